@@ -1,0 +1,142 @@
+"""The `dr-engine` command. An analysis's flags are generated from its options."""
+
+import inspect
+import signal
+import sys
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Annotated, Any
+
+import typer
+
+import dr_engine
+from dr_engine.cli import terminal
+from dr_engine.cli.help import GroupedCommand
+from dr_engine.options import ANALYSES
+from dr_engine.sql.errors import DrEngineError, OptionError
+from dr_engine.sql.option_fields import flag_name, label
+
+_DATA = "A file, a folder or glob of Parquet or CSV files, or a database file or URL with --table."
+
+app = typer.Typer(
+    help="Survival and causal estimates that stay right when censoring is informative.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,  # a dump of local variables could show a password
+    rich_markup_mode=None,
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"dr-engine {dr_engine.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _analysis_command(analysis: str) -> Callable[..., None]:
+    declared = fields(ANALYSES[analysis])
+
+    def command(data: str, **given: Any) -> None:
+        for each in declared:
+            values = given[each.name]
+            if isinstance(values, list) and not each.metadata["repeat"]:
+                if len(set(values)) > 1:
+                    raise OptionError(f"{flag_name(each.name)} is given twice. Give it once; lists take commas.")
+                given[each.name] = values[0] if values else None
+        options = ANALYSES[analysis].read(given)
+        with terminal.progress():
+            from dr_engine.runner import analyse
+
+            result = analyse(analysis, data, options)
+        terminal.show(result, options)
+
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    argument = Annotated[str, typer.Argument(metavar="DATA", help=_DATA)]
+    parameters = [inspect.Parameter("data", keyword, annotation=argument)]
+    for each in declared:
+        about, is_flag = each.metadata["about"], each.default is False
+        if each.default is not None and not is_flag and not isinstance(each.default, tuple):
+            about += f" Default: {label(each.default)}."
+        flag = typer.Option(
+            flag_name(each.name), help=about, metavar=each.metadata["metavar"], rich_help_panel=each.metadata["panel"]
+        )
+        # Values arrive as text for the options to read, so that a mistake gets one message everywhere.
+        kind: Any = Annotated[bool, flag] if is_flag else Annotated[list[str] | None, flag]
+        parameters.append(inspect.Parameter(each.name, keyword, default=False if is_flag else None, annotation=kind))
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return command
+
+
+for _name in ANALYSES:
+    _about = (getattr(dr_engine, _name).__doc__ or "").partition("\n")[0]
+    app.command(_name, cls=GroupedCommand, help=_about)(_analysis_command(_name))
+
+
+@app.command(cls=GroupedCommand)
+def simulate(
+    study: Annotated[
+        str,
+        typer.Argument(
+            metavar="STUDY",
+            help="trial, trial-30, trial-20, trial-10, harsh, harsh-competing, prevention, registry, waitlist, "
+            "waitlist-mixed or truncated.",
+        ),
+    ],
+    output: Annotated[str, typer.Option(metavar="FOLDER", help="A new or empty folder for the files.")],
+    subjects: Annotated[int, typer.Option(metavar="N", help="Size of the cohort.")] = 5_000,
+    seed: Annotated[int, typer.Option(metavar="N", help="Seed of every random number.")] = 1,
+    format: Annotated[str, typer.Option(metavar="csv|parquet", help="Format of the data.")] = "csv",
+) -> None:
+    """Write a published simulation study's data, with its true values."""
+    with terminal.progress():
+        truth = dr_engine.simulate(study, output=output, subjects=subjects, seed=seed, format=format)
+    terminal.show_study(study, output, format, truth)
+
+
+@app.command(cls=GroupedCommand)
+def run(file: Annotated[str, typer.Argument(metavar="FILE", help="A TOML file of analyses.")]) -> None:
+    """Run the analyses of a TOML file, in order."""
+    from dr_engine.analysis_file import read_analysis_file
+    from dr_engine.runner import analyse
+
+    for job in read_analysis_file(file):
+        typer.echo(f"== {job.name} ==", err=True)
+        with terminal.progress():
+            result = analyse(job.analysis, job.data, job.options)
+        terminal.show(result, job.options)
+
+
+class _Stopped(BaseException):
+    """Ctrl-C or a scheduler's SIGTERM. Typer would swallow a KeyboardInterrupt without a word."""
+
+
+def main() -> None:
+    received: list[int] = []
+
+    def stop(number: int, _: object) -> None:
+        if not received:  # a second signal must not cut the clean-up short
+            received.append(number)
+            raise _Stopped
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
+    try:
+        app()
+    except BaseException as fault:
+        # Libraries wrap an interruption in errors of their own, so the signal is what counts.
+        if received:
+            typer.echo("Interrupted. Scratch data is removed, and earlier outputs are intact.", err=True)
+            sys.exit(128 + received[0])
+        if not isinstance(fault, DrEngineError):
+            raise
+        terminal.show_error(fault)
+        sys.exit(fault.exit_status)

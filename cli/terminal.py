@@ -1,0 +1,100 @@
+"""What the terminal shows: results on stdout; progress, warnings and errors on stderr."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from dr_engine.options import AnalysisOptions
+from dr_engine.sql.errors import DrEngineError, ResourceError, printable
+from dr_engine.studies.commands import example_command
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from dr_engine.results.result import Result
+
+
+class _ProgressBars(logging.Handler):
+    """Draws the library's progress records: the bootstrap on a line of its own, and the current step."""
+
+    def __init__(self, bars: Any) -> None:
+        super().__init__()
+        self._bars = bars
+        self._tasks: dict[bool, tuple[str, int]] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if hasattr(record, "progress"):
+            name, done, total = record.progress
+            line = name == "Bootstrap"
+            if line in self._tasks and (self._tasks[line][0] != name or total is None):
+                self._bars.remove_task(self._tasks.pop(line)[1])
+            if line not in self._tasks:
+                self._tasks[line] = name, self._bars.add_task(printable(name)[:60], total=total)
+            self._bars.update(self._tasks[line][1], completed=done, total=total)
+
+
+@contextmanager
+def progress() -> Iterator[None]:
+    """Show a progress bar while the body runs, if someone is watching."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+    logger = logging.getLogger("dr_engine")
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:
+        handler, level = _ProgressBars(bars), logger.level
+        logger.addHandler(handler)
+        logger.setLevel(logging.DEBUG)
+        try:
+            yield
+        finally:
+            logger.removeHandler(handler)
+            logger.setLevel(level)
+
+
+def show(result: "Result", options: AnalysisOptions) -> None:
+    from dr_engine.results import destinations, text
+
+    kind = destinations.output_format(options)
+    if options.show_sql:
+        typer.echo("\n".join(map(printable, result.sql.split("\n"))) + "\n", err=True)
+    if kind == "table" and not options.output:
+        _print(text.result_text(result, warnings=False))
+    else:
+        typer.echo(text.header_text(result) + text.messages_text("Note", result.notes), err=True, nl=False)
+        if not options.output:
+            _print(destinations.result_as(result, kind))
+    for warning in result.warnings:
+        typer.echo(f"Warning: {printable(warning)}", err=True)
+    for written in (*destinations.files_to_write(options).values(), *destinations.tables_of(options).values()):
+        typer.echo(f"Wrote {printable(written)}", err=True)
+
+
+def show_study(study: str, folder: str, kind: str, truth: "pd.DataFrame") -> None:
+    from dr_engine.results import readable, text
+
+    table = text.section_text(readable.as_section("True values", truth))
+    _print(f"{table}\nAnalyse it with:\n  {example_command(study, folder, kind)}\n")
+
+
+def show_error(fault: DrEngineError) -> None:
+    typer.echo(f"Error: {printable(fault)}", err=True)
+
+
+def _print(text: str) -> None:
+    try:
+        # UTF-8 whatever the locale: a label must not be lost to a legacy console.
+        sys.stdout.buffer.write(text.encode("utf-8", "backslashreplace"))
+        sys.stdout.buffer.flush()
+    except OSError as fault:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's own flush fails again
+        if not isinstance(fault, BrokenPipeError):
+            raise ResourceError(f"Cannot write the result: {fault.strerror}. Free space, or use --output.") from None

@@ -1,0 +1,105 @@
+"""The public functions. Each imports its machinery only when it is called."""
+
+import inspect
+import os
+from collections.abc import Callable
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from dr_engine.options import ANALYSES
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from dr_engine.results.result import Result
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _with_options(function: Function) -> Function:
+    """Show an analysis's options in its function's signature and docstring."""
+    declared = fields(ANALYSES[function.__name__])
+    signature = inspect.signature(function)
+    keywords = [inspect.Parameter(f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default) for f in declared]
+    function.__signature__ = signature.replace(parameters=[signature.parameters["data"], *keywords])  # type: ignore[attr-defined]
+    described = "\n".join(f"{each.name}\n    {each.metadata['about']}" for each in declared)
+    function.__doc__ = (
+        f"{inspect.cleandoc(function.__doc__ or '')}\n\nParameters\n----------\ndata\n    A file, folder, glob "
+        f"or database URL; an Ibis table; or a pandas, Polars or Arrow frame.\n{described}\n"
+    )
+    return function
+
+
+def _analyse(analysis: str, data: Any, given: dict[str, Any]) -> "Result":
+    options = ANALYSES[analysis].read(given)
+    from dr_engine.runner import analyse
+
+    return analyse(analysis, data, options)
+
+
+@_with_options
+def estimate(data: Any, **options: Any) -> "Result":
+    """Risk by group when censoring depends on time-varying covariates.
+
+    Follow-up is cut into periods (start, stop], and an event precedes a censoring in the same period.
+    The headline `aipcw` is consistent if the censoring model is right, or the event and covariate models
+    are. `dr` is the estimator of Kawahara, Shinozaki and Matsuyama (2020).
+    """
+    return _analyse("estimate", data, options)
+
+
+@_with_options
+def curve(data: Any, **options: Any) -> "Result":
+    """Kaplan–Meier, Nelson–Aalen, life-table and Aalen–Johansen curves, with their summaries and tests.
+
+    An event precedes a censoring at the same time, and a subject is at risk on (entry, exit].
+    """
+    return _analyse("curve", data, options)
+
+
+@_with_options
+def cox(data: Any, **options: Any) -> "Result":
+    """Cox regression, also for right-truncated data (Vakulenko-Lagun, Mandel and Betensky, 2019).
+
+    Competing events are treated as censoring, so the fit is cause-specific.
+    """
+    return _analyse("cox", data, options)
+
+
+@_with_options
+def ate(data: Any, **options: Any) -> "Result":
+    """Average treatment effect on risk, with censoring and competing risks (Ozenne et al., 2020).
+
+    Standard errors run through every model fit. An event precedes a censoring at the same time.
+    """
+    return _analyse("ate", data, options)
+
+
+@_with_options
+def landmark(data: Any, **options: Any) -> "Result":
+    """Survival from first reaching a state, when censoring depends on the state (SmartKM).
+
+    A state measured at time t applies after t, and an event precedes a censoring at the same time.
+    """
+    return _analyse("landmark", data, options)
+
+
+def simulate(
+    study: str, *, output: str | os.PathLike[str], subjects: int = 5_000, seed: int = 1, format: str = "csv"
+) -> "pd.DataFrame":
+    """Write a simulation study's data to the folder `output`, and return its true values.
+
+    `study` is trial, trial-30, trial-20, trial-10, harsh, harsh-competing, prevention, registry, waitlist,
+    waitlist-mixed or truncated. `format` is csv or parquet.
+    """
+    from dr_engine.studies.writing import write_study
+
+    return write_study(study, output, subjects, seed, format)
+
+
+def run(file: str | os.PathLike[str]) -> dict[str, "Result"]:
+    """Run the analyses of a TOML file in order, and return their results by name."""
+    from dr_engine.analysis_file import read_analysis_file
+    from dr_engine.runner import analyse
+
+    return {job.name: analyse(job.analysis, job.data, job.options) for job in read_analysis_file(file)}

@@ -1,0 +1,1 @@
+"""`cox`: proportional hazards, also under right truncation."""

@@ -1,0 +1,1 @@
+"""`curve`: nonparametric survival and incidence curves."""

@@ -1,0 +1,1 @@
+"""`estimate`: risk when censoring depends on time-varying covariates."""

@@ -1,0 +1,70 @@
+"""The model formulas of `estimate`, parsed before any data is read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dr_engine.options import EstimateOptions
+from dr_engine.sql.errors import FormulaError
+from dr_engine.sql.formulas.expressions import Apply, Column
+from dr_engine.sql.formulas.terms import Formula, formula_of, parse_formula, split_sides
+
+
+@dataclass(frozen=True)
+class CovariateFormula:
+    column: str
+    log: bool
+    terms: Formula
+    categorical: bool = False
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """`by_reason` pairs status codes with their own censoring model; `censoring` serves the other codes."""
+
+    censoring: Formula
+    by_reason: list[tuple[list[str], Formula]]
+    event: Formula
+    competing: Formula
+    covariates: list[CovariateFormula]
+
+    @property
+    def all(self) -> list[Formula]:
+        given = [*(terms for _, terms in self.by_reason), *(each.terms for each in self.covariates)]
+        return [self.censoring, self.event, self.competing, *given]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*(name for each in self.all for name in each.columns), *(each.column for each in self.covariates))
+
+    @property
+    def categorical_columns(self) -> tuple[str, ...]:
+        declared = [each.column for each in self.covariates if each.categorical]
+        return (*declared, *(name for each in self.all for name in each.categorical_columns))
+
+
+def read_formulas(options: EstimateOptions, is_column: Callable[[str], bool]) -> Formulas:
+    default = formula_of(options.covariates, is_column, periods=True)
+    sides = [split_sides(text) for text in options.censoring_model]
+    plain = [parse_formula(right, periods=True) for left, right in sides if not left]
+    if len(plain) > 1:
+        raise FormulaError("Only one --censoring-model can lack a status code. Write the others as 'CODE ~ terms'.")
+    event = parse_formula(options.event_model, periods=True) if options.event_model else default
+    return Formulas(
+        censoring=plain[0] if plain else default,
+        by_reason=[(left.split(","), parse_formula(right, periods=True)) for left, right in sides if left],
+        event=event,
+        competing=parse_formula(options.competing_model, periods=True) if options.competing_model else event,
+        covariates=[_covariate_formula(text) for text in options.covariate_model],
+    )
+
+
+def _covariate_formula(text: str) -> CovariateFormula:
+    left, right = split_sides(text)
+    factors = parse_formula(left, periods=True).factors if left else []
+    if len(factors) == 1 and factors[0].knots is None:
+        match factors[0].expression:
+            case Column(name, 0):
+                return CovariateFormula(name, False, parse_formula(right, periods=True), factors[0].categorical)
+            case Apply("log", (Column(name, 0),)):
+                return CovariateFormula(name, True, parse_formula(right, periods=True))
+    raise FormulaError(f"--covariate-model {text!r} must have the form 'x ~ terms' or 'log(x) ~ terms'.")

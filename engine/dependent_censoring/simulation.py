@@ -1,0 +1,143 @@
+"""Simulating covariates forward from an observed period, and the hazards along each path."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from dr_engine.dependent_censoring.models import Models, Simulated
+from dr_engine.dependent_censoring.panel import Panel
+from dr_engine.dependent_censoring.pooled import Fit, expit
+from dr_engine.inference.noise import uniforms
+from dr_engine.sql.formulas.dialects import NUMPY
+from dr_engine.sql.formulas.expressions import Apply, Column, Expression, Period
+
+BASELINE, CENSORED, SAMPLED = range(3)
+
+
+def cause_hazards(log_odds: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """h1 = p, and h2 = (1 - p) q if events compete."""
+    event, *competing = map(expit, log_odds)
+    return [event, *((1 - event) * each for each in competing)]
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Paths in order of `start`, the last period that each has observed. All replicates share them.
+
+    A BASELINE path starts in period 1, a CENSORED one at the subject's exit, and a SAMPLED one in a period
+    drawn with probability `chance`. `noise` is (periods, paths) for each simulated column.
+    """
+
+    kind: np.ndarray
+    row: np.ndarray
+    draw: np.ndarray
+    start: np.ndarray
+    chance: np.ndarray
+    noise: dict[str, np.ndarray]
+
+
+def lay_paths(
+    panel: Panel, models: Models, draws: np.ndarray, seed: int, starters: Mapping[int, np.ndarray], odds: np.ndarray
+) -> Paths:
+    """`starters` has the panel rows that need each kind of path; `odds` weights the sampled starts."""
+    parts = []
+    for kind, rows in starters.items():
+        row, draw = (each.ravel() for each in np.broadcast_arrays(rows[:, None], np.arange(len(draws))))
+        start, chance = panel.last[row] if kind == CENSORED else np.ones(len(row), int), np.ones(len(row))
+        if kind == SAMPLED:
+            cumulative = np.cumsum(odds[rows], 1)
+            target = uniforms(seed, 0, draws, panel.subject[rows, None]) * cumulative[:, -1:]
+            start = 1 + (cumulative[:, None, :] < target[:, :, None]).sum(2).ravel()
+            chance = odds[row, start - 1] / cumulative[:, -1].repeat(len(draws))
+        parts.append((np.full(len(row), kind), row, draw, start, chance))
+    kinds, row, draw, start, chance = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(start, kind="stable")
+    noise = {}
+    for position, column in enumerate(models.simulated):
+        # A subject's paths share their noise, which makes the two parts of the augmentation cancel better.
+        values = uniforms(seed, 2 + position, panel.period[:, None, None], draws, panel.subject[:, None])
+        values = values if column.levels else ndtri(values)
+        noise[column.key] = values.reshape(len(values), -1).take((row * len(draws) + draw)[order], 1)
+    return Paths(kinds[order], row[order], draw[order], start[order], chance[order], noise)
+
+
+class Walk:
+    """The paths' covariates under a few replicates' models, advanced one period at a time.
+
+    Each column's recent values sit in a ring indexed by period, as (replicates, paths), on its model's scale.
+    """
+
+    def __init__(self, panel: Panel, models: Models, fits: Mapping[str, Fit], paths: Paths) -> None:
+        self._models, self._paths = models, paths
+        self._baseline = cache(lambda name: panel.baseline[name][paths.row])
+        self._period, self._moving = 1, 0
+        self._parts = {}
+        for model in models.all[len(models.censoring) :]:
+            fit = fits[model.name]
+            _, slopes, varying = fit.split()
+            by_subject = slopes @ fit.baseline_design(panel) - varying @ fit.centres[len(model.baseline) :, None]
+            self._parts[model.name] = fit, fit.by_period(), by_subject.take(paths.row, 1), varying
+        self._logged = {each.key for each in models.simulated if isinstance(each.response, Apply)}
+        self._rings = {}
+        for column in models.simulated:
+            depth = 1 + max(each.lag for each in models.inputs if each.name == column.key)
+            observed = NUMPY.evaluate(column.response, panel.leaf)
+            self._rings[column.key] = ring = np.empty((depth, len(fit.coefficients), len(paths.row)))
+            for slot in range(depth):
+                period = paths.start - (paths.start - slot) % depth
+                ring[slot] = observed[paths.row, np.maximum(period, 1) - 1]
+
+    def advance(self) -> list[np.ndarray]:
+        """Draw the next period for the paths that have started, a leading run, and return their hazards."""
+        self._period += 1
+        self._moving = int(np.searchsorted(self._paths.start, self._period))
+        for column in self._models.simulated:
+            self.current(column.key)[...] = self._drawn(column)
+        return cause_hazards([self._predictor(model.name) for model in self._models.hazards])
+
+    def current(self, key: str, lag: int = 0) -> np.ndarray:
+        ring = self._rings[key]
+        return ring[(self._period - lag) % len(ring), :, : self._moving]
+
+    def _drawn(self, column: Simulated) -> np.ndarray:
+        noise = self._paths.noise[column.key][self._period - 1, : self._moving]
+        if not column.levels:
+            name = column.models[0].name
+            return self._predictor(name) + self._parts[name][0].deviation[:, self._period - 1, None] * noise
+        level, later = np.array(0), np.array(1.0)
+        for model in column.models:
+            later = later * expit(-self._predictor(model.name))
+            level = level + (noise < later)
+        return np.array(column.levels)[level]
+
+    def _predictor(self, name: str) -> np.ndarray:
+        fit, by_period, by_path, slopes = self._parts[name]
+        result = by_path[:, : self._moving] + by_period[:, self._period - 1, None]
+        for j, column in enumerate(fit.model.varying):
+            if not self._switched_off(column.expression):
+                result += slopes[:, j, None] * NUMPY.evaluate(column.expression, self._leaf)
+        return result
+
+    def _switched_off(self, expression: Expression) -> bool:
+        """Whether this is a product with the indicator of another period, as in C(period):x."""
+        match expression:
+            case Apply("*", factors):
+                return any(map(self._switched_off, factors))
+            case Apply("==", (Period(), _)):
+                return bool(np.all(NUMPY.evaluate(expression, self._leaf) == 0))
+        return False
+
+    def _leaf(self, part: Expression) -> np.ndarray | None:
+        match part:
+            case Period(lag):
+                return np.array(max(self._period - lag, 1.0))
+            case Apply("log", (Column(key, lag),)) if key in self._logged:
+                return self.current(key, lag)
+            case Column(key, lag) if key in self._rings:
+                return np.exp(self.current(key, lag)) if key in self._logged else self.current(key, lag)
+            case Column(key):
+                return self._baseline(key)[: self._moving]
+        return None

@@ -1,0 +1,1 @@
+"""Model fitting and uncertainty shared by the analyses."""

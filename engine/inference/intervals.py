@@ -1,0 +1,97 @@
+"""Confidence intervals and tests, from a standard error or from bootstrap replicates."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Numbers, or arrays of one shape. NaN is an empty cell."""
+
+    value: Any
+    std_error: Any = np.nan
+    lower: Any = np.nan
+    upper: Any = np.nan
+    p_value: Any = np.nan
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        return Estimate(*(np.broadcast_to(part, np.shape(self.value))[index] for part in vars(self).values()))
+
+    def complement(self) -> "Estimate":
+        return Estimate(1 - self.value, self.std_error, 1 - self.upper, 1 - self.lower)
+
+
+def critical_value(level: float) -> float:
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def upper_tail(z: Any) -> Any:
+    """P(Z > z). The standard library's, since importing SciPy would be a tenth of a `curve` run."""
+    return np.vectorize(math.erfc, otypes=[float])(np.asarray(z) / math.sqrt(2)) / 2
+
+
+def chi_square_tail(statistic: float, degrees: int) -> float:
+    """P(X > statistic), by the finite series that holds for whole degrees of freedom."""
+    if not degrees or not math.isfinite(statistic):
+        return math.nan
+    half = statistic / 2
+    if half <= 0:
+        return 1.0
+    powers = np.arange(degrees // 2) + (degrees % 2) / 2
+    series = sum(math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers)
+    return min(1.0, series + (math.erfc(math.sqrt(half)) if degrees % 2 else 0.0))
+
+
+def wald(value: Any, std_error: Any, z: float, scale: str = "plain", *, test: bool = False) -> Estimate:
+    """An interval of `z` standard errors, symmetric on `scale`: plain, log, log-log (survival) or risk.
+
+    `std_error` is always that of `value` itself. `test` adds the p-value against 0, or against 1 on the
+    log scale. Where the scale does not exist, as for a risk below 0, the interval is plain.
+    """
+    value, std_error = np.asarray(value, float), np.asarray(std_error, float)
+    std_error = np.where(np.isfinite(value), std_error, np.nan)
+    if scale == "risk":
+        flipped = wald(1 - value, std_error, z, "log-log")
+        return Estimate(value, std_error, 1 - flipped.upper, 1 - flipped.lower)
+    lower, upper, statistic = value - z * std_error, value + z * std_error, value / std_error
+    if scale == "log":
+        spread = np.where(std_error == 0, 1, np.exp(z * std_error / np.where(value > 0, value, np.nan)))
+        lower, upper, statistic = value / spread, value * spread, np.log(value) * value / std_error
+    elif scale == "log-log":
+        inside = (value > 0) & (value < 1)
+        power = np.exp(z * std_error / np.abs(value * np.log(value)))
+        lower, upper = np.where(inside, value**power, lower), np.where(inside, value ** (1 / power), upper)
+    p_value = np.where(std_error > 0, 2 * upper_tail(np.abs(statistic)), np.nan) if test else np.nan
+    return Estimate(value, std_error, lower, upper, p_value)
+
+
+def percentile(value: Any, replicates: np.ndarray, level: float, scale: str = "plain", *, test: bool = False) -> Estimate:
+    """Percentile intervals from replicates along the first axis; the test is Wald's, on their spread.
+
+    A failed (NaN) replicate is left out. An infinite one keeps its rank, so a bound can be infinite.
+    A cell in which most replicates failed gets no interval.
+    """
+    value = np.asarray(value, float)
+    defined = (~np.isnan(replicates)).sum(0)
+    usable = ~np.isnan(value) & (2 * defined >= len(replicates)) & (defined > 1)
+    ordered = np.sort(replicates, axis=0)
+
+    def quantile(share: float) -> np.ndarray:
+        position = share * np.maximum(defined - 1, 0)
+        below, above = (np.take_along_axis(ordered, f(position).astype(int)[None], 0)[0] for f in (np.floor, np.ceil))
+        between = np.where((below == above) | np.isinf(below), below, below + (position % 1) * (above - below))
+        return np.where(usable, between, np.nan)
+
+    def spread(draws: np.ndarray) -> np.ndarray:
+        deviation = np.ma.masked_invalid(draws).std(0, ddof=1)
+        return np.where(usable, np.ma.filled(deviation, np.nan), np.nan)
+
+    p_value: Any = np.nan
+    if test:
+        centre, draws = (np.log(value), np.log(replicates)) if scale == "log" else (value, replicates)
+        p_value = wald(centre, spread(draws), 0, test=True).p_value
+    return Estimate(value, spread(replicates), quantile((1 - level) / 2), quantile((1 + level) / 2), p_value)

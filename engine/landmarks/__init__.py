@@ -1,0 +1,1 @@
+"""`landmark`: survival from first reaching a state."""

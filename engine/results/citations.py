@@ -1,0 +1,36 @@
+"""The works that methods paragraphs cite."""
+
+KAPLAN_MEIER = (
+    "Kaplan EL, Meier P. Nonparametric estimation from incomplete observations. J Am Stat Assoc 1958;53:457–481."
+)
+AALEN_JOHANSEN = (
+    "Aalen OO, Johansen S. An empirical transition matrix for non-homogeneous Markov chains based on censored "
+    "observations. Scand J Stat 1978;5:141–150."
+)
+COX = "Cox DR. Regression models and life-tables. J R Stat Soc B 1972;34:187–220."
+KAWAHARA = (
+    "Kawahara T, Shinozaki T, Matsuyama Y. Doubly robust estimator of risk in the presence of censoring dependent "
+    "on time-varying covariates: application to a primary prevention trial for coronary events with pravastatin. "
+    "BMC Med Res Methodol 2020. doi:10.1186/s12874-020-01087-8."
+)
+OZENNE = (
+    "Ozenne BMH, Scheike TH, Stærk L, Gerds TA. On the estimation of average treatment effects with "
+    "right-censored time to event outcome and competing risks. Biom J 2020;62:751–763."
+)
+ROBINS_FINKELSTEIN = (
+    "Robins JM, Finkelstein DM. Correcting for noncompliance and dependent censoring in an AIDS clinical trial "
+    "with inverse probability of censoring weighted (IPCW) log-rank tests. Biometrics 2000;56:779–788."
+)
+SMART_KM = (
+    "Ruth DM, Wood NL, VanDerwerken DN. Fully nonparametric survival analysis in the presence of time-dependent "
+    "covariates and dependent censoring. J Appl Stat 2022;50:1215–1229."
+)
+TSIATIS = "Tsiatis AA. Semiparametric Theory and Missing Data. Springer; 2007."
+VAKULENKO_LAGUN = (
+    "Vakulenko-Lagun B, Mandel M, Betensky RA. Inverse probability weighting methods for Cox regression with "
+    "right-truncated data. Biometrics 2019. doi:10.1111/biom.13162."
+)
+XIE_LIU = (
+    "Xie J, Liu C. Adjusted Kaplan–Meier estimator and log-rank test with inverse probability of treatment "
+    "weighting for survival data. Stat Med 2005;24:3089–3110."
+)

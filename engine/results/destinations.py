@@ -1,0 +1,138 @@
+"""Where results go: files and database tables, checked before the work and written after it."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import ibis.expr.operations as ops
+import pyarrow as pa
+from ibis import Table
+
+from dr_engine.options import AnalysisOptions
+from dr_engine.results import atomic
+from dr_engine.results.findings import LABELS, NUMBERS, Findings
+from dr_engine.results.result import Result
+from dr_engine.sql.credentials import is_url
+from dr_engine.sql.errors import OptionError
+from dr_engine.sql.execution.connect import backend_of
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.execution.table_names import name_parts
+from dr_engine.sql.option_fields import flag_name
+from dr_engine.sql.sources.opening import files_of
+
+_PLOT_KINDS = ("png", "svg", "pdf")
+_RESULT_SCHEMA = pa.schema([*((name, pa.string()) for name in LABELS), *((name, pa.float64()) for name in NUMBERS)])
+
+
+def _given(options: AnalysisOptions, *names: str) -> dict[str, str]:
+    return {name: getattr(options, name) for name in names if getattr(options, name, None)}
+
+
+def files_to_write(options: AnalysisOptions) -> dict[str, Path]:
+    return {name: Path(file) for name, file in _given(options, "output", "plot", "report", "weights_output").items()}
+
+
+def tables_of(options: AnalysisOptions) -> dict[str, str]:
+    return _given(options, "output_table", "weights_table")
+
+
+def output_format(options: AnalysisOptions) -> str:
+    suffix = Path(options.output or "").suffix.lower()[1:]
+    return options.format or (suffix if suffix in ("csv", "json", "parquet") else "table")
+
+
+def check_files(data: Any, options: AnalysisOptions, other_inputs: Iterable[Path] = ()) -> None:
+    files = files_to_write(options)
+    if "plot" in files and files["plot"].suffix.lower()[1:] not in _PLOT_KINDS:
+        raise OptionError(f"--plot needs a name that ends in .png, .svg or .pdf, not {options.plot!r}.")
+    if "output" in files and files["output"].suffix.lower() in (".xlsx", ".xls", ".dta", ".sav", ".gz"):
+        raise OptionError("--output writes .csv, .json, .parquet or plain text. Choose one of these.")
+    if len({file.resolve() for file in files.values()}) < len(files):
+        raise OptionError("Two outputs have the same path. Give each its own.")
+    sources = [each for each in (data, options.visits) if files and files_of(each)]
+    inputs = [*other_inputs, *(file for each in sources for file in files_of(each))]
+    for name, file in files.items():
+        if file.exists() and any(file.samefile(each) for each in inputs):
+            raise OptionError(f"{flag_name(name)} {file} is an input, which is never overwritten. Choose another.")
+        in_input = any(Path(each).resolve() in file.resolve().parents for each in sources)
+        if in_input and file.suffix.lower() in (".csv", ".parquet", ".txt"):
+            raise OptionError(f"{flag_name(name)} {file} would become part of the input folder. Choose another.")
+        atomic.check_writable(file)
+
+
+def check_tables(executor: Executor, data: Any, options: AnalysisOptions) -> None:
+    tables = tables_of(options)
+    if tables and not (is_url(data) or backend_of(data) or options.table):
+        raise OptionError("Output tables need a database as DATA. For a file, use --output.")
+    if len(set(tables.values())) < len(tables):
+        raise OptionError("--output-table and --weights-table need different names.")
+    inputs = {name_parts(name)[-1].lower() for name in (options.table, options.visits_table) if name}
+    for given in (each for each in (data, options.visits) if isinstance(each, Table)):
+        inputs |= {node.name.lower() for node in given.op().find(ops.DatabaseTable)}
+    for flag, name in tables.items():
+        existing = executor.find_table(name)
+        if existing is None:
+            executor.check_creatable(name)
+            continue
+        # Anything else could be source data, even the table under a view that we read.
+        ours = {*LABELS, *NUMBERS} if flag == "output_table" else {"id", "censoring_weight"}
+        if name_parts(name)[-1].lower() in inputs or not ours <= set(existing.columns):
+            raise OptionError(
+                f"The table {name!r} exists and is an input, or was not written by {flag_name(flag)}; such "
+                "a table is never changed. Choose another name."
+            )
+        if options.if_exists == "refuse":
+            raise OptionError(f"The table {name!r} exists. Give --if-exists replace or append, or another name.")
+
+
+def write_all(executor: Executor, result: Result, findings: Findings, options: AnalysisOptions) -> None:
+    files, tables = files_to_write(options), tables_of(options)
+    weights = None
+    if "weights_output" in files or "weights_table" in tables:
+        if findings.weights is None:
+            raise OptionError("There are no weights to write. Add a weighting method to --method.")
+        weights = findings.weights()
+    writers: dict[str, atomic.Writer] = {
+        "output": lambda file: _write_result(result, output_format(options), file),
+        "plot": lambda file: file.write_bytes(_plots(findings, files["plot"].suffix.lower()[1:])),
+        "report": lambda file: file.write_text(result.to_html(), encoding="utf-8"),
+        "weights_output": lambda file: _write_rows(executor, weights, file),
+    }
+    with atomic.staged({file: writers[name] for name, file in files.items()}):
+        if tables:
+            rows = {"output_table": executor.upload("The result", _arrow(result)), "weights_table": weights}
+            executor.publish({name: rows[flag] for flag, name in tables.items()}, append=options.if_exists == "append")
+
+
+def result_as(result: Result, kind: str) -> str:
+    return result.to_csv() if kind == "csv" else result.to_json() if kind == "json" else repr(result)
+
+
+def _arrow(result: Result) -> pa.Table:
+    table = result.table
+    labels = {name: [text or None for text in table[name]] for name in LABELS}
+    return pa.table(labels | {name: pa.array(table[name], from_pandas=True) for name in NUMBERS}, _RESULT_SCHEMA)
+
+
+def _write_result(result: Result, kind: str, file: Path) -> None:
+    if kind == "parquet":
+        from pyarrow import parquet
+
+        parquet.write_table(_arrow(result), file)
+    else:
+        file.write_text(result_as(result, kind), encoding="utf-8")
+
+
+def _write_rows(executor: Executor, rows: Table, file: Path) -> None:
+    from pyarrow import parquet
+
+    schema = rows.schema().to_pyarrow()
+    with parquet.ParquetWriter(file, schema) as writer:
+        for batch in executor.batches("Write the weights", rows):
+            writer.write_batch(batch.cast(schema))
+
+
+def _plots(findings: Findings, kind: str) -> bytes:
+    from dr_engine.results.plots import render
+
+    return render(list(findings.figures.values()), kind)

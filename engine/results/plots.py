@@ -1,0 +1,178 @@
+"""Drawing figures with Matplotlib, in one colour-blind-safe style."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from io import BytesIO
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure as Canvas
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from dr_engine.results.figures import Curves, Figure, Forest
+from dr_engine.sql.errors import printable
+
+# Okabe and Ito's palette, without its yellow, which is faint on white.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES: tuple[Any, ...] = ("-", (0, (4, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (8, 3)))
+_MARKERS = "osD^v"
+# Users' labels stay text: a dollar sign must not start mathematics.
+_STYLE: dict[Any, Any] = {"text.parse_math": False, "text.usetex": False, "svg.hashsalt": "dr-engine"}
+_MOST_LABELLED = 12
+
+
+def draw(figure: Figure, axes: Axes) -> None:
+    with matplotlib.rc_context(_STYLE):
+        (_draw_forest if isinstance(figure, Forest) else _draw_curves)(figure, axes)
+        axes.set_title(_short(figure.title, 70), loc="left", fontsize=11)
+        axes.set_xlabel(_short(figure.x_label, 70))
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.set_axisbelow(True)
+
+
+def canvas_of(figures: Sequence[Figure]) -> Canvas:
+    """The figures one above the other."""
+    heights = [_height(figure) for figure in figures]
+    canvas = Canvas(figsize=(8, sum(heights)), layout="constrained")
+    grid = canvas.subfigures(len(figures), 1, height_ratios=heights, squeeze=False)
+    for figure, part in zip(figures, grid[:, 0], strict=True):
+        draw(figure, part.subplots())
+    return canvas
+
+
+def render(figures: Sequence[Figure], kind: str) -> bytes:
+    """The figures as a PNG, SVG or PDF file."""
+    stream = BytesIO()
+    with matplotlib.rc_context(_STYLE), _logged_warnings():
+        canvas_of(figures).savefig(stream, format=kind, dpi=150)
+    return stream.getvalue()
+
+
+@contextmanager
+def _logged_warnings() -> Iterator[None]:
+    """Send complaints, such as a glyph that the font lacks, to the log."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    for message in dict.fromkeys(str(each.message) for each in caught):
+        logging.getLogger("dr_engine").warning("Plot: %s", message)
+
+
+def _short(text: str, most: int = 32) -> str:
+    text = printable(text)
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def _height(figure: Figure) -> float:
+    if isinstance(figure, Forest):
+        return min(1.4 + 0.32 * len(figure.names), 60)
+    return 4.4 + 0.2 * (len(figure.at_risk) + 1) * (0 < len(figure.at_risk) <= _MOST_LABELLED)
+
+
+def _palette(names: Sequence[str]) -> dict[str, Any]:
+    if len(names) <= len(_COLOURS):
+        return dict(zip(names, _COLOURS, strict=False))
+    return dict(zip(names, matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(names))), strict=True))
+
+
+def _draw_curves(figure: Curves, axes: Axes) -> None:
+    colours = _palette(list(dict.fromkeys(line.series for line in figure.lines)))
+    variants = list(dict.fromkeys(line.variant for line in figure.lines))
+    steps, floor = figure.style != "points", 0.0
+    for line in figure.lines:
+        colour, variant = colours[line.series], variants.index(line.variant)
+        if figure.style == "stacked":
+            axes.fill_between(line.x, floor, floor + line.y, step="post", color=colour, alpha=0.85, linewidth=0)
+            floor = floor + line.y
+            continue
+        axes.plot(
+            line.x,
+            line.y,
+            color=colour,
+            linestyle=_DASHES[variant % len(_DASHES)],
+            linewidth=1.1 if variant else 1.8,
+            drawstyle="steps-post" if steps else "default",
+            marker=None if steps or len(line.x) > 40 else "o",
+            markersize=4,
+        )
+        if line.lower is not None and line.upper is not None and len(colours) <= len(_COLOURS):
+            step: Any = "post" if steps else None
+            axes.fill_between(line.x, line.lower, line.upper, step=step, color=colour, alpha=0.13, linewidth=0)
+        if line.marks is not None and len(line.marks):
+            heights = line.y[np.searchsorted(line.x, line.marks, side="right") - 1]
+            axes.plot(line.marks, heights, "|", color=colour, markersize=6)
+        if line.bars is not None:
+            axes.vlines(*line.bars, color=colour, linewidth=4, alpha=0.35)
+    if figure.baseline is not None:
+        axes.axhline(figure.baseline, color="0.4", linewidth=0.8)
+    elif axes.dataLim.y0 >= 0:
+        axes.set_ylim(bottom=0)
+    if figure.x_names:
+        every = -(-len(figure.x_names) // _MOST_LABELLED)
+        axes.set_xticks(range(0, len(figure.x_names), every), [_short(n, 12) for n in figure.x_names[::every]])
+    axes.set_ylabel(_short(figure.y_label, 50))
+    axes.grid(axis="y", color="0.92")
+    _legend(axes, colours, variants, filled=figure.style == "stacked")
+    if 0 < len(figure.at_risk) <= _MOST_LABELLED:
+        _numbers_at_risk(figure, axes, colours)
+
+
+def _legend(axes: Axes, colours: dict[str, Any], variants: list[str], *, filled: bool) -> None:
+    named = [name for name in colours if name]
+    entries: list[tuple[Any, str]] = [
+        (Patch(color=colours[name]) if filled else Line2D([], [], color=colours[name], linewidth=2), name)
+        for name in named[:: -(-len(named) // 16) or 1]
+    ]
+    entries += [
+        (Line2D([], [], color="0.3", linestyle=_DASHES[i % len(_DASHES)]), name)
+        for i, name in enumerate(variants)
+        if name
+    ]
+    if entries:
+        _place_legend(axes, entries)
+
+
+def _place_legend(axes: Axes, entries: Sequence[tuple[Any, str]]) -> None:
+    handles, names = [handle for handle, _ in entries], [_short(name) for _, name in entries]
+    axes.legend(handles, names, frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1.01, 1))
+
+
+def _numbers_at_risk(figure: Curves, axes: Axes, colours: dict[str, Any]) -> None:
+    """Text hung below the axes, so that it also works on a caller's single axes."""
+    axes.set_xticks(next(iter(figure.at_risk.values()))[0])
+    placed: dict[str, Any] = {"textcoords": "offset points", "va": "top", "fontsize": 9, "annotation_clip": False}
+    axes.annotate("At risk", (0, 0), (-18, -32), xycoords="axes fraction", ha="right", weight="bold", **placed)
+    for row, (name, (times, numbers)) in enumerate(figure.at_risk.items()):
+        drop, colour = -46 - 13 * row, colours.get(name, "0.2")
+        axes.annotate(_short(name, 18), (0, 0), (-18, drop), xycoords="axes fraction", ha="right", color=colour, **placed)
+        for time, number in zip(times, numbers, strict=True):
+            axes.annotate(
+                f"{number:,.0f}", (time, 0), (0, drop), xycoords=("data", "axes fraction"), ha="center", **placed
+            )
+
+
+def _draw_forest(figure: Forest, axes: Axes) -> None:
+    entries = []
+    for i, (name, (estimate, lower, upper)) in enumerate(figure.series.items()):
+        rows, colour = np.arange(len(figure.names)), _COLOURS[i % len(_COLOURS)]
+        axes.hlines(rows, lower, upper, color=colour)
+        entries.append((axes.plot(estimate, rows, _MARKERS[i % len(_MARKERS)], color=colour)[0], name))
+    axes.axvline(figure.null, color="0.4", linewidth=0.8)
+    if figure.log:
+        axes.set_xscale("log")
+        low, high = axes.get_xlim()
+        ticks = (1, 2, 5) if high / low > 4 else (1, 1.25, 1.5, 2, 3, 4, 5, 6, 7, 8, 9)
+        axes.xaxis.set_major_locator(LogLocator(subs=ticks if high / low < 1e3 else (1,)))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set_yticks(range(len(figure.names)), [_short(name, 40) for name in figure.names])
+    axes.set_ylim(len(figure.names) - 0.5, -0.5)
+    axes.grid(axis="x", color="0.92")
+    if len(entries) > 1:
+        _place_legend(axes, entries)

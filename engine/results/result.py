@@ -1,0 +1,200 @@
+"""The one type that every analysis returns."""
+
+import json
+import math
+import re
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from dataclasses import replace
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from ibis import Table
+
+from dr_engine.results import readable
+from dr_engine.results.findings import LABELS, Findings
+from dr_engine.results.text import result_text
+from dr_engine.sql.errors import OptionError, listing
+from dr_engine.sql.journal import Journal
+from dr_engine.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+JSON_FORMAT_VERSION = 1
+_READ_AS = {"event": "the event", "censored": "censored", "competing": "a competing event"}
+_FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r\n]")
+_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+
+
+class Result:
+    """An immutable result. Tables are handed out as copies. Only the analyses construct one.
+
+    Attributes
+    ----------
+    analysis : the command's name.
+    warnings, notes : what the run had to say. Read the warnings before publishing.
+    sql : every query that ran, in order, with its time.
+    """
+
+    analysis: str
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    sql: str
+    _findings: Findings
+    _table: pd.DataFrame
+    _options: dict[str, Any]
+    _command: str
+    _engine: str
+    _weights: Callable[[], Table] | None
+
+    def __init__(
+        self,
+        analysis: str,
+        findings: Findings,
+        *,
+        options: dict[str, Any],
+        command: str,
+        journal: Journal,
+        engine: str,
+        sql: str,
+        weights: Callable[[], Table] | None,
+    ) -> None:
+        vars(self).update(
+            analysis=analysis,
+            warnings=tuple(journal.warnings),
+            notes=tuple(journal.notes),
+            sql=sql,
+            _findings=replace(findings, weights=None),
+            _table=findings.rows.frame(),
+            _options=options,
+            _command=command,
+            _engine=engine,
+            _weights=weights,
+        )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A Result is immutable.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("A Result is immutable.")
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """method, quantity, group, term, time, estimate, std_error, lower, upper, p_value."""
+        return self._table.copy()
+
+    @property
+    def diagnostics(self) -> Mapping[str, pd.DataFrame]:
+        """Tables by name: always `cohort` and `status`, and the analysis's own."""
+        findings = self._findings
+        status = [(each.label, each.role, each.count) for each in findings.endings]
+        tables = {
+            "cohort": pd.DataFrame(findings.flow, columns=["stage", "count"]),
+            "status": pd.DataFrame(status, columns=["code", "read_as", "count"]),
+        }
+        return MappingProxyType(tables | {name: table.copy() for name, table in findings.diagnostics.items()})
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        """Every option as it was used, with passwords starred out."""
+        return MappingProxyType(deepcopy(self._options))
+
+    @property
+    def plots(self) -> tuple[str, ...]:
+        """The names that `plot` takes."""
+        return tuple(self._findings.figures)
+
+    def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw one plot, by default the first, on `ax` or on a new figure; return the figure."""
+        from dr_engine.results import plots
+
+        name = name or next(iter(self.plots), "")
+        if name not in self.plots:
+            raise OptionError(f"This result has no plot {name!r}. Its plots are: {listing(self.plots) or 'none'}.")
+        if ax is None:
+            return plots.canvas_of([self._findings.figures[name]])
+        plots.draw(self._findings.figures[name], ax)
+        return ax.figure.figure
+
+    def weights(self) -> Table:
+        """The subject-level weights of `estimate` or `ate`, as a lazy Ibis table.
+
+        A result holds no connection, so this fits the models again. The scratch tables behind the returned
+        table last until it, and every expression built on it, is gone.
+        """
+        if self._weights is None:
+            raise OptionError("This result has no weights; `estimate` and `ate` do, with a weighting method.")
+        return self._weights()
+
+    def to_csv(self) -> str:
+        """The table at full precision. A label that a spreadsheet would run as a formula gets a leading '."""
+        table = self.table
+        for name in LABELS:
+            risky = {text: "'" + text for text in table[name].unique() if _looks_like_formula(text)}
+            table[name] = table[name].replace(risky) if risky else table[name]
+        return table.to_csv(index=False, lineterminator="\n")
+
+    def to_json(self) -> str:
+        """The whole result, in a versioned format."""
+        document = {
+            "format_version": JSON_FORMAT_VERSION,
+            "package_version": __version__,
+            "analysis": self.analysis,
+            "engine": self._engine,
+            "options": self._options,
+            "seed": self._options["seed"],
+            "counts": {re.sub(r"\W+", "_", stage.lower()): count for stage, count in self._findings.flow},
+            "warnings": self.warnings,
+            "notes": self.notes,
+            "table": _records(self._table),
+            "diagnostics": {name: _records(table) for name, table in self.diagnostics.items()},
+        }
+        return json.dumps(document, indent=1, allow_nan=False) + "\n"
+
+    def to_html(self) -> str:
+        """The self-contained report."""
+        from dr_engine.results.report import report_html
+
+        return report_html(self)
+
+    def __repr__(self) -> str:
+        return result_text(self)
+
+    def _repr_html_(self) -> str:
+        from dr_engine.results.report import notebook_html
+
+        return notebook_html(self)
+
+    def _header(self) -> list[tuple[str, str]]:
+        findings = self._findings
+        flow = [(stage, f"{count:,}") for stage, count in findings.flow]
+        status = [(f"Status {e.label}", f"{e.count:,} read as {_READ_AS[e.role]}") for e in findings.endings]
+        return [*flow, *status, *findings.facts]
+
+    def _sections(self) -> list[readable.Section]:
+        shown = self._findings.shown
+        return readable.sections(shown.frame() if shown else self._table, self._options["level"])
+
+    def _diagnostic_sections(self) -> list[readable.Section]:
+        # A sample of a table of coefficients would mislead; a sample of periods or times does not.
+        return [
+            readable.as_section(readable.heading(name), table, 12 if {"period", "time"} & set(table) else None)
+            for name, table in self._findings.diagnostics.items()
+            if len(table)
+        ]
+
+
+def _looks_like_formula(text: str) -> bool:
+    return bool(_FORMULA_START.match(text)) and not re.fullmatch(rf"{_NUMBER}( vs {_NUMBER})?", text)
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """JSON has no NaN or infinity, so these become null, like empty cells."""
+
+    def cell(value: Any) -> Any:
+        return None if value == "" or (isinstance(value, float) and not math.isfinite(value)) else value
+
+    return [{name: cell(value) for name, value in row.items()} for row in table.to_dict("records")]

@@ -1,0 +1,1 @@
+"""`simulate`: the data of the published simulation studies."""

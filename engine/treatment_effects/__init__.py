@@ -1,0 +1,1 @@
+"""`ate`: average treatment effects with censoring and competing risks."""

@@ -1,0 +1,1 @@
+"""From a user's tables to one checked cohort, whatever shape they came in."""

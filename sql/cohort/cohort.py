@@ -1,0 +1,102 @@
+"""The checked cohort that every analysis starts from."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import ibis
+from ibis import Table, Value
+
+Role = Literal["event", "censored", "competing"]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What an analysis asks of the data."""
+
+    analysis: str
+    covariates: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()  # covariates that are categories, whatever they look like
+    group: str | None = None
+    numbers: dict[str, tuple[str, str]] = field(default_factory=dict)  # key: (column, option)
+    informative: tuple[str, ...] = ()
+    status_optional: bool = False
+    time_varying: bool = False
+    carry_forward: bool = False  # whether a gap in a (start, stop] row takes the earlier value
+    interrupted: bool = False  # delayed entry, gaps, and changes of group
+    recurrent: bool = False
+    keyed: bool = True
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A covariate. Its column `key` is float64; text is held as codes, which `levels` names."""
+
+    name: str
+    key: str
+    varying: bool = False
+    levels: dict[float, str] | None = None
+    is_text: bool = False
+    is_factor: bool = False
+
+
+@dataclass(frozen=True)
+class Ending:
+    """A status code, how it was read, and how many ended so."""
+
+    code: str
+    name: str | None  # its value label
+    role: Role
+    count: int
+
+    @property
+    def label(self) -> str:
+        return f"{self.code} ({self.name})" if self.name else self.code
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Two tables, and what was learned in checking them.
+
+    `spells` has a row per unbroken stretch of follow-up, which is one per subject unless `interrupted`:
+    id, subject, entry, exit, ending (a position in `endings`), group (a position in `groups`), any extra
+    numbers, and the baseline covariates. `subject` counts from 0 in order of group and id; `pools` has
+    the number of subjects in each run of keys. `history` has subject, at, until and the time-varying
+    covariates, each value holding on (at, until].
+    """
+
+    spells: Table
+    history: Table | None
+    variables: dict[str, Variable]
+    groups: list[str]
+    group_codes: list[str]
+    pools: list[int]
+    endings: list[Ending]
+    flow: list[tuple[str, int]]
+    delayed: bool
+    interrupted: bool
+
+    @property
+    def size(self) -> int:
+        return sum(self.pools)
+
+    def endings_with(self, role: Role) -> list[int]:
+        return [position for position, ending in enumerate(self.endings) if ending.role == role]
+
+    def ended(self, table: Table, role: Role) -> Value:
+        return among(table.ending, self.endings_with(role))
+
+    def measurements(self, *, first_only: bool = False) -> Table:
+        """Every combination of covariate values that a subject had, or each subject's first."""
+        spells = self.spells
+        if self.interrupted:
+            order = ibis.row_number().over(group_by=spells.subject, order_by=spells.entry)
+            spells = spells.filter(order == 0)
+        if self.history is None:
+            return spells
+        rows = spells.join(self.history, "subject")
+        return rows.filter(rows.first) if first_only else rows
+
+
+def among(column: Value, values: list[int]) -> Value:
+    """IN, also for an empty list."""
+    return column.isin(values) if values else column != column

@@ -1,0 +1,61 @@
+"""Joining a subject's (start, stop] rows into unbroken spells, so that splitting rows changes nothing."""
+
+import operator
+from functools import reduce
+
+import ibis
+from ibis import Table
+
+from dr_engine.sql.cohort.cohort import Needs
+from dr_engine.sql.cohort.faults import Fault, affected, present, refuse_faults
+from dr_engine.sql.cohort.records import Records
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.times import later
+
+
+def join_rows(executor: Executor, records: Records, needs: Needs, censored: list[float | str]) -> Table:
+    """One row per spell, without the covariates."""
+    table, names = records.table, records.names
+    steady = [key for key in ("group", "origin", *needs.numbers) if key in table.columns]
+    table = table.select("id", "entry", "exit", "status", *steady)
+    by_subject = ibis.window(group_by=table.id, order_by=[table.entry, table.exit])
+    following = {f"next_{key}": table[key].lead().over(by_subject) for key in ("entry", *steady)}
+    rows = stored = executor.store("Each row beside the subject's next", table.mutate(**following))
+    continues = rows.next_entry.notnull()
+    gap = later(rows.next_entry, rows.exit)
+    ended = continues & ~rows.status.isin(censored) if censored else continues
+    changes = {key: rows[key] != rows[f"next_{key}"] for key in steady if key in names}
+
+    interval = f"({names['entry']!r}, {names['exit']!r}]"
+    faults = [Fault(later(rows.exit, rows.next_entry), f"Rows {interval} overlap", "Correct or remove them.")]
+    if not needs.interrupted:
+        remedy = f"`{needs.analysis}` needs unbroken follow-up. Fill the gap, or end follow-up where it starts."
+        faults.append(Fault(gap, f"Rows {interval} leave a gap", remedy))
+    faults += [
+        Fault(changed, f"Column {names[key]!r} changes within a subject", "Use its baseline value.")
+        for key, changed in changes.items()
+        if key == "origin" or not needs.interrupted
+    ]
+    early_event = Fault(
+        ended,
+        f"Column {names.get('status')!r} has an event before the subject's last row",
+        "Earlier rows need a censored code; if the event can recur, end follow-up at the first.",
+    )
+    refuse_faults(executor, "Check the intervals", rows, faults + [early_event] * (not needs.recurrent))
+    doubts = [early_event, Fault(gap, f"Rows {interval} leave a gap", "")] if needs.interrupted else []
+    for doubt in present(executor, "Look for gaps and recurrent events", rows, doubts):
+        reading = "These are read as recurrent events." if doubt is early_event else "They are not at risk in it."
+        executor.journal.warn(f"{doubt.problem}: {affected(executor, rows, doubt.rows)}. {reading}")
+
+    rows = rows.mutate(closes=reduce(operator.or_, changes.values(), ~continues | gap | ended))
+    from_the_end = ibis.cumulative_window(group_by=rows.id, order_by=rows.entry.desc())
+    rows = rows.mutate(spell=rows.closes.cast("int32").sum().over(from_the_end))
+    spells = rows.group_by("id", "spell").aggregate(
+        entry=rows.entry.min(),
+        exit=rows.exit.max(),
+        status=rows.status.max(where=rows.closes),
+        **{key: rows[key].max() for key in steady},
+    )
+    spells = executor.store("Spells of follow-up", spells.drop("spell"))
+    executor.drop(stored)
+    return spells

@@ -1,0 +1,56 @@
+"""The error hierarchy. Every message names a cause and a remedy."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class DrEngineError(Exception):
+    """Root of every error that dr-engine raises on purpose."""
+
+    exit_status = 2
+
+
+class OptionError(DrEngineError):
+    """An option is unknown, malformed or in conflict with another."""
+
+
+class FormulaError(OptionError):
+    """A model formula or a --where expression is outside the formula language."""
+
+
+class DataError(DrEngineError):
+    """The data cannot be read, or breaks a rule of the analysis."""
+
+
+class ResourceError(DrEngineError):
+    """Memory, disk, a lock or a connection failed."""
+
+
+class EstimationError(DrEngineError):
+    """Valid data cannot support the estimate."""
+
+    exit_status = 3
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """Return " Did you mean 'x'?" for the nearest known name, or nothing."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    nearest = get_close_matches(name.casefold(), folded, n=1, cutoff=0.6)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join items with commas, cut short past `most`."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def counted(count: float, noun: str) -> str:
+    """Return "1 row" or "1,204 rows"."""
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def printable(text: object) -> str:
+    """Text without the control characters that a terminal would obey."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))

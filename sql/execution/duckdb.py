@@ -1,0 +1,169 @@
+"""DuckDB: our own in-memory database, or a caller's connection."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import ibis
+import pyarrow as pa
+from ibis import Schema, Table
+from ibis.common.exceptions import TableNotFound
+
+from dr_engine.sql.errors import DataError, DrEngineError, ResourceError
+from dr_engine.sql.execution.streaming import StreamingExecutor
+from dr_engine.sql.execution.table_names import name_parts, quote
+from dr_engine.sql.journal import Journal
+from dr_engine.sql.options import DataOptions
+
+
+def literal(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+class DuckDBExecutor(StreamingExecutor):
+    engine = "DuckDB"
+
+    def __init__(self, backend: Any | None, options: DataOptions, journal: Journal) -> None:
+        self._owned = backend is None
+        try:
+            self.folder = Path(tempfile.mkdtemp(prefix="dr-engine-", dir=options.temp_dir))
+        except OSError as fault:
+            raise ResourceError(
+                f"Cannot make scratch files in {options.temp_dir or tempfile.gettempdir()!r}: "
+                f"{fault.strerror}. Give --temp-dir a folder that exists and is writable."
+            ) from None
+        if backend is None:
+            # Registry machines have no internet, so no extension may be fetched.
+            backend = ibis.duckdb.connect(
+                autoinstall_known_extensions=False, temp_directory=str(self.folder / "spill")
+            )
+            backend.con.execute("SET enable_progress_bar = false")
+        super().__init__(backend, journal, options.threads)
+        self._con = backend.con
+        self._views: set[str] = set()
+        self._attached: dict[Path, str] = {}
+        self._previous: dict[str, Any] = {}
+        self.catalog: str | None = None
+        for name, value in (("memory_limit", options.memory_limit), ("threads", options.threads)):
+            if value and (self._owned or name == "threads"):
+                self._previous[name] = self._con.execute(f"SELECT current_setting('{name}')").fetchone()[0]
+                self._con.execute(f"SET {name} = {literal(str(value))}")
+            elif value:
+                # DuckDB reports this setting rounded, so it could not be put back exactly.
+                journal.warn("--memory-limit is not applied to your own connection; set it there.")
+
+    def view(self, step: str, sql: str) -> Table:
+        """A scratch view over files that DuckDB reads in place."""
+        name = self.scratch_name()
+        self._views.add(name)
+        with self.running(f"{step} (as {name})", sql):
+            self._con.execute(f"CREATE TEMPORARY VIEW {name} AS {sql}")
+            return self.handle(name, self.backend.get_schema(name, catalog="temp", database="main"))
+
+    def attach(self, file: Path, *, writable: bool) -> str:
+        """Open a database file, read-only unless results are to be written to it."""
+        file = file.resolve()
+        if file not in self._attached:
+            alias = f"{self._prefix}db{len(self._attached)}"
+            with self.running(f"Open {file.name}", ""):
+                mode = "" if writable else ", READ_ONLY"
+                self._con.execute(f"ATTACH {literal(str(file))} AS {alias} (TYPE duckdb{mode})")
+            self._attached[file] = alias
+        return self._attached[file]
+
+    def qualify(self, name: str) -> list[str]:
+        parts = name_parts(name)
+        if self.catalog is None or parts[0] in self._attached.values():
+            return parts
+        return [self.catalog, *["main", *parts][-2:]]
+
+    def batches(self, step: str, query: Table) -> Iterator[pa.RecordBatch]:
+        sql = self.compile(query)
+        with self.running(step, sql):
+            yield from self._con.sql(sql).to_arrow_reader(2**17)
+
+    def _execute(self, sql: str) -> None:
+        self._con.execute(sql)
+
+    def _read(self, sql: str, schema: Schema) -> pa.Table:
+        return self._con.sql(sql).to_arrow_table().cast(schema.to_pyarrow(), safe=False)
+
+    def _load(self, name: str, data: pa.Table, *, replace: bool) -> None:
+        self._con.register(name, data)
+        self._views.add(name)
+
+    def _append(self, name: str, data: pa.Table) -> None:
+        rows = f"{name}_rows"
+        self._con.register(rows, data)
+        try:
+            if name in self._views:
+                self._drop(name)
+                self._con.execute(f"CREATE TEMPORARY TABLE {name} AS FROM {rows} LIMIT 0")
+            self._con.execute(f"INSERT INTO {name} FROM {rows}")
+        finally:
+            self._con.unregister(rows)
+
+    def _drop(self, name: str) -> None:
+        if name in self._views:
+            self._views.remove(name)
+            self._con.unregister(name)
+            self._con.execute(f"DROP VIEW IF EXISTS {name}")
+        else:
+            super()._drop(name)
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        # Two statements share a transaction id only inside a transaction that the caller opened.
+        if len({self._con.execute("SELECT txid_current()").fetchone() for _ in range(2)}) == 1:
+            yield
+            return
+        self._con.begin()
+        try:
+            yield
+        except BaseException:
+            self._con.rollback()
+            raise
+        self._con.commit()
+
+    def _find(self, table: str, namespace: tuple[str, ...]) -> Table | None:
+        try:
+            self._con.execute(f"DESCRIBE {quote([*namespace, table])}")
+            return self.backend.table(table, database=namespace or None)
+        except (duckdb.CatalogException, TableNotFound):
+            return None
+
+    def _explain(self, fault: Exception) -> DrEngineError | None:
+        message = str(fault).strip().split("\n")[0]
+        if isinstance(fault, duckdb.InterruptException) or message == "Query interrupted":
+            raise KeyboardInterrupt from None
+        if not isinstance(fault, duckdb.Error):
+            return None
+        if any(sign in message for sign in ("No space left", "File too large", "offload", "quota")):
+            return ResourceError(f"The disk is full ({message}). Free space, or give another --temp-dir.")
+        if isinstance(fault, duckdb.OutOfMemoryException):
+            return ResourceError("DuckDB ran out of memory. Raise --memory-limit, or lower --threads.")
+        if "lock" in message.split() or "file handle conflict" in message or "already open" in message:
+            return ResourceError(
+                "The DuckDB file is locked by another connection. Close that one, or pass its Ibis table."
+            )
+        if isinstance(fault, duckdb.ConnectionException):
+            return ResourceError(f"The DuckDB connection is closed ({message}). Reconnect and run again.")
+        return DataError(
+            f"DuckDB could not read or write the data: {message}. If a file is truncated or damaged, "
+            "export or copy it again."
+        )
+
+    def _release(self) -> None:
+        with suppress(duckdb.Error):
+            if self._owned:
+                self.backend.disconnect()
+            else:
+                for alias in self._attached.values():
+                    self._con.execute(f"DETACH {alias}")
+                for name, value in self._previous.items():
+                    self._con.execute(f"SET {name} = {literal(str(value))}")
+        shutil.rmtree(self.folder, ignore_errors=True)

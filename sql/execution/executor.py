@@ -1,0 +1,200 @@
+"""The one object that runs queries. It names and times steps, and owns the scratch tables."""
+
+import os
+import secrets
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, Self
+
+import ibis.expr.operations as ops
+import pandas as pd
+import pyarrow as pa
+from ibis import Schema, Table, Value
+
+from dr_engine.sql.errors import DataError, DrEngineError
+from dr_engine.sql.execution.blocks import Blocks, Kernel
+from dr_engine.sql.journal import Journal, logger
+from dr_engine.sql.execution.table_names import name_parts
+
+
+@dataclass
+class Step:
+    """A named query, with how often it ran and for how long in all."""
+
+    name: str
+    sql: str
+    runs: int = 0
+    seconds: float = 0.0
+
+
+class Executor(ABC):
+    """Runs Ibis expressions on one engine. Use it as a context manager: any exit drops its scratch."""
+
+    engine: str
+
+    def __init__(self, backend: Any, journal: Journal, threads: int | None) -> None:
+        self.backend = backend
+        self.journal = journal
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        self.threads = threads or cores or 1
+        self.steps: dict[tuple[str, str], Step] = {}
+        self._prefix = f"dr_engine_{secrets.token_hex(6)}_"
+        self._scratch: list[str] = []
+        self._named = 0
+        self._compiled: dict[Any, str] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        # After a lost connection the server has dropped them, and the first error is the one to show.
+        with suppress(Exception):
+            while self._scratch:
+                self._drop(self._scratch.pop())
+        self._compiled.clear()
+        self._release()
+
+    def fetch(self, step: str, query: Table) -> pd.DataFrame:
+        """Run a query whose result is an aggregate, or otherwise bounded."""
+        sql = self.compile(query)
+        with self.running(step, sql):
+            return self._read(sql, query.schema()).to_pandas()
+
+    def row(self, step: str, query: Table) -> dict[str, Any]:
+        """The first row of a query as Python values; empty if there is none."""
+        sql = self.compile(query)
+        with self.running(step, sql):
+            rows = self._read(sql, query.schema()).slice(0, 1).to_pylist()
+        return rows[0] if rows else {}
+
+    def store(self, step: str, query: Table) -> Table:
+        """Keep a query's result in a scratch table."""
+        name, sql = self.scratch_name(), self.compile(query)
+        with self.running(f"{step} (stored as {name})", sql):
+            self._create(name, sql, query.schema())
+        return self.handle(name, query.schema())
+
+    def upload(self, step: str, rows: Mapping[str, Any] | pa.Table, *, over: Table | None = None) -> Table:
+        """Put a small table in the engine. With `over`, replace that table's rows and keep its queries."""
+        data = rows if isinstance(rows, pa.Table) else pa.table(dict(rows))
+        name = self.scratch_name() if over is None else over.op().name
+        with self.running(f"{step} (uploaded as {name})", ""):
+            self._load(name, data, replace=over is not None)
+        return self.handle(name, Schema.from_pyarrow(data.schema)) if over is None else over
+
+    def drop(self, *tables: Table) -> None:
+        """Free scratch tables before the end of the run."""
+        for table in tables:
+            name = table.op().name
+            self._drop(name)
+            self._scratch.remove(name)
+
+    def scratch_name(self) -> str:
+        self._named += 1
+        self._scratch.append(f"{self._prefix}{self._named}")
+        return self._scratch[-1]
+
+    def handle(self, name: str, schema: Schema) -> Table:
+        return ops.DatabaseTable(name, schema, source=self.backend, namespace=ops.Namespace()).to_expr()
+
+    def compile(self, query: Table) -> str:
+        if query.op() not in self._compiled:
+            self.backend._run_pre_execute_hooks(query)  # registers a caller's memtables and functions
+            self._compiled[query.op()] = self.backend.compile(query)
+        return self._compiled[query.op()]
+
+    @contextmanager
+    def running(self, name: str, sql: str) -> Iterator[None]:
+        """Time a step, and turn the engine's failures into our errors."""
+        step = self.steps.setdefault((name, sql), Step(name, sql))
+        self.journal.progress(name.partition(" (")[0])
+        began = time.perf_counter()
+        try:
+            yield
+        except DrEngineError:
+            raise
+        except Exception as fault:
+            explained = self._explain(fault)
+            if explained is None:
+                raise
+            raise explained from None
+        finally:
+            seconds = time.perf_counter() - began
+            step.runs, step.seconds = step.runs + 1, step.seconds + seconds
+            logger.debug("%s: %.3f s", name, seconds)
+
+    def table(self, name: str) -> Table:
+        """A user's table or view, by a name that may be qualified."""
+        table = self.find_table(name)
+        if table is None:
+            raise DataError(
+                f"The database has no readable table or view {name!r}. Check its spelling, its schema "
+                "(schema.table) and the role's privileges."
+            )
+        return table
+
+    def find_table(self, name: str) -> Table | None:
+        *namespace, table = self.qualify(name)
+        with self.running(f"Look up {name!r}", ""):
+            return self._find(table, tuple(namespace))
+
+    def qualify(self, name: str) -> list[str]:
+        return name_parts(name)
+
+    def bytewise(self, column: Value) -> Value:
+        """A sort key under which text has the same order on every engine."""
+        return column
+
+    def sql_text(self) -> str:
+        """Every step in order, as a commented script."""
+        return "\n\n".join(
+            f"-- {' '.join(step.name.split())}: {step.runs} x, {step.seconds:.3f} s"
+            + (f"\n{step.sql};" if step.sql else "")
+            for step in self.steps.values()
+        )
+
+    @abstractmethod
+    def blocks(
+        self, tables: Mapping[str, Table], pools: Sequence[int], size: int, prepare: Kernel | None = None
+    ) -> Blocks:
+        """Cut tables with a `subject` key into blocks of at most `size` subjects of one pool."""
+
+    @abstractmethod
+    def check_creatable(self, name: str) -> None:
+        """Fail now if a permanent table cannot be created beside this name."""
+
+    @abstractmethod
+    def publish(self, tables: Mapping[str, Table], *, append: bool) -> None:
+        """Write permanent tables, leaving the old ones intact on failure."""
+
+    @abstractmethod
+    def batches(self, step: str, query: Table) -> Iterator[pa.RecordBatch]:
+        """Stream a query of any size."""
+
+    @abstractmethod
+    def _read(self, sql: str, schema: Schema) -> pa.Table: ...
+
+    @abstractmethod
+    def _create(self, name: str, sql: str, schema: Schema) -> None: ...
+
+    @abstractmethod
+    def _load(self, name: str, data: pa.Table, *, replace: bool) -> None: ...
+
+    @abstractmethod
+    def _drop(self, name: str) -> None: ...
+
+    @abstractmethod
+    def _find(self, table: str, namespace: tuple[str, ...]) -> Table | None: ...
+
+    @abstractmethod
+    def _explain(self, fault: Exception) -> DrEngineError | None: ...
+
+    @abstractmethod
+    def _release(self) -> None:
+        """Close what we opened, or give the caller's connection back as it was."""

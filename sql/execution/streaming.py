@@ -1,0 +1,127 @@
+"""Engines whose blocks stream to this process: DuckDB and PostgreSQL."""
+
+from abc import abstractmethod
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from ibis import Schema, Table
+
+from dr_engine.sql.execution.blocks import Block, Blocks, Kernel, add, as_columns, subject_ranges
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.execution.table_names import quote
+
+# Small cohorts stay in memory between Newton passes; larger ones are read again each time.
+_CACHE_BYTES = 128 * 2**20
+
+
+class StreamingExecutor(Executor):
+    def blocks(
+        self, tables: Mapping[str, Table], pools: Sequence[int], size: int, prepare: Kernel | None = None
+    ) -> Blocks:
+        return _StreamedBlocks(self, tables, list(subject_ranges(pools, size)), prepare)
+
+    def check_creatable(self, name: str) -> None:
+        probe = quote([*self.qualify(name)[:-1], f"{self._prefix}probe"])
+        with self.running(f"Check that {name!r} can be created", ""), self._transaction():
+            self._execute(f"CREATE TABLE {probe} (probe INTEGER)")
+            self._execute(f"DROP TABLE {probe}")
+
+    def publish(self, tables: Mapping[str, Table], *, append: bool) -> None:
+        statements = []
+        for name, rows in tables.items():
+            target, old, sql = quote(self.qualify(name)), self.find_table(name), self.compile(rows)
+            insert = f"INSERT INTO {target} ({', '.join(quote([each]) for each in rows.columns)}) {sql}"
+            if old is not None and append:
+                statements.append(insert)
+            elif old is not None and old.schema() == rows.schema():
+                statements += [f"DELETE FROM {target}", insert]  # keeps grants and dependent views
+            else:
+                statements += [f"DROP TABLE {target}"] * (old is not None)
+                statements.append(f"CREATE TABLE {target} AS {sql}")
+        with self.running("Write the output tables", ";\n".join(statements)), self._transaction():
+            for statement in statements:
+                self._execute(statement)
+
+    def _create(self, name: str, sql: str, schema: Schema) -> None:
+        self._execute(f"CREATE TEMPORARY TABLE {name} AS {sql}")
+
+    def _drop(self, name: str) -> None:
+        self._execute(f"DROP TABLE IF EXISTS {name}")
+
+    @abstractmethod
+    def _execute(self, sql: str) -> None: ...
+
+    @abstractmethod
+    def _append(self, name: str, data: pa.Table) -> None: ...
+
+    @abstractmethod
+    def _transaction(self) -> AbstractContextManager[Any]: ...
+
+
+class _StreamedBlocks(Blocks):
+    def __init__(
+        self,
+        executor: StreamingExecutor,
+        tables: Mapping[str, Table],
+        ranges: list[tuple[int, int]],
+        prepare: Kernel | None,
+    ) -> None:
+        self._executor, self._ranges = executor, ranges
+        self._prepare = prepare or (lambda block: block)
+        self._queries = {name: (executor.compile(table), table.schema()) for name, table in tables.items()}
+        self._cache: dict[int, Any] = {}
+        self._bytes = 0
+
+    def reduce(self, step: str, kernel: Kernel) -> Any:
+        with self._running(step):
+            return reduce(add, self._results(step, kernel), None)
+
+    def map(self, step: str, kernel: Kernel, schema: Schema) -> Table:
+        table = self._executor.upload(step, schema.to_pyarrow().empty_table())
+        with self._running(step):
+            for columns in self._results(step, kernel):
+                self._executor._append(table.op().name, pa.table(columns, schema=schema.to_pyarrow()))
+        return table
+
+    def _running(self, step: str) -> AbstractContextManager[None]:
+        sql = ";\n".join(sql for sql, _ in self._queries.values())
+        return self._executor.running(f"{step} (in blocks of subjects)", sql)
+
+    def _results(self, step: str, kernel: Kernel) -> Iterator[Any]:
+        """Kernel results in block order, so that sums do not depend on the number of threads."""
+
+        def work(first: int, block: Block | None, keep: bool) -> Any:
+            with np.errstate(all="ignore"):  # a thread does not inherit this
+                prepared = self._cache[first] if block is None else self._prepare(block)
+                if keep:
+                    self._cache[first] = prepared
+                return kernel(prepared)
+
+        pool = ThreadPoolExecutor(self._executor.threads)
+        pending: deque[Future[Any]] = deque()
+        try:
+            for done, (first, end) in enumerate(self._ranges):
+                block = None if first in self._cache else self._read(first, end)
+                pending.append(pool.submit(work, first, block, self._bytes <= _CACHE_BYTES))
+                if len(pending) > self._executor.threads:
+                    yield pending.popleft().result()
+                    self._executor.journal.progress(step, done, len(self._ranges))
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _read(self, first: int, end: int) -> Block:
+        tables = {}
+        for name, (sql, schema) in self._queries.items():
+            part = f"SELECT * FROM ({sql}) AS part WHERE subject >= {first} AND subject < {end}"
+            rows = self._executor._read(part, schema)
+            self._bytes += rows.nbytes
+            tables[name] = as_columns(rows)
+        return Block(first, end - first, tables)

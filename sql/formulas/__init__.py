@@ -1,0 +1,1 @@
+"""Wilkinson formulas, compiled to SQL or NumPy from a fixed list of operations."""

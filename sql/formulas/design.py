@@ -1,0 +1,235 @@
+"""From a formula's terms to design columns: text to codes, factors to dummies, rcs() to its basis."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from ibis import Table
+
+from dr_engine.sql import limits
+from dr_engine.sql.cohort.cohort import Cohort, Variable
+from dr_engine.sql.cohort.faults import Fault, refuse_faults
+from dr_engine.sql.errors import DataError, FormulaError, listing, suggestion
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.formulas.expressions import (
+    Apply,
+    Column,
+    Constant,
+    Expression,
+    Period,
+    columns_in,
+    rewritten,
+    walk,
+)
+from dr_engine.sql.formulas.terms import Factor, Formula
+from dr_engine.sql.option_fields import label
+
+# Harrell's default positions for 3 to 7 knots (Regression Modeling Strategies, table 2.3).
+KNOT_QUANTILES = {
+    count: np.linspace(edge, 1 - edge, count).round(4)
+    for count, edge in {3: 0.1, 4: 0.05, 5: 0.05, 6: 0.05, 7: 0.025}.items()
+}
+_DOMAINS = {
+    "log": "takes the log of a value that is zero or negative",
+    "sqrt": "takes the square root of a negative value",
+    "/": "divides by zero",
+    "**": "takes a power that does not exist",
+    "exp": "overflows",
+}
+
+
+@dataclass(frozen=True)
+class DesignColumn:
+    name: str
+    term: str
+    expression: Expression
+
+
+def lagged_key(column: Column) -> str:
+    """The SQL column that holds a variable's lagged value."""
+    return f"{column.name}_lag{column.lag}" if column.lag else column.name
+
+
+def in_sql(expression: Expression, table: Table) -> Table:
+    """A bound expression as a column of `table`."""
+
+    def leaf(part: Expression) -> Table | None:
+        if isinstance(part, Period):
+            return SQL.apply("positive_part", table.period.cast("float64") - (part.lag + 1)) + 1
+        return table[lagged_key(part)] if isinstance(part, Column) else None
+
+    return SQL.evaluate(expression, leaf)
+
+
+def spline_basis(x: Expression, knots: Sequence[float]) -> list[Expression]:
+    """Restricted cubic spline: x itself, then one column per knot but the last two."""
+    *inner, before_last, last = knots
+
+    def cube(knot: float, weight: float) -> Expression:
+        beyond = Apply("positive_part", (Apply("-", (x, Constant(float(knot)))),))
+        scale = Constant(float(weight / (last - knots[0]) ** 2))
+        return Apply("*", (Apply("**", (beyond, Constant(3.0))), scale))
+
+    def column(knot: float) -> Expression:
+        share = (last - knot) / (last - before_last)
+        return Apply("+", (Apply("+", (cube(knot, 1), cube(before_last, -share))), cube(last, share - 1)))
+
+    return [x, *map(column, inner)]
+
+
+class Designer:
+    """Builds the design columns of one cohort's models, looking up levels and knots in SQL."""
+
+    def __init__(self, executor: Executor, cohort: Cohort, periods: int = 1) -> None:
+        self._executor, self._cohort, self._periods = executor, cohort, periods
+        self._variables = {variable.key: variable for variable in cohort.variables.values()}
+        self._bases: dict[Factor, tuple[list[tuple[str, Expression]], bool]] = {}
+
+    def bind(self, expression: Expression) -> Expression:
+        """Replace the user's column names by the cohort's, and text by its codes."""
+
+        def named(part: Expression) -> Expression:
+            if not isinstance(part, Column):
+                return part
+            variable = self._cohort.variables[part.name]
+            return Column(variable.key, part.lag if variable.varying else 0)
+
+        return rewritten(rewritten(expression, named), self._coded)
+
+    def columns(self, formula: Formula) -> list[DesignColumn]:
+        design: list[DesignColumn] = []
+        present = {frozenset(), *(frozenset(term) for term in formula.terms)}
+        for term in formula.terms:
+            bases = []
+            for factor in term:
+                basis, categorical = self._basis(factor)
+                # As in R: the first level is the reference only if the rest of the term is in the model.
+                reference = categorical and len(basis) > 1 and frozenset(term) - {factor} in present
+                bases.append(basis[reference:])
+            if len(design) + math.prod(map(len, bases)) > limits.DESIGN_COLUMNS:
+                raise FormulaError(
+                    f"The model {str(formula)[:120]!r} needs more than the limit of "
+                    f"{limits.DESIGN_COLUMNS:,} design columns. Drop interactions, or merge levels."
+                )
+            for parts in product(*bases):
+                expression = parts[0][1]
+                for _, other in parts[1:]:
+                    expression = Apply("*", (expression, other))
+                name = ":".join(part[0] for part in parts)
+                design.append(DesignColumn(name, ":".join(factor.label for factor in term), expression))
+        return design
+
+    def check_domains(self, formulas: Iterable[Formula], rows: Table) -> None:
+        """Refuse a log, root, ratio or power that does not exist for some of the rows."""
+        faults: dict[Expression, Fault] = {}
+        for factor in (factor for formula in formulas for factor in formula.factors):
+            for part in walk(self.bind(factor.expression)):
+                if isinstance(part, Apply) and part.operation in _DOMAINS and part not in faults:
+                    names = listing(repr(self._variables[each.name].name) for each in columns_in(part))
+                    faults[part] = Fault(
+                        in_sql(part, rows).isnull(),
+                        f"{factor.label} {_DOMAINS[part.operation]} (column {names})",
+                        "Correct the values, or change the term, as in log(x + 1).",
+                    )
+        refuse_faults(self._executor, "Check the formulas' values", rows, list(faults.values()))
+
+    def _text_variable(self, part: Expression) -> Variable | None:
+        variable = self._variables[part.name] if isinstance(part, Column) else None
+        return variable if variable and variable.is_text else None
+
+    def _coded(self, part: Expression) -> Expression:
+        if not isinstance(part, Apply):
+            return part
+        texts = [a for a in part.arguments if isinstance(a, Constant) and isinstance(a.value, str)]
+        others = [a for a in part.arguments if a not in texts]
+        if len(texts) == 1 and part.operation in ("==", "!=") and isinstance(others[0], Column):
+            variable, wanted = self._variables[others[0].name], str(texts[0].value)
+            codes = {name: code for code, name in (variable.levels or {}).items()}
+            if wanted not in codes:
+                known = f"its values are {listing(codes)}" if codes else "it holds numbers"
+                raise FormulaError(
+                    f"Column {variable.name!r} never equals {wanted!r}: {known}.{suggestion(wanted, codes)}"
+                )
+            return Apply(part.operation, (others[0], Constant(codes[wanted])))
+        text_columns = [variable.name for variable in map(self._text_variable, others) if variable]
+        if texts or text_columns:
+            raise FormulaError(
+                f"Cannot apply {part.operation} to the text {listing(text_columns or [texts[0].value])!r}. "
+                'Text is a factor, or is compared with a value, as in I(sex == "f").'
+            )
+        return part
+
+    def _basis(self, factor: Factor) -> tuple[list[tuple[str, Expression]], bool]:
+        if factor not in self._bases:
+            x = self.bind(factor.expression)
+            variable = self._variables[x.name] if isinstance(x, Column) else None
+            implied = variable and variable.is_factor and not factor.label.startswith("I(")
+            if factor.knots is not None:
+                columns = spline_basis(x, self._knots(factor, x))
+                basis = [(f"{factor.label}[{i + 1}]", column) for i, column in enumerate(columns)]
+            elif factor.categorical or implied:
+                names = (variable.levels if variable else None) or {}
+                basis = [
+                    (f"{factor.label}[{names.get(code, label(code))}]", Apply("==", (x, Constant(code))))
+                    for code in self.levels(x, factor.label)
+                ]
+            else:
+                basis = [(factor.label, x)]
+            self._bases[factor] = basis, factor.knots is None and bool(factor.categorical or implied)
+        return self._bases[factor]
+
+    def levels(self, x: Expression, name: str) -> list[float]:
+        """The values that a bound expression takes, in order."""
+        if variable := self._text_variable(x):
+            levels = list(variable.levels or {})
+        elif isinstance(x, Period):
+            levels = [float(k) for k in range(1, max(1, self._periods - x.lag) + 1)]
+        else:
+            values = self._values(x, name, self._cohort.measurements()).distinct().limit(limits.LEVELS + 1)
+            levels = sorted(self._executor.fetch(f"Levels of {name}", values).value.dropna())
+        if len(levels) > limits.LEVELS:
+            raise DataError(
+                f"{name} has more than the limit of {limits.LEVELS} levels. If it is an identifier, leave "
+                "it out; if it is a measurement, use it as a number or in rcs()."
+            )
+        return levels
+
+    def two_values(self, key: str) -> list[float]:
+        """A time-varying column's values if it is binary; otherwise nothing."""
+        history = self._cohort.history
+        assert history is not None
+        ends = self._executor.row("Range of a column", history.aggregate(low=history[key].min(), high=history[key].max()))
+        between = (history[key] > SQL.constant(ends["low"])) & (history[key] < SQL.constant(ends["high"]))
+        third = self._executor.row("Look for a third value", history.filter(between).select(key).limit(1))
+        return [] if third else [ends["low"], ends["high"]]
+
+    def _knots(self, factor: Factor, x: Expression) -> Sequence[float]:
+        if self._text_variable(x):
+            raise FormulaError(f"{factor.label} needs numbers, but the column holds text.")
+        if isinstance(factor.knots, tuple):
+            return factor.knots
+        quantiles = KNOT_QUANTILES[factor.knots or 4]
+        if isinstance(x, Period):
+            found = list(1 + quantiles * (self._periods - 1))
+        else:
+            # One value per subject, so that splitting rows cannot move the knots.
+            table = self._values(x, factor.label, self._cohort.measurements(first_only=True))
+            query = table.aggregate(**{f"q{i}": table.value.quantile(q) for i, q in enumerate(quantiles)})
+            found = list(self._executor.row(f"Knots of {factor.label}", query).values())
+        knots = sorted({float(knot) for knot in found if knot is not None})
+        if len(knots) < 3:
+            raise DataError(f"{factor.label} has too few distinct values for a spline. Give its knots.")
+        self._executor.journal.note(f"{factor.label} has knots at {listing(f'{k:.6g}' for k in knots)}.")
+        return knots
+
+    def _values(self, x: Expression, name: str, table: Table) -> Table:
+        lags = {column.lag for column in columns_in(x) if self._variables[column.name].varying}
+        if len(lags) > 1 or any(isinstance(part, Period) for part in walk(x)):
+            raise FormulaError(
+                f"Cannot find levels or knots for {name}, which mixes periods. Give the knots, or use I()."
+            )
+        current = rewritten(x, lambda part: replace(part, lag=0) if isinstance(part, Column) else part)
+        return table.select(value=in_sql(current, table))

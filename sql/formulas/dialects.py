@@ -1,0 +1,110 @@
+"""The same arithmetic on SQL columns and on NumPy arrays, so that a formula is written only once."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, ClassVar
+
+import ibis
+import numpy as np
+from ibis import Value
+
+from dr_engine.sql.formulas.expressions import Apply, Column, Constant, Expression, Period
+
+_TESTS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+# Where all are censored the weight of staying is infinite. Nobody carries it, but SQL must not overflow.
+_LARGEST_LOG = 200.0
+_EXACT = {"+": operator.add, "-": operator.sub, "*": operator.mul}
+
+
+class Dialect:
+    """Operations on numbers; a comparison gives 0 or 1."""
+
+    operations: ClassVar[dict[str, Callable[..., Any]]]
+
+    def constant(self, value: float | str) -> Any:
+        raise NotImplementedError
+
+    def apply(self, operation: str, *arguments: Any) -> Any:
+        return self.operations[operation](*arguments)
+
+    def evaluate(self, expression: Expression, leaf: Callable[[Expression], Any | None]) -> Any:
+        """`leaf` supplies every column, and may supply any larger part that it already has."""
+        if isinstance(expression, Constant):
+            return self.constant(expression.value)
+        known = leaf(expression)
+        if known is not None or isinstance(expression, Column | Period):
+            return known
+        assert isinstance(expression, Apply)
+        return self.apply(expression.operation, *(self.evaluate(each, leaf) for each in expression.arguments))
+
+
+def indicator(condition: Value) -> Value:
+    """A condition as 0.0 or 1.0. PostgreSQL casts booleans to integers only."""
+    return condition.cast("int32").cast("float64")
+
+
+def total(values: Sequence[Value]) -> Value:
+    """A sum built as a balanced tree, since a long chain exhausts Python's stack when it is compiled."""
+    half = len(values) // 2
+    return total(values[:half]) + total(values[half:]) if half else values[0]
+
+
+def _sql_power(base: Value, power: Value) -> Value:
+    real = (base > 0) | ((base == 0) & (power >= 0)) | ((base < 0) & (power == power.floor()))
+    return ibis.ifelse(real, base, None) ** power
+
+
+class Sql(Dialect):
+    """Outside its domain an operation gives NULL, where some engines would raise."""
+
+    operations: ClassVar = {
+        **_EXACT,
+        **{name: (lambda a, b, test=test: indicator(test(a, b))) for name, test in _TESTS.items()},
+        "/": lambda a, b: a / b.nullif(0),
+        "**": _sql_power,
+        "log": lambda x: ibis.greatest(x, 0.0).nullif(0).ln(),
+        "sqrt": lambda x: ibis.ifelse(x >= 0, x, None).sqrt(),
+        "exp": lambda x: ibis.cases((x < -700, -700.0), (x <= 700, x)).exp(),
+        "abs": lambda x: x.abs(),
+        "bounded_exp": lambda x: ibis.least(ibis.greatest(x, -700.0), _LARGEST_LOG).exp(),
+        "positive_part": lambda x: ibis.greatest(x, 0.0),
+        "and": lambda *xs: indicator(reduce(operator.and_, (x != 0 for x in xs))),
+        "or": lambda *xs: indicator(reduce(operator.or_, (x != 0 for x in xs))),
+        "not": lambda x: indicator(x == 0),
+    }
+
+    def constant(self, value: float | str) -> Value:
+        # Through text, because engines read 0.1 as a decimal and convert it inexactly.
+        return ibis.literal(value) if isinstance(value, str) else ibis.literal(repr(value)).cast("float64")
+
+
+class Numpy(Dialect):
+    operations: ClassVar = {
+        **_EXACT,
+        **{name: (lambda a, b, test=test: test(a, b) * 1.0) for name, test in _TESTS.items()},
+        "/": np.divide,
+        "**": np.power,
+        "log": np.log,
+        "sqrt": np.sqrt,
+        "exp": np.exp,
+        "abs": np.abs,
+        "bounded_exp": lambda x: np.exp(np.minimum(x, _LARGEST_LOG)),
+        "positive_part": lambda x: np.maximum(x, 0.0),
+        "and": lambda *xs: reduce(np.logical_and, xs, True) * 1.0,
+        "or": lambda *xs: reduce(np.logical_or, xs, False) * 1.0,
+        "not": lambda x: (x == 0) * 1.0,
+    }
+
+    def constant(self, value: float | str) -> Any:
+        return np.float64(value)
+
+
+SQL, NUMPY = Sql(), Numpy()

@@ -1,0 +1,202 @@
+"""The expressions of the formula language, as a tree of a few fixed operations.
+
+Text is read with Python's parser but never evaluated by Python.
+"""
+
+import ast
+import math
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+from dr_engine.sql import limits
+from dr_engine.sql.errors import FormulaError, suggestion
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's value `lag` periods ago."""
+
+    name: str
+    lag: int = 0
+
+
+@dataclass(frozen=True)
+class Period:
+    """The period's number, from 1."""
+
+    lag: int = 0
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float | str
+
+
+@dataclass(frozen=True)
+class Apply:
+    operation: str
+    arguments: tuple["Expression", ...]
+
+
+Expression = Column | Period | Constant | Apply
+
+FUNCTIONS = ("log", "exp", "sqrt", "abs", "I", "lag", "C", "rcs", "strata")
+COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
+_ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+_TOKEN = re.compile(
+    r"""`(?P<quoted>[^`]+)` | "(?P<double>[^"]*)" | '(?P<single>[^']*)'
+      | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+      | (?P<name>[^\W\d][\w.]*)(?P<call>\s*\()?
+      | (?P<symbol>\*\*|[<>=!]=|&&?|\|\|?|[-+*/^:<>!(),\[\]]) | (?P<space>\s+) | (?P<other>.)""",
+    re.VERBOSE | re.DOTALL,
+)
+_SPELLINGS = {"^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
+_TRUTH = {"TRUE": 1.0, "True": 1.0, "true": 1.0, "FALSE": 0.0, "False": 0.0, "false": 0.0}
+
+
+class Parser:
+    """Swaps every name and string for a placeholder, so that no parser ever sees a user's text."""
+
+    def __init__(self, text: str, *, periods: bool) -> None:
+        self.text, self._periods = text, periods
+        self._leaves: dict[str, Expression] = {}
+        self._spelling: dict[str, str] = {}
+        if len(text) > limits.FORMULA_LENGTH:
+            raise self.refusal(f"it is longer than the limit of {limits.FORMULA_LENGTH:,} characters")
+        self.tame = _TOKEN.sub(self._swap, text).strip()
+        depth = 0
+        for character in self.tame:
+            depth += (character in "([") - (character in ")]")
+            if depth > limits.FORMULA_NESTING:
+                raise self.refusal(f"brackets nest past the limit of {limits.FORMULA_NESTING}")
+
+    def refusal(self, reason: str) -> FormulaError:
+        shown = self.text if len(self.text) <= 120 else self.text[:117] + "..."
+        return FormulaError(f"Cannot use {shown!r}: {reason}{'' if reason.endswith('?') else '.'}")
+
+    def spelled(self, tame: str) -> str:
+        """Tame text with the user's own names put back."""
+        return re.sub(r"\bv\d+\b", lambda match: self._spelling[match[0]], tame)
+
+    def syntax(self, tame: str) -> ast.expr:
+        try:
+            return ast.parse(tame.strip(), mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            raise self.refusal("check its brackets and operators, and put odd names in backticks") from None
+
+    def expression(self, node: ast.expr, depth: int = 0) -> Expression:
+        if depth > 2 * limits.FORMULA_NESTING:
+            raise self.refusal("an expression is nested too deeply; compute it as a column first")
+
+        def apply(operation: str, *nodes: ast.expr) -> Apply:
+            return Apply(operation, tuple(self.expression(each, depth + 1) for each in nodes))
+
+        match node:
+            case ast.Name(id=name) if name in self._leaves:
+                return self._leaves[name]
+            case ast.Constant(value=int() | float() as value):
+                return Constant(float(value))
+            case ast.UnaryOp(op=ast.UAdd(), operand=inner) | ast.Call(func=ast.Name(id="I"), args=[inner]):
+                return self.expression(inner, depth + 1)
+            case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as value)):
+                return Constant(-float(value))
+            case ast.UnaryOp(op=ast.USub()):
+                return apply("-", ast.Constant(0), node.operand)
+            case ast.UnaryOp(op=ast.Not()):
+                return apply("not", node.operand)
+            case ast.BinOp() if type(node.op) in _ARITHMETIC:
+                return apply(_ARITHMETIC[type(node.op)], node.left, node.right)
+            case ast.BoolOp():
+                return apply("and" if isinstance(node.op, ast.And) else "or", *node.values)
+            case ast.Compare(ops=[ast.In() | ast.NotIn() as test], comparators=[ast.List() | ast.Tuple() as of]):
+                if not of.elts:
+                    raise self.refusal("the list after `in` is empty")
+                among = Apply("or", tuple(apply("==", node.left, each) for each in of.elts))
+                return among if isinstance(test, ast.In) else Apply("not", (among,))
+            case ast.Compare() if all(type(test) in COMPARISONS for test in node.ops):
+                sides = [node.left, *node.comparators]
+                tests = [apply(COMPARISONS[type(op)], *sides[i : i + 2]) for i, op in enumerate(node.ops)]
+                return tests[0] if len(tests) == 1 else Apply("and", tuple(tests))
+            case ast.Call(func=ast.Name(id="log" | "exp" | "sqrt" | "abs" as name), args=[argument]):
+                return apply(name, argument)
+            case ast.Call(func=ast.Name(id="lag"), args=[argument, *rest]):
+                return self._lagged(self.expression(argument, depth + 1), rest)
+            case ast.Call(func=ast.Name(id="C" | "rcs" | "strata" as name)):
+                raise self.refusal(f"{name}() must be a term of a model, not part of an expression")
+        raise self.refusal(f"{self.spelled(ast.unparse(node))} is not in the formula language")
+
+    def _lagged(self, inner: Expression, rest: list[ast.expr]) -> Expression:
+        if not self._periods:
+            raise self.refusal("lag() counts periods, so only the models of `estimate` can use it")
+        match rest:
+            case []:
+                periods = 1
+            case [ast.Constant(value=int() as periods)] if periods >= 1:
+                pass
+            case _:
+                raise self.refusal("write lag(x) or lag(x, n) with a whole number n of at least 1")
+        lagged = shifted(inner, periods)
+        if any(isinstance(part, Column) and part.lag > limits.LAG for part in walk(lagged)):
+            raise self.refusal(f"a lag is past the limit of {limits.LAG} periods")
+        return lagged
+
+    def _swap(self, token: re.Match[str]) -> str:
+        name, text = token["name"], token["double"] if token["double"] is not None else token["single"]
+        if token["other"]:
+            hint = {"=": "compare with ==", "~": "give the right-hand side alone"}
+            advice = hint.get(token["other"], "put odd column names in backticks")
+            raise self.refusal(f"{token['other']!r} is not in the formula language; {advice}")
+        if token["number"] and not math.isfinite(float(token["number"])):
+            raise self.refusal("a number is too large")
+        if name in ("and", "or", "not", "in") or token["number"]:
+            return f" {token[0]} "
+        if token["symbol"] or token["space"]:
+            return _SPELLINGS.get(token[0], token["symbol"] or " ")
+        if token["call"]:
+            if name not in FUNCTIONS:
+                nearest = suggestion(name, FUNCTIONS)
+                raise self.refusal(
+                    f"{name}() is not one of {', '.join(FUNCTIONS)}" + (f".{nearest}" if nearest else "")
+                )
+            return f" {name}("
+        leaf: Expression
+        if text is not None or name in _TRUTH:
+            leaf = Constant(text if text is not None else _TRUTH[name])
+        else:
+            leaf = Period() if name == "period" and self._periods else Column(name or token["quoted"])
+        known = [key for key, value in self._leaves.items() if value == leaf]
+        key = known[0] if known else f"v{len(self._leaves)}"
+        self._leaves[key], self._spelling[key] = leaf, token["quoted"] or token[0]
+        return f" {key} "
+
+
+def parse_condition(text: str) -> Expression:
+    parser = Parser(text, periods=False)
+    return parser.expression(parser.syntax(parser.tame))
+
+
+def walk(expression: Expression) -> Iterator[Expression]:
+    """Every part of an expression, innermost first."""
+    if isinstance(expression, Apply):
+        for argument in expression.arguments:
+            yield from walk(argument)
+    yield expression
+
+
+def rewritten(expression: Expression, change: Callable[[Expression], Expression]) -> Expression:
+    """The expression with `change` applied to every part, innermost first."""
+    if isinstance(expression, Apply):
+        expression = Apply(expression.operation, tuple(rewritten(e, change) for e in expression.arguments))
+    return change(expression)
+
+
+def shifted(expression: Expression, periods: int) -> Expression:
+    """lag(log(x)) is log(lag(x)): a lag moves down to the columns."""
+    return rewritten(
+        expression, lambda e: replace(e, lag=e.lag + periods) if isinstance(e, Column | Period) else e
+    )
+
+
+def columns_in(*expressions: Expression) -> list[Column]:
+    return list(dict.fromkeys(part for each in expressions for part in walk(each) if isinstance(part, Column)))

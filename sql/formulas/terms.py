@@ -1,0 +1,152 @@
+"""Wilkinson formulas: formulaic expands `+ : * -` into terms, and each factor becomes an expression."""
+
+import ast
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dr_engine.sql import limits
+from dr_engine.sql.formulas.expressions import FUNCTIONS, Column, Constant, Expression, Parser, columns_in
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One part of a term. `knots` is a count or the knots themselves, for rcs()."""
+
+    label: str
+    expression: Expression
+    categorical: bool = False
+    knots: int | tuple[float, ...] | None = None
+
+
+Term = tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A right-hand side. The intercept is implicit."""
+
+    terms: tuple[Term, ...] = ()
+    strata: tuple[Factor, ...] = ()
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list(dict.fromkeys([*(factor for term in self.terms for factor in term), *self.strata]))
+
+    @property
+    def columns(self) -> list[str]:
+        found = columns_in(*(factor.expression for factor in self.factors))
+        return list(dict.fromkeys(column.name for column in found))
+
+    @property
+    def categorical_columns(self) -> list[str]:
+        """Columns that the user declared to be labels."""
+        return [f.expression.name for f in self.factors if f.categorical and isinstance(f.expression, Column)]
+
+    def __add__(self, other: "Formula") -> "Formula":
+        return Formula(tuple(dict.fromkeys(self.terms + other.terms)), self.strata + other.strata)
+
+    def __str__(self) -> str:
+        terms = [":".join(factor.label for factor in term) for term in self.terms]
+        return " + ".join([*terms, *(f"strata({factor.label})" for factor in self.strata)]) or "1"
+
+
+def parse_formula(text: str, *, periods: bool = False, strata: bool = False) -> Formula:
+    """Parse a right-hand side. `periods` allows lag() and period; `strata` allows strata()."""
+    parser = Parser(text, periods=periods)
+    terms: list[Term] = []
+    strata_factors: list[Factor] = []
+    for sources in _expand(parser):
+        nodes = [parser.syntax(source) for source in sources]
+        if any(isinstance(node, ast.Constant) for node in nodes):
+            if sources != ["1"]:
+                raise parser.refusal("the only number allowed as a term is 1; do arithmetic inside I()")
+        elif any(source.startswith("strata(") for source in sources):
+            if not strata:
+                raise parser.refusal("strata() belongs in Cox models; use C() or --group here")
+            if len(nodes) > 1 or not isinstance(nodes[0], ast.Call) or not nodes[0].args:
+                raise parser.refusal("strata(x) must stand alone; interact with C(x) instead")
+            strata_factors += [_factor(parser, node, categorical=True) for node in nodes[0].args]
+        else:
+            terms.append(tuple(_factor(parser, node) for node in nodes))
+    return Formula(tuple(sorted(terms, key=len)), tuple(strata_factors))
+
+
+def split_sides(text: str) -> tuple[str, str]:
+    """The text on each side of a ~ that is outside quotes; the left is empty if there is none."""
+    match = re.match(r"""((?:`[^`]*`|"[^"]*"|'[^']*'|[^~`"'])*)~""", text[: limits.FORMULA_LENGTH])
+    return (match[1].strip(), text[match.end() :]) if match else ("", text)
+
+
+def formula_of(names: Sequence[str], is_column: Callable[[str], bool], *, periods: bool = False) -> Formula:
+    """The sum of a list such as --covariates, whose entries are column names or terms."""
+    formula = Formula()
+    for name in names:
+        if not is_column(name) and re.search(rf"\b({'|'.join(FUNCTIONS)})\(|[`+:*]|^period$", name):
+            formula += parse_formula(name, periods=periods, strata=not periods)
+        else:
+            formula += Formula(((Factor(name, Column(name)),),))
+    return formula
+
+
+def _expand(parser: Parser) -> list[list[str]]:
+    """Each term's factors, as tame text."""
+    # Imported here because it takes a quarter of a second, which `curve` need not pay.
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    def most_terms(node: Any) -> float:
+        if not hasattr(node, "operator"):
+            return 1
+        symbol, counts = node.operator.symbol, [most_terms(argument) for argument in node.args]
+        if symbol not in ("+", "-", ":", "*"):
+            raise parser.refusal(f"terms combine with + : * and -; put arithmetic such as {symbol} inside I()")
+        if symbol == "-" and getattr(node.args[-1], "token", None) == "1":
+            raise parser.refusal("every model has an intercept, which cannot be removed")
+        return {":": math.prod(counts), "*": math.prod(c + 1 for c in counts) - 1}.get(symbol, sum(counts))
+
+    if not parser.tame:
+        raise parser.refusal("it is empty; write 1 for a model with no covariates")
+    wilkinson = DefaultFormulaParser(include_intercept=False)
+    try:
+        if most_terms(wilkinson.get_ast(parser.tame)) > limits.DESIGN_COLUMNS:
+            raise parser.refusal(f"it expands past the limit of {limits.DESIGN_COLUMNS:,} terms")
+        return [[factor.expr for factor in term.factors] for term in wilkinson.get_terms(parser.tame).root]
+    except RecursionError:
+        raise parser.refusal("it has too many terms") from None
+    except (FormulaicError, SyntaxError, AttributeError, TypeError, ValueError, IndexError):
+        raise parser.refusal(
+            "check its brackets and operators, put comparisons inside I(), and odd names in backticks"
+        ) from None
+
+
+def _factor(parser: Parser, node: ast.expr, *, categorical: bool = False) -> Factor:
+    label, knots = parser.spelled(ast.unparse(node)), None
+    match node:
+        case ast.Call(func=ast.Name(id="C"), args=[inner]):
+            node, categorical = inner, True
+        case ast.Call(func=ast.Name(id="C")):
+            raise parser.refusal("C() takes one column")
+        case ast.Call(func=ast.Name(id="rcs"), args=[inner, *rest]):
+            node, knots = inner, _knots(parser, rest)
+    expression = parser.expression(node)
+    if isinstance(expression, Constant):
+        raise parser.refusal(f"{label} is a constant; name a column, in backticks if it is odd")
+    return Factor(label, expression, categorical, knots)
+
+
+def _knots(parser: Parser, nodes: list[ast.expr]) -> int | tuple[float, ...]:
+    match nodes:
+        case []:
+            return 4
+        case [ast.Constant(value=int() as count)] if 3 <= count <= 7:
+            return count
+        case [ast.List(elts=listed) | ast.Tuple(elts=listed)]:
+            nodes = listed
+    values = [parser.expression(node) for node in nodes]
+    knots = {value.value for value in values if isinstance(value, Constant) and isinstance(value.value, float)}
+    if len(knots) < max(3, len(values)):
+        raise parser.refusal("rcs() takes a count from 3 to 7, or three or more distinct knots: rcs(x, [1,2,3])")
+    return tuple(sorted(knots))

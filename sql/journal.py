@@ -1,0 +1,27 @@
+"""What a run has to say besides its estimates: notes, warnings and progress."""
+
+import logging
+from dataclasses import dataclass, field
+
+logger = logging.getLogger("dr_engine")
+
+
+@dataclass
+class Journal:
+    """Collects messages for the result, and passes them to `logging` as they arise."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+            logger.info("%s", message)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            logger.warning("%s", message)
+
+    def progress(self, task: str, done: int = 0, total: int | None = None) -> None:
+        logger.debug("%s", task, extra={"progress": (task, done, total)})

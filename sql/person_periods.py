@@ -1,0 +1,121 @@
+"""Person-periods: one row for each period in which a subject is at risk."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import ibis
+import numpy as np
+import pandas as pd
+from ibis import Table, Value
+
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.design import lagged_key
+from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.formulas.expressions import Column
+from dr_engine.sql.resampling import scrambled
+from dr_engine.sql.times import TOLERANCE, later
+
+CONTINUES = -1  # the `ending` of a row that ends nothing
+_SAMPLED_ROWS = 2_500  # per group and ending
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`periods` periods of `length`. With `censoring_first`, censoring precedes the event in a period."""
+
+    length: float
+    periods: int
+    censoring_first: bool = False
+
+    def period_of(self, time: Value) -> Value:
+        """ceil(time / length), held between 0 and one past the horizon."""
+        position = time / SQL.constant(self.length) * SQL.constant(1 - TOLERANCE)
+        return ibis.least(ibis.greatest(position, 0), self.periods + 1).ceil()
+
+
+@dataclass(frozen=True)
+class PersonPeriods:
+    """`subjects` has last (period) and ending; `measured` has subject, period and the time-varying values.
+
+    The two are kept apart, because baseline covariates would repeat in every period.
+    """
+
+    subjects: Table
+    measured: Table | None
+
+    def rows(self, lagged: Sequence[Column] = ()) -> Table:
+        """The full expansion, with `ending` set in the exit period alone, and the lags asked for."""
+        if self.measured is None:
+            rows = self.subjects.mutate(period=ibis.range(1, self.subjects.last + 1).unnest())
+        else:
+            measured = self.measured
+            order = ibis.window(group_by=measured.subject, order_by=measured.period)
+            lags = {
+                # Before baseline, a lag is the baseline value: the oldest one that exists.
+                lagged_key(c): ibis.coalesce(*(measured[c.name].lag(n).over(order) for n in range(c.lag, 0, -1)), measured[c.name])
+                for c in lagged
+                if c.lag
+            }
+            rows = (measured.mutate(**lags) if lags else measured).join(self.subjects, "subject")
+        return rows.mutate(ending=ibis.ifelse(rows.period == rows.last, rows.ending, CONTINUES))
+
+
+def expand(executor: Executor, cohort: Cohort, grid: Grid) -> PersonPeriods:
+    spells = cohort.spells
+    exit_period = ibis.greatest(grid.period_of(spells.exit), 1)
+    if grid.censoring_first:
+        completed = ~later(SQL.constant(grid.periods * grid.length), spells.exit)
+    else:
+        completed = exit_period >= grid.periods
+    ends_nothing = (exit_period > grid.periods) | (cohort.ended(spells, "censored") & completed)
+    subjects = spells.mutate(
+        last=ibis.least(exit_period, grid.periods), ending=ibis.ifelse(ends_nothing, CONTINUES, spells.ending)
+    )
+    if cohort.history is None:
+        return PersonPeriods(subjects, None)
+
+    # A value measured at time t is first seen by the period that starts at or after t.
+    rows = cohort.history.join(subjects.select("subject", "last"), "subject")
+    first = grid.period_of(rows.at) + 1
+    end = ibis.ifelse(rows.until.isnull(), rows.last, ibis.least(grid.period_of(rows.until), rows.last)) + 1
+    keys = list(dict.fromkeys(each.key for each in cohort.variables.values() if each.varying))
+    spans = rows.select("subject", *keys, first_period=first, end_period=end)
+    spans = spans.filter(spans.first_period < spans.end_period)
+    measured = spans.select("subject", *keys, period=ibis.range(spans.first_period, spans.end_period).unnest())
+    measured = measured.mutate(period=measured.period.cast("int32")).order_by("subject")
+    return PersonPeriods(subjects, executor.store("Person-periods, with values carried forward", measured))
+
+
+def exit_counts(executor: Executor, periods: PersonPeriods) -> pd.DataFrame:
+    """Subjects by group, last period and ending."""
+    subjects = periods.subjects
+    query = subjects.group_by("group", "last", "ending").aggregate(subjects=subjects.count())
+    return executor.fetch("Exits by period", query)
+
+
+def patterns(executor: Executor, periods: PersonPeriods, exits: pd.DataFrame, columns: Sequence[Column]) -> pd.DataFrame:
+    """Distinct (group, period, ending, covariates) with the number of `rows` that each stands for.
+
+    Past a few thousand rows of a kind, these are a sample. Each ending is sampled at its own rate, so that
+    rare events are all kept.
+    """
+    ended = exits[exits.ending != CONTINUES].groupby(["group", "ending"]).subjects.sum().rename("rows").reset_index()
+    quiet = exits.subjects * (exits["last"] - (exits.ending != CONTINUES))
+    quiet = quiet.groupby(exits.group).sum().rename("rows").reset_index().assign(ending=CONTINUES)
+    kinds = pd.concat([ended, quiet])
+    rate = np.minimum(1, _SAMPLED_ROWS / np.maximum(kinds.rows.to_numpy(), 1))
+    rates = executor.upload("Sampling rates", {"group": kinds.group.to_numpy(), "ending": kinds.ending.to_numpy(), "rate": rate})
+
+    rows = periods.rows().join(rates, ["group", "ending"])
+    rows = rows.filter(scrambled(rows.subject, rows.period.cast("int64") * 40_503, 0) < rows.rate * 2.0**32)
+    # Lags are looked up for the sampled rows alone, which is far cheaper than a window over them all.
+    for lag in sorted({column.lag for column in columns} - {0}):
+        assert periods.measured is not None
+        values = {lagged_key(c): periods.measured[c.name] for c in columns if c.lag == lag}
+        past = periods.measured.select(past_subject="subject", past_period="period", **values)
+        same = [rows.subject == past.past_subject, ibis.greatest(rows.period - lag, 1) == past.past_period]
+        rows = rows.join(past, same).drop("past_subject", "past_period")
+    keys = ["group", "period", "ending", *map(lagged_key, columns)]
+    query = rows.group_by(keys).aggregate(rows=(1 / rows.rate).sum())
+    return executor.fetch("Distinct patterns for the model fits", query).sort_values(keys, ignore_index=True)

@@ -1,0 +1,69 @@
+"""Bootstrap resample indexing in SQL.
+
+A draw is a function of (seed, subject, replicate) built from 64-bit integer arithmetic, shifts and xor,
+on which all engines agree. Their own hash and random functions do not.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+
+import ibis
+import numpy as np
+from ibis import Table, Value
+
+from dr_engine.sql.execution.executor import Executor
+
+_MULTIPLIERS = (0x7FEB352D, 0x45D9F3B, 0x2C1B3C6D)  # odd, and below 2^31 so that no product overflows
+_LOW_BITS = 2**32 - 1
+
+
+def scrambled(value: Value, first_key: Value | int, second_key: Value | int) -> Value:
+    """A pseudo-random integer below 2^32. The keys must be below 2^32 too."""
+    x = (((value + first_key) & _LOW_BITS) * _MULTIPLIERS[0]) & _LOW_BITS
+    x = ((x ^ (x >> 15) ^ second_key) * _MULTIPLIERS[1]) & _LOW_BITS
+    return ((x ^ (x >> 16)) * _MULTIPLIERS[2]) & _LOW_BITS
+
+
+def resample_counts(
+    executor: Executor, subjects: Table, pools: Sequence[int], seed: int, replicates: range
+) -> Table:
+    """How often each subject is drawn: subject, replicate (from 0 in this batch), copies.
+
+    Every subject's place is filled by a draw, with replacement, from its own pool.
+    """
+    keys = np.array([np.random.SeedSequence([seed, each]).generate_state(2) for each in replicates], np.int64)
+    batch = executor.upload(
+        "Keys of the replicates", {"replicate": np.arange(len(keys)), "key1": keys[:, 0], "key2": keys[:, 1]}
+    )
+    firsts = [0, *accumulate(pools)][:-1]
+    bounds = executor.upload("Pools of subjects", {"first": firsts, "size": list(pools)})
+    places = subjects.select("subject").distinct()
+    places = places.join(bounds, [places.subject >= bounds.first, places.subject < bounds.first + bounds["size"]])
+    places = places.cross_join(batch)
+    position = (scrambled(places.subject, places.key1, places.key2) * places["size"]) >> 32
+    draws = places.select("replicate", subject=places.first + position)
+    counts = draws.group_by("subject", "replicate").aggregate(copies=draws.count().cast("float64"))
+    stored = executor.store("Bootstrap resample indexing", counts.order_by("subject"))
+    executor.drop(batch, bounds)
+    return stored
+
+
+def resamples(
+    executor: Executor, subjects: Table, pools: Sequence[int], seed: int, total: int, batch: int
+) -> Iterator[tuple[Table, int]]:
+    """The counts and number of each batch of replicates. A batch is dropped when the next is asked for."""
+    batch = max(1, batch)
+    for first in range(0, total, batch):
+        executor.journal.progress("Bootstrap", first, total)
+        replicates = range(first, min(first + batch, total))
+        counts = resample_counts(executor, subjects, pools, seed, replicates)
+        yield counts, len(replicates)
+        executor.drop(counts)
+    executor.journal.progress("Bootstrap", total, total)
+
+
+def with_copies(table: Table, counts: Table | None) -> Table:
+    """Add replicate and copies. The estimate itself is replicate 0, with one copy of everyone."""
+    if counts is not None:
+        return table.join(counts, "subject")
+    return table.mutate(replicate=ibis.literal(0).cast("int64"), copies=ibis.literal(1.0).cast("float64"))

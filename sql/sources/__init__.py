@@ -1,0 +1,1 @@
+"""Files, frames and database tables, opened as typed Ibis tables."""

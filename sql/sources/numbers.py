@@ -1,0 +1,64 @@
+"""Numbers written as text: which cells are numbers, and with which decimal mark."""
+
+import re
+from collections.abc import Mapping
+
+import ibis
+from ibis import Table, Value
+
+from dr_engine.sql.errors import DataError
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.sources.source import Source
+
+_SIGN, _EXPONENT = "^[-+−]?", "([eE][-+]?[0-9]+)?$"
+_SPACES = " '’\u00a0\u202f"
+PLAIN = rf"{_SIGN}([0-9]+[.]?[0-9]*|[.][0-9]+){_EXPONENT}"
+
+
+def _written_with(mark: str) -> str:
+    """A number with this decimal mark, and perhaps with thousands separators."""
+    separators = _SPACES + ",."[mark == ","]
+    digits = f"([0-9]+|[1-9][0-9]{{0,2}}([{separators}][0-9]{{3}})+)"
+    return f"{_SIGN}({digits}([{mark}][0-9]*)?|[{mark}][0-9]+){_EXPONENT}"
+
+
+def parsed(cell: Value, mark: str) -> Value:
+    """A text cell as a number in DuckDB; NULL where it is not one."""
+    bare = cell.re_replace(f"[{_SPACES}{',.'[mark == ',']}]", "").replace("−", "-").replace(",", ".")
+    slow = ibis.ifelse(cell.re_search(_written_with(mark)), bare, None).try_cast("float64")
+    # DuckDB's cast takes 1_000 for a number, and 1.234 for one with a decimal point.
+    quick = ~cell.contains("_") if mark == "." else ~cell.contains("_") & ~cell.contains(".")
+    return ibis.coalesce(ibis.ifelse(quick, cell, None).try_cast("float64"), slow)
+
+
+def decimal_mark(executor: Executor, source: Source, table: Table, names: Mapping[str, str]) -> str:
+    """The file's decimal mark. It asks when cells such as 1,234 could be read either way."""
+    examples, sampled = {}, _marks_in_sample(source)
+    doubtful = source.delimiter == ";" or "," in sampled
+    for key in names:
+        cell = table[key]
+        # Without semicolons or decimal commas a full stop raises no doubt, and the test is costly.
+        marked = cell.contains(",") | cell.contains(".") if doubtful else cell.contains(",")
+        candidate = ibis.ifelse(marked, cell, None)
+        point, comma = (candidate.re_search(_written_with(mark)) for mark in ".,")
+        for reading, holds in {".": point & ~comma, ",": comma & ~point, "?": point & comma}.items():
+            examples[key, reading] = cell.min(where=holds)
+    aliases = {f"example{i}": example for i, example in enumerate(examples.values())}
+    found = dict(zip(examples, executor.row("Find the decimal mark", table.aggregate(**aliases)).values(), strict=True))
+    found = {key: cell for key, cell in found.items() if cell is not None}
+    marks = {reading for _, reading in found} - {"?"}
+    if found and not marks:
+        marks = sampled
+    if len(marks) == 1 or not found:
+        return marks.pop() if marks else "."
+    (key, _), cell = max(found.items(), key=lambda item: item[0][1])
+    raise DataError(
+        f"Column {names[key]!r} of {source.name} has {cell!r}, and the file does not settle whether the "
+        "decimal mark is a comma or a full stop. Say which with --decimal , or --decimal ."
+    )
+
+
+def _marks_in_sample(source: Source) -> set[str]:
+    patterns = {mark: re.compile(_written_with(mark)) for mark in ".,"}
+    readings = [[mark for mark in ".," if patterns[mark].match(cell)] for cell in set(source.sample)]
+    return {marks[0] for marks in readings if len(marks) == 1}

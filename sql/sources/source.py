@@ -1,0 +1,51 @@
+"""A table of the user's, before any column has been typed."""
+
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from ibis import Table
+
+from dr_engine.sql.errors import DataError, listing, suggestion
+
+
+@dataclass(frozen=True)
+class Source:
+    """`load` takes column positions and returns those columns alone, the i-th of the source named `s{i}`.
+
+    `delimiter` is set when every cell is text whose type is still to be found; `sample` then holds the
+    first cells. `value_labels` maps a column's position to the labels of its codes.
+    """
+
+    name: str
+    columns: Sequence[str]
+    load: Callable[[Sequence[int]], Table]
+    delimiter: str | None = None
+    sample: Sequence[str] = ()
+    value_labels: dict[int, dict[float, str]] = field(default_factory=dict)
+
+    def matches(self, name: str) -> list[int]:
+        """Positions of the columns so named; case, spacing and accent encoding count only to break a tie."""
+        exact = [i for i, column in enumerate(self.columns) if column == name]
+        return exact or [i for i, column in enumerate(self.columns) if folded(column) == folded(name)]
+
+    def position(self, name: str, purpose: str) -> int:
+        found = self.matches(name)
+        if not found:
+            raise missing_column(name, purpose, [self])
+        if len(found) > 1:
+            names = listing(repr(self.columns[i]) for i in found)
+            raise DataError(f"{self.name} has several columns that match {name!r}: {names}. Rename one.")
+        return found[0]
+
+
+def folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def missing_column(name: str, purpose: str, sources: Sequence[Source]) -> DataError:
+    columns = [column for source in sources for column in source.columns if column]
+    return DataError(
+        f"There is no column {name!r} ({purpose}) in {' or '.join(source.name for source in sources)}."
+        f"{suggestion(name, columns)} The columns are: {listing(columns, 40)}."
+    )

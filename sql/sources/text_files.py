@@ -1,0 +1,109 @@
+"""Delimited text. DuckDB reads a regular file in place; any other is first copied into regular form."""
+
+import csv
+import glob
+import re
+import secrets
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from ibis import Table
+
+from dr_engine.sql.errors import DataError, listing
+from dr_engine.sql.execution.duckdb import DuckDBExecutor, literal
+from dr_engine.sql.options import DataOptions
+from dr_engine.sql.sources.source import Source, folded
+from dr_engine.sql.sources.text_layout import Layout, find_layout, is_gzip, open_bytes
+
+_MISSING = ("NA", "N/A", "#N/A", "NULL", "null", "NaN", "nan", "<NA>", ".")
+
+
+def open_text(
+    executor: DuckDBExecutor, name: str, files: Sequence[Path], options: DataOptions, known_column: str
+) -> Source:
+    layouts = [find_layout(file, options, known_column, executor.journal) for file in files]
+    columns = layouts[0].columns
+    scans: dict[tuple[str, tuple[int, ...]], list[Path]] = defaultdict(list)
+    for layout in layouts:
+        order = _column_order(layouts[0], layout)
+        if _is_regular(executor, layout):
+            scans[_settings(layout.delimiter, len(columns), is_gzip(layout.file)), order].append(layout.file)
+        else:
+            copy = write_rows(executor, [layout.columns], layout.records())
+            scans[_settings(",", len(columns), False), order].append(copy)
+
+    def load(used: Sequence[int]) -> Table:
+        selects = [
+            f"SELECT {', '.join(f'{_cell(order[i], options.na_values)} AS s{i}' for i in used)} "
+            f"FROM {_scan(paths, settings)}"
+            for (settings, order), paths in scans.items()
+        ]
+        return executor.view(f"Read {name}", " UNION ALL ".join(selects))
+
+    return Source(name, columns, load, layouts[0].delimiter, layouts[0].sample)
+
+
+def write_rows(executor: DuckDBExecutor, *parts: Iterable[Sequence[str]]) -> Path:
+    """Write rows to a scratch CSV file."""
+    copy = executor.folder / f"{secrets.token_hex(8)}.csv"
+    with copy.open("w", encoding="utf-8", newline="") as stream:
+        for rows in parts:
+            csv.writer(stream).writerows(rows)
+    return copy
+
+
+def _column_order(first: Layout, other: Layout) -> tuple[int, ...]:
+    """Where the other file has each of the first file's columns."""
+    wanted, found = [list(map(folded, layout.columns)) for layout in (first, other)]
+    if wanted == found:
+        return tuple(range(len(wanted)))
+    if sorted(wanted) != sorted(found):
+        raise DataError(
+            f"{other.file.name} and {first.file.name} differ in the columns {listing(set(wanted) ^ set(found))}. "
+            "Files read as one table need the same columns; narrow the glob."
+        )
+    return tuple(found.index(name) for name in wanted)
+
+
+def _is_regular(executor: DuckDBExecutor, layout: Layout) -> bool:
+    """Whether DuckDB reads the file just as `Layout.records` would."""
+    if layout.encoding != "utf-8" or layout.header_line != 1 or layout.delimiter == " ":
+        return False
+    delimiter = layout.delimiter.encode()
+    empty_row = re.compile(rb'\n[ \t"%b]*\r?\n' % re.escape(delimiter))
+    padding = [delimiter + b' "', b"\n \""] + [b"\t"] * (delimiter != b"\t")
+    with open_bytes(layout.file) as stream:
+        while chunk := stream.read(2**22) + stream.readline(2**22):
+            whole_lines = b"\n" + chunk + b"\n" * (not chunk.endswith(b"\n"))
+            lone_return = b"\r" in chunk and chunk.count(b"\r") != chunk.count(b"\r\n")
+            if lone_return or empty_row.search(whole_lines) or any(pad in chunk for pad in padding):
+                return False
+    settings = _settings(layout.delimiter, len(layout.columns), is_gzip(layout.file))
+    try:
+        rows = executor.view(f"Scan {layout.file.name}", f"FROM {_scan([layout.file], settings)}")
+        executor.row("Count the rows", rows.aggregate(rows=rows.count()))
+    except DataError:
+        return False
+    return True
+
+
+def _settings(delimiter: str, width: int, gzipped: bool) -> str:
+    columns = ", ".join(f"'c{i}': 'VARCHAR'" for i in range(width))
+    return (
+        f"auto_detect = false, header = true, delim = {literal(delimiter)}, quote = '\"', escape = '\"', "
+        f"columns = {{{columns}}}, compression = '{'gzip' if gzipped else 'none'}', "
+        "hive_partitioning = false, buffer_size = 4194304"
+    )
+
+
+def _scan(files: Sequence[Path], settings: str) -> str:
+    return f"read_csv([{', '.join(literal(glob.escape(str(file))) for file in files)}], {settings})"
+
+
+def _cell(position: int, missing: Sequence[str] | None) -> str:
+    cell = f"trim(c{position})"
+    absent = f"{cell} IN ({', '.join(map(literal, ('', *(_MISSING if missing is None else missing))))})"
+    if missing is None:  # SAS and Stata export their special missing values as .A to .Z
+        absent += f" OR (starts_with({cell}, '.') AND regexp_full_match({cell}, '[.][A-Za-z_]'))"
+    return f"CASE WHEN {absent} THEN NULL ELSE {cell} END"

@@ -177,6 +177,7 @@ class CoxOptions(AnalysisOptions):
         None, _WEIGHT_TYPE, MODELS, "frequency|sampling", "frequency: as repeated rows. sampling: implies --robust."
     )
     at: tuple[float, ...] = option((), _TIMES, QUESTION, "TIMES", "Times at which to report the baseline.")
+    baseline: bool = option(False, flag, QUESTION, "", "Report the baseline at every event time.")
     truncation: str | None = option(
         None, text, QUESTION, "COLUMN", "Right truncation: the latest time at which each event could be seen."
     )
@@ -192,6 +193,7 @@ class CoxOptions(AnalysisOptions):
     def check(self) -> None:
         super().check()
         self.require("model")
+        self.not_with("at", "baseline")
         self.only_with("truncation", "a0")
         self.only_with("weights", "weight_type")
         self.not_with("truncation", "start", "visit_time")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from ibis import Table, Value
 
-from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.cohort.cohort import CONTINUES, Cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.dialects import SQL
@@ -16,7 +16,6 @@ from dr_engine.sql.formulas.expressions import Column
 from dr_engine.sql.resampling import scrambled
 from dr_engine.sql.times import TOLERANCE, later
 
-CONTINUES = -1  # the `ending` of a row that ends nothing
 _SAMPLED_ROWS = 2_500  # per group and ending
 
 

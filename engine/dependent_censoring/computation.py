@@ -10,7 +10,8 @@ from dr_engine.dependent_censoring import estimators
 from dr_engine.dependent_censoring.fitting import Fitted, TimeEffect, fit_estimate, fit_replicates
 from dr_engine.dependent_censoring.futures import Sums
 from dr_engine.dependent_censoring.models import Models
-from dr_engine.dependent_censoring.panel import CELLS, panel_of
+from dr_engine.dependent_censoring.panel import panel_of
+from dr_engine.inference.design_matrix import CELLS
 from dr_engine.dependent_censoring.subject_sums import SubjectSums
 from dr_engine.options import EstimateOptions
 from dr_engine.sql.censoring_weights import LogOdds, weight_columns, weight_quantiles, weighted_counts

@@ -9,7 +9,7 @@ from dr_engine.results import citations
 from dr_engine.results.figures import Curves, Line, round_times
 from dr_engine.results.findings import Findings
 from dr_engine.sql.errors import counted, listing
-from dr_engine.sql.person_periods import CONTINUES
+from dr_engine.sql.cohort.cohort import CONTINUES
 
 _ESTIMATORS = {
     "km": ("the unadjusted product-limit estimator (km; Kaplan and Meier 1958)", citations.KAPLAN_MEIER),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dr_engine.dependent_censoring.formulas import CovariateFormula, Formulas
+from dr_engine.inference.design_matrix import is_among
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.endings import endings_named
 from dr_engine.sql.errors import FormulaError
@@ -19,13 +20,6 @@ from dr_engine.sql.person_periods import Grid
 
 Leaf = Callable[[Expression], np.ndarray | None]
 ABSENT = -2  # the `ending` of a period after the subject has left
-
-
-def is_among(ending: np.ndarray, codes: Sequence[int]) -> np.ndarray:
-    found = np.zeros(ending.shape, bool)
-    for code in codes:
-        found |= ending == code
-    return found
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,15 @@
 """A block of one group's subjects as (subjects, periods) arrays."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dr_engine.dependent_censoring.models import ABSENT, Model
+from dr_engine.inference.design_matrix import copies_of
 from dr_engine.sql.execution.blocks import Block, Columns
 from dr_engine.sql.formulas.expressions import Column, Expression, Period
-from dr_engine.sql.person_periods import CONTINUES
+from dr_engine.sql.cohort.cohort import CONTINUES
 
-CELLS = 2**17  # about what the processor's cache holds
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,7 @@ class Panel:
     ending: np.ndarray
     baseline: Columns
     measured: Columns
-    resampled: Columns | None
+    resampled: Block  # the bootstrap counts alone
 
     @property
     def period(self) -> np.ndarray:
@@ -44,12 +43,7 @@ class Panel:
         return model.rows_and_outcome(self.period, self.ending, self.leaf)
 
     def copies(self, replicates: int) -> np.ndarray:
-        """Case weights as (replicates, subjects): all that tells a replicate from the estimate."""
-        if self.resampled is None:
-            return np.ones((1, len(self.subject)))
-        copies = np.zeros((replicates, len(self.subject)))
-        copies[self.resampled["replicate"], self.resampled["subject"] - self.subject[0]] = self.resampled["copies"]
-        return copies
+        return copies_of(self.resampled, replicates)
 
 
 def panel_of(block: Block, periods: int) -> Panel:
@@ -64,10 +58,5 @@ def panel_of(block: Block, periods: int) -> Panel:
         for name in rows.keys() - {"subject", "period"}:
             measured[name] = np.full((block.size, periods), np.nan)
             measured[name].ravel()[cell] = rows[name]
-    return Panel(int(group[0]), subject, last, ending, subjects, measured, block.tables.get("resampled"))
-
-
-def chunks(count: int, cells_each: int, cells: int = CELLS) -> Iterator[slice]:
-    """Runs of replicates that together fill about `cells`."""
-    size = max(1, cells // max(1, cells_each))
-    return (slice(first, first + size) for first in range(0, count, size))
+    resampled = replace(block, tables={name: rows for name, rows in block.tables.items() if name == "resampled"})
+    return Panel(int(group[0]), subject, last, ending, subjects, measured, resampled)

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dr_engine.dependent_censoring.models import ABSENT, Leaf, Model
-from dr_engine.dependent_censoring.panel import Panel, chunks
+from dr_engine.dependent_censoring.panel import Panel
+from dr_engine.inference.design_matrix import chunks
 from dr_engine.sql.formulas.design import DesignColumn
 from dr_engine.sql.formulas.dialects import NUMPY
 
@@ -92,7 +93,7 @@ def newton_sums(panel: Panel, fit: Fit, copies: np.ndarray) -> tuple[np.ndarray,
     for chunk in chunks(len(copies), rows.size):
         part, weight = fit[chunk], copies[chunk]
         # A third of the subjects are absent from any one resample.
-        drawn = np.flatnonzero(weight[0]) if len(weight) == 1 and panel.resampled else slice(None)
+        drawn = np.flatnonzero(weight[0]) if len(weight) == 1 and panel.resampled.tables else slice(None)
         parts.append(_sums(part, weight[:, drawn], rows[drawn], outcome[drawn], baseline[:, drawn], varying[:, drawn]))
     return tuple(np.concatenate(each) for each in zip(*parts, strict=True))
 

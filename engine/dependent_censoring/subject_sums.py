@@ -15,8 +15,9 @@ from dr_engine.dependent_censoring.futures import (
     simulated_futures,
     tracked,
 )
-from dr_engine.dependent_censoring.models import ABSENT, Models, is_among
-from dr_engine.dependent_censoring.panel import CELLS, Panel, chunks
+from dr_engine.dependent_censoring.models import ABSENT, Models
+from dr_engine.dependent_censoring.panel import Panel
+from dr_engine.inference.design_matrix import CELLS, chunks, is_among
 from dr_engine.dependent_censoring.pooled import Fit
 from dr_engine.dependent_censoring.simulation import BASELINE, CENSORED, SAMPLED, Paths, cause_hazards, lay_paths
 from dr_engine.sql.censoring_weights import inverse_probabilities

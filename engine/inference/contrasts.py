@@ -1,7 +1,7 @@
 """Estimates by group with their differences and ratios, under analytic or bootstrap uncertainty."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,7 @@ class Reporter:
         *,
         scale: str = "plain",
         test: bool = False,
+        limits: tuple[float, float] = (-np.inf, np.inf),
         group: str = "",
         term: str = "",
         time: Any = np.nan,
@@ -66,6 +67,7 @@ class Reporter:
         if replicates is None:
             std_error = np.sqrt(np.maximum(variance, 0))
             estimate = wald(value, std_error, critical_value(self.level), scale, test=test)
+            estimate = replace(estimate, lower=np.clip(estimate.lower, *limits), upper=np.clip(estimate.upper, *limits))
         else:
             estimate = percentile(value, replicates, self.level, scale, test=test)
             failed = np.where(np.isnan(value), 0, (~np.isfinite(replicates)).sum(0))

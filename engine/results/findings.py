@@ -32,6 +32,10 @@ class Rows:
         self._labels.append((method, quantity, group, term))
         self._numbers.append(np.array(columns, dtype=float).T)
 
+    def extend(self, other: "Rows") -> None:
+        self._labels += other._labels
+        self._numbers += other._numbers
+
     def frame(self) -> pd.DataFrame:
         labels = pd.DataFrame(self._labels, columns=list(LABELS))
         labels = labels.loc[labels.index.repeat([len(run) for run in self._numbers])].reset_index(drop=True)

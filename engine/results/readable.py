@@ -13,9 +13,10 @@ from dr_engine.sql.errors import printable
 
 # Quantities that share a section, with its title.
 _SECTIONS = {
-    "Risk": ("risk", "risk_difference", "risk_ratio"),
-    "Simultaneous bands": ("risk_band", "risk_difference_band", "risk_ratio_band"),
     "Survival": ("survival", "survival_difference"),
+    "Survival within each interval": ("conditional_survival",),
+    "Risk": ("risk", "risk_difference", "risk_ratio"),
+    "Simultaneous bands": ("risk_band", "risk_difference_band"),
     "Restricted mean survival time": ("rmst", "rmst_difference", "rmst_ratio"),
     "Restricted mean time lost to the event": ("time_lost", "time_lost_difference"),
     "Median and quantiles of survival time": ("median", "quantile"),
@@ -29,7 +30,7 @@ _SECTIONS = {
     "Independence of event time and window": ("kendall_tau",),
 }
 _COUNTS = ("at_risk", "events", "censored")
-_PERCENT = ("risk", "survival", "baseline_survival", "risk_band")
+_PERCENT = ("risk", "survival", "conditional_survival", "baseline_survival", "risk_band")
 _POINTS = ("risk_difference", "survival_difference", "risk_difference_band")
 
 
@@ -54,12 +55,12 @@ def number(value: Any, digits: int = 4) -> str:
 
 
 def sections(table: pd.DataFrame, level: float) -> list[Section]:
+    # Survival and risk are complements, so only the one that each method gives first is shown.
+    either = table[table.quantity.isin(("survival", "risk")) & (table.term == "")]
+    table = table.drop(either.index[either.quantity != either.groupby("method").quantity.transform("first")])
     found = []
     for title, quantities in _SECTIONS.items():
         rows = table[table.quantity.isin(quantities)]
-        # Survival says nothing new beside the risk that it is the complement of.
-        if title == "Survival":
-            rows = rows[~rows.method.isin(table.method[table.quantity == "risk"])]
         if len(rows):
             found.append(_estimates(title, rows, level))
     counts = table[table.quantity.isin(_COUNTS)]
@@ -103,7 +104,7 @@ def _estimates(title: str, rows: pd.DataFrame, level: float) -> Section:
             return f"{100 * value:.{decimals}f}%"
         if quantity in _POINTS:
             return f"{100 * value:+.{decimals}f}" + " pts" * unit
-        return f"{value:.3f}" if quantity.endswith(("ratio", "ratio_band")) and value < 1e4 else number(value)
+        return f"{value:.3f}" if quantity.endswith("ratio") and value < 1e4 else number(value)
 
     cells: dict[str, list[str]] = {
         "Time": [number(time, 7) for time in rows.time],

@@ -7,6 +7,7 @@ import ibis
 from ibis import Table, Value
 
 Role = Literal["event", "censored", "competing"]
+CONTINUES = -1  # the `ending` of a piece of follow-up that ends nothing
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Needs:
     carry_forward: bool = False  # whether a gap in a (start, stop] row takes the earlier value
     interrupted: bool = False  # delayed entry, gaps, and changes of group
     recurrent: bool = False
+    frequencies: bool = False  # whether the weights must be whole numbers
     keyed: bool = True
 
 

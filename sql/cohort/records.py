@@ -59,11 +59,11 @@ def read_records(
 
     # One pass serves clean data; the faults are told apart only if there are any.
     table = records.table
-    missing, faults = _missing(records, required), _faults(records, options)
+    missing, faults = _missing(records, required), _faults(records, options, needs)
     records.tally = tally(executor, table, records, reduce(operator.or_, (f.rows for f in missing + faults)))
     if records.tally.suspect.sum():
         _resolve_missing(executor, records, options, required)
-        refuse_faults(executor, "Check the values", records.table, _faults(records, options))
+        refuse_faults(executor, "Check the values", records.table, _faults(records, options, needs))
         records.tally = tally(executor, records.table, records)
     if records.has_id and not records.several_rows:
         _refuse_duplicates(executor, records)
@@ -169,7 +169,7 @@ def infinite(column: Value) -> Value:
     return column.abs() > 1e300
 
 
-def _faults(records: Records, options: DataOptions) -> list[Fault]:
+def _faults(records: Records, options: DataOptions, needs: Needs) -> list[Fault]:
     table, names = records.table, records.names
     faults = [
         Fault(infinite(table[key]), f"Column {name!r} is infinite", "Correct the values.")
@@ -181,6 +181,9 @@ def _faults(records: Records, options: DataOptions) -> list[Fault]:
             dated = options.origin and key != "weight"
             problem = f"is before its origin {options.origin!r}" if dated else "is negative"
             faults.append(Fault(table[key] < 0, f"Column {names[key]!r} {problem}", "Correct the values."))
+    if needs.frequencies:
+        problem = f"Column {names['weight']!r} has frequencies that are not whole numbers"
+        faults.append(Fault(table.weight != table.weight.floor(), problem, "If they are not counts, use --weight-type sampling."))
     if "entry" in names:
         faults.append(
             Fault(

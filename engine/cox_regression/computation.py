@@ -1,0 +1,126 @@
+"""The order of work in `cox`: lay out the rows, fit, find the variance, resample."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import ibis
+import numpy as np
+from ibis import Table
+
+from dr_engine.cox_regression.fitting import RESAMPLED_ROWS, CoxFit, Fitter, Sample, specify
+from dr_engine.cox_regression.partial_likelihood import CoxPoint
+from dr_engine.cox_regression.truncation import Influence, Windows, solve_adjusted
+from dr_engine.inference.newton import inverse, sweep
+from dr_engine.options import CoxOptions
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.errors import EstimationError, listing
+from dr_engine.sql.execution.blocks import Block, Columns
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.design import Designer
+from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.formulas.terms import Formula
+from dr_engine.sql.resampling import resamples
+from dr_engine.sql.risk_sets import covariate_rows, with_ticks
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The estimate for one value of a0, which is 0 in an ordinary fit."""
+
+    a0: float
+    point: CoxPoint
+    covariance: np.ndarray
+
+
+class Computation:
+    """Computes the estimate on construction."""
+
+    def __init__(self, executor: Executor, cohort: Cohort, formula: Formula, options: CoxOptions, robust: bool) -> None:
+        self.executor, self.cohort, self.options, self.robust = executor, cohort, options, robust
+        designer, rows = Designer(executor, cohort), covariate_rows(cohort)
+        designer.check_domains([formula], rows)
+        efron = options.ties != "breslow" and not options.a0
+        rows, self.model = specify(executor, designer, rows, "Cox", formula, events=cohort.endings_with("event"), efron=efron)
+        self.rows, self.times = self._laid_out(rows)
+        self.sample = self._sample()
+        self.windows = Windows.of(self.sample) if options.truncation else None
+        self.fitter = Fitter(self.sample, self.model, self.windows.tilt if self.windows else None)
+        self.fit = self.fitter.fit()
+        solver = self.fit.solver
+        if not solver.converged[0]:
+            running = listing(np.array(self.model.terms)[solver.diverging[0]])
+            raise EstimationError(
+                "The Cox fit did not converge" + (f": the coefficient of {running} runs to infinity" if running else "")
+                + ". Drop or coarsen a term that orders the events perfectly, or transform extreme values."
+            )
+        self.free = ~solver.aliased[0]
+        likelihood, _, information, _ = self.fitter.derivatives(self.fit.point)
+        self.likelihood = float(likelihood[0])
+        self.inverse_information = sweep(information, np.where(self.free, 0, np.inf)[None])[0][0]
+        self.solved = self._solved()
+
+    def replicate_coefficients(self) -> np.ndarray:
+        """(values of a0, replicates, columns); NaN where a replicate has no finite estimate."""
+        options, cohort, found = self.options, self.cohort, []
+        width = len(self.model.design)
+        batch = min(RESAMPLED_ROWS // max(cohort.size, len(self.times)), 2**22 // width**2)
+        for counts, size in resamples(self.executor, cohort.spells, cohort.pools, options.seed, options.bootstrap, batch):
+            sample = self._sample(counts, size)
+            fitter = Fitter(sample, self.model, Windows.of(sample).tilt if self.windows else None)
+            fit: CoxFit = fitter.fit(self.fit)
+            solver, point, values = fit.solver, fit.point, []
+            for each in self.solved:
+                converged = solver.converged
+                if each.a0:
+                    solution = solve_adjusted(fitter, point, self.free, each.a0)
+                    point, converged = solution.point, solution.converged
+                value = np.where(solver.diverging, np.copysign(np.inf, point.coefficients), point.coefficients)
+                values.append(np.where(converged[:, None] & ~solver.aliased, value, np.nan))
+            found.append(values)
+        return np.concatenate(found, 1)
+
+    def _laid_out(self, rows: Table) -> tuple[Table, np.ndarray]:
+        options, one = self.options, SQL.constant(1.0)
+        weight = rows.weight if options.weights else one
+        frequencies = options.weight_type == "frequency"
+        rows = rows.mutate(weight=one if frequencies else weight, frequency=weight if frequencies else one)
+        enters = self.cohort.delayed or self.cohort.history is not None
+        timed = ["exit", *["entry"] * enters, *["window"] * bool(options.truncation)]
+        rows, times = with_ticks(self.executor, rows, timed)
+        if enters and not options.start:  # at risk from before time 0, so that an event at 0 counts
+            rows = rows.mutate(entry_tick=ibis.ifelse(rows.entry == 0, 0, rows.entry_tick))
+        rows = rows.drop(*{"entry", "group", *timed})
+        return self.executor.store("Rows of the Cox model", rows.order_by("subject")), times
+
+    def _sample(self, counts: Table | None = None, replicates: int = 1) -> Sample:
+        block = max(256, 2**19 // (len(self.model.design) + 1) // (1 if self.cohort.history is None else 16))
+        return Sample.of(self.executor, self.rows, len(self.times) + 1, self.cohort.size, block, counts, replicates)
+
+    def _solved(self) -> list[Solved]:
+        point, found = self.fit.point, []
+        for a0 in sorted({0.0, *self.options.a0}):
+            bread = self.inverse_information
+            if a0:
+                solution = solve_adjusted(self.fitter, point, self.free, a0)
+                if not solution.converged[0]:
+                    raise EstimationError(
+                        f"The equations for --a0 {a0:g} have no solution. a0 refers to every covariate at 0, so "
+                        "code the covariates to make 0 a typical subject, or use smaller values."
+                    )
+                point, bread = solution.point, solution.sensitivity[0]
+            covariance = bread
+            if self.robust:
+                influence = Influence(self.sample, point, self.windows, a0) if self.windows else point.residuals
+                meat = self.sample.blocks.reduce("Robust variance", partial(_squares, influence=influence))
+                covariance = bread @ meat @ bread.T
+            found.append(Solved(a0, point, covariance))
+        return found
+
+
+def _squares(block: Block, influence: Callable[[Columns], np.ndarray]) -> np.ndarray:
+    """The sum over subjects of the outer product of their weighted influence; a frequency repeats a subject."""
+    rows = block.tables["rows"]
+    weighted = influence(rows) * (rows["weight"] * np.sqrt(rows["frequency"]))
+    by_subject = np.array([np.bincount(rows["subject"] - block.first, each, block.size) for each in weighted])
+    return by_subject @ by_subject.T

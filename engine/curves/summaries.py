@@ -1,0 +1,141 @@
+"""One group's curves, read at the times asked for. The estimate and each replicate go through here alike."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dr_engine.curves import estimators
+from dr_engine.curves.risk_table import RiskTable
+from dr_engine.curves.variance import Variance
+from dr_engine.inference.intervals import critical_value, wald
+from dr_engine.inference.product_limit import just_before
+from dr_engine.options import CurveOptions
+from dr_engine.sql.event_counts import ENTRY
+from dr_engine.sql.option_fields import label
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`variance` is None for a count. `bounds` replaces the interval that a variance would give."""
+
+    method: str
+    quantity: str
+    time: Any
+    value: np.ndarray
+    variance: Any = None
+    scale: str = "plain"
+    term: str = ""
+    bounds: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Summariser:
+    """`causes` names each kind of event, that of interest first; `breaks` are the life table's interval ends."""
+
+    options: CurveOptions
+    methods: Sequence[str]
+    causes: dict[str, list[int]]
+    censored: list[int]
+    horizon: float
+    breaks: np.ndarray
+
+    def summaries(
+        self, table: RiskTable, at: np.ndarray | None, variance: Variance, incidence_variance: Variance
+    ) -> list[Summary]:
+        """At the times `at`, or at every time of exit."""
+        where = np.flatnonzero(table.rows_ended[:ENTRY].any(0)) if at is None else table.position(at)
+        times = table.times[where] if at is None else at
+        found: list[Summary] = []
+        for method in self.methods:
+            if method == "life-table":
+                found += self._life_table(table)
+                continue
+            causes = self.causes if method == "aalen-johansen" else {"": next(iter(self.causes.values()))}
+            events = [ending for cause in causes.values() for ending in cause]
+            empty = np.where(table.followed(events), 0, np.nan)
+
+            def read(quantity: str, curve: estimators.Curve, scale: str, term: str = "") -> Summary:
+                name = "nelson-aalen" if (method, quantity) == ("km", "cumulative_hazard") else method  # noqa: B023
+                return Summary(name, quantity, times, (curve[0] + empty)[where], curve[1][where], scale, term)  # noqa: B023
+
+            survival = estimators.kaplan_meier(table, events, variance)
+            for term, cause in causes.items() if method == "aalen-johansen" else ():
+                others = [ending for ending in events if ending not in cause]
+                curve = estimators.aalen_johansen(table, cause, others, incidence_variance)
+                found.append(read("risk", curve, {"log-log": "risk"}.get(self.options.ci, self.options.ci), term))
+            found.append(read("survival", survival, self.options.ci))
+            for term, cause in causes.items():
+                robust = variance if self.options.weight_type == "sampling" else None
+                found.append(read("cumulative_hazard", estimators.nelson_aalen(table, cause, robust), "log", term))
+                if at is None:
+                    found.append(Summary(method, "hazard", times, table.hazard(cause)[where], term=term))
+            if method == "km":
+                if at is None:
+                    found.append(Summary(method, "mass", times, (just_before(survival[0], 1.0) - survival[0])[where]))
+                found += self._quantiles(table, survival)
+                found += self._means(table, events, empty, at, variance)
+            found += self._counts(method, table, causes, where, times)
+        return found
+
+    def _counts(
+        self, method: str, table: RiskTable, causes: dict[str, list[int]], where: np.ndarray, times: np.ndarray
+    ) -> Iterator[Summary]:
+        """Those at risk at each time, and the events and censorings since the time before."""
+
+        def since_last(endings: list[int]) -> np.ndarray:
+            return np.diff(np.cumsum(table.events(endings))[where], prepend=0)
+
+        events = [ending for cause in causes.values() for ending in cause]
+        yield Summary(method, "at_risk", times, table.at_risk[where])
+        for term, cause in causes.items():
+            yield Summary(method, "events", times, since_last(cause), term=term)
+        yield Summary(method, "censored", times, since_last([e for e in range(len(table.ended) - 1) if e not in events]))
+
+    def _quantiles(self, table: RiskTable, survival: estimators.Curve) -> Iterator[Summary]:
+        """Brookmeyer and Crowley's interval: the times at which the pointwise limits cross the level."""
+        seen = table.rows_at_risk > 0
+        band = wald(survival[0], np.sqrt(survival[1]), critical_value(self.options.level), self.options.ci)
+        for share in dict.fromkeys((0.5, *self.options.quantiles)):
+            value, lower, upper = (
+                estimators.quantile(table.times[seen], curve[seen], share) for curve in (band.value, band.lower, band.upper)
+            )
+            quantity, term = ("median", "") if share == 0.5 else ("quantile", label(share))
+            yield Summary("km", quantity, np.nan, np.array([value]), np.nan, term=term, bounds=(lower, upper))
+
+    def _means(
+        self, table: RiskTable, events: list[int], empty: np.ndarray, at: np.ndarray | None, variance: Variance
+    ) -> Iterator[Summary]:
+        times = np.unique([self.horizon, *(() if at is None else at[at > table.times[0]])])
+        area, spread = estimators.mean_after(table, events, variance)
+        where = table.position(times)
+        yield Summary("km", "rmst", times, (area + empty)[where], spread[where])
+        if at is not None and len(starts := at[at < self.horizon]):
+            end, alive = table.position(np.array(self.horizon)), np.cumprod(1 - table.hazard(events)) > 0
+            found = np.array([
+                [curve[end] if alive[first] else np.nan for curve in estimators.mean_after(table, events, variance, first)]
+                for first in table.position(starts)
+            ])  # fmt: skip
+            yield Summary("km", "mean_residual_life", starts, found[:, 0] + empty[end], found[:, 1])
+
+    def _life_table(self, table: RiskTable) -> list[Summary]:
+        where, events = table.position(self.breaks), next(iter(self.causes.values()))
+        others = [ending for ending in range(len(table.ended) - 1) if ending not in events]
+        died, withdrawn = (np.diff(np.cumsum(table.events(each))[where], prepend=0) for each in (events, others))
+        entering = np.append(table.at_risk, 0)[np.append(0, where[:-1] + 1)]
+        entering[0] = table.ended[:ENTRY].sum()
+        return life_table_summaries(self.options, self.breaks, entering, died, withdrawn)
+
+
+def life_table_summaries(
+    options: CurveOptions, ends: np.ndarray, entering: np.ndarray, events: np.ndarray, withdrawn: np.ndarray
+) -> list[Summary]:
+    kept = np.isclose(ends[:, None], options.at, rtol=1e-8, atol=0).any(1) if options.at else slice(None)
+    valid = np.nan if options.weight_type == "sampling" else 1.0
+    curves = estimators.life_table(entering, events, withdrawn)
+    counts = {"at_risk": entering, "events": events, "censored": withdrawn}
+    return [
+        *(Summary("life-table", q, ends[kept], v[kept], valid * s[kept], options.ci) for q, (v, s) in curves.items()),
+        *(Summary("life-table", quantity, ends[kept], values[kept]) for quantity, values in counts.items()),
+    ]

@@ -1,0 +1,47 @@
+"""Design columns and case weights of a block of rows, as NumPy arrays."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dr_engine.sql.execution.blocks import Block, Columns
+from dr_engine.sql.formulas.dialects import NUMPY
+from dr_engine.sql.formulas.expressions import Column, Expression
+
+CELLS = 2**17  # about what the processor's cache holds
+
+
+def design_matrix(columns: Sequence[Expression], rows: Columns, centres: np.ndarray) -> np.ndarray:
+    """(columns, rows), centred."""
+    values = np.empty((len(columns), len(rows["subject"])))
+    for target, column, centre in zip(values, columns, centres, strict=True):
+        np.subtract(NUMPY.evaluate(column, lambda x: rows[x.name] if isinstance(x, Column) else None), centre, out=target)
+    return values
+
+
+def copies_of(block: Block, replicates: int) -> np.ndarray:
+    """Case weights as (replicates, subjects): all that tells a replicate from the estimate."""
+    resampled = block.tables.get("resampled")
+    if resampled is None:
+        return np.ones((1, block.size))
+    copies = np.zeros((replicates, block.size))
+    copies[resampled["replicate"], resampled["subject"] - block.first] = resampled["copies"]
+    return copies
+
+
+def row_copies(block: Block, replicates: int) -> np.ndarray:
+    """The same for each of the block's `rows`."""
+    return copies_of(block, replicates).take(block.tables["rows"]["subject"] - block.first, 1)
+
+
+def is_among(ending: np.ndarray, codes: Sequence[int]) -> np.ndarray:
+    found = np.zeros(ending.shape, bool)
+    for code in codes:
+        found |= ending == code
+    return found
+
+
+def chunks(count: int, cells_each: int, cells: int = CELLS) -> Iterator[slice]:
+    """Runs of items that together fill about `cells`."""
+    size = max(1, cells // max(1, cells_each))
+    return (slice(first, min(first + size, count)) for first in range(0, count, size))

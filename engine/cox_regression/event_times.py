@@ -43,9 +43,9 @@ class EventTimes:
         keys = segment * self.ticks + tick
         return self._search(keys) if self._lookup is None else self._lookup.take(keys, mode="clip")
 
-    def running(self, values: np.ndarray) -> np.ndarray:
-        """Running sums within segments along the last axis, padded so that slot -1 reads 0."""
-        return padded(_segment_sums(values, self.segment))
+    def running(self, values: np.ndarray, slots: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Running sums within segments of values at these slots, padded so that slot -1 reads 0."""
+        return padded(_segment_sums(values, self.segment[slots]))
 
     @cached_property
     def _lookup(self) -> np.ndarray | None:

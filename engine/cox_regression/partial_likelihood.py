@@ -30,11 +30,11 @@ class CoxPoint:
         scores = NUMPY.apply("bounded_exp", self.coefficients[replicates] @ design)
         return scores if self.tilt is None else scores * self.tilt[replicates[:, None], rows["exit_tick"]]
 
-    def slots(self, rows: Columns, replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """Each row's last slot at risk, and its last slot before entry, as (replicates, rows)."""
+    def slots(self, rows: Columns, replicates: np.ndarray, until: int | None = None) -> tuple[np.ndarray, np.ndarray | None]:
+        """Each row's last slot at risk (by tick `until`), and its last slot before entry, as (replicates, rows)."""
         model = self.model
         segment = replicates[:, None] * self.times.strata + (rows[model.stratum] if model.stratum else 0)
-        last = self.times.slot(segment, rows["exit_tick"] - is_among(rows["ending"], model.leave_first))
+        last = self.times.slot(segment, (rows["exit_tick"] - is_among(rows["ending"], model.leave_first)).clip(0, until))
         return last, self.times.slot(segment, rows["entry_tick"]) if "entry_tick" in rows else None
 
     @cached_property

@@ -29,6 +29,20 @@ def critical_value(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
+def simultaneous_value(covariance: np.ndarray, level: float, seed: int) -> float:
+    """The `level` quantile of the largest absolute standardised deviation, from 100,000 normal draws."""
+    varies = np.diag(covariance) > 0
+    if varies.sum() < 2:
+        return critical_value(level)
+    deviation = np.sqrt(np.diag(covariance)[varies])
+    sizes, axes = np.linalg.eigh(np.nan_to_num(covariance[np.ix_(varies, varies)] / np.outer(deviation, deviation)))
+    # The symmetric root, because the signs of eigenvectors are arbitrary.
+    root = (axes * np.sqrt(np.where(sizes > 1e-10, sizes, 0))) @ axes.T
+    generator = np.random.default_rng(seed)
+    largest = [np.abs(generator.standard_normal((10_000, len(root))) @ root).max(1) for _ in range(10)]
+    return max(float(np.quantile(largest, level)), critical_value(level))
+
+
 def upper_tail(z: Any) -> Any:
     """P(Z > z). The standard library's, since importing SciPy would be a tenth of a `curve` run."""
     return np.vectorize(math.erfc, otypes=[float])(np.asarray(z) / math.sqrt(2)) / 2

@@ -1,0 +1,78 @@
+"""How far the data reach: each level's follow-up, and the first time at which G is 0."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.cox_regression.event_times import padded
+from dr_engine.cox_regression.fitting import Sample
+from dr_engine.inference.design_matrix import row_copies
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.execution.blocks import Block, Least
+from dr_engine.sql.resampling import with_copies
+from dr_engine.sql.times import later
+from dr_engine.treatment_effects.estimators import Hazard, Nuisance
+from dr_engine.treatment_effects.models import Models
+
+_CERTAIN = 1 - 1e-12
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """`last` is (replicates, levels): the time of the last exit, or infinity if survival is then zero."""
+
+    exits: pd.DataFrame
+    last: np.ndarray
+
+    def any_by(self, endings: list[int], tick: int) -> bool:
+        return bool((self.exits.ending.isin(endings) & (self.exits.earliest <= tick)).any())
+
+    def covers(self, at: Sequence[float]) -> np.ndarray:
+        """(replicates, levels, horizons)."""
+        return ~later(np.array(at), self.last[:, :, None]) & (self.last[:, :, None] >= 0)
+
+
+def follow_up(sample: Sample, cohort: Cohort, models: Models) -> FollowUp:
+    rows = with_copies(sample.rows, sample.counts)
+    query = rows.group_by("replicate", "ending", level=models.propensity.key).aggregate(
+        earliest=rows.exit_tick.min(), latest=rows.exit_tick.max()
+    )
+    exits = sample.executor.fetch("First and last exits", query)
+    latest = np.zeros((2, sample.replicates, len(models.names)), np.int64)
+    censored = exits.ending.isin(cohort.endings_with("censored")).to_numpy(int)
+    np.maximum.at(latest, (censored, exits.replicate, np.searchsorted(models.propensity.levels, exits.level)), exits.latest)
+    return FollowUp(exits, np.where(latest[0] > latest[1], np.inf, np.append(-1, models.times)[latest[1]]))
+
+
+def first_zero(sample: Sample, nuisance: Nuisance) -> np.ndarray:
+    """For each replicate, the first tick before the horizon at which G reaches 0; infinity if there is none.
+
+    Either a censoring stratum's whole risk set is censored, or someone stays through a hazard of 1 or more.
+    """
+    hazard = nuisance.censoring
+    if hazard is None:
+        return np.full(sample.replicates, np.inf)
+    times = hazard.point.times
+    early = times.tick <= hazard.last_tick
+    emptied = early & (times.failing[0] >= times.at_risk[0] * _CERTAIN)
+    found = np.full(sample.replicates, np.inf)
+    np.minimum.at(found, times.segment[emptied] // times.strata, times.tick[emptied])
+    steepest = pd.Series(times.jump).groupby(times.segment).cummax().to_numpy()
+    kernel = partial(_first_certain, hazard=hazard, steepest=padded(steepest), replicates=sample.replicates)
+    return np.minimum(found, sample.blocks.reduce("Check that G stays above 0", kernel).value)
+
+
+def _first_certain(block: Block, hazard: Hazard, steepest: np.ndarray, replicates: int) -> Least:
+    point, rows, every = hazard.point, block.tables["rows"], np.arange(replicates)
+    segment = every[:, None] * point.times.strata + (rows[point.model.stratum] if point.model.stratum else 0)
+    stayed = point.times.slot(segment, np.minimum(rows["exit_tick"] - 1, hazard.last_tick))
+    scores = point.scores(point.design(rows), rows, every) * (row_copies(block, replicates) > 0)
+    found = np.full(replicates, np.inf)
+    for b, i in zip(*np.nonzero(scores * steepest[stayed] >= _CERTAIN), strict=True):
+        first = point.times.span(b, int(np.broadcast_to(segment, stayed.shape)[b, i] % point.times.strata)).start
+        slot = first + np.searchsorted(steepest[first : stayed[b, i] + 1], _CERTAIN / scores[b, i])
+        found[b] = min(found[b], point.times.tick[min(slot, stayed[b, i])])
+    return Least(found)

@@ -45,7 +45,8 @@ def _root(
 def _analysis_command(analysis: str) -> Callable[..., None]:
     declared = fields(ANALYSES[analysis])
 
-    def command(data: str, **given: Any) -> None:
+    def command(**given: Any) -> None:
+        data = given.pop("data")
         for each in declared:
             values = given[each.name]
             if isinstance(values, list) and not each.metadata["repeat"]:
@@ -91,7 +92,7 @@ def simulate(
             "waitlist-mixed or truncated.",
         ),
     ],
-    output: Annotated[str, typer.Option(metavar="FOLDER", help="A new or empty folder for the files.")],
+    output: Annotated[str, typer.Option(metavar="FOLDER", help="Folder for the files.")],
     subjects: Annotated[int, typer.Option(metavar="N", help="Size of the cohort.")] = 5_000,
     seed: Annotated[int, typer.Option(metavar="N", help="Seed of every random number.")] = 1,
     format: Annotated[str, typer.Option(metavar="csv|parquet", help="Format of the data.")] = "csv",

@@ -206,9 +206,7 @@ class AteOptions(WeightedOptions):
     treatment: str | None = option(None, text, QUESTION, "COLUMN", "Treatment, with two or more levels.")
     reference: str | None = option(None, label, QUESTION, "VALUE", "Level to compare with. Default: the first.")
     at: tuple[float, ...] = option((), _TIMES, QUESTION, "TIMES", "Horizons of the risks.")
-    method: tuple[str, ...] = _methods(
-        "gformula", "iptw", "aiptw", default=("gformula", "iptw", "aiptw"), about="all"
-    )
+    method: tuple[str, ...] = _methods("gformula", "iptw", "aiptw", default=("gformula", "iptw", "aiptw"), about="all")
     covariates: tuple[str, ...] = option((), several(text), MODELS, "COLUMNS", "Terms of every model not given.")
     event_model: str | None = option(None, text, MODELS, "FORMULA", "Cox model of the event.")
     competing_model: tuple[str, ...] = option(

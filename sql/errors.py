@@ -1,5 +1,6 @@
 """The error hierarchy. Every message names a cause and a remedy."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -54,3 +55,12 @@ def counted(count: float, noun: str) -> str:
 def printable(text: object) -> str:
     """Text without the control characters that a terminal would obey."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def for_example(subject: object) -> str:
+    """Name an example subject, in a form that `without_subjects` can take out again."""
+    return f" (for example subject {subject!r})"
+
+
+def without_subjects(message: str) -> str:
+    return re.sub(r""" \(for example subject ('(\\.|[^'\\])*'|"(\\.|[^"\\])*"|[^)]*)\)""", "", message)

@@ -28,7 +28,13 @@ class LandmarkCounts:
     """`times` holds, for each state, the sorted times at which its risk set is wanted."""
 
     def __init__(
-        self, executor: Executor, cohort: Cohort, steps: CensoringSteps, times: Mapping[int, np.ndarray], *, read_before: bool
+        self,
+        executor: Executor,
+        cohort: Cohort,
+        steps: CensoringSteps,
+        times: Mapping[int, np.ndarray],
+        *,
+        read_before: bool,
     ) -> None:
         self._executor, self._cohort, self._steps, self._read_before = executor, cohort, steps, read_before
         self._lookup = StepLookup(executor, "Steps of the survival curves", times, len(times))
@@ -100,7 +106,9 @@ class LandmarkCounts:
 
     def _sums(self, cells: Table, curves: Table) -> Table:
         cells = cells.join(self._times, ["target", "position"])
-        cells = self._steps.lookup.count(cells, "reach", cells.curve, cells.time - cells.offset, before=self._read_before)
+        cells = self._steps.lookup.count(
+            cells, "reach", cells.curve, cells.time - cells.offset, before=self._read_before
+        )
         cells = cells.join(curves, ["replicate", "curve", "reach"])
         cells = cells.mutate(factor=SQL.apply("bounded_exp", -cells.log_k), ends=cells.position == cells.last)
         return cells.group_by("replicate", "target", "starter", "position").aggregate(

@@ -22,8 +22,7 @@ def flag_name(name: str) -> str:
 def option(default: Any, read: Reader, panel: str, metavar: str, about: str, *, repeat: bool = False) -> Any:
     """Declare an option. `read` takes a Python value or command-line text, and raises ValueError."""
     return field(
-        default=default,
-        metadata={"read": read, "panel": panel, "metavar": metavar, "about": about, "repeat": repeat},
+        default=default, metadata={"read": read, "panel": panel, "metavar": metavar, "about": about, "repeat": repeat}
     )
 
 

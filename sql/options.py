@@ -57,9 +57,7 @@ class DataOptions(Options):
     visits: Any = option(None, anything, COLUMNS, "DATA", "A table of repeated measurements.")
     visits_table: str | None = option(None, text, COLUMNS, "NAME", "The same, as a table in the database.")
     visit_time: str | None = option(None, text, COLUMNS, "COLUMN", "Time of each visit.")
-    where: str | None = option(
-        None, text, COLUMNS, "CONDITION", "Keep the subjects for whom this holds: 'age >= 50'."
-    )
+    where: str | None = option(None, text, COLUMNS, "CONDITION", "Keep the subjects for whom this holds: 'age >= 50'.")
     missing: str = option(
         "refuse",
         choice("refuse", "drop"),

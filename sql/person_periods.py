@@ -52,7 +52,9 @@ class PersonPeriods:
             order = ibis.window(group_by=measured.subject, order_by=measured.period)
             lags = {
                 # Before baseline, a lag is the baseline value: the oldest one that exists.
-                lagged_key(c): ibis.coalesce(*(measured[c.name].lag(n).over(order) for n in range(c.lag, 0, -1)), measured[c.name])
+                lagged_key(c): ibis.coalesce(
+                    *(measured[c.name].lag(n).over(order) for n in range(c.lag, 0, -1)), measured[c.name]
+                )
                 for c in lagged
                 if c.lag
             }
@@ -93,7 +95,9 @@ def exit_counts(executor: Executor, periods: PersonPeriods) -> pd.DataFrame:
     return executor.fetch("Exits by period", query)
 
 
-def patterns(executor: Executor, periods: PersonPeriods, exits: pd.DataFrame, columns: Sequence[Column]) -> pd.DataFrame:
+def patterns(
+    executor: Executor, periods: PersonPeriods, exits: pd.DataFrame, columns: Sequence[Column]
+) -> pd.DataFrame:
     """Distinct (group, period, ending, covariates) with the number of `rows` that each stands for.
 
     Past a few thousand rows of a kind, these are a sample. Each ending is sampled at its own rate, so that
@@ -104,7 +108,9 @@ def patterns(executor: Executor, periods: PersonPeriods, exits: pd.DataFrame, co
     quiet = quiet.groupby(exits.group).sum().rename("rows").reset_index().assign(ending=CONTINUES)
     kinds = pd.concat([ended, quiet])
     rate = np.minimum(1, _SAMPLED_ROWS / np.maximum(kinds.rows.to_numpy(), 1))
-    rates = executor.upload("Sampling rates", {"group": kinds.group.to_numpy(), "ending": kinds.ending.to_numpy(), "rate": rate})
+    rates = executor.upload(
+        "Sampling rates", {"group": kinds.group.to_numpy(), "ending": kinds.ending.to_numpy(), "rate": rate}
+    )
 
     rows = periods.rows().join(rates, ["group", "ending"])
     rows = rows.filter(scrambled(rows.subject, rows.period.cast("int64") * 40_503, 0) < rows.rate * 2.0**32)

@@ -24,9 +24,7 @@ def scrambled(value: Value, first_key: Value | int, second_key: Value | int) -> 
     return ((x ^ (x >> 16)) * _MULTIPLIERS[2]) & _LOW_BITS
 
 
-def resample_counts(
-    executor: Executor, subjects: Table, pools: Sequence[int], seed: int, replicates: range
-) -> Table:
+def resample_counts(executor: Executor, subjects: Table, pools: Sequence[int], seed: int, replicates: range) -> Table:
     """How often each subject is drawn: subject, replicate (from 0 in this batch), copies.
 
     Every subject's place is filled by a draw, with replacement, from its own pool.

@@ -39,9 +39,13 @@ def covariate_rows(cohort: Cohort) -> Table:
 
 def with_ticks(executor: Executor, rows: Table, columns: Sequence[str]) -> tuple[Table, np.ndarray]:
     """Add `{column}_tick` for each time column, and return the time of every tick from 1."""
-    found = [executor.fetch(f"Distinct {name} times", rows.select(name).distinct())[name].to_numpy() for name in columns]
+    found = [
+        executor.fetch(f"Distinct {name} times", rows.select(name).distinct())[name].to_numpy() for name in columns
+    ]
     times, position = merge_ties(np.concatenate(found))
-    for name, values, ticks in zip(columns, found, np.split(position + 1, np.cumsum([len(f) for f in found])), strict=False):
+    for name, values, ticks in zip(
+        columns, found, np.split(position + 1, np.cumsum([len(f) for f in found])), strict=False
+    ):
         rows = rows.join(executor.upload(f"Ticks of {name}", {name: values, f"{name}_tick": ticks}), name)
     return rows, times
 
@@ -53,7 +57,9 @@ def with_stratum(executor: Executor, rows: Table, name: str, factors: Sequence[E
     found = executor.fetch("Strata", rows.select(keys).distinct().limit(limits.STRATA + 1)).sort_values(keys)
     if len(found) > limits.STRATA:
         raise DataError(f"There are more than the limit of {limits.STRATA:,} strata. Use coarser ones.")
-    numbered = executor.upload("Numbers of the strata", {**{k: found[k].to_numpy() for k in keys}, name: np.arange(len(found))})
+    numbered = executor.upload(
+        "Numbers of the strata", {**{k: found[k].to_numpy() for k in keys}, name: np.arange(len(found))}
+    )
     return rows.join(numbered, keys).drop(*keys), found.to_numpy()
 
 
@@ -63,7 +69,9 @@ def centres_and_reach(executor: Executor, rows: Table, columns: Sequence[Express
         return np.empty(0), np.empty(0)
     values = [in_sql(column, rows) for column in columns]
     measures = {f"{how}{j}": getattr(x, how)() for j, x in enumerate(values) for how in ("mean", "min", "max")}
-    mean, low, high = np.array(list(executor.row("Centres of the design", rows.aggregate(**measures)).values())).reshape(-1, 3).T
+    mean, low, high = (
+        np.array(list(executor.row("Centres of the design", rows.aggregate(**measures)).values())).reshape(-1, 3).T
+    )
     mean = mean.clip(low, high)  # a constant column centres to exactly 0
     return mean, np.maximum(high - mean, mean - low)
 
@@ -86,11 +94,17 @@ class RiskSetSums:
     back as negative sums, so a running sum from the last tick gives each risk set.
     """
 
-    def __init__(self, executor: Executor, rows: Table, model: RiskModel, counts: Table | None, *, entries: bool) -> None:
+    def __init__(
+        self, executor: Executor, rows: Table, model: RiskModel, counts: Table | None, *, entries: bool
+    ) -> None:
         self._executor, self._width = executor, len(model.columns)
-        self._coefficients = executor.upload("Cox coefficients", self._table(np.zeros(1, int), np.zeros((1, self._width))))
+        self._coefficients = executor.upload(
+            "Cox coefficients", self._table(np.zeros(1, int), np.zeros((1, self._width)))
+        )
         rows = with_copies(rows, counts).join(self._coefficients, "replicate")
-        centred = {f"x{j}": in_sql(x, rows) - SQL.constant(float(model.centres[j])) for j, x in enumerate(model.columns)}
+        centred = {
+            f"x{j}": in_sql(x, rows) - SQL.constant(float(model.centres[j])) for j, x in enumerate(model.columns)
+        }
         rows = rows.mutate(**centred, copies=rows.copies * rows.frequency)
         score = rows.copies * rows.weight
         if centred:
@@ -133,4 +147,6 @@ def window_counts(executor: Executor, rows: Table, counts: Table | None) -> tupl
 
 def time_pairs(executor: Executor, rows: Table) -> pd.DataFrame:
     """Subjects by distinct pair of event tick and window tick."""
-    return executor.fetch("Pairs of event and window", rows.group_by("exit_tick", "window_tick").aggregate(subjects=rows.frequency.sum()))
+    return executor.fetch(
+        "Pairs of event and window", rows.group_by("exit_tick", "window_tick").aggregate(subjects=rows.frequency.sum())
+    )

@@ -62,16 +62,28 @@ class CensoringSteps:
 
     @classmethod
     def of(
-        cls, executor: Executor, cohort: Cohort, rows: Table, informative: list[int], curves: int, *, events_leave_first: bool
+        cls,
+        executor: Executor,
+        cohort: Cohort,
+        rows: Table,
+        informative: list[int],
+        curves: int,
+        *,
+        events_leave_first: bool,
     ) -> "CensoringSteps":
         length = rows.stop - rows.start
         failing = rows.filter(among(rows.ending, informative)).select("curve", time=length).distinct()
         times = times_by_key(executor.fetch("Lengths at informative censoring", failing), "curve")
         lookup = StepLookup(executor, "Steps of the censoring curves", times, curves)
         sizes = np.array([len(times.get(curve, ())) + 1 for curve in range(curves)])
-        steps = {"curve": np.repeat(np.arange(curves), sizes), "reach": np.concatenate([np.arange(size) for size in sizes])}
+        steps = {
+            "curve": np.repeat(np.arange(curves), sizes),
+            "reach": np.concatenate([np.arange(size) for size in sizes]),
+        }
         before: Value | bool = cohort.ended(rows, "event") if events_leave_first else False
-        placed = executor.store("Sojourns, placed on their curves", lookup.count(rows, "reach", rows.curve, length, before=before))
+        placed = executor.store(
+            "Sojourns, placed on their curves", lookup.count(rows, "reach", rows.curve, length, before=before)
+        )
         return cls(placed, lookup, executor.upload("Every step of every curve", steps), informative)
 
     def curves(self, executor: Executor, counts: Table | None, replicates: int) -> Table:
@@ -81,13 +93,22 @@ class CensoringSteps:
         leaving = rows.group_by("replicate", "curve", "reach").aggregate(leaving=rows.copies.sum(), **failed)
         batch = executor.upload("Replicates", {"replicate": np.arange(replicates)})
         steps = self.grid.cross_join(batch).left_join(leaving, ["replicate", "curve", "reach"])
-        steps = steps.select("replicate", "curve", "reach", **{name: steps[name].fill_null(0) for name in ("leaving", *failed)})
+        steps = steps.select(
+            "replicate", "curve", "reach", **{name: steps[name].fill_null(0) for name in ("leaving", *failed)}
+        )
         curve = [steps.replicate, steps.curve]
-        steps = steps.mutate(at_risk=steps.leaving.sum().over(ibis.cumulative_window(group_by=curve, order_by=steps.reach.desc())))
-        drops = [SQL.apply("log", 1 - steps[name] / ibis.greatest(steps.at_risk, 1)).fill_null(LOG_OF_ZERO) for name in failed]
+        steps = steps.mutate(
+            at_risk=steps.leaving.sum().over(ibis.cumulative_window(group_by=curve, order_by=steps.reach.desc()))
+        )
+        drops = [
+            SQL.apply("log", 1 - steps[name] / ibis.greatest(steps.at_risk, 1)).fill_null(LOG_OF_ZERO)
+            for name in failed
+        ]
         steps = steps.mutate(drop_=total(drops or [SQL.constant(0.0)]))
         so_far = ibis.cumulative_window(group_by=[steps.replicate, steps.curve], order_by=steps.reach)
-        stored = executor.store("Censoring curves", steps.select("replicate", "curve", "reach", log_k=steps.drop_.sum().over(so_far)))
+        stored = executor.store(
+            "Censoring curves", steps.select("replicate", "curve", "reach", log_k=steps.drop_.sum().over(so_far))
+        )
         executor.drop(batch)
         return stored
 

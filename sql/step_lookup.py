@@ -26,7 +26,9 @@ class StepLookup:
         self._scale = self._buckets / (max((each[-1] for each in times.values() if len(each)), default=0.0) or 1.0)
         parts = [self._listed(curve, times.get(curve, np.empty(0))) for curve in range(curves)]
         names = ("curve_", "bucket_", "low_", "high_", "step_")
-        self._table = executor.upload(step, dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True)))
+        self._table = executor.upload(
+            step, dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+        )
 
     def _listed(self, curve: int, times: np.ndarray) -> tuple[np.ndarray, ...]:
         edges = np.concatenate([[-1e300], times, [1e300]])
@@ -38,12 +40,13 @@ class StepLookup:
 
     def count(self, table: Table, name: str, curve: Value, time: Value, *, before: Value | bool = False) -> Table:
         """Add the column `name`: the number of times at or before `time`, or strictly `before` it."""
-        earlier, later = time * SQL.constant(1 - TOLERANCE) - SQL.constant(1e-290), time * SQL.constant(1 + TOLERANCE)
+        earlier, later = (time * SQL.constant(1 - TOLERANCE) - SQL.constant(1e-290), time * SQL.constant(1 + TOLERANCE))
         asked = (earlier if before else later) if isinstance(before, bool) else ibis.ifelse(before, earlier, later)
         rows = table.mutate(asked_=asked, key_=curve)
         bucket = ibis.least(ibis.greatest(rows.asked_, 0) * SQL.constant(float(self._scale)), self._buckets).floor()
         steps = self._table.view()
         rows = rows.join(
-            steps, [rows.key_ == steps.curve_, bucket == steps.bucket_, rows.asked_ >= steps.low_, rows.asked_ < steps.high_]
+            steps,
+            [rows.key_ == steps.curve_, bucket == steps.bucket_, rows.asked_ >= steps.low_, rows.asked_ < steps.high_],
         )
         return rows.select(*table.columns, **{name: rows.step_})

@@ -131,10 +131,26 @@ def _coefficients(work: Computation, reporter: Reporter, solved: Solved, replica
         if work.windows:
             # A one-sided bound is one end of the two-sided interval at twice the error rate.
             two_sided = 2 * level - 1
-            ends = wald(each.value, each.std_error, critical_value(two_sided)) if drawn is None else percentile(each.value, drawn, two_sided)
+            ends = (
+                wald(each.value, each.std_error, critical_value(two_sided))
+                if drawn is None
+                else percentile(each.value, drawn, two_sided)
+            )
             z = each.value / each.std_error
-            rows.add(method, "coefficient_greater", Estimate(each.value, each.std_error, ends.lower, np.nan, upper_tail(z)), group=group, term=term)
-            rows.add(method, "coefficient_less", Estimate(each.value, each.std_error, np.nan, ends.upper, upper_tail(-z)), group=group, term=term)
+            rows.add(
+                method,
+                "coefficient_greater",
+                Estimate(each.value, each.std_error, ends.lower, np.nan, upper_tail(z)),
+                group=group,
+                term=term,
+            )
+            rows.add(
+                method,
+                "coefficient_less",
+                Estimate(each.value, each.std_error, np.nan, ends.upper, upper_tail(-z)),
+                group=group,
+                term=term,
+            )
     return Estimate(*np.array([list(vars(each).values()) for each in found], float).T)
 
 
@@ -144,7 +160,11 @@ def _tests(work: Computation, findings: Findings, replicates: np.ndarray | None)
     settled = work.free & ~work.fit.solver.diverging[0]
     if (settled == work.free).all():
         covariance = solved.covariance[np.ix_(settled, settled)]
-        finite = np.empty((0, 0)) if replicates is None else replicates[:, settled][np.isfinite(replicates[:, settled]).all(1)]
+        finite = (
+            np.empty((0, 0))
+            if replicates is None
+            else replicates[:, settled][np.isfinite(replicates[:, settled]).all(1)]
+        )
         covariance = np.atleast_2d(np.cov(finite.T)) if len(finite) > 1 else covariance
         rows.add(method, "wald", quadratic_form(solved.point.coefficients[0, settled], covariance), group=group)
     if work.windows:
@@ -155,7 +175,9 @@ def _tests(work: Computation, findings: Findings, replicates: np.ndarray | None)
     if work.options.weights and work.robust and work.options.weight_type != "frequency":
         journal.note("The likelihood-ratio and proportional-hazards tests are not valid under sampling weights.")
         return
-    rows.add(method, "likelihood_ratio", chi_square(2 * (work.likelihood - work.fit.null_likelihood), int(work.free.sum())))
+    rows.add(
+        method, "likelihood_ratio", chi_square(2 * (work.likelihood - work.fit.null_likelihood), int(work.free.sum()))
+    )
     for term, test in proportional_hazards(work.fitter, solved.point, work.inverse_information, settled):
         rows.add(method, "proportional_hazards", test, term=term)
 
@@ -166,15 +188,19 @@ def _truncation_checks(work: Computation, findings: Findings) -> None:
     tau, error = conditional_tau(pairs, work.sample.ticks)
     test = wald(tau, error, 0, test=True)
     findings.rows.add("ipw-s", "kendall_tau", Estimate(tau, p_value=test.p_value))
-    longest, smallest = work.times[pairs.window_tick.max() - 1], 1 / work.windows.tilt[0, pairs.exit_tick.max()]
-    findings.diagnostics["truncation"] = pd.DataFrame({"longest_window": [longest], "smallest_sampling_probability": [smallest]})
+    longest, smallest = (work.times[pairs.window_tick.max() - 1], 1 / work.windows.tilt[0, pairs.exit_tick.max()])
+    findings.diagnostics["truncation"] = pd.DataFrame(
+        {"longest_window": [longest], "smallest_sampling_probability": [smallest]}
+    )
     journal.warn(
         f"Positivity cannot be tested: no event later than the longest window, {longest:g}, could be sampled, "
         f"and the smallest sampling probability is {smallest:.3g}. If such late events occur, the estimate "
         f"{'at a0 = 0 is biased' if work.options.a0 else 'is biased; see by how much with --a0'}."
     )
     if test.p_value < 0.05:
-        journal.warn(f"Event time and window look dependent (Kendall's tau {tau:.3g}), but the method assumes they are not.")
+        journal.warn(
+            f"Event time and window look dependent (Kendall's tau {tau:.3g}), but the method assumes they are not."
+        )
     if tied := pairs.subjects[pairs.exit_tick == pairs.window_tick].sum():
         journal.warn(
             f"The event time equals the window for {counted(tied, 'subject')}. The sampling probability is that of "
@@ -193,7 +219,9 @@ def _baselines(work: Computation, findings: Findings) -> None:
     last = work.times[work.executor.fetch("Last exits", ends).sort_values("stratum")["last"].to_numpy() - 1]
     names, grid = description.stratum_names(work), np.array(options.at or round_times(last.max())[1:])
     if options.at and later(grid, last.min()).any():
-        journal.warn(f"Follow-up ends at {last.min():g}{' in a stratum' * (len(last) > 1)}; the baseline beyond it is empty.")
+        journal.warn(
+            f"Follow-up ends at {last.min():g}{' in a stratum' * (len(last) > 1)}; the baseline beyond it is empty."
+        )
     for solved in work.solved if options.at or options.baseline else work.solved[:1]:
         times, (method, group) = solved.point.times, _method_and_group(work, solved)
         shift = float(solved.point.coefficients[0] @ model.risk.centres)
@@ -204,9 +232,13 @@ def _baselines(work: Computation, findings: Findings) -> None:
         jumps = times.jump * solved.point.tilt[0, times.tick] if solved.point.tilt is not None else times.ties.first[0]
         for s, name in enumerate(names):
             span = times.span(0, s)
-            when, cumulative = work.times[times.tick[span] - 1], np.append(0, np.cumsum(jumps[span])) * np.exp(-shift)
+            when, cumulative = (work.times[times.tick[span] - 1], np.append(0, np.cumsum(jumps[span])) * np.exp(-shift))
             on_grid = np.where(later(grid, last[s]), np.nan, cumulative[reached(when, grid)])
-            tables = [(findings.rows, when, cumulative[1:]), (findings.shown, grid, on_grid)] if findings.shown else [(findings.rows, grid, on_grid)]
+            tables = (
+                [(findings.rows, when, cumulative[1:]), (findings.shown, grid, on_grid)]
+                if findings.shown
+                else [(findings.rows, grid, on_grid)]
+            )
             for table, at, hazard in tables:
                 table.add(method, "baseline_cumulative_hazard", hazard, group=group, term=name, time=at)
                 table.add(method, "baseline_survival", np.exp(-hazard), group=group, term=name, time=at)

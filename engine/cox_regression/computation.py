@@ -11,7 +11,7 @@ from ibis import Table
 from dr_engine.cox_regression.fitting import RESAMPLED_ROWS, CoxFit, Fitter, Sample, specify
 from dr_engine.cox_regression.partial_likelihood import CoxPoint
 from dr_engine.cox_regression.truncation import Influence, Windows, solve_adjusted
-from dr_engine.inference.newton import inverse, sweep
+from dr_engine.inference.newton import sweep
 from dr_engine.options import CoxOptions
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.errors import EstimationError, listing
@@ -41,7 +41,9 @@ class Computation:
         designer, rows = Designer(executor, cohort), covariate_rows(cohort)
         designer.check_domains([formula], rows)
         efron = options.ties != "breslow" and not options.a0
-        rows, self.model = specify(executor, designer, rows, "Cox", formula, events=cohort.endings_with("event"), efron=efron)
+        rows, self.model = specify(
+            executor, designer, rows, "Cox", formula, events=cohort.endings_with("event"), efron=efron
+        )
         self.rows, self.times = self._laid_out(rows)
         self.sample = self._sample()
         self.windows = Windows.of(self.sample) if options.truncation else None
@@ -51,7 +53,8 @@ class Computation:
         if not solver.converged[0]:
             running = listing(np.array(self.model.terms)[solver.diverging[0]])
             raise EstimationError(
-                "The Cox fit did not converge" + (f": the coefficient of {running} runs to infinity" if running else "")
+                "The Cox fit did not converge"
+                + (f": the coefficient of {running} runs to infinity" if running else "")
                 + ". Drop or coarsen a term that orders the events perfectly, or transform extreme values."
             )
         self.free = ~solver.aliased[0]
@@ -65,7 +68,9 @@ class Computation:
         options, cohort, found = self.options, self.cohort, []
         width = len(self.model.design)
         batch = min(RESAMPLED_ROWS // max(cohort.size, len(self.times)), 2**22 // width**2)
-        for counts, size in resamples(self.executor, cohort.spells, cohort.pools, options.seed, options.bootstrap, batch):
+        for counts, size in resamples(
+            self.executor, cohort.spells, cohort.pools, options.seed, options.bootstrap, batch
+        ):
             sample = self._sample(counts, size)
             fitter = Fitter(sample, self.model, Windows.of(sample).tilt if self.windows else None)
             fit: CoxFit = fitter.fit(self.fit)

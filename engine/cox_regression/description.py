@@ -22,7 +22,9 @@ def describe(work: Computation) -> Findings:
     findings = Findings(f"How does the hazard of the event depend on {terms}{allowing}?", cohort.flow, cohort.endings)
     ties = "Efron" if model.efron else "Breslow"
     findings.facts.append(("Model", f"{model.formula}, with {ties}'s rule for ties"))
-    findings.methods.append(f"A proportional hazards model (Cox 1972) of {model.formula} was fitted with {ties}'s rule for ties.")
+    findings.methods.append(
+        f"A proportional hazards model (Cox 1972) of {model.formula} was fitted with {ties}'s rule for ties."
+    )
     findings.citations.append(citations.COX)
     if cohort.endings_with("competing"):
         findings.facts.append(("Competing events", "end time at risk, so the hazard is cause-specific"))
@@ -55,10 +57,13 @@ def describe(work: Computation) -> Findings:
 def stratum_names(work: Computation) -> list[str]:
     factors = work.model.formula.strata
     levels = [
-        (work.cohort.variables[f.expression.name].levels or {}) if isinstance(f.expression, Column) else {} for f in factors
+        (work.cohort.variables[f.expression.name].levels or {}) if isinstance(f.expression, Column) else {}
+        for f in factors
     ]
     return [
-        ", ".join(f"{f.label}={names.get(value, label(value))}" for f, names, value in zip(factors, levels, row, strict=True))
+        ", ".join(
+            f"{f.label}={names.get(value, label(value))}" for f, names, value in zip(factors, levels, row, strict=True)
+        )
         for row in work.model.strata
     ]
 
@@ -67,11 +72,19 @@ def figures(work: Computation, estimates: Sequence[Estimate]) -> dict[str, Figur
     level, terms, first = f"{100 * work.options.level:g}% intervals", work.model.terms, estimates[0]
     finite = np.where(np.isfinite(first.std_error), 1, np.nan)
     ratios = (np.exp(first.value) * finite, np.exp(first.lower), np.exp(first.upper))
-    found: dict[str, Figure] = {"forest": Forest(f"Hazard ratios, with {level}", "Hazard ratio", terms, {"": ratios}, 1.0, log=True)}
+    found: dict[str, Figure] = {
+        "forest": Forest(f"Hazard ratios, with {level}", "Hazard ratio", terms, {"": ratios}, 1.0, log=True)
+    }
     if work.options.a0:
         a0 = np.array([solved.a0 for solved in work.solved])
-        value, lower, upper = (np.array([getattr(each, part) for each in estimates]) for part in ("value", "lower", "upper"))
+        value, lower, upper = (
+            np.array([getattr(each, part) for each in estimates]) for part in ("value", "lower", "upper")
+        )
         lines = [Line(term, a0, value[:, j], lower[:, j], upper[:, j]) for j, term in enumerate(terms)]
         x_label = "a0, the chance of an event beyond the longest window"
-        found = {"sensitivity": Curves(f"Sensitivity to positivity, with {level}", x_label, "Coefficient", lines, "points", baseline=0.0)} | found
+        found = {
+            "sensitivity": Curves(
+                f"Sensitivity to positivity, with {level}", x_label, "Coefficient", lines, "points", baseline=0.0
+            )
+        } | found
     return found

@@ -75,7 +75,12 @@ def _segment_sums(values: np.ndarray, segment: np.ndarray) -> np.ndarray:
 
 
 def event_times(
-    sums: pd.DataFrame, strata: int, ticks: int, efron: bool, tilt: np.ndarray | None = None, extra: np.ndarray | None = None
+    sums: pd.DataFrame,
+    strata: int,
+    ticks: int,
+    efron: bool,
+    tilt: np.ndarray | None = None,
+    extra: np.ndarray | None = None,
 ) -> EventTimes:
     """From the sums by tick to the risk sets.
 
@@ -87,7 +92,7 @@ def event_times(
     # An event's row comes first among those at its tick, so the running sum from the end includes them all.
     order = np.argsort((segment * ticks + tick) * 2 + ~event)
     scores = np.array([sums[name].to_numpy()[order] for name in sums if name == "s0" or name.startswith("s1_")])
-    replicate, tick, segment, slots = replicate[order], tick[order], segment[order], np.flatnonzero(event[order])
+    replicate, tick, segment, slots = (replicate[order], tick[order], segment[order], np.flatnonzero(event[order]))
     if tilt is not None:
         scores *= tilt[replicate, tick]
     at_risk = _segment_sums(scores[:, ::-1], segment[::-1])[:, ::-1].take(slots, 1)

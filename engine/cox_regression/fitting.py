@@ -52,7 +52,9 @@ def specify(
     stratum, strata = None, np.empty((1, 0))
     if formula.strata:
         stratum = f"stratum{len(rows.columns)}"
-        rows, strata = with_stratum(executor, rows, stratum, [designer.bind(each.expression) for each in formula.strata])
+        rows, strata = with_stratum(
+            executor, rows, stratum, [designer.bind(each.expression) for each in formula.strata]
+        )
     risk = RiskModel(columns, centres, events, stratum, leave_first)
     return rows, CoxModel(name, formula, design, risk, reach, strata, efron)
 
@@ -70,7 +72,14 @@ class Sample:
 
     @classmethod
     def of(
-        cls, executor: Executor, rows: Table, ticks: int, subjects: int, block: int, counts: Table | None = None, replicates: int = 1
+        cls,
+        executor: Executor,
+        rows: Table,
+        ticks: int,
+        subjects: int,
+        block: int,
+        counts: Table | None = None,
+        replicates: int = 1,
     ) -> "Sample":
         tables = {"rows": rows.drop("id"), **({} if counts is None else {"resampled": counts})}
         return cls(executor, rows, ticks, executor.blocks(tables, [subjects], block), counts, replicates)
@@ -91,7 +100,9 @@ class Fitter:
         entries = "entry_tick" in sample.rows.columns
         self._sums = RiskSetSums(sample.executor, sample.rows, model.risk, sample.counts, entries=entries)
 
-    def point(self, coefficients: np.ndarray, active: np.ndarray | None = None, extra: np.ndarray | None = None) -> CoxPoint:
+    def point(
+        self, coefficients: np.ndarray, active: np.ndarray | None = None, extra: np.ndarray | None = None
+    ) -> CoxPoint:
         active = np.arange(len(coefficients)) if active is None else active
         sums = self._sums.at(active, coefficients[active])
         times = event_times(sums, len(self.model.strata), self.sample.ticks, self.model.efron, self.tilt, extra)
@@ -104,7 +115,9 @@ class Fitter:
     def fit(self, estimate: CoxFit | None = None) -> CoxFit:
         """From zero; or, for replicates, from the `estimate`."""
         width = len(self.model.design)
-        start = np.zeros((1, width)) if estimate is None else estimate.point.coefficients.repeat(self.sample.replicates, 0)
+        start = (
+            np.zeros((1, width)) if estimate is None else estimate.point.coefficients.repeat(self.sample.replicates, 0)
+        )
         solver = Newton(start, self.model.reach, ESTIMATE_TOLERANCE if estimate is None else REPLICATE_TOLERANCE)
         solver.converged[:], likelihoods = not width, []
         while width and not solver.done:

@@ -30,11 +30,15 @@ class CoxPoint:
         scores = NUMPY.apply("bounded_exp", self.coefficients[replicates] @ design)
         return scores if self.tilt is None else scores * self.tilt[replicates[:, None], rows["exit_tick"]]
 
-    def slots(self, rows: Columns, replicates: np.ndarray, until: int | None = None) -> tuple[np.ndarray, np.ndarray | None]:
+    def slots(
+        self, rows: Columns, replicates: np.ndarray, until: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         """Each row's last slot at risk (by tick `until`), and its last slot before entry, as (replicates, rows)."""
         model = self.model
         segment = replicates[:, None] * self.times.strata + (rows[model.stratum] if model.stratum else 0)
-        last = self.times.slot(segment, (rows["exit_tick"] - is_among(rows["ending"], model.leave_first)).clip(0, until))
+        last = self.times.slot(
+            segment, (rows["exit_tick"] - is_among(rows["ending"], model.leave_first)).clip(0, until)
+        )
         return last, self.times.slot(segment, rows["entry_tick"]) if "entry_tick" in rows else None
 
     @cached_property
@@ -60,7 +64,9 @@ class CoxPoint:
         return observed - self.scores(design, rows, only) * (design * exposure[0] - exposure[1:])
 
 
-def _between(running: np.ndarray, relief: np.ndarray, last: np.ndarray, before: np.ndarray | None, event: np.ndarray) -> np.ndarray:
+def _between(
+    running: np.ndarray, relief: np.ndarray, last: np.ndarray, before: np.ndarray | None, event: np.ndarray
+) -> np.ndarray:
     """A running sum over a row's time at risk. Under Efron's rule, a tied event is spared part of its own time."""
     found = running.take(last, -1) - event * relief.take(last, -1)
     return found if before is None else found - running.take(before, -1)
@@ -75,7 +81,10 @@ class RowSums:
     def __init__(self, point: CoxPoint, scale: np.ndarray | None = None) -> None:
         times, factor = point.times, 1.0 if scale is None else scale
         self._point, self._scale = point, None if scale is None else padded(scale)
-        self._running, self._relief = times.running(times.ties.first[0] * factor), padded(times.ties.first[1] * factor)
+        self._running, self._relief = (
+            times.running(times.ties.first[0] * factor),
+            padded(times.ties.first[1] * factor),
+        )
 
     def __call__(self, block: Block) -> tuple[np.ndarray, ...]:
         point, rows = self._point, block.tables["rows"]
@@ -92,7 +101,9 @@ class RowSums:
         return tuple(np.concatenate(each) for each in zip(*parts, strict=True))
 
 
-def derivatives(point: CoxPoint, sums: tuple[np.ndarray, ...], scale: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+def derivatives(
+    point: CoxPoint, sums: tuple[np.ndarray, ...], scale: np.ndarray | None = None
+) -> tuple[np.ndarray, ...]:
     """Log-likelihood, score, information and its uncancelled diagonal, for the active replicates."""
     observed, expected, second_moment = sums
     times = point.times

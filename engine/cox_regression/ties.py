@@ -30,7 +30,9 @@ class TieTerms:
         return TieTerms(self.first[:, times], self.second[:, times], self.log[times])
 
 
-def tie_terms(at_risk: np.ndarray, failing: np.ndarray, events: np.ndarray, weight: np.ndarray, efron: bool) -> TieTerms:
+def tie_terms(
+    at_risk: np.ndarray, failing: np.ndarray, events: np.ndarray, weight: np.ndarray, efron: bool
+) -> TieTerms:
     """`events` counts the tied events at each time, and `weight` adds up their weights."""
     sums = np.zeros((6, len(at_risk)))
     sums[0], sums[2], sums[5] = weight / at_risk, weight / at_risk**2, weight * np.log(at_risk)
@@ -43,7 +45,9 @@ def tie_terms(at_risk: np.ndarray, failing: np.ndarray, events: np.ndarray, weig
         time = tied[run]
         share = (ends[run] - 1 - event) / events[time]
         inverse = 1 / (at_risk[time] - share * failing[time])
-        terms = np.array([inverse, share * inverse, inverse**2, share * inverse**2, (share * inverse) ** 2, -np.log(inverse)])
+        terms = np.array(
+            [inverse, share * inverse, inverse**2, share * inverse**2, (share * inverse) ** 2, -np.log(inverse)]
+        )
         starts = np.flatnonzero(np.diff(run, prepend=-1))
         sums[:, time[starts]] += np.add.reduceat(terms, starts, 1) * (weight / events)[time[starts]]
     return TieTerms(sums[:2], sums[2:5], sums[5])

@@ -25,7 +25,9 @@ class Windows:
     @classmethod
     def of(cls, sample: Sample) -> "Windows":
         events, closing = np.zeros((2, sample.replicates, sample.ticks))
-        for dense, table in zip((events, closing), window_counts(sample.executor, sample.rows, sample.counts), strict=True):
+        for dense, table in zip(
+            (events, closing), window_counts(sample.executor, sample.rows, sample.counts), strict=True
+        ):
             dense[table.replicate, table.tick] = table.weight
         return cls(closing, np.maximum(just_before(np.cumsum(events - closing, 1), 0.0), closing))
 
@@ -38,7 +40,9 @@ class Windows:
 def _unseen(point: CoxPoint, design: np.ndarray, replicates: np.ndarray, a0: float) -> tuple[np.ndarray, np.ndarray]:
     """c/(1 - c) with c = a0^r, and its derivative in log r. Z is not centred here: a0 refers to Z = 0."""
     coefficients = point.coefficients[replicates]
-    exponent = -np.log(a0) * np.exp((coefficients @ design + (coefficients @ point.model.centres)[:, None]).clip(max=600))
+    exponent = -np.log(a0) * np.exp(
+        (coefficients @ design + (coefficients @ point.model.centres)[:, None]).clip(max=600)
+    )
     odds = 1 / np.expm1(exponent)
     return odds, -exponent * odds * (1 + odds)
 
@@ -113,7 +117,9 @@ class Influence:
         np.add.at(by_tick.T, point.times.tick, (failing[1:] * exposure[0] - failing[0] * exposure[1:]).T)
         if a0:
             self._whole = point.exposure(slots[-1:], None, np.zeros(1))
-            by_tick += sample.blocks.reduce("Sum the unseen tail by time", partial(self._tail_by_tick, ticks=sample.ticks))
+            by_tick += sample.blocks.reduce(
+                "Sum the unseen tail by time", partial(self._tail_by_tick, ticks=sample.ticks)
+            )
         slope = ratio(-np.cumsum(by_tick[:, ::-1], 1)[:, ::-1], windows.open[0])
         self._closing, self._open = slope, np.cumsum(slope * ratio(windows.closing[0], windows.open[0]), 1)
 

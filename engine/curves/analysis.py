@@ -40,7 +40,16 @@ def analyse(executor: Executor, sources: Sources, options: CurveOptions) -> Find
     if options.at and options.at[0] < (options.from_time or 0):
         raise OptionError(f"--at {options.at[0]:g} is before --from-time. Move one of them.")
     numbers = {"weight": (options.weights, "--weights")} if options.weights else {}
-    needs = Needs("curve", (), options.strata, options.group, numbers, interrupted=True, keyed=bool(options.bootstrap), frequencies=options.weight_type == "frequency")
+    needs = Needs(
+        "curve",
+        (),
+        options.strata,
+        options.group,
+        numbers,
+        interrupted=True,
+        keyed=bool(options.bootstrap),
+        frequencies=options.weight_type == "frequency",
+    )
     return _Curves(executor, read_cohort(executor, sources, options, needs), options).findings()
 
 
@@ -66,7 +75,9 @@ class _Curves:
         events = cohort.endings_with("event")
         causes = {",".join(cohort.endings[e].code for e in events) or listing(options.cause or "1"): events}
         causes |= {cohort.endings[e].code: [e] for e in competing}
-        self.summariser = Summariser(options, self.methods, causes, cohort.endings_with("censored"), horizon, self._breaks())
+        self.summariser = Summariser(
+            options, self.methods, causes, cohort.endings_with("censored"), horizon, self._breaks()
+        )
         self.ticks = round_times(float(self.counts.tied.max()), self.start)
         self.extra = np.array([self.origin, horizon, *options.at, *self.ticks, *self.summariser.breaks])
         self.tables = [self._table(part) for part in self.parts]
@@ -162,19 +173,25 @@ class _Curves:
         at_entry = values[:, np.searchsorted(table.times, tied[entries])].T
         sums = entry_sums(self.executor, self.spells.filter(self.spells.group == group), entries, at_entry)
         found = np.zeros((len(table.ended) - 1, len(table.times), 2))
-        np.add.at(found, (sums.ending, np.searchsorted(table.times, tied[sums.time])), sums[["value0", "value1"]].to_numpy())
+        np.add.at(
+            found, (sums.ending, np.searchsorted(table.times, tied[sums.time])), sums[["value0", "value1"]].to_numpy()
+        )
         return found.transpose(2, 0, 1)
 
     def _replicates(self, at: np.ndarray) -> list[list[np.ndarray]]:
         options, cohort = self.options, self.cohort
         values: list[list[list[np.ndarray]]] = [[] for _ in cohort.groups]
         batch = _RESAMPLED_ROWS // cohort.size
-        for copies, size in resamples(self.executor, cohort.spells, cohort.pools, options.seed, options.bootstrap, batch):
+        for copies, size in resamples(
+            self.executor, cohort.spells, cohort.pools, options.seed, options.bootstrap, batch
+        ):
             counts = self._counts(with_copies(self.spells, copies), ["replicate", "group"])
             rows = counts.groupby(["replicate", "group"]).indices
             for replicate, group in np.ndindex(size, len(values)):
                 table = self._table(counts.iloc[rows.get((replicate, group), [])])
-                values[group].append([each.value for each in self.summariser.summaries(table, at, greenwood, greenwood)])
+                values[group].append(
+                    [each.value for each in self.summariser.summaries(table, at, greenwood, greenwood)]
+                )
         return [[np.array(same) for same in zip(*group, strict=True)] for group in values]
 
     def _logrank(self, findings: Findings) -> None:
@@ -189,16 +206,28 @@ class _Curves:
             causes = {"": next(iter(causes.values()))}
         tables = []
         for term, events in causes.items():
-            statistic, degrees, observed, expected = logrank(self.counts, self.strata, len(cohort.groups), len(cohort.endings), events)
+            statistic, degrees, observed, expected = logrank(
+                self.counts, self.strata, len(cohort.groups), len(cohort.endings), events
+            )
             test = Estimate(statistic, p_value=chi_square_tail(statistic, degrees))
             for rows in filter(None, (findings.rows, findings.shown)):
                 rows.add(self.methods[0], "logrank", test, term=term)
             tables.append(
-                pd.DataFrame({"cause": term, "group": cohort.groups, "observed": observed, "expected": expected, "degrees": degrees})
+                pd.DataFrame(
+                    {
+                        "cause": term,
+                        "group": cohort.groups,
+                        "observed": observed,
+                        "expected": expected,
+                        "degrees": degrees,
+                    }
+                )
             )
         findings.diagnostics["logrank"] = pd.concat(tables, ignore_index=True)
         within = f", stratified by {listing(options.strata)}" if options.strata else ""
-        findings.methods.append(f"Groups were compared by the log-rank test{' of each cause' * (len(causes) > 1)}{within}.")
+        findings.methods.append(
+            f"Groups were compared by the log-rank test{' of each cause' * (len(causes) > 1)}{within}."
+        )
 
     def _warn(self) -> None:
         options, events = self.options, [e for cause in self.summariser.causes.values() for e in cause]
@@ -214,10 +243,17 @@ class _Curves:
         asked = np.array([self.summariser.horizon, *options.at, *self.summariser.breaks[:-1]])
         for name, table, part in zip(self.cohort.groups, self.tables, self.parts, strict=True):
             if not table.followed(events)[table.position(asked)].all():
-                self.journal.warn(f"Follow-up{self._in(name)} ends at {part.tied.max():g}; estimates beyond it are empty.")
+                self.journal.warn(
+                    f"Follow-up{self._in(name)} ends at {part.tied.max():g}; estimates beyond it are empty."
+                )
             entering, staying = table.rows_ended[ENTRY], table.rows_at_risk - table.rows_ended[:ENTRY].sum(0)
             yet_to_enter = np.cumsum(entering[::-1])[::-1] > 0
-            emptied = (table.rows_at_risk > 0) & (staying == 0) & yet_to_enter & ((entering == 0) | (table.hazard(events) == 1))
+            emptied = (
+                (table.rows_at_risk > 0)
+                & (staying == 0)
+                & yet_to_enter
+                & ((entering == 0) | (table.hazard(events) == 1))
+            )
             if emptied.any():
                 first, last = np.flatnonzero(emptied)[[0, -1]]
                 self.journal.warn(

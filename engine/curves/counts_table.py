@@ -43,12 +43,18 @@ def analyse_counts(executor: Executor, source: Source, options: CurveOptions) ->
         for part in parts
     ]
     totals = table[["events", "withdrawals"]].sum().round().astype(int)
-    endings = [Ending(names["events"], None, "event", totals.events), Ending(names["withdrawals"], None, "censored", totals.withdrawals)]
+    endings = [
+        Ending(names["events"], None, "event", totals.events),
+        Ending(names["withdrawals"], None, "censored", totals.withdrawals),
+    ]
     flow = [("Intervals read", len(table)), ("Subjects analysed", round(sum(part.entering.iloc[0] for part in parts)))]
     findings = Findings("What share survives to the end of each interval?", flow, endings)
     description.add_methods(findings, options, ["life-table"])
     report(Reporter(findings.rows, options.level, groups), by_group, shared_times=False)
-    lines = [description.line_of(group, summaries[0], options, 0.0) for group, summaries in zip(groups, by_group, strict=True)]
+    lines = [
+        description.line_of(group, summaries[0], options, 0.0)
+        for group, summaries in zip(groups, by_group, strict=True)
+    ]
     findings.figures["life-table"] = Curves("Life table", f"Time ({options.time})", "Survival", lines, "points")
     return findings
 
@@ -75,4 +81,6 @@ def check_interval_ends(ends: np.ndarray, options: CurveOptions) -> None:
 
 def _refuse(table: pd.DataFrame, bad: pd.Series, problem: str) -> None:
     if bad.any():
-        raise DataError(f"{problem}: {counted(bad.sum(), 'row')}, for example row {table.index[bad][0] + 1}. Correct the table.")
+        raise DataError(
+            f"{problem}: {counted(bad.sum(), 'row')}, for example row {table.index[bad][0] + 1}. Correct the table."
+        )

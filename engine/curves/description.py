@@ -46,7 +46,7 @@ def line_of(
     """A curve from its start, with its pointwise band."""
     kept = thinned(len(summary.time))
     band = wald(summary.value[kept], np.sqrt(summary.variance[kept]), critical_value(options.level), summary.scale)
-    first, top = float(summary.quantity == "survival"), np.inf if summary.quantity == "cumulative_hazard" else 1
+    first, top = (float(summary.quantity == "survival"), np.inf if summary.quantity == "cumulative_hazard" else 1)
     y, lower, upper = (np.append(first, each.clip(0, top)) for each in (band.value, band.lower, band.upper))
     return Line(series, np.append(start, summary.time[kept]), y, lower, upper, marks=marks)
 
@@ -61,7 +61,9 @@ def figures(
 ) -> dict[str, Figure]:
     x_label = f"Time ({options.unit if options.origin else options.time})"
     by = f" by {options.group}" if options.group else ""
-    at_risk = {group: (ticks, _number_at_risk(table, ticks, start)) for group, table in zip(groups, tables, strict=True)}
+    at_risk = {
+        group: (ticks, _number_at_risk(table, ticks, start)) for group, table in zip(groups, tables, strict=True)
+    }
 
     def curves(method: str, quantity: str, term: str = "") -> list[Summary]:
         return [next(s for s in each if (s.method, s.quantity, s.term) == (method, quantity, term)) for each in whole]
@@ -69,7 +71,9 @@ def figures(
     def plot(title: str, y_label: str, chosen: list[Summary], marks: Sequence[np.ndarray | None] = ()) -> Curves:
         marks = marks or [None] * len(groups)
         lines = [line_of(g, s, options, start, m) for g, s, m in zip(groups, chosen, marks, strict=True)]
-        return Curves(title + by, x_label, y_label, lines, "points" if chosen[0].method == "life-table" else "steps", at_risk)
+        return Curves(
+            title + by, x_label, y_label, lines, "points" if chosen[0].method == "life-table" else "steps", at_risk
+        )
 
     found: dict[str, Figure] = {}
     methods = {summary.method for summary in whole[0]}
@@ -80,10 +84,16 @@ def figures(
     if "aalen-johansen" in methods:
         causes = [s.term for s in whole[0] if (s.method, s.quantity) == ("aalen-johansen", "risk")]
         for g, group in enumerate(groups[:_MOST_STACKS]):
-            lines = [line_of(f"Status {term}", curves("aalen-johansen", "risk", term)[g], options, start) for term in causes]
+            lines = [
+                line_of(f"Status {term}", curves("aalen-johansen", "risk", term)[g], options, start) for term in causes
+            ]
             title = f"Stacked incidence{f', {options.group} = {group}' if group else ''}"
-            found[f"stacked {group}".strip()] = Curves(title, x_label, "Risk", lines, "stacked", {group: at_risk[group]})
-        found["incidence"] = plot(f"Incidence of status {causes[0]}", "Risk", curves("aalen-johansen", "risk", causes[0]))
+            found[f"stacked {group}".strip()] = Curves(
+                title, x_label, "Risk", lines, "stacked", {group: at_risk[group]}
+            )
+        found["incidence"] = plot(
+            f"Incidence of status {causes[0]}", "Risk", curves("aalen-johansen", "risk", causes[0])
+        )
     if "life-table" in methods:
         found["life-table"] = plot("Life table", "Survival", curves("life-table", "survival"))
     return found

@@ -48,7 +48,16 @@ def _add(reporter: Reporter, group: str, summary: Summary, drawn: np.ndarray | N
         drawn = np.where(np.isnan(drawn), np.inf, drawn)  # a quantile that is not reached is later than all
     limits = (0, 1) if quantity in _PROBABILITIES else (-np.inf, np.inf)
     estimate = reporter.add(
-        method, quantity, summary.value, summary.variance, drawn, scale=summary.scale, limits=limits, group=group, term=term, time=time
+        method,
+        quantity,
+        summary.value,
+        summary.variance,
+        drawn,
+        scale=summary.scale,
+        limits=limits,
+        group=group,
+        term=term,
+        time=time,
     )
     if quantity == "survival" and method != "aalen-johansen":
         reporter.rows.add(method, "risk", estimate.complement(), group=group, time=time)

@@ -91,7 +91,9 @@ class Summariser:
         yield Summary(method, "at_risk", times, table.at_risk[where])
         for term, cause in causes.items():
             yield Summary(method, "events", times, since_last(cause), term=term)
-        yield Summary(method, "censored", times, since_last([e for e in range(len(table.ended) - 1) if e not in events]))
+        yield Summary(
+            method, "censored", times, since_last([e for e in range(len(table.ended) - 1) if e not in events])
+        )
 
     def _quantiles(self, table: RiskTable, survival: estimators.Curve) -> Iterator[Summary]:
         """Brookmeyer and Crowley's interval: the times at which the pointwise limits cross the level."""
@@ -99,7 +101,8 @@ class Summariser:
         band = wald(survival[0], np.sqrt(survival[1]), critical_value(self.options.level), self.options.ci)
         for share in dict.fromkeys((0.5, *self.options.quantiles)):
             value, lower, upper = (
-                estimators.quantile(table.times[seen], curve[seen], share) for curve in (band.value, band.lower, band.upper)
+                estimators.quantile(table.times[seen], curve[seen], share)
+                for curve in (band.value, band.lower, band.upper)
             )
             quantity, term = ("median", "") if share == 0.5 else ("quantile", label(share))
             yield Summary("km", quantity, np.nan, np.array([value]), np.nan, term=term, bounds=(lower, upper))

@@ -153,7 +153,9 @@ def _report(work: Computation, reporter: Reporter) -> dict[str, Grouped]:
             for group, estimate in zip(work.cohort.groups, estimates, strict=True):
                 reporter.rows.add(method, "survival", estimate.complement(), group=group, time=times)
         name = "time_lost" if work.models.competing_codes else "rmst"
-        mean = Grouped(restricted(curve), length**2 * variances[:, 1, chosen], None if draws is None else restricted(draws))
+        mean = Grouped(
+            restricted(curve), length**2 * variances[:, 1, chosen], None if draws is None else restricted(draws)
+        )
         reporter.by_group(method, name, mean, times)
         reporter.contrasts(method, name, mean, times, ratio=False)
     for group, counts in zip(work.cohort.groups, work.counts, strict=True):

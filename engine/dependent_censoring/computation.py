@@ -11,8 +11,8 @@ from dr_engine.dependent_censoring.fitting import Fitted, TimeEffect, fit_estima
 from dr_engine.dependent_censoring.futures import Sums
 from dr_engine.dependent_censoring.models import Models
 from dr_engine.dependent_censoring.panel import panel_of
-from dr_engine.inference.design_matrix import CELLS
 from dr_engine.dependent_censoring.subject_sums import SubjectSums
+from dr_engine.inference.design_matrix import CELLS
 from dr_engine.options import EstimateOptions
 from dr_engine.sql.censoring_weights import LogOdds, weight_columns, weight_quantiles, weighted_counts
 from dr_engine.sql.cohort.cohort import Cohort
@@ -49,7 +49,9 @@ class Computation:
         blocks = self._blocks()
         self.fitted = Fitted({}, {})
         if models.all:
-            self.fitted = fit_estimate(blocks, models.all, effect, patterns(executor, periods, self.exits, models.inputs))
+            self.fitted = fit_estimate(
+                blocks, models.all, effect, patterns(executor, periods, self.exits, models.inputs)
+            )
         for (group, name), solver in self.fitted.solvers.items():
             if not solver.converged[0]:
                 raise EstimationError(
@@ -95,7 +97,9 @@ class Computation:
         batch = min(_RESAMPLED_ROWS // self.cohort.size, 2**22 // (widest * max(widest, models.grid.periods)))
         subjects = self.periods.subjects
         risks: dict[str, list[np.ndarray]] = {method: [] for method in options.method}
-        for counts, size in resamples(self.executor, subjects, self.cohort.pools, options.seed, options.bootstrap, batch):
+        for counts, size in resamples(
+            self.executor, subjects, self.cohort.pools, options.seed, options.bootstrap, batch
+        ):
             blocks = self._blocks(counts)
             fitted = fit_replicates(blocks, self.fitted, models.all, self.effect, size)
             task = replace(self._task(), fits=[fitted.of_group(g) for g in self.groups], replicates=size, counts=None)
@@ -103,7 +107,9 @@ class Computation:
             for method, found in risks.items():
                 used = {"km": [], "ipcw": models.censoring, "gformula": models.all[len(models.censoring) :]}
                 curves = [
-                    np.where(fitted.converged(g, used.get(method, models.all)), estimators.risk(sums[g], method).T, np.nan).T
+                    np.where(
+                        fitted.converged(g, used.get(method, models.all)), estimators.risk(sums[g], method).T, np.nan
+                    ).T
                     for g in self.groups
                 ]
                 found.append(np.stack(curves, 1))
@@ -112,12 +118,16 @@ class Computation:
     def _blocks(self, resampled: Table | None = None) -> Blocks:
         subjects, measured = self.periods.subjects, self.periods.measured
         keys = list(dict.fromkeys(column.name for column in self.models.inputs))
-        tables = {"subjects": subjects.select("subject", "group", "last", "ending", *(k for k in keys if k in subjects.columns))}
+        tables = {
+            "subjects": subjects.select(
+                "subject", "group", "last", "ending", *(k for k in keys if k in subjects.columns)
+            )
+        }
         if measured is not None and (varying := [key for key in keys if key in measured.columns]):
             tables["measured"] = measured.select("subject", "period", *varying)
         if resampled is not None:
             tables["resampled"] = resampled
-        count, widest = self.models.grid.periods, max((len(model.varying) for model in self.models.all), default=0)
+        count, widest = (self.models.grid.periods, max((len(model.varying) for model in self.models.all), default=0))
         size = max(1, min(CELLS // count, 32 * CELLS // (count * max(widest, 1)), 2**14))
         return self.executor.blocks(tables, self.cohort.pools, size, partial(panel_of, periods=count))
 

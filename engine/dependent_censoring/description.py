@@ -8,8 +8,8 @@ from dr_engine.inference.intervals import critical_value, percentile, wald
 from dr_engine.results import citations
 from dr_engine.results.figures import Curves, Line, round_times
 from dr_engine.results.findings import Findings
-from dr_engine.sql.errors import counted, listing
 from dr_engine.sql.cohort.cohort import CONTINUES
+from dr_engine.sql.errors import counted, listing
 
 _ESTIMATORS = {
     "km": ("the unadjusted product-limit estimator (km; Kaplan and Meier 1958)", citations.KAPLAN_MEIER),
@@ -45,7 +45,9 @@ def describe(work: Computation) -> Findings:
     order = "censoring precedes the event" if grid.censoring_first else "the event precedes censoring"
     facts = findings.facts
     if options.group:
-        facts.append(("Groups", listing(f"{name} ({size:,})" for name, size in zip(cohort.groups, cohort.pools, strict=True))))
+        facts.append(
+            ("Groups", listing(f"{name} ({size:,})" for name, size in zip(cohort.groups, cohort.pools, strict=True)))
+        )
     facts.append(("Periods", f"{grid.periods:,} of length {grid.length:g}; within a period {order}"))
     facts += [(f"Model: {model.name}", f"{model.formula} + {work.effect.kind} time effect") for model in models.all]
     if models.simulated:

@@ -40,7 +40,9 @@ def coefficients(work: Computation) -> pd.DataFrame:
         uncentre[intercepts, len(fit.time_names) :] = -fit.centres
         scale = np.mean(fit.deviation[fit.deviation > 0] ** 2) if model.linear and fit.deviation.any() else 1.0
         errors = np.sqrt(scale * np.diag(uncentre @ solver.covariance[0] @ uncentre.T))
-        for term, value, error, dropped, ours in zip(terms, uncentre @ fit.coefficients[0], errors, aliased, implicit, strict=True):
+        for term, value, error, dropped, ours in zip(
+            terms, uncentre @ fit.coefficients[0], errors, aliased, implicit, strict=True
+        ):
             if not (dropped and ours):
                 rows.append((work.cohort.groups[group], name, term, *((np.nan, np.nan) if dropped else (value, error))))
     return pd.DataFrame(rows, columns=["group", "model", "term", "estimate", "std_error"])
@@ -85,7 +87,12 @@ def weights(work: Computation) -> pd.DataFrame:
 def covariate_means(work: Computation) -> pd.DataFrame:
     """Simulated means among the event-free, beside the observed ones weighted for censoring."""
     rows = [
-        (work.cohort.groups[group], name, k + 1, *(sums[key][i, k] / sums[key][-1, k] for key in ("observed_means", "simulated_means")))
+        (
+            work.cohort.groups[group],
+            name,
+            k + 1,
+            *(sums[key][i, k] / sums[key][-1, k] for key in ("observed_means", "simulated_means")),
+        )
         for group, sums in enumerate(work.sums)
         for i, (name, _, _) in enumerate(tracked(work.models))
         for k in range(1, work.models.grid.periods)
@@ -123,8 +130,13 @@ def warn_of_curves(work: Computation) -> None:
             )
         for method in (each for each in ("dr", "aipcw") if each in work.options.method):
             risk = estimators.risk(sums, method)[0, : work.at.max()]
-            faults = {"is outside [0, 1]": (risk < -1e-9) | (risk > 1 + 1e-9), "falls": np.diff(risk, prepend=-np.inf) < -1e-9}
-            found = [f"{fault} at time {(np.argmax(where) + 1) * length:g}" for fault, where in faults.items() if where.any()]
+            faults = {
+                "is outside [0, 1]": (risk < -1e-9) | (risk > 1 + 1e-9),
+                "falls": np.diff(risk, prepend=-np.inf) < -1e-9,
+            }
+            found = [
+                f"{fault} at time {(np.argmax(where) + 1) * length:g}" for fault, where in faults.items() if where.any()
+            ]
             if found:
                 journal.warn(
                     f"The {method} risk{work.in_group(group)} {' and '.join(found)}. It is not forced to be "
@@ -138,7 +150,9 @@ def warn_of_coarse_periods(work: Computation) -> None:
     fine = Grid(grid.length / _FINE_STEPS, grid.periods * _FINE_STEPS)
     for group, table in fine_counts(work.executor, cohort, fine).groupby("group"):
         exits = {
-            role: np.bincount(table.period, table.subjects * table.ending.isin(cohort.endings_with(role)), fine.periods + 2)
+            role: np.bincount(
+                table.period, table.subjects * table.ending.isin(cohort.endings_with(role)), fine.periods + 2
+            )
             for role in ("event", "competing", "censored")
         }
         at_risk = np.cumsum(sum(exits.values())[::-1])[::-1]

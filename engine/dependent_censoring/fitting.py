@@ -66,9 +66,13 @@ def _totals(panel: Panel, models: Sequence[Model], replicates: int) -> dict[Key,
     return {(panel.group, model.name): period_totals(panel, model, copies) for model in models}
 
 
-def _sums(panel: Panel, trials: dict[Key, tuple[Fit, np.ndarray]], replicates: int) -> dict[Key, tuple[np.ndarray, ...]]:
+def _sums(
+    panel: Panel, trials: dict[Key, tuple[Fit, np.ndarray]], replicates: int
+) -> dict[Key, tuple[np.ndarray, ...]]:
     copies = panel.copies(replicates)
-    return {key: newton_sums(panel, fit, copies[active]) for key, (fit, active) in trials.items() if key[0] == panel.group}
+    return {
+        key: newton_sums(panel, fit, copies[active]) for key, (fit, active) in trials.items() if key[0] == panel.group
+    }
 
 
 def _finish(

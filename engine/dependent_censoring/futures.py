@@ -56,7 +56,13 @@ def over_subjects(copies: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 def simulated_futures(
-    panel: Panel, models: Models, fits: Mapping[str, Fit], seen: Observed, paths: Paths, draws: int, noise_seed: int | None
+    panel: Panel,
+    models: Models,
+    fits: Mapping[str, Fit],
+    seen: Observed,
+    paths: Paths,
+    draws: int,
+    noise_seed: int | None,
 ) -> Sums:
     """These paths' share of the same sums. With a `noise_seed`, also the diagnostics of the simulation."""
     replicates, periods = len(seen.copies), models.grid.periods

@@ -116,7 +116,9 @@ class Specifier:
                 hazards.append(self._model("competing", formulas.competing, endings=competing, excluded=gone + event))
         return Models(grid, event, competing, censored, censoring, hazards, self._simulated(hazards))
 
-    def _model(self, name: str, formula: Formula, *, first: int = 1, last: int | None = None, **outcome: object) -> Model:
+    def _model(
+        self, name: str, formula: Formula, *, first: int = 1, last: int | None = None, **outcome: object
+    ) -> Model:
         baseline, timed, varying = [], [], []
         for column in self.designer.columns(formula):
             inputs = columns_in(column.expression)

@@ -6,10 +6,9 @@ import numpy as np
 
 from dr_engine.dependent_censoring.models import ABSENT, Model
 from dr_engine.inference.design_matrix import copies_of
+from dr_engine.sql.cohort.cohort import CONTINUES
 from dr_engine.sql.execution.blocks import Block, Columns
 from dr_engine.sql.formulas.expressions import Column, Expression, Period
-from dr_engine.sql.cohort.cohort import CONTINUES
-
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from dr_engine.dependent_censoring.futures import (
 )
 from dr_engine.dependent_censoring.models import ABSENT, Models
 from dr_engine.dependent_censoring.panel import Panel
-from dr_engine.inference.design_matrix import CELLS, chunks, is_among
 from dr_engine.dependent_censoring.pooled import Fit
 from dr_engine.dependent_censoring.simulation import BASELINE, CENSORED, SAMPLED, Paths, cause_hazards, lay_paths
+from dr_engine.inference.design_matrix import CELLS, chunks, is_among
 from dr_engine.sql.censoring_weights import inverse_probabilities
 from dr_engine.sql.execution.blocks import add
 from dr_engine.sql.formulas.dialects import NUMPY
@@ -101,7 +101,9 @@ class _PanelSums:
             excess = self.at_risk - weight
             sums["unweighted_model"] = np.stack([over_subjects(copies, excess * each) for each in hazards], 1)
             seen = Observed(copies, hazards, martingale, self.lost)
-            sums |= self._simulated(fits, seen) if models.simulated else exact_futures(seen, models.grid.censoring_first)
+            sums |= (
+                self._simulated(fits, seen) if models.simulated else exact_futures(seen, models.grid.censoring_first)
+            )
         own_augmentation = sums.pop("own_augmentation", None)
         if task.counts is not None:
             sums |= self._spread(task.counts[self.panel.group], weight[0], own_augmentation)
@@ -141,7 +143,9 @@ class _PanelSums:
                 values = np.cumsum(weight * self.events[0] + own_augmentation, 1)
             else:
                 values = estimators.influence(counts, method, weight if method == "ipcw" else self.at_risk, self.events)
-            sums[f"{method}_squares"] = np.array([np.einsum("ik,ik->k", v, v) for v in (values, estimators.area(values))])
+            sums[f"{method}_squares"] = np.array(
+                [np.einsum("ik,ik->k", v, v) for v in (values, estimators.area(values))]
+            )
         if self.models.simulated:
             rows = []
             for _, position, level in tracked(self.models):

@@ -130,7 +130,7 @@ class Reporter:
         columns = ["method", "quantity", "group", "term", "time", "failed", "replicates"]
         diagnostics["failed_replicates"] = table = pd.DataFrame(self.failures, columns=columns)
         worst = table.loc[table.failed.idxmax()]
-        where = listing((part for part in (worst.method, worst.quantity, worst.group, worst.term) if part))
+        where = listing(part for part in (worst.method, worst.quantity, worst.group, worst.term) if part)
         journal.warn(
             f"Up to {worst.failed} of {worst.replicates} bootstrap replicates failed for an estimate ({where}): "
             "the resample had no event in a group, follow-up ended too early, or a fit did not converge. "

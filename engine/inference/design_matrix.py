@@ -15,7 +15,9 @@ def design_matrix(columns: Sequence[Expression], rows: Columns, centres: np.ndar
     """(columns, rows), centred."""
     values = np.empty((len(columns), len(rows["subject"])))
     for target, column, centre in zip(values, columns, centres, strict=True):
-        np.subtract(NUMPY.evaluate(column, lambda x: rows[x.name] if isinstance(x, Column) else None), centre, out=target)
+        np.subtract(
+            NUMPY.evaluate(column, lambda x: rows[x.name] if isinstance(x, Column) else None), centre, out=target
+        )
     return values
 
 

@@ -83,7 +83,9 @@ def wald(value: Any, std_error: Any, z: float, scale: str = "plain", *, test: bo
     return Estimate(value, std_error, lower, upper, p_value)
 
 
-def percentile(value: Any, replicates: np.ndarray, level: float, scale: str = "plain", *, test: bool = False) -> Estimate:
+def percentile(
+    value: Any, replicates: np.ndarray, level: float, scale: str = "plain", *, test: bool = False
+) -> Estimate:
     """Percentile intervals from replicates along the first axis; the test is Wald's, on their spread.
 
     A failed (NaN) replicate is left out. An infinite one keeps its rank, so a bound can be infinite.

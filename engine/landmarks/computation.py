@@ -48,9 +48,15 @@ class Computation:
         subjects, strata = self._stratified()
         rows = sojourns(executor, subjects, states, len(self.names))
         self.sojourns = executor.row("Count the sojourns", rows.aggregate(sojourns=rows.count()))["sojourns"]
-        informative = [i for i, e in enumerate(cohort.endings) if any(names_code(code, e.code, e.name) for code in options.informative)]
+        informative = [
+            i
+            for i, e in enumerate(cohort.endings)
+            if any(names_code(code, e.code, e.name) for code in options.informative)
+        ]
         before = options.weight_at == "before"
-        steps = CensoringSteps.of(executor, cohort, rows, informative, strata * len(self.names), events_leave_first=before)
+        steps = CensoringSteps.of(
+            executor, cohort, rows, informative, strata * len(self.names), events_leave_first=before
+        )
         executor.drop(rows)
         self.arrivals, self.events = arrivals(executor, cohort, steps.sojourns)
         self.horizon = options.at[-1] if options.at else float(self.arrivals.longest.max())
@@ -85,13 +91,17 @@ class Computation:
         survival = np.full(picked["weight"].shape, np.nan)
         for b, weight in enumerate(picked["weight"]):
             present, usable = weight[:, 0] > 0, np.cumsum(picked["undefined"][b].sum(0)) == 0
-            ratios, fitted, solver = estimators.cox_on_starting_state(*(picked[name][b, present] * usable for name in ("weight", "event_weight", "events")))
+            ratios, fitted, solver = estimators.cox_on_starting_state(
+                *(picked[name][b, present] * usable for name in ("weight", "event_weight", "events"))
+            )
             if solver.converged[0]:
                 log_ratios[b, present] = np.where(np.append(False, solver.aliased[0]), np.nan, ratios)
                 survival[b, present] = np.where(usable, fitted, np.nan)
             if counts is self.counts:
                 if not solver.converged[0]:
-                    raise EstimationError("The Cox model of the starting state did not converge. Merge states with --bins.")
+                    raise EstimationError(
+                        "The Cox model of the starting state did not converge. Merge states with --bins."
+                    )
                 self.cox_diverging = np.array(self.names)[present][1:][solver.diverging[0]]
         curves = []
         for s, each in enumerate(sums):
@@ -104,7 +114,9 @@ class Computation:
         options, cohort = self.options, self.cohort
         batch = _ROWS_IN_HAND // max(self.sojourns, sum(map(len, self.times)))
         found: dict[str, list[np.ndarray]] = {}
-        for copies, size in resamples(self.executor, cohort.spells, cohort.pools, options.seed, options.bootstrap, batch):
+        for copies, size in resamples(
+            self.executor, cohort.spells, cohort.pools, options.seed, options.bootstrap, batch
+        ):
             counts = self._counts(copies, size)
             for method in options.method:
                 if method == "cox":
@@ -112,23 +124,35 @@ class Computation:
                     found.setdefault("log_ratios", []).append(log_ratios)
                 else:
                     curves = self.curves(counts, method)
-                found.setdefault(method, []).append(np.stack([c.survival[:, self.position(s, at)] for s, c in enumerate(curves)], 1))
+                found.setdefault(method, []).append(
+                    np.stack([c.survival[:, self.position(s, at)] for s, c in enumerate(curves)], 1)
+                )
         return {name: np.concatenate(parts) for name, parts in found.items()}
 
     def _states(self) -> Table:
         """subject, at and state, numbered in order. Sets `names` and `codes`."""
         cohort, bins = self.cohort, self.options.bins
         variable = cohort.variables[self.options.state or ""]
-        source = cohort.history if variable.varying and cohort.history is not None else cohort.spells.mutate(at=SQL.constant(0.0))
+        source = (
+            cohort.history
+            if variable.varying and cohort.history is not None
+            else cohort.spells.mutate(at=SQL.constant(0.0))
+        )
         if not variable.varying:
-            self.executor.journal.warn(f"Column {variable.name!r} never changes, so nobody reaches a second state. Are --visits missing?")
+            self.executor.journal.warn(
+                f"Column {variable.name!r} never changes, so nobody reaches a second state. Are --visits missing?"
+            )
         value, names = source[variable.key], variable.levels or {}
         if bins:
             if variable.is_text:
                 raise OptionError(f"--bins needs a numeric --state, but column {variable.name!r} holds text.")
-            value = ibis.cases(*((value < SQL.constant(cut), float(i)) for i, cut in enumerate(bins)), else_=float(len(bins))).cast("float64")
+            value = ibis.cases(
+                *((value < SQL.constant(cut), float(i)) for i, cut in enumerate(bins)), else_=float(len(bins))
+            ).cast("float64")
             cuts = list(map(label, bins))
-            names = dict(enumerate([f"<{cuts[0]}", *(f"[{low},{high})" for low, high in pairwise(cuts)), f">={cuts[-1]}"]))
+            names = dict(
+                enumerate([f"<{cuts[0]}", *(f"[{low},{high})" for low, high in pairwise(cuts)), f">={cuts[-1]}"])
+            )
         states = source.select("subject", "at", state=value)
         values = sorted(self.executor.fetch("States", states.select("state").distinct().limit(limits.STATES + 1)).state)
         if len(values) > limits.STATES:
@@ -144,8 +168,12 @@ class Computation:
         if not variables:
             return self.cohort.spells.mutate(stratum=ibis.literal(0).cast("int64")), 1
         if varying := [each.name for each in variables if each.varying]:
-            raise DataError(f"--strata takes baseline columns, but {varying[0]!r} changes over time. Use its baseline value.")
-        subjects, strata = with_stratum(self.executor, self.cohort.spells, "stratum", [Column(each.key) for each in variables])
+            raise DataError(
+                f"--strata takes baseline columns, but {varying[0]!r} changes over time. Use its baseline value."
+            )
+        subjects, strata = with_stratum(
+            self.executor, self.cohort.spells, "stratum", [Column(each.key) for each in variables]
+        )
         if len(strata) > limits.LEVELS:
             raise DataError(f"--strata makes more than the limit of {limits.LEVELS} strata. Use coarser ones.")
         return subjects, len(strata)
@@ -153,12 +181,16 @@ class Computation:
     def _times(self, state: int) -> np.ndarray:
         """The state's event times up to the horizon and the times to report; for cox, all starters' events too."""
         events = self.events
-        wanted = ((events.state == state) & ~later(events.time, self.horizon)) | (events.starter & ("cox" in self.options.method))
+        wanted = ((events.state == state) & ~later(events.time, self.horizon)) | (
+            events.starter & ("cox" in self.options.method)
+        )
         return merge_ties(np.concatenate([events.time[wanted], self.ticks, self.options.at, [self.horizon]]))[0]
 
     def _counts(self, copies: Table | None, replicates: int) -> list[Counts]:
         found = [{name: np.zeros((replicates, 2, len(times))) for name in SUMS} for times in self.times]
-        batches = [np.arange(len(found))[chunk] for chunk in chunks(len(found), self.sojourns * replicates, _ROWS_IN_HAND)]
+        batches = [
+            np.arange(len(found))[chunk] for chunk in chunks(len(found), self.sojourns * replicates, _ROWS_IN_HAND)
+        ]
         for table in self._counter.counts(batches, copies, replicates):
             for state, rows in table.groupby("target"):
                 for name in SUMS:

@@ -46,7 +46,9 @@ def describe(work: Computation) -> Findings:
     return findings
 
 
-def figures(work: Computation, curves: dict[str, list[StateCurve]], table: pd.DataFrame, horizon: float) -> dict[str, Figure]:
+def figures(
+    work: Computation, curves: dict[str, list[StateCurve]], table: pd.DataFrame, horizon: float
+) -> dict[str, Figure]:
     options = work.options
     methods = [method for method in _ESTIMATORS if method in curves]
     lines, at_risk = [], {}
@@ -57,7 +59,9 @@ def figures(work: Computation, curves: dict[str, list[StateCurve]], table: pd.Da
         lines.append(Line(name, times[kept], band.value, *(() if options.bootstrap else (band.lower, band.upper))))
         at_risk[name] = work.ticks, curve.at_risk[0, work.position(s, work.ticks)]
     x_label = f"Time since arrival ({options.unit if options.origin else options.time})"
-    by_time = Curves(f"Survival from first reaching each {options.state} ({methods[0]})", x_label, "Survival", lines, at_risk=at_risk)
+    by_time = Curves(
+        f"Survival from first reaching each {options.state} ({methods[0]})", x_label, "Survival", lines, at_risk=at_risk
+    )
 
     points = []
     for i, method in enumerate(methods):
@@ -65,4 +69,7 @@ def figures(work: Computation, curves: dict[str, list[StateCurve]], table: pd.Da
         x = np.arange(len(rows)) + 0.06 * (i - (len(methods) - 1) / 2)
         points.append(Line(method, x, rows.estimate.to_numpy(), bars=(x, rows.lower.to_numpy(), rows.upper.to_numpy())))
     title = f"Survival at {horizon:g}, with {100 * options.level:g}% intervals"
-    return {"survival": by_time, "by-state": Curves(title, options.state or "", "Survival", points, "points", x_names=work.names)}
+    return {
+        "survival": by_time,
+        "by-state": Curves(title, options.state or "", "Survival", points, "points", x_names=work.names),
+    }

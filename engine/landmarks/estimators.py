@@ -39,7 +39,9 @@ def weighted_kaplan_meier(sums: Counts) -> tuple[np.ndarray, np.ndarray]:
     return survival, np.where(survival > 0, survival**2 * np.cumsum(terms, -1), np.nan)
 
 
-def cox_on_starting_state(weight: np.ndarray, event_weight: np.ndarray, events: np.ndarray) -> tuple[np.ndarray, np.ndarray, Newton]:
+def cox_on_starting_state(
+    weight: np.ndarray, event_weight: np.ndarray, events: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Newton]:
     """A weighted Cox fit with a level per state, from (states, times) sums, with Efron's rule for ties.
 
     Returns the log hazard ratios against the first state, each state's survival, and the solver.
@@ -50,7 +52,9 @@ def cox_on_starting_state(weight: np.ndarray, event_weight: np.ndarray, events: 
     while True:
         log_ratios = np.append(0, solver.coefficients[0])
         scores = np.exp(log_ratios)[:, None]
-        ties = tie_terms((scores * at_risk).sum(0), (scores * failed).sum(0), events.sum(0)[failing], failed.sum(0), True)
+        ties = tie_terms(
+            (scores * at_risk).sum(0), (scores * failed).sum(0), events.sum(0)[failing], failed.sum(0), True
+        )
         if solver.done:
             break
         expected = (scores * (at_risk * ties.first[0] - failed * ties.first[1])).sum(1)[1:]

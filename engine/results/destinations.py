@@ -1,6 +1,6 @@
 """Where results go: files and database tables, checked before the work and written after it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -92,13 +92,16 @@ def write_all(executor: Executor, result: Result, findings: Findings, options: A
         if findings.weights is None:
             raise OptionError("There are no weights to write. Add a weighting method to --method.")
         weights = findings.weights()
-    writers: dict[str, atomic.Writer] = {
+    writers: dict[str, Callable[[Path], object]] = {
         "output": lambda file: _write_result(result, output_format(options), file),
         "plot": lambda file: file.write_bytes(_plots(findings, files["plot"].suffix.lower()[1:])),
         "report": lambda file: file.write_text(result.to_html(), encoding="utf-8"),
         "weights_output": lambda file: _write_rows(executor, weights, file),
     }
-    with atomic.staged({file: writers[name] for name, file in files.items()}):
+    with atomic.drafts_of(files.values()) as drafts:
+        for name, file in files.items():
+            with atomic.explained(file):
+                writers[name](drafts[file])
         if tables:
             rows = {"output_table": executor.upload("The result", _arrow(result)), "weights_table": weights}
             executor.publish({name: rows[flag] for flag, name in tables.items()}, append=options.if_exists == "append")

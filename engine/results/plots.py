@@ -150,7 +150,9 @@ def _numbers_at_risk(figure: Curves, axes: Axes, colours: dict[str, Any]) -> Non
     axes.annotate("At risk", (0, 0), (-18, -32), xycoords="axes fraction", ha="right", weight="bold", **placed)
     for row, (name, (times, numbers)) in enumerate(figure.at_risk.items()):
         drop, colour = -46 - 13 * row, colours.get(name, "0.2")
-        axes.annotate(_short(name, 18), (0, 0), (-18, drop), xycoords="axes fraction", ha="right", color=colour, **placed)
+        axes.annotate(
+            _short(name, 18), (0, 0), (-18, drop), xycoords="axes fraction", ha="right", color=colour, **placed
+        )
         for time, number in zip(times, numbers, strict=True):
             axes.annotate(
                 f"{number:,.0f}", (time, 0), (0, drop), xycoords=("data", "axes fraction"), ha="center", **placed

@@ -120,7 +120,8 @@ def _estimates(title: str, rows: pd.DataFrame, level: float) -> Section:
     figures = {
         "Estimate": [shown(row.quantity, row.estimate, unit=True) for row in records],
         f"{100 * level:g}% interval": [
-            "" if math.isnan(row.lower) and math.isnan(row.upper)
+            ""
+            if math.isnan(row.lower) and math.isnan(row.upper)
             else f"{shown(row.quantity, row.lower)} to {shown(row.quantity, row.upper)}"
             for row in records
         ],

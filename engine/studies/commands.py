@@ -38,7 +38,11 @@ def study_analyses(study: str, folder: str, kind: str) -> dict[str, dict[str, An
         return str(PurePath(folder) / f"{name}.{kind}")
 
     return {
-        analysis: {"data": located("subjects"), **options, **({"visits": located("visits")} if "visits" in options else {})}
+        analysis: {
+            "data": located("subjects"),
+            **options,
+            **({"visits": located("visits")} if "visits" in options else {}),
+        }
         for analysis, options in _ANALYSES[study.partition("-")[0]].items()
     }
 

@@ -30,9 +30,13 @@ def analyse(executor: Executor, sources: Sources, options: AteOptions) -> Findin
     assert options.treatment
     formulas = read_formulas(options, sources.has_column)
     labels = (options.treatment, *(name for each in formulas.all for name in each.categorical_columns))
-    cohort = read_cohort(executor, sources, options, Needs("ate", tuple(n for each in formulas.all for n in each.columns), labels))
+    cohort = read_cohort(
+        executor, sources, options, Needs("ate", tuple(n for each in formulas.all for n in each.columns), labels)
+    )
     key = cohort.variables[options.treatment].key
-    cohort = replace(cohort, variables={n: replace(v, is_factor=True) if v.key == key else v for n, v in cohort.variables.items()})
+    cohort = replace(
+        cohort, variables={n: replace(v, is_factor=True) if v.key == key else v for n, v in cohort.variables.items()}
+    )
     models = Models(executor, cohort, formulas, options)
     reference = reference_position(options.reference, models.names, models.codes)
     work = Computation(executor, cohort, models, options)
@@ -72,16 +76,22 @@ def _report(work: Computation, reporter: Reporter) -> None:
             bands = [("risk_band", name, risks[g], own[g, :, g], "risk")]
             if g != r:
                 spread = own[g, :, g] + own[r, :, r] - own[g, :, r] - own[r, :, g]
-                bands.append(("risk_difference_band", f"{name} vs {reporter.groups[r]}", risks[g] - risks[r], spread, "plain"))
+                bands.append(
+                    ("risk_difference_band", f"{name} vs {reporter.groups[r]}", risks[g] - risks[r], spread, "plain")
+                )
             for quantity, group, value, spread, scale in bands:
                 known = np.isfinite(value)
                 z = simultaneous_value(spread[np.ix_(known, known)], options.level, options.seed)
-                reporter.rows.add(method, quantity, wald(value, np.sqrt(np.diag(spread)), z, scale), group=group, time=at)
+                reporter.rows.add(
+                    method, quantity, wald(value, np.sqrt(np.diag(spread)), z, scale), group=group, time=at
+                )
 
 
 def _warn(work: Computation) -> None:
     journal, options, models = work.executor.journal, work.options, work.models
-    for name, last, covered in zip(models.names, work.follow_up.last[0], work.follow_up.covers(options.at)[0], strict=True):
+    for name, last, covered in zip(
+        models.names, work.follow_up.last[0], work.follow_up.covers(options.at)[0], strict=True
+    ):
         if not covered.all():
             journal.warn(f"Follow-up under treatment {name} ends at {last:g}; estimates beyond it are empty.")
     for method in options.method:
@@ -99,15 +109,27 @@ def _warn(work: Computation) -> None:
     }
     for name, needed in used.items():
         if options.is_set(name) and not needed:
-            journal.warn(f"--{name.replace('_', '-')} is not used: no chosen method needs it, or nobody's follow-up ends that way.")
+            journal.warn(
+                f"--{name.replace('_', '-')} is not used: no chosen method needs it, or nobody's follow-up ends that way."
+            )
 
 
 def _coefficients(work: Computation) -> pd.DataFrame:
-    fitted = [(model.name, model.terms, fit.solver) for model, fit in zip(work.models.hazards, work.fits, strict=True) if model and fit]
+    fitted = [
+        (model.name, model.terms, fit.solver)
+        for model, fit in zip(work.models.hazards, work.fits, strict=True)
+        if model and fit
+    ]
     terms = ["(intercept at the means)", *(column.name for column in work.propensity.columns)]
     levels = work.models.names[1:]
     if set(work.options.method) - {"gformula"}:
-        fitted.append(("treatment", [f"{level}: {term}" if len(levels) > 1 else term for level in levels for term in terms], work.propensity_solver))
+        fitted.append(
+            (
+                "treatment",
+                [f"{level}: {term}" if len(levels) > 1 else term for level in levels for term in terms],
+                work.propensity_solver,
+            )
+        )
     rows = []
     for name, names, solver in fitted:
         report_fit(work.executor.journal, f"The {name} model", names, solver.aliased[0], solver.diverging[0])
@@ -124,12 +146,21 @@ def _subject_table(work: Computation) -> Table:
         for position, (m, g, h) in enumerate(np.ndindex(work.risks.shape))
         if METHODS[m] in options.method and np.isfinite(work.risks[m, g, h])
     }
-    numbers = ["propensity", "treatment_weight", "censoring_weight", *(f"value{position}" for position in outputs.values())]
+    numbers = [
+        "propensity",
+        "treatment_weight",
+        "censoring_weight",
+        *(f"value{position}" for position in outputs.values()),
+    ]
     schema = ibis.schema({"subject": "int64", **dict.fromkeys(numbers, "float64")})
-    found = work.sample.blocks.map("Weights and influence values", partial(_subject_rows, influence=work.influence, names=tuple(schema)), schema)
+    found = work.sample.blocks.map(
+        "Weights and influence values", partial(_subject_rows, influence=work.influence, names=tuple(schema)), schema
+    )
     rows = work.models.rows.join(found, "subject")
     level = rows[work.propensity.key]
-    treatment = ibis.cases(*((level == float(code), name) for code, name in zip(work.propensity.levels, names, strict=True)))
+    treatment = ibis.cases(
+        *((level == float(code), name) for code, name in zip(work.propensity.levels, names, strict=True))
+    )
     influence = {name: rows[f"value{position}"] for name, position in outputs.items()}
     return rows.select("id", treatment=treatment, **{name: rows[name] for name in numbers[:3]}, **influence)
 
@@ -138,5 +169,8 @@ def _subject_rows(block: Block, influence: Influence, names: tuple[str, ...]) ->
     values, own = influence(block)
     chance = (own.chance * own.received).sum(0)
     columns = {"subject": block.tables["rows"]["subject"], "propensity": chance, "treatment_weight": 1 / chance}
-    columns |= {"censoring_weight": own.inverse_censoring, **{f"value{position}": row for position, row in enumerate(values)}}
+    columns |= {
+        "censoring_weight": own.inverse_censoring,
+        **{f"value{position}": row for position, row in enumerate(values)},
+    }
     return {name: columns[name] for name in names}

@@ -38,9 +38,14 @@ class Computation:
             Fitter(self.sample, model).fit() if model and self.follow_up.any_by(model.risk.events, last) else None
             for model, last in zip(models.hazards, self._last_ticks, strict=True)
         ]
-        self._strata = [models.strata_under(model) if model and fit else None for model, fit in zip(models.hazards, self.fits, strict=True)]
+        self._strata = [
+            models.strata_under(model) if model and fit else None
+            for model, fit in zip(models.hazards, self.fits, strict=True)
+        ]
         self.propensity, self.propensity_solver = fit_propensity(self.sample, models.propensity, cohort.size)
-        solvers = [(model.name, fit.solver) for model, fit in zip(models.hazards, self.fits, strict=True) if model and fit]
+        solvers = [
+            (model.name, fit.solver) for model, fit in zip(models.hazards, self.fits, strict=True) if model and fit
+        ]
         for name, solver in (*solvers, ("treatment", self.propensity_solver)):
             if not solver.converged[0]:
                 raise EstimationError(f"The {name} model did not converge. Simplify it, or transform extreme values.")
@@ -65,26 +70,50 @@ class Computation:
     def replicate_risks(self) -> np.ndarray:
         """(replicates, methods, levels, horizons); NaN where a replicate failed."""
         options, cohort, found = self.options, self.cohort, []
-        widest = max(len(model.design) if model else 1 for model in self.models.hazards) + self.propensity.coefficients.size
+        widest = (
+            max(len(model.design) if model else 1 for model in self.models.hazards) + self.propensity.coefficients.size
+        )
         batch = min(RESAMPLED_ROWS // cohort.size, 2**22 // widest**2)
-        for counts, size in resamples(self.executor, cohort.spells, cohort.pools, options.seed, options.bootstrap, batch):
+        for counts, size in resamples(
+            self.executor, cohort.spells, cohort.pools, options.seed, options.bootstrap, batch
+        ):
             sample = self._sample(counts, size)
-            fits = [Fitter(sample, model).fit(fit) if model and fit else None for model, fit in zip(self.models.hazards, self.fits, strict=True)]
+            fits = [
+                Fitter(sample, model).fit(fit) if model and fit else None
+                for model, fit in zip(self.models.hazards, self.fits, strict=True)
+            ]
             propensity, solver = fit_propensity(sample, self.propensity, cohort.size)
             nuisance = self._nuisance(fits, propensity)
-            risks = sample.blocks.reduce("Estimate in each replicate", partial(_replicates, nuisance=nuisance, count=size)) / cohort.size
+            risks = (
+                sample.blocks.reduce("Estimate in each replicate", partial(_replicates, nuisance=nuisance, count=size))
+                / cohort.size
+            )
             converged = [fit.solver.converged if fit else np.ones(size, bool) for fit in fits]
             modelled = np.all(converged[:-1], 0)
             weighted = converged[-1] & solver.converged & np.isinf(support.first_zero(sample, nuisance))
             sound = np.array([modelled, weighted, modelled & weighted]).T[:, :, None, None]
-            found.append(np.where(sound & support.follow_up(sample, cohort, self.models).covers(options.at)[:, None], risks, np.nan))
+            found.append(
+                np.where(
+                    sound & support.follow_up(sample, cohort, self.models).covers(options.at)[:, None], risks, np.nan
+                )
+            )
         return np.concatenate(found)
 
     def _sample(self, counts: Table | None = None, replicates: int = 1) -> Sample:
         # Each block repeats the recursions at the nodes, so many distinct times call for larger blocks.
-        width = sum(len(model.design) for model in self.models.hazards if model) + 4 * len(self.models.names) * len(self.ends)
+        width = sum(len(model.design) for model in self.models.hazards if model) + 4 * len(self.models.names) * len(
+            self.ends
+        )
         block = int(np.clip(4 * self.ends.max(), 2**16, 2**18)) * 40 // max(width, 40)
-        return Sample.of(self.executor, self.models.rows, len(self.models.times) + 1, self.cohort.size, max(block, 256), counts, replicates)
+        return Sample.of(
+            self.executor,
+            self.models.rows,
+            len(self.models.times) + 1,
+            self.cohort.size,
+            max(block, 256),
+            counts,
+            replicates,
+        )
 
     def _nuisance(self, fits: list[CoxFit | None], propensity: Propensity) -> Nuisance:
         *causes, censoring = (
@@ -99,7 +128,9 @@ class Computation:
             return gradient.reshape(len(estimates), gradient.shape[-1])
 
         through = [
-            ThroughCox.of(hazard, fit.solver.covariance[0], flat(self.sums["by_coefficient"][m]), flat(self.sums["by_jump"][m]))
+            ThroughCox.of(
+                hazard, fit.solver.covariance[0], flat(self.sums["by_coefficient"][m]), flat(self.sums["by_jump"][m])
+            )
             for m, (hazard, fit) in enumerate(zip(self.nuisance.hazards, self.fits, strict=True))
             if hazard and fit
         ]

@@ -20,14 +20,18 @@ _ESTIMATORS = {
 
 def describe(work: Computation) -> Findings:
     options, cohort, models = work.options, work.cohort, work.models
-    event = listing(cohort.endings[code].label for code in cohort.endings_with("event")) or listing(options.cause or "1")
+    event = listing(cohort.endings[code].label for code in cohort.endings_with("event")) or listing(
+        options.cause or "1"
+    )
     question = (
         f"What would the risk of status {event} be by time {listing(f'{time:g}' for time in options.at)}, had "
         f"everyone received each level of {options.treatment}?"
     )
     findings = Findings(question, cohort.flow, cohort.endings, citations=[citations.OZENNE, citations.COX])
     sizes = work.sums["moments"][0, :, 0]
-    findings.facts.append(("Treatment", listing(f"{name} ({size:,.0f})" for name, size in zip(models.names, sizes, strict=True))))
+    findings.facts.append(
+        ("Treatment", listing(f"{name} ({size:,.0f})" for name, size in zip(models.names, sizes, strict=True)))
+    )
     findings.methods.append(
         f"Risks under each level of {options.treatment} were estimated by "
         f"{', '.join(_ESTIMATORS[method] for method in options.method)} (Ozenne et al. 2020)."
@@ -43,7 +47,11 @@ def describe(work: Computation) -> Findings:
         findings.methods.append(f"The propensity was a {kind} model of {models.treatment}.")
     if options.bands:
         findings.methods.append("Simultaneous bands used the largest standardised deviation over the horizons.")
-    findings.facts.append(interval_fact(options.level, options.bootstrap, options.seed, "from influence functions through every model fit"))
+    findings.facts.append(
+        interval_fact(
+            options.level, options.bootstrap, options.seed, "from influence functions through every model fit"
+        )
+    )
     return findings
 
 
@@ -56,11 +64,15 @@ def figures(work: Computation, findings: Findings) -> dict[str, Figure]:
     for g, name in enumerate(names):
         top = table[(table.method == methods[0]) & (table.quantity == "risk") & (table.group == name)]
         for method in methods:
-            risk = np.where(times <= work.follow_up.last[0, g], work.curves[METHODS.index(method), g, [*kept, -1]], np.nan)
+            risk = np.where(
+                times <= work.follow_up.last[0, g], work.curves[METHODS.index(method), g, [*kept, -1]], np.nan
+            )
             bars = (top.time.to_numpy(), top.lower.to_numpy(), top.upper.to_numpy()) if method == methods[0] else None
             lines.append(Line(name, times, risk, variant=method, bars=bars))
     title = f"Risk under each level of {options.treatment}, with {100 * options.level:g}% intervals for {methods[0]}"
-    found: dict[str, Figure] = {"risk": Curves(title, f"Time ({options.unit if options.origin else options.time})", "Risk", lines)}
+    found: dict[str, Figure] = {
+        "risk": Curves(title, f"Time ({options.unit if options.origin else options.time})", "Risk", lines)
+    }
 
     balance = findings.diagnostics.get("balance")
     if balance is not None and len(balance):
@@ -69,6 +81,11 @@ def figures(work: Computation, findings: Findings) -> dict[str, Figure]:
         series = {f"{when} weighting": (balance[when].to_numpy(), empty, empty) for when in ("after", "before")}
         found["balance"] = Forest("Covariate balance", "Standardised difference", rows, series, 0.0)
         shares = work.sums["histogram"] / work.sums["histogram"].sum(1, keepdims=True)
-        lines = [Line(name, np.linspace(0, 1, BINS + 1), np.append(each, each[-1])) for name, each in zip(names, shares, strict=True)]
-        found["overlap"] = Curves("Overlap, by treatment received", f"Propensity for {names[-1]}", "Share of subjects", lines)
+        lines = [
+            Line(name, np.linspace(0, 1, BINS + 1), np.append(each, each[-1]))
+            for name, each in zip(names, shares, strict=True)
+        ]
+        found["overlap"] = Curves(
+            "Overlap, by treatment received", f"Propensity for {names[-1]}", "Share of subjects", lines
+        )
     return found

@@ -69,13 +69,22 @@ def overlap(sums: dict[str, Any], names: Sequence[str], journal: Journal) -> pd.
     return table
 
 
-def balance(sums: dict[str, Any], terms: Sequence[str], names: Sequence[str], reference: int, journal: Journal) -> pd.DataFrame:
+def balance(
+    sums: dict[str, Any], terms: Sequence[str], names: Sequence[str], reference: int, journal: Journal
+) -> pd.DataFrame:
     """Differences in means from the reference level, over the two levels' pooled, unweighted SD."""
     plain, squares, weighted = (each[:, 1:] / each[:, :1] for each in sums["moments"])
     count = sums["moments"][0, :, :1]
     variance = np.maximum(squares - plain**2, 0) * count / (count - 1)
     rows = [
-        (f"{name} vs {names[reference]}", term, *((means[g, j] - means[reference, j]) / np.sqrt((variance[g, j] + variance[reference, j]) / 2) for means in (plain, weighted)))
+        (
+            f"{name} vs {names[reference]}",
+            term,
+            *(
+                (means[g, j] - means[reference, j]) / np.sqrt((variance[g, j] + variance[reference, j]) / 2)
+                for means in (plain, weighted)
+            ),
+        )
         for g, name in enumerate(names)
         if g != reference
         for j, term in enumerate(terms)
@@ -89,10 +98,16 @@ def balance(sums: dict[str, Any], terms: Sequence[str], names: Sequence[str], re
 def warn_of_lapses(sums: dict[str, Any], journal: Journal) -> None:
     steep, outside, censoring = sums["lapses"]
     if steep or censoring:
-        kinds = [f"{counted(n, noun)}" for n, noun in ((steep, "predicted event curve"), (censoring, "censored subject")) if n]
+        kinds = [
+            f"{counted(n, noun)}"
+            for n, noun in ((steep, "predicted event curve"), (censoring, "censored subject"))
+            if n
+        ]
         journal.warn(
             f"A hazard jump is above 1 for {' and '.join(kinds)}; it is used as it is, not clipped. This happens at "
             "extreme covariates, small risk sets or coarse times: use an earlier --at or a simpler model."
         )
     if outside:
-        journal.warn(f"The predicted risk is outside [0, 1] for {counted(outside, 'subject')} and treatment; it is not clipped.")
+        journal.warn(
+            f"The predicted risk is outside [0, 1] for {counted(outside, 'subject')} and treatment; it is not clipped."
+        )

@@ -1,8 +1,8 @@
 """The three estimators on a block of subjects, with their derivatives in every fitted quantity.
 
-    gformula = mean F(tau | a, W)
-    iptw     = mean w y
-    aiptw    = mean [w (y + aug) + (1 - w) F(tau | a, W)],   w = 1{A = a} / e(a | W)
+gformula = mean F(tau | a, W)
+iptw     = mean w y
+aiptw    = mean [w (y + aug) + (1 - w) F(tau | a, W)],   w = 1{A = a} / e(a | W)
 """
 
 from collections.abc import Iterator, Sequence
@@ -56,7 +56,13 @@ class BlockEstimates:
     """
 
     def __init__(self, nuisance: Nuisance, rows: Columns, replicate: int, copies: np.ndarray, detail: Detail) -> None:
-        self._nuisance, self._rows, self._replicate, self._copies, self._detail = nuisance, rows, replicate, copies, detail
+        self._nuisance, self._rows, self._replicate, self._copies, self._detail = (
+            nuisance,
+            rows,
+            replicate,
+            copies,
+            detail,
+        )
         propensity, count = nuisance.propensity, len(copies)
         shape = (len(METHODS), len(propensity.levels), len(nuisance.ends))
         self.curves = np.zeros((*shape[:2], nuisance.ends.max() + 1))
@@ -109,9 +115,13 @@ class BlockEstimates:
         if {"iptw", "aiptw"} & set(nuisance.methods):
             for members, ticks, jumps, slots in self._cells(strata, np.flatnonzero(copies * weight), own_events=True):
                 tick, ending = rows["exit_tick"][members], rows["ending"][members]
-                censored = is_among(ending, nuisance.censored_codes) & (tick <= (nuisance.censoring.last_tick if nuisance.censoring else 0))
+                censored = is_among(ending, nuisance.censored_codes) & (
+                    tick <= (nuisance.censoring.last_tick if nuisance.censoring else 0)
+                )
                 failed = is_among(ending, nuisance.event_codes) & (tick <= nuisance.ends.max())
-                subjects = Followed(scores[:, members], np.searchsorted(ticks[1:], tick), censored, failed, (copies * weight)[members])
+                subjects = Followed(
+                    scores[:, members], np.searchsorted(ticks[1:], tick), censored, failed, (copies * weight)[members]
+                )
                 ends = np.searchsorted(ticks[1:], nuisance.ends, side="right")
                 found = Outcomes(jumps, subjects, list(ends), self._detail)
                 self.inverse_censoring[members] = found.inverse
@@ -129,11 +139,19 @@ class BlockEstimates:
         members = members[np.lexsort(strata[:, members])] if strata.any() else members
         cuts = np.flatnonzero(np.diff(strata[:, members]).any(0)) + 1
         for cell in np.split(members, cuts) if len(members) else ():
-            found = [_baseline(hazard, self._replicate, stratum) for hazard, stratum in zip(self._nuisance.hazards, strata[:, cell[0]], strict=False)]
+            found = [
+                _baseline(hazard, self._replicate, stratum)
+                for hazard, stratum in zip(self._nuisance.hazards, strata[:, cell[0]], strict=False)
+            ]
             known = [np.zeros(1, np.int64), *(ticks for ticks, _, _ in found)]
             if own_events and self._nuisance.causes[0] is None:
                 exits = self._rows["exit_tick"][cell]
-                known.append(exits[is_among(self._rows["ending"][cell], self._nuisance.event_codes) & (exits <= self._nuisance.ends.max())])
+                known.append(
+                    exits[
+                        is_among(self._rows["ending"][cell], self._nuisance.event_codes)
+                        & (exits <= self._nuisance.ends.max())
+                    ]
+                )
             ticks = np.unique(np.concatenate(known))
             jumps, slots = np.zeros((len(ticks), len(found))), []
             for m, (own, jump, first) in enumerate(found):
@@ -182,4 +200,6 @@ def _large_jumps(jumps: np.ndarray, scores: np.ndarray) -> int:
     """How many subjects have, at some time, a hazard of any event above 1."""
     suspects = scores[:, jumps.max(0) @ scores > 1]
     steep = jumps[jumps @ suspects.max(1, initial=0) > 1]
-    return int(sum(((steep @ part).max(0, initial=0) > 1 + 1e-9).sum() for part in np.array_split(suspects, 64, axis=1)))
+    return int(
+        sum(((steep @ part).max(0, initial=0) > 1 + 1e-9).sum() for part in np.array_split(suspects, 64, axis=1))
+    )

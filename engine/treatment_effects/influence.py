@@ -27,7 +27,9 @@ class ThroughCox:
     position: np.ndarray
 
     @classmethod
-    def of(cls, hazard: Hazard, covariance: np.ndarray, by_coefficient: np.ndarray, by_jump: np.ndarray) -> "ThroughCox":
+    def of(
+        cls, hazard: Hazard, covariance: np.ndarray, by_coefficient: np.ndarray, by_jump: np.ndarray
+    ) -> "ThroughCox":
         times, early = hazard.point.times, early_slots(hazard)
         by_event = by_jump / times.at_risk[0, early]
         lost = by_event * times.jump[early]
@@ -41,7 +43,9 @@ class ThroughCox:
         point, only = self.hazard.point, np.zeros(1, int)
         event = is_among(rows["ending"], point.model.events) & (rows["exit_tick"] <= self.hazard.last_tick)
         slot = self.position[point.slots(rows, only, until=self.hazard.last_tick)[0][0]]
-        found = event * self.by_event.take(slot, 1) - point.scores(point.design(rows), rows, only) * self.by_exposure.take(slot, 1)
+        found = event * self.by_event.take(slot, 1) - point.scores(
+            point.design(rows), rows, only
+        ) * self.by_exposure.take(slot, 1)
         return found + self.by_score @ point.residuals(rows)
 
 

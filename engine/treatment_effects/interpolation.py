@@ -51,7 +51,9 @@ class Lattice:
         self._positions = positions
         self.scores = np.array([axis.nodes[where] for axis, where in zip(axes, positions, strict=True)])
 
-    def weights(self, along: list[tuple[np.ndarray, np.ndarray]], chosen: slice, slope: int | None = None) -> np.ndarray:
+    def weights(
+        self, along: list[tuple[np.ndarray, np.ndarray]], chosen: slice, slope: int | None = None
+    ) -> np.ndarray:
         """(nodes, chosen subjects) from each axis's weights; with `slope`, the derivative along that axis."""
         return reduce(np.multiply, (along[a][a == slope][:, chosen][where] for a, where in enumerate(self._positions)))
 
@@ -63,7 +65,9 @@ def lattices(axes: list[Axis], times: int) -> Iterator[Lattice]:
         yield Lattice(axes, positions[:, chunk])
 
 
-def boxes(scores: np.ndarray, jumps: np.ndarray, stays: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, list[Axis] | None]]:
+def boxes(
+    scores: np.ndarray, jumps: np.ndarray, stays: np.ndarray | None = None
+) -> Iterator[tuple[np.ndarray, list[Axis] | None]]:
     """Groups of subjects, each with its axes, or with None for the direct sum.
 
     `scores` is (models, subjects) and `jumps` (times + 1, models). With `stays`, the last model is censoring.
@@ -85,7 +89,11 @@ def boxes(scores: np.ndarray, jumps: np.ndarray, stays: np.ndarray | None = None
         if stays is not None:
             last = stays[members].max()
             room = 1 - (centre + half)[-1] * largest[last, -1]  # the distance to the pole at G = 0
-            counts.append(_node_count(half[-1], total[last, -1] / room, largest[last, -1] / room) if room > 0.1 else _MOST_NODES + 1)
+            counts.append(
+                _node_count(half[-1], total[last, -1] / room, largest[last, -1] / room)
+                if room > 0.1
+                else _MOST_NODES + 1
+            )
         widest = int(np.argmax(counts))
         if counts[widest] <= _MOST_NODES and len(members) > 2 * math.prod(counts[:causes]):
             yield members, [Axis(*each) for each in zip(centre, half, counts, strict=True)]

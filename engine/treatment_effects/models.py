@@ -40,7 +40,9 @@ def read_formulas(options: AteOptions, is_column: Callable[[str], bool]) -> Form
     assert options.treatment
     covariates = formula_of(options.covariates, is_column)
     default = Formula(((Factor(options.treatment, Column(options.treatment)),),)) + covariates
-    event, censoring = (parse_formula(text, strata=True) if text else default for text in (options.event_model, options.censoring_model))
+    event, censoring = (
+        parse_formula(text, strata=True) if text else default for text in (options.event_model, options.censoring_model)
+    )
     sides = [split_sides(text) for text in options.competing_model]
     plain = [parse_formula(right, strata=True) for left, right in sides if not left]
     if len(plain) > 1:
@@ -64,7 +66,9 @@ class Models:
         self.codes = value_names(list(self._levels), {})
         self.names = value_names(list(self._levels), variable.levels or {})
         if len(self._levels) < 2:
-            raise DataError(f"Column {variable.name!r} has the one value {self.names[0]}. A treatment needs two or more.")
+            raise DataError(
+                f"Column {variable.name!r} has the one value {self.names[0]}. A treatment needs two or more."
+            )
         if Column(variable.key) in columns_in(*(designer.bind(each.expression) for each in formulas.treatment.factors)):
             raise FormulaError(f"The treatment {variable.name!r} cannot predict itself. Take it out of the covariates.")
         designer.check_domains(formulas.all, cohort.spells)
@@ -97,7 +101,9 @@ class Models:
         if any(Column(self._key) in columns_in(each) and not own for each, own in zip(bound, treated, strict=True)):
             raise FormulaError("strata() can take the treatment itself, but not an expression of it.")
         known = {tuple(row): s for s, row in enumerate(model.strata)}
-        found = np.array([[known.get(tuple(np.where(treated, level, row)), -1) for row in model.strata] for level in self._levels])
+        found = np.array(
+            [[known.get(tuple(np.where(treated, level, row)), -1) for row in model.strata] for level in self._levels]
+        )
         if (found < 0).any() and model is not self.censoring:
             raise EstimationError(
                 f"A stratum of the {model.name} model has nobody with treatment {self.names[(found < 0).any(1).argmax()]}, "
@@ -108,19 +114,32 @@ class Models:
     def _cox(self, name: str, formula: Formula, events: list[int], leave_first: tuple[int, ...] = ()) -> CoxModel:
         efron = self._options.ties == "efron"
         self.rows, model = specify(
-            self._executor, self._designer, self.rows, name, formula, events=events, efron=efron, leave_first=leave_first
+            self._executor,
+            self._designer,
+            self.rows,
+            name,
+            formula,
+            events=events,
+            efron=efron,
+            leave_first=leave_first,
         )
         return model
 
     def _warn_without_treatment(self, event: Formula) -> None:
         if Column(self._key) not in columns_in(*(self._designer.bind(each.expression) for each in event.factors)):
-            self._executor.journal.warn("The event model leaves out the treatment, so gformula assumes that it has no direct effect.")
+            self._executor.journal.warn(
+                "The event model leaves out the treatment, so gformula assumes that it has no direct effect."
+            )
 
 
 def _causes(cohort: Cohort, formulas: Formulas) -> list[tuple[str, Formula, list[int]]]:
     remaining, own = cohort.endings_with("competing"), {}
     for codes, formula in formulas.by_cause:
-        for code in endings_named(cohort.endings, codes, [each for each in remaining if each not in own], "--competing-model"):
+        for code in endings_named(
+            cohort.endings, codes, [each for each in remaining if each not in own], "--competing-model"
+        ):
             own[code] = formula
-    competing = [(f"competing {cohort.endings[code].code}", own.get(code, formulas.competing), [code]) for code in remaining]
+    competing = [
+        (f"competing {cohort.endings[code].code}", own.get(code, formulas.competing), [code]) for code in remaining
+    ]
     return [("event", formulas.event, cohort.endings_with("event")), *competing]

@@ -19,8 +19,10 @@ class Pairing:
     for a censored subject and 0 for any other.
     """
 
-    def __init__(self, growth: np.ndarray, stays: np.ndarray, weight: np.ndarray, spread: np.ndarray, leaving: np.ndarray) -> None:
-        self._growth, self._stays, self._weight, self._spread, self._leaving = growth, stays, weight, spread, leaving
+    def __init__(
+        self, growth: np.ndarray, stays: np.ndarray, weight: np.ndarray, spread: np.ndarray, leaving: np.ndarray
+    ) -> None:
+        self._growth, self._stays, self._weight, self._spread, self._leaving = (growth, stays, weight, spread, leaving)
         self.own = np.minimum(stays + 1, len(growth) - 1)
         self._runs, first = [], 0
         while first < len(stays):

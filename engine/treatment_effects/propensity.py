@@ -57,7 +57,9 @@ def fit_propensity(sample: Sample, model: Propensity, subjects: int) -> tuple[Pr
     solver = Newton(start, reach, ESTIMATE_TOLERANCE if is_estimate else REPLICATE_TOLERANCE)
     model = replace(model, coefficients=solver.coefficients)
     while not solver.done:
-        solver.update(*sample.blocks.reduce("Fit the treatment model", partial(_sums, model=model, active=solver.active)))
+        solver.update(
+            *sample.blocks.reduce("Fit the treatment model", partial(_sums, model=model, active=solver.active))
+        )
     return model, solver
 
 
@@ -73,12 +75,15 @@ def _start(sample: Sample, model: Propensity, subjects: int) -> np.ndarray:
 
 def _sums(block: Block, model: Propensity, active: np.ndarray) -> tuple[np.ndarray, ...]:
     rows = block.tables["rows"]
-    design, received, copies = model.design(rows), model.received(rows), row_copies(block, len(model.coefficients))
+    design, received, copies = (model.design(rows), model.received(rows), row_copies(block, len(model.coefficients)))
     others, parts = range(1, len(model.levels)), []
     for chunk in chunks(len(active), design.size, 2**20):
         weight, chance = copies[active[chunk]], model.probabilities(design, active[chunk])
         likelihood = (weight * np.log((chance * received).sum(1) + 1e-300)).sum(1)
         score = (weight[:, None] * (received - chance)[:, 1:]) @ design.T
-        blocks = [[(design * (weight * chance[:, j] * ((j == k) - chance[:, k]))[:, None]) @ design.T for k in others] for j in others]
+        blocks = [
+            [(design * (weight * chance[:, j] * ((j == k) - chance[:, k]))[:, None]) @ design.T for k in others]
+            for j in others
+        ]
         parts.append((likelihood, score.reshape(len(weight), -1), np.block(blocks)))
     return tuple(np.concatenate(each) for each in zip(*parts, strict=True))

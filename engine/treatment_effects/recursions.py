@@ -51,7 +51,9 @@ class Events:
         found[:, 1:] = (weights * self.scores[0]) @ carried[:-1].T * self.jumps[1:, 0]
         return found
 
-    def gradients(self, carried: np.ndarray, remaining: np.ndarray, end: int, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def gradients(
+        self, carried: np.ndarray, remaining: np.ndarray, end: int, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """That sum's derivatives in each log score (causes, n), and its total's in each jump (weights, causes, times + 1).
 
         A cause's hazard at u takes W(u-1) Q(u) away; that of interest also adds W(u-1).

@@ -38,7 +38,9 @@ def risks(jumps: np.ndarray, scores: np.ndarray, weights: np.ndarray, ends: Sequ
     term = Term(len(ends), len(weights), len(scores), len(jumps), scores.shape[1], detail)
     for members, axes in boxes(scores, jumps):
         if axes is None:
-            term.values[:, members], term.by_score[:, :, members] = _risks_at(term, Events(jumps, scores[:, members]), weights[:, members], ends)
+            term.values[:, members], term.by_score[:, :, members] = _risks_at(
+                term, Events(jumps, scores[:, members]), weights[:, members], ends
+            )
             continue
         along = [axis.weights(each[members]) for axis, each in zip(axes, scores, strict=True)]
         runs = list(chunks(len(members), 1, RUN_SUBJECTS))
@@ -58,7 +60,10 @@ def _risks_at(term: Term, events: Events, weights: np.ndarray, ends: Sequence[in
     start[0] = 1
     survival = events.carried(start)
     term.increments += events.increments(survival, weights)
-    values, by_score = np.zeros((len(term.values), start.shape[1])), np.zeros((len(term.by_score), *events.scores.shape))
+    values, by_score = (
+        np.zeros((len(term.values), start.shape[1])),
+        np.zeros((len(term.by_score), *events.scores.shape)),
+    )
     for h, end in enumerate(ends[: len(values)]):
         remaining = events.remaining(end)
         values[h] = remaining[0]
@@ -108,7 +113,10 @@ class Outcomes:
     def _directly(self, members: np.ndarray, group: Followed) -> None:
         term, stays, weight, each = self.augmentation, group.stays, group.weight, np.arange(len(members))
         own = np.minimum(stays + 1, len(self._jumps) - 1)
-        events, censoring = Events(self._jumps[:, :-1], group.scores[:-1]), Censoring(self._jumps[:, -1], group.scores[-1], stays)
+        events, censoring = (
+            Events(self._jumps[:, :-1], group.scores[:-1]),
+            Censoring(self._jumps[:, -1], group.scores[-1], stays),
+        )
         self.inverse[members] = censoring.inverse[stays, each]
         martingale = -censoring.growth
         martingale[own, each] += group.censored * self.inverse[members]
@@ -137,7 +145,7 @@ class Outcomes:
         pairing = Pairing(censoring.growth, stays, weight, spread, group.censored * self.inverse[members])
         # Q(T) if censored, as the factor of H(T-); and the rest's derivatives in the nodes' weights and in dH.
         exits = np.zeros((len(term.by_score), len(members)))
-        by_spread, by_growth = np.zeros((len(exits), *spread.shape)), np.zeros((len(exits), *censoring.inverse.shape))
+        by_spread, by_growth = (np.zeros((len(exits), *spread.shape)), np.zeros((len(exits), *censoring.inverse.shape)))
         for lattice in lattices(axes[:-1], len(self._jumps)):
             events, ones = Events(self._jumps[:, :-1], lattice.scores), np.ones((1, lattice.scores.shape[1]))
             carried = events.carried(pairing.inflow(partial(lattice.weights, along)))
@@ -149,16 +157,25 @@ class Outcomes:
                     term.values[h, members[run]] += np.einsum("ai,ai->i", by_node, shares)
                     if len(exits):
                         for cause in range(len(along)):
-                            term.by_score[h, cause, members[run]] += np.einsum("ai,ai->i", by_node, lattice.weights(along, run, cause))
+                            term.by_score[h, cause, members[run]] += np.einsum(
+                                "ai,ai->i", by_node, lattice.weights(along, run, cause)
+                            )
                         by_spread[h][:, run] += pairing.by_spread(run, remaining, before, shares)
-                        exits[h, run] += group.censored[run] * np.einsum("ia,ai->i", remaining[pairing.own[run]], shares)
+                        exits[h, run] += group.censored[run] * np.einsum(
+                            "ia,ai->i", remaining[pairing.own[run]], shares
+                        )
                 if len(exits):
                     term.by_jump[h, :, :-1] += events.gradients(carried, remaining, end, ones)[1]
                     by_growth[h] += pairing.by_growth(remaining, partial(lattice.weights, along))
         for h, end in enumerate(self._ends[: len(exits)]):
             failed = group.failed & (stays < end)
-            for target, factor, rest, through in ((term, exits[h], by_spread[h], by_growth[h]), (self.y, failed, 0.0, 0 * by_growth[h])):
+            for target, factor, rest, through in (
+                (term, exits[h], by_spread[h], by_growth[h]),
+                (self.y, failed, 0.0, 0 * by_growth[h]),
+            ):
                 target.by_score[h, -1, members] = ((factor * at_exit + rest) * slope).sum(0)
                 by_inverse = through_growth(through)
-                by_inverse += np.array([np.bincount(stays, weight * factor * each, len(by_inverse)) for each in spread]).T
+                by_inverse += np.array(
+                    [np.bincount(stays, weight * factor * each, len(by_inverse)) for each in spread]
+                ).T
                 target.by_jump[h, 0, -1] += censoring.gradients(by_inverse, np.ones(len(spread)))[1]

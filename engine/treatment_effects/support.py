@@ -43,7 +43,9 @@ def follow_up(sample: Sample, cohort: Cohort, models: Models) -> FollowUp:
     exits = sample.executor.fetch("First and last exits", query)
     latest = np.zeros((2, sample.replicates, len(models.names)), np.int64)
     censored = exits.ending.isin(cohort.endings_with("censored")).to_numpy(int)
-    np.maximum.at(latest, (censored, exits.replicate, np.searchsorted(models.propensity.levels, exits.level)), exits.latest)
+    np.maximum.at(
+        latest, (censored, exits.replicate, np.searchsorted(models.propensity.levels, exits.level)), exits.latest
+    )
     return FollowUp(exits, np.where(latest[0] > latest[1], np.inf, np.append(-1, models.times)[latest[1]]))
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ibis import Table, Value
 
-from dr_engine.sql.errors import DataError, counted
+from dr_engine.sql.errors import DataError, counted, for_example
 from dr_engine.sql.execution.executor import Executor
 
 
@@ -20,7 +20,7 @@ def affected(executor: Executor, table: Table, rows: Value) -> str:
     """Say how many subjects have such rows, and name the first."""
     found = table.filter(rows)
     summary = executor.row("Find an example", found.aggregate(count=found.id.nunique(), first=found.id.min()))
-    return f"{counted(summary['count'], 'subject')}, for example subject {summary['first']}"
+    return counted(summary["count"], "subject") + for_example(summary["first"])
 
 
 def present(executor: Executor, step: str, table: Table, faults: Sequence[Fault]) -> list[Fault]:

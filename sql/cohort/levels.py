@@ -50,7 +50,9 @@ def encode(
     if not is_text and not value_labels:
         return table, variable
     most = limits.STRATA if is_text else len(value_labels)
-    values = sorted(executor.fetch(f"Levels of {name!r}", table.select(key).drop_null().distinct().limit(most + 1))[key])
+    values = sorted(
+        executor.fetch(f"Levels of {name!r}", table.select(key).drop_null().distinct().limit(most + 1))[key]
+    )
     if is_text and len(values) > most:
         raise DataError(f"Column {name!r} has more than the limit of {most:,} levels. Is it an identifier?")
     if is_text:

@@ -92,9 +92,7 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
     return Cohort(spells, history, named, groups, list(map(label, values)), pools, endings, flow, delayed, interrupted)
 
 
-def _place_covariates(
-    sources: Sources, needs: Needs
-) -> tuple[dict[str, str], dict[str, Wanted], dict[str, Wanted]]:
+def _place_covariates(sources: Sources, needs: Needs) -> tuple[dict[str, str], dict[str, Wanted], dict[str, Wanted]]:
     """Each name's key, and what to read from each table. Two spellings of one column share a key."""
     both = [source for source in (sources.subjects, sources.visits) if source]
     keys: dict[str, str] = {}
@@ -152,7 +150,9 @@ def _refuse_unlike_twins(executor: Executor, records: Records, visits: Table, tw
 def _stacked(parts: list[Table]) -> Table:
     types = {key: kind for part in parts for key, kind in part.schema().items()}
     aligned = [
-        part.select(**{key: part[key] if key in part.columns else ibis.null().cast(kind) for key, kind in types.items()})
+        part.select(
+            **{key: part[key] if key in part.columns else ibis.null().cast(kind) for key, kind in types.items()}
+        )
         for part in parts
     ]
     return reduce(Table.union, aligned)
@@ -186,7 +186,11 @@ def _with_baseline(
 def _keyed(executor: Executor, spells: Table, has_id: bool, interrupted: bool) -> Table:
     """Number the subjects by what they are, never by where their rows happen to be."""
     identity = [executor.bytewise(spells.id)] if has_id else [spells[key] for key in spells.columns if key != "id"]
-    rank = ibis.dense_rank().over(order_by=identity) if interrupted else ibis.row_number().over(order_by=[spells.group, *identity])
+    rank = (
+        ibis.dense_rank().over(order_by=identity)
+        if interrupted
+        else ibis.row_number().over(order_by=[spells.group, *identity])
+    )
     return spells.mutate(subject=rank).order_by("subject")
 
 

@@ -183,7 +183,9 @@ def _faults(records: Records, options: DataOptions, needs: Needs) -> list[Fault]
             faults.append(Fault(table[key] < 0, f"Column {names[key]!r} {problem}", "Correct the values."))
     if needs.frequencies:
         problem = f"Column {names['weight']!r} has frequencies that are not whole numbers"
-        faults.append(Fault(table.weight != table.weight.floor(), problem, "If they are not counts, use --weight-type sampling."))
+        faults.append(
+            Fault(table.weight != table.weight.floor(), problem, "If they are not counts, use --weight-type sampling.")
+        )
     if "entry" in names:
         faults.append(
             Fault(

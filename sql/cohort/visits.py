@@ -5,7 +5,7 @@ from ibis import Table, Value
 
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.cohort.records import Records, infinite
-from dr_engine.sql.errors import DataError, counted
+from dr_engine.sql.errors import DataError, counted, for_example
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.options import DataOptions
 from dr_engine.sql.sources.columns import Wanted, read_columns
@@ -31,7 +31,7 @@ def read_visits(
     }
     typed = read_columns(executor, source, wanted, options)
     records.value_labels.update({key: typed.value_labels[key] for key in covariates})
-    visits, span = typed.table, subjects.select("id", "entry", "exit", *(["origin"] if options.origin else []))
+    visits, span = (typed.table, subjects.select("id", "entry", "exit", *(["origin"] if options.origin else [])))
     rows = visits.left_join(span, _same_subject(executor, visits, span))
     if options.origin:
         rows = rows.mutate(at=(rows.at - rows.origin) / SECONDS_PER_UNIT[options.unit])
@@ -57,8 +57,8 @@ def read_visits(
     if found["unknown"]:
         report = executor.journal.note if records.excluded or records.dropped else executor.journal.warn
         report(
-            f"Ignored {counted(found['unknown'], 'visit')} of subjects who are not in the cohort, "
-            f"for example id {found['stranger']}."
+            f"Ignored {counted(found['unknown'], 'visit')} of subjects who are not in the cohort"
+            f"{for_example(found['stranger'])}."
         )
     if found["late"]:
         executor.journal.note(f"Ignored {counted(found['late'], 'visit')} at or after the subject's exit.")
@@ -70,7 +70,9 @@ def _same_subject(executor: Executor, visits: Table, subjects: Table) -> Value:
     if visits.visitor.type() == subjects.id.type():
         return visits.visitor == subjects.id
     table, text, number = (
-        (subjects, subjects.id, visits.visitor) if subjects.id.type().is_string() else (visits, visits.visitor, subjects.id)
+        (subjects, subjects.id, visits.visitor)
+        if subjects.id.type().is_string()
+        else (visits, visits.visitor, subjects.id)
     )
     digits = ibis.ifelse(text.re_search("^-?0*[0-9]{1,18}([.]0+)?$"), text.re_replace("[.]0+$", ""), None)
     spellings = table.select(text=text, number=digits.cast("int64")).drop_null()

@@ -38,9 +38,7 @@ class DuckDBExecutor(StreamingExecutor):
             ) from None
         if backend is None:
             # Registry machines have no internet, so no extension may be fetched.
-            backend = ibis.duckdb.connect(
-                autoinstall_known_extensions=False, temp_directory=str(self.folder / "spill")
-            )
+            backend = ibis.duckdb.connect(autoinstall_known_extensions=False, temp_directory=str(self.folder / "spill"))
             backend.con.execute("SET enable_progress_bar = false")
         super().__init__(backend, journal, options.threads)
         self._con = backend.con

@@ -16,8 +16,8 @@ from ibis import Schema, Table, Value
 
 from dr_engine.sql.errors import DataError, DrEngineError
 from dr_engine.sql.execution.blocks import Blocks, Kernel
-from dr_engine.sql.journal import Journal, logger
 from dr_engine.sql.execution.table_names import name_parts
+from dr_engine.sql.journal import Journal, logger
 
 
 @dataclass

@@ -168,9 +168,7 @@ class _SparkBlocks(Blocks):
             bounds = functions.broadcast(session.createDataFrame(ranges, "first_ long, end_ long"))
             rows = rows.join(bounds, (rows.subject >= bounds.first_) & (rows.subject < bounds.end_))
             partitions = 2 * session.sparkContext.defaultParallelism
-            self._rows = executor.checkpoint(
-                rows.repartition(partitions, "first_").sortWithinPartitions("first_")
-            )
+            self._rows = executor.checkpoint(rows.repartition(partitions, "first_").sortWithinPartitions("first_"))
 
     def reduce(self, step: str, kernel: Kernel) -> Any:
         blocks = self._blocks
@@ -197,10 +195,7 @@ class _SparkBlocks(Blocks):
 
 
 def _blocks_of(
-    batches: Iterable[pa.RecordBatch],
-    names: dict[str, list[str]],
-    ranges: dict[int, int],
-    prepare: Kernel | None,
+    batches: Iterable[pa.RecordBatch], names: dict[str, list[str]], ranges: dict[int, int], prepare: Kernel | None
 ) -> Iterator[Any]:
     """Regroup a partition's batches, sorted by block, into prepared blocks."""
     pieces = (

@@ -14,16 +14,7 @@ from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.errors import DataError, FormulaError, listing, suggestion
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
-from dr_engine.sql.formulas.expressions import (
-    Apply,
-    Column,
-    Constant,
-    Expression,
-    Period,
-    columns_in,
-    rewritten,
-    walk,
-)
+from dr_engine.sql.formulas.expressions import Apply, Column, Constant, Expression, Period, columns_in, rewritten, walk
 from dr_engine.sql.formulas.terms import Factor, Formula
 from dr_engine.sql.option_fields import label
 
@@ -201,7 +192,9 @@ class Designer:
         """A time-varying column's values if it is binary; otherwise nothing."""
         history = self._cohort.history
         assert history is not None
-        ends = self._executor.row("Range of a column", history.aggregate(low=history[key].min(), high=history[key].max()))
+        ends = self._executor.row(
+            "Range of a column", history.aggregate(low=history[key].min(), high=history[key].max())
+        )
         between = (history[key] > SQL.constant(ends["low"])) & (history[key] < SQL.constant(ends["high"]))
         third = self._executor.row("Look for a third value", history.filter(between).select(key).limit(1))
         return [] if third else [ends["low"], ends["high"]]

@@ -193,9 +193,7 @@ def rewritten(expression: Expression, change: Callable[[Expression], Expression]
 
 def shifted(expression: Expression, periods: int) -> Expression:
     """lag(log(x)) is log(lag(x)): a lag moves down to the columns."""
-    return rewritten(
-        expression, lambda e: replace(e, lag=e.lag + periods) if isinstance(e, Column | Period) else e
-    )
+    return rewritten(expression, lambda e: replace(e, lag=e.lag + periods) if isinstance(e, Column | Period) else e)
 
 
 def columns_in(*expressions: Expression) -> list[Column]:

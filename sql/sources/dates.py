@@ -18,7 +18,20 @@ from dr_engine.sql.execution.executor import Executor
 DAY = 86_400
 SECONDS_PER_UNIT = {"days": DAY, "months": DAY * 365.25 / 12, "years": DAY * 365.25}
 _MOST_SPELLINGS = 500_000
-_MONTHS = "january february march april may june july august september october november december".split()
+_MONTHS = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+]
 _CLOCK = "[T :_][0-9]{1,2}:[0-9]{2}.*$"
 _CLOCK_PARTS = re.compile(
     r".(\d\d?):([0-5]\d)(?::([0-5]\d))? ?([ap]m)? ?(?:z|utc|gmt|([-+])(\d\d):?(\d\d)?)?", re.IGNORECASE

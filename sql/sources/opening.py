@@ -145,9 +145,7 @@ def _from_parquet(executor: DuckDBExecutor, name: str, files: list[Path]) -> Sou
     return _from_table(name, executor.view(f"Read {name}", sql))
 
 
-def _from_database_file(
-    executor: DuckDBExecutor, file: Path, table: str | None, writable: bool | None
-) -> Source:
+def _from_database_file(executor: DuckDBExecutor, file: Path, table: str | None, writable: bool | None) -> Source:
     alias = executor.attach(file, writable=bool(writable))
     if writable is not None:
         executor.catalog = alias

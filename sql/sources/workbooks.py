@@ -27,9 +27,7 @@ def open_workbook(
                 chosen = [name for name in names if folded(name) == folded(sheet)]
             if len(chosen) != 1:
                 problem = f"has no sheet {sheet!r}.{suggestion(sheet, names)}" if sheet else "needs one sheet."
-                raise DataError(
-                    f"{file.name} {problem} Choose with --sheet or --visits-sheet from: {listing(names)}."
-                )
+                raise DataError(f"{file.name} {problem} Choose with --sheet or --visits-sheet from: {listing(names)}.")
             rows = book.get_sheet_by_name(chosen[0]).to_python(skip_empty_area=False)
     except (CalamineError, OSError) as fault:
         raise DataError(f"{file.name} is truncated, damaged or encrypted ({fault}). Save it again.") from None

@@ -1,0 +1,54 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# A strict editable install links each file, so it is renewed whenever a source folder gains or loses one.
+FOLDERS := $(shell find engine sql cli -type d -not -name __pycache__)
+INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+
+.PHONY: demo test lint test-warehouse test-browser bench validate
+
+demo: $(VENV)/installed
+	mkdir -p out
+	$(BIN)/dr-engine estimate fixtures/pbc_patients.csv --visits fixtures/pbc_visits.csv --visit-time day \
+	    --time futime --cause 2 --censored 0,1 --group trt --period 73 --at 1825,3650 \
+	    --covariates "age,log(bili)" --bootstrap 200 --plot out/pbc.png --report out/pbc.html
+
+test: lint
+	$(BIN)/pytest -n auto
+
+lint: $(VENV)/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p dr_engine
+
+# Needs PostgreSQL's server programs and Java 17.
+test-warehouse: $(VENV)/installed-test $(VENV)/installed-postgres $(VENV)/installed-spark
+	$(BIN)/pytest -m warehouse
+
+# Needs Chromium.
+test-browser: $(VENV)/installed-test
+	$(BIN)/pytest -m browser
+
+bench: $(VENV)/installed .venv-peers/installed
+	$(BIN)/python -m benchmarks $(ARGS)
+
+validate: $(VENV)/installed
+	$(BIN)/python -m validation $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml $(FOLDERS) | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/installed-%: pyproject.toml $(FOLDERS) | $(BIN)/python
+	$(INSTALL) ".[$*]"
+	touch $@
+
+# The Python peers have bounds of their own, so they are kept apart.
+.venv-peers/installed:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet lifelines pyarrow
+	-.venv-peers/bin/python -m pip install --quiet survival
+	touch $@

@@ -1,0 +1,118 @@
+"""Analysis files: versioned TOML that lists analyses under the same option names as the functions."""
+
+import os
+import re
+import tomllib
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from dr_engine.options import ANALYSES, AnalysisOptions
+from dr_engine.results import destinations
+from dr_engine.sql.credentials import is_url
+from dr_engine.sql.errors import DrEngineError, OptionError, listing, suggestion
+from dr_engine.sql.sources.opening import files_of
+
+FORMAT_VERSION = 1
+_PATHS = ("data", "visits", "output", "plot", "report", "weights_output", "temp_dir")
+_VARIABLE = re.compile(r"\$\{(\w+)\}")
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    analysis: str
+    data: str
+    options: AnalysisOptions
+
+
+def read_analysis_file(file: str | os.PathLike[str]) -> list[Job]:
+    """Every analysis is checked before any runs, so that a mistake in the last does not waste the first."""
+    path = Path(file)
+    document = _document(path)
+    defaults, entries = _normalised(document.get("defaults", {}), "[defaults]"), document.get("analysis")
+    if not isinstance(entries, list) or not entries:
+        raise OptionError(f"{path.name} lists no analysis. Start each with a line [[analysis]].")
+    jobs, used = [], {"data"}
+    for number, entry in enumerate(entries, 1):
+        try:
+            jobs.append(_job(_normalised(entry, "[[analysis]]"), defaults, path.parent, [job.name for job in jobs]))
+        except DrEngineError as fault:
+            raise type(fault)(f"{path.name}, analysis {number}: {fault}") from None
+        used |= {each.name for each in fields(jobs[-1].options)}
+    for key in defaults.keys() - used:
+        raise OptionError(f"{path.name}: no analysis takes the default {key!r}.{suggestion(key, used)}")
+
+    inputs = [path, *(each for job in jobs for data in (job.data, job.options.visits) for each in files_of(data))]
+    for job in jobs:
+        destinations.check_files(job.data, job.options, inputs)
+    outputs = [each.resolve() for job in jobs for each in destinations.files_to_write(job.options).values()]
+    if repeated := {each for each in outputs if outputs.count(each) > 1}:
+        raise OptionError(f"{path.name}: two analyses write {listing(repeated)}. Give each its own file.")
+    return jobs
+
+
+def _document(path: Path) -> dict[str, Any]:
+    try:
+        document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as fault:
+        raise OptionError(f"Cannot read {path}: {fault.strerror}. Check the path.") from None
+    except (tomllib.TOMLDecodeError, UnicodeError) as fault:
+        raise OptionError(f"{path.name} is not valid UTF-8 TOML: {fault}.") from None
+    version = document.get("version")
+    if type(version) is not int or version != FORMAT_VERSION:
+        remedy = "Upgrade dr-engine." if type(version) is int and version > FORMAT_VERSION else "Put that at its top."
+        raise OptionError(
+            f"{path.name} has version {version!r}, but this release reads version = {FORMAT_VERSION}. {remedy}"
+        )
+    known = ("version", "defaults", "analysis")
+    for key in document.keys() - known:
+        raise OptionError(
+            f"{path.name} has the unknown key {key!r}; it takes {listing(known)}.{suggestion(key, known)}"
+        )
+    return document
+
+
+def _normalised(table: Any, name: str) -> dict[str, Any]:
+    """Keys may be spelled as flags are, with hyphens."""
+    if not isinstance(table, dict):
+        raise OptionError(f"{name} must be a table of options.")
+    found = {key.replace("-", "_"): value for key, value in table.items()}
+    if len(found) < len(table):
+        raise OptionError(f"{name} gives an option twice, with a hyphen and with an underscore. Keep one.")
+    return found
+
+
+def _job(entry: dict[str, Any], defaults: dict[str, Any], folder: Path, taken: list[str]) -> Job:
+    analysis = entry.pop("command", None)
+    if not isinstance(analysis, str) or analysis not in ANALYSES:
+        raise OptionError(f"It needs a command, one of {listing(ANALYSES)}.{suggestion(str(analysis), ANALYSES)}")
+    name = str(entry.pop("name", f"{analysis}-{len(taken) + 1}" if analysis in taken else analysis))
+    if name in taken:
+        raise OptionError(f"The name {name!r} is already in use. Give each analysis its own.")
+    accepted = {"data", *(each.name for each in fields(ANALYSES[analysis]))}
+    given = {key: value for key, value in defaults.items() if key in accepted} | entry
+    for key in given.keys() & _PATHS:
+        if not isinstance(given[key], str):
+            raise OptionError(f"{key} needs a path or URL in quotes.")
+        value = _from_environment(given[key])
+        given[key] = value if is_url(value) else str(folder / os.path.expanduser(value))
+    data = given.pop("data", None)
+    options = ANALYSES[analysis].read(given)
+    if data is None:
+        raise OptionError("It needs data: a path or a database URL.")
+    return Job(name, analysis, data, options)
+
+
+def _from_environment(text: str) -> str:
+    """Fill in each ${NAME}. A password is escaped, so that any character in it is safe in the URL."""
+
+    def value(match: re.Match[str]) -> str:
+        if match[1] not in os.environ:
+            raise OptionError(f"The environment variable {match[1]} is not set. Set it for this job.")
+        before, after = text[: match.start()], text[match.end() :]
+        is_part = is_url(text) and ("@" in after or "?" in before)
+        return quote(os.environ[match[1]], safe="") if is_part else os.environ[match[1]]
+
+    return _VARIABLE.sub(value, text)

@@ -1,0 +1,59 @@
+"""Observational cohorts, for `ate`, `curve` and `cox`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.studies.study import Tables, TrueValue, expit, normal_quadrature, with_contrasts
+
+
+@dataclass(frozen=True)
+class Registry:
+    """Five years after a confounded treatment: status 1 is stroke, 2 is death. Every hazard is constant."""
+
+    whole_days: bool = True
+
+    def _rates(self, x: np.ndarray, a: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+        stroke = np.exp(np.dot((0.5, 0.2, 0.3, 0.3, 0, -0.2), x) - 0.4 * a)
+        return stroke / 5000, np.exp(np.dot((0.7, 0, 0, 0.2, 0.3, 0), x)) / 5000
+
+    def draw(self, generator: np.random.Generator, ids: np.ndarray) -> Tables:
+        x = np.vstack([generator.standard_normal((2, len(ids))), generator.random((4, len(ids))) < 0.4])
+        a = generator.binomial(1, expit(np.dot((0.4, -0.3, 0.5, -0.4, 0.3, 0), x)))
+        rates = np.array([np.exp(0.3 * (x[1] - x[0]) + 0.2 * a) / 2500, *self._rates(x, a)])
+        time = generator.exponential(1 / rates.sum(0))
+        status = (generator.random(len(ids)) * rates.sum(0) > np.cumsum(rates, 0)[:2]).sum(0) * (time < 1826)
+        time = np.minimum(np.ceil(time) if self.whole_days else time, 1826)
+        covariates = {f"x{j}": column for j, column in enumerate(x, 1)}
+        return {"subjects": pd.DataFrame({"id": ids, "time": time, "status": status, "a": a, **covariates})}
+
+    def truth(self) -> list[TrueValue]:
+        """The closed-form risk of stroke under each treatment, averaged by quadrature."""
+        first, second, weights = normal_quadrature()
+        risks, times = np.zeros((2, 2)), (365, 1825)
+        for a, *flags in np.ndindex(2, 2, 2, 2, 2):
+            stroke, death = self._rates(np.vstack([first, second, np.outer(flags, np.ones(len(first)))]), a)
+            risk = stroke / (stroke + death) * -np.expm1(-np.outer(times, stroke + death))
+            risks[a] += 0.4 ** sum(flags) * 0.6 ** (4 - sum(flags)) * (risk @ weights)
+        return with_contrasts(risks, times)
+
+
+class Truncated:
+    """A Weibull time with hazard 3t^2 exp(z/2), seen only if it comes before a Weibull window."""
+
+    def draw(self, generator: np.random.Generator, ids: np.ndarray) -> Tables:
+        seen = np.empty((3, 0))
+        while seen.shape[1] < len(ids):
+            z = generator.standard_normal(len(ids))
+            time, window = (np.cbrt(generator.exponential(np.exp(-z / 2))), 1.6 * generator.weibull(2.5, len(ids)))
+            seen = np.hstack([seen, np.array([time, window, z])[:, time < window]])
+        return {
+            "subjects": pd.DataFrame(
+                {"id": ids, **dict(zip(("time", "window", "z"), seen[:, : len(ids)], strict=True))}
+            )
+        }
+
+    def truth(self) -> list[TrueValue]:
+        baseline = [("baseline_survival", "", "", time, float(np.exp(-(time**3)))) for time in (0.5, 1.0, 1.5)]
+        return [("coefficient", "", "z", np.nan, 0.5), *baseline]

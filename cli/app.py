@@ -1,5 +1,7 @@
 """The `dr-engine` command. An analysis's flags are generated from its options."""
 
+import atexit
+import gc
 import inspect
 import signal
 import sys
@@ -121,6 +123,9 @@ class _Stopped(BaseException):
 
 
 def main() -> None:
+    # Imports make a million objects and no garbage; searching them, now and at exit, costs 0.4 s.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     received: list[int] = []
 
     def stop(number: int, _: object) -> None:

@@ -25,7 +25,9 @@ def event_counts(executor: Executor, spells: Table, keys: Sequence[str], *, entr
 
     def counts(step: str, **by: str) -> pd.DataFrame:
         query = spells.group_by(*keys, **by).aggregate(
-            rows=spells.copies.sum(), weight=(spells.copies * spells.weight).sum(), square=spells.square.sum()
+            rows=spells.copies.sum(),
+            weight=(spells.copies * spells.weight).sum(),
+            square=(spells.copies * spells.square).sum(),
         )
         return executor.fetch(step, query)
 
@@ -40,7 +42,9 @@ def entry_sums(executor: Executor, spells: Table, entries: np.ndarray, values: n
     names = [f"value{j}" for j in range(values.shape[1])]
     lookup = executor.upload("Values at entry", {"entry": entries, **dict(zip(names, values.T.copy(), strict=True))})
     rows = spells.join(lookup, "entry")
-    query = rows.group_by("ending", time="exit").aggregate(**{name: (rows.square * rows[name]).sum() for name in names})
+    query = rows.group_by("ending", time="exit").aggregate(
+        **{name: (rows.copies * rows.square * rows[name]).sum() for name in names}
+    )
     found = executor.fetch("Sums over entries, by exit", query)
     executor.drop(lookup)
     return found

@@ -64,4 +64,5 @@ def with_copies(table: Table, counts: Table | None) -> Table:
     """Add replicate and copies. The estimate itself is replicate 0, with one copy of everyone."""
     if counts is not None:
         return table.join(counts, "subject")
-    return table.mutate(replicate=ibis.literal(0).cast("int64"), copies=ibis.literal(1.0).cast("float64"))
+    copies = table.copies if "copies" in table.columns else ibis.literal(1.0)
+    return table.mutate(replicate=ibis.literal(0).cast("int64"), copies=copies.cast("float64"))

@@ -45,6 +45,7 @@ def analyse(executor: Executor, sources: Sources, options: CoxOptions) -> Findin
         time_varying=True,
         interrupted=True,
         recurrent=True,
+        layout="lazy",
         frequencies=options.weight_type == "frequency",
     )
     cohort = read_cohort(executor, sources, options, needs)

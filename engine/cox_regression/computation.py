@@ -68,9 +68,7 @@ class Computation:
         options, cohort, found = self.options, self.cohort, []
         width = len(self.model.design)
         batch = min(RESAMPLED_ROWS // max(cohort.size, len(self.times)), 2**22 // width**2)
-        for counts, size in resamples(
-            self.executor, cohort.spells, cohort.pools, options.seed, options.bootstrap, batch
-        ):
+        for counts, size in resamples(self.executor, self.rows, cohort.pools, options.seed, options.bootstrap, batch):
             sample = self._sample(counts, size)
             fitter = Fitter(sample, self.model, Windows.of(sample).tilt if self.windows else None)
             fit: CoxFit = fitter.fit(self.fit)

@@ -47,7 +47,7 @@ def analyse(executor: Executor, sources: Sources, options: CurveOptions) -> Find
         options.group,
         numbers,
         interrupted=True,
-        keyed=bool(options.bootstrap),
+        layout="stored" if options.bootstrap else "collapsed",
         frequencies=options.weight_type == "frequency",
     )
     return _Curves(executor, read_cohort(executor, sources, options, needs), options).findings()
@@ -171,7 +171,9 @@ class _Curves:
         tied = part.groupby("time").tied.first()
         entries = part.time[part.ending == ENTRY].unique()
         at_entry = values[:, np.searchsorted(table.times, tied[entries])].T
-        sums = entry_sums(self.executor, self.spells.filter(self.spells.group == group), entries, at_entry)
+        sums = entry_sums(
+            self.executor, with_copies(self.spells.filter(self.spells.group == group), None), entries, at_entry
+        )
         found = np.zeros((len(table.ended) - 1, len(table.times), 2))
         np.add.at(
             found, (sums.ending, np.searchsorted(table.times, tied[sums.time])), sums[["value0", "value1"]].to_numpy()

@@ -14,8 +14,9 @@ from dr_engine.sql.cohort.cohort import Ending
 from dr_engine.sql.cohort.levels import value_names
 from dr_engine.sql.errors import DataError, OptionError, counted
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.sources.columns import Wanted, read_columns
+from dr_engine.sql.sources.columns import read_columns
 from dr_engine.sql.sources.source import Source
+from dr_engine.sql.sources.wanted import Wanted
 from dr_engine.sql.times import later
 
 _MOST_ROWS = 1_000_000

@@ -31,7 +31,10 @@ def analyse(executor: Executor, sources: Sources, options: AteOptions) -> Findin
     formulas = read_formulas(options, sources.has_column)
     labels = (options.treatment, *(name for each in formulas.all for name in each.categorical_columns))
     cohort = read_cohort(
-        executor, sources, options, Needs("ate", tuple(n for each in formulas.all for n in each.columns), labels)
+        executor,
+        sources,
+        options,
+        Needs("ate", tuple(n for each in formulas.all for n in each.columns), labels, layout="lazy"),
     )
     key = cohort.variables[options.treatment].key
     cohort = replace(

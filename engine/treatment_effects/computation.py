@@ -75,7 +75,7 @@ class Computation:
         )
         batch = min(RESAMPLED_ROWS // cohort.size, 2**22 // widest**2)
         for counts, size in resamples(
-            self.executor, cohort.spells, cohort.pools, options.seed, options.bootstrap, batch
+            self.executor, self.models.rows, cohort.pools, options.seed, options.bootstrap, batch
         ):
             sample = self._sample(counts, size)
             fits = [

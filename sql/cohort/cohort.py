@@ -26,7 +26,9 @@ class Needs:
     interrupted: bool = False  # delayed entry, gaps, and changes of group
     recurrent: bool = False
     frequencies: bool = False  # whether the weights must be whole numbers
-    keyed: bool = True
+    # `stored` subjects are numbered and kept; `lazy` ones are numbered by the query that needs it; `collapsed`
+    # rows are unnumbered, and each stands for `copies` alike subjects.
+    layout: Literal["stored", "lazy", "collapsed"] = "stored"
 
 
 @dataclass(frozen=True)

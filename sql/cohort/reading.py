@@ -19,9 +19,9 @@ from dr_engine.sql.errors import DataError, OptionError, counted, listing
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.option_fields import label
 from dr_engine.sql.options import DataOptions
-from dr_engine.sql.sources.columns import Wanted
 from dr_engine.sql.sources.opening import Sources
 from dr_engine.sql.sources.source import missing_column
+from dr_engine.sql.sources.wanted import Wanted
 from dr_engine.sql.times import later
 
 
@@ -63,6 +63,8 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
         size = executor.row("Count the subjects", spells.aggregate(size=spells.id.nunique()))["size"]
         interrupted = size < sum(pools)
         pools = [size] if interrupted else pools
+    if records.collapsed is not None and points is None:
+        spells = records.collapsed
     spells = coded(executor, coded(executor, spells, "group", values, "int32"), "status", codes.values, "int32")
     spells = spells.rename(ending="status").drop(*(k for k in ("origin", "closed", *twins) if k in spells.columns))
 
@@ -73,8 +75,10 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
             spells, variables[key] = encode(executor, spells, variable, labels)
         else:
             points, variables[key] = encode(executor, points, variable, labels)
-    if needs.keyed or points is not None:
-        spells = executor.store("Subjects", _keyed(executor, spells, records.has_id, interrupted))
+    if needs.layout == "stored" or points is not None:
+        spells = executor.store("Subjects", _keyed(executor, spells, records.has_id, interrupted).order_by("subject"))
+    elif needs.layout == "lazy":
+        spells = _keyed(executor, spells, records.has_id, interrupted)
     history = None
     if points is not None:
         spells, history = _histories(executor, spells, points, records, needs, variables)
@@ -191,7 +195,7 @@ def _keyed(executor: Executor, spells: Table, has_id: bool, interrupted: bool) -
         if interrupted
         else ibis.row_number().over(order_by=[spells.group, *identity])
     )
-    return spells.mutate(subject=rank).order_by("subject")
+    return spells.mutate(subject=rank)
 
 
 def _histories(

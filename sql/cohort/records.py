@@ -1,7 +1,7 @@
 """The rows of the main table under our own column names, selected and checked one by one."""
 
 import operator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import ibis
@@ -15,9 +15,10 @@ from dr_engine.sql.cohort.selection import Selection
 from dr_engine.sql.errors import DataError, OptionError, counted
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.options import DataOptions
-from dr_engine.sql.sources.columns import Kind, Wanted, read_columns
+from dr_engine.sql.sources.columns import read_columns
 from dr_engine.sql.sources.dates import SECONDS_PER_UNIT, parse_date
 from dr_engine.sql.sources.source import Source
+from dr_engine.sql.sources.wanted import Kind, Wanted
 from dr_engine.sql.times import later
 
 MISSING_REMEDY = "Fill them in, or leave those subjects out with --missing drop."
@@ -37,6 +38,7 @@ class Records:
     several_rows: bool
     excluded: int = 0
     dropped: int = 0
+    collapsed: Table | None = None
     tally: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
@@ -58,22 +60,38 @@ def read_records(
     required = [key for key in names if key not in carried]
 
     # One pass serves clean data; the faults are told apart only if there are any.
-    table = records.table
-    missing, faults = _missing(records, required), _faults(records, options, needs)
-    records.tally = tally(executor, table, records, reduce(operator.or_, (f.rows for f in missing + faults)))
+    collapse = needs.layout == "collapsed" and not records.several_rows
+    _survey(executor, records, options, needs, required, collapse)
     if records.tally.suspect.sum():
         _resolve_missing(executor, records, options, required)
         refuse_faults(executor, "Check the values", records.table, _faults(records, options, needs))
-        records.tally = tally(executor, records.table, records)
+        _survey(executor, records, options, needs, required, collapse)
     if records.has_id and not records.several_rows:
         _refuse_duplicates(executor, records)
     return records
 
 
+def _survey(
+    executor: Executor, records: Records, options: DataOptions, needs: Needs, required: list[str], collapse: bool
+) -> None:
+    """Tally the rows, and those that may have a fault. Collapsing first makes that one scan serve the analysis too."""
+    seen = records
+    if collapse:
+        table = records.table
+        known = {"id": table.id.isnull().cast("int32").nullif(1)} if records.has_id else {}
+        kinds = table.group_by(*(key for key in table.columns if key != "id"), **known).aggregate(copies=table.count())
+        records.collapsed = executor.store("Distinct rows, counted", kinds)
+        seen = replace(records, table=records.collapsed)
+    faults = _missing(seen, required) + _faults(seen, options, needs)
+    records.tally = tally(executor, seen.table, records, reduce(operator.or_, (fault.rows for fault in faults)))
+
+
 def tally(executor: Executor, table: Table, records: Records, suspect: Value | None = None) -> pd.DataFrame:
     """Rows, and the latest entry, by group and status."""
     query = table.group_by("group", "status").aggregate(
-        rows=table.count(), entry=table.entry.max(), suspect=table.count(where=False if suspect is None else suspect)
+        rows=table.copies.sum() if "copies" in table.columns else table.count(),
+        entry=table.entry.max(),
+        suspect=table.count(where=False if suspect is None else suspect),
     )
     most = (limits.LEVELS + 1) * (limits.STATUS_CODES + 1)
     counts = executor.fetch("Count the rows by group and status", query.limit(most))

@@ -19,8 +19,9 @@ from dr_engine.sql.formulas.expressions import (
     rewritten,
     walk,
 )
-from dr_engine.sql.sources.columns import Typed, Wanted
+from dr_engine.sql.sources.columns import Typed
 from dr_engine.sql.sources.dates import parse_date
+from dr_engine.sql.sources.wanted import Wanted
 
 
 class Selection:

@@ -8,9 +8,10 @@ from dr_engine.sql.cohort.records import Records, infinite
 from dr_engine.sql.errors import DataError, counted, for_example
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.options import DataOptions
-from dr_engine.sql.sources.columns import Wanted, read_columns
+from dr_engine.sql.sources.columns import read_columns
 from dr_engine.sql.sources.dates import SECONDS_PER_UNIT
 from dr_engine.sql.sources.source import Source
+from dr_engine.sql.sources.wanted import Wanted
 from dr_engine.sql.times import later
 
 

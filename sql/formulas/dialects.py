@@ -83,7 +83,7 @@ class Sql(Dialect):
 
     def constant(self, value: float | str) -> Value:
         # Through text, because engines read 0.1 as a decimal and convert it inexactly.
-        return ibis.literal(value) if isinstance(value, str) else ibis.literal(repr(value)).cast("float64")
+        return ibis.literal(value) if isinstance(value, str) else ibis.literal(repr(float(value))).cast("float64")
 
 
 class Numpy(Dialect):

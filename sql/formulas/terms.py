@@ -93,7 +93,9 @@ def formula_of(names: Sequence[str], is_column: Callable[[str], bool], *, period
 
 def _expand(parser: Parser) -> list[list[str]]:
     """Each term's factors, as tame text."""
-    # Imported here because it takes a quarter of a second, which `curve` need not pay.
+    # A plain sum has nothing to expand, and importing formulaic takes a third of a second.
+    if re.fullmatch(r"v\d+(\s*\+\s*v\d+)*", parser.tame):
+        return [[name] for name in dict.fromkeys(re.findall(r"v\d+", parser.tame))]
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 

@@ -1,5 +1,6 @@
 """Numbers written as text: which cells are numbers, and with which decimal mark."""
 
+import math
 import re
 from collections.abc import Mapping
 
@@ -8,6 +9,7 @@ from ibis import Table, Value
 
 from dr_engine.sql.errors import DataError
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.sources.source import Source
 
 _SIGN, _EXPONENT = "^[-+−]?", "([eE][-+]?[0-9]+)?$"
@@ -26,15 +28,17 @@ def parsed(cell: Value, mark: str) -> Value:
     """A text cell as a number in DuckDB; NULL where it is not one."""
     bare = cell.re_replace(f"[{_SPACES}{',.'[mark == ',']}]", "").replace("−", "-").replace(",", ".")
     slow = ibis.ifelse(cell.re_search(_written_with(mark)), bare, None).try_cast("float64")
-    # DuckDB's cast takes 1_000 for a number, and 1.234 for one with a decimal point.
-    quick = ~cell.contains("_") if mark == "." else ~cell.contains("_") & ~cell.contains(".")
-    return ibis.coalesce(ibis.ifelse(quick, cell, None).try_cast("float64"), slow)
+    return ibis.coalesce(cast_number(cell if mark == "." else ibis.ifelse(cell.contains("."), None, cell)), slow)
+
+
+def cast_number(cell: Value) -> Value:
+    """DuckDB's own quick cast, which would also take 1_000 and NaN for numbers."""
+    return ibis.ifelse(cell.contains("_"), None, cell.try_cast("float64").nullif(SQL.constant(math.nan)))
 
 
 def decimal_mark(executor: Executor, source: Source, table: Table, names: Mapping[str, str]) -> str:
     """The file's decimal mark. It asks when cells such as 1,234 could be read either way."""
-    examples, sampled = {}, _marks_in_sample(source)
-    doubtful = source.delimiter == ";" or "," in sampled
+    examples, sampled, doubtful = {}, _marks_in_sample(source), may_have_commas(source)
     for key in names:
         cell = table[key]
         # Without semicolons or decimal commas a full stop raises no doubt, and the test is costly.
@@ -58,7 +62,12 @@ def decimal_mark(executor: Executor, source: Source, table: Table, names: Mappin
     )
 
 
+def may_have_commas(source: Source) -> bool:
+    """Whether there is any sign that a full stop might not be the decimal mark."""
+    return source.delimiter == ";" or "," in _marks_in_sample(source)
+
+
 def _marks_in_sample(source: Source) -> set[str]:
     patterns = {mark: re.compile(_written_with(mark)) for mark in ".,"}
-    readings = [[mark for mark in ".," if patterns[mark].match(cell)] for cell in set(source.sample)]
+    readings = [[mark for mark in ".," if patterns[mark].match(cell)] for cell in set().union(*source.sample)]
     return {marks[0] for marks in readings if len(marks) == 1}

@@ -14,14 +14,14 @@ class Source:
     """`load` takes column positions and returns those columns alone, the i-th of the source named `s{i}`.
 
     `delimiter` is set when every cell is text whose type is still to be found; `sample` then holds the
-    first cells. `value_labels` maps a column's position to the labels of its codes.
+    first rows. `value_labels` maps a column's position to the labels of its codes.
     """
 
     name: str
     columns: Sequence[str]
     load: Callable[[Sequence[int]], Table]
     delimiter: str | None = None
-    sample: Sequence[str] = ()
+    sample: Sequence[Sequence[str]] = ()
     value_labels: dict[int, dict[float, str]] = field(default_factory=dict)
 
     def matches(self, name: str) -> list[int]:

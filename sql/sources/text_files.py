@@ -16,8 +16,6 @@ from dr_engine.sql.options import DataOptions
 from dr_engine.sql.sources.source import Source, folded
 from dr_engine.sql.sources.text_layout import Layout, find_layout, is_gzip, open_bytes
 
-_MISSING = ("NA", "N/A", "#N/A", "NULL", "null", "NaN", "nan", "<NA>", ".")
-
 
 def open_text(
     executor: DuckDBExecutor, name: str, files: Sequence[Path], options: DataOptions, known_column: str
@@ -35,8 +33,7 @@ def open_text(
 
     def load(used: Sequence[int]) -> Table:
         selects = [
-            f"SELECT {', '.join(f'{_cell(order[i], options.na_values)} AS s{i}' for i in used)} "
-            f"FROM {_scan(paths, settings)}"
+            f"SELECT {', '.join(f'c{order[i]} AS s{i}' for i in used)} FROM {_scan(paths, settings)}"
             for (settings, order), paths in scans.items()
         ]
         return executor.view(f"Read {name}", " UNION ALL ".join(selects))
@@ -99,11 +96,3 @@ def _settings(delimiter: str, width: int, gzipped: bool) -> str:
 
 def _scan(files: Sequence[Path], settings: str) -> str:
     return f"read_csv([{', '.join(literal(glob.escape(str(file))) for file in files)}], {settings})"
-
-
-def _cell(position: int, missing: Sequence[str] | None) -> str:
-    cell = f"trim(c{position})"
-    absent = f"{cell} IN ({', '.join(map(literal, ('', *(_MISSING if missing is None else missing))))})"
-    if missing is None:  # SAS and Stata export their special missing values as .A to .Z
-        absent += f" OR (starts_with({cell}, '.') AND regexp_full_match({cell}, '[.][A-Za-z_]'))"
-    return f"CASE WHEN {absent} THEN NULL ELSE {cell} END"

@@ -37,7 +37,7 @@ class Layout:
     delimiter: str
     header_line: int
     columns: tuple[str, ...]
-    sample: tuple[str, ...]
+    sample: list[list[str]]
 
     def records(self) -> Iterator[list[str]]:
         """The rows below the header, trimmed. A row of the wrong width is refused by its line."""
@@ -97,7 +97,7 @@ def find_layout(file: Path, options: DataOptions, known_column: str, journal: Jo
         if len({row[0] for row in body}) == len(body):
             journal.note(f"{file.name}: the header is one field short, so the first column is read as row names.")
             columns = ["", *columns]
-    return Layout(file, encoding, delimiter, line, tuple(columns), tuple(c for row in body for c in row))
+    return Layout(file, encoding, delimiter, line, tuple(columns), [row for row in body if len(row) >= len(columns)])
 
 
 def _header(rows: list[tuple[int, list[str]]], known: str, fixed: bool) -> tuple[tuple[bool, bool, int], int]:

@@ -1,0 +1,11 @@
+"""Keeping measured tables in the docs current."""
+
+from pathlib import Path
+
+
+def put_table(page: Path, name: str, table: str) -> None:
+    """Replace what stands between the page's markers <!-- name --> and <!-- end -->."""
+    before, marker, rest = page.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n")
+    if not marker:
+        raise SystemExit(f"{page} has no marker for {name}")
+    page.write_text(f"{before}{marker}{table}\n{rest[rest.index('<!-- end -->') :]}", encoding="utf-8")

@@ -1,0 +1,1 @@
+"""Simulation studies that check the estimators against known truths."""

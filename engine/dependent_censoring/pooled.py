@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dr_engine.dependent_censoring.models import ABSENT, Leaf, Model
+from dr_engine.dependent_censoring.models import Leaf, Model
 from dr_engine.dependent_censoring.panel import Panel
 from dr_engine.inference.design_matrix import chunks
 from dr_engine.sql.formulas.design import DesignColumn
@@ -64,10 +64,10 @@ class Fit:
         return values - self.centres[: len(values), None]
 
     def varying_design(self, panel: Panel) -> np.ndarray:
-        """(columns, subjects, periods), centred, and 0 after a subject's exit."""
+        """(columns, subjects, periods), centred. A value that is unknown, after a subject's exit, is 0."""
         values = stacked(self.model.varying, panel.leaf, panel.ending.shape)
         values -= self.centres[len(self.model.baseline) :, None, None]
-        return np.where(panel.ending != ABSENT, values, 0.0)
+        return np.where(np.isfinite(values), values, 0.0)
 
     def predictor(self, baseline: np.ndarray, varying: np.ndarray, by_period: np.ndarray | None = None) -> np.ndarray:
         """(replicates, subjects, periods)."""

@@ -1,0 +1,104 @@
+"""What many tests share: the fixtures, small simulated cohorts, and ways to read a result."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.studies.writing import STUDIES
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "fixtures"
+NUMBERS = ["time", "estimate", "std_error", "lower", "upper", "p_value"]
+LABELS = ["method", "quantity", "group", "term"]
+R = json.loads((FIXTURES / "r_values.json").read_text())
+COMMAND = [sys.executable, "-m", "dr_engine.cli"]
+
+LUNG = {"cause": 2, "censored": 1}
+PBC = {"visit_time": "day", "time": "futime", "cause": 2, "censored": [0, 1], "group": "trt", "period": 365}
+
+
+def fixture(name):
+    return pd.read_csv(FIXTURES / f"{name}.csv")
+
+
+def simulated(study, subjects, seed=1):
+    return STUDIES[study].draw(np.random.default_rng(seed), np.arange(subjects))
+
+
+def cells(result, quantity, column="estimate", **labels):
+    """One column of the matching rows, of which there must be some."""
+    table = result.table
+    for name, value in {"quantity": quantity, **labels}.items():
+        table = table[table[name] == value]
+    assert len(table), f"no {quantity} rows with {labels}"
+    return table[column].to_numpy()
+
+
+def assert_same(one, other, tolerance=1e-9, labels=True):
+    one, other = one.table, other.table
+    if labels:
+        assert one[LABELS].to_numpy().tolist() == other[LABELS].to_numpy().tolist()
+    np.testing.assert_allclose(one[NUMBERS], other[NUMBERS], rtol=tolerance, atol=tolerance)
+
+
+def said(result, text):
+    """Whether a warning has this text."""
+    return any(text in warning for warning in result.warnings)
+
+
+def as_rows(subjects, visits, time="time", at="at", censored=0):
+    """Subjects and visits as (start, stop] rows."""
+    rows = visits.merge(subjects, on="id").query(f"`{at}` < `{time}`").sort_values(["id", at])
+    following = rows.groupby("id")[at].shift(-1)
+    rows = rows.assign(**{time: following.fillna(rows[time])}, status=rows.status.where(following.isna(), censored))
+    return rows.rename(columns={at: "start"}).reset_index(drop=True)
+
+
+def split_rows(rows, time="time", censored=0, seed=0):
+    """Every row cut in two at a random point, and all shuffled."""
+    rows = rows.assign(start=rows.get("start", 0.0), id=rows.get("id", rows.index))
+    cut = rows.start + (rows[time] - rows.start) * np.random.default_rng(seed).uniform(0.1, 0.9, len(rows))
+    return shuffled(pd.concat([rows.assign(**{time: cut}, status=censored), rows.assign(start=cut)]))
+
+
+def shuffled(frame):
+    return frame.sample(frac=1, random_state=7).reset_index(drop=True)
+
+
+def nudged(estimate, count, step=1e-5):
+    """The derivative of estimate(weights) in each case weight, as (subjects, ...)."""
+    return np.array([(estimate(1 + step * unit) - estimate(1 - step * unit)) / (2 * step) for unit in np.eye(count)])
+
+
+def command(*words, **options):
+    return subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True, check=False, **options)
+
+
+def every_analysis():
+    """A small run of each analysis that takes most of its SQL: name to (function, data, options)."""
+    patients, waitlist = fixture("pbc_patients"), simulated("waitlist", 300)
+    # Text ids, in an order on which collations disagree.
+    named = {"id": lambda d: d.id.map(lambda i: "aB_é"[i % 4] + str(i))}
+    visits = {"visits": fixture("pbc_visits").assign(**named), "visit_time": "day", "time": "futime", "cause": 2}
+    mgus = fixture("mgus2").assign(entry=lambda d: np.minimum(d.time - 0.5, d.id % 24))
+    return {
+        "estimate": (
+            "estimate",
+            patients.assign(**named),
+            visits | {"group": "trt", "period": 365, "at": [1825], "draws": 3, "truncate_weights": 0.99, "time_effect": "linear"}
+            | {"event_model": "age + log(bili)", "censoring_model": "sex + rcs(age, 3) + lag(platelet)", "missing": "drop"},
+        ),
+        "curve": ("curve", mgus, {"group": "sex", "start": "entry", "at": [60, 120], "method": "km,aalen-johansen"}),
+        "cox": ("cox", patients.assign(**named), visits | {"model": "age + log(bili) + strata(sex)", "robust": True}),
+        "truncated": ("cox", fixture("aids_transfusion"), {"time": "incubation", "truncation": "window", "model": "under60", "a0": 0.2}),
+        "ate": ("ate", fixture("registry_months"), {"treatment": "a", "covariates": "x1,strata(x3)", "at": [12, 24], "bands": True}),
+        "landmark": (
+            "landmark",
+            waitlist["subjects"],
+            {"visits": waitlist["visits"], "visit_time": "at", "state": "score", "informative": 2, "at": [7, 30], "method": "smart,ipcw,km,cox"},
+        ),
+    }

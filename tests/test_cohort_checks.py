@@ -81,8 +81,8 @@ def test_faulty_visits(visits, message):
 def test_repeated_and_partial_visits_are_merged_and_strangers_counted():
     options = {"visit_time": "at", "model": "z"}
     messy = pd.concat([VISITS, VISITS, VISITS.assign(z=np.nan), VISITS.assign(id=99)])
-    result = cox(PEOPLE.assign(status=[0, 1, 1, 1]), visits=messy, **options)
-    assert_same(result, cox(PEOPLE.assign(status=[0, 1, 1, 1]), visits=VISITS, **options))
+    result = cox(PEOPLE.assign(time=[3, 1, 4, 2.5], status=1), visits=messy, **options)
+    assert_same(result, cox(PEOPLE.assign(time=[3, 1, 4, 2.5], status=1), visits=VISITS, **options))
     assert said(result, "Ignored 5 visits of subjects who are not in the cohort")
 
 

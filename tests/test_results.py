@@ -46,8 +46,8 @@ def test_every_analysis_gives_the_same_kind_of_result(name, tmp_path, capfd):
 
 def test_a_result_cannot_be_changed(lung):
     result = curve(lung, at=365, **LUNG)
-    result.table.drop(columns="estimate", inplace=True)
-    result.diagnostics["status"].drop(columns="count", inplace=True)
+    result.table.pop("estimate")
+    result.diagnostics["status"].pop("count")
     assert "estimate" in result.table and "count" in result.diagnostics["status"]
     with pytest.raises(AttributeError, match="immutable"):
         result.warnings = ()

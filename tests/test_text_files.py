@@ -123,7 +123,7 @@ def test_leading_zeros_keep_ids_distinct_and_ids_match_across_types(tmp_path):
 
 @pytest.mark.parametrize("name", ['select', 'a "b" c', "x'); DROP TABLE t; --", "subject", "group", "c0", "exit", "{0}%s\\", "[red]"])
 def test_any_header_and_label_stay_text(tmp_path, lung, name):
-    data = pd.DataFrame({"time": lung.time, "status": lung.status, name: lung.sex.map({1: name, 2: "zzz"})})
+    data = pd.DataFrame({"time": lung.time, "status": lung.status, name: lung.sex.map({1: name, 2: "~"})})
     folder = tmp_path / "it's [1]"
     folder.mkdir()
     data.to_csv(folder / "d.csv", index=False)

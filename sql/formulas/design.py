@@ -13,8 +13,8 @@ from dr_engine.sql.cohort.cohort import Cohort, Variable
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.errors import DataError, FormulaError, listing, suggestion
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.dialects import SQL
-from dr_engine.sql.formulas.expressions import Apply, Column, Constant, Expression, Period, columns_in, rewritten, walk
+from dr_engine.sql.formulas.dialects import NUMPY, SQL
+from dr_engine.sql.formulas.expressions import Apply, Column, Constant, Expression, Period, columns_in, is_constant, rewritten, walk
 from dr_engine.sql.formulas.terms import Factor, Formula
 from dr_engine.sql.option_fields import label
 
@@ -118,7 +118,10 @@ class Designer:
         faults: dict[Expression, Fault] = {}
         for factor in (factor for formula in formulas for factor in formula.factors):
             for part in walk(self.bind(factor.expression)):
-                if isinstance(part, Apply) and part.operation in _DOMAINS and part not in faults:
+                if is_constant(part):
+                    if not np.isfinite(NUMPY.evaluate(part, lambda _: None)):
+                        raise FormulaError(f"{factor.label} has a constant that is not a finite number. Correct it.")
+                elif isinstance(part, Apply) and part.operation in _DOMAINS and part not in faults:
                     names = listing(repr(self._variables[each.name].name) for each in columns_in(part))
                     faults[part] = Fault(
                         in_sql(part, rows).isnull(),

@@ -198,3 +198,7 @@ def shifted(expression: Expression, periods: int) -> Expression:
 
 def columns_in(*expressions: Expression) -> list[Column]:
     return list(dict.fromkeys(part for each in expressions for part in walk(each) if isinstance(part, Column)))
+
+
+def is_constant(expression: Expression) -> bool:
+    return not any(isinstance(part, Column | Period) for part in walk(expression))

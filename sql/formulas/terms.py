@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dr_engine.sql import limits
-from dr_engine.sql.formulas.expressions import FUNCTIONS, Column, Constant, Expression, Parser, columns_in
+from dr_engine.sql.formulas.expressions import FUNCTIONS, Column, Constant, Expression, Parser, columns_in, is_constant
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ def _factor(parser: Parser, node: ast.expr, *, categorical: bool = False) -> Fac
         case ast.Call(func=ast.Name(id="rcs"), args=[inner, *rest]):
             node, knots = inner, _knots(parser, rest)
     expression = parser.expression(node)
-    if isinstance(expression, Constant):
+    if is_constant(expression):
         raise parser.refusal(f"{label} is a constant; name a column, in backticks if it is odd")
     return Factor(label, expression, categorical, knots)
 

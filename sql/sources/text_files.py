@@ -69,7 +69,7 @@ def _is_regular(executor: DuckDBExecutor, layout: Layout) -> bool:
         return False
     delimiter = layout.delimiter.encode()
     empty_row = re.compile(rb'\n[ \t"%b]*\r?\n' % re.escape(delimiter))
-    padding = [delimiter + b' "', b'\n "'] + [b"\t"] * (delimiter != b"\t")
+    padding = [delimiter + b' "', b'\n "', b'  "'] + [b"\t"] * (delimiter != b"\t")
     with open_bytes(layout.file) as stream:
         while chunk := stream.read(2**22) + stream.readline(2**22):
             whole_lines = b"\n" + chunk + b"\n" * (not chunk.endswith(b"\n"))

@@ -1,5 +1,6 @@
 """Keeping measured tables in the docs current."""
 
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 
@@ -9,3 +10,8 @@ def put_table(page: Path, name: str, table: str) -> None:
     if not marker:
         raise SystemExit(f"{page} has no marker for {name}")
     page.write_text(f"{before}{marker}{table}\n{rest[rest.index('<!-- end -->') :]}", encoding="utf-8")
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -104,6 +104,11 @@ class DataOptions(Options):
     def has_visits(self) -> bool:
         return any(each is not None for each in (self.visits, self.visits_table, self.visits_sheet))
 
+    @property
+    def time_label(self) -> str:
+        """For an axis: the unit if it is known, or else the column."""
+        return f"Time ({self.unit if self.origin else self.time})".removesuffix(" (time)")
+
     def check(self) -> None:
         self.only_with("origin", "unit", "closing_date")
         if self.has_visits:

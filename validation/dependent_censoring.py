@@ -6,8 +6,9 @@ from itertools import product
 import pandas as pd
 
 import dr_engine
+from benchmarks.pages import markdown
 from dr_engine.studies.commands import RIGHT_HAZARD, RIGHT_MARKER
-from validation.studies import Runner, bias, cohort, markdown, percent, summarised
+from validation.studies import Runner, bias, cohort, percent, summarised
 
 SUBJECTS, COHORTS, TOGETHER = 8_000, 100, 10
 WORDS = {True: "right", False: "wrong"}

@@ -5,7 +5,8 @@ from functools import partial
 import pandas as pd
 
 import dr_engine
-from validation.studies import Runner, bias, cohort, markdown, percent, summarised
+from benchmarks.pages import markdown
+from validation.studies import Runner, bias, cohort, percent, summarised
 
 
 def _fitted(study: str, bootstrap: int, number: int) -> pd.DataFrame:

@@ -57,8 +57,3 @@ def bias(row: Any, scale: float = 100, floor: float = 0.001, digits: int = 2) ->
 
 def percent(share: float) -> str:
     return "" if pd.isna(share) else f"{100 * share:.1f}%"
-
-
-def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

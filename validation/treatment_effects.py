@@ -5,7 +5,8 @@ from functools import partial
 import pandas as pd
 
 import dr_engine
-from validation.studies import Runner, bias, cohort, markdown, percent, summarised
+from benchmarks.pages import markdown
+from validation.studies import Runner, bias, cohort, percent, summarised
 
 RIGHT = "x1 + x2 + x3 + x4 + x5 + x6"
 CONDITIONS = {

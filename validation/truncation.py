@@ -3,7 +3,8 @@
 import pandas as pd
 
 import dr_engine
-from validation.studies import Runner, bias, cohort, markdown, percent, summarised
+from benchmarks.pages import markdown
+from validation.studies import Runner, bias, cohort, percent, summarised
 
 
 def _fitted(number: int) -> pd.DataFrame:

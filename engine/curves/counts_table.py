@@ -56,7 +56,7 @@ def analyse_counts(executor: Executor, source: Source, options: CurveOptions) ->
         description.line_of(group, summaries[0], options, 0.0)
         for group, summaries in zip(groups, by_group, strict=True)
     ]
-    findings.figures["life-table"] = Curves("Life table", f"Time ({options.time})", "Survival", lines, "points")
+    findings.figures["life-table"] = Curves("Life table", options.time_label, "Survival", lines, "points")
     return findings
 
 

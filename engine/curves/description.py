@@ -59,7 +59,7 @@ def figures(
     ticks: np.ndarray,
     start: float,
 ) -> dict[str, Figure]:
-    x_label = f"Time ({options.unit if options.origin else options.time})"
+    x_label = options.time_label
     by = f" by {options.group}" if options.group else ""
     at_risk = {
         group: (ticks, _number_at_risk(table, ticks, start)) for group, table in zip(groups, tables, strict=True)

@@ -97,4 +97,4 @@ def risk_figure(work: Computation, risks: dict[str, Grouped]) -> Curves:
         entering = exits["last"] + (exits.ending == CONTINUES)
         at_risk[group] = ticks * grid.length, np.array([exits.subjects[entering > k].sum() for k in ticks])
     title = f"Risk{f' by {options.group}' if options.group else ''}, with {100 * options.level:g}% intervals for {methods[0]}"
-    return Curves(title, f"Time ({options.unit if options.origin else options.time})", "Risk", lines, at_risk=at_risk)
+    return Curves(title, options.time_label, "Risk", lines, at_risk=at_risk)

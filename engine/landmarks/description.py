@@ -58,7 +58,7 @@ def figures(
         # A bootstrap run must not be drawn with the narrower analytic band.
         lines.append(Line(name, times[kept], band.value, *(() if options.bootstrap else (band.lower, band.upper))))
         at_risk[name] = work.ticks, curve.at_risk[0, work.position(s, work.ticks)]
-    x_label = f"Time since arrival ({options.unit if options.origin else options.time})"
+    x_label = f"{options.time_label} since arrival"
     by_time = Curves(
         f"Survival from first reaching each {options.state} ({methods[0]})", x_label, "Survival", lines, at_risk=at_risk
     )

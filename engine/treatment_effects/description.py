@@ -71,7 +71,7 @@ def figures(work: Computation, findings: Findings) -> dict[str, Figure]:
             lines.append(Line(name, times, risk, variant=method, bars=bars))
     title = f"Risk under each level of {options.treatment}, with {100 * options.level:g}% intervals for {methods[0]}"
     found: dict[str, Figure] = {
-        "risk": Curves(title, f"Time ({options.unit if options.origin else options.time})", "Risk", lines)
+        "risk": Curves(title, options.time_label, "Risk", lines)
     }
 
     balance = findings.diagnostics.get("balance")

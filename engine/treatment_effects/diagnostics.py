@@ -12,7 +12,7 @@ from dr_engine.sql.execution.blocks import Columns, Least
 from dr_engine.sql.journal import Journal
 from dr_engine.treatment_effects.estimators import BlockEstimates, Nuisance
 
-BINS = 40
+BINS = 20
 _RARE_TREATMENT, _RARE_FOLLOW_UP, _IMBALANCE = 0.01, 0.05, 0.1
 
 

@@ -1,0 +1,106 @@
+"""python -m benchmarks [JOB ...] [--write]: run us and the installed peers side by side, as whole processes."""
+
+import argparse
+import csv
+import io
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from benchmarks.jobs import JOBS, Job, Ours, Peer
+from benchmarks.measure import Run, run, side_by_side
+from benchmarks.pages import markdown, put_table
+
+ROOT = Path(__file__).parent.parent
+HEADER = ["job", "subjects", "time", "bare scan", "memory", "against", "its time", "ratio", "target", "answers"]
+# Reads every column, and starts Python and DuckDB, as we must.
+SCAN = "import duckdb, sys\nfor file in sys.argv[1:]: duckdb.sql(f\"SELECT max(COLUMNS(*)) FROM '{file}'\").fetchall()"
+
+
+def files(data: Path, workload: str, subjects: int, kind: str) -> list[Path]:
+    """The subjects, then any visits, made on first use."""
+    folder = data / f"{workload}-{subjects}-{kind}"
+    if not folder.exists():
+        draft = folder.with_suffix(".part")
+        draft.mkdir(parents=True, exist_ok=True)
+        run([sys.executable, "-m", "benchmarks.workloads", workload, subjects, kind, draft])
+        draft.rename(folder)
+    return sorted(folder.iterdir())
+
+
+def command_of(side: Ours | Peer, arguments: argparse.Namespace) -> list[object] | None:
+    """None for a peer that is not installed."""
+    if isinstance(side, Ours):
+        subjects, *visits = files(arguments.data, side.workload, side.subjects, side.kind)
+        name, *options = side.command.split()
+        return [sys.executable, "-m", "dr_engine.cli", name, subjects, *["--visits"] * len(visits), *visits, *options, "--format", "csv"]
+    if side.in_r:
+        package = side.job if side.job in ("mets", "riskRegression") else "survival"
+        program, script, probe = "Rscript", "peers.R", ["-e", f"library(data.table); library({package})"]
+    else:
+        program, script, probe = str(arguments.peers), "peers.py", ["-c", f"import {side.job}"]
+    if not shutil.which(program) or subprocess.run([program, *probe], capture_output=True, check=False).returncode:
+        return None
+    data = files(arguments.data, side.workload, side.subjects, "csv" if side.in_r else "parquet")
+    return [program, ROOT / "benchmarks" / script, side.job, *data]
+
+
+def largest_gap(peer: Peer, ours: Run, theirs: Run) -> float:
+    assert peer.compared
+    method, quantity = peer.compared
+    rows = [row for row in csv.DictReader(io.StringIO(ours.output)) if row["quantity"] == quantity and method in ("", row["method"])]
+    values = list(map(float, theirs.output.split()))
+    # riskRegression reports its doubly robust estimate alone, which is the last of ours.
+    return max(abs(float(row["estimate"]) - value) for row, value in zip(rows[-len(values) :], values, strict=True))
+
+
+def measured(job: Job, arguments: argparse.Namespace) -> tuple[list[str], bool]:
+    """The job's row, and whether the answers agree."""
+    scan = [sys.executable, "-c", SCAN, *files(arguments.data, job.ours.workload, job.ours.subjects, job.ours.kind)]
+    commands = [scan, command_of(job.ours, arguments), job.other and command_of(job.other, arguments)]
+    bare, ours, *others = side_by_side([command for command in commands if command], arguments.rounds)
+    name = f"{job.other.subjects:,} subjects" if isinstance(job.other, Ours) else job.other.name if job.other else ""
+    targets, comparison, answers, agree = [], ["not installed" * bool(job.other), ""], "", True
+    for other in others:
+        peer = job.other if isinstance(job.other, Peer) else None
+        seconds = float(other.output) * peer.rounds if peer and peer.rounds else other.seconds
+        comparison = [f"{seconds:,.1f} s", f"{ours.seconds / seconds:.3g}"]
+        if job.ratio:
+            targets.append((f"≤ {job.ratio:.3g}", ours.seconds <= job.ratio * seconds))
+        if peer and peer.compared:
+            gap = largest_gap(peer, ours, other)
+            agree = gap <= peer.tolerance
+            answers = f"{'within' if agree else 'DIFFER by'} {gap:.0e}"
+    if job.gigabytes:
+        targets.append((f"< {job.gigabytes:g} GB", ours.gigabytes < job.gigabytes))
+    verdict = ", ".join(target if met else f"**{target} missed**" for target, met in targets)
+    ours_cells = [f"{job.ours.subjects:,}", f"{ours.seconds:.1f} s", f"{bare.seconds:.1f} s", f"{ours.gigabytes:.2f} GB"]
+    return [job.name, *ours_cells, name, *comparison, verdict, answers], agree
+
+
+def main() -> None:
+    names = [job.name for job in JOBS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(names)}; default: all")
+    parser.add_argument("--rounds", type=int, default=5, help="runs of each command that takes under 30 s")
+    parser.add_argument("--data", type=Path, default=ROOT / "out" / "workloads", help="where the workloads are kept")
+    parser.add_argument("--peers", type=Path, default=ROOT / ".venv-peers/bin/python", help="the Python that has the peers")
+    parser.add_argument("--write", action="store_true", help="put the table in docs/performance.md")
+    arguments = parser.parse_args()
+    if set(arguments.jobs) - set(names) or (arguments.write and arguments.jobs):
+        parser.error("name only known jobs, and none with --write")
+    rows, agreed = [], True
+    print(markdown(HEADER, []), flush=True)
+    for job in (job for job in JOBS if job.name in (arguments.jobs or names)):
+        row, agree = measured(job, arguments)
+        rows.append(row)
+        agreed &= agree
+        print(markdown(HEADER, [row]).splitlines()[-1], flush=True)
+    if arguments.write:
+        put_table(ROOT / "docs" / "performance.md", "figures", markdown(HEADER, rows))
+    sys.exit(0 if agreed else "An answer differs from its peer's.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+"""The jobs, their peers and their targets."""
+
+from dataclasses import dataclass
+
+VISITS = "--visit-time at"
+PREVENTION = f"estimate {VISITS} --group arm --at 60 --covariates {','.join(f'x{j}' for j in range(1, 12))},tc"
+CURVE = "curve --group a --censored 0,2 --at 365,1825"
+COX = "cox --model a+x1+x2+x3+x4+x5+x6"
+ATE = "ate --treatment a --covariates x1,x2,x3,x4,x5,x6 --at 365"
+LANDMARK = f"landmark {VISITS} --state score --informative 2 --at"
+
+
+@dataclass(frozen=True)
+class Ours:
+    command: str
+    workload: str
+    subjects: int
+    kind: str = "parquet"
+
+
+@dataclass(frozen=True)
+class Peer:
+    """`job` is in peers.R or peers.py. Its printed numbers must match our `compared` rows within `tolerance`.
+
+    With `rounds`, it prints the seconds of one round instead, and that many rounds are what we are timed against.
+    """
+
+    name: str
+    job: str
+    workload: str
+    subjects: int
+    compared: tuple[str, str] | None = None
+    tolerance: float = 1e-7
+    rounds: int = 0
+
+    @property
+    def in_r(self) -> bool:
+        return self.job not in ("lifelines", "survival")
+
+
+@dataclass(frozen=True)
+class Job:
+    """`ratio` is the most that our time may be over the other's, which is a peer or a smaller run of ours."""
+
+    name: str
+    ours: Ours
+    other: Peer | Ours | None = None
+    ratio: float | None = None
+    gigabytes: float | None = None
+
+
+def _scaling(name: str, command: str, workload: str, subjects: int, ratio: float, gigabytes: float | None) -> Job:
+    return Job(name, Ours(command, workload, subjects), Ours(command, workload, subjects // 10), ratio, gigabytes)
+
+
+MILLION = 10**6
+_COEFFICIENTS = ("cox", "coefficient")
+_COXPH = Peer("R coxph", "coxph", "registry", MILLION, _COEFFICIENTS)
+JOBS = [
+    Job("estimate", Ours(PREVENTION, "prevention", 7_832), Peer("R's three fits alone", "fits", "prevention", 7_832, rounds=1), 1 / 2),
+    Job("estimate-bootstrap", Ours(f"{PREVENTION} --bootstrap 200", "prevention", 7_832), Peer("200 rounds of those", "fits", "prevention", 7_832, rounds=200), 1 / 25),
+    _scaling("estimate-large", f"{PREVENTION} --memory-limit 2GB", "prevention", MILLION, 12, 3),
+    Job("curve", Ours(CURVE, "registry", 10 * MILLION), Peer("lifelines", "lifelines", "registry", 10 * MILLION, ("km", "survival")), 1 / 3, 1),
+    Job("curve-large", Ours(f"{CURVE} --memory-limit 1GB", "registry", 100 * MILLION), gigabytes=1.5),
+    Job("cox", Ours(COX, "registry", MILLION), _COXPH, 1 / 3),
+    Job("cox-csv", Ours(COX, "registry", MILLION, "csv"), _COXPH),
+    Job("cox-rust", Ours(COX, "registry", MILLION), Peer("PyPI survival", "survival", "registry", MILLION, _COEFFICIENTS), 1),
+    Job("cox-truncated", Ours("cox --truncation window --model z", "truncated", MILLION), Peer("R coxph, untruncated", "coxph", "registry", MILLION), 1, 1.5),
+    # riskRegression uses Efron's baseline jumps, and G(u-) in the augmentation; on tied days both differ a little.
+    Job("ate", Ours(ATE, "registry", 5_000), Peer("riskRegression", "riskRegression", "registry", 5_000, ("", "risk"), 5e-4), 1 / 50),
+    Job("ate-million", Ours(ATE, "registry", MILLION), Peer("mets binregATE", "mets", "registry", MILLION), 1, 1.5),
+    _scaling("ate-distinct", ATE, "distinct", 200_000, 15, None),
+    _scaling("ate-large", f"{ATE} --memory-limit 2GB", "registry", 10 * MILLION, 12, 3),
+    _scaling("landmark", f"{LANDMARK} 7,30,90", "waitlist", MILLION, 12, 2),
+    _scaling("landmark-states", f"{LANDMARK} 30,365,1000", "meld", 35_000, 12, 2),
+]

@@ -1,0 +1,35 @@
+"""python -m benchmarks.workloads NAME SUBJECTS FORMAT FOLDER. A process of its own, so its memory is not counted."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from dr_engine.studies.registries import Registry
+from dr_engine.studies.study import FollowUp, Study, Tables, TrueValue
+from dr_engine.studies.writing import STUDIES, write_tables
+
+
+class Meld:
+    """Three years of days among 35 scores, which move about every 20 days; death and transplant rise with them."""
+
+    def draw(self, generator: np.random.Generator, ids: np.ndarray) -> Tables:
+        score, follow = generator.integers(6, 41, len(ids)), FollowUp(generator, ids, 1_095)
+        previous = 0 * score
+        for day in range(1, 1_096):
+            follow.measure(day - 1, "score", score, score != previous)
+            follow.end(day, 1, 0.0002 * np.exp((score - 6) / 12))
+            follow.end(day, 2, 0.0002 * np.exp((score - 6) / 10))
+            step = generator.integers(-3, 4, len(ids)) * (generator.random(len(ids)) < 0.06)
+            previous, score = score, np.clip(score + step, 6, 40)
+        return follow.tables()
+
+    def truth(self) -> list[TrueValue]:
+        return []
+
+
+WORKLOADS: dict[str, Study] = {**STUDIES, "distinct": Registry(whole_days=False), "meld": Meld()}
+
+if __name__ == "__main__":
+    name, subjects, kind, folder = sys.argv[1:]
+    write_tables(WORKLOADS[name], {table: Path(folder) / f"{table}.{kind}" for table in ("subjects", "visits")}, int(subjects), 1, kind)

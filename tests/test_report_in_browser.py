@@ -1,0 +1,61 @@
+"""The report in Chromium. `make test-browser` runs these."""
+
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from support import LUNG, every_analysis
+
+import dr_engine
+
+pytestmark = pytest.mark.browser
+ANALYSES = every_analysis()
+HOSTILE = ["<script>document.title='run'</script>", '"><img src=x onerror="document.title=1">', "</td></table>{{ 7*7 }}", "w" * 300]
+# The report forbids scripts, so a parent page measures it from outside.
+INSPECTOR = """<iframe src="report.html" width="900" onload="
+const page = this.contentDocument;
+document.body.textContent = JSON.stringify({
+  title: page.title,
+  scripts: page.scripts.length,
+  images: [...page.images].map(image => image.naturalWidth > 0),
+  fetched: this.contentWindow.performance.getEntriesByType('resource').length,
+  overflow: page.documentElement.scrollWidth > 900,
+  text: page.body.textContent})"></iframe>"""
+
+
+def chromium(folder, *words):
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={folder / 'profile'}"]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0)  # Chromium refuses to start as root without it
+    program = shutil.which("chromium") or "chromium-browser"
+    return subprocess.run([program, *flags, *words], capture_output=True, text=True, check=True, timeout=180).stdout
+
+
+def inspected(folder):
+    (folder / "inspector.html").write_text(INSPECTOR)
+    dom = chromium(folder, "--allow-file-access-from-files", "--dump-dom", (folder / "inspector.html").as_uri())
+    return json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1]))
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+def test_each_report_shows_its_plots_offline_and_fits_the_page(tmp_path, name):
+    analysis, data, options = ANALYSES[name]
+    result = getattr(dr_engine, analysis)(data, report=tmp_path / "report.html", **options)
+    page = inspected(tmp_path)
+    assert page["images"] == [True] * len(result.plots) and not page["fetched"] and not page["overflow"]
+    assert f"dr-engine {analysis} " in page["text"] and "Methods" in page["text"]
+
+
+def test_hostile_labels_are_shown_as_text_and_the_report_prints(tmp_path, lung):
+    data = lung.assign(**{HOSTILE[0]: np.resize(HOSTILE, len(lung))})
+    dr_engine.curve(data, group=HOSTILE[0], at=100, report=tmp_path / "report.html", **LUNG)
+    page = inspected(tmp_path)
+    assert (page["title"], page["scripts"], page["images"], page["overflow"]) == ("dr-engine curve", 0, [True], False)
+    assert all(label in page["text"] for label in HOSTILE)
+    chromium(tmp_path, f"--print-to-pdf={tmp_path / 'report.pdf'}", (tmp_path / "report.html").as_uri())
+    assert (tmp_path / "report.pdf").read_bytes().count(b"/Type /Page\n") >= 2

@@ -34,7 +34,18 @@ def command_of(side: Ours | Peer, arguments: argparse.Namespace) -> list[object]
     if isinstance(side, Ours):
         subjects, *visits = files(arguments.data, side.workload, side.subjects, side.kind)
         name, *options = side.command.split()
-        return [sys.executable, "-m", "dr_engine.cli", name, subjects, *["--visits"] * len(visits), *visits, *options, "--format", "csv"]
+        return [
+            sys.executable,
+            "-m",
+            "dr_engine.cli",
+            name,
+            subjects,
+            *["--visits"] * len(visits),
+            *visits,
+            *options,
+            "--format",
+            "csv",
+        ]
     if side.in_r:
         package = side.job if side.job in ("mets", "riskRegression") else "survival"
         program, script, probe = "Rscript", "peers.R", ["-e", f"library(data.table); library({package})"]
@@ -49,7 +60,11 @@ def command_of(side: Ours | Peer, arguments: argparse.Namespace) -> list[object]
 def largest_gap(peer: Peer, ours: Run, theirs: Run) -> float:
     assert peer.compared
     method, quantity = peer.compared
-    rows = [row for row in csv.DictReader(io.StringIO(ours.output)) if row["quantity"] == quantity and method in ("", row["method"])]
+    rows = [
+        row
+        for row in csv.DictReader(io.StringIO(ours.output))
+        if row["quantity"] == quantity and method in ("", row["method"])
+    ]
     values = list(map(float, theirs.output.split()))
     # riskRegression reports its doubly robust estimate alone, which is the last of ours.
     return max(abs(float(row["estimate"]) - value) for row, value in zip(rows[-len(values) :], values, strict=True))
@@ -75,7 +90,12 @@ def measured(job: Job, arguments: argparse.Namespace) -> tuple[list[str], bool]:
     if job.gigabytes:
         targets.append((f"< {job.gigabytes:g} GB", ours.gigabytes < job.gigabytes))
     verdict = ", ".join(target if met else f"**{target} missed**" for target, met in targets)
-    ours_cells = [f"{job.ours.subjects:,}", f"{ours.seconds:.1f} s", f"{bare.seconds:.1f} s", f"{ours.gigabytes:.2f} GB"]
+    ours_cells = [
+        f"{job.ours.subjects:,}",
+        f"{ours.seconds:.1f} s",
+        f"{bare.seconds:.1f} s",
+        f"{ours.gigabytes:.2f} GB",
+    ]
     return [job.name, *ours_cells, name, *comparison, verdict, answers], agree
 
 
@@ -85,7 +105,9 @@ def main() -> None:
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(names)}; default: all")
     parser.add_argument("--rounds", type=int, default=5, help="runs of each command that takes under 30 s")
     parser.add_argument("--data", type=Path, default=ROOT / "out" / "workloads", help="where the workloads are kept")
-    parser.add_argument("--peers", type=Path, default=ROOT / ".venv-peers/bin/python", help="the Python that has the peers")
+    parser.add_argument(
+        "--peers", type=Path, default=ROOT / ".venv-peers/bin/python", help="the Python that has the peers"
+    )
     parser.add_argument("--write", action="store_true", help="put the table in docs/performance.md")
     arguments = parser.parse_args()
     if set(arguments.jobs) - set(names) or (arguments.write and arguments.jobs):

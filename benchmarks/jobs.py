@@ -57,17 +57,49 @@ MILLION = 10**6
 _COEFFICIENTS = ("cox", "coefficient")
 _COXPH = Peer("R coxph", "coxph", "registry", MILLION, _COEFFICIENTS)
 JOBS = [
-    Job("estimate", Ours(PREVENTION, "prevention", 7_832), Peer("R's three fits alone", "fits", "prevention", 7_832, rounds=1), 1 / 2),
-    Job("estimate-bootstrap", Ours(f"{PREVENTION} --bootstrap 200", "prevention", 7_832), Peer("200 rounds of those", "fits", "prevention", 7_832, rounds=200), 1 / 25),
+    Job(
+        "estimate",
+        Ours(PREVENTION, "prevention", 7_832),
+        Peer("R's three fits alone", "fits", "prevention", 7_832, rounds=1),
+        1 / 2,
+    ),
+    Job(
+        "estimate-bootstrap",
+        Ours(f"{PREVENTION} --bootstrap 200", "prevention", 7_832),
+        Peer("200 rounds of those", "fits", "prevention", 7_832, rounds=200),
+        1 / 25,
+    ),
     _scaling("estimate-large", f"{PREVENTION} --memory-limit 2GB", "prevention", MILLION, 12, 3),
-    Job("curve", Ours(CURVE, "registry", 10 * MILLION), Peer("lifelines", "lifelines", "registry", 10 * MILLION, ("km", "survival")), 1 / 3, 1),
+    Job(
+        "curve",
+        Ours(CURVE, "registry", 10 * MILLION),
+        Peer("lifelines", "lifelines", "registry", 10 * MILLION, ("km", "survival")),
+        1 / 3,
+        1,
+    ),
     Job("curve-large", Ours(f"{CURVE} --memory-limit 1GB", "registry", 100 * MILLION), gigabytes=1.5),
     Job("cox", Ours(COX, "registry", MILLION), _COXPH, 1 / 3),
     Job("cox-csv", Ours(COX, "registry", MILLION, "csv"), _COXPH),
-    Job("cox-rust", Ours(COX, "registry", MILLION), Peer("PyPI survival", "survival", "registry", MILLION, _COEFFICIENTS), 1),
-    Job("cox-truncated", Ours("cox --truncation window --model z", "truncated", MILLION), Peer("R coxph, untruncated", "coxph", "registry", MILLION), 1, 1.5),
+    Job(
+        "cox-rust",
+        Ours(COX, "registry", MILLION),
+        Peer("PyPI survival", "survival", "registry", MILLION, _COEFFICIENTS),
+        1,
+    ),
+    Job(
+        "cox-truncated",
+        Ours("cox --truncation window --model z", "truncated", MILLION),
+        Peer("R coxph, untruncated", "coxph", "registry", MILLION),
+        1,
+        1.5,
+    ),
     # riskRegression uses Efron's baseline jumps, and G(u-) in the augmentation; on tied days both differ a little.
-    Job("ate", Ours(ATE, "registry", 5_000), Peer("riskRegression", "riskRegression", "registry", 5_000, ("", "risk"), 5e-4), 1 / 50),
+    Job(
+        "ate",
+        Ours(ATE, "registry", 5_000),
+        Peer("riskRegression", "riskRegression", "registry", 5_000, ("", "risk"), 5e-4),
+        1 / 50,
+    ),
     Job("ate-million", Ours(ATE, "registry", MILLION), Peer("mets binregATE", "mets", "registry", MILLION), 1, 1.5),
     _scaling("ate-distinct", ATE, "distinct", 200_000, 15, None),
     _scaling("ate-large", f"{ATE} --memory-limit 2GB", "registry", 10 * MILLION, 12, 3),

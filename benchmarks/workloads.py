@@ -32,4 +32,10 @@ WORKLOADS: dict[str, Study] = {**STUDIES, "distinct": Registry(whole_days=False)
 
 if __name__ == "__main__":
     name, subjects, kind, folder = sys.argv[1:]
-    write_tables(WORKLOADS[name], {table: Path(folder) / f"{table}.{kind}" for table in ("subjects", "visits")}, int(subjects), 1, kind)
+    write_tables(
+        WORKLOADS[name],
+        {table: Path(folder) / f"{table}.{kind}" for table in ("subjects", "visits")},
+        int(subjects),
+        1,
+        kind,
+    )

@@ -34,7 +34,8 @@ def read_analysis_file(file: str | os.PathLike[str]) -> list[Job]:
     defaults, entries = _normalised(document.get("defaults", {}), "[defaults]"), document.get("analysis")
     if not isinstance(entries, list) or not entries:
         raise OptionError(f"{path.name} lists no analysis. Start each with a line [[analysis]].")
-    jobs, used = [], {"data"}
+    jobs: list[Job] = []
+    used = {"data"}
     for number, entry in enumerate(entries, 1):
         try:
             jobs.append(_job(_normalised(entry, "[[analysis]]"), defaults, path.parent, [job.name for job in jobs]))

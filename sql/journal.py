@@ -23,5 +23,8 @@ class Journal:
             self.warnings.append(message)
             logger.warning("%s", message)
 
+    def warn_unused(self, flag: str) -> None:
+        self.warn(f"{flag} is not used: no chosen method needs it, or nobody's follow-up ends that way.")
+
     def progress(self, task: str, done: int = 0, total: int | None = None) -> None:
         logger.debug("%s", task, extra={"progress": (task, done, total)})

@@ -46,7 +46,14 @@ def ate(data, covariates, tau, weights, efron=False):
         return np.column_stack([treatment[:, None] == levels[1:], w])
 
     fits = {
-        code: cox(design(a), time, status == code, weights, lambda t, c=code: (time > t) | ((time == t) & ((status == 0) | (c > 0))), efron)
+        code: cox(
+            design(a),
+            time,
+            status == code,
+            weights,
+            lambda t, c=code: (time > t) | ((time == t) & ((status == 0) | (c > 0))),
+            efron,
+        )
         for code in np.unique(status)
     }
 
@@ -61,7 +68,11 @@ def ate(data, covariates, tau, weights, efron=False):
         return odds / odds.sum(1, keepdims=True)
 
     received = a[:, None] == levels
-    e = chances(solve(lambda g: ((ones.T * weights) @ (received - chances(g))[:, 1:]).ravel(), ones.shape[1] * (len(levels) - 1)))
+    e = chances(
+        solve(
+            lambda g: ((ones.T * weights) @ (received - chances(g))[:, 1:]).ravel(), ones.shape[1] * (len(levels) - 1)
+        )
+    )
     lam = jumps(0, a)
     in_set = ((time[:, None] > grid) | ((time[:, None] == grid) & (status == 0)[:, None])) & (grid < tau)
     g = np.cumprod(1 - lam * in_set, 1)
@@ -80,7 +91,10 @@ def ate(data, covariates, tau, weights, efron=False):
 def truncated(z, time, window, weights, a0):
     """The IPW-SA coefficients, with Breslow's ties."""
     apart = time < window
-    hazard = {u: weights[apart & (window == u)].sum() / weights[(time < u) & (u <= window)].sum() for u in np.unique(window[apart])}
+    hazard = {
+        u: weights[apart & (window == u)].sum() / weights[(time < u) & (u <= window)].sum()
+        for u in np.unique(window[apart])
+    }
     chance = np.array([np.exp(-sum(h for u, h in hazard.items() if u <= x)) for x in time])
 
     def equations(beta):
@@ -123,11 +137,18 @@ def discrete(data, periods, reasons=((0,),), censoring_first=False, cap=np.inf):
         return (first * alive / (1 - first - second)).sum(-1)
 
     lost = c.any(1, keepdims=True) & ~at_risk
-    q = np.column_stack([risk(h1[:, j + (not censoring_first) :], h2[:, j + (not censoring_first) :]) for j in range(periods)])
+    q = np.column_stack(
+        [risk(h1[:, j + (not censoring_first) :], h2[:, j + (not censoring_first) :]) for j in range(periods)]
+    )
     return {
         "ipcw": risk(*((weight * each).sum(0) / (weight * at_risk).sum(0) for each in (y, other))),
         "gformula": risk(h1, h2).mean(),
-        "dr": risk(*((at_risk * (weight * (o - h) + h) + lost * h).sum(0) / (at_risk | lost).sum(0) for o, h in ((y, h1), (other, h2)))),
+        "dr": risk(
+            *(
+                (at_risk * (weight * (o - h) + h) + lost * h).sum(0) / (at_risk | lost).sum(0)
+                for o, h in ((y, h1), (other, h2))
+            )
+        ),
         "aipcw": (weight * y + summed * (c - lam) / pi * q).sum(1).mean(),
     }
 
@@ -138,13 +159,20 @@ def smart(rows, state, at, informative=(2,)):
     curves = {}
     for key, same in rows.groupby(["score", "region"]):
         curves[key] = [
-            (s, 1 - ((same.length == s) & (same.status == code)).sum() / ((same.length > s) | ((same.length == s) & (same.status != 1))).sum())
+            (
+                s,
+                1
+                - ((same.length == s) & (same.status == code)).sum()
+                / ((same.length > s) | ((same.length == s) & (same.status != 1))).sum(),
+            )
             for code in informative
             for s in same.length[same.status == code].unique()
         ]
 
     def k(sojourn, length, full):
-        return np.prod([drop for s, drop in curves[sojourn.score, sojourn.region] if s < length or (full and s == length)])
+        return np.prod(
+            [drop for s, drop in curves[sojourn.score, sojourn.region] if s < length or (full and s == length)]
+        )
 
     paths = []
     for _, subject in rows.groupby("id"):
@@ -152,11 +180,17 @@ def smart(rows, state, at, informative=(2,)):
             first = subject.start[subject.score == state].min()
             paths.append((first, list(subject[subject.start >= first].itertuples())))
     survival = 1.0
-    for t in sorted({path[-1].time - first for first, path in paths if path[-1].status == 1 and path[-1].time - first <= at}):
+    for t in sorted(
+        {path[-1].time - first for first, path in paths if path[-1].status == 1 and path[-1].time - first <= at}
+    ):
         failing = total = 0.0
         for first, path in paths:
             if path[-1].time - first >= t:
-                factors = [k(s, s.length, True) if s.time < first + t else k(s, first + t - s.start, False) for s in path if s.start < first + t]
+                factors = [
+                    k(s, s.length, True) if s.time < first + t else k(s, first + t - s.start, False)
+                    for s in path
+                    if s.start < first + t
+                ]
                 total += 1 / np.prod(factors)
                 failing += (path[-1].status == 1 and path[-1].time - first == t) / np.prod(factors)
         survival *= 1 - failing / total

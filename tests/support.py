@@ -89,16 +89,43 @@ def every_analysis():
         "estimate": (
             "estimate",
             patients.assign(**named),
-            visits | {"group": "trt", "period": 365, "at": [1825], "draws": 3, "truncate_weights": 0.99, "time_effect": "linear"}
-            | {"event_model": "age + log(bili)", "censoring_model": "sex + rcs(age, 3) + lag(platelet)", "missing": "drop"},
+            visits
+            | {
+                "group": "trt",
+                "period": 365,
+                "at": [1825],
+                "draws": 3,
+                "truncate_weights": 0.99,
+                "time_effect": "linear",
+            }
+            | {
+                "event_model": "age + log(bili)",
+                "censoring_model": "sex + rcs(age, 3) + lag(platelet)",
+                "missing": "drop",
+            },
         ),
         "curve": ("curve", mgus, {"group": "sex", "start": "entry", "at": [60, 120], "method": "km,aalen-johansen"}),
         "cox": ("cox", patients.assign(**named), visits | {"model": "age + log(bili) + strata(sex)", "robust": True}),
-        "truncated": ("cox", fixture("aids_transfusion"), {"time": "incubation", "truncation": "window", "model": "under60", "a0": 0.2}),
-        "ate": ("ate", fixture("registry_months"), {"treatment": "a", "covariates": "x1,strata(x3)", "at": [12, 24], "bands": True}),
+        "truncated": (
+            "cox",
+            fixture("aids_transfusion"),
+            {"time": "incubation", "truncation": "window", "model": "under60", "a0": 0.2},
+        ),
+        "ate": (
+            "ate",
+            fixture("registry_months"),
+            {"treatment": "a", "covariates": "x1,strata(x3)", "at": [12, 24], "bands": True},
+        ),
         "landmark": (
             "landmark",
             waitlist["subjects"],
-            {"visits": waitlist["visits"], "visit_time": "at", "state": "score", "informative": 2, "at": [7, 30], "method": "smart,ipcw,km,cox"},
+            {
+                "visits": waitlist["visits"],
+                "visit_time": "at",
+                "state": "score",
+                "informative": 2,
+                "at": [7, 30],
+                "method": "smart,ipcw,km,cox",
+            },
         ),
     }

@@ -25,7 +25,9 @@ def test_no_censoring_by_hand():
     Each w is half of the cohort, so the risks are (1/3 + 0)/2 and (1 + 1/3)/2. The weights are 4 and 4/3, so
     each level has an effective size of 8^2/(16 + 3 x 16/9) = 3.
     """
-    data = pd.DataFrame({"a": [1, 1, 1, 1, 0, 0, 0, 0], "w": [0, 1, 1, 1, 0, 0, 0, 1], "status": [1, 1, 0, 0, 1, 0, 0, 0]})
+    data = pd.DataFrame(
+        {"a": [1, 1, 1, 1, 0, 0, 0, 0], "w": [0, 1, 1, 1, 0, 0, 0, 1], "status": [1, 1, 0, 0, 1, 0, 0, 0]}
+    )
     result = ate(data.assign(time=5 - 4 * data.status), treatment="a", event_model="strata(a, w)", covariates="w", at=3)
     assert cells(result, "risk") == pytest.approx([1 / 6, 2 / 3] * 3)
     overlap, balance = result.diagnostics["overlap"], result.diagnostics["balance"]
@@ -40,7 +42,9 @@ def test_saturated_models_equal_aalen_johansen(registry, causes):
     result, wanted = ate(data, at=at, **SATURATED), curve(data, group="a", at=at, method="aalen-johansen")
     for method in ("gformula", "iptw", "aiptw"):
         for column in ("estimate", "std_error"):
-            assert cells(result, "risk", column, method=method) == pytest.approx(cells(wanted, "risk", column, term="1"), abs=1e-10)
+            assert cells(result, "risk", column, method=method) == pytest.approx(
+                cells(wanted, "risk", column, term="1"), abs=1e-10
+            )
 
 
 @pytest.mark.parametrize(("ties", "levels"), [("efron", 2), ("breslow", 3)])
@@ -74,13 +78,19 @@ def test_interpolation_matches_the_direct_sum(monkeypatch, whole_days, causes):
     monkeypatch.setattr(interpolation, "_FEWEST_TIMES", 10**9)
     direct = ate(data, **options)
     assert_same(interpolated, direct, 1e-8)
-    assert np.abs(rows - direct.weights().order_by("id").execute().filter(like="influence")).max().max() * len(data) < 1e-7
+    assert (
+        np.abs(rows - direct.weights().order_by("id").execute().filter(like="influence")).max().max() * len(data) < 1e-7
+    )
 
 
 def test_row_order_scale_splitting_and_resources_change_nothing(registry):
     options = {"treatment": "a", "at": [12, 24], "covariates": "x1,x2,strata(x3)", "bands": True}
     wanted = ate(registry, **options)
-    assert_same(ate(shuffled(registry).assign(x1=lambda d: 1e3 * d.x1 + 2e7), threads=1, memory_limit="100MB", **options), wanted, 1e-8)
+    assert_same(
+        ate(shuffled(registry).assign(x1=lambda d: 1e3 * d.x1 + 2e7), threads=1, memory_limit="100MB", **options),
+        wanted,
+        1e-8,
+    )
     assert_same(ate(split_rows(registry), start="start", **options), wanted)
 
 
@@ -105,7 +115,10 @@ def test_a_method_alone_gives_the_same(registry, method):
         assert cells(alone, "risk", column) == pytest.approx(cells(together, "risk", column, method=method))
 
 
-@pytest.mark.parametrize(("wrong", "misled"), [({"event_model": "a"}, "gformula"), ({"treatment_model": "1", "censoring_model": "1"}, "iptw")])
+@pytest.mark.parametrize(
+    ("wrong", "misled"),
+    [({"event_model": "a"}, "gformula"), ({"treatment_model": "1", "censoring_model": "1"}, "iptw")],
+)
 def test_aiptw_is_doubly_robust(wrong, misled):
     """The true difference at one year is -0.0278; at 150,000 subjects its standard error is 0.0015."""
     data = simulated("registry", 150_000)["subjects"]
@@ -116,7 +129,9 @@ def test_aiptw_is_doubly_robust(wrong, misled):
 
 def test_bands_lie_between_pointwise_and_bonferroni(registry):
     result = ate(registry, at=[6, 12, 18, 24], bands=True, method="aiptw", **MODELS)
-    width = (cells(result, "risk_difference_band", "upper") - cells(result, "risk_difference")) / cells(result, "risk_difference", "std_error")
+    width = (cells(result, "risk_difference_band", "upper") - cells(result, "risk_difference")) / cells(
+        result, "risk_difference", "std_error"
+    )
     assert width == pytest.approx(width[0]) and 2.1 < width[0] < 2.498
 
 
@@ -131,7 +146,14 @@ def test_an_event_and_a_censoring_tied_at_the_last_time():
 
 def test_staying_through_a_censoring_hazard_of_one_is_refused():
     x = np.linspace(0, 1, 200)
-    data = pd.DataFrame({"a": np.arange(200) % 2, "x": x, "time": np.where((x > 0.3) & (x < 1), 1, 2), "status": ((x < 0.1) | (x == 1)) * 1})
+    data = pd.DataFrame(
+        {
+            "a": np.arange(200) % 2,
+            "x": x,
+            "time": np.where((x > 0.3) & (x < 1), 1, 2),
+            "status": ((x < 0.1) | (x == 1)) * 1,
+        }
+    )
     with pytest.raises(EstimationError, match="last usable horizon is 1"):
         ate(data, treatment="a", censoring_model="x", at=2)
 
@@ -139,7 +161,9 @@ def test_staying_through_a_censoring_hazard_of_one_is_refused():
 def test_large_jumps_and_poor_overlap_are_reported_not_clipped():
     generator = np.random.default_rng(0)
     x = generator.normal(size=400)
-    data = pd.DataFrame({"x": x, "a": (3 * x > generator.logistic(size=400)) * 1, "time": np.ceil(generator.exponential(np.exp(-x)))})
+    data = pd.DataFrame(
+        {"x": x, "a": (3 * x > generator.logistic(size=400)) * 1, "time": np.ceil(generator.exponential(np.exp(-x)))}
+    )
     result = ate(data.assign(status=1), treatment="a", covariates="x", at=1)
     assert said(result, "hazard jump is above 1") and said(result, "outside [0, 1]") and said(result, "Overlap is poor")
 
@@ -156,3 +180,27 @@ def test_large_jumps_and_poor_overlap_are_reported_not_clipped():
 def test_refusals(registry, change, options, error, message):
     with pytest.raises(error, match=message):
         ate(registry.assign(**change), **MODELS | {"at": 12} | options)
+
+
+def test_a_stratum_is_not_extended_past_its_follow_up(registry):
+    short = (registry.x3 == 1) & (registry.time > 6)
+    data = registry.assign(time=registry.time.mask(short, 6), status=registry.status.mask(short, 0))
+    result = ate(data, treatment="a", event_model="a + strata(x3)", at=[6, 12])
+    assert np.isnan(cells(result, "risk", time=12)).tolist() == [True, True, False, False, True, True]
+    assert np.isfinite(cells(result, "risk", time=6)).all() and said(result, "ends at 6 in a stratum")
+
+
+def test_a_replicate_that_loses_a_treatments_stratum_fails():
+    data = pd.DataFrame({"a": [0] * 40 + [1] * 22, "s": [0, 1] * 20 + [0] * 20 + [1] * 2, "time": 1, "status": 1})
+    result = ate(data, treatment="a", event_model="strata(a, s)", method="gformula", at=1, bootstrap=40)
+    assert cells(result, "risk", "lower").tolist() == [1, 1] and said(result, "replicates failed")
+
+
+def test_rounding_error_is_neither_tested_nor_divided_by(registry):
+    all_fail = ate(registry.assign(status=1, time=registry.time % 5 + 1), at=5, **SATURATED)
+    assert (
+        not cells(all_fail, "risk_difference").any() and np.isnan(cells(all_fail, "risk_difference", "p_value")).all()
+    )
+    assert (cells(all_fail, "risk", "lower") == 1).all()
+    none_untreated = ate(registry.assign(status=registry.status * registry.a), at=12, **MODELS)
+    assert np.isnan(cells(none_untreated, "risk_ratio")).all() and said(none_untreated, "separation in a[1]")

@@ -45,9 +45,21 @@ def _cases():
         "estimate": ("estimate", harsh["subjects"], harsh["visits"], "risk", {"group": "arm", **visits, **models}),
         "curve": ("curve", registry, None, "risk", {"group": "a", "at": [6, 24]}),
         "cox": ("cox", fixture("mgus2").head(300), None, "coefficient", {"model": "age + strata(sex)", "cause": 2}),
-        "truncated": ("cox", aids, None, "coefficient", {"model": "under60", "time": "incubation", "truncation": "window", "a0": 0.2}),
+        "truncated": (
+            "cox",
+            aids,
+            None,
+            "coefficient",
+            {"model": "under60", "time": "incubation", "truncation": "window", "a0": 0.2},
+        ),
         "ate": ("ate", registry, None, "risk", {"treatment": "a", "covariates": "x1,x3", "at": [12, 24]}),
-        "landmark": ("landmark", waitlist["subjects"], waitlist["visits"], "survival", {"state": "score", "informative": 2, "at": 20, "method": "km,ipcw,smart,cox", **visits}),
+        "landmark": (
+            "landmark",
+            waitlist["subjects"],
+            waitlist["visits"],
+            "survival",
+            {"state": "score", "informative": 2, "at": 20, "method": "km,ipcw,smart,cox", **visits},
+        ),
     }
 
 
@@ -70,7 +82,10 @@ def test_replicates_equal_refits_on_the_resampled_cohort(name):
 def test_with_simulation_the_bootstrap_agrees_with_the_influence_function(harsh):
     subjects, options = harsh
     options |= {"covariates": "v,I(marker < 0)", "method": "aipcw", "draws": 4}
-    analytic, resampled = dr_engine.estimate(subjects, **options), dr_engine.estimate(subjects, bootstrap=400, **options)
+    analytic, resampled = (
+        dr_engine.estimate(subjects, **options),
+        dr_engine.estimate(subjects, bootstrap=400, **options),
+    )
     assert cells(resampled, "risk") == pytest.approx(cells(analytic, "risk"), abs=1e-12)
     assert cells(resampled, "risk", "std_error") == pytest.approx(cells(analytic, "risk", "std_error"), rel=0.13)
 
@@ -90,7 +105,9 @@ def test_without_an_id_row_order_changes_nothing_but_the_seed_does(lung):
     options = LUNG | {"model": "age + sex", "bootstrap": 10}
     result = dr_engine.cox(lung, **options)
     assert_same(dr_engine.cox(shuffled(lung), **options), result)
-    assert (cells(dr_engine.cox(lung, seed=2, **options), "coefficient", "lower") != cells(result, "coefficient", "lower")).all()
+    assert (
+        cells(dr_engine.cox(lung, seed=2, **options), "coefficient", "lower") != cells(result, "coefficient", "lower")
+    ).all()
 
 
 def test_percentiles_are_the_order_statistics_of_the_defined_replicates():
@@ -98,3 +115,16 @@ def test_percentiles_are_the_order_statistics_of_the_defined_replicates():
     replicates = np.concatenate([np.arange(1.0, 200), [np.nan] * 20])[:, None]
     found = percentile(np.array([100.0]), replicates, 0.95)
     assert [found.lower[0], found.upper[0]] == pytest.approx([5, 195])
+
+
+def test_the_p_value_agrees_with_the_interval_when_replicates_are_infinite():
+    """Of 199 ratios, 9 are at most 1, so p = 2 (9 + 1)/200, and the 90% interval starts just past 1."""
+    replicates = np.concatenate([np.linspace(0.2, 1, 9), np.linspace(1.01, 9, 120), [np.inf] * 70])[:, None]
+    found = percentile(np.array([5.0]), replicates, 0.9, "log", test=True)
+    assert [found.p_value[0], found.lower[0]] == pytest.approx([0.1, 1.01]) and np.isnan(found.std_error[0])
+
+
+def test_losing_the_reference_level_fails_its_whole_term(lung):
+    data = lung.assign(g=["a"] * 2 + ["b", "c"] * 113)
+    failed = dr_engine.cox(data, model="g + age", bootstrap=40, **LUNG).diagnostics["failed_replicates"]
+    assert failed.term.tolist() == ["g[b]", "g[c]"] and failed.failed.nunique() == 1

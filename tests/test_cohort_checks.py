@@ -8,7 +8,9 @@ from support import assert_same, cells, said
 from dr_engine import DataError, FormulaError, OptionError, cox, curve, estimate
 
 PEOPLE = pd.DataFrame({"id": [11, 12, 13, 14], "time": [1.0, 2, 3, 4], "status": [1, 0, 1, 0], "x": [1.0, 5, 2, 3]})
-ROWS = pd.DataFrame({"id": [1, 1, 2, 2], "start": [0.0, 2, 0, 1], "time": [2.0, 3, 1, 4], "status": [0, 1, 0, 0], "x": [1.0, 2, 3, 4]})
+ROWS = pd.DataFrame(
+    {"id": [1, 1, 2, 2], "start": [0.0, 2, 0, 1], "time": [2.0, 3, 1, 4], "status": [0, 1, 0, 0], "x": [1.0, 2, 3, 4]}
+)
 VISITS = pd.DataFrame({"id": [11, 12, 13, 14, 14], "at": [0.0, 0, 0, 0, 2], "z": [1.0, 2, 3, 4, 5]})
 
 
@@ -22,7 +24,10 @@ def changed(frame, row, **values):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (PEOPLE.rename(columns={"time": "tiem"}), r"no column 'time' \(--time\).*Did you mean 'tiem'.*id, tiem, status, x"),
+        (
+            PEOPLE.rename(columns={"time": "tiem"}),
+            r"no column 'time' \(--time\).*Did you mean 'tiem'.*id, tiem, status, x",
+        ),
         (changed(PEOPLE, 1, x=np.nan), r"'x' has missing values: 1 subject \(for example subject 12\).*--missing drop"),
         (changed(PEOPLE, 1, status=np.nan), "'status' has missing values"),
         (changed(PEOPLE, 1, id=np.nan), "'id' is missing in 1 row"),
@@ -43,7 +48,9 @@ def changed(frame, row, **values):
 @pytest.mark.parametrize("analysis", ["estimate", "curve"])
 def test_faulty_subjects(data, message, analysis):
     with pytest.raises(DataError, match=message):
-        estimate(data, at=2, covariates="x") if analysis == "estimate" else curve(data, weights="x", weight_type="sampling")
+        estimate(data, at=2, covariates="x") if analysis == "estimate" else curve(
+            data, weights="x", weight_type="sampling"
+        )
 
 
 @pytest.mark.parametrize(
@@ -53,7 +60,7 @@ def test_faulty_subjects(data, message, analysis):
         (pd.concat([ROWS, ROWS.tail(1)]), r"overlap: 1 subject \(for example subject 2\)"),
         (changed(ROWS, 3, start=2), r"leave a gap: 1 subject \(for example subject 2\)"),
         (changed(ROWS, 2, start=0.5), "`estimate` cannot handle delayed entry.*subject 2"),
-        (changed(ROWS, 0, status=1), "an event before the subject's last row"),
+        (changed(ROWS, 0, status=1), "an event, or an informative censoring, before the subject's last row"),
         (changed(ROWS, 0, x=np.nan), "'x' has no measurement at baseline: 1 subject"),
     ],
 )
@@ -88,7 +95,11 @@ def test_repeated_and_partial_visits_are_merged_and_strangers_counted():
 
 def test_dropping_takes_whole_subjects_and_counts_them():
     result = curve(changed(ROWS, 3, status=np.nan), start="start", missing="drop", at=1)
-    assert result.diagnostics["cohort"].to_numpy().tolist() == [["Subjects read", 2], ["Dropped for missing values", 1], ["Subjects analysed", 1]]
+    assert result.diagnostics["cohort"].to_numpy().tolist() == [
+        ["Subjects read", 2],
+        ["Dropped for missing values", 1],
+        ["Subjects analysed", 1],
+    ]
     assert cells(result, "at_risk") == 1 and said(result, "Dropped 1 subject")
     assert cells(curve(changed(PEOPLE, 0, time=np.nan), missing="drop", at=3), "survival") == 0.5
 
@@ -103,7 +114,12 @@ def test_every_status_code_is_accounted_for():
 
 @pytest.mark.parametrize(
     ("status", "options"),
-    [([True, False] * 2, {}), (["TRUE", "FALSE"] * 2, {}), (["Died", "Lost"] * 2, {"cause": "died", "censored": "Lost"}), ([1.0, 0.0] * 2, {"cause": True})],
+    [
+        ([True, False] * 2, {}),
+        (["TRUE", "FALSE"] * 2, {}),
+        (["Died", "Lost"] * 2, {"cause": "died", "censored": "Lost"}),
+        ([1.0, 0.0] * 2, {"cause": True}),
+    ],
 )
 def test_status_as_text_or_booleans(status, options):
     assert_same(curve(PEOPLE.assign(status=status), **options), curve(PEOPLE))
@@ -111,10 +127,20 @@ def test_status_as_text_or_booleans(status, options):
 
 @pytest.mark.parametrize(
     ("where", "kept"),
-    [("x > 1.5", 3), ("x >= 2 & sex == 'f'", 1), ('sex in ["m"] or not (id != 11)', 3), ("1 < x < 5", 2), ("seen < '2020-01-03'", 2), ("flag", 1), ("log(x) > 1", 2)],
+    [
+        ("x > 1.5", 3),
+        ("x >= 2 & sex == 'f'", 1),
+        ('sex in ["m"] or not (id != 11)', 3),
+        ("1 < x < 5", 2),
+        ("seen < '2020-01-03'", 2),
+        ("flag", 1),
+        ("log(x) > 1", 2),
+    ],
 )
 def test_where_selects_the_cohort(where, kept):
-    data = PEOPLE.assign(sex=list("fmfm"), seen=pd.date_range("2020-01-01", periods=4), flag=[True, False, False, False])
+    data = PEOPLE.assign(
+        sex=list("fmfm"), seen=pd.date_range("2020-01-01", periods=4), flag=[True, False, False, False]
+    )
     counts = dict(curve(data, where=where).diagnostics["cohort"].to_numpy().tolist())
     assert (counts["Subjects analysed"], counts["Excluded by --where"]) == (kept, 4 - kept)
 
@@ -138,3 +164,22 @@ def test_an_identifier_as_a_factor_or_group_is_refused():
         curve(data, group="id")
     with pytest.raises(FormulaError, match="limit of 1,000 design columns"):
         cox(data.assign(a=data.id % 40, b=data.id % 41), model="C(a):C(b)")
+
+
+def test_a_dropped_subjects_level_is_not_the_reference(lung):
+    lung = lung.assign(id=lung.index, g=["a"] + ["b", "c"] * 113 + ["b"], z=[np.nan, *lung.age[1:]])
+    options = {"cause": 2, "censored": 1, "model": "g + z"}
+    apart = cox(
+        lung.drop(columns=["g", "z"]),
+        visits=lung[["id", "g", "z"]].assign(at=0),
+        visit_time="at",
+        missing="drop",
+        **options,
+    )
+    assert_same(apart, cox(lung[1:], **options))
+
+
+def test_several_codes_on_earlier_rows_are_pointed_out():
+    assert said(
+        curve(ROWS.assign(status=[2, 1, 0, 0]), start="start", censored=[0, 2]), "only the last row's code counts"
+    )

@@ -30,7 +30,9 @@ def test_results_go_to_stdout_and_all_else_to_stderr():
 
 def test_the_table_is_headed_by_how_the_data_was_read():
     text = " ".join(command("estimate", *LUNG, "--period", "600", "--at", "600", "--covariates", "age").stdout.split())
-    assert "Subjects analysed 228 Person-periods 228 Status 1 63 read as censored Status 2 165 read as the event" in text
+    assert (
+        "Subjects analysed 228 Person-periods 228 Status 1 63 read as censored Status 2 165 read as the event" in text
+    )
     assert "Model: event age + step time effect" in text
 
 
@@ -63,7 +65,9 @@ def test_a_terminal_gets_a_progress_bar():
 
 @pytest.mark.parametrize("words", [["--help"], ["estimate", "--help"]])
 def test_help_imports_nothing_heavy(words):
-    run = subprocess.run([sys.executable, "-X", "importtime", *COMMAND[1:], *words], capture_output=True, text=True, check=True)
+    run = subprocess.run(
+        [sys.executable, "-X", "importtime", *COMMAND[1:], *words], capture_output=True, text=True, check=True
+    )
     imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in run.stderr.splitlines()}
     assert "typer" in imported and not imported & {"ibis", "pandas", "statsmodels", "numpy", "duckdb"}
 
@@ -93,7 +97,9 @@ def test_true_values(study, published):
 def test_simulate_is_seeded_and_spares_other_files(tmp_path, monkeypatch):
     monkeypatch.setattr("dr_engine.studies.writing._SUBJECTS_AT_ONCE", 100)
     for folder, kind in (("a", "csv"), ("b", "parquet"), ("a", "csv")):
-        dr_engine.simulate("prevention" if folder == "b" else "trial", output=tmp_path / folder, subjects=250, format=kind)
+        dr_engine.simulate(
+            "prevention" if folder == "b" else "trial", output=tmp_path / folder, subjects=250, format=kind
+        )
     assert pd.read_parquet(tmp_path / "b" / "subjects.parquet").id.tolist() == list(range(1, 251))
     dr_engine.simulate("trial", output=tmp_path / "c", subjects=250)
     assert (tmp_path / "a" / "visits.csv").read_bytes() == (tmp_path / "c" / "visits.csv").read_bytes()
@@ -116,7 +122,10 @@ def test_a_version_1_file_runs_with_paths_relative_to_it(tmp_path, lung):
         '[[analysis]]\nname = "adjusted"\ncommand = "cox"\nmodel = "age + sex"\nmemory-limit = "1GB"\n',
     )
     results = dr_engine.run(file)
-    assert list(results) == ["curve", "adjusted"] and json.loads((tmp_path / "curve.json").read_text())["analysis"] == "curve"
+    assert (
+        list(results) == ["curve", "adjusted"]
+        and json.loads((tmp_path / "curve.json").read_text())["analysis"] == "curve"
+    )
     assert cells(results["adjusted"], "coefficient", term="age") == pytest.approx(0.01704533185)  # R's coxph
 
 
@@ -149,7 +158,9 @@ def test_a_secret_from_the_environment_is_escaped(tmp_path, monkeypatch):
     assert read_analysis_file(file)[0].data == "postgresql://me:p%40ss%2Fword@localhost/db"
 
 
-@pytest.mark.parametrize("url", ["postgresql://me:hun@ter2@localhost/db", "postgres://localhost/db?user=me&password=hun%40ter2"])
+@pytest.mark.parametrize(
+    "url", ["postgresql://me:hun@ter2@localhost/db", "postgres://localhost/db?user=me&password=hun%40ter2"]
+)
 def test_passwords_are_starred_out(url):
     assert "hun" not in redacted(url) and "localhost/db" in redacted(url)
     assert "ter2" not in scrubbed("bad password hun@ter2 for host ter2@localhost", url).replace("ter2@localhost", "")

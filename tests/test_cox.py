@@ -60,14 +60,21 @@ def test_rows_and_delayed_entry_match_r():
 @pytest.mark.parametrize("robust", [False, True])
 def test_frequency_weights_equal_repeated_rows(lung, robust):
     lung, options = lung.assign(k=1 + lung.index % 3), LUNG | {"model": "age + sex", "robust": robust}
-    assert_same(cox(lung, weights="k", weight_type="frequency", **options), cox(lung.loc[lung.index.repeat(lung.k)], **options))
+    assert_same(
+        cox(lung, weights="k", weight_type="frequency", **options), cox(lung.loc[lung.index.repeat(lung.k)], **options)
+    )
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_the_robust_variance_matches_nudged_case_weights(ties):
     data = fixture("registry_months").head(50).assign(start=lambda d: d.time // 3)
     x, time, start = data[["x1", "x2"]].to_numpy(), data.time.to_numpy(), data.start.to_numpy()
-    fit = lambda w: dense.cox(x, time, data.status.to_numpy() > 0, w, lambda t: (start < t) & (time >= t), ties == "efron")[0]  # noqa: E731
+
+    def fit(w):
+        return dense.cox(x, time, data.status.to_numpy() > 0, w, lambda t: (start < t) & (time >= t), ties == "efron")[
+            0
+        ]
+
     result = cox(split_rows(data), start="start", model="x1 + x2", cause=[1, 2], ties=ties, robust=True)
     assert both(result) == pytest.approx([*fit(np.ones(50)), *np.linalg.norm(nudged(fit, 50), axis=0)], rel=1e-6)
 
@@ -75,7 +82,10 @@ def test_the_robust_variance_matches_nudged_case_weights(ties):
 def test_visits_rows_and_split_rows_agree(pbc):
     patients, visits = pbc
     options = {"time": "futime", "cause": 2, "model": "rcs(age, 3) + log(bili) + strata(edema)", "robust": True}
-    wanted, rows = cox(patients, visits=shuffled(visits), visit_time="day", **options), as_rows(patients, visits, "futime", "day")
+    wanted, rows = (
+        cox(patients, visits=shuffled(visits), visit_time="day", **options),
+        as_rows(patients, visits, "futime", "day"),
+    )
     assert_same(cox(rows, start="start", **options), wanted)
     assert_same(cox(split_rows(rows, "futime"), start="start", memory_limit="100MB", threads=1, **options), wanted)
 
@@ -89,7 +99,14 @@ def test_an_event_at_time_zero_counts_with_visits():
 def test_many_small_strata_match_the_matched_pairs_formula():
     """In pairs, the hazard ratio is the ratio of discordant pairs: 700 where the exposed fails first, 300 not."""
     first = np.arange(1_000) < 700
-    data = pd.DataFrame({"pair": [f"p{i}" for i in range(1_000)] * 2, "x": [1] * 1_000 + [0] * 1_000, "time": [*(2 - first), *(1 + first)], "status": 1})
+    data = pd.DataFrame(
+        {
+            "pair": [f"p{i}" for i in range(1_000)] * 2,
+            "x": [1] * 1_000 + [0] * 1_000,
+            "time": [*(2 - first), *(1 + first)],
+            "status": 1,
+        }
+    )
     assert both(cox(data, model="x + strata(pair)")) == pytest.approx([np.log(7 / 3), (1 / 700 + 1 / 300) ** 0.5])
 
 
@@ -100,11 +117,15 @@ def test_a_huge_covariate_does_not_overflow(lung):
 
 
 def test_infinite_empty_and_aliased_terms_are_each_reported(lung):
-    lung = lung.assign(spared=(lung.status == 1) & (lung.index % 2 == 0), double=2 * lung.age, old=np.where(lung.age > 70, "y", "n"))
+    lung = lung.assign(
+        spared=(lung.status == 1) & (lung.index % 2 == 0), double=2 * lung.age, old=np.where(lung.age > 70, "y", "n")
+    )
     lung = lung.query("not (old == 'y' and sex == 2)")
     result = cox(lung, model="age + double + spared + old * C(sex)", **LUNG)
     assert said(result, "separation in spared") and said(result, "dropped double, old[y]:C(sex)[2] as aliased")
-    assert np.isnan(cells(result, "coefficient", term="double")) and np.isnan(cells(result, "coefficient", "lower", term="spared"))
+    assert np.isnan(cells(result, "coefficient", term="double")) and np.isnan(
+        cells(result, "coefficient", "lower", term="spared")
+    )
     without = cox(lung[~lung.spared], model="age + old + C(sex)", **LUNG)
     assert cells(result, "coefficient", term="age") == pytest.approx(cells(without, "coefficient", term="age"))
 
@@ -186,3 +207,19 @@ def test_kendalls_tau_matches_the_sum_over_pairs():
 def test_refusals(change, options, error, message):
     with pytest.raises(error, match=message):
         cox(fixture("aids_transfusion").assign(**change), **AIDS | {"model": "age"} | options)
+
+
+def test_a_trend_common_to_all_changes_nothing_or_is_refused(pbc):
+    rows = as_rows(pbc[0], pbc[1].assign(day=pbc[1].day // 365 * 365).drop_duplicates(["id", "day"]), "futime", "day")
+    years = pd.DataFrame([(i, day) for i in pbc[0].id for day in range(0, 5_500, 365)], columns=["id", "day"])
+    rows = as_rows(
+        pbc[0],
+        years.merge(rows[["id", "start", "bili"]].rename(columns={"start": "day"}), how="left").ffill(),
+        "futime",
+        "day",
+    )
+    options = {"start": "start", "time": "futime", "cause": 2}
+    wanted = both(cox(rows, model="log(bili)", **options))
+    assert both(cox(rows, model="I(log(bili) + start / 500)", **options)) == pytest.approx(wanted)
+    with pytest.raises(EstimationError, match="Subtract a covariate's trend"):
+        cox(rows, model="I(log(bili) + start / 50)", **options)

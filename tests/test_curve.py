@@ -57,9 +57,13 @@ def test_intervals_match_r(lung, scale):
 
 def test_summaries_match_r(lung):
     result = curve(lung, at=AT, quantiles=[0.25, 0.75], **LUNG)
-    assert [*cells(result, "cumulative_hazard"), *cells(result, "cumulative_hazard", "std_error")] == pytest.approx(R["nelson_aalen"])
+    assert [*cells(result, "cumulative_hazard"), *cells(result, "cumulative_hazard", "std_error")] == pytest.approx(
+        R["nelson_aalen"]
+    )
     assert [x for name in ("at_risk", "events", "censored") for x in cells(result, name)] == R["numbers"]
-    assert [x for c in ("estimate", "lower", "upper") for q in ("median", "quantile") for x in cells(result, q, c)] == R["quantiles"]
+    assert [
+        x for c in ("estimate", "lower", "upper") for q in ("median", "quantile") for x in cells(result, q, c)
+    ] == R["quantiles"]
 
 
 def test_sampling_weights_and_the_stratified_test_match_r(lung):
@@ -87,19 +91,38 @@ def test_sampling_variances_match_nudged_case_weights(start):
         t, weight = np.arange(1, 7)[:, None], w * case_weights
         h1, h2 = (((time == t) & (status == code)) @ weight / (((entry < t) & (time >= t)) @ weight) for code in (1, 2))
         km = np.cumprod(1 - h1)
-        return np.array([h1 @ np.append(1, np.cumprod(1 - h1 - h2)[:-1]), km[-1], h1.sum(), 1 + km[:-1].sum(), km[1:-1].sum() / km[1]])
+        return np.array(
+            [
+                h1 @ np.append(1, np.cumprod(1 - h1 - h2)[:-1]),
+                km[-1],
+                h1.sum(),
+                1 + km[:-1].sum(),
+                km[1:-1].sum() / km[1],
+            ]
+        )
 
     data = pd.DataFrame({"entry": entry, "time": time, "status": status, "w": w})
     result = curve(data, start=start, at=[2, 6], weights="w", weight_type="sampling", method="km,aalen-johansen")
-    rows = [("risk", {"term": "1", "time": 6}), ("survival", {"method": "km", "time": 6}), ("cumulative_hazard", {"term": "", "time": 6}), ("rmst", {"time": 6}), ("mean_residual_life", {})]
+    rows = [
+        ("risk", {"term": "1", "time": 6}),
+        ("survival", {"method": "km", "time": 6}),
+        ("cumulative_hazard", {"term": "", "time": 6}),
+        ("rmst", {"time": 6}),
+        ("mean_residual_life", {}),
+    ]
     for column, wanted in (("estimate", values(1)), ("std_error", np.linalg.norm(nudged(values, 40), axis=0))):
-        assert [cells(result, quantity, column, **labels)[0] for quantity, labels in rows] == pytest.approx(wanted, rel=1e-6)
+        assert [cells(result, quantity, column, **labels)[0] for quantity, labels in rows] == pytest.approx(
+            wanted, rel=1e-6
+        )
 
 
 def test_frequency_weights_equal_repeated_rows(lung):
     lung = lung.assign(k=lung.index % 4)
     options = LUNG | {"group": "sex", "at": AT[:2]}
-    assert_same(curve(lung, weights="k", weight_type="frequency", **options), curve(lung.loc[lung.index.repeat(lung.k)], **options))
+    assert_same(
+        curve(lung, weights="k", weight_type="frequency", **options),
+        curve(lung.loc[lung.index.repeat(lung.k)], **options),
+    )
 
 
 def test_life_tables_from_subjects_and_from_counts():
@@ -107,7 +130,12 @@ def test_life_tables_from_subjects_and_from_counts():
     survival = [9 / 13, 9 / 13 * 5 / 7, 0]
     counts = pd.DataFrame({"time": [4, 8, 12], "d": [2, 1, 2], "c": [1, 1, 0], "n": [7, 4, 2]})
     from_counts = curve(shuffled(counts), events="d", withdrawals="c", entering="n")
-    for result in (curve(SEVEN, intervals=4), curve(SEVEN, intervals=[0, 4, 8, 12]), from_counts, curve(counts, events="d", withdrawals="c")):
+    for result in (
+        curve(SEVEN, intervals=4),
+        curve(SEVEN, intervals=[0, 4, 8, 12]),
+        from_counts,
+        curve(counts, events="d", withdrawals="c"),
+    ):
         assert cells(result, "survival") == pytest.approx(survival)
         assert cells(result, "survival", "std_error")[0] == pytest.approx((9 / 13 * 4 / 13 / 6.5) ** 0.5)
         assert cells(result, "at_risk").tolist() == [7, 4, 2]
@@ -162,7 +190,9 @@ def test_times_equal_up_to_rounding_are_one_time():
     assert cells(curve(pd.DataFrame({"time": [0.1 + 0.2, 1], "status": [1, 0]}), at=0.3), "survival") == 0.5
 
 
-@pytest.mark.parametrize("options", [{}, {"at": [60, 120], "bootstrap": 5}, {"at": 60, "weights": "age", "weight_type": "sampling"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"at": [60, 120], "bootstrap": 5}, {"at": 60, "weights": "age", "weight_type": "sampling"}]
+)
 def test_splitting_and_shuffling_rows_changes_nothing(options):
     mgus = fixture("mgus2").assign(start=lambda m: np.minimum(m.time - 0.5, m.id % 5))
     options = options | {"start": "start", "group": "sex", "method": "km,aalen-johansen"}
@@ -171,7 +201,9 @@ def test_splitting_and_shuffling_rows_changes_nothing(options):
 
 def test_a_group_can_change_over_time():
     """Subject 1 is in a until 2. At 3, group b has subjects 1 and 3, and 3 dies."""
-    rows = pd.DataFrame({"id": [1, 1, 2, 3], "start": [0, 2, 0, 0], "time": [2, 5, 1, 3], "status": [0, 0, 1, 1], "g": list("abab")})
+    rows = pd.DataFrame(
+        {"id": [1, 1, 2, 3], "start": [0, 2, 0, 0], "time": [2, 5, 1, 3], "status": [0, 0, 1, 1], "g": list("abab")}
+    )
     result = curve(rows, start="start", group="g", at=[2, 3])
     assert cells(result, "survival") == pytest.approx([1 / 2, np.nan, 1, 1 / 2], nan_ok=True)
 
@@ -181,7 +213,9 @@ def test_contrasts_of_restricted_means(lung):
     (men, women), errors = cells(result, "rmst"), cells(result, "rmst", "std_error")
     assert cells(result, "rmst_difference", group="1 vs 2") == pytest.approx(men - women)
     assert cells(result, "rmst_difference", "std_error") == pytest.approx(np.hypot(*errors))
-    assert cells(result, "rmst_ratio", "upper") == pytest.approx(men / women * np.exp(1.959964 * np.hypot(*errors / [men, women])))
+    assert cells(result, "rmst_ratio", "upper") == pytest.approx(
+        men / women * np.exp(1.959964 * np.hypot(*errors / [men, women]))
+    )
 
 
 def test_km_warns_when_events_compete():
@@ -204,6 +238,7 @@ def test_people_see_a_short_grid_of_the_whole_curve(lung):
         ({"method": "life-table"}, OptionError, "--intervals go together"),
         ({"intervals": 100, "at": 150}, OptionError, "not the end of a life-table interval"),
         ({"bootstrap": 10}, OptionError, "--bootstrap needs --at"),
+        ({"from_time": 50, "horizon": 40}, OptionError, "cannot be before --from-time"),
         ({"from_time": 5_000}, dr_engine.EstimationError, "Nobody is at risk"),
     ],
 )

@@ -6,8 +6,12 @@ from support import assert_same, cells, said
 
 from dr_engine import DataError, cox, curve
 
-DAYS = pd.DataFrame({"id": range(5), "start": [0, 10, 0, 40, 0], "time": [45, 400, 800, 1461, 30_000], "status": [1, 1, 0, 1, 0]})
-ORIGIN = pd.to_datetime(["1899-12-31", "1968-02-29", "2000-02-01", "2015-01-31", "2020-03-04"]).to_series(index=DAYS.index)
+DAYS = pd.DataFrame(
+    {"id": range(5), "start": [0, 10, 0, 40, 0], "time": [45, 400, 800, 1461, 30_000], "status": [1, 1, 0, 1, 0]}
+)
+ORIGIN = pd.to_datetime(["1899-12-31", "1968-02-29", "2000-02-01", "2015-01-31", "2020-03-04"]).to_series(
+    index=DAYS.index
+)
 DATED = DAYS.assign(born=ORIGIN, **{name: ORIGIN + pd.to_timedelta(DAYS[name], "D") for name in ("start", "time")})
 SPELLINGS = ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d%b%Y", "%d-%b-%Y", "%B %d, %Y", "%Y%m%d", "%Y/%m/%d"]
 TIMESTAMPS = ["%Y-%m-%dT%H:%M:%S.%fZ", "%d%b%Y:%H:%M:%S", "%m/%d/%Y %I:%M %p", "%Y-%m-%d %H:%M:%S+01:00"]
@@ -21,7 +25,12 @@ def test_dates_as_text(tmp_path, spelling):
 
 @pytest.mark.parametrize(
     "convert",
-    [lambda c: c, lambda c: c.dt.date, lambda c: c.dt.tz_localize("UTC"), lambda c: c.dt.strftime("%Y%m%d").astype(float)],
+    [
+        lambda c: c,
+        lambda c: c.dt.date,
+        lambda c: c.dt.tz_localize("UTC"),
+        lambda c: c.dt.strftime("%Y%m%d").astype(float),
+    ],
     ids=["timestamp", "date", "zoned", "number"],
 )
 def test_typed_dates_mix_with_text(convert):
@@ -69,7 +78,9 @@ def test_the_closing_date_ends_open_follow_up():
 
 
 def test_visits_before_baseline_count_and_those_after_exit_do_not():
-    visits = pd.DataFrame({"id": [0, 0, 1, 2, 3, 4, 4, 0], "at": [-90, -5, 0, 0, -1, 0, 50, 46], "x": [9, 1, 0, 1, 0, 0, 1, 7]})
+    visits = pd.DataFrame(
+        {"id": [0, 0, 1, 2, 3, 4, 4, 0], "at": [-90, -5, 0, 0, -1, 0, 50, 46], "x": [9, 1, 0, 1, 0, 0, 1, 7]}
+    )
     dated = visits.assign(at=(ORIGIN[visits.id].to_numpy() + pd.to_timedelta(visits["at"], "D")).dt.strftime("%d%b%Y"))
     result = cox(DATED, visits=dated, visit_time="at", origin="born", model="x")
     assert_same(result, cox(DAYS, visits=visits[1:7].assign(at=lambda v: v["at"].clip(0)), visit_time="at", model="x"))

@@ -30,7 +30,11 @@ def test_rescaled_covariates_threads_and_memory_change_nothing(harsh):
     options |= {"covariates": "v,marker", "bootstrap": 3, "draws": 3}
     wanted = dr_engine.estimate(subjects, **options)
     options["visits"] = options["visits"].assign(marker=lambda v: 1e4 * v.marker + 20150131)
-    assert_same(dr_engine.estimate(subjects.assign(v=subjects.v / 1e6), threads=1, memory_limit="100MB", **options), wanted, 1e-8)
+    assert_same(
+        dr_engine.estimate(subjects.assign(v=subjects.v / 1e6), threads=1, memory_limit="100MB", **options),
+        wanted,
+        1e-8,
+    )
 
 
 def test_the_size_of_blocks_and_batches_changes_nothing(harsh, monkeypatch):
@@ -63,7 +67,14 @@ def test_the_size_of_blocks_and_batches_changes_nothing(harsh, monkeypatch):
 )
 def test_each_option_moves_the_estimates_that_depend_on_it_and_no_other(change, moved):
     data = simulated("harsh-competing", 800)
-    options = {"visits": data["visits"], "visit_time": "at", "group": "arm", "at": 5, "covariates": "v,marker", "draws": 2}
+    options = {
+        "visits": data["visits"],
+        "visit_time": "at",
+        "group": "arm",
+        "at": 5,
+        "covariates": "v,marker",
+        "draws": 2,
+    }
     before, after = (dr_engine.estimate(data["subjects"], **each) for each in (options, options | change))
     gaps = {m: np.abs(cells(before, "risk", method=m) - cells(after, "risk", method=m)).max() for m in METHODS}
     assert {method for method, gap in gaps.items() if gap > 1e-12} == moved
@@ -106,12 +117,16 @@ def test_beyond_follow_up_is_empty_unless_all_have_failed():
 
 def test_exit_at_time_zero_is_in_the_first_period_and_rounding_stays_on_the_grid():
     data = pd.DataFrame({"time": [0, 0.1 + 0.2, 0.4, 0.4], "status": [1, 1, 0, 0]})
-    assert cells(dr_engine.estimate(data, period=0.1, at=[0.1, 0.3], method="km"), "risk") == pytest.approx([1 / 4, 2 / 4])
+    assert cells(dr_engine.estimate(data, period=0.1, at=[0.1, 0.3], method="km"), "risk") == pytest.approx(
+        [1 / 4, 2 / 4]
+    )
 
 
 def test_a_value_applies_from_the_first_period_that_starts_at_or_after_it():
     subjects = pd.DataFrame({"id": [1, 2], "time": [40, 15], "status": [1, 0]})
-    visits = pd.DataFrame({"id": [1, 1, 1, 1, 1, 1, 2, 2], "at": [-9, -2, 10, 11, 19, 25, 0, 15], "x": [1, 2, 3, 4, 5, None, 7, 8]})
+    visits = pd.DataFrame(
+        {"id": [1, 1, 1, 1, 1, 1, 2, 2], "at": [-9, -2, 10, 11, 19, 25, 0, 15], "x": [1, 2, 3, 4, 5, None, 7, 8]}
+    )
     result = dr_engine.estimate(subjects, visits=visits, visit_time="at", period=10, at=40, covariates="x", method="km")
     rows = result.weights().order_by("id", "period").execute()
     assert rows.x.tolist() == [2, 3, 5, 5, 7, 7]
@@ -128,7 +143,9 @@ def test_coarse_periods_are_flagged(pbc):
 def test_separation_aliasing_positivity_and_truncation_are_reported(harsh):
     subjects, options = harsh
     doomed = (subjects.status == 0) & (subjects.time < 4) | (subjects.id % 150 == 0)
-    subjects = subjects.assign(safe=(subjects.status == 0) & (subjects.id % 9 == 0), twice=2 * subjects.v, doomed=doomed)
+    subjects = subjects.assign(
+        safe=(subjects.status == 0) & (subjects.id % 9 == 0), twice=2 * subjects.v, doomed=doomed
+    )
     result = dr_engine.estimate(subjects, event_model="v + twice + safe", censoring_model="doomed", **options)
     assert said(result, "event model in group 0: separation in safe")
     assert said(result, "dropped twice as aliased")
@@ -148,7 +165,9 @@ def test_weights_can_be_capped_at_a_quantile(harsh):
 
 def test_a_simulated_value_outside_a_terms_domain_is_refused(pbc):
     with pytest.raises(EstimationError, match="Model it on the log scale"):
-        dr_engine.estimate(pbc[0], visits=pbc[1], at=3650, event_model="log(bili)", covariate_model="bili ~ lag(bili)", **PBC)
+        dr_engine.estimate(
+            pbc[0], visits=pbc[1], at=3650, event_model="log(bili)", covariate_model="bili ~ lag(bili)", **PBC
+        )
 
 
 @pytest.mark.parametrize(
@@ -163,10 +182,18 @@ def test_a_simulated_value_outside_a_terms_domain_is_refused(pbc):
         ({"reference": 7}, OptionError, "--reference '7' is not one of 0, 1"),
         ({"knots": "1,2"}, OptionError, "three or more"),
         ({"covariates": "bilirubin"}, DataError, "no column 'bilirubin'.*Did you mean 'bili'"),
-        ({"covariates": "log(edema)"}, DataError, r"log of a value that is zero or negative \(column 'edema'\): \d+ subjects \(for example subject 2\)"),
+        (
+            {"covariates": "log(edema)"},
+            DataError,
+            r"log of a value that is zero or negative \(column 'edema'\): \d+ subjects \(for example subject 2\)",
+        ),
         ({"event_model": "edema", "covariate_model": "log(edema) ~ 1"}, DataError, "zero or negative"),
         ({"censoring_model": "2 ~ age"}, OptionError, "names the status '2'"),
-        ({"covariates": "bili,albumin", "covariate_model": ["bili ~ albumin", "albumin ~ 1"]}, FormulaError, "not drawn yet"),
+        (
+            {"covariates": "bili,albumin", "covariate_model": ["bili ~ albumin", "albumin ~ 1"]},
+            FormulaError,
+            "not drawn yet",
+        ),
         ({"covariates": "bili", "covariate_model": "sqrt(bili) ~ 1"}, FormulaError, "must have the form"),
         ({"event_model": "strata(sex)"}, FormulaError, "belongs in Cox models"),
     ],
@@ -174,3 +201,11 @@ def test_a_simulated_value_outside_a_terms_domain_is_refused(pbc):
 def test_refusals(pbc, options, error, message):
     with pytest.raises(error, match=message):
         dr_engine.estimate(pbc[0], visits=pbc[1], **PBC | {"at": 730} | options)
+
+
+def test_models_are_not_extrapolated_past_follow_up():
+    data = pd.DataFrame({"time": [1, 1, 2, 3, 3, 4, 4, 5, 6], "status": [1, 0, 1, 0, 1, 0, 1, 0, 1]})
+    result = dr_engine.estimate(data, at=20, time_effect="linear")
+    assert cells(result, "risk") == pytest.approx([1, 1, np.nan, np.nan, np.nan], nan_ok=True)
+    assert said(result, "ends by time 6")
+    assert said(dr_engine.estimate(data.assign(time=data.time.clip(upper=4.1))[:-1], at=5), "ends at about 4.1")

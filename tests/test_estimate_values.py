@@ -20,7 +20,9 @@ def test_eight_subjects_by_hand():
     dr: h(2) = [2(1/2) + 1/2 + 2(-1/2) + 1/2 + two censored at 1/2]/(4 + 3) = 2/7, as ipcw.
     aipcw: (1 + 2)/8, since each x's residuals C - lam add up to 0.
     """
-    data = pd.DataFrame({"x": [0, 0, 0, 0, 1, 1, 1, 1], "time": [1, 1, 2, 2, 1, 1, 2, 2], "status": [1, 0, 0, 0, 0, 0, 1, 0]})
+    data = pd.DataFrame(
+        {"x": [0, 0, 0, 0, 1, 1, 1, 1], "time": [1, 1, 2, 2, 1, 1, 2, 2], "status": [1, 0, 0, 0, 0, 0, 1, 0]}
+    )
     result = dr_engine.estimate(data, at=2, censoring_model="x", event_model="x * C(period)")
     assert cells(result, "risk") == pytest.approx([11 / 32, 3 / 8, 3 / 8, 3 / 8, 3 / 8], abs=1e-8)
     assert cells(result, "rmst", method="km") == pytest.approx(1 + 7 / 8)
@@ -76,7 +78,10 @@ def test_ipcw_standard_error_matches_nudged_case_weights(reasons):
 
     def risk(case_weights):
         weight = rows.censoring_weight * case_weights[rows.id - 1]
-        h1, h2 = ((weight * rows[name]).groupby(rows.period).sum() / weight.groupby(rows.period).sum() for name in ("event", "competing"))
+        h1, h2 = (
+            (weight * rows[name]).groupby(rows.period).sum() / weight.groupby(rows.period).sum()
+            for name in ("event", "competing")
+        )
         return (h1 * (1 - h1 - h2).cumprod().shift(fill_value=1)).sum()
 
     assert cells(result, "risk") == pytest.approx(risk(np.ones(80)))
@@ -86,7 +91,9 @@ def test_ipcw_standard_error_matches_nudged_case_weights(reasons):
 def test_a_sampled_start_ends_at_the_full_maximum_likelihood_fit():
     data = simulated("harsh", 12_000)
     models = {"event_model": "v + marker", "covariate_model": "marker ~ lag(marker, 2)", "time_effect": "linear"}
-    result = dr_engine.estimate(data["subjects"], visits=data["visits"], visit_time="at", at=5, method="gformula", **models)
+    result = dr_engine.estimate(
+        data["subjects"], visits=data["visits"], visit_time="at", at=5, method="gformula", **models
+    )
     rows = data["visits"].merge(data["subjects"]).assign(one=1.0, k=lambda r: r["at"] + 1)
     fitted = result.diagnostics["coefficients"].groupby("model").estimate.agg(list)
     event = dense.logistic(rows[["one", "k", "v", "marker"]], ((rows.k == rows.time) & (rows.status == 1)) * 1.0)
@@ -103,7 +110,9 @@ def test_aipcw_needs_only_one_side_right(study, wrong):
     data = simulated(study, 60_000)
     models = {"censoring_model": RIGHT_HAZARD, "event_model": RIGHT_HAZARD, "covariate_model": RIGHT_MARKER}
     models[f"{wrong}_model"] = "exp(marker)"
-    result = dr_engine.estimate(data["subjects"], visits=data["visits"], visit_time="at", group="arm", at=5, draws=2, **models)
+    result = dr_engine.estimate(
+        data["subjects"], visits=data["visits"], visit_time="at", group="arm", at=5, draws=2, **models
+    )
     truth = true_values(STUDIES[study]).query("quantity == 'risk' and time == 5").value.to_numpy()
     right, misled = ("gformula", "ipcw") if wrong == "censoring" else ("ipcw", "gformula")
     for method in ("aipcw", right):
@@ -131,7 +140,9 @@ def test_binary_and_categorical_covariates_follow_their_chain():
     level, alive, time, visits = np.zeros(n, int), np.ones(n, bool), np.full(n, 4), []
     for k in range(4):
         flag = (generator.random(n) < flagged[level]).astype(int)
-        visits.append(pd.DataFrame({"id": range(n), "at": k, "level": np.array(list("abc"))[level], "flag": flag + 1})[alive])
+        visits.append(
+            pd.DataFrame({"id": range(n), "at": k, "level": np.array(list("abc"))[level], "flag": flag + 1})[alive]
+        )
         dies = alive & (generator.random(n) < hazard[level, flag])
         time[dies], alive = k + 1, alive & ~dies
         level = (generator.random(n)[:, None] > moves[level].cumsum(1)).sum(1)
@@ -148,7 +159,9 @@ def test_binary_and_categorical_covariates_follow_their_chain():
 
 def test_the_monte_carlo_error_is_the_spread_over_seeds(harsh):
     subjects, options = harsh
-    runs = [dr_engine.estimate(subjects, covariates="v,marker", draws=3, seed=s, **options | {"at": 5}) for s in range(16)]
+    runs = [
+        dr_engine.estimate(subjects, covariates="v,marker", draws=3, seed=s, **options | {"at": 5}) for s in range(16)
+    ]
     for method in ("gformula", "dr", "aipcw"):
         spread = np.sqrt(np.var([cells(run, "risk", method=method) for run in runs], 0, ddof=1).mean())
         stated = np.mean([run.diagnostics["monte_carlo_error"].query(f"method == '{method}'").risk for run in runs])

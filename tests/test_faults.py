@@ -55,24 +55,33 @@ def test_a_full_disk_while_writing(places):
 
 def test_a_full_disk_while_reading(tmp_path, places):
     (tmp_path / "wide.csv").write_text((FIXTURES / "lung.csv").read_text(), encoding="utf-16")
-    assert_one_message(command("curve", tmp_path / "wide.csv", *LUNG_WORDS, *places, preexec_fn=_nearly_full_disk), "--temp-dir")
+    assert_one_message(
+        command("curve", tmp_path / "wide.csv", *LUNG_WORDS, *places, preexec_fn=_nearly_full_disk), "--temp-dir"
+    )
 
 
 def test_a_full_standard_output():
     with open("/dev/full", "w") as full:
-        run = subprocess.run([*COMMAND, "curve", FIXTURES / "lung.csv", *LUNG_WORDS], stdout=full, stderr=subprocess.PIPE, text=True)
+        run = subprocess.run(
+            [*COMMAND, "curve", FIXTURES / "lung.csv", *LUNG_WORDS], stdout=full, stderr=subprocess.PIPE, text=True
+        )
     assert run.returncode == 2 and run.stderr.startswith("Error: Cannot write the result: No space left")
 
 
 def test_too_low_a_memory_limit(tmp_path, places):
     simulated("registry", 200_000)["subjects"].to_parquet(tmp_path / "big.parquet")
-    assert_one_message(command("cox", tmp_path / "big.parquet", "--model", "x1", "--memory-limit", "1MB", *places), "Raise --memory-limit")
+    assert_one_message(
+        command("cox", tmp_path / "big.parquet", "--model", "x1", "--memory-limit", "1MB", *places),
+        "Raise --memory-limit",
+    )
 
 
 def test_a_locked_database(tmp_path, places):
     with duckdb.connect(tmp_path / "held.duckdb") as connection:
         connection.execute("CREATE TABLE t AS SELECT 1 AS time, 1 AS status")
-        assert_one_message(command("curve", tmp_path / "held.duckdb", "--table", "t", *places), "locked by another connection")
+        assert_one_message(
+            command("curve", tmp_path / "held.duckdb", "--table", "t", *places), "locked by another connection"
+        )
 
 
 def test_a_failed_plot_keeps_the_earlier_table(tmp_path, places, monkeypatch, lung):

@@ -30,7 +30,9 @@ def test_terms(text, terms):
 
 
 def test_a_lag_moves_down_to_the_columns():
-    one, other = (parse_formula(text, periods=True).factors[0].expression for text in ("lag(log(lag(x)), 2)", "log(lag(x, 3))"))
+    one, other = (
+        parse_formula(text, periods=True).factors[0].expression for text in ("lag(log(lag(x)), 2)", "log(lag(x, 3))")
+    )
     assert one == other
 
 
@@ -49,13 +51,17 @@ def test_a_lag_moves_down_to_the_columns():
 )
 def test_a_term_equals_the_column_computed_beforehand(lung, term, computed):
     lung = lung.assign(word=np.where(lung.sex == 1, "a", "b")).assign(ready=computed)
-    assert cells(cox(lung, model=term, **LUNG), "coefficient") == pytest.approx(cells(cox(lung, model="ready", **LUNG), "coefficient"))
+    assert cells(cox(lung, model=term, **LUNG), "coefficient") == pytest.approx(
+        cells(cox(lung, model="ready", **LUNG), "coefficient")
+    )
 
 
 def test_the_spline_basis_by_hand():
     """Knots 0, 1, 3: [x^3 - (3/2)(x - 1)^3 + (1/2)(x - 3)^3]/9 over positive parts, linear past 3."""
     x = np.array([-1.0, 1, 2, 3, 4, 5])
-    curved = NUMPY.evaluate(spline_basis(Column("x"), [0, 1, 3])[1], lambda part: x if isinstance(part, Column) else None)
+    curved = NUMPY.evaluate(
+        spline_basis(Column("x"), [0, 1, 3])[1], lambda part: x if isinstance(part, Column) else None
+    )
     assert 9 * curved == pytest.approx([0, 1, 6.5, 15, 24, 33])
 
 
@@ -105,8 +111,51 @@ def test_text_is_not_a_number(lung):
 
 
 PIECES = [
-    *["age", "sex", "word", "`ph.ecog`", "period", "1", "0", "2.5", "1e308", "007", "'a'", '"', "`", "é", "\0", "\n", "TRUE"] * 2,
-    *["+", "-", "*", ":", "/", "^", "<", "==", "&", "!", " in ", ",", "(", ")", ")", ")", "[", "]", "~", "{", "%", "\\", " "],
+    *[
+        "age",
+        "sex",
+        "word",
+        "`ph.ecog`",
+        "period",
+        "1",
+        "0",
+        "2.5",
+        "1e308",
+        "007",
+        "'a'",
+        '"',
+        "`",
+        "é",
+        "\0",
+        "\n",
+        "TRUE",
+    ]
+    * 2,
+    *[
+        "+",
+        "-",
+        "*",
+        ":",
+        "/",
+        "^",
+        "<",
+        "==",
+        "&",
+        "!",
+        " in ",
+        ",",
+        "(",
+        ")",
+        ")",
+        ")",
+        "[",
+        "]",
+        "~",
+        "{",
+        "%",
+        "\\",
+        " ",
+    ],
     *["I(", "log(", "exp(", "sqrt(", "C(", "rcs(", "lag(", "strata("],
 ]
 

@@ -19,7 +19,12 @@ def blocks(language):
 
 
 DEMO = (ROOT / "Makefile").read_text().replace("\t$(BIN)/", "")
-COMMANDS = [line for block in (*blocks("sh"), DEMO) for line in block.replace("\\\n", "").splitlines() if line.startswith("dr-engine ")]
+COMMANDS = [
+    line
+    for block in (*blocks("sh"), DEMO)
+    for line in block.replace("\\\n", "").splitlines()
+    if line.startswith("dr-engine ")
+]
 
 
 @pytest.fixture
@@ -47,7 +52,9 @@ def test_python(clone, code, capsys):
 
 def test_the_options_page_lists_exactly_the_options():
     listed = re.findall(r"^\| `(--[\w-]+)[^`]*` \| (.*) \|$", (ROOT / "docs" / "options.md").read_text(), re.MULTILINE)
-    declared = {(flag_name(each.name), each.metadata["about"]) for options in ANALYSES.values() for each in fields(options)}
+    declared = {
+        (flag_name(each.name), each.metadata["about"]) for options in ANALYSES.values() for each in fields(options)
+    }
     assert all(any(flag == name and text.startswith(about) for name, text in listed) for flag, about in declared)
     assert {flag for flag, _ in listed} == {flag for flag, _ in declared}
 

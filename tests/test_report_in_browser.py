@@ -15,7 +15,12 @@ import dr_engine
 
 pytestmark = pytest.mark.browser
 ANALYSES = every_analysis()
-HOSTILE = ["<script>document.title='run'</script>", '"><img src=x onerror="document.title=1">', "</td></table>{{ 7*7 }}", "w" * 300]
+HOSTILE = [
+    "<script>document.title='run'</script>",
+    '"><img src=x onerror="document.title=1">',
+    "</td></table>{{ 7*7 }}",
+    "w" * 300,
+]
 # The report forbids scripts, so a parent page measures it from outside.
 INSPECTOR = """<iframe src="report.html" width="900" onload="
 const page = this.contentDocument;

@@ -30,7 +30,9 @@ def test_every_analysis_gives_the_same_kind_of_result(name, tmp_path, capfd):
     assert capfd.readouterr() == ("", "")
     assert isinstance(result, dr_engine.Result) and list(result.table) == LABELS + NUMBERS
     assert not result.table.duplicated([*LABELS, "time"]).any()
-    written = pd.read_csv(io.StringIO(result.to_csv()), converters=dict.fromkeys(NUMBERS, lambda cell: float(cell or "nan")))
+    written = pd.read_csv(
+        io.StringIO(result.to_csv()), converters=dict.fromkeys(NUMBERS, lambda cell: float(cell or "nan"))
+    )
     document = json.loads(result.to_json())
     for table in (written, pd.read_parquet(files["output"]), pd.DataFrame(document["table"])):
         np.testing.assert_array_equal(table[NUMBERS].astype(float), result.table[NUMBERS])
@@ -79,8 +81,17 @@ def test_a_report_names_no_subject(lung):
 
 
 def test_the_reports_command_reproduces_the_result():
-    options = {"time": "futime", "cause": 2, "censored": [0, 1], "period": 365.25, "at": [730.5, 1461], "censoring_first": True}
-    result = estimate(FIXTURES / "pbc_patients.csv", covariates="rcs(age, 3),sex", censoring_model=["1 ~ age", "sex"], **options)
+    options = {
+        "time": "futime",
+        "cause": 2,
+        "censored": [0, 1],
+        "period": 365.25,
+        "at": [730.5, 1461],
+        "censoring_first": True,
+    }
+    result = estimate(
+        FIXTURES / "pbc_patients.csv", covariates="rcs(age, 3),sex", censoring_model=["1 ~ age", "sex"], **options
+    )
     again = pd.read_csv(io.StringIO(command(*shlex.split(result._command)[1:], "--format", "csv").stdout))
     np.testing.assert_allclose(again[NUMBERS], result.table[NUMBERS], atol=1e-9)
 

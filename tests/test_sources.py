@@ -33,7 +33,11 @@ def wanted():
         lambda d: pl.from_pandas(d).with_columns(pl.col("sex").cast(pl.Categorical)).lazy(),
         pa.Table.from_pandas,
         ibis.memtable,
-        lambda d: ibis.duckdb.connect().create_table("t", pa.Table.from_pandas(d)).mutate(futime=ibis._.futime.cast("decimal(9,2)")),
+        lambda d: (
+            ibis.duckdb.connect()
+            .create_table("t", pa.Table.from_pandas(d))
+            .mutate(futime=ibis._.futime.cast("decimal(9,2)"))
+        ),
     ],
     ids=["pandas", "pandas types", "polars", "lazy polars", "arrow", "memtable", "ibis"],
 )
@@ -117,16 +121,24 @@ def test_the_formats_dates(tmp_path, wanted, kind):
 def test_value_labels_and_special_missing_values(tmp_path, lung, kind):
     data = lung[["time", "status", "sex"]].assign(race=lung.index % 3)
     labels = {"status": {1: "Alive", 2: "Dead"}, "sex": {1: "Male", 2: "Female"}, "race": {0: "A", 1: "B", 2: "C"}}
-    coded = data.assign(time=data.time.astype(object).mask(data.index == 0, "a")) if kind == "dta" else data.replace({"time": {306: 9999}})
+    coded = (
+        data.assign(time=data.time.astype(object).mask(data.index == 0, "a"))
+        if kind == "dta"
+        else data.replace({"time": {306: 9999}})
+    )
     special = {"missing_user_values": {"time": ["a"]}} if kind == "dta" else {"missing_ranges": {"time": [9999]}}
     file = tmp_path / f"lung.{kind}"
     WRITERS[kind](coded, file, variable_value_labels=labels, **special)
     kept = data.iloc[1:] if kind == "dta" else data[data.time != 306]
-    result = curve(file, group="sex", cause="Dead", censored=1, missing="drop", reference=2, where='race != "C"', at=365)
+    result = curve(
+        file, group="sex", cause="Dead", censored=1, missing="drop", reference=2, where='race != "C"', at=365
+    )
     assert_same(result, curve(kept, group="sex", reference=2, where="race != 2", at=365, **LUNG), labels=False)
     assert "Male vs Female" in set(result.table.group)
     fitted = cox(file, model="race", missing="drop", **LUNG)
-    assert cells(fitted, "coefficient", term="race[C]") == pytest.approx(cells(cox(kept, model="C(race)", **LUNG), "coefficient")[1])
+    assert cells(fitted, "coefficient", term="race[C]") == pytest.approx(
+        cells(cox(kept, model="C(race)", **LUNG), "coefficient")[1]
+    )
 
 
 def test_single_precision_times_keep_their_decimal_value():
@@ -187,7 +199,10 @@ def test_workbooks(tmp_path, pbc):
         dated.to_excel(book, sheet_name="Patients", startrow=2, startcol=1, index=False)
         visits.assign(day=origin + pd.to_timedelta(visits.day, "D")).to_excel(book, sheet_name="Visits", index=False)
     options = OPTIONS | {"model": "age + log(bili)", "visit_time": "day"}
-    assert_same(cox(file, sheet="patients", visits_sheet="Visits", origin="entered", **options), cox(patients, visits=visits, **options))
+    assert_same(
+        cox(file, sheet="patients", visits_sheet="Visits", origin="entered", **options),
+        cox(patients, visits=visits, **options),
+    )
     with pytest.raises(DataError, match="--sheet.*Patients, Visits"):
         cox(file, **OPTIONS)
     file.write_bytes(file.read_bytes()[:5_000])

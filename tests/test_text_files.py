@@ -114,14 +114,19 @@ def test_leading_zeros_keep_ids_distinct_and_ids_match_across_types(tmp_path):
     subjects = written(tmp_path, "id,time,status\n007,1,1\n08,2,1\n9,3,1\n")
     visits = pd.DataFrame({"id": [7.0, 8, 9], "at": 0, "x": [1, 0, 1]})
     options = {"visit_time": "at", "model": "x"}
-    assert_same(cox(subjects, visits=visits, **options), cox(pd.DataFrame({"time": [1, 2, 3], "status": 1, "x": [1, 0, 1]}), model="x"))
+    assert_same(
+        cox(subjects, visits=visits, **options),
+        cox(pd.DataFrame({"time": [1, 2, 3], "status": 1, "x": [1, 0, 1]}), model="x"),
+    )
     twins = written(tmp_path, "id,time,status\n007,1,1\n07,2,1\n7,3,1\n9007199254740993,3,0\n9007199254740992,3,0\n")
     assert cells(curve(twins, at=1), "at_risk") == 5
     with pytest.raises(DataError, match="'007' and '7' are distinct in one table"):
         cox(twins, visits=visits, **options)
 
 
-@pytest.mark.parametrize("name", ['select', 'a "b" c', "x'); DROP TABLE t; --", "subject", "group", "c0", "exit", "{0}%s\\", "[red]"])
+@pytest.mark.parametrize(
+    "name", ["select", 'a "b" c', "x'); DROP TABLE t; --", "subject", "group", "c0", "exit", "{0}%s\\", "[red]"]
+)
 def test_any_header_and_label_stay_text(tmp_path, lung, name):
     data = pd.DataFrame({"time": lung.time, "status": lung.status, name: lung.sex.map({1: name, 2: "~"})})
     folder = tmp_path / "it's [1]"
@@ -129,8 +134,13 @@ def test_any_header_and_label_stay_text(tmp_path, lung, name):
     data.to_csv(folder / "d.csv", index=False)
     data.to_parquet(folder / "d.parquet")
     for source in (folder / "d.csv", folder / "d.parquet"):
-        assert cells(curve(source, group=name, at=365, **LUNG), "at_risk", group=name) == ((lung.sex == 1) & (lung.time >= 365)).sum()
-    assert cells(cox(folder / "d.csv", model=f"`{name}`", **LUNG), "coefficient") == pytest.approx(cells(cox(lung, model="sex", **LUNG), "coefficient"))
+        assert (
+            cells(curve(source, group=name, at=365, **LUNG), "at_risk", group=name)
+            == ((lung.sex == 1) & (lung.time >= 365)).sum()
+        )
+    assert cells(cox(folder / "d.csv", model=f"`{name}`", **LUNG), "coefficient") == pytest.approx(
+        cells(cox(lung, model="sex", **LUNG), "coefficient")
+    )
 
 
 @pytest.mark.parametrize(
@@ -155,7 +165,25 @@ def test_damaged_files_are_refused(tmp_path, content, message):
 
 def test_fuzzed_files_are_read_or_refused(tmp_path):
     generator, read = random.Random(3), 0
-    debris = [b'"', b",", b";", b"\n", b"\r", b"\0", b"\xff\xfe", b"\xef\xbb\xbf", b"\xe9", b"\x81", b" ", b"\t", b"NA", b"1e999", b"-", b"\\", b"\x1f\x8b"]
+    debris = [
+        b'"',
+        b",",
+        b";",
+        b"\n",
+        b"\r",
+        b"\0",
+        b"\xff\xfe",
+        b"\xef\xbb\xbf",
+        b"\xe9",
+        b"\x81",
+        b" ",
+        b"\t",
+        b"NA",
+        b"1e999",
+        b"-",
+        b"\\",
+        b"\x1f\x8b",
+    ]
     for _ in range(250):
         content = bytearray(b'id,time,status,g\n1,1.5,1,"a"\n2,2,0,b\n3,3,1,a\n4,4,1,b\n')
         for _ in range(generator.randint(1, 3)):

@@ -39,9 +39,26 @@ def port():
             shutil.chown(folder, user)
 
         def run(program, *words):
-            subprocess.run([f"{programs}/{program}", "-D", f"{folder}/data", *words], user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+            subprocess.run(
+                [f"{programs}/{program}", "-D", f"{folder}/data", *words],
+                user=user,
+                cwd=folder,
+                check=True,
+                stdout=subprocess.DEVNULL,
+            )
 
-        run("initdb", "-U", "admin", "-A", "trust", "-E", "UTF8", "--locale=C", "--locale-provider=icu", "--icu-locale=en")
+        run(
+            "initdb",
+            "-U",
+            "admin",
+            "-A",
+            "trust",
+            "-E",
+            "UTF8",
+            "--locale=C",
+            "--locale-provider=icu",
+            "--icu-locale=en",
+        )
         with open(f"{folder}/data/pg_hba.conf", "w") as rules:
             rules.write("host all admin 127.0.0.1/32 trust\nhost all all 127.0.0.1/32 scram-sha-256\n")
         run("pg_ctl", "-w", "-l", f"{folder}/log", "-o", f"-p {number} -h 127.0.0.1 -k {folder} -F", "start")
@@ -89,11 +106,26 @@ def spark(tmp_path_factory):
         home = tmp_path_factory.mktemp("spark")
         for name in ("bin", "jars", "python"):  # the workers write under the home folder
             (home / name).symlink_to(os.path.join(os.path.dirname(pyspark.__file__), name))
-        settings = {"SPARK_HOME": str(home), "SPARK_SCALA_VERSION": "2.13", "SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
+        settings = {
+            "SPARK_HOME": str(home),
+            "SPARK_SCALA_VERSION": "2.13",
+            "SPARK_LOCAL_IP": "127.0.0.1",
+            "PYSPARK_PYTHON": sys.executable,
+        }
         for name, value in settings.items():
             patch.setenv(name, value)
         builder = pyspark.sql.SparkSession.builder.master("local-cluster[2,1,1024]")
-        options = {"sql.shuffle.partitions": 2, "ui.enabled": False, "ui.showConsoleProgress": False, "sql.warehouse.dir": str(home / "tables")}
+        options = {
+            "sql.shuffle.partitions": 2,
+            "ui.enabled": False,
+            "ui.showConsoleProgress": False,
+            "sql.warehouse.dir": str(home / "tables"),
+        }
+        # Hundreds of tiny queries: compiling each for speed would take most of the time.
+        options |= {
+            f"{side}.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC" for side in ("driver", "executor")
+        }
+        options |= {"sql.codegen.wholeStage": False, "sql.codegen.factoryMode": "NO_CODEGEN", "log.level": "ERROR"}
         session = builder.config(map={f"spark.{name}": value for name, value in options.items()}).getOrCreate()
         session.sql("CREATE DATABASE study")
         yield ibis.pyspark.connect(session)
@@ -132,14 +164,25 @@ def test_views_decimals_dates_rows_and_hostile_labels(warehouse):
     )
     run = connection.raw_sql if connection.name == "pyspark" else connection.con.execute
     run(f"CREATE VIEW study.seen AS SELECT * FROM {put(connection, 'heart', data)}")
-    options = {"origin": "born", "start": "start", "time": "stop", "status": "event", "where": "year > 0.5", "model": "age + site + transplant"}
+    options = {
+        "origin": "born",
+        "start": "start",
+        "time": "stop",
+        "status": "event",
+        "where": "year > 0.5",
+        "model": "age + site + transplant",
+    }
     assert_same(cox(url, table="study.seen", **options), cox(data, **options), 1e-8)
 
 
 def _state(connection):
     if connection.name == "pyspark":
         session = connection._session
-        return session.catalog.listTables(), session.sql("SET").collect(), session.sparkContext._jsc.getPersistentRDDs().size()
+        return (
+            session.catalog.listTables(),
+            session.sql("SET").collect(),
+            session.sparkContext._jsc.getPersistentRDDs().size(),
+        )
     return [connection.con.execute(sql).fetchall() for sql in ("SELECT relname FROM pg_class ORDER BY 1", "SHOW ALL")]
 
 
@@ -219,8 +262,23 @@ def test_missing_privileges_are_found_before_the_work(url):
 
 
 def test_the_password_is_never_shown(url, tmp_path):
-    words = ["--table", "study.lung", "--cause", "2", "--censored", "1", "--format", "json", "--show-sql", "--report", tmp_path / "a.html"]
-    runs = [command("curve", each, *words) for each in (url, url.replace(PASSWORD, PASSWORD + "x"), url.replace(PASSWORD, PASSWORD + "%zz"))]
+    words = [
+        "--table",
+        "study.lung",
+        "--cause",
+        "2",
+        "--censored",
+        "1",
+        "--format",
+        "json",
+        "--show-sql",
+        "--report",
+        tmp_path / "a.html",
+    ]
+    runs = [
+        command("curve", each, *words)
+        for each in (url, url.replace(PASSWORD, PASSWORD + "x"), url.replace(PASSWORD, PASSWORD + "%zz"))
+    ]
     assert [run.returncode for run in runs] == [0, 2, 2] and "reader:***@" in runs[0].stdout
     assert PASSWORD not in "".join(run.stdout + run.stderr for run in runs) + (tmp_path / "a.html").read_text()
 
@@ -228,8 +286,16 @@ def test_the_password_is_never_shown(url, tmp_path):
 def test_the_guides_job_runs(port, admin, tmp_path):
     for name in ("pbc_patients", "pbc_visits"):
         put(admin, name, pd.read_csv(FIXTURES / f"{name}.csv"))
-    (tmp_path / "job.toml").write_text((ROOT / "docs" / "warehouse.md").read_text().split("```toml\n")[1].split("```")[0])
-    environment = {"PGHOST": "127.0.0.1", "PGPORT": str(port), "PGDATABASE": "postgres", "DB_USER": "reader", "DB_PASSWORD": PASSWORD}
+    (tmp_path / "job.toml").write_text(
+        (ROOT / "docs" / "warehouse.md").read_text().split("```toml\n")[1].split("```")[0]
+    )
+    environment = {
+        "PGHOST": "127.0.0.1",
+        "PGPORT": str(port),
+        "PGDATABASE": "postgres",
+        "DB_USER": "reader",
+        "DB_PASSWORD": PASSWORD,
+    }
     run = command("run", tmp_path / "job.toml", env=os.environ | environment)
     assert run.returncode == 0, run.stderr
     assert {"aipcw", "cox"} <= set(admin.table("pbc", database="results").method.execute())

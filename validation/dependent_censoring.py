@@ -65,20 +65,45 @@ def robustness(study: str, runner: Runner) -> str:
     for method, models in product(("km", "ipcw", "gformula", "dr", "aipcw"), found.models.unique()):
         if shown := _shown(method, models):
             late = [cells[method, models, arm, 5] for arm in "01"]
-            efficiency = [sum(cells["ipcw", "right/right/right", a, t].sd / cells[method, models, a, t].sd for a in "01") / 2 for t in (3, 5)]
+            efficiency = [
+                sum(cells["ipcw", "right/right/right", a, t].sd / cells[method, models, a, t].sd for a in "01") / 2
+                for t in (3, 5)
+            ]
             biases = [bias(cells[method, models, arm, time]) for time in (3, 5) for arm in "01"]
-            rows.append([method, shown, *biases, "{:.2f}, {:.2f}".format(*efficiency), percent((late[0].coverage + late[1].coverage) / 2)])
-    header = ["method", "censoring / event / covariate", "t=3, arm 0", "t=3, arm 1", "t=5, arm 0", "t=5, arm 1", "efficiency", "coverage"]
+            rows.append(
+                [
+                    method,
+                    shown,
+                    *biases,
+                    "{:.2f}, {:.2f}".format(*efficiency),
+                    percent((late[0].coverage + late[1].coverage) / 2),
+                ]
+            )
+    header = [
+        "method",
+        "censoring / event / covariate",
+        "t=3, arm 0",
+        "t=3, arm 1",
+        "t=5, arm 0",
+        "t=5, arm 1",
+        "efficiency",
+        "coverage",
+    ]
     return f"{count} cohorts of {SUBJECTS:,}.\n\n{markdown(header, rows)}"
 
 
 def _bootstrapped(number: int) -> pd.DataFrame:
     data = cohort("harsh", 600, number)
     options = {"visits": data["visits"], "visit_time": "at", "group": "arm", "at": 5, "method": "aipcw", "threads": 1}
-    return dr_engine.estimate(data["subjects"], **options, **_models(True, True, True), draws=3, bootstrap=200, seed=number).table
+    return dr_engine.estimate(
+        data["subjects"], **options, **_models(True, True, True), draws=3, bootstrap=200, seed=number
+    ).table
 
 
 def bootstrap_coverage(runner: Runner) -> str:
     found = summarised(runner.tables(_bootstrapped, range(runner.count(1_000))), "harsh", [])
-    rows = [[r.quantity, r.group, r.cohorts, f"{r.truth:.4f}", f"{r.sd:.4f}", f"{r.std_error:.4f}", percent(r.coverage)] for r in found.itertuples()]
+    rows = [
+        [r.quantity, r.group, r.cohorts, f"{r.truth:.4f}", f"{r.sd:.4f}", f"{r.std_error:.4f}", percent(r.coverage)]
+        for r in found.itertuples()
+    ]
     return markdown(["quantity", "group", "cohorts", "truth", "SD", "median SE", "coverage"], rows)

@@ -14,7 +14,9 @@ def _fitted(study: str, bootstrap: int, number: int) -> pd.DataFrame:
     options = {"visits": data["visits"], "visit_time": "at", "state": "score", "informative": 2, "at": [3, 7, 30, 90]}
     tables = [dr_engine.landmark(data["subjects"], **options, threads=1).table]
     if bootstrap:
-        resampled = dr_engine.landmark(data["subjects"], **options, threads=1, method="smart", bootstrap=bootstrap, seed=number)
+        resampled = dr_engine.landmark(
+            data["subjects"], **options, threads=1, method="smart", bootstrap=bootstrap, seed=number
+        )
         tables.append(resampled.table.assign(method="bootstrap"))
     return pd.concat(tables)
 
@@ -24,9 +26,22 @@ def coverage(runner: Runner) -> str:
     found = summarised(runner.tables(partial(_fitted, "waitlist", 200), range(count)), "waitlist", ["method"])
     rows = []
     for (score, day), same in found.groupby(["group", "time"]):
-        smart, ipcw, km, boot = (next(same[same.method == m].itertuples()) for m in ("smart", "ipcw", "km", "bootstrap"))
+        smart, ipcw, km, boot = (
+            next(same[same.method == m].itertuples()) for m in ("smart", "ipcw", "km", "bootstrap")
+        )
         spreads = (f"{100 * value:.2f}" for value in (smart.sd, smart.std_error, boot.std_error, ipcw.std_error))
-        rows.append([score, f"{day:g}", f"{smart.truth:.4f}", bias(smart), bias(km), *spreads, percent(smart.coverage), percent(boot.coverage)])
+        rows.append(
+            [
+                score,
+                f"{day:g}",
+                f"{smart.truth:.4f}",
+                bias(smart),
+                bias(km),
+                *spreads,
+                percent(smart.coverage),
+                percent(boot.coverage),
+            ]
+        )
     header = ["score", "day", "truth", "smart bias", "km bias", "smart SD", "Xie–Liu SE", "bootstrap SE", "ipcw SE"]
     return f"{count} cohorts of 5,000.\n\n{markdown([*header, 'Xie–Liu coverage', 'bootstrap coverage'], rows)}"
 

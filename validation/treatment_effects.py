@@ -26,7 +26,9 @@ def _fitted(subjects: int, at: int, wrong: tuple[str, ...], number: int) -> pd.D
 
 def robustness(runner: Runner) -> str:
     count = runner.count(40)
-    found = summarised(runner.tables(partial(_fitted, 25_000, 365, tuple(CONDITIONS)), range(count)), "registry", ["wrong", "method"])
+    found = summarised(
+        runner.tables(partial(_fitted, 25_000, 365, tuple(CONDITIONS)), range(count)), "registry", ["wrong", "method"]
+    )
     cells = {(row.wrong, row.method): row for row in found.query("quantity == 'risk_difference'").itertuples()}
     methods = ("gformula", "iptw", "aiptw")
     rows = [[wrong, *(bias(cells[wrong, method]) for method in methods)] for wrong in CONDITIONS]
@@ -34,7 +36,9 @@ def robustness(runner: Runner) -> str:
 
 
 def coverage(runner: Runner) -> str:
-    found = summarised(runner.tables(partial(_fitted, 2_000, 365, ("none",)), range(runner.count(1_000))), "registry", ["method"])
+    found = summarised(
+        runner.tables(partial(_fitted, 2_000, 365, ("none",)), range(runner.count(1_000))), "registry", ["method"]
+    )
     rows = [
         [r.method, r.cohorts, bias(r), f"{100 * r.sd:.2f}", f"{100 * r.std_error:.2f}", percent(r.coverage)]
         for r in found.query("quantity == 'risk_difference'").itertuples()

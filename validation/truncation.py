@@ -10,13 +10,25 @@ from validation.studies import Runner, bias, cohort, percent, summarised
 def _fitted(number: int) -> pd.DataFrame:
     data = cohort("truncated", 1_000, number)["subjects"]
     options = {"model": "z", "at": [0.5, 1, 1.5], "threads": 1}
-    return pd.concat([dr_engine.cox(data, truncation="window", **options).table, dr_engine.cox(data.assign(status=1), **options).table])
+    return pd.concat(
+        [
+            dr_engine.cox(data, truncation="window", **options).table,
+            dr_engine.cox(data.assign(status=1), **options).table,
+        ]
+    )
 
 
 def coverage(runner: Runner) -> str:
     found = summarised(runner.tables(_fitted, range(runner.count(1_000))), "truncated", ["method"])
     rows = [
-        [r.method, r.quantity + (f" at {r.time:g}" if r.time > 0 else ""), r.cohorts, f"{r.truth:.4f}", bias(r, 1, 0.001, 4), percent(r.coverage)]
+        [
+            r.method,
+            r.quantity + (f" at {r.time:g}" if r.time > 0 else ""),
+            r.cohorts,
+            f"{r.truth:.4f}",
+            bias(r, 1, 0.001, 4),
+            percent(r.coverage),
+        ]
         for r in found.itertuples()
     ]
     return markdown(["method", "quantity", "samples", "truth", "bias", "coverage"], rows)

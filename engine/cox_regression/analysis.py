@@ -8,7 +8,7 @@ from dr_engine.cox_regression.computation import Computation, Solved
 from dr_engine.cox_regression.hypothesis_tests import chi_square, proportional_hazards, quadratic_form
 from dr_engine.cox_regression.kendall import conditional_tau
 from dr_engine.inference.contrasts import Reporter
-from dr_engine.inference.intervals import Estimate, critical_value, percentile, upper_tail, wald
+from dr_engine.inference.intervals import Estimate, critical_value, percentile, tail_shares, upper_tail, wald
 from dr_engine.inference.newton import report_fit
 from dr_engine.options import CoxOptions
 from dr_engine.results.figures import round_times
@@ -130,29 +130,22 @@ def _coefficients(work: Computation, reporter: Reporter, solved: Solved, replica
         hazard_ratio = Estimate(ratio, ratio * each.std_error, np.exp(each.lower), np.exp(each.upper), each.p_value)
         rows.add(method, "hazard_ratio", hazard_ratio, group=group, term=term)
         if work.windows:
-            # A one-sided bound is one end of the two-sided interval at twice the error rate.
-            two_sided = 2 * level - 1
-            ends = (
-                wald(each.value, each.std_error, critical_value(two_sided))
-                if drawn is None
-                else percentile(each.value, drawn, two_sided)
-            )
-            z = each.value / each.std_error
-            rows.add(
-                method,
-                "coefficient_greater",
-                Estimate(each.value, each.std_error, ends.lower, np.nan, upper_tail(z)),
-                group=group,
-                term=term,
-            )
-            rows.add(
-                method,
-                "coefficient_less",
-                Estimate(each.value, each.std_error, np.nan, ends.upper, upper_tail(-z)),
-                group=group,
-                term=term,
-            )
+            for quantity, one_sided in _one_sided(each, drawn, level).items():
+                rows.add(method, quantity, one_sided, group=group, term=term)
     return Estimate(*np.array([list(vars(each).values()) for each in found], float).T)
+
+
+def _one_sided(each: Estimate, drawn: np.ndarray | None, level: float) -> dict[str, Estimate]:
+    """A one-sided bound is one end of the two-sided interval at twice the error rate."""
+    if drawn is None:
+        ends, z = wald(each.value, each.std_error, critical_value(2 * level - 1)), each.value / each.std_error
+        greater, less = upper_tail(z), upper_tail(-z)
+    else:
+        ends, (greater, less) = percentile(each.value, drawn, 2 * level - 1), tail_shares(drawn, 0.0)
+    return {
+        "coefficient_greater": Estimate(each.value, each.std_error, lower=ends.lower, p_value=greater),
+        "coefficient_less": Estimate(each.value, each.std_error, upper=ends.upper, p_value=less),
+    }
 
 
 def _tests(work: Computation, findings: Findings, replicates: np.ndarray | None) -> None:

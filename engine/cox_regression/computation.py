@@ -23,6 +23,8 @@ from dr_engine.sql.formulas.terms import Formula
 from dr_engine.sql.resampling import resamples
 from dr_engine.sql.risk_sets import covariate_rows, with_ticks
 
+_MOST_CANCELLATION = 1e11  # leaves five digits
+
 
 @dataclass(frozen=True)
 class Solved:
@@ -50,6 +52,12 @@ class Computation:
         self.fitter = Fitter(self.sample, self.model, self.windows.tilt if self.windows else None)
         self.fit = self.fitter.fit()
         solver = self.fit.solver
+        if self.fit.point.times.cancellation > _MOST_CANCELLATION:
+            raise EstimationError(
+                "The risk scores of rows that enter late are so much larger than the early ones that the risk sets "
+                "lose their precision. Subtract a covariate's trend over time, which changes no coefficient, or "
+                "drop a term whose coefficient runs to infinity."
+            )
         if not solver.converged[0]:
             running = listing(np.array(self.model.terms)[solver.diverging[0]])
             raise EstimationError(
@@ -66,20 +74,22 @@ class Computation:
     def replicate_coefficients(self) -> np.ndarray:
         """(values of a0, replicates, columns); NaN where a replicate has no finite estimate."""
         options, cohort, found = self.options, self.cohort, []
-        width = len(self.model.design)
+        width, terms = len(self.model.design), np.array([column.term for column in self.model.design])
         batch = min(RESAMPLED_ROWS // max(cohort.size, len(self.times)), 2**22 // width**2)
         for counts, size in resamples(self.executor, self.rows, cohort.pools, options.seed, options.bootstrap, batch):
             sample = self._sample(counts, size)
             fitter = Fitter(sample, self.model, Windows.of(sample).tilt if self.windows else None)
             fit: CoxFit = fitter.fit(self.fit)
             solver, point, values = fit.solver, fit.point, []
+            # A replicate that loses a level, perhaps the reference, no longer estimates the same term.
+            unidentified = (solver.aliased & self.free) @ (terms[:, None] == terms) | solver.aliased
             for each in self.solved:
                 converged = solver.converged
                 if each.a0:
                     solution = solve_adjusted(fitter, point, self.free, each.a0)
                     point, converged = solution.point, solution.converged
                 value = np.where(solver.diverging, np.copysign(np.inf, point.coefficients), point.coefficients)
-                values.append(np.where(converged[:, None] & ~solver.aliased, value, np.nan))
+                values.append(np.where(converged[:, None] & ~unidentified, value, np.nan))
             found.append(values)
         return np.concatenate(found, 1)
 

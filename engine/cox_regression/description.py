@@ -43,11 +43,13 @@ def describe(work: Computation) -> Findings:
         findings.facts.append(("Right truncation", f"at {options.truncation}" + "; the group is a0" * bool(options.a0)))
         findings.methods.append(
             f"Right truncation at {options.truncation} was corrected by inverse probability weighting "
-            "(Vakulenko-Lagun et al. 2019), and independence of time and window checked by the conditional Kendall's tau."
+            "(Vakulenko-Lagun et al. 2019), and independence of time and window was checked by the "
+            "conditional Kendall's tau."
         )
         if options.a0:
             findings.methods.append(
-                f"A sensitivity analysis took the chance of an event beyond the longest window to be {listing(map(label, options.a0))}."
+                f"A sensitivity analysis took the chance of an event beyond the longest window to be "
+                f"{listing(map(label, options.a0))}."
             )
         findings.citations.append(citations.VAKULENKO_LAGUN)
     findings.facts.append(interval_fact(options.level, options.bootstrap, options.seed, variance))

@@ -17,7 +17,8 @@ class EventTimes:
     """One slot per replicate, stratum and tick with an event, in that order.
 
     `at_risk` and `failing` are (1 + columns, slots): the sums of the risk score, then of score x covariate,
-    over the risk set and over the events. A segment is one replicate's stratum.
+    over the risk set and over the events. A segment is one replicate's stratum. `cancellation` is the most
+    by which the scores of rows yet to enter, which are added and subtracted again, exceed a risk set's.
     """
 
     strata: int
@@ -28,6 +29,7 @@ class EventTimes:
     at_risk: np.ndarray
     failing: np.ndarray
     ties: TieTerms
+    cancellation: float
 
     @property
     def jump(self) -> np.ndarray:
@@ -98,8 +100,12 @@ def event_times(
     at_risk = _segment_sums(scores[:, ::-1], segment[::-1])[:, ::-1].take(slots, 1)
     failing = scores.take(slots, 1)
     at_risk[0] = np.maximum(at_risk[0], failing[0])  # subtracting the entries can round it lower
+    cancellation = 0.0
+    if scores[0].min(initial=0) < 0:
+        waiting = _segment_sums(np.maximum(-scores[0, ::-1], 0), segment[::-1])[::-1]
+        cancellation = float((waiting[slots] / at_risk[0]).max(initial=0))
     if extra is not None:
         at_risk += extra[replicate[slots]].T
     copies, weight = (sums[name].to_numpy()[order[slots]] for name in ("copies", "weight"))
     ties = tie_terms(at_risk[0], failing[0], copies, weight, efron)
-    return EventTimes(strata, ticks, segment[slots], tick[slots], weight, at_risk, failing, ties)
+    return EventTimes(strata, ticks, segment[slots], tick[slots], weight, at_risk, failing, ties, cancellation)

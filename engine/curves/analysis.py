@@ -37,8 +37,8 @@ def analyse(executor: Executor, sources: Sources, options: CurveOptions) -> Find
         return analyse_counts(executor, sources.subjects, options)
     if options.bootstrap and (not (options.at or options.intervals) or options.weight_type == "frequency"):
         raise OptionError("--bootstrap needs --at, and one row per subject instead of frequency weights.")
-    if options.at and options.at[0] < (options.from_time or 0):
-        raise OptionError(f"--at {options.at[0]:g} is before --from-time. Move one of them.")
+    if min((*options.at, options.horizon or np.inf)) < (options.from_time or 0):
+        raise OptionError("--at and --horizon cannot be before --from-time. Move one of them.")
     numbers = {"weight": (options.weights, "--weights")} if options.weights else {}
     needs = Needs(
         "curve",
@@ -75,9 +75,7 @@ class _Curves:
         events = cohort.endings_with("event")
         causes = {",".join(cohort.endings[e].code for e in events) or listing(options.cause or "1"): events}
         causes |= {cohort.endings[e].code: [e] for e in competing}
-        self.summariser = Summariser(
-            options, self.methods, causes, cohort.endings_with("censored"), horizon, self._breaks()
-        )
+        self.summariser = Summariser(options, self.methods, causes, horizon, self._breaks())
         self.ticks = round_times(float(self.counts.tied.max()), self.start)
         self.extra = np.array([self.origin, horizon, *options.at, *self.ticks, *self.summariser.breaks])
         self.tables = [self._table(part) for part in self.parts]

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dr_engine.curves.summaries import Summary
-from dr_engine.inference.contrasts import Grouped, Reporter
+from dr_engine.inference.contrasts import PROBABILITIES, Grouped, Reporter
 from dr_engine.inference.intervals import Estimate
 from dr_engine.results.findings import Rows
-
-_PROBABILITIES = ("survival", "risk", "conditional_survival")
 
 
 def report(
@@ -46,7 +44,6 @@ def _add(reporter: Reporter, group: str, summary: Summary, drawn: np.ndarray | N
         return
     if summary.bounds and drawn is not None:
         drawn = np.where(np.isnan(drawn), np.inf, drawn)  # a quantile that is not reached is later than all
-    limits = (0, 1) if quantity in _PROBABILITIES else (-np.inf, np.inf)
     estimate = reporter.add(
         method,
         quantity,
@@ -54,7 +51,7 @@ def _add(reporter: Reporter, group: str, summary: Summary, drawn: np.ndarray | N
         summary.variance,
         drawn,
         scale=summary.scale,
-        limits=limits,
+        clip=quantity in PROBABILITIES,
         group=group,
         term=term,
         time=time,

@@ -37,7 +37,6 @@ class Summariser:
     options: CurveOptions
     methods: Sequence[str]
     causes: dict[str, list[int]]
-    censored: list[int]
     horizon: float
     breaks: np.ndarray
 
@@ -45,39 +44,43 @@ class Summariser:
         self, table: RiskTable, at: np.ndarray | None, variance: Variance, incidence_variance: Variance
     ) -> list[Summary]:
         """At the times `at`, or at every time of exit."""
-        where = np.flatnonzero(table.rows_ended[:ENTRY].any(0)) if at is None else table.position(at)
-        times = table.times[where] if at is None else at
         found: list[Summary] = []
         for method in self.methods:
             if method == "life-table":
                 found += self._life_table(table)
-                continue
-            causes = self.causes if method == "aalen-johansen" else {"": next(iter(self.causes.values()))}
-            events = [ending for cause in causes.values() for ending in cause]
-            empty = np.where(table.followed(events), 0, np.nan)
-
-            def read(quantity: str, curve: estimators.Curve, scale: str, term: str = "") -> Summary:
-                name = "nelson-aalen" if (method, quantity) == ("km", "cumulative_hazard") else method  # noqa: B023
-                return Summary(name, quantity, times, (curve[0] + empty)[where], curve[1][where], scale, term)  # noqa: B023
-
-            survival = estimators.kaplan_meier(table, events, variance)
-            for term, cause in causes.items() if method == "aalen-johansen" else ():
-                others = [ending for ending in events if ending not in cause]
-                curve = estimators.aalen_johansen(table, cause, others, incidence_variance)
-                found.append(read("risk", curve, {"log-log": "risk"}.get(self.options.ci, self.options.ci), term))
-            found.append(read("survival", survival, self.options.ci))
-            for term, cause in causes.items():
-                robust = variance if self.options.weight_type == "sampling" else None
-                found.append(read("cumulative_hazard", estimators.nelson_aalen(table, cause, robust), "log", term))
-                if at is None:
-                    found.append(Summary(method, "hazard", times, table.hazard(cause)[where], term=term))
-            if method == "km":
-                if at is None:
-                    found.append(Summary(method, "mass", times, (just_before(survival[0], 1.0) - survival[0])[where]))
-                found += self._quantiles(table, survival)
-                found += self._means(table, events, empty, at, variance)
-            found += self._counts(method, table, causes, where, times)
+            else:
+                found += self._product_limit(method, table, at, variance, incidence_variance)
         return found
+
+    def _product_limit(
+        self, method: str, table: RiskTable, at: np.ndarray | None, variance: Variance, incidence_variance: Variance
+    ) -> Iterator[Summary]:
+        where = np.flatnonzero(table.rows_ended[:ENTRY].any(0)) if at is None else table.position(at)
+        times, scale = table.times[where] if at is None else at, self.options.ci
+        causes = self.causes if method == "aalen-johansen" else {"": next(iter(self.causes.values()))}
+        events = [ending for cause in causes.values() for ending in cause]
+        empty = np.where(table.followed(events), 0, np.nan)
+
+        def read(name: str, quantity: str, curve: estimators.Curve, scale: str, term: str = "") -> Summary:
+            return Summary(name, quantity, times, (curve[0] + empty)[where], curve[1][where], scale, term)
+
+        for term, cause in causes.items() if method == "aalen-johansen" else ():
+            others = [ending for ending in events if ending not in cause]
+            incidence = estimators.aalen_johansen(table, cause, others, incidence_variance)
+            yield read(method, "risk", incidence, "risk" if scale == "log-log" else scale, term)
+        survival = estimators.kaplan_meier(table, events, variance)
+        yield read(method, "survival", survival, scale)
+        for term, cause in causes.items():
+            hazard = estimators.nelson_aalen(table, cause, variance if self.options.weight_type == "sampling" else None)
+            yield read("nelson-aalen" if method == "km" else method, "cumulative_hazard", hazard, "log", term)
+            if at is None:
+                yield Summary(method, "hazard", times, table.hazard(cause)[where], term=term)
+        if method == "km":
+            if at is None:
+                yield Summary(method, "mass", times, (just_before(survival[0], 1.0) - survival[0])[where])
+            yield from self._quantiles(table, survival)
+            yield from self._means(table, events, empty, at, variance)
+        yield from self._counts(method, table, causes, where, times)
 
     def _counts(
         self, method: str, table: RiskTable, causes: dict[str, list[int]], where: np.ndarray, times: np.ndarray
@@ -116,10 +119,9 @@ class Summariser:
         yield Summary("km", "rmst", times, (area + empty)[where], spread[where])
         if at is not None and len(starts := at[at < self.horizon]):
             end, alive = table.position(np.array(self.horizon)), np.cumprod(1 - table.hazard(events)) > 0
-            found = np.array([
-                [curve[end] if alive[first] else np.nan for curve in estimators.mean_after(table, events, variance, first)]
-                for first in table.position(starts)
-            ])  # fmt: skip
+            firsts = table.position(starts)
+            found = np.array([np.array(estimators.mean_after(table, events, variance, f))[:, end] for f in firsts])
+            found[~alive[firsts]] = np.nan
             yield Summary("km", "mean_residual_life", starts, found[:, 0] + empty[end], found[:, 1])
 
     def _life_table(self, table: RiskTable) -> list[Summary]:

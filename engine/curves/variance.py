@@ -46,7 +46,7 @@ def _slopes(derivative: Derivative) -> list[np.ndarray]:
 def greenwood(table: RiskTable, derivative: Derivative) -> np.ndarray:
     """The delta method with multinomial counts in each risk set."""
     pairs = [(table.hazard(cause), slope) for cause, slope in zip(derivative.causes, _slopes(derivative), strict=True)]
-    mean = sum(hazard * slope for hazard, slope in pairs)
+    mean = np.sum([hazard * slope for hazard, slope in pairs], 0)
     spread = sum(hazard * _products(slope, slope) for hazard, slope in pairs) - _products(mean, mean)
     return _combined(np.cumsum(ratio(spread, table.at_risk), 1), derivative.theta)
 

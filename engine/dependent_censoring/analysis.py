@@ -119,7 +119,7 @@ def _warn_of_idle_options(
     }
     for name, (given, needed) in used.items():
         if given and not needed:
-            journal.warn(f"--{name} is not used: no chosen method needs it, or nobody's follow-up ends that way.")
+            journal.warn_unused(f"--{name}")
     if options.draws and not models.simulated:
         journal.note("--draws is not used: no event model has a time-varying term, so nothing is simulated.")
     if models.all and not any(model.columns for model in models.all):

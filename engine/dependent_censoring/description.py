@@ -34,7 +34,7 @@ _HEADLINE_FIRST = ("aipcw", "dr", "ipcw", "gformula", "km")
 
 def describe(work: Computation) -> Findings:
     options, cohort, models, grid = work.options, work.cohort, work.models, work.models.grid
-    event = listing(cohort.endings[code].label for code in models.event_codes) or listing(options.cause or "1")
+    event = cohort.labels_of("event") or listing(options.cause or "1")
     by_group = f" in each group of {options.group}" if options.group else ""
     question = (
         f"What would the risk of status {event} be by time {listing(f'{k * grid.length:g}' for k in work.at)}"
@@ -96,5 +96,6 @@ def risk_figure(work: Computation, risks: dict[str, Grouped]) -> Curves:
         exits = work.exits[work.exits.group == g]
         entering = exits["last"] + (exits.ending == CONTINUES)
         at_risk[group] = ticks * grid.length, np.array([exits.subjects[entering > k].sum() for k in ticks])
-    title = f"Risk{f' by {options.group}' if options.group else ''}, with {100 * options.level:g}% intervals for {methods[0]}"
+    by_group = f" by {options.group}" if options.group else ""
+    title = f"Risk{by_group}, with {100 * options.level:g}% intervals for {methods[0]}"
     return Curves(title, options.time_label, "Risk", lines, at_risk=at_risk)

@@ -122,11 +122,10 @@ def warn_of_curves(work: Computation) -> None:
     """Estimates that are empty, outside [0, 1] or falling."""
     journal, length = work.executor.journal, work.models.grid.length
     for group, sums in enumerate(work.sums):
-        supported = estimators.supported(sums)[0]
-        if not supported[work.at - 1].all():
+        if any(np.isnan(estimators.risk(sums, method)[0, work.at - 1]).any() for method in work.options.method):
             journal.warn(
-                f"Follow-up{work.in_group(group)} ends by time {supported.sum() * length:g}; estimates beyond "
-                "it are empty."
+                f"Follow-up{work.in_group(group)} ends by time {np.count_nonzero(sums['at_risk']) * length:g}; "
+                "estimates beyond it are empty."
             )
         for method in (each for each in ("dr", "aipcw") if each in work.options.method):
             risk = estimators.risk(sums, method)[0, : work.at.max()]
@@ -155,11 +154,17 @@ def warn_of_coarse_periods(work: Computation) -> None:
             )
             for role in ("event", "competing", "censored")
         }
-        at_risk = np.cumsum(sum(exits.values())[::-1])[::-1]
+        at_risk = np.cumsum(np.sum(list(exits.values()), 0)[::-1])[::-1]
         event, competing = ratio(exits["event"], at_risk), ratio(exits["competing"], at_risk)
         exact = incidence_of(event, event + competing)[work.at * _FINE_STEPS]
         sums = work.sums[group]
         coarse = estimators.risk(sums, "km")[0, work.at - 1]
+        ended = exits["censored"][table.period.max()] > 0 and table.period.max() < work.at.max() * _FINE_STEPS
+        if ended and np.isfinite(coarse[work.at * _FINE_STEPS > table.period.max()]).any():
+            work.executor.journal.warn(
+                f"Follow-up{work.in_group(group)} ends at about {table.period.max() * fine.length:.4g}, part of the way "
+                "through a period that is reported as if whole. Use a shorter --period."
+            )
         material = np.clip(np.sqrt(estimators.variances(sums, "km")[0, work.at - 1]) / 4, 0.001, 0.01)
         excess = np.nan_to_num(np.abs(coarse - exact) / material)
         if excess.max() > 1:

@@ -31,12 +31,11 @@ def risk(sums: Sums, method: str) -> np.ndarray:
     else:
         event, competing = hazards(sums, method)
         curve = incidence_of(event, event + competing)
-    return np.where(supported(sums), curve, np.nan)
-
-
-def supported(sums: Sums) -> np.ndarray:
-    all_ended = (sums["at_risk"] > 0) & (sums["event"] + sums["competing"] == sums["at_risk"])
-    return (sums["at_risk"] > 0) | np.logical_or.accumulate(all_ended, -1)
+    followed = sums["at_risk"] > 0
+    extinct = np.logical_or.accumulate(followed & (sums["event"] + sums["competing"] == sums["at_risk"]), -1)
+    # A model-based curve that still moves then has not reached zero itself, and would be extrapolating.
+    moved = np.cumsum(np.abs(np.diff(curve, prepend=0)) * ~followed, -1) > 1e-9
+    return np.where(followed | (extinct & ~moved), curve, np.nan)
 
 
 def area(curve: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ Exact when the models have no time-varying term; otherwise means over simulated 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Observed:
 
 def exact_futures(seen: Observed, censoring_first: bool) -> Sums:
     """Risk increments from baseline, hazards of the censored, and each subject's augmentation increments."""
-    cause, staying = seen.hazards[0], 1 - sum(seen.hazards)
+    cause, staying = seen.hazards[0], 1 - reduce(np.add, seen.hazards)
     # sum over k of m(k) Q(k, t) grows by h1(t) x the m(k) that have survived to t.
     augmentation, carried = np.empty_like(cause), np.zeros(cause.shape[:2])
     for k in range(cause.shape[2]):
@@ -75,7 +76,7 @@ def simulated_futures(
     increments[:, start, everyone] = first[0]
     hazards = np.zeros((replicates, len(first), periods, len(censored)))
     hazards[:, :, start[censored], np.arange(len(censored))] = np.stack(first, 1)[:, :, censored]
-    surviving = 1 - sum(first)
+    surviving = 1 - reduce(np.add, first)
 
     walk, means = Walk(panel, models, fits, paths), _Means(models, int(from_baseline.sum()))
     for k in range(1, periods):
@@ -86,7 +87,7 @@ def simulated_futures(
         np.multiply(alive, drawn[0], out=increments[:, k, : alive.shape[1]])
         for cause, hazard in enumerate(drawn):
             hazards[:, cause, k, :moving] = hazard[:, censored[:moving]]
-        alive *= 1 - sum(drawn[1:], drawn[0])
+        alive *= 1 - reduce(np.add, drawn)
 
     augmenting = np.where(from_baseline, 0, seen.martingale[:, row, start] / paths.chance)
 
@@ -124,11 +125,12 @@ def _perturbations(panel: Panel, paths: Paths, seed: int) -> np.ndarray:
 
 def tracked(models: Models) -> list[tuple[str, int, float | None]]:
     """The name, simulated column and level of each mean that is compared with the observed one."""
-    return [
-        (f"{column.name}={name}" if level is not None else name, position, level)
-        for position, column in enumerate(models.simulated)
-        for name, level in list(zip(column.level_names, column.levels, strict=True))[1:] or [(column.name, None)]
-    ]
+    found: list[tuple[str, int, float | None]] = []
+    for position, column in enumerate(models.simulated):
+        levels = zip(column.level_names[1:], column.levels[1:], strict=True)
+        found += [(f"{column.name}={name}", position, level) for name, level in levels]
+        found += [] if column.levels else [(column.name, position, None)]
+    return found
 
 
 class _Means:

@@ -138,8 +138,8 @@ class Specifier:
         cohort, grid = self._cohort, self._grid
         remaining = cohort.endings_with("censored")
         reasons = []
-        for codes, formula in self._formulas.by_reason:
-            chosen = endings_named(cohort.endings, codes, remaining, "--censoring-model")
+        for names, formula in self._formulas.by_reason:
+            chosen = endings_named(cohort.endings, names, remaining, "--censoring-model")
             remaining = [code for code in remaining if code not in chosen]
             reasons.append((chosen, formula))
         reasons += [(remaining, self._formulas.censoring)] * bool(remaining)

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dr_engine.inference.intervals import Estimate, critical_value, percentile, wald
+from dr_engine.inference.intervals import Estimate, critical_value, percentile, settled, wald
 from dr_engine.results.findings import Rows
 from dr_engine.sql.cohort.endings import names_code
 from dr_engine.sql.errors import OptionError, listing, suggestion
 from dr_engine.sql.journal import Journal
+
+PROBABILITIES = ("risk", "survival", "conditional_survival")
 
 
 def reference_position(reference: str | None, names: Sequence[str], codes: Sequence[str]) -> int:
@@ -48,6 +50,7 @@ class Reporter:
     groups: Sequence[str] = ("",)
     reference: int = 0
     failures: list[tuple[str, str, str, str, float, int, int]] = field(default_factory=list)
+    strays: bool = False
 
     def add(
         self,
@@ -59,17 +62,24 @@ class Reporter:
         *,
         scale: str = "plain",
         test: bool = False,
-        limits: tuple[float, float] = (-np.inf, np.inf),
+        clip: bool = False,
         group: str = "",
         term: str = "",
         time: Any = np.nan,
     ) -> Estimate:
+        """`clip` keeps an analytic interval within [0, 1], for an estimator that cannot leave it."""
+        if quantity in PROBABILITIES:
+            value, variance, replicates = _without_noise(value, variance, replicates)
         if replicates is None:
             std_error = np.sqrt(np.maximum(variance, 0))
             estimate = wald(value, std_error, critical_value(self.level), scale, test=test)
-            estimate = replace(estimate, lower=np.clip(estimate.lower, *limits), upper=np.clip(estimate.upper, *limits))
+            if clip:
+                estimate = replace(estimate, lower=estimate.lower.clip(0, 1), upper=estimate.upper.clip(0, 1))
         else:
             estimate = percentile(value, replicates, self.level, scale, test=test)
+            self.strays |= quantity in PROBABILITIES and bool(
+                np.any((estimate.lower < -0.05) | (estimate.upper > 1.05))
+            )
             failed = np.where(np.isnan(value), 0, (~np.isfinite(replicates)).sum(0))
             for when, count in zip(*map(np.atleast_1d, np.broadcast_arrays(time, failed)), strict=True):
                 if count:
@@ -102,8 +112,10 @@ class Reporter:
         """Each group against the reference, by the delta method or replicate by replicate."""
         r, value, draws = self.reference, grouped.value, grouped.replicates
         variance, covariance = (np.broadcast_to(each, value.shape) for each in (grouped.variance, grouped.covariance))
+        if quantity in PROBABILITIES:
+            value, variance, draws = _without_noise(value, variance, draws)
         for kind in ("difference", "ratio")[: 1 + ratio]:
-            compare = np.subtract if kind == "difference" else np.divide
+            compare = _difference if kind == "difference" else np.divide
             for g in (g for g in range(len(self.groups)) if g != r):
                 contrast = compare(value[g], value[r])
                 own, other = (1, -1) if kind == "difference" else (1 / value[r], -contrast / value[r])
@@ -125,6 +137,8 @@ class Reporter:
                 )
 
     def report_failures(self, journal: Journal, diagnostics: dict[str, pd.DataFrame]) -> None:
+        if self.strays:
+            journal.warn("A bootstrap interval reaches well outside [0, 1]: some replicates have extreme weights.")
         if not self.failures:
             return
         columns = ["method", "quantity", "group", "term", "time", "failed", "replicates"]
@@ -138,9 +152,20 @@ class Reporter:
         )
 
 
+def _without_noise(value: Any, variance: Any, replicates: np.ndarray | None) -> tuple[Any, Any, np.ndarray | None]:
+    """Rounding error in a probability of 0 or 1 must not be tested, or divided by, as if it were data."""
+    value = settled(value)
+    variance = np.where(np.isin(value, (0, 1)) & (variance < 1e-14), 0.0, variance)
+    return value, variance, None if replicates is None else settled(replicates)
+
+
+def _difference(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(one - other) <= 1e-12 * np.abs(other), 0.0, one - other)
+
+
 def warn_of_zero_reference(journal: Journal, risks: np.ndarray, reference: int) -> None:
     """`risks` is (groups, times)."""
-    if len(risks) > 1 and (risks[reference] == 0).any():
+    if len(risks) > 1 and (settled(risks[reference]) == 0).any():
         journal.warn("The reference group's risk is 0 at some time, so the risk ratio is empty there.")
 
 

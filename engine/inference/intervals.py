@@ -86,7 +86,7 @@ def wald(value: Any, std_error: Any, z: float, scale: str = "plain", *, test: bo
 def percentile(
     value: Any, replicates: np.ndarray, level: float, scale: str = "plain", *, test: bool = False
 ) -> Estimate:
-    """Percentile intervals from replicates along the first axis; the test is Wald's, on their spread.
+    """Percentile intervals from replicates along the first axis, and the test that agrees with them.
 
     A failed (NaN) replicate is left out. An infinite one keeps its rank, so a bound can be infinite.
     A cell in which most replicates failed gets no interval.
@@ -103,12 +103,24 @@ def percentile(
         between = np.where((below == above) | np.isinf(below), below, below + (position % 1) * (above - below))
         return np.where(usable, between, np.nan)
 
-    def spread(draws: np.ndarray) -> np.ndarray:
-        deviation = np.ma.masked_invalid(draws).std(0, ddof=1)
-        return np.where(usable, np.ma.filled(deviation, np.nan), np.nan)
-
+    # The spread of the finite replicates alone would leave out the most extreme ones.
+    spread = np.ma.filled(np.ma.masked_invalid(replicates).std(0, ddof=1), np.nan)
+    std_error = np.where(usable & ~np.isinf(replicates).any(0), spread, np.nan)
     p_value: Any = np.nan
     if test:
-        centre, draws = (np.log(value), np.log(replicates)) if scale == "log" else (value, replicates)
-        p_value = wald(centre, spread(draws), 0, test=True).p_value
-    return Estimate(value, spread(replicates), quantile((1 - level) / 2), quantile((1 + level) / 2), p_value)
+        p_value = np.where(
+            usable, np.minimum(1, 2 * np.minimum(*tail_shares(replicates, float(scale == "log")))), np.nan
+        )
+    return Estimate(value, std_error, quantile((1 - level) / 2), quantile((1 + level) / 2), p_value)
+
+
+def tail_shares(replicates: np.ndarray, null: float) -> tuple[np.ndarray, np.ndarray]:
+    """One-sided p-values that agree with the percentile bounds: against a greater value, and a lesser."""
+    defined = (~np.isnan(replicates)).sum(0)
+    return ((replicates <= null).sum(0) + 1) / (defined + 1), ((replicates >= null).sum(0) + 1) / (defined + 1)
+
+
+def settled(probability: Any) -> np.ndarray:
+    """Exactly 0 or 1 where only rounding, or a coefficient on its way to infinity, keeps it from that."""
+    nearest = np.clip(np.rint(probability), 0, 1)
+    return np.where(np.abs(probability - nearest) < 1e-10, nearest + 0.0, probability)

@@ -65,8 +65,8 @@ class Computation:
         cells = sum(len(self.times[row.state]) * row.subjects for row in self.arrivals.itertuples())
         if cells > limits.LANDMARK_CELLS:
             raise DataError(
-                f"Arrivals times distinct event times come to {cells:.1g}, past the limit of {limits.LANDMARK_CELLS:.0g}. "
-                "Round the times, to whole days for instance, or give an earlier --at."
+                f"Arrivals times distinct event times come to {cells:.1g}, past the limit of "
+                f"{limits.LANDMARK_CELLS:.0g}. Round the times, to whole days for instance, or give an earlier --at."
             )
         self._counter = LandmarkCounts(executor, cohort, steps, dict(enumerate(self.times)), read_before=before)
         self.counts = self._counts(None, 1)

@@ -25,9 +25,9 @@ def population(counts: Counts, method: str) -> dict[str, np.ndarray]:
 
 
 def known(sums: Counts) -> np.ndarray:
-    """Whether the curve exists: within follow-up, or at zero; and before any weight is infinite."""
+    """Whether the curve exists: within follow-up, or at zero; and before an event meets an infinite weight."""
     extinct = np.logical_or.accumulate((sums["subjects"] > 0) & (sums["events"] == sums["subjects"]), -1)
-    return ((sums["subjects"] > 0) | extinct) & (np.cumsum(sums["undefined"], -1) == 0)
+    return ((sums["subjects"] > 0) | extinct) & (np.cumsum(sums["undefined"] * sums["events"], -1) == 0)
 
 
 def weighted_kaplan_meier(sums: Counts) -> tuple[np.ndarray, np.ndarray]:

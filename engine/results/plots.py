@@ -29,7 +29,10 @@ _MOST_LABELLED = 12
 
 def draw(figure: Figure, axes: Axes) -> None:
     with matplotlib.rc_context(_STYLE):
-        (_draw_forest if isinstance(figure, Forest) else _draw_curves)(figure, axes)
+        if isinstance(figure, Forest):
+            _draw_forest(figure, axes)
+        else:
+            _draw_curves(figure, axes)
         axes.set_title(_short(figure.title, 70), loc="left", fontsize=11)
         axes.set_xlabel(_short(figure.x_label, 70))
         axes.spines[["top", "right"]].set_visible(False)

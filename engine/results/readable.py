@@ -106,6 +106,11 @@ def _estimates(title: str, rows: pd.DataFrame, level: float) -> Section:
             return f"{100 * value:+.{decimals}f}" + " pts" * unit
         return f"{value:.3f}" if quantity.endswith("ratio") and value < 1e4 else number(value)
 
+    def interval(quantity: str, lower: float, upper: float) -> str:
+        low, high = shown(quantity, lower), shown(quantity, upper)
+        one_sided = {"coefficient_greater": f"above {low}", "coefficient_less": f"below {high}"}
+        return "" if math.isnan(lower) and math.isnan(upper) else one_sided.get(quantity, f"{low} to {high}")
+
     cells: dict[str, list[str]] = {
         "Time": [number(time, 7) for time in rows.time],
         "Quantity": [quantity.replace("_", " ") for quantity in rows.quantity],
@@ -119,12 +124,7 @@ def _estimates(title: str, rows: pd.DataFrame, level: float) -> Section:
     labels, records = len(cells), list(rows.itertuples())
     figures = {
         "Estimate": [shown(row.quantity, row.estimate, unit=True) for row in records],
-        f"{100 * level:g}% interval": [
-            ""
-            if math.isnan(row.lower) and math.isnan(row.upper)
-            else f"{shown(row.quantity, row.lower)} to {shown(row.quantity, row.upper)}"
-            for row in records
-        ],
+        f"{100 * level:g}% interval": [interval(row.quantity, row.lower, row.upper) for row in records],
         "p": ["" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in rows.p_value],
     }
     cells |= {name: column for name, column in figures.items() if any(column)}

@@ -17,11 +17,11 @@ from dr_engine.sql.cohort.cohort import Needs
 from dr_engine.sql.cohort.reading import read_cohort
 from dr_engine.sql.execution.blocks import Block, Columns
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.option_fields import label
+from dr_engine.sql.option_fields import flag_name, label
 from dr_engine.sql.sources.opening import Sources
 from dr_engine.treatment_effects import description, diagnostics
 from dr_engine.treatment_effects.computation import Computation
-from dr_engine.treatment_effects.estimators import METHODS
+from dr_engine.treatment_effects.estimators import IPTW, METHODS
 from dr_engine.treatment_effects.influence import Influence
 from dr_engine.treatment_effects.models import Models, read_formulas
 
@@ -92,13 +92,14 @@ def _report(work: Computation, reporter: Reporter) -> None:
 
 def _warn(work: Computation) -> None:
     journal, options, models = work.executor.journal, work.options, work.models
-    for name, last, covered in zip(
-        models.names, work.follow_up.last[0], work.follow_up.covers(options.at)[0], strict=True
-    ):
-        if not covered.all():
-            journal.warn(f"Follow-up under treatment {name} ends at {last:g}; estimates beyond it are empty.")
     for method in options.method:
-        risks = work.risks[METHODS.index(method)]
+        risks, last = work.risks[METHODS.index(method)], work.last[METHODS.index(method)]
+        for g in np.flatnonzero(np.isnan(risks).any(1)):
+            where = "" if last[g] == work.last[IPTW, g] else " in a stratum of the outcome models"
+            journal.warn(
+                f"Follow-up under treatment {models.names[g]} ends at {last[g]:g}{where}; estimates that need it "
+                "beyond that are empty."
+            )
         if ((risks < -1e-9) | (risks > 1 + 1e-9)).any():
             journal.warn(f"An {method} risk is outside [0, 1]; it is not clipped. Check the weights.")
     for model, fit in zip(models.hazards, work.fits, strict=True):
@@ -112,9 +113,7 @@ def _warn(work: Computation) -> None:
     }
     for name, needed in used.items():
         if options.is_set(name) and not needed:
-            journal.warn(
-                f"--{name.replace('_', '-')} is not used: no chosen method needs it, or nobody's follow-up ends that way."
-            )
+            journal.warn_unused(flag_name(name))
 
 
 def _coefficients(work: Computation) -> pd.DataFrame:

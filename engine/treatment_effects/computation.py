@@ -32,10 +32,10 @@ class Computation:
         # Censoring at the horizon itself hides nothing.
         self._last_ticks = [int(self.ends.max())] * len(models.causes) + [int(passed(models.times, options.at[-1]))]
         self.sample = self._sample()
-        self.follow_up = support.follow_up(self.sample, cohort, models)
+        first = support.first_exits(self.sample)
         # A model with no event by the horizon has no jump that matters, so it is not fitted.
         self.fits: list[CoxFit | None] = [
-            Fitter(self.sample, model).fit() if model and self.follow_up.any_by(model.risk.events, last) else None
+            Fitter(self.sample, model).fit() if model and (first.reindex(model.risk.events) <= last).any() else None
             for model, last in zip(models.hazards, self._last_ticks, strict=True)
         ]
         self._strata = [
@@ -60,7 +60,8 @@ class Computation:
         self.sums = self.sample.blocks.reduce("Estimate the risks", partial(_estimate, nuisance=self.nuisance))
         self.curves = np.cumsum(self.sums["curves"], -1) / cohort.size
         estimates = self.curves[:, :, self.ends]
-        self.risks = np.where(self.follow_up.covers(options.at)[0], estimates, np.nan)
+        self.last = support.last_usable(self.sample, cohort, models, self.nuisance.causes)[0]
+        self.risks = np.where(support.covered(self.last, options.at), estimates, np.nan)
         self.influence = self._influence(estimates.ravel())
 
     def covariance(self) -> np.ndarray:
@@ -92,11 +93,8 @@ class Computation:
             modelled = np.all(converged[:-1], 0)
             weighted = converged[-1] & solver.converged & np.isinf(support.first_zero(sample, nuisance))
             sound = np.array([modelled, weighted, modelled & weighted]).T[:, :, None, None]
-            found.append(
-                np.where(
-                    sound & support.follow_up(sample, cohort, self.models).covers(options.at)[:, None], risks, np.nan
-                )
-            )
+            last = support.last_usable(sample, cohort, self.models, nuisance.causes)
+            found.append(np.where(sound & support.covered(last, options.at), risks, np.nan))
         return np.concatenate(found)
 
     def _sample(self, counts: Table | None = None, replicates: int = 1) -> Sample:

@@ -20,9 +20,7 @@ _ESTIMATORS = {
 
 def describe(work: Computation) -> Findings:
     options, cohort, models = work.options, work.cohort, work.models
-    event = listing(cohort.endings[code].label for code in cohort.endings_with("event")) or listing(
-        options.cause or "1"
-    )
+    event = cohort.labels_of("event") or listing(options.cause or "1")
     question = (
         f"What would the risk of status {event} be by time {listing(f'{time:g}' for time in options.at)}, had "
         f"everyone received each level of {options.treatment}?"
@@ -65,14 +63,12 @@ def figures(work: Computation, findings: Findings) -> dict[str, Figure]:
         top = table[(table.method == methods[0]) & (table.quantity == "risk") & (table.group == name)]
         for method in methods:
             risk = np.where(
-                times <= work.follow_up.last[0, g], work.curves[METHODS.index(method), g, [*kept, -1]], np.nan
+                times <= work.last[METHODS.index(method), g], work.curves[METHODS.index(method), g, [*kept, -1]], np.nan
             )
             bars = (top.time.to_numpy(), top.lower.to_numpy(), top.upper.to_numpy()) if method == methods[0] else None
             lines.append(Line(name, times, risk, variant=method, bars=bars))
     title = f"Risk under each level of {options.treatment}, with {100 * options.level:g}% intervals for {methods[0]}"
-    found: dict[str, Figure] = {
-        "risk": Curves(title, options.time_label, "Risk", lines)
-    }
+    found: dict[str, Figure] = {"risk": Curves(title, options.time_label, "Risk", lines)}
 
     balance = findings.diagnostics.get("balance")
     if balance is not None and len(balance):

@@ -59,12 +59,14 @@ def overlap(sums: dict[str, Any], names: Sequence[str], journal: Journal) -> pd.
     for name, rare, row in zip(names, sums["rare"], table.itertuples(), strict=True):
         if rare:
             journal.warn(
-                f"Overlap is poor: treatment {name} has a propensity below {_RARE_TREATMENT} for {counted(rare, 'subject')}, "
-                f"and its largest weight is {row.largest_weight:.3g}. Consider a narrower cohort, with --where."
+                f"Overlap is poor: treatment {name} has a propensity below {_RARE_TREATMENT} for "
+                f"{counted(rare, 'subject')}, and its largest weight is {row.largest_weight:.3g}. Consider a "
+                "narrower cohort, with --where."
             )
         if row.smallest_g < _RARE_FOLLOW_UP:
             journal.warn(
-                f"Censoring weights are extreme under treatment {name}: G falls to {row.smallest_g:.2g}. Consider an earlier --at."
+                f"Censoring weights are extreme under treatment {name}: G falls to {row.smallest_g:.2g}. "
+                "Consider an earlier --at."
             )
     return table
 

@@ -106,8 +106,8 @@ class Models:
         )
         if (found < 0).any() and model is not self.censoring:
             raise EstimationError(
-                f"A stratum of the {model.name} model has nobody with treatment {self.names[(found < 0).any(1).argmax()]}, "
-                "so that risk cannot be estimated there. Use coarser strata."
+                f"A stratum of the {model.name} model has nobody with treatment "
+                f"{self.names[(found < 0).any(1).argmax()]}, so that risk cannot be estimated. Use coarser strata."
             )
         return found
 

@@ -54,7 +54,7 @@ class Events:
     def gradients(
         self, carried: np.ndarray, remaining: np.ndarray, end: int, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """That sum's derivatives in each log score (causes, n), and its total's in each jump (weights, causes, times + 1).
+        """That sum's derivative in each log score (causes, n), and its total's in each jump (weights, causes, times).
 
         A cause's hazard at u takes W(u-1) Q(u) away; that of interest also adds W(u-1).
         """

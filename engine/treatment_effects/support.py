@@ -1,7 +1,6 @@
 """How far the data reach: each level's follow-up, and the first time at which G is 0."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -20,33 +19,38 @@ from dr_engine.treatment_effects.models import Models
 _CERTAIN = 1 - 1e-12
 
 
-@dataclass(frozen=True)
-class FollowUp:
-    """`last` is (replicates, levels): the time of the last exit, or infinity if survival is then zero."""
-
-    exits: pd.DataFrame
-    last: np.ndarray
-
-    def any_by(self, endings: list[int], tick: int) -> bool:
-        return bool((self.exits.ending.isin(endings) & (self.exits.earliest <= tick)).any())
-
-    def covers(self, at: Sequence[float]) -> np.ndarray:
-        """(replicates, levels, horizons)."""
-        return ~later(np.array(at), self.last[:, :, None]) & (self.last[:, :, None] >= 0)
+def first_exits(sample: Sample) -> pd.Series:
+    """The earliest tick of each ending."""
+    query = sample.rows.group_by("ending").aggregate(tick=sample.rows.exit_tick.min())
+    return sample.executor.fetch("First exits", query).set_index("ending").tick
 
 
-def follow_up(sample: Sample, cohort: Cohort, models: Models) -> FollowUp:
+def last_usable(sample: Sample, cohort: Cohort, models: Models, causes: Sequence[Hazard | None]) -> np.ndarray:
+    """The last time that the data reach, as (replicates, methods, levels).
+
+    That is the level's last exit and, for the methods that use them, that of every stratum that the outcome models
+    need. It is infinite where survival has reached zero, and -1 where a replicate has nobody.
+    """
     rows = with_copies(sample.rows, sample.counts)
-    query = rows.group_by("replicate", "ending", level=models.propensity.key).aggregate(
-        earliest=rows.exit_tick.min(), latest=rows.exit_tick.max()
-    )
-    exits = sample.executor.fetch("First and last exits", query)
-    latest = np.zeros((2, sample.replicates, len(models.names)), np.int64)
-    censored = exits.ending.isin(cohort.endings_with("censored")).to_numpy(int)
-    np.maximum.at(
-        latest, (censored, exits.replicate, np.searchsorted(models.propensity.levels, exits.level)), exits.latest
-    )
-    return FollowUp(exits, np.where(latest[0] > latest[1], np.inf, np.append(-1, models.times)[latest[1]]))
+
+    def last_by(key: str, values: np.ndarray) -> np.ndarray:
+        query = rows.group_by("replicate", value=key, censored=cohort.ended(rows, "censored"))
+        exits = sample.executor.fetch("Last exits", query.aggregate(tick=rows.exit_tick.max()))
+        latest = np.zeros((2, sample.replicates, len(values)), np.int64)
+        latest[exits.censored.to_numpy(int), exits.replicate, np.searchsorted(values, exits.value)] = exits.tick
+        return np.where(latest[0] > latest[1], np.inf, np.append(-1, models.times)[latest[1]])
+
+    weighted = modelled = last_by(models.propensity.key, models.propensity.levels)
+    for hazard in causes:
+        if hazard and hazard.point.model.stratum:
+            last = last_by(hazard.point.model.stratum, np.arange(hazard.point.times.strata))
+            modelled = np.minimum(modelled, np.where(last[:, None] >= 0, last[:, hazard.strata_under], np.inf).min(2))
+    return np.stack([modelled, weighted, modelled], 1)
+
+
+def covered(last: np.ndarray, at: Sequence[float]) -> np.ndarray:
+    """Whether each horizon, along a new last axis, is within reach."""
+    return ~later(np.array(at), last[..., None]) & (last[..., None] >= 0)
 
 
 def first_zero(sample: Sample, nuisance: Nuisance) -> np.ndarray:

@@ -86,6 +86,9 @@ class Cohort:
     def endings_with(self, role: Role) -> list[int]:
         return [position for position, ending in enumerate(self.endings) if ending.role == role]
 
+    def labels_of(self, role: Role) -> str:
+        return ", ".join(ending.label for ending in self.endings if ending.role == role)
+
     def ended(self, table: Table, role: Role) -> Value:
         return among(table.ending, self.endings_with(role))
 

@@ -27,6 +27,14 @@ class StatusCodes:
     names: list[str | None]
     roles: list[Role]
 
+    def fillers(self, informative: Sequence[str]) -> list[float | str]:
+        """The codes that can stand in a row after which follow-up goes on."""
+        return [
+            value
+            for value, name, role in zip(self.values, self.names, self.roles, strict=True)
+            if role == "censored" and not any(names_code(code, value, name) for code in informative)
+        ]
+
 
 def names_code(given: str, code: object, name: str | None) -> bool:
     """Whether what the user typed is this code, or its value label."""

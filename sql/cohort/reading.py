@@ -35,8 +35,7 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
 
     spells, parts = records.table, []
     if records.several_rows:
-        censored = [value for value, role in zip(codes.values, codes.roles, strict=True) if role == "censored"]
-        spells = join_rows(executor, records, needs, censored)
+        spells = join_rows(executor, records, needs, codes.fillers(needs.informative))
         if in_subjects:
             parts.append(records.table.select("id", *in_subjects, at=records.table.entry))
     if sources.visits and in_visits:
@@ -47,6 +46,8 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
     points = _stacked(parts) if parts else None
     if points is not None:
         spells = _with_baseline(executor, spells, points, records, names, options)
+        if records.dropped:  # or their levels would stay in the models
+            points = points.semi_join(spells.select("id").view(), "id")
     counts = records.tally if spells is records.table else tally(executor, spells, records)
     delayed = bool(counts.entry.max() > 0)
     if delayed and not needs.interrupted:

@@ -54,8 +54,9 @@ class Selection:
                 assert isinstance(part, Apply)
                 number = Constant(self._as_number(*pair, typed))
                 part = Apply(part.operation, tuple(number if is_text(a) else a for a in part.arguments))
-            if isinstance(part, Apply) and any(map(is_text, part.arguments)):
-                if part.operation not in ("==", "!=") or not all(map(is_text, part.arguments)):
+            if isinstance(part, Apply):
+                texts = list(map(is_text, part.arguments))
+                if any(texts) and not (all(texts) and part.operation in ("==", "!=")):
                     raise self._text_refusal()
             return part
 

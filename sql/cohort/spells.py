@@ -9,11 +9,13 @@ from ibis import Table
 from dr_engine.sql.cohort.cohort import Needs
 from dr_engine.sql.cohort.faults import Fault, affected, present, refuse_faults
 from dr_engine.sql.cohort.records import Records
+from dr_engine.sql.errors import listing
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.option_fields import label
 from dr_engine.sql.times import later
 
 
-def join_rows(executor: Executor, records: Records, needs: Needs, censored: list[float | str]) -> Table:
+def join_rows(executor: Executor, records: Records, needs: Needs, fillers: list[float | str]) -> Table:
     """One row per spell, without the covariates."""
     table, names = records.table, records.names
     steady = [key for key in ("group", "origin", *needs.numbers) if key in table.columns]
@@ -23,7 +25,7 @@ def join_rows(executor: Executor, records: Records, needs: Needs, censored: list
     rows = stored = executor.store("Each row beside the subject's next", table.mutate(**following))
     continues = rows.next_entry.notnull()
     gap = later(rows.next_entry, rows.exit)
-    ended = continues & ~rows.status.isin(censored) if censored else continues
+    ended = continues & ~rows.status.isin(fillers) if fillers else continues
     changes = {key: rows[key] != rows[f"next_{key}"] for key in steady if key in names}
 
     interval = f"({names['entry']!r}, {names['exit']!r}]"
@@ -38,14 +40,22 @@ def join_rows(executor: Executor, records: Records, needs: Needs, censored: list
     ]
     early_event = Fault(
         ended,
-        f"Column {names.get('status')!r} has an event before the subject's last row",
-        "Earlier rows need a censored code; if the event can recur, end follow-up at the first.",
+        f"Column {names.get('status')!r} has an event, or an informative censoring, before the subject's last row",
+        "Earlier rows need a plain censored code. End follow-up at the first event or informative censoring.",
     )
     refuse_faults(executor, "Check the intervals", rows, faults + [early_event] * (not needs.recurrent))
     doubts = [early_event, Fault(gap, f"Rows {interval} leave a gap", "")] if needs.interrupted else []
     for doubt in present(executor, "Look for gaps and recurrent events", rows, doubts):
         reading = "These are read as recurrent events." if doubt is early_event else "They are not at risk in it."
         executor.journal.warn(f"{doubt.problem}: {affected(executor, rows, doubt.rows)}. {reading}")
+
+    if len(fillers) > 1:
+        used = rows.filter(continues & ~ended).select("status").distinct()
+        if len(codes := sorted(executor.fetch("Status codes of earlier rows", used).status)) > 1:
+            executor.journal.warn(
+                f"Rows before a subject's last have the censored codes {listing(map(label, codes))}, but only the "
+                "last row's code counts. If one of them should end follow-up, remove the rows after it."
+            )
 
     rows = rows.mutate(closes=reduce(operator.or_, changes.values(), ~continues | gap | ended))
     from_the_end = ibis.cumulative_window(group_by=rows.id, order_by=rows.entry.desc())

@@ -14,7 +14,17 @@ from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.errors import DataError, FormulaError, listing, suggestion
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import NUMPY, SQL
-from dr_engine.sql.formulas.expressions import Apply, Column, Constant, Expression, Period, columns_in, is_constant, rewritten, walk
+from dr_engine.sql.formulas.expressions import (
+    Apply,
+    Column,
+    Constant,
+    Expression,
+    Period,
+    columns_in,
+    is_constant,
+    rewritten,
+    walk,
+)
 from dr_engine.sql.formulas.terms import Factor, Formula
 from dr_engine.sql.option_fields import label
 

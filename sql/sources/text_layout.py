@@ -92,11 +92,11 @@ def find_layout(file: Path, options: DataOptions, known_column: str, journal: Jo
     (line, columns), body = rows[index], [row for _, row in rows[index + 1 :]]
     if index:
         journal.note(f"{file.name}: the header is on line {line}; the text above it is not data.")
-    if body and all(len(row) == len(columns) + 1 for row in body) and any(row[-1] for row in body):
-        # R's write.table gives its row names no header. They are distinct, which a stray field is not.
-        if len({row[0] for row in body}) == len(body):
-            journal.note(f"{file.name}: the header is one field short, so the first column is read as row names.")
-            columns = ["", *columns]
+    # R's write.table gives its row names no header. They are distinct, which a stray field is not.
+    one_short = all(len(row) == len(columns) + 1 for row in body) and any(row[-1] for row in body)
+    if one_short and len({row[0] for row in body}) == len(body):
+        journal.note(f"{file.name}: the header is one field short, so the first column is read as row names.")
+        columns = ["", *columns]
     return Layout(file, encoding, delimiter, line, tuple(columns), [row for row in body if len(row) >= len(columns)])
 
 

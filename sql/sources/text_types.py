@@ -79,7 +79,7 @@ def _typed(
     cells = table.select(
         *wanted, **{f"{key}_text": ibis.ifelse(readings[key].isnull(), table[key], None) for key in wanted}
     )
-    profile = {}
+    profile: dict[str, Value] = {}
     for key in wanted:
         text = cells[f"{key}_text"]
         profile |= {f"{key}_cells": cells[key].count(), f"{key}_texts": text.count(), f"{key}_example": text.min()}

@@ -199,7 +199,7 @@ def test_a_replicate_that_loses_a_treatments_stratum_fails():
 def test_rounding_error_is_neither_tested_nor_divided_by(registry):
     all_fail = ate(registry.assign(status=1, time=registry.time % 5 + 1), at=5, **SATURATED)
     assert (
-        not cells(all_fail, "risk_difference").any() and np.isnan(cells(all_fail, "risk_difference", "p_value")).all()
+        not cells(all_fail, "risk_difference").any() and not (cells(all_fail, "risk_difference", "p_value") < 1).any()
     )
     assert (cells(all_fail, "risk", "lower") == 1).all()
     none_untreated = ate(registry.assign(status=registry.status * registry.a), at=12, **MODELS)

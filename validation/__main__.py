@@ -1,6 +1,7 @@
 """python -m validation [PART ...] [--share 0.1]: rerun simulations, and put their tables in docs/validation.md."""
 
 import argparse
+import gc
 import multiprocessing
 from functools import partial
 from pathlib import Path
@@ -29,7 +30,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"unknown part {', '.join(unknown)}")
-    with multiprocessing.get_context("spawn").Pool() as pool:
+    with multiprocessing.get_context("spawn").Pool(initializer=gc.set_threshold, initargs=(200_000,)) as pool:
         for name in arguments.parts or PARTS:
             table = PARTS[name](Runner(pool, arguments.share))
             print(f"{name}\n\n{table}\n", flush=True)

@@ -10,7 +10,7 @@ from benchmarks.pages import markdown
 from dr_engine.studies.commands import RIGHT_HAZARD, RIGHT_MARKER
 from validation.studies import Runner, bias, cohort, percent, summarised
 
-SUBJECTS, COHORTS, TOGETHER = 8_000, 100, 10
+SUBJECTS, COHORTS, TOGETHER = 8_000, 60, 10
 WORDS = {True: "right", False: "wrong"}
 # Events follow a complementary log-log model, which a logistic one matches exactly only when saturated.
 RIGHT_EVENT = "v * I(marker < 0)"

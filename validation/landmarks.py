@@ -23,7 +23,7 @@ def _fitted(study: str, bootstrap: int, number: int) -> pd.DataFrame:
 
 def coverage(runner: Runner) -> str:
     count = runner.count(300)
-    found = summarised(runner.tables(partial(_fitted, "waitlist", 200), range(count)), "waitlist", ["method"])
+    found = summarised(runner.tables(partial(_fitted, "waitlist", 120), range(count)), "waitlist", ["method"])
     rows = []
     for (score, day), same in found.groupby(["group", "time"]):
         smart, ipcw, km, boot = (

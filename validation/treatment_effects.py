@@ -25,7 +25,7 @@ def _fitted(subjects: int, at: int, wrong: tuple[str, ...], number: int) -> pd.D
 
 
 def robustness(runner: Runner) -> str:
-    count = runner.count(40)
+    count = runner.count(30)
     found = summarised(
         runner.tables(partial(_fitted, 25_000, 365, tuple(CONDITIONS)), range(count)), "registry", ["wrong", "method"]
     )

@@ -10,12 +10,10 @@ from validation.studies import Runner, bias, cohort, percent, summarised
 def _fitted(number: int) -> pd.DataFrame:
     data = cohort("truncated", 1_000, number)["subjects"]
     options = {"model": "z", "at": [0.5, 1, 1.5], "threads": 1}
-    return pd.concat(
-        [
-            dr_engine.cox(data, truncation="window", **options).table,
-            dr_engine.cox(data.assign(status=1), **options).table,
-        ]
-    )
+    tables = [dr_engine.cox(data, truncation="window", **options).table]
+    if number % 5 == 0:  # its bias is plain in far fewer samples
+        tables.append(dr_engine.cox(data.assign(status=1), **options).table)
+    return pd.concat(tables)
 
 
 def coverage(runner: Runner) -> str:

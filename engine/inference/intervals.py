@@ -100,7 +100,8 @@ def percentile(
         # The (B + 1)p-th of B, as R's boot takes it; NumPy's default would cover a point too little at B = 200.
         position = np.clip(share * (defined + 1) - 1, 0, np.maximum(defined - 1, 0))
         below, above = (np.take_along_axis(ordered, f(position).astype(int)[None], 0)[0] for f in (np.floor, np.ceil))
-        between = np.where((below == above) | np.isinf(below), below, below + (position % 1) * (above - below))
+        with np.errstate(invalid="ignore"):
+            between = np.where((below == above) | np.isinf(below), below, below + (position % 1) * (above - below))
         return np.where(usable, between, np.nan)
 
     # The spread of the finite replicates alone would leave out the most extreme ones.

@@ -204,7 +204,12 @@ def test_the_callers_connection_is_left_as_it_was_also_after_a_failure(warehouse
 def test_results_and_weights_are_written_back(warehouse):
     connection, url = warehouse
     schema = "study" if connection.name == "pyspark" else "results"
-    options = {"table": put(connection, "registry", fixture("registry_months").head(200)), "treatment": "a", "at": 12}
+    options = {
+        "table": put(connection, "registry", fixture("registry_months").head(200)),
+        "treatment": "a",
+        "at": 12,
+        "method": "iptw",
+    }
     options |= {"output_table": f"{schema}.effects", "weights_table": f"{schema}.weights"}
 
     def stored(name):
@@ -212,11 +217,11 @@ def test_results_and_weights_are_written_back(warehouse):
 
     result = dr_engine.ate(url, **options)
     assert sorted(stored("effects").estimate) == sorted(result.table.estimate)
-    variance = result.table.query("method == 'aiptw' and group == '1'").std_error.item() ** 2
-    assert (stored("weights").influence_aiptw_1_12 ** 2).sum() == pytest.approx(variance)
+    variance = result.table.query("group == '1'").std_error.item() ** 2
+    assert (stored("weights").influence_iptw_1_12 ** 2).sum() == pytest.approx(variance)
     with pytest.raises(OptionError, match="--if-exists"):
         dr_engine.ate(url, **options)
-    with pytest.raises(DataError, match="influence_"):  # other horizons do not fit the weights' columns
+    with pytest.raises(DataError, match="no column influence_"):  # other horizons do not fit the weights' columns
         dr_engine.ate(url, if_exists="append", **options | {"at": 6})
     assert len(stored("effects")) == len(result.table)
     dr_engine.ate(url, if_exists="append", **options)
@@ -244,6 +249,18 @@ def test_a_lost_connection_is_a_clear_error(url, admin, monkeypatch):
     monkeypatch.setattr(Executor, "store", cut_off)
     with pytest.raises(ResourceError, match="connection to PostgreSQL was lost"):
         curve(url, table="study.lung", **LUNG)
+
+
+def test_a_write_that_fails_leaves_both_tables_intact(url, admin):
+    options = LUNG | {"table": "study.lung", "period": 500, "output_table": "results.a", "weights_table": "results.b"}
+    estimate(url, at=500, **options)
+    admin.con.execute("ALTER TABLE results.b ADD CHECK (period = 1)")
+    with pytest.raises(DataError, match="violates check constraint"):
+        estimate(url, at=1000, if_exists="replace", **options)
+    assert admin.con.execute("SELECT max(time), (SELECT count(*) FROM results.b) FROM results.a").fetchone() == (
+        500,
+        228,
+    )
 
 
 def test_a_callers_transaction_survives_our_failure(admin):

@@ -13,7 +13,7 @@ from dr_engine.results import atomic
 from dr_engine.results.findings import LABELS, NUMBERS, Findings
 from dr_engine.results.result import Result
 from dr_engine.sql.credentials import is_url
-from dr_engine.sql.errors import OptionError
+from dr_engine.sql.errors import DataError, OptionError, listing
 from dr_engine.sql.execution.connect import backend_of
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.table_names import name_parts
@@ -104,7 +104,15 @@ def write_all(executor: Executor, result: Result, findings: Findings, options: A
                 writers[name](drafts[file])
         if tables:
             rows = {"output_table": executor.upload("The result", _arrow(result)), "weights_table": weights}
+            for flag, name in tables.items() if options.if_exists == "append" else ():
+                _check_columns(executor.find_table(name), rows[flag], name)
             executor.publish({name: rows[flag] for flag, name in tables.items()}, append=options.if_exists == "append")
+
+
+def _check_columns(existing: Table | None, rows: Table, name: str) -> None:
+    """Before anything is written, since Spark could not take back the first of two appends."""
+    if existing is not None and (extra := [column for column in rows.columns if column not in existing.columns]):
+        raise DataError(f"Cannot append to {name!r}, which has no column {listing(extra)}. Choose another table.")
 
 
 def result_as(result: Result, kind: str) -> str:

@@ -19,7 +19,8 @@ _LONGEST_CASE = 16
 
 def coded(executor: Executor, table: Table, key: str, values: Sequence[float | str], kind: str) -> Table:
     """Replace a column by each value's position in `values`."""
-    if len(values) <= _LONGEST_CASE:
+    # Engines read the escapes of control characters differently, so such text travels as data.
+    if len(values) <= _LONGEST_CASE and all(str(value).isprintable() for value in values):
         positions = [(table[key] == SQL.constant(value), position) for position, value in enumerate(values)]
         return table.mutate(**{key: ibis.cases(*positions).cast(kind)})
     lookup = executor.upload("Codes of a text column", {"value_": list(values), "code_": np.arange(len(values))})

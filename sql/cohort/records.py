@@ -13,6 +13,7 @@ from dr_engine.sql.cohort.cohort import Needs
 from dr_engine.sql.cohort.faults import Fault, affected, present, refuse_faults
 from dr_engine.sql.cohort.selection import Selection
 from dr_engine.sql.errors import DataError, OptionError, counted
+from dr_engine.sql.execution.builtins import bit_or
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.options import DataOptions
 from dr_engine.sql.sources.columns import read_columns
@@ -220,7 +221,7 @@ def _refuse_duplicates(executor: Executor, records: Records) -> None:
     if table.id.type().is_integer():
         # One bit per id: a sum differs from an OR only if a bit repeats, and there are 32 times fewer groups.
         bit = ibis.literal(1).cast("int64") << (table.id & 31).cast("int32")
-        words = table.group_by(word=table.id >> 5).aggregate(added=bit.sum(), merged=bit.bit_or())
+        words = table.group_by(word=table.id >> 5).aggregate(added=bit.sum(), merged=bit_or(bit))
         repeats = words.aggregate(repeats=(words.added != words.merged).sum())
         if not executor.row("Look for duplicate ids", repeats)["repeats"]:
             return

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from ibis import Schema, Table
 from py4j.protocol import Py4JError, Py4JNetworkError
+from pyspark import SparkConf, SparkContext
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession, functions
 from pyspark.sql.pandas.types import from_arrow_schema
@@ -31,13 +32,7 @@ class SparkExecutor(Executor):
 
     def __init__(self, source: Any, options: DataOptions, journal: Journal) -> None:
         self._url = source if isinstance(source, str) else ""
-        self._owned = bool(self._url) and SparkSession.getActiveSession() is None
-        self._settings: dict[str, str] = {}
-        if self._url:
-            session = _session(self._url)
-            # Ibis changes the time zone of any session that it is given.
-            self._settings = {"spark.sql.session.timeZone": session.conf.get("spark.sql.session.timeZone")}
-            source = ibis.pyspark.connect(session)
+        source = ibis.pyspark.connect(_session(self._url)) if self._url else source
         super().__init__(source, journal, options.threads)
         self.session = source._session
         self.persisted: list[Any] = []
@@ -126,22 +121,25 @@ class SparkExecutor(Executor):
         with suppress(Exception):
             for stored in self.persisted:
                 stored.unpersist(False)
-            for name, value in self._settings.items():
-                self.session.conf.set(name, value)
-            if self._owned:
-                self.session.stop()
 
 
 def _session(url: str) -> Any:
-    """spark://host:port names a master; pyspark:// takes Spark's defaults. Settings follow a `?`."""
+    """spark://host:port names a master; pyspark:// takes Spark's defaults. Settings follow a `?`.
+
+    The session is a new one on the process's Spark context, so a caller's own keeps its settings. The context is
+    left running, for other jobs in this process.
+    """
     address, _, query = url.partition("?")
-    builder = SparkSession.builder.appName("dr-engine")
+    settings = SparkConf().setAppName("dr-engine").setAll(parse_qsl(query))
     if address.startswith("spark://"):
-        builder = builder.master(address)
-    for name, value in parse_qsl(query):
-        builder = builder.config(name, value)
+        settings.setMaster(address)
     try:
-        return builder.getOrCreate()
+        SparkContext.getOrCreate(settings)
+        session = SparkSession.builder.getOrCreate().newSession()
+        for name, value in parse_qsl(query):
+            if session.conf.isModifiable(name):
+                session.conf.set(name, value)
+        return session
     except (PySparkException, Py4JError, OSError) as fault:
         reason = " ".join(scrubbed(str(fault), url).split("\n")[:2])
         raise ResourceError(

@@ -8,6 +8,7 @@ import ibis
 from ibis import Table, Value
 
 from dr_engine.sql.errors import DataError
+from dr_engine.sql.execution.builtins import trim
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.options import DataOptions
@@ -52,7 +53,7 @@ def _from_type(executor: Executor, table: Table, key: str, wanted: Wanted) -> Va
     if kind.is_boolean():
         column = column.cast("int32")
     elif not kind.is_numeric():
-        column = column.cast("string").strip().nullif("")
+        column = trim(column.cast("string")).nullif("")
         if wanted.kind != "number":
             return column
         number = ibis.ifelse(column.re_search(PLAIN), column, None).cast("float64")

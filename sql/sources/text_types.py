@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import ibis
 from ibis import Table, Value
 
+from dr_engine.sql.execution.builtins import trim
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.options import DataOptions
 from dr_engine.sql.sources.numbers import PLAIN, cast_number, decimal_mark, may_have_commas, parsed
@@ -14,12 +15,6 @@ from dr_engine.sql.sources.wanted import Kind, Wanted
 
 _MISSING = ("NA", "N/A", "#N/A", "NULL", "null", "NaN", "nan", "<NA>", ".")
 _WHOLE = "^(0|-?[1-9][0-9]{0,17})([.]0+)?$"
-
-
-@ibis.udf.scalar.builtin
-def trim(text: str) -> str:
-    """DuckDB's own, which also takes no-break spaces and is far quicker than Ibis's strip."""
-    raise NotImplementedError
 
 
 def from_text(

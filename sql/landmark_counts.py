@@ -9,7 +9,7 @@ from ibis import Table
 
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.formulas.dialects import SQL, indicator
 from dr_engine.sql.sojourns import LOG_OF_ZERO, CensoringSteps
 from dr_engine.sql.step_lookup import StepLookup
 
@@ -53,10 +53,13 @@ class LandmarkCounts:
         curves = self._steps.curves(executor, counts, replicates)
         sojourns = self._steps.weighted(executor, curves, counts)
         chosen = executor.upload("States in hand", {"state": batches[0]})
-        query = self._sums(self._expanded(self._pieces(sojourns, chosen)), curves)
+        query = self._spans(self._pieces(sojourns, chosen))
         for done, states in enumerate(batches):
             executor.upload("States in hand", {"state": states}, over=chosen)
-            yield executor.fetch("Weighted counts at the event times", query)
+            # Stored, so that the planner knows their number and streams the expansion instead of hashing it.
+            spans = executor.store("Sojourns on each arrival's clock", query)
+            yield executor.fetch("Weighted counts at the event times", self._sums(spans, curves))
+            executor.drop(spans)
             executor.journal.progress("Weighted counts at the event times", done + 1, len(batches))
         executor.drop(curves, sojourns, chosen)
 
@@ -89,8 +92,8 @@ class LandmarkCounts:
             event_weight=(rows.copies * rows.weight).sum(where=event).fill_null(0),
         )
 
-    def _expanded(self, pieces: Table) -> Table:
-        """One row for each time in a piece. Pieces that began together share K, so they share their rows too."""
+    def _spans(self, pieces: Table) -> Table:
+        """The run of times that each row stands for. Pieces that began together share K, and so their rows."""
         together = [pieces[key] for key in ("replicate", "target", "starter", "curve", "offset")]
         from_the_end = ibis.cumulative_window(group_by=together, order_by=pieces.last.desc())
         pieces = pieces.mutate(
@@ -101,22 +104,24 @@ class LandmarkCounts:
         pieces = self._lookup.count(pieces, "passed", pieces.target, pieces.offset)
         # The arrival's own sojourn also covers time 0.
         pieces = pieces.mutate(passed=pieces.shorter.fill_null(ibis.ifelse(pieces.offset == 0, 0, pieces.passed)))
-        pieces = pieces.filter(pieces.passed < pieces.last)
-        return pieces.mutate(position=ibis.range(pieces.passed + 1, pieces.last + 1).unnest()).drop("passed", "shorter")
+        return pieces.filter(pieces.passed < pieces.last).drop("shorter")
 
-    def _sums(self, cells: Table, curves: Table) -> Table:
+    def _sums(self, spans: Table, curves: Table) -> Table:
+        cells = spans.mutate(position=ibis.range(spans.passed + 1, spans.last + 1).unnest())
         cells = cells.join(self._times, ["target", "position"])
         cells = self._steps.lookup.count(
             cells, "reach", cells.curve, cells.time - cells.offset, before=self._read_before
         )
         cells = cells.join(curves, ["replicate", "curve", "reach"])
-        cells = cells.mutate(factor=SQL.apply("bounded_exp", -cells.log_k), ends=cells.position == cells.last)
+        cells = cells.mutate(
+            factor=SQL.apply("bounded_exp", -cells.log_k), ends=indicator(cells.position == cells.last)
+        )
         return cells.group_by("replicate", "target", "starter", "position").aggregate(
             subjects=cells.subjects.sum(),
             weight=(cells.weight * cells.factor).sum(),
             square=(cells.square * cells.factor * cells.factor).sum(),
-            events=cells.events.sum(where=cells.ends).fill_null(0),
-            event_weight=(cells.event_weight * cells.factor).sum(where=cells.ends).fill_null(0),
+            events=(cells.events * cells.ends).sum(),
+            event_weight=(cells.event_weight * cells.factor * cells.ends).sum(),
             largest=(cells.largest * cells.factor).max(),
             undefined=(cells.log_k < LOG_OF_ZERO / 2).sum(),
         )

@@ -63,19 +63,6 @@ def with_stratum(executor: Executor, rows: Table, name: str, factors: Sequence[E
     return rows.join(numbered, keys).drop(*keys), found.to_numpy()
 
 
-def centres_and_reach(executor: Executor, rows: Table, columns: Sequence[Expression]) -> tuple[np.ndarray, np.ndarray]:
-    """Each design column's mean, and its furthest distance from it."""
-    if not columns:
-        return np.empty(0), np.empty(0)
-    values = [in_sql(column, rows) for column in columns]
-    measures = {f"{how}{j}": getattr(x, how)() for j, x in enumerate(values) for how in ("mean", "min", "max")}
-    mean, low, high = (
-        np.array(list(executor.row("Centres of the design", rows.aggregate(**measures)).values())).reshape(-1, 3).T
-    )
-    mean = mean.clip(low, high)  # a constant column centres to exactly 0
-    return mean, np.maximum(high - mean, mean - low)
-
-
 @dataclass(frozen=True)
 class RiskModel:
     """What SQL needs of a Cox model. Rows that end in `leave_first` are out of the risk set at their exit."""

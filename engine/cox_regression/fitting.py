@@ -12,7 +12,7 @@ from dr_engine.sql.execution.blocks import Blocks
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import DesignColumn, Designer
 from dr_engine.sql.formulas.terms import Formula
-from dr_engine.sql.risk_sets import RiskModel, RiskSetSums, centres_and_reach, with_stratum
+from dr_engine.sql.risk_sets import RiskModel, RiskSetSums, with_stratum
 
 RESAMPLED_ROWS = 2_000_000
 
@@ -48,7 +48,7 @@ def specify(
     """The model, and the rows with its stratum column if it has strata."""
     design = designer.columns(formula)
     columns = [column.expression for column in design]
-    centres, reach = centres_and_reach(executor, rows, columns)
+    centres, reach = designer.centres_and_reach(design, rows)
     stratum, strata = None, np.empty((1, 0))
     if formula.strata:
         stratum = f"stratum{len(rows.columns)}"

@@ -17,7 +17,7 @@ from dr_engine.sql.formulas.design import Designer
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import Column, columns_in
 from dr_engine.sql.formulas.terms import Factor, Formula, formula_of, parse_formula, split_sides
-from dr_engine.sql.risk_sets import centres_and_reach, with_ticks
+from dr_engine.sql.risk_sets import with_ticks
 from dr_engine.treatment_effects.propensity import Propensity
 
 
@@ -86,7 +86,7 @@ class Models:
         self.censoring = self._cox("censoring", formulas.censoring, censored, events) if weighted and censored else None
         self.treatment = formulas.treatment if weighted else Formula()
         design = designer.columns(self.treatment)
-        centres, reach = centres_and_reach(executor, self.rows, [column.expression for column in design])
+        centres, reach = designer.centres_and_reach(design, self.rows)
         self.propensity = Propensity(design, centres, reach, variable.key, self._levels, np.empty((1, 0)))
         self.rows = executor.store("Rows of the models", self.rows.order_by("subject"))
 

@@ -6,18 +6,20 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from ibis import Schema, Table
 
-from dr_engine.sql.execution.blocks import Block, Blocks, Kernel, add, as_columns, subject_ranges
+from dr_engine.sql.execution.blocks import Block, Blocks, Columns, Kernel, add, as_columns, subject_ranges
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.table_names import quote
 
 # Small cohorts stay in memory between Newton passes; larger ones are read again each time.
 _CACHE_BYTES = 128 * 2**20
+_READ_BYTES = 16 * 2**20
 
 
 class StreamingExecutor(Executor):
@@ -106,8 +108,7 @@ class _StreamedBlocks(Blocks):
         pool = ThreadPoolExecutor(self._executor.threads)
         pending: deque[Future[Any]] = deque()
         try:
-            for done, (first, end) in enumerate(self._ranges):
-                block = None if first in self._cache else self._read(first, end)
+            for done, (first, block) in enumerate(self._blocks()):
                 pending.append(pool.submit(work, first, block, self._bytes <= _CACHE_BYTES))
                 if len(pending) > self._executor.threads:
                     yield pending.popleft().result()
@@ -117,11 +118,32 @@ class _StreamedBlocks(Blocks):
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def _read(self, first: int, end: int) -> Block:
-        tables = {}
-        for name, (sql, schema) in self._queries.items():
-            part = f"SELECT * FROM ({sql}) AS part WHERE subject >= {first} AND subject < {end}"
-            rows = self._executor._read(part, schema)
-            self._bytes += rows.nbytes
-            tables[name] = as_columns(rows)
-        return Block(first, end - first, tables)
+    def _blocks(self) -> Iterator[tuple[int, Block | None]]:
+        """Each block, or None if it is cached. Small blocks are read several to a query."""
+        position, together = 0, 1
+        while position < len(self._ranges):
+            if self._ranges[position][0] in self._cache:
+                yield self._ranges[position][0], None
+                position += 1
+                continue
+            ranges, before = self._ranges[position : position + together], self._bytes
+            starts = [first for first, _ in ranges]
+            parts = {name: self._read(name, starts, ranges[-1][1]) for name in self._queries}
+            for i, (first, end) in enumerate(ranges):
+                yield first, Block(first, end - first, {name: each[i] for name, each in parts.items()})
+            position += together
+            together = max(1, min(4 * together, together * _READ_BYTES // max(1, self._bytes - before)))
+
+    def _read(self, name: str, starts: list[int], end: int) -> list[Columns]:
+        sql, schema = self._queries[name]
+        part = f"SELECT * FROM ({sql}) AS part WHERE subject >= {starts[0]} AND subject < {end}"
+        rows = self._executor._read(part, schema)
+        self._bytes += rows.nbytes
+        columns = as_columns(rows)
+        if len(starts) == 1:
+            return [columns]
+        if (np.diff(columns["subject"]) < 0).any():
+            order = np.argsort(columns["subject"], kind="stable")
+            columns = {key: values[order] for key, values in columns.items()}
+        cuts = np.searchsorted(columns["subject"], [*starts, end])
+        return [{key: values[low:high] for key, values in columns.items()} for low, high in pairwise(cuts)]

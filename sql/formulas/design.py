@@ -88,6 +88,8 @@ class Designer:
         self._executor, self._cohort, self._periods = executor, cohort, periods
         self._variables = {variable.key: variable for variable in cohort.variables.values()}
         self._bases: dict[Factor, tuple[list[tuple[str, Expression]], bool]] = {}
+        self._extents: dict[Expression, np.ndarray] = {}
+        self._levels: dict[Expression, list[float]] = {}
 
     def bind(self, expression: Expression) -> Expression:
         """Replace the user's column names by the cohort's, and text by its codes."""
@@ -122,6 +124,17 @@ class Designer:
                 name = ":".join(part[0] for part in parts)
                 design.append(DesignColumn(name, ":".join(factor.label for factor in term), expression))
         return design
+
+    def centres_and_reach(self, design: Sequence[DesignColumn], rows: Table) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's mean, and its furthest distance from that. Models that share a column share the scan."""
+        if new := list(dict.fromkeys(c.expression for c in design if c.expression not in self._extents)):
+            values = [in_sql(column, rows) for column in new]
+            measures = {f"{how}{j}": getattr(x, how)() for j, x in enumerate(values) for how in ("mean", "min", "max")}
+            found = self._executor.row("Centres of the design", rows.aggregate(**measures))
+            self._extents.update(zip(new, np.array(list(found.values()), float).reshape(-1, 3), strict=True))
+        mean, low, high = np.array([self._extents[column.expression] for column in design]).reshape(-1, 3).T
+        mean = mean.clip(low, high)  # a constant column centres to exactly 0
+        return mean, np.maximum(high - mean, mean - low)
 
     def check_domains(self, formulas: Iterable[Formula], rows: Table) -> None:
         """Refuse a log, root, ratio or power that does not exist for some of the rows."""
@@ -187,6 +200,8 @@ class Designer:
 
     def levels(self, x: Expression, name: str) -> list[float]:
         """The values that a bound expression takes, in order."""
+        if x in self._levels:
+            return self._levels[x]
         if variable := self._text_variable(x):
             levels = list(variable.levels or {})
         elif isinstance(x, Period):
@@ -199,7 +214,7 @@ class Designer:
                 f"{name} has more than the limit of {limits.LEVELS} levels. If it is an identifier, leave "
                 "it out; if it is a measurement, use it as a number or in rcs()."
             )
-        return levels
+        return self._levels.setdefault(x, levels)
 
     def two_values(self, key: str) -> list[float]:
         """A time-varying column's values if it is binary; otherwise nothing."""

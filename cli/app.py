@@ -136,12 +136,15 @@ def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
     try:
-        app()
+        sys.exit(app(standalone_mode=False))
     except BaseException as fault:
         # Libraries wrap an interruption in errors of their own, so the signal is what counts.
         if received:
             typer.echo("Interrupted. Scratch data is removed, and earlier outputs are intact.", err=True)
             sys.exit(128 + received[0])
+        if hasattr(fault, "format_message"):  # Typer's complaint, which can quote a URL with its password
+            terminal.show_usage_error(fault.format_message())
+            sys.exit(2)
         if not isinstance(fault, DrEngineError):
             raise
         terminal.show_error(fault)

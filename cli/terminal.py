@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from dr_engine.options import AnalysisOptions
+from dr_engine.sql.credentials import redacted
 from dr_engine.sql.errors import DrEngineError, ResourceError, printable
 from dr_engine.studies.commands import example_command
 
@@ -87,6 +88,12 @@ def show_study(study: str, folder: str, kind: str, truth: "pd.DataFrame") -> Non
 
 def show_error(fault: DrEngineError) -> None:
     typer.echo(f"Error: {printable(fault)}", err=True)
+
+
+def show_usage_error(message: str) -> None:
+    for word in sys.argv[1:]:
+        message = message.replace(word, redacted(word))
+    typer.echo(message if message.startswith("Usage:") else f"Error: {printable(message)} See --help.", err=True)
 
 
 def _print(text: str) -> None:

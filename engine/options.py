@@ -225,6 +225,8 @@ class AteOptions(WeightedOptions):
     def check(self) -> None:
         super().check()
         self.require("treatment", "at")
+        if self.method == ("gformula",) and (self.weights_table or self.weights_output):
+            raise OptionError("gformula has no weights to write. Add iptw or aiptw to --method.")
 
 
 @dataclass(frozen=True, kw_only=True)

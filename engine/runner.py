@@ -34,6 +34,7 @@ _PACKAGES = {
 
 
 def analyse(analysis: str, data: Any, options: AnalysisOptions) -> Result:
+    data = data.removeprefix("duckdb://") if isinstance(data, str) else data
     destinations.check_files(data, options)
     with _machine_faults(), connect(data, options, Journal()) as executor:
         findings = _compute(executor, analysis, data, options)

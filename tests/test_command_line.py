@@ -42,6 +42,8 @@ def test_the_table_is_headed_by_how_the_data_was_read():
         (["curve", *LUNG, "--gruop", "sex"], 2, "--group"),
         (["curve", *LUNG, "--level", "95"], 2, "--level needs a number above 0 and below 1"),
         (["curve", *LUNG, "--at", "1", "--at", "2"], 2, "--at is given twice"),
+        (["curve", *LUNG, "postgresql://me:hunter2@localhost/db"], 2, "me:***@localhost"),
+        ([], 2, "Usage:"),
         (["curve", FIXTURES / "lung.csv"], 2, "--cause 2 --censored 1"),
         (["cox", *LUNG, "--model", "age", "--where", "status == 1"], 3, "no events"),
     ],

@@ -4,8 +4,9 @@ import random
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 import pytest
-from support import LUNG, cells
+from support import LUNG, cells, said
 
 from dr_engine import DrEngineError, FormulaError, cox, curve
 from dr_engine.sql.formulas.design import spline_basis
@@ -189,3 +190,19 @@ def test_fuzzed_expressions_are_fitted_or_refused(lung):
         with suppress(DrEngineError):
             fitted += bool(curve(lung, where=text, at=1, **LUNG))
     assert fitted > 20
+
+
+def test_a_wide_model_compiles():
+    """Chains of hundreds of terms must not exhaust the stack. The 150 copies of x are aliased, so x alone remains."""
+    data = pd.DataFrame({"time": [1, 2, 3, 4], "status": 1, "x": [1, 0, 1, 0]})
+    copies = {f"x{i}": data.x if i % 4 else data.x.map({0: "a", 1: "b"}) for i in range(150)}
+    wide = cox(
+        pd.concat([data, pd.DataFrame(copies)], axis=1),
+        model=" + ".join(["x", *copies]),
+        where=f"x in {list(range(400))}",
+    )
+    assert cells(wide, "coefficient", term="x") == pytest.approx(cells(cox(data, model="x"), "coefficient"))
+
+
+def test_text_that_looks_like_numbers_is_pointed_out(lung):
+    assert said(cox(lung.assign(age=lung.age.astype(str) + " y"), model="age", **LUNG), "values look like numbers")

@@ -79,6 +79,7 @@ def test_a_duckdb_file_is_read_and_left_as_it_was(database, pbc):
     result = estimate(database, table='"odd.view"', visits_table="trial.visits", **options)
     assert_same(result, estimate(pbc[0], visits=pbc[1], **options))
     assert_same(estimate(pbc[0], visits=database, visits_table="trial.visits", **options), result)
+    assert cells(curve(f"duckdb://{database}", table="patients", time="futime", at=0), "at_risk") == 312
     assert database.read_bytes() == before
     with pytest.raises(DataError, match="has no table 'nope'.*patients"):
         estimate(database, table="nope", at=1)

@@ -127,19 +127,16 @@ def warn_of_curves(work: Computation) -> None:
                 f"Follow-up{work.in_group(group)} ends by time {np.count_nonzero(sums['at_risk']) * length:g}; "
                 "estimates beyond it are empty."
             )
-        for method in (each for each in ("dr", "aipcw") if each in work.options.method):
-            risk = estimators.risk(sums, method)[0, : work.at.max()]
-            faults = {
-                "is outside [0, 1]": (risk < -1e-9) | (risk > 1 + 1e-9),
-                "falls": np.diff(risk, prepend=-np.inf) < -1e-9,
-            }
-            found = [
-                f"{fault} at time {(np.argmax(where) + 1) * length:g}" for fault, where in faults.items() if where.any()
-            ]
-            if found:
+    for method in (each for each in ("dr", "aipcw") if each in work.options.method):
+        risks = np.array([estimators.risk(sums, method)[0, : work.at.max()] for sums in work.sums])
+        lapses = {"falls": -np.diff(risks, prepend=risks[:, :1]), "is outside [0, 1]": np.maximum(-risks, risks - 1)}
+        for lapse, sizes in lapses.items():
+            group, k = np.unravel_index(np.nan_to_num(sizes).argmax(), sizes.shape)
+            if sizes[group, k] > 1e-9:
                 journal.warn(
-                    f"The {method} risk{work.in_group(group)} {' and '.join(found)}. It is not forced to be "
-                    "monotone or within [0, 1]; small lapses are noise in periods with few events."
+                    f"The {method} risk {lapse} by up to {sizes[group, k]:.2g}, at time {(k + 1) * length:g}"
+                    f"{work.in_group(int(group))}. It is not forced to be monotone or within [0, 1]; a lapse far "
+                    "below the standard error is noise."
                 )
 
 

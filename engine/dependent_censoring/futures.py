@@ -17,7 +17,6 @@ from dr_engine.inference.noise import random_bits
 from dr_engine.inference.product_limit import just_before, survival_of
 
 Sums = dict[str, np.ndarray]
-PERTURBATIONS = 64
 
 
 @dataclass(frozen=True)
@@ -111,7 +110,7 @@ def simulated_futures(
 
 
 def _perturbations(panel: Panel, paths: Paths, seed: int) -> np.ndarray:
-    """Random signs on each subject's draws, centred, as (PERTURBATIONS, paths).
+    """Random signs on each subject's draws, centred, as (64, paths).
 
     Sums so weighted vary as the simulation's own error does, so any estimator's Monte Carlo error is the
     spread of that estimator over them.

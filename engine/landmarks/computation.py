@@ -161,7 +161,7 @@ class Computation:
                 "be a state. Group a score with --bins, as in --bins 10,20,30."
             )
         self.names, self.codes = value_names(values, names), value_names(values, {})
-        return coded(self.executor, states, "state", values, "int64")
+        return coded(self.executor, states, {"state": values}, "int64")
 
     def _stratified(self) -> tuple[Table, int]:
         variables = [self.cohort.variables[name] for name in self.options.strata]

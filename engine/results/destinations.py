@@ -16,6 +16,7 @@ from dr_engine.sql.credentials import is_url
 from dr_engine.sql.errors import DataError, OptionError, listing
 from dr_engine.sql.execution.connect import backend_of
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.execution.streaming import StreamingExecutor
 from dr_engine.sql.execution.table_names import name_parts
 from dr_engine.sql.option_fields import flag_name
 from dr_engine.sql.sources.opening import files_of
@@ -62,6 +63,8 @@ def check_files(data: Any, options: AnalysisOptions, other_inputs: Iterable[Path
 
 def check_tables(executor: Executor, data: Any, options: AnalysisOptions) -> None:
     tables = tables_of(options)
+    if "weights_output" in files_to_write(options) and not isinstance(executor, StreamingExecutor):
+        raise OptionError(f"On {executor.engine}, subjects' rows stay in the cluster. Use --weights-table instead.")
     if tables and not (is_url(data) or backend_of(data) or options.table):
         raise OptionError("Output tables need a database as DATA. For a file, use --output.")
     if len(set(tables.values())) < len(tables):
@@ -87,11 +90,8 @@ def check_tables(executor: Executor, data: Any, options: AnalysisOptions) -> Non
 
 def write_all(executor: Executor, result: Result, findings: Findings, options: AnalysisOptions) -> None:
     files, tables = files_to_write(options), tables_of(options)
-    weights = None
-    if "weights_output" in files or "weights_table" in tables:
-        if findings.weights is None:
-            raise OptionError("There are no weights to write. Add a weighting method to --method.")
-        weights = findings.weights()
+    wants_weights = "weights_output" in files or "weights_table" in tables
+    weights = findings.weights() if wants_weights and findings.weights else None
     writers: dict[str, Callable[[Path], object]] = {
         "output": lambda file: _write_result(result, output_format(options), file),
         "plot": lambda file: file.write_bytes(_plots(findings, files["plot"].suffix.lower()[1:])),
@@ -137,6 +137,7 @@ def _write_result(result: Result, kind: str, file: Path) -> None:
 def _write_rows(executor: Executor, rows: Table, file: Path) -> None:
     from pyarrow import parquet
 
+    assert isinstance(executor, StreamingExecutor)
     schema = rows.schema().to_pyarrow()
     with parquet.ParquetWriter(file, schema) as writer:
         for batch in executor.batches("Write the weights", rows):

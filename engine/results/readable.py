@@ -5,6 +5,7 @@ The terminal, the report and the notebook view all show these same sections.
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
@@ -84,12 +85,12 @@ def as_section(title: str, frame: pd.DataFrame, most: int | None = None) -> Sect
 
 
 def heading(name: str) -> str:
-    text = printable(name).replace("_", " ")
+    text = printable(name).replace("_", " ").replace("monte carlo", "Monte Carlo")
     return text[:1].upper() + text[1:]
 
 
 def _estimates(title: str, rows: pd.DataFrame, level: float) -> Section:
-    if rows.method.nunique() > 1 and rows.time.notna().all():
+    if rows.time.notna().all() and rows.term.nunique() == 1:
         order = {name: pd.factorize(rows[name])[0] for name in ("quantity", "group")}
         rows = rows.assign(by_quantity=order["quantity"], by_group=order["group"])
         rows = rows.sort_values(["time", "by_quantity", "by_group"], kind="stable")
@@ -115,11 +116,13 @@ def _estimates(title: str, rows: pd.DataFrame, level: float) -> Section:
         "Time": [number(time, 7) for time in rows.time],
         "Quantity": [quantity.replace("_", " ") for quantity in rows.quantity],
         "Group": [printable(group) for group in rows.group],
-        "Term": [printable(term) for term in rows.term],
+        "Status" if rows.method.isin(["aalen-johansen"]).all() else "Term": [printable(term) for term in rows.term],
         "Method": list(rows.method),
     }
     if rows.quantity.nunique() == 1 and title != "Chi-square tests":
         del cells["Quantity"]
+    if rows.method.nunique() == 1:
+        title += f" ({cells.pop('Method')[0]})"
     cells = {name: column for name, column in cells.items() if any(column)}
     labels, records = len(cells), list(rows.itertuples())
     figures = {
@@ -128,4 +131,9 @@ def _estimates(title: str, rows: pd.DataFrame, level: float) -> Section:
         "p": ["" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in rows.p_value],
     }
     cells |= {name: column for name, column in figures.items() if any(column)}
-    return Section(title, list(cells), [list(row) for row in zip(*cells.values(), strict=True)], labels)
+    lines = [list(row) for row in zip(*cells.values(), strict=True)]
+    # A label that repeats the line above, like all those before it, is left blank, so that each run stands out.
+    for above, line in reversed(list(pairwise(lines))):
+        same = next((j for j in range(labels - 1) if line[j] != above[j]), labels - 1)
+        line[:same] = [""] * same
+    return Section(title, list(cells), lines, labels)

@@ -1,6 +1,8 @@
 """Text and labelled columns as numeric codes, so that no later query or kernel handles users' text."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import ibis
 import numpy as np
@@ -17,15 +19,19 @@ from dr_engine.sql.option_fields import label
 _LONGEST_CASE = 16
 
 
-def coded(executor: Executor, table: Table, key: str, values: Sequence[float | str], kind: str) -> Table:
-    """Replace a column by each value's position in `values`."""
+def coded(executor: Executor, table: Table, levels: Mapping[str, Sequence[float | str]], kind: str) -> Table:
+    """Replace each of these columns by its values' positions among its levels."""
     # Engines read the escapes of control characters differently, so such text travels as data.
-    if len(values) <= _LONGEST_CASE and all(str(value).isprintable() for value in values):
-        positions = [(table[key] == SQL.constant(value), position) for position, value in enumerate(values)]
-        return table.mutate(**{key: ibis.cases(*positions).cast(kind)})
-    lookup = executor.upload("Codes of a text column", {"value_": list(values), "code_": np.arange(len(values))})
-    joined = table.left_join(lookup, table[key] == lookup.value_)
-    return joined.mutate(**{key: joined.code_.cast(kind)}).drop("value_", "code_")
+    short = [k for k, v in levels.items() if len(v) <= _LONGEST_CASE and all(str(each).isprintable() for each in v)]
+    cases = {key: [(table[key] == SQL.constant(value), i) for i, value in enumerate(levels[key])] for key in short}
+    table = table.mutate(**{key: ibis.cases(*each).cast(kind) for key, each in cases.items()}) if short else table
+    for key in (key for key in levels if key not in short):
+        lookup = executor.upload(
+            "Codes of a column", {"value_": list(levels[key]), "code_": np.arange(len(levels[key]))}
+        )
+        joined = table.left_join(lookup, table[key] == lookup.value_)
+        table = joined.mutate(**{key: joined.code_.cast(kind)}).drop("value_", "code_")
+    return table
 
 
 def value_names(values: Sequence[float | str], value_labels: Mapping[float, str]) -> list[str]:
@@ -43,27 +49,51 @@ def warn_of_near_twins(journal: Journal, name: str, texts: Sequence[str]) -> Non
 
 
 def encode(
-    executor: Executor, table: Table, variable: Variable, value_labels: Mapping[float, str]
-) -> tuple[Table, Variable]:
-    """Turn one covariate into float64, and describe its levels."""
-    name, key = variable.name, variable.key
-    is_text = table[key].type().is_string()
-    if not is_text and not value_labels:
-        return table, variable
-    most = limits.STRATA if is_text else len(value_labels)
-    values = sorted(
-        executor.fetch(f"Levels of {name!r}", table.select(key).drop_null().distinct().limit(most + 1))[key]
+    executor: Executor, table: Table, names: Mapping[str, str], value_labels: Mapping[str, Mapping[float, str]]
+) -> tuple[Table, dict[str, Variable]]:
+    """Turn those of the covariates `names` that are in this table into float64, and describe their levels."""
+    keys = [key for key in names if key in table.columns]
+    if whole := {key: table[key].cast("float64") for key in keys if table[key].type().is_integer()}:
+        table = table.mutate(**whole)
+    texts = [key for key in keys if table[key].type().is_string()]
+    most = {key: limits.STRATA if key in texts else len(value_labels[key]) for key in keys}
+    found = _distinct(executor, table, {key: most[key] for key in keys if most[key]})
+    variables = {key: Variable(names[key], key) for key in keys}
+    for key, values in found.items():
+        describe = _text_variable if key in texts else _labelled_variable
+        variables[key] = describe(variables[key], values, value_labels[key], executor.journal)
+    return coded(executor, table, {key: found[key] for key in texts}, "float64"), variables
+
+
+def _distinct(executor: Executor, table: Table, most: Mapping[str, int]) -> dict[str, list[Any]]:
+    """Each column's values in order, up to one more than its `most`."""
+    # With many such columns, one scan of the source is far cheaper than one each.
+    columns = executor.store("Text and labelled columns", table.select(*most)) if len(most) > 2 else table
+    queries = {key: columns.select(key).drop_null().distinct().limit(count + 1) for key, count in most.items()}
+    found = {key: sorted(executor.fetch("Levels of a covariate", query)[key]) for key, query in queries.items()}
+    if columns is not table:
+        executor.drop(columns)
+    return found
+
+
+def _text_variable(variable: Variable, values: list[Any], _: Mapping[float, str], journal: Journal) -> Variable:
+    if len(values) > limits.STRATA:
+        raise DataError(
+            f"Column {variable.name!r} has more than the limit of {limits.STRATA:,} levels. Is it an identifier?"
+        )
+    warn_of_near_twins(journal, variable.name, values)
+    return replace(
+        variable, levels={float(code): text for code, text in enumerate(values)}, is_text=True, is_factor=True
     )
-    if is_text and len(values) > most:
-        raise DataError(f"Column {name!r} has more than the limit of {most:,} levels. Is it an identifier?")
-    if is_text:
-        warn_of_near_twins(executor.journal, name, values)
-        levels = {float(code): text for code, text in enumerate(values)}
-        return coded(executor, table, key, values, "float64"), Variable(name, key, variable.varying, levels, True, True)
-    names = value_names(values, value_labels)
+
+
+def _labelled_variable(
+    variable: Variable, values: list[Any], value_labels: Mapping[float, str], journal: Journal
+) -> Variable:
+    name, names = variable.name, value_names(values, value_labels)
     is_factor = len(values) > 2 and set(values) <= set(value_labels)
     if is_factor:
-        executor.journal.note(
+        journal.note(
             f"Column {name!r} has value labels ({listing(names, 4)}) and is a factor; I({name}) is its number."
         )
-    return table, Variable(name, key, variable.varying, dict(zip(values, names, strict=True)), False, is_factor)
+    return replace(variable, levels=dict(zip(values, names, strict=True)), is_factor=is_factor)

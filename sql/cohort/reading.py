@@ -1,6 +1,5 @@
 """From the sources to a `Cohort`. One row per subject, (start, stop] rows and visits all end up alike."""
 
-import operator
 from dataclasses import replace
 from functools import reduce
 
@@ -17,6 +16,7 @@ from dr_engine.sql.cohort.spells import join_rows
 from dr_engine.sql.cohort.visits import read_visits
 from dr_engine.sql.errors import DataError, OptionError, counted, listing
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import any_of
 from dr_engine.sql.option_fields import label
 from dr_engine.sql.options import DataOptions
 from dr_engine.sql.sources.opening import Sources
@@ -66,16 +66,13 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
         pools = [size] if interrupted else pools
     if records.collapsed is not None and points is None:
         spells = records.collapsed
-    spells = coded(executor, coded(executor, spells, "group", values, "int32"), "status", codes.values, "int32")
+    spells = coded(executor, spells, {"group": values, "status": codes.values}, "int32")
     spells = spells.rename(ending="status").drop(*(k for k in ("origin", "closed", *twins) if k in spells.columns))
 
-    variables = {}
-    for key, name in names.items():
-        variable, labels = Variable(name, key), records.value_labels[key]
-        if key in spells.columns:
-            spells, variables[key] = encode(executor, spells, variable, labels)
-        else:
-            points, variables[key] = encode(executor, points, variable, labels)
+    spells, variables = encode(executor, spells, names, records.value_labels)
+    if points is not None:
+        points, measured = encode(executor, points, names, records.value_labels)
+        variables |= measured
     if needs.layout == "stored" or points is not None:
         spells = executor.store("Subjects", _keyed(executor, spells, records.has_id, interrupted).order_by("subject"))
     elif needs.layout == "lazy":
@@ -146,7 +143,7 @@ def _refuse_unlike_twins(executor: Executor, records: Records, visits: Table, tw
         faults = []
         for twin, wanted in twins.items():
             one, other = rows[twin], rows[twin.removesuffix("_twin")]
-            differs = one != other if one.type() == other.type() else one.notnull()
+            differs = one != other if one.type().is_string() == other.type().is_string() else one.notnull()
             problem = f"Column {wanted.name!r} is in both tables, with different values"
             faults.append(Fault(differs, problem, "Rename the one that the models should not use."))
         refuse_faults(executor, "Compare the two tables", rows, faults)
@@ -180,7 +177,7 @@ def _with_baseline(
     details = " ".join(f"{fault.problem}: {affected(executor, rows, fault.rows)}." for fault in found)
     if options.missing == "refuse":
         raise DataError(f"{details} Values at or before the start of follow-up are missing. {MISSING_REMEDY}")
-    gone = rows.filter(reduce(operator.or_, (fault.rows for fault in found))).select("id")
+    gone = rows.filter(any_of(fault.rows for fault in found)).select("id")
     gone = executor.store("Subjects without a baseline", gone)
     count = executor.row("Count dropped subjects", gone.aggregate(count=gone.count()))["count"]
     records.dropped += count

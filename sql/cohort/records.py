@@ -1,8 +1,6 @@
 """The rows of the main table under our own column names, selected and checked one by one."""
 
-import operator
 from dataclasses import dataclass, field, replace
-from functools import reduce
 
 import ibis
 import pandas as pd
@@ -15,6 +13,7 @@ from dr_engine.sql.cohort.selection import Selection
 from dr_engine.sql.errors import DataError, OptionError, counted
 from dr_engine.sql.execution.builtins import bit_or
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import any_of
 from dr_engine.sql.options import DataOptions
 from dr_engine.sql.sources.columns import read_columns
 from dr_engine.sql.sources.dates import SECONDS_PER_UNIT, parse_date
@@ -84,7 +83,7 @@ def _survey(
         records.collapsed = executor.store("Distinct rows, counted", kinds)
         seen = replace(records, table=records.collapsed)
     faults = _missing(seen, required) + _faults(seen, options, needs)
-    records.tally = tally(executor, seen.table, records, reduce(operator.or_, (fault.rows for fault in faults)))
+    records.tally = tally(executor, seen.table, records, any_of(fault.rows for fault in faults))
 
 
 def tally(executor: Executor, table: Table, records: Records, suspect: Value | None = None) -> pd.DataFrame:
@@ -175,7 +174,7 @@ def _resolve_missing(executor: Executor, records: Records, options: DataOptions,
         no_exit = options.origin and any(fault.remedy == "exit" for fault in found)
         hint = " For those still under follow-up, give a --closing-date." if no_exit else ""
         raise DataError(f"{details} {MISSING_REMEDY}{hint}")
-    incomplete = reduce(operator.or_, (fault.rows for fault in found))
+    incomplete = any_of(fault.rows for fault in found)
     gone = table.filter(incomplete).select("id").distinct()
     records.dropped = executor.row("Count dropped subjects", gone.aggregate(count=gone.count()))["count"]
     executor.journal.warn(f"Dropped {counted(records.dropped, 'subject')} with missing values. {details}")

@@ -63,7 +63,13 @@ class Selection:
         condition = rewritten(self._condition, matched)
         if is_text(condition):
             raise self._text_refusal()
-        leaf = lambda part: table[self._keys[part.name]] if isinstance(part, Column) else None  # noqa: E731
+
+        def leaf(part: Expression) -> Value | None:
+            if not isinstance(part, Column):
+                return None
+            column = table[self._keys[part.name]]
+            return column if is_text(part) else column.cast("float64")
+
         return SQL.evaluate(condition, leaf) != 0
 
     def apply(self, executor: Executor, typed: Typed, table: Table, several_rows: bool) -> tuple[Table, int]:

@@ -1,5 +1,6 @@
 """Choosing the engine that holds the data."""
 
+import re
 from importlib import import_module
 from typing import Any
 
@@ -30,7 +31,7 @@ def connect(data: Any, options: DataOptions, journal: Journal) -> Executor:
     backend = backend_of(data)
     if backend is None and not is_url(data):
         backend = backend_of(options.visits)
-    engine = data.partition("://")[0] if is_url(data) else backend.name if backend else "duckdb"
+    engine = re.split("[+:]", data)[0] if is_url(data) else backend.name if backend else "duckdb"
     if engine == "duckdb":
         return DuckDBExecutor(backend, options, journal)
     if engine not in _WAREHOUSES:

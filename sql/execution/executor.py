@@ -174,10 +174,6 @@ class Executor(ABC):
         """Write permanent tables, leaving the old ones intact on failure."""
 
     @abstractmethod
-    def batches(self, step: str, query: Table) -> Iterator[pa.RecordBatch]:
-        """Stream a query of any size."""
-
-    @abstractmethod
     def _read(self, sql: str, schema: Schema) -> pa.Table: ...
 
     @abstractmethod

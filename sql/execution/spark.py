@@ -42,9 +42,6 @@ class SparkExecutor(Executor):
     ) -> Blocks:
         return _SparkBlocks(self, tables, list(subject_ranges(pools, size)), prepare)
 
-    def batches(self, step: str, query: Table) -> Iterator[pa.RecordBatch]:
-        raise DataError("On Spark, subject-level rows stay in the cluster. Use --weights-table instead.")
-
     def check_creatable(self, name: str) -> None:
         schema = quote(self.qualify(name)[:-1], "`")
         with self.running(f"Check that {name!r} can be created", ""):

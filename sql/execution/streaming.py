@@ -57,6 +57,10 @@ class StreamingExecutor(Executor):
         self._execute(f"DROP TABLE IF EXISTS {name}")
 
     @abstractmethod
+    def batches(self, step: str, query: Table) -> Iterator[pa.RecordBatch]:
+        """Stream a query of any size."""
+
+    @abstractmethod
     def _execute(self, sql: str) -> None: ...
 
     @abstractmethod

@@ -1,7 +1,7 @@
 """The same arithmetic on SQL columns and on NumPy arrays, so that a formula is written only once."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import Any, ClassVar
 
@@ -51,10 +51,18 @@ def indicator(condition: Value) -> Value:
     return condition.cast("int32").cast("float64")
 
 
-def total(values: Sequence[Value]) -> Value:
-    """A sum built as a balanced tree, since a long chain exhausts Python's stack when it is compiled."""
+def _balanced(combine: Callable[[Value, Value], Value], values: Sequence[Value]) -> Value:
+    """Combine as a tree, since a long chain exhausts Python's stack when it is compiled."""
     half = len(values) // 2
-    return total(values[:half]) + total(values[half:]) if half else values[0]
+    return combine(_balanced(combine, values[:half]), _balanced(combine, values[half:])) if half else values[0]
+
+
+def total(values: Iterable[Value]) -> Value:
+    return _balanced(operator.add, list(values))
+
+
+def any_of(conditions: Iterable[Value]) -> Value:
+    return _balanced(operator.or_, list(conditions))
 
 
 def _sql_power(base: Value, power: Value) -> Value:
@@ -76,8 +84,8 @@ class Sql(Dialect):
         "abs": lambda x: x.abs(),
         "bounded_exp": lambda x: ibis.least(ibis.greatest(x, -700.0), _LARGEST_LOG).exp(),
         "positive_part": lambda x: ibis.greatest(x, 0.0),
-        "and": lambda *xs: indicator(reduce(operator.and_, (x != 0 for x in xs))),
-        "or": lambda *xs: indicator(reduce(operator.or_, (x != 0 for x in xs))),
+        "and": lambda *xs: indicator(_balanced(operator.and_, [x != 0 for x in xs])),
+        "or": lambda *xs: indicator(any_of(x != 0 for x in xs)),
         "not": lambda x: indicator(x == 0),
     }
 

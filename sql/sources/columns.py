@@ -21,7 +21,7 @@ from dr_engine.sql.sources.wanted import Wanted
 
 @dataclass(frozen=True)
 class Typed:
-    """Numbers and dates are float64, with NaN as NULL; ids are int64 or text; labels are float64 or text."""
+    """Numbers and dates are float64, with NaN as NULL; ids are int64 or text; labels are numbers or text."""
 
     table: Table
     value_labels: dict[str, dict[float, str]]
@@ -64,6 +64,8 @@ def _from_type(executor: Executor, table: Table, key: str, wanted: Wanted) -> Va
         return number
     if wanted.kind == "id":
         return _numeric_id(executor, table, column)
+    if wanted.kind == "label" and kind.is_signed_integer():
+        return column  # which groups faster than a float
     if kind.is_float32() and wanted.kind == "number":
         column = column.cast("string")  # a single-precision 0.1 is the time 0.1, not 0.10000000149
     number = column.cast("float64")

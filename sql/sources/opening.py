@@ -93,7 +93,7 @@ def _open(
         return _from_object(executor, data)
     name = os.fspath(data)
     if not files:
-        raise DataError(f"There is no data at {name!r}. Check the path; a folder needs Parquet or CSV files.")
+        raise DataError(f"There is no data at {redacted(name)!r}. Check the path; a folder needs Parquet or CSV files.")
     if not isinstance(executor, DuckDBExecutor):
         raise OptionError(f"{executor.engine} cannot read {name!r}. Load it there, and use --visits-table.")
     if len(kinds) > 1 or (len(files) > 1 and not kinds <= {"parquet", "text"}):

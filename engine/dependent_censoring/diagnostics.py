@@ -159,8 +159,8 @@ def warn_of_coarse_periods(work: Computation) -> None:
         ended = exits["censored"][table.period.max()] > 0 and table.period.max() < work.at.max() * _FINE_STEPS
         if ended and np.isfinite(coarse[work.at * _FINE_STEPS > table.period.max()]).any():
             work.executor.journal.warn(
-                f"Follow-up{work.in_group(group)} ends at about {table.period.max() * fine.length:.4g}, part of the way "
-                "through a period that is reported as if whole. Use a shorter --period."
+                f"Follow-up{work.in_group(group)} ends at about {table.period.max() * fine.length:.4g}, part "
+                "of the way through a period that is reported as if whole. Use a shorter --period."
             )
         material = np.clip(np.sqrt(estimators.variances(sums, "km")[0, work.at - 1]) / 4, 0.001, 0.01)
         excess = np.nan_to_num(np.abs(coarse - exact) / material)

@@ -56,8 +56,8 @@ def weights(work: Computation, at: np.ndarray) -> pd.DataFrame:
             extreme.append(f"{name} ({largest:.3g})")
         if len(undefined := times[wanted & (sums["undefined"] * sums["events"] > 0)]):
             journal.warn(
-                f"In state {name}, a censoring curve is 0 for someone at risk at the event time {undefined[0]:g}; weighted "
-                "estimates are empty from there on. --weight-at before avoids this."
+                f"In state {name}, a censoring curve is 0 for someone at risk at the event time {undefined[0]:g}; "
+                "weighted estimates are empty from there on. --weight-at before avoids this."
             )
     if extreme:
         journal.warn(f"Weights are extreme in state {listing(extreme)}. Consider an earlier --at, and --bootstrap.")

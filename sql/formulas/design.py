@@ -191,8 +191,8 @@ class Designer:
                 names = (variable.levels if variable else None) or {}
                 if not factor.categorical and sum(name.lstrip("<>-$€£ ")[:1].isdigit() for name in names.values()) > 10:
                     self._executor.journal.warn(
-                        f"{factor.label} is text, so it is a factor with {len(names)} levels, though its values look like "
-                        f"numbers or dates. Convert it, or write C({factor.label}) if that is meant."
+                        f"{factor.label} is text, so it is a factor with {len(names)} levels, though its values "
+                        f"look like numbers or dates. Convert it, or write C({factor.label}) if that is meant."
                     )
                 basis = [
                     (f"{factor.label}[{names.get(code, label(code))}]", Apply("==", (x, Constant(code))))

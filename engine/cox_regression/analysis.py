@@ -98,7 +98,7 @@ def _needs_robust(executor: Executor, cohort: Cohort, options: CoxOptions) -> bo
         return True
     if not options.weights or options.weight_type:
         return False
-    fractions = Fault(cohort.spells.weight != cohort.spells.weight.floor(), "", "")
+    fractions = Fault(cohort.spells.weight != cohort.spells.weight.floor(), "A weight is not a whole number")
     if present(executor, "Look for fractional weights", cohort.spells, [fractions]):
         executor.journal.note("The weights are not whole numbers, so the variance is robust, as in R.")
         return True

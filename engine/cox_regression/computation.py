@@ -11,6 +11,7 @@ from ibis import Table
 from dr_engine.cox_regression.fitting import RESAMPLED_ROWS, CoxFit, Fitter, Sample, specify
 from dr_engine.cox_regression.partial_likelihood import CoxPoint
 from dr_engine.cox_regression.truncation import Influence, Windows, solve_adjusted
+from dr_engine.inference.design_matrix import CELLS
 from dr_engine.inference.newton import sweep
 from dr_engine.options import CoxOptions
 from dr_engine.sql.cohort.cohort import Cohort
@@ -43,10 +44,12 @@ class Computation:
         designer, rows = Designer(executor, cohort), covariate_rows(cohort)
         designer.check_domains([formula], rows)
         efron = options.ties != "breslow" and not options.a0
-        rows, self.model = specify(
-            executor, designer, rows, "Cox", formula, events=cohort.endings_with("event"), efron=efron
-        )
-        self.rows, self.times = self._laid_out(rows)
+        stored, self.times = self._laid_out(rows)
+        events = cohort.endings_with("event")
+        self.rows, self.model = specify(executor, designer, stored, "Cox", formula, events=events, efron=efron)
+        if formula.strata:
+            self.rows = executor.store("Rows, with their strata", self.rows.order_by("subject"))
+            executor.drop(stored)
         self.sample = self._sample()
         self.windows = Windows.of(self.sample) if options.truncation else None
         self.fitter = Fitter(self.sample, self.model, self.windows.tilt if self.windows else None)
@@ -107,7 +110,7 @@ class Computation:
         return self.executor.store("Rows of the Cox model", rows.order_by("subject")), times
 
     def _sample(self, counts: Table | None = None, replicates: int = 1) -> Sample:
-        block = max(256, 2**19 // (len(self.model.design) + 1) // (1 if self.cohort.history is None else 16))
+        block = max(256, CELLS // (len(self.model.design) + 1) // (1 if self.cohort.history is None else 4))
         return Sample.of(self.executor, self.rows, len(self.times) + 1, self.cohort.size, block, counts, replicates)
 
     def _solved(self) -> list[Solved]:

@@ -12,6 +12,7 @@ from dr_engine.dependent_censoring.fitting import TimeEffect
 from dr_engine.dependent_censoring.formulas import Formulas, read_formulas
 from dr_engine.dependent_censoring.models import Models, Specifier
 from dr_engine.inference.contrasts import Grouped, Reporter, reference_position, warn_of_zero_reference
+from dr_engine.inference.starting_values import load_ahead
 from dr_engine.options import EstimateOptions
 from dr_engine.results.findings import Findings
 from dr_engine.sql import limits
@@ -34,6 +35,8 @@ def analyse(executor: Executor, sources: Sources, options: EstimateOptions) -> F
     grid, at = _grid(options)
     effect = _time_effect(options, grid)
     formulas = read_formulas(options, sources.has_column)
+    if options.method != ("km",):
+        load_ahead()
     needs = Needs(
         "estimate", formulas.columns, formulas.categorical_columns, options.group, time_varying=True, carry_forward=True
     )

@@ -13,14 +13,17 @@ from dr_engine.sql.execution.executor import Executor
 class Fault:
     rows: Value
     problem: str
-    remedy: str
+    remedy: str = ""
 
 
-def affected(executor: Executor, table: Table, rows: Value) -> str:
-    """Say how many subjects have such rows, and name the first."""
-    found = table.filter(rows)
-    summary = executor.row("Find an example", found.aggregate(count=found.id.nunique(), first=found.id.min()))
-    return counted(summary["count"], "subject") + for_example(summary["first"])
+def described(executor: Executor, table: Table, faults: Sequence[Fault]) -> str:
+    """A sentence for each fault, which says how many subjects have it and names the first."""
+    sentences = []
+    for fault in faults:
+        rows = table.filter(fault.rows)
+        found = executor.row("Find an example", rows.aggregate(count=rows.id.nunique(), first=rows.id.min()))
+        sentences.append(f"{fault.problem}: {counted(found['count'], 'subject')}{for_example(found['first'])}.")
+    return " ".join(sentences)
 
 
 def present(executor: Executor, step: str, table: Table, faults: Sequence[Fault]) -> list[Fault]:
@@ -34,4 +37,4 @@ def present(executor: Executor, step: str, table: Table, faults: Sequence[Fault]
 def refuse_faults(executor: Executor, step: str, table: Table, faults: Sequence[Fault]) -> None:
     """Raise for the first fault that occurs."""
     for fault in present(executor, step, table, faults):
-        raise DataError(f"{fault.problem}: {affected(executor, table, fault.rows)}. {fault.remedy}")
+        raise DataError(f"{described(executor, table, [fault])} {fault.remedy}")

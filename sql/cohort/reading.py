@@ -8,7 +8,7 @@ from ibis import Table
 
 from dr_engine.sql.cohort.cohort import Cohort, Ending, Needs, Variable
 from dr_engine.sql.cohort.endings import StatusCodes, read_codes
-from dr_engine.sql.cohort.faults import Fault, affected, present, refuse_faults
+from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
 from dr_engine.sql.cohort.history import carry_forward, varying_columns
 from dr_engine.sql.cohort.levels import coded, encode, value_names, warn_of_near_twins
 from dr_engine.sql.cohort.records import MISSING_REMEDY, Records, read_records, tally
@@ -168,13 +168,13 @@ def _with_baseline(
     earliest = points.group_by("id").aggregate(**{k: points.at.min(where=points[k].notnull()) for k in keys})
     rows = _spans(spells, records).select("id", "entry").left_join(earliest, "id")
     faults = [
-        Fault(rows[k].isnull() | later(rows[k], rows.entry), f"Column {names[k]!r} has no measurement at baseline", "")
+        Fault(rows[k].isnull() | later(rows[k], rows.entry), f"Column {names[k]!r} has no measurement at baseline")
         for k in keys
     ]
     found = present(executor, "Check the baseline measurements", rows, faults)
     if not found:
         return spells
-    details = " ".join(f"{fault.problem}: {affected(executor, rows, fault.rows)}." for fault in found)
+    details = described(executor, rows, found)
     if options.missing == "refuse":
         raise DataError(f"{details} Values at or before the start of follow-up are missing. {MISSING_REMEDY}")
     gone = rows.filter(any_of(fault.rows for fault in found)).select("id")

@@ -8,10 +8,10 @@ from ibis import Table, Value
 
 from dr_engine.sql import limits
 from dr_engine.sql.cohort.cohort import Needs
-from dr_engine.sql.cohort.faults import Fault, affected, present, refuse_faults
+from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
+from dr_engine.sql.cohort.ids import check_ids
 from dr_engine.sql.cohort.selection import Selection
 from dr_engine.sql.errors import DataError, OptionError, counted
-from dr_engine.sql.execution.builtins import bit_or
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import any_of
 from dr_engine.sql.options import DataOptions
@@ -56,8 +56,10 @@ def read_records(
         records.table, records.excluded = selection.apply(executor, typed, table, records.several_rows)
     if options.origin:
         records.table = _elapsed(executor, records, options)
+    if records.has_id:
+        check_ids(executor, records.table, names["id"], unique=not records.several_rows)
     carried = set(covariates) if records.several_rows and needs.carry_forward else set()
-    required = [key for key in names if key not in carried]
+    required = [key for key in names if key not in {"id", *carried}]
 
     # One pass serves clean data; the faults are told apart only if there are any.
     collapse = needs.layout == "collapsed" and not records.several_rows
@@ -66,8 +68,6 @@ def read_records(
         _resolve_missing(executor, records, options, required)
         refuse_faults(executor, "Check the values", records.table, _faults(records, options, needs))
         _survey(executor, records, options, needs, required, collapse)
-    if records.has_id and not records.several_rows:
-        _refuse_duplicates(executor, records)
     return records
 
 
@@ -78,11 +78,10 @@ def _survey(
     seen = records
     if collapse:
         table = records.table
-        known = {"id": table.id.isnull().cast("int32").nullif(1)} if records.has_id else {}
-        kinds = table.group_by(*(key for key in table.columns if key != "id"), **known).aggregate(copies=table.count())
+        kinds = table.group_by(*(key for key in table.columns if key != "id")).aggregate(copies=table.count())
         records.collapsed = executor.store("Distinct rows, counted", kinds)
         seen = replace(records, table=records.collapsed)
-    faults = _missing(seen, required) + _faults(seen, options, needs)
+    faults = [*_missing(seen, required).values(), *_faults(seen, options, needs)]
     records.tally = tally(executor, seen.table, records, any_of(fault.rows for fault in faults))
 
 
@@ -148,38 +147,32 @@ def _elapsed(executor: Executor, records: Records, options: DataOptions) -> Tabl
     return table.mutate(**{key: (table[key] - table.origin) / SECONDS_PER_UNIT[options.unit] for key in dated})
 
 
-def _missing(records: Records, required: list[str]) -> list[Fault]:
+def _missing(records: Records, required: list[str]) -> dict[str, Fault]:
     table = records.table
     # A missing origin makes every time missing; it alone is the cause.
     dated = table.origin.notnull() if "origin" in table.columns else True
-    return [
-        Fault(table[key].isnull() & (key == "origin" or dated), f"Column {records.names[key]!r}", key)
+    return {
+        key: Fault(
+            table[key].isnull() & (key == "origin" or dated), f"Column {records.names[key]!r} has missing values"
+        )
         for key in required
-    ]
+    }
 
 
 def _resolve_missing(executor: Executor, records: Records, options: DataOptions, required: list[str]) -> None:
-    table = records.table
-    found = present(executor, "Count missing values", table, _missing(records, required))
+    table, missing = records.table, _missing(records, required)
+    found = present(executor, "Count missing values", table, list(missing.values()))
     if not found:
         return
-    if any(fault.remedy == "id" for fault in found):
-        count = executor.row("Count missing ids", table.aggregate(rows=table.id.isnull().sum()))["rows"]
-        raise DataError(
-            f"Column {records.names['id']!r} is missing in {counted(count, 'row')}, which therefore belong to "
-            "no subject. Fill in the ids, or remove those rows."
-        )
-    details = " ".join(f"{f.problem} has missing values: {affected(executor, table, f.rows)}." for f in found)
+    details = described(executor, table, found)
     if options.missing == "refuse":
-        no_exit = options.origin and any(fault.remedy == "exit" for fault in found)
+        no_exit = options.origin and any(fault is missing["exit"] for fault in found)
         hint = " For those still under follow-up, give a --closing-date." if no_exit else ""
         raise DataError(f"{details} {MISSING_REMEDY}{hint}")
     incomplete = any_of(fault.rows for fault in found)
     gone = table.filter(incomplete).select("id").distinct()
     records.dropped = executor.row("Count dropped subjects", gone.aggregate(count=gone.count()))["count"]
     executor.journal.warn(f"Dropped {counted(records.dropped, 'subject')} with missing values. {details}")
-    if records.has_id and not records.several_rows:
-        _refuse_duplicates(executor, records)
     records.table = table.anti_join(gone, "id") if records.several_rows else table.filter(~incomplete)
 
 
@@ -192,7 +185,7 @@ def _faults(records: Records, options: DataOptions, needs: Needs) -> list[Fault]
     faults = [
         Fault(infinite(table[key]), f"Column {name!r} is infinite", "Correct the values.")
         for key, name in names.items()
-        if table[key].type().is_floating()
+        if key != "id" and table[key].type().is_floating()
     ]
     for key in ("exit", "entry", "window", "weight"):
         if key in names:
@@ -213,21 +206,3 @@ def _faults(records: Records, options: DataOptions, needs: Needs) -> list[Fault]
             )
         )
     return faults
-
-
-def _refuse_duplicates(executor: Executor, records: Records) -> None:
-    table = records.table
-    if table.id.type().is_integer():
-        # One bit per id: a sum differs from an OR only if a bit repeats, and there are 32 times fewer groups.
-        bit = ibis.literal(1).cast("int64") << (table.id & 31).cast("int32")
-        words = table.group_by(word=table.id >> 5).aggregate(added=bit.sum(), merged=bit_or(bit))
-        repeats = words.aggregate(repeats=(words.added != words.merged).sum())
-        if not executor.row("Look for duplicate ids", repeats)["repeats"]:
-            return
-    rows = table.group_by("id").aggregate(rows=table.count())
-    fault = Fault(
-        rows.rows > 1,
-        f"Column {records.names['id']!r} has duplicate subjects",
-        "Keep one row each; or give --start for (start, stop] rows, or --visits for repeated measurements.",
-    )
-    refuse_faults(executor, "Look for duplicate ids", rows, [fault])

@@ -7,7 +7,7 @@ import ibis
 from ibis import Table
 
 from dr_engine.sql.cohort.cohort import Needs
-from dr_engine.sql.cohort.faults import Fault, affected, present, refuse_faults
+from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
 from dr_engine.sql.cohort.records import Records
 from dr_engine.sql.errors import listing
 from dr_engine.sql.execution.executor import Executor
@@ -44,10 +44,10 @@ def join_rows(executor: Executor, records: Records, needs: Needs, fillers: list[
         "Earlier rows need a plain censored code. End follow-up at the first event or informative censoring.",
     )
     refuse_faults(executor, "Check the intervals", rows, faults + [early_event] * (not needs.recurrent))
-    doubts = [early_event, Fault(gap, f"Rows {interval} leave a gap", "")] if needs.interrupted else []
+    doubts = [early_event, Fault(gap, f"Rows {interval} leave a gap")] if needs.interrupted else []
     for doubt in present(executor, "Look for gaps and recurrent events", rows, doubts):
         reading = "These are read as recurrent events." if doubt is early_event else "They are not at risk in it."
-        executor.journal.warn(f"{doubt.problem}: {affected(executor, rows, doubt.rows)}. {reading}")
+        executor.journal.warn(f"{described(executor, rows, [doubt])} {reading}")
 
     if len(fillers) > 1:
         used = rows.filter(continues & ~ended).select("status").distinct()

@@ -1,0 +1,32 @@
+"""Subject identifiers must be present, and unique where each row is a subject."""
+
+import ibis
+from ibis import Table
+
+from dr_engine.sql.cohort.faults import Fault, refuse_faults
+from dr_engine.sql.errors import DataError, counted
+from dr_engine.sql.execution.builtins import bit_or
+from dr_engine.sql.execution.executor import Executor
+
+
+def check_ids(executor: Executor, table: Table, name: str, *, unique: bool) -> None:
+    if unique and table.id.type().is_integer() and _all_distinct(executor, table):
+        return
+    if missing := executor.row("Count missing ids", table.aggregate(rows=table.id.isnull().sum()))["rows"]:
+        raise DataError(
+            f"Column {name!r} is missing in {counted(missing, 'row')}, which therefore belong to no subject. "
+            "Fill in the ids, or remove those rows."
+        )
+    if unique:
+        rows = table.group_by("id").aggregate(rows=table.count())
+        remedy = "Keep one row each; or give --start for (start, stop] rows, or --visits for repeated measurements."
+        fault = Fault(rows.rows > 1, f"Column {name!r} has duplicate subjects", remedy)
+        refuse_faults(executor, "Look for duplicate ids", rows, [fault])
+
+
+def _all_distinct(executor: Executor, table: Table) -> bool:
+    """With a bit for each id, a sum differs from an OR only if a bit repeats; that takes 32 times fewer groups."""
+    bit = ibis.literal(1).cast("int64") << (table.id & 31).cast("int32")
+    words = table.group_by(word=table.id >> 5).aggregate(added=bit.sum(), merged=bit_or(bit))
+    faulty = words.word.isnull() | (words.added != words.merged)
+    return not executor.row("Look for duplicate ids", words.aggregate(faulty=faulty.sum()))["faulty"]

@@ -47,7 +47,7 @@ def test_commands(clone, line):
 def test_python(clone, code, capsys):
     (clone / "example.py").write_text(code)
     runpy.run_path("example.py")
-    assert "estimate" in capsys.readouterr().out
+    assert "95% interval" in capsys.readouterr().out
 
 
 def test_the_options_page_lists_exactly_the_options():

@@ -213,6 +213,8 @@ def test_results_and_weights_are_written_back(warehouse):
     options |= {"output_table": f"{schema}.effects", "weights_table": f"{schema}.weights"}
 
     def stored(name):
+        if connection.name == "pyspark":  # a session remembers a table's files, and the URL's is another
+            connection._session.catalog.refreshTable(f"{schema}.{name}")
         return connection.table(name, database=schema).execute()
 
     result = dr_engine.ate(url, **options)

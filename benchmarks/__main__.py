@@ -59,15 +59,10 @@ def command_of(side: Ours | Peer, arguments: argparse.Namespace) -> list[object]
 
 def largest_gap(peer: Peer, ours: Run, theirs: Run) -> float:
     assert peer.compared
-    method, quantity = peer.compared
     rows = [
-        row
-        for row in csv.DictReader(io.StringIO(ours.output))
-        if row["quantity"] == quantity and method in ("", row["method"])
+        row for row in csv.DictReader(io.StringIO(ours.output)) if (row["method"], row["quantity"]) == peer.compared
     ]
-    values = list(map(float, theirs.output.split()))
-    # riskRegression reports its doubly robust estimate alone, which is the last of ours.
-    return max(abs(float(row["estimate"]) - value) for row, value in zip(rows[-len(values) :], values, strict=True))
+    return max(abs(float(row["estimate"]) - float(x)) for row, x in zip(rows, theirs.output.split(), strict=True))
 
 
 def measured(job: Job, arguments: argparse.Namespace) -> tuple[list[str], bool]:
@@ -85,7 +80,7 @@ def measured(job: Job, arguments: argparse.Namespace) -> tuple[list[str], bool]:
             targets.append((f"≤ {job.ratio:.3g}", ours.seconds <= job.ratio * seconds))
         if peer and peer.compared:
             gap = largest_gap(peer, ours, other)
-            agree = gap <= peer.tolerance
+            agree = gap <= 1e-7
             answers = f"{'within' if agree else 'DIFFER by'} {gap:.0e}"
     if job.gigabytes:
         targets.append((f"< {job.gigabytes:g} GB", ours.gigabytes < job.gigabytes))
@@ -103,7 +98,7 @@ def main() -> None:
     names = [job.name for job in JOBS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(names)}; default: all")
-    parser.add_argument("--rounds", type=int, default=5, help="runs of each command that takes under 30 s")
+    parser.add_argument("--rounds", type=int, default=3, help="runs of each command that takes under 30 s")
     parser.add_argument("--data", type=Path, default=ROOT / "out" / "workloads", help="where the workloads are kept")
     parser.add_argument(
         "--peers", type=Path, default=ROOT / ".venv-peers/bin/python", help="the Python that has the peers"

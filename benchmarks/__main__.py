@@ -14,8 +14,8 @@ from benchmarks.pages import markdown, put_table
 
 ROOT = Path(__file__).parent.parent
 HEADER = ["job", "subjects", "time", "bare scan", "memory", "against", "its time", "ratio", "target", "answers"]
-# Reads every column, and starts Python and DuckDB, as we must.
-SCAN = "import duckdb, sys\nfor file in sys.argv[1:]: duckdb.sql(f\"SELECT max(COLUMNS(*)) FROM '{file}'\").fetchall()"
+# Sums, because Parquet's own statistics would answer a count or a maximum without a scan.
+SCAN = "import duckdb, sys\nfor file in sys.argv[1:]: duckdb.sql(f\"SELECT sum(COLUMNS(*)) FROM '{file}'\").fetchall()"
 
 
 def files(data: Path, workload: str, subjects: int, kind: str) -> list[Path]:

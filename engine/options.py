@@ -103,6 +103,13 @@ class EstimateOptions(WeightedOptions):
     )
     knots: tuple[float, ...] = option((), _TIMES, MODELS, "TIMES", "Knots of the spline time effect.")
     censoring_first: bool = option(False, flag, MODELS, "", "Within a period, censoring precedes the event.")
+    completed: tuple[str, ...] = option(
+        (),
+        several(label),
+        MODELS,
+        "CODES",
+        "With --censoring-first, who completed follow-up at the last time. Default: all censored then.",
+    )
     truncate_weights: float | None = option(
         None, number(0.5), MODELS, "LIMIT", "Cap the weights at this value or, if below 1, at this quantile."
     )
@@ -113,6 +120,7 @@ class EstimateOptions(WeightedOptions):
     def check(self) -> None:
         super().check()
         self.only_with("group", "reference")
+        self.only_with("censoring_first", "completed")
         if self.horizon is None:
             self.require("at")
         if self.knots and (len(self.knots) < 3 or self.time_effect in ("step", "linear")):

@@ -18,7 +18,7 @@ from dr_engine.results import destinations
 from dr_engine.results.findings import Findings
 from dr_engine.results.provenance import command_line, recorded_options
 from dr_engine.results.result import Result
-from dr_engine.sql.errors import DataError, ResourceError
+from dr_engine.sql.errors import DataError, EstimationError, ResourceError
 from dr_engine.sql.execution.connect import connect
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.journal import Journal
@@ -60,7 +60,11 @@ def _compute(executor: Executor, analysis: str, data: Any, options: AnalysisOpti
     # Blocks already run on every core, so BLAS threads would only compete with them. Undefined values
     # are NaN by design, and each analysis reports them.
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-        return module.analyse(executor, sources, options)
+        try:
+            return module.analyse(executor, sources, options)
+        except EstimationError as fault:  # there will be no result to hold the warnings, and one may name the cause
+            earlier = "".join(f" Earlier warning: {warning}" for warning in executor.journal.warnings)
+            raise EstimationError(f"{fault}{earlier}") from None
 
 
 def _live_weights(analysis: str, data: Any, options: AnalysisOptions, expected: pd.DataFrame) -> Table:

@@ -97,10 +97,3 @@ def weight_quantiles(executor: Executor, rows: Table, cohort: Cohort, grid: Grid
         "Quantiles of the weights", rows.group_by("group").aggregate(cap=rows.untruncated.quantile(share))
     )
     return found.set_index("group").cap.reindex(range(len(cohort.groups)), fill_value=np.inf).to_numpy()
-
-
-def fine_counts(executor: Executor, cohort: Cohort, grid: Grid) -> pd.DataFrame:
-    """Exits by group, period and ending on any grid, with none treated as completed follow-up."""
-    spells = cohort.spells
-    query = spells.group_by("group", "ending", period=grid.period_of(spells.exit)).aggregate(subjects=spells.count())
-    return executor.fetch("Exits on a finer grid", query)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from ibis import Table, Value
 
-from dr_engine.sql.cohort.cohort import CONTINUES, Cohort
+from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.dialects import SQL
@@ -20,12 +20,24 @@ _SAMPLED_ROWS = 2_500  # per group and ending
 
 
 @dataclass(frozen=True)
+class Completion:
+    """Follow-up ends by design at `time`, the cohort's last, so these `endings` are no censoring there."""
+
+    time: float
+    endings: list[int]
+
+
+@dataclass(frozen=True)
 class Grid:
-    """`periods` periods of `length`. With `censoring_first`, censoring precedes the event in a period."""
+    """`periods` periods of `length`. With a `completion`, censoring precedes the event in a period."""
 
     length: float
     periods: int
-    censoring_first: bool = False
+    completion: Completion | None = None
+
+    @property
+    def censoring_first(self) -> bool:
+        return self.completion is not None
 
     def period_of(self, time: Value) -> Value:
         """ceil(time / length), held between 0 and one past the horizon."""
@@ -62,17 +74,32 @@ class PersonPeriods:
         return rows.mutate(ending=ibis.ifelse(rows.period == rows.last, rows.ending, CONTINUES))
 
 
-def expand(executor: Executor, cohort: Cohort, grid: Grid) -> PersonPeriods:
+def last_exits(executor: Executor, cohort: Cohort) -> tuple[float, pd.Series]:
+    """The cohort's last time, and the number of subjects by ending who leave then."""
+    spells = cohort.spells
+    time = executor.row("The last time", spells.aggregate(time=spells.exit.max()))["time"]
+    last = spells.filter(~later(SQL.constant(time), spells.exit))
+    counts = executor.fetch("Exits at the last time", last.group_by("ending").aggregate(subjects=last.count()))
+    return time, counts.set_index("ending").subjects
+
+
+def with_exit_period(cohort: Cohort, grid: Grid) -> Table:
+    """The subjects with their `last` period, and an `ending` of CONTINUES if they complete it."""
     spells = cohort.spells
     exit_period = ibis.greatest(grid.period_of(spells.exit), 1)
-    if grid.censoring_first:
-        completed = ~later(SQL.constant(grid.periods * grid.length), spells.exit)
-    else:
-        completed = exit_period >= grid.periods
-    ends_nothing = (exit_period > grid.periods) | (cohort.ended(spells, "censored") & completed)
-    subjects = spells.mutate(
-        last=ibis.least(exit_period, grid.periods), ending=ibis.ifelse(ends_nothing, CONTINUES, spells.ending)
+    if grid.completion:
+        completed = among(spells.ending, grid.completion.endings)
+        completed &= ~later(SQL.constant(grid.completion.time), spells.exit)
+    else:  # censoring at the end of the last period hides nothing
+        completed = cohort.ended(spells, "censored") & (exit_period >= grid.periods)
+    return spells.mutate(
+        last=ibis.least(exit_period, grid.periods),
+        ending=ibis.ifelse((exit_period > grid.periods) | completed, CONTINUES, spells.ending),
     )
+
+
+def expand(executor: Executor, cohort: Cohort, grid: Grid) -> PersonPeriods:
+    subjects = with_exit_period(cohort, grid)
     if cohort.history is None:
         return PersonPeriods(subjects, None)
 
@@ -88,11 +115,13 @@ def expand(executor: Executor, cohort: Cohort, grid: Grid) -> PersonPeriods:
     return PersonPeriods(subjects, executor.store("Person-periods, with values carried forward", measured))
 
 
-def exit_counts(executor: Executor, periods: PersonPeriods) -> pd.DataFrame:
-    """Subjects by group, last period and ending."""
-    subjects = periods.subjects
-    query = subjects.group_by("group", "last", "ending").aggregate(subjects=subjects.count())
-    return executor.fetch("Exits by period", query)
+def exit_counts(executor: Executor, subjects: Table, grid: Grid) -> pd.DataFrame:
+    """Subjects by group, last period and ending, and how many of them were followed `to_the_end` of that period."""
+    to_the_end = ~later(subjects.last.cast("float64") * SQL.constant(grid.length), subjects.exit)
+    query = subjects.group_by("group", "last", "ending").aggregate(
+        subjects=subjects.count(), to_the_end=to_the_end.sum()
+    )
+    return executor.fetch(f"Exits by period of {grid.length:g}", query)
 
 
 def patterns(

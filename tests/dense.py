@@ -112,7 +112,7 @@ def discrete(data, periods, reasons=((0,),), censoring_first=False, cap=np.inf):
     design = np.stack(np.broadcast_arrays(1.0, k, data.x.to_numpy()[:, None]), -1)
     rows, ends = time >= k, time == k
     censored_codes = [code for reason in reasons for code in reason]
-    c = ends & np.isin(status, censored_codes) & (k < periods)
+    c = ends & np.isin(status, censored_codes) & (time < data.time.max() if censoring_first else k < periods)
     y, other = ends & (status == 1), ends & ~np.isin(status, [1, *censored_codes])
 
     def fitted(outcome, where):

@@ -14,6 +14,7 @@ ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "fixtures"
 NUMBERS = ["time", "estimate", "std_error", "lower", "upper", "p_value"]
 LABELS = ["method", "quantity", "group", "term"]
+COUNTS = ["at_risk", "still_at_risk", "events", "censored"]
 R = json.loads((FIXTURES / "r_values.json").read_text())
 COMMAND = [sys.executable, "-m", "dr_engine.cli"]
 
@@ -40,6 +41,8 @@ def cells(result, quantity, column="estimate", **labels):
 
 def assert_same(one, other, tolerance=1e-9, labels=True):
     one, other = one.table, other.table
+    estimates = one.estimate[~one.quantity.isin(COUNTS)]
+    assert estimates.notna().any(), "two empty results agree on nothing"
     if labels:
         assert one[LABELS].to_numpy().tolist() == other[LABELS].to_numpy().tolist()
     np.testing.assert_allclose(one[NUMBERS], other[NUMBERS], rtol=tolerance, atol=tolerance)
@@ -129,3 +132,29 @@ def every_analysis():
             },
         ),
     }
+
+
+def labs(subjects=4_000, seed=1):
+    """A lab that is 0 seven times in ten, afresh in each of 4 periods, and `ever`, which is 1 once it was not.
+
+    The hazard is 0.05 at 0 and 0.25 otherwise, so the risk by 4 is 1 - (1 - 0.11)^4. Censoring is at random.
+    """
+    generator = np.random.default_rng(seed)
+    lab = (generator.random((subjects, 4)) < 0.3) * generator.exponential(3, (subjects, 4))
+    fails = generator.random(lab.shape) < np.where(lab > 0, 0.25, 0.05)
+    event, censoring = np.where(fails.any(1), fails.argmax(1) + 1, 9), generator.geometric(0.1, subjects).clip(max=4)
+    people = pd.DataFrame({"id": range(subjects), "time": np.minimum(event, censoring), "status": event <= censoring})
+    ids, at = np.indices(lab.shape)
+    columns = {"id": ids, "at": at, "lab": lab, "ever": (lab.cumsum(1) > 0) * 1}
+    visits = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    return people, {"visits": visits, "visit_time": "at", "at": 4}
+
+
+def staggered(subjects=500, seed=1, dropout=0.0, censoring_first=False):
+    """People enter over six periods of a study that closes at 10, so late entrants cannot be followed for long."""
+    generator = np.random.default_rng(seed)
+    x, entry = generator.normal(size=subjects), generator.uniform(0, 6, subjects)
+    event = generator.geometric(1 / (1 + np.exp(3 - x / 2)))
+    censoring = np.minimum(np.floor(10 - entry), generator.geometric(max(dropout, 1e-9), subjects))
+    status = event + censoring_first <= censoring
+    return pd.DataFrame({"x": x, "entry": entry, "time": np.minimum(event, censoring), "status": status})

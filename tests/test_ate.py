@@ -51,7 +51,7 @@ def test_saturated_models_equal_aalen_johansen(registry, causes):
 def test_estimates_and_standard_errors_match_nudged_case_weights(registry, ties, levels):
     data = registry.head(70).assign(time=lambda d: np.ceil(d.time / 6), id=range(70))
     if levels == 3:
-        data = data.assign(a=data.id % 3, status=np.where(data.id % 8 == 0, 3, data.status))
+        data = data.assign(a=data.id // 2 % 3, status=np.where(data.id % 8 == 0, 3, data.status))
     fit = lambda w: dense.ate(data, ["x1"], 4, w, ties == "efron")  # noqa: E731
     influence = nudged(fit, 70)
     result = ate(data, treatment="a", covariates="x1", at=4, ties=ties)
@@ -144,7 +144,7 @@ def test_an_event_and_a_censoring_tied_at_the_last_time():
     assert np.isnan(cells(beyond, "risk")).all() and said(beyond, "ends at 3")
 
 
-def test_staying_through_a_censoring_hazard_of_one_is_refused():
+def test_staying_through_a_censoring_hazard_of_one_fails_the_weighting_methods_alone(tmp_path):
     x = np.linspace(0, 1, 200)
     data = pd.DataFrame(
         {
@@ -154,8 +154,14 @@ def test_staying_through_a_censoring_hazard_of_one_is_refused():
             "status": ((x < 0.1) | (x == 1)) * 1,
         }
     )
+    options = {"treatment": "a", "censoring_model": "x", "at": 2}
     with pytest.raises(EstimationError, match="last usable horizon is 1"):
-        ate(data, treatment="a", censoring_model="x", at=2)
+        ate(data, method="iptw,aiptw", **options)
+    with pytest.raises(EstimationError, match="no weights to write.*last usable horizon is 1"):
+        ate(data, weights_output=tmp_path / "weights.parquet", **options)
+    result = ate(data, **options)
+    assert said(result, "No estimate by iptw, aiptw") and np.isnan(cells(result, "risk")[2:]).all()
+    assert cells(result, "risk")[:2] == pytest.approx(cells(ate(data, method="gformula", **options), "risk"))
 
 
 def test_large_jumps_and_poor_overlap_are_reported_not_clipped():
@@ -173,7 +179,12 @@ def test_large_jumps_and_poor_overlap_are_reported_not_clipped():
     [
         ({"a": 1}, {}, DataError, "needs two or more"),
         ({}, {"covariates": "a,x1"}, FormulaError, "cannot predict itself"),
-        ({"x3": lambda d: d.a * d.x3}, {"event_model": "strata(a, x3)"}, EstimationError, "nobody with treatment 0"),
+        (
+            {"x3": lambda d: d.a * d.x3},
+            {"event_model": "strata(a, x3)", "method": "aiptw"},
+            EstimationError,
+            "nobody with treatment 0",
+        ),
         ({"start": 0.5}, {"start": "start"}, DataError, "cannot handle delayed entry"),
     ],
 )

@@ -245,3 +245,34 @@ def test_people_see_a_short_grid_of_the_whole_curve(lung):
 def test_refusals(lung, options, error, message):
     with pytest.raises(error, match=message):
         curve(lung.assign(half=0.5), **LUNG, **options)
+
+
+def test_those_who_enter_where_the_curve_starts_are_at_risk_there():
+    """R gives the same as without entry times: 7 at time 0. From 4, the four who outlive it are counted."""
+    assert cells(curve(SEVEN.assign(start=0), start="start", at=[0, 4]), "at_risk").tolist() == [7, 5]
+    assert cells(curve(SEVEN, from_time=4, at=[4, 6]), "at_risk").tolist() == [4, 3]
+
+
+def test_quantiles_are_of_the_event_of_interest_when_events_compete():
+    """Without censoring before 8, cause 1's risk is 1/8, 2/8, 3/8, 4/8 and 5/8 from times 1, 3, 4, 5 and 7."""
+    data = pd.DataFrame({"time": range(1, 9), "status": [1, 2, 1, 1, 1, 2, 1, 0]})
+    result = curve(data, quantiles=[0.3, 0.7])
+    assert cells(result, "median") == (5 + 7) / 2
+    assert cells(result, "quantile") == pytest.approx([4, np.nan], nan_ok=True)
+    assert "Median and quantiles" in repr(result) and result.table.quantity.iloc[-1] == "quantile"
+
+
+def test_an_incidence_quantiles_interval_is_where_the_band_crosses_its_level():
+    mgus = fixture("mgus2")
+    result = curve(mgus, cause=2, quantiles=0.3)
+    band = result.table.query("quantity == 'risk' and term == '2'")
+    crossings = [band.time[band[column] >= 0.3].min() for column in ("estimate", "upper", "lower")]
+    assert [cells(result, "quantile", column)[0] for column in ("estimate", "lower", "upper")] == crossings
+    resampled = curve(mgus, cause=2, quantiles=0.3, at=60, bootstrap=60)
+    assert [cells(resampled, "quantile", c)[0] for c in ("lower", "upper")] == pytest.approx(crossings[1:], abs=4)
+
+
+def test_all_cause_survival_under_delayed_entry_has_rs_jackknife():
+    mgus = fixture("mgus2")
+    result = curve(mgus.assign(entry=np.minimum(mgus.time - 0.5, mgus.id % 24)), start="entry", at=[60, 240])
+    assert cells(result, "survival", "std_error") == pytest.approx(R["aj_delayed_survival_error"])

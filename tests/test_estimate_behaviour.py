@@ -6,7 +6,7 @@ import pytest
 from support import PBC, as_rows, assert_same, cells, said, shuffled, simulated, split_rows
 
 import dr_engine
-from dr_engine import DataError, EstimationError, FormulaError, OptionError
+from dr_engine import DataError, FormulaError, OptionError
 
 METHODS = {"km", "ipcw", "gformula", "dr", "aipcw"}
 MODELS = {"at": [1825, 3650], "covariates": "age,sex,log(bili),platelet", "draws": 4, "time_effect": "linear"}
@@ -163,13 +163,6 @@ def test_weights_can_be_capped_at_a_quantile(harsh):
     assert capped.groupby("group").maximum.max().tolist() == pytest.approx(weights.quantile(0.95).tolist())
 
 
-def test_a_simulated_value_outside_a_terms_domain_is_refused(pbc):
-    with pytest.raises(EstimationError, match="Model it on the log scale"):
-        dr_engine.estimate(
-            pbc[0], visits=pbc[1], at=3650, event_model="log(bili)", covariate_model="bili ~ lag(bili)", **PBC
-        )
-
-
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
@@ -194,7 +187,7 @@ def test_a_simulated_value_outside_a_terms_domain_is_refused(pbc):
             FormulaError,
             "not drawn yet",
         ),
-        ({"covariates": "bili", "covariate_model": "sqrt(bili) ~ 1"}, FormulaError, "must have the form"),
+        ({"covariates": "bili", "covariate_model": "I(bili / age) ~ 1"}, FormulaError, "must have the form"),
         ({"event_model": "strata(sex)"}, FormulaError, "belongs in Cox models"),
     ],
 )

@@ -5,10 +5,13 @@ import runpy
 import shlex
 from dataclasses import fields
 
+import numpy as np
 import pytest
-from support import FIXTURES, ROOT, command
+from support import FIXTURES, LUNG, ROOT, R, cells, command, fixture, said
 
+from dr_engine import ate, cox, curve
 from dr_engine.options import ANALYSES
+from dr_engine.sql import limits
 from dr_engine.sql.option_fields import flag_name
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -62,3 +65,59 @@ def test_the_options_page_lists_exactly_the_options():
 def test_links_lead_somewhere():
     links = [page.parent / link for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text())]
     assert links and [link for link in links if not link.exists()] == []
+
+
+def quoted(page, pattern):
+    """The numbers in a sentence of the manual."""
+    text = " ".join((ROOT / "docs" / page).read_text().split())
+    return [float(each.replace(",", "")) for each in re.search(pattern, text).groups()]
+
+
+def test_the_quoted_sensitivity_analysis():
+    result = cox(fixture("aids_transfusion"), time="incubation", truncation="window", model="under60", a0=0.5)
+    numbers = quoted("analyses.md", r"`under60` is ([\d.]+) if .*? rises to ([\d.]+) if half")
+    assert cells(result, "coefficient") == pytest.approx(numbers, abs=0.005)
+
+
+def test_what_the_examples_are_said_to_show():
+    mgus = curve(fixture("mgus2"), method="km,aalen-johansen", at=240)
+    assert cells(mgus, "risk", term="1") < 0.6 * cells(mgus, "risk", method="km")
+    melanoma = ate(fixture("melanoma"), treatment="a", covariates="age,logthick", at=[1826, 2922])
+    assert said(melanoma, "Overlap is poor") and said(melanoma, "logthick is still above")
+
+
+def test_the_quoted_limits():
+    rows = re.findall(r"^\|.*\| (\d.*) \|$", (ROOT / "docs" / "limits.md").read_text(), re.MULTILINE)
+    listed = {float(number.replace(",", "")) for row in rows for number in re.findall(r"\d[\d,e]*", row)}
+    assert listed == {value for name, value in vars(limits).items() if name.isupper()}
+
+
+def test_the_differences_from_r():
+    lung, mgus = fixture("lung"), curve(fixture("mgus2"), at=120)
+    assert (lung.time == 163).any()
+    assert cells(curve(lung, from_time=162.5, at=365, **LUNG), "survival") == pytest.approx(R["km_start_time"])
+    assert cells(curve(lung, from_time=163, at=365, **LUNG), "survival") > R["km_start_time"][0] + 0.005
+    risk, error = cells(mgus, "risk")[0], cells(mgus, "risk", "std_error")[0]
+
+    def limits_of(share):
+        return share ** np.exp(np.array([1, -1]) * 1.959964 * error / (-share * np.log(share)))
+
+    assert limits_of(risk) == pytest.approx(R["aj_log_log"])
+    assert 1 - limits_of(1 - risk) == pytest.approx([cells(mgus, "risk", end)[0] for end in ("upper", "lower")])
+    lung, options = lung.assign(k=1 + (lung.index + 1) % 3), LUNG | {"model": "age + sex", "ties": "breslow"}
+    weighted = cells(cox(lung, weights="k", **options), "proportional_hazards")
+    assert weighted == pytest.approx(cells(cox(lung.loc[lung.index.repeat(lung.k)], **options), "proportional_hazards"))
+    assert weighted[-1] > R["cox_weighted_zph"][-1] + 0.1
+
+
+def test_the_readmes_speeds_are_the_measured_ones():
+    measured = {
+        row[0]: [float(re.sub("[^0-9.]", "", cell)) for cell in (row[2], row[4])]
+        for line in (ROOT / "docs" / "performance.md").read_text().splitlines()
+        if (row := line.strip("| ").split(" | "))[0] in ("estimate-large", "ate-million")
+    }
+    minutes, gigabytes, seconds = quoted(
+        "../README.md", r"in under (\d+) minutes and (\d+) GB.*? in under (\d+) seconds"
+    )
+    assert measured["estimate-large"][0] < 60 * minutes and measured["estimate-large"][1] < gigabytes
+    assert measured["ate-million"][0] < seconds

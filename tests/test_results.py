@@ -46,6 +46,12 @@ def test_every_analysis_gives_the_same_kind_of_result(name, tmp_path, capfd):
     assert_same(pickle.loads(pickle.dumps(result)), result, 0)
 
 
+def test_two_empty_results_do_not_pass_as_the_same(lung):
+    empty = estimate(lung, period=1_100, at=2_200, method="km", **LUNG)
+    with pytest.raises(AssertionError, match="agree on nothing"):
+        assert_same(empty, empty)
+
+
 def test_a_result_cannot_be_changed(lung):
     result = curve(lung, at=365, **LUNG)
     result.table.pop("estimate")

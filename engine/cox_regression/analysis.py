@@ -5,7 +5,12 @@ import pandas as pd
 
 from dr_engine.cox_regression import description
 from dr_engine.cox_regression.computation import Computation, Solved
-from dr_engine.cox_regression.hypothesis_tests import chi_square, proportional_hazards, quadratic_form
+from dr_engine.cox_regression.hypothesis_tests import (
+    chi_square,
+    proportional_hazards,
+    quadratic_form,
+    warn_of_changing_ratios,
+)
 from dr_engine.cox_regression.kendall import conditional_tau
 from dr_engine.inference.contrasts import Reporter
 from dr_engine.inference.intervals import Estimate, critical_value, percentile, tail_shares, upper_tail, wald
@@ -51,6 +56,15 @@ def analyse(executor: Executor, sources: Sources, options: CoxOptions) -> Findin
     cohort = read_cohort(executor, sources, options, needs)
     _check(executor, cohort, options)
     work = Computation(executor, cohort, formula, options, _needs_robust(executor, cohort, options))
+    if cohort.recurrent and not (work.robust or options.bootstrap):
+        executor.journal.warn(
+            "A subject's recurrent events are counted as independent, which usually makes the intervals too narrow. "
+            "Add --robust."
+        )
+    elif cohort.recurrent:
+        executor.journal.note(
+            "The likelihood-ratio and proportional-hazards tests count recurrent events as independent."
+        )
     solver = work.fit.solver
     report_fit(executor.journal, "The Cox model", work.model.terms, solver.aliased[0], solver.diverging[0])
     if not work.free.any():
@@ -66,7 +80,7 @@ def analyse(executor: Executor, sources: Sources, options: CoxOptions) -> Findin
         findings.shown.extend(findings.rows)
     _baselines(work, findings)
     findings.figures = description.figures(work, estimates)
-    reporter.report_failures(executor.journal, findings.diagnostics)
+    reporter.warn(executor.journal, findings.diagnostics)
     return findings
 
 
@@ -172,8 +186,10 @@ def _tests(work: Computation, findings: Findings, replicates: np.ndarray | None)
     rows.add(
         method, "likelihood_ratio", chi_square(2 * (work.likelihood - work.fit.null_likelihood), int(work.free.sum()))
     )
-    for term, test in proportional_hazards(work.fitter, solved.point, work.inverse_information, settled):
+    tests = dict(proportional_hazards(work.fitter, solved.point, work.inverse_information, settled))
+    for term, test in tests.items():
         rows.add(method, "proportional_hazards", test, term=term)
+    warn_of_changing_ratios(journal, tests)
 
 
 def _truncation_checks(work: Computation, findings: Findings) -> None:
@@ -186,10 +202,11 @@ def _truncation_checks(work: Computation, findings: Findings) -> None:
     findings.diagnostics["truncation"] = pd.DataFrame(
         {"longest_window": [longest], "smallest_sampling_probability": [smallest]}
     )
+    unstratified = ", in a model without strata()" if work.model.formula.strata else ""
     journal.warn(
         f"Positivity cannot be tested: no event later than the longest window, {longest:g}, could be sampled, "
         f"and the smallest sampling probability is {smallest:.3g}. If such late events occur, the estimate "
-        f"{'at a0 = 0 is biased' if work.options.a0 else 'is biased; see by how much with --a0'}."
+        f"{'at a0 = 0 is biased' if work.options.a0 else f'is biased; see by how much with --a0{unstratified}'}."
     )
     if test.p_value < 0.05:
         journal.warn(

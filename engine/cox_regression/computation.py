@@ -1,7 +1,7 @@
 """The order of work in `cox`: lay out the rows, fit, find the variance, resample."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import ibis
@@ -120,10 +120,13 @@ class Computation:
             if a0:
                 solution = solve_adjusted(self.fitter, point, self.free, a0)
                 if not solution.converged[0]:
-                    raise EstimationError(
-                        f"The equations for --a0 {a0:g} have no solution. a0 refers to every covariate at 0, so "
-                        "code the covariates to make 0 a typical subject, or use smaller values."
+                    self.executor.journal.warn(
+                        f"The equations for --a0 {a0:g} have no solution, so its rows are empty. a0 refers to every "
+                        "covariate at 0, so code the covariates to make 0 a typical subject, or use smaller values."
                     )
+                    unknown = replace(point, coefficients=point.coefficients * np.nan)
+                    found.append(Solved(a0, unknown, bread * np.nan))
+                    continue
                 point, bread = solution.point, solution.sensitivity[0]
             covariance = bread
             if self.robust:

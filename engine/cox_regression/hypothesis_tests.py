@@ -1,6 +1,6 @@
 """Chi-square tests of a Cox fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,8 @@ from dr_engine.cox_regression.partial_likelihood import CoxPoint
 from dr_engine.inference.intervals import Estimate, chi_square_tail
 from dr_engine.inference.newton import inverse
 from dr_engine.inference.product_limit import just_before, survival_of
+from dr_engine.sql.errors import listing
+from dr_engine.sql.journal import Journal
 from dr_engine.sql.risk_sets import RiskModel
 
 
@@ -37,3 +39,15 @@ def proportional_hazards(
     for term in (*dict.fromkeys(terms[usable]), ""):
         chosen = usable & ((terms == term) | (term == ""))
         yield term, quadratic_form(score[0, chosen], variance[np.ix_(chosen, chosen)])
+
+
+def warn_of_changing_ratios(journal: Journal, tests: Mapping[str, Estimate]) -> None:
+    """Warn at the 5% level of the joint test, or of any term's after Bonferroni's correction."""
+    by_term = {term: test.p_value for term, test in tests.items() if term}
+    if tests[""].p_value < 0.05 or any(p < 0.05 / len(by_term) for p in by_term.values()):
+        named = listing(f"{term} (p = {p:.2g})" for term, p in by_term.items() if p < 0.05)
+        journal.warn(
+            f"Proportional hazards fail for {named or 'the terms together'}: such a hazard ratio changes over time, "
+            "and the one reported is an average that depends on the length of follow-up. Move a factor that is only "
+            "adjusted for into strata(); for the exposure, compare risks with `curve` or `ate`."
+        )

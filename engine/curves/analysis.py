@@ -12,12 +12,12 @@ from dr_engine.curves.logrank import logrank
 from dr_engine.curves.reporting import report
 from dr_engine.curves.risk_table import RiskTable, risk_table, with_times
 from dr_engine.curves.summaries import Summariser, Summary
-from dr_engine.curves.variance import Variance, greenwood, jackknife
+from dr_engine.curves.variance import Variance, Variances, greenwood, jackknife
 from dr_engine.inference.contrasts import Reporter, reference_position
 from dr_engine.inference.intervals import Estimate, chi_square_tail
 from dr_engine.options import CurveOptions
 from dr_engine.results.figures import round_times
-from dr_engine.results.findings import Findings, Rows
+from dr_engine.results.findings import Findings, Rows, compared_as_they_are
 from dr_engine.sql import limits
 from dr_engine.sql.cohort.cohort import Cohort, Needs
 from dr_engine.sql.cohort.reading import read_cohort
@@ -86,12 +86,16 @@ class _Curves:
         by_group = f" in each group of {options.group}" if options.group else ""
         findings = Findings(f"How does {subject} change over time{by_group}?", cohort.flow, cohort.endings)
         description.add_methods(findings, options, self.methods)
+        if options.group:
+            findings.caveat = compared_as_they_are(options.group)
         if "km" in self.methods:
             findings.facts.append(("Restriction", f"mean residual life runs to {self.summariser.horizon:g}"))
         reference = reference_position(options.reference, cohort.groups, cohort.group_codes)
         reporter = Reporter(findings.rows, options.level, cohort.groups, reference)
 
         whole, independent = self._summaries(None), not cohort.interrupted
+        late = [self._late_summaries(table, self._variances(g)) for g, table in enumerate(self.tables)]
+        replicates = None
         if options.at or options.bootstrap:
             at = np.array(options.at) if options.at else self.summariser.breaks
             replicates = self._replicates(at) if options.bootstrap else None
@@ -102,8 +106,12 @@ class _Curves:
             grid = self.ticks[self.ticks > self.start] if len(self.ticks) > 1 else self.ticks
             findings.shown = report(short, self._summaries(grid), shared_times=False, independent=independent)
         self._logrank(findings)
+        if late[0]:  # after the rows of earlier releases
+            report(reporter, late, replicates and [each[-len(late[0]) :] for each in replicates], shared_times=False)
+            if findings.shown:
+                report(short, late, shared_times=False)
         self._warn()
-        reporter.report_failures(self.journal, findings.diagnostics)
+        reporter.warn(self.journal, findings.diagnostics)
         findings.figures = description.figures(options, cohort.groups, self.tables, whole, self.ticks, self.start)
         return findings
 
@@ -132,7 +140,7 @@ class _Curves:
         if not self.options.intervals:
             return given
         if self.cohort.delayed or self.cohort.interrupted:
-            raise DataError("A life table cannot handle delayed entry or gaps. Use --method km.")
+            raise DataError("A life table cannot handle delayed entry or gaps. Use --method km, without --intervals.")
         if len(self.options.intervals) == 1 and self.options.intervals[0] > 0:
             width = self.options.intervals[0]
             count = max(1, np.ceil((self.counts.tied.max() - self.origin) / width * (1 - 1e-8)))
@@ -145,22 +153,28 @@ class _Curves:
         return given
 
     def _summaries(self, at: np.ndarray | None) -> list[list[Summary]]:
-        sampling, found = self.options.weight_type == "sampling", []
-        for group, table in enumerate(self.tables):
-            delayed = self.cohort.delayed and (sampling or "aalen-johansen" in self.methods)
-            robust: Variance = partial(jackknife, entry_sums=partial(self._entry_sums, group) if delayed else None)
-            if self.cohort.interrupted:
-                robust = self._unavailable
-            # Without delayed entry or sampling weights, Greenwood's formula is the jackknife.
-            incidence = robust if sampling or delayed else greenwood
-            found.append(self.summariser.summaries(table, at, robust if sampling else greenwood, incidence))
-        return found
+        return [self.summariser.summaries(table, at, self._variances(g)) for g, table in enumerate(self.tables)]
+
+    def _late_summaries(self, table: RiskTable, variances: Variances) -> list[Summary]:
+        wanted = self.options.quantiles and "aalen-johansen" in self.methods
+        return self.summariser.incidence_quantiles(table, variances) if wanted else []
+
+    def _variances(self, group: int) -> Variances:
+        sampling, cohort = self.options.weight_type == "sampling", self.cohort
+        robust: Variance = partial(jackknife, entry_sums=partial(self._entry_sums, group) if cohort.delayed else None)
+        if cohort.interrupted:
+            robust = self._unavailable
+        if sampling:
+            return Variances(robust, robust, robust)
+        if cohort.delayed:
+            return Variances(greenwood, robust, greenwood if cohort.interrupted else robust)
+        return Variances()  # Greenwood's formula is then the jackknife
 
     def _unavailable(self, table: RiskTable, _: object) -> np.ndarray:
         if not self.options.bootstrap:
             self.journal.warn(
                 "Some subjects have several separate spells, for which the jackknife variance is not available. "
-                "Use --bootstrap for those intervals."
+                "Use --bootstrap, with --at, for those intervals."
             )
         return np.full(len(table.times), np.nan)
 
@@ -189,9 +203,8 @@ class _Curves:
             rows = counts.groupby(["replicate", "group"]).indices
             for replicate, group in np.ndindex(size, len(values)):
                 table = self._table(counts.iloc[rows.get((replicate, group), [])])
-                values[group].append(
-                    [each.value for each in self.summariser.summaries(table, at, greenwood, greenwood)]
-                )
+                summaries = self.summariser.summaries(table, at, Variances()) + self._late_summaries(table, Variances())
+                values[group].append([each.value for each in summaries])
         return [[np.array(same) for same in zip(*group, strict=True)] for group in values]
 
     def _logrank(self, findings: Findings) -> None:
@@ -234,12 +247,19 @@ class _Curves:
         if self.cohort.endings_with("competing") and set(self.methods) - {"aalen-johansen"}:
             self.journal.warn(
                 "Events compete, and km and the life table treat the other causes as censoring: 1 - survival "
-                "overstates the risk. Use --method aalen-johansen."
+                "overstates the risk. Use --method "
+                f"aalen-johansen{', without --intervals' if options.intervals else ''}."
             )
+        if options.quantiles and set(self.methods) == {"life-table"}:
+            self.journal.warn("--quantiles is not used: a life table has none. Use --method life-table,km.")
+        if options.horizon and "km" not in self.methods:
+            self.journal.warn("--horizon is not used: only km has restricted means. Add km to --method.")
         if options.weight_type == "sampling" and "life-table" in self.methods and not options.bootstrap:
             self.journal.warn("Under sampling weights a life table has intervals only with --bootstrap.")
         if self.cohort.interrupted and options.group and not options.bootstrap:
-            self.journal.note("A subject has several spells, so contrasts have intervals only with --bootstrap.")
+            self.journal.note(
+                "A subject has several spells, so contrasts have intervals only with --bootstrap and --at."
+            )
         asked = np.array([self.summariser.horizon, *options.at, *self.summariser.breaks[:-1]])
         for name, table, part in zip(self.cohort.groups, self.tables, self.parts, strict=True):
             if not table.followed(events)[table.position(asked)].all():

@@ -62,7 +62,8 @@ def figures(
     x_label = options.time_label
     by = f" by {options.group}" if options.group else ""
     at_risk = {
-        group: (ticks, _number_at_risk(table, ticks, start)) for group, table in zip(groups, tables, strict=True)
+        group: (ticks, table.number_at_risk()[table.position(ticks)])
+        for group, table in zip(groups, tables, strict=True)
     }
 
     def curves(method: str, quantity: str, term: str = "") -> list[Summary]:
@@ -97,9 +98,3 @@ def figures(
     if "life-table" in methods:
         found["life-table"] = plot("Life table", "Survival", curves("life-table", "survival"))
     return found
-
-
-def _number_at_risk(table: RiskTable, ticks: np.ndarray, start: float) -> np.ndarray:
-    """At the very start, those who enter then are counted, as readers expect."""
-    where = table.position(ticks)
-    return table.at_risk[where] + np.where(ticks <= start, table.ended[-1, where], 0)

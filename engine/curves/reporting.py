@@ -1,6 +1,7 @@
 """From each group's summaries to result rows, with the contrasts between groups."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,11 +28,13 @@ def report(
         if len(same) > 1 and (first.quantity == "rmst" or (shared_times and first.quantity in ("risk", "survival"))):
             variance = np.array([each.variance for each in same]) if independent else np.nan
             stacked = None if replicates is None else np.stack([each[i] for each in replicates], 1)
-            grouped = Grouped(np.array([each.value for each in same]), variance, stacked)
+            value = np.array([each.value for each in same])
+            eventless = {"risk": value == 0, "survival": value == 1, "rmst": np.array([e.eventless for e in same])}
+            grouped = Grouped(value, variance, stacked, eventless=eventless[first.quantity])
             if first.quantity != "survival":
                 reporter.contrasts(first.method, first.quantity, grouped, first.time, term=first.term)
             elif first.method != "aalen-johansen":
-                risk = Grouped(1 - grouped.value, variance, None if stacked is None else 1 - stacked)
+                risk = replace(grouped, value=1 - value, replicates=None if stacked is None else 1 - stacked)
                 reporter.contrasts(first.method, "risk", risk, first.time)
     return reporter.rows
 

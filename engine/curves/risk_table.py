@@ -27,6 +27,11 @@ class RiskTable:
     def events(self, endings: list[int]) -> np.ndarray:
         return self.ended[endings].sum(0)
 
+    def number_at_risk(self) -> np.ndarray:
+        """As reported: where the curve starts, those who enter then are counted, as readers expect."""
+        entered = self.ended[ENTRY]
+        return self.at_risk + np.where(np.arange(len(entered)) == (entered > 0).argmax(), entered, 0)
+
     def hazard(self, endings: list[int]) -> np.ndarray:
         """Exactly 1 when all at risk have such an event, whatever the rounding in their weights."""
         everyone = (self.rows_at_risk > 0) & (self.rows_ended[endings].sum(0) == self.rows_at_risk)

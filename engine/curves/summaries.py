@@ -8,7 +8,7 @@ import numpy as np
 
 from dr_engine.curves import estimators
 from dr_engine.curves.risk_table import RiskTable
-from dr_engine.curves.variance import Variance
+from dr_engine.curves.variance import Variance, Variances
 from dr_engine.inference.intervals import critical_value, wald
 from dr_engine.inference.product_limit import just_before
 from dr_engine.options import CurveOptions
@@ -28,6 +28,7 @@ class Summary:
     scale: str = "plain"
     term: str = ""
     bounds: tuple[float, float] | None = None
+    eventless: Any = False  # for a restricted mean: whether there has been no event by each time
 
 
 @dataclass(frozen=True)
@@ -40,21 +41,32 @@ class Summariser:
     horizon: float
     breaks: np.ndarray
 
-    def summaries(
-        self, table: RiskTable, at: np.ndarray | None, variance: Variance, incidence_variance: Variance
-    ) -> list[Summary]:
+    @property
+    def _risk_scale(self) -> str:
+        return "risk" if self.options.ci == "log-log" else self.options.ci
+
+    def summaries(self, table: RiskTable, at: np.ndarray | None, variances: Variances) -> list[Summary]:
         """At the times `at`, or at every time of exit."""
         found: list[Summary] = []
         for method in self.methods:
             if method == "life-table":
                 found += self._life_table(table)
             else:
-                found += self._product_limit(method, table, at, variance, incidence_variance)
+                found += self._product_limit(method, table, at, variances)
         return found
 
+    def incidence_quantiles(self, table: RiskTable, variances: Variances) -> list[Summary]:
+        """The times by which the risk of the event of interest reaches a half, and each of --quantiles."""
+        cause, *others = self.causes.values()
+        risk, variance = estimators.aalen_johansen(
+            table, cause, [e for each in others for e in each], variances.incidence
+        )
+        return list(self._quantiles("aalen-johansen", table, (risk, variance)))
+
     def _product_limit(
-        self, method: str, table: RiskTable, at: np.ndarray | None, variance: Variance, incidence_variance: Variance
+        self, method: str, table: RiskTable, at: np.ndarray | None, variances: Variances
     ) -> Iterator[Summary]:
+        variance = variances.km
         where = np.flatnonzero(table.rows_ended[:ENTRY].any(0)) if at is None else table.position(at)
         times, scale = table.times[where] if at is None else at, self.options.ci
         causes = self.causes if method == "aalen-johansen" else {"": next(iter(self.causes.values()))}
@@ -66,9 +78,9 @@ class Summariser:
 
         for term, cause in causes.items() if method == "aalen-johansen" else ():
             others = [ending for ending in events if ending not in cause]
-            incidence = estimators.aalen_johansen(table, cause, others, incidence_variance)
-            yield read(method, "risk", incidence, "risk" if scale == "log-log" else scale, term)
-        survival = estimators.kaplan_meier(table, events, variance)
+            incidence = estimators.aalen_johansen(table, cause, others, variances.incidence)
+            yield read(method, "risk", incidence, self._risk_scale, term)
+        survival = estimators.kaplan_meier(table, events, variance if method == "km" else variances.all_causes)
         yield read(method, "survival", survival, scale)
         for term, cause in causes.items():
             hazard = estimators.nelson_aalen(table, cause, variance if self.options.weight_type == "sampling" else None)
@@ -78,7 +90,7 @@ class Summariser:
         if method == "km":
             if at is None:
                 yield Summary(method, "mass", times, (just_before(survival[0], 1.0) - survival[0])[where])
-            yield from self._quantiles(table, survival)
+            yield from self._quantiles("km", table, survival)
             yield from self._means(table, events, empty, at, variance)
         yield from self._counts(method, table, causes, where, times)
 
@@ -91,24 +103,28 @@ class Summariser:
             return np.diff(np.cumsum(table.events(endings))[where], prepend=0)
 
         events = [ending for cause in causes.values() for ending in cause]
-        yield Summary(method, "at_risk", times, table.at_risk[where])
+        yield Summary(method, "at_risk", times, table.number_at_risk()[where])
         for term, cause in causes.items():
             yield Summary(method, "events", times, since_last(cause), term=term)
         yield Summary(
             method, "censored", times, since_last([e for e in range(len(table.ended) - 1) if e not in events])
         )
 
-    def _quantiles(self, table: RiskTable, survival: estimators.Curve) -> Iterator[Summary]:
+    def _quantiles(self, method: str, table: RiskTable, curve: estimators.Curve) -> Iterator[Summary]:
         """Brookmeyer and Crowley's interval: the times at which the pointwise limits cross the level."""
         seen = table.rows_at_risk > 0
-        band = wald(survival[0], np.sqrt(survival[1]), critical_value(self.options.level), self.options.ci)
+        z = critical_value(self.options.level)
+        if method == "km":
+            band = wald(curve[0], np.sqrt(curve[1]), z, self.options.ci)
+        else:
+            band = wald(curve[0], np.sqrt(curve[1]), z, self._risk_scale).complement()
         for share in dict.fromkeys((0.5, *self.options.quantiles)):
             value, lower, upper = (
-                estimators.quantile(table.times[seen], curve[seen], share)
-                for curve in (band.value, band.lower, band.upper)
+                estimators.quantile(table.times[seen], falling[seen], share)
+                for falling in (band.value, band.lower, band.upper)
             )
             quantity, term = ("median", "") if share == 0.5 else ("quantile", label(share))
-            yield Summary("km", quantity, np.nan, np.array([value]), np.nan, term=term, bounds=(lower, upper))
+            yield Summary(method, quantity, np.nan, np.array([value]), np.nan, term=term, bounds=(lower, upper))
 
     def _means(
         self, table: RiskTable, events: list[int], empty: np.ndarray, at: np.ndarray | None, variance: Variance
@@ -116,7 +132,14 @@ class Summariser:
         times = np.unique([self.horizon, *(() if at is None else at[at > table.times[0]])])
         area, spread = estimators.mean_after(table, events, variance)
         where = table.position(times)
-        yield Summary("km", "rmst", times, (area + empty)[where], spread[where])
+        yield Summary(
+            "km",
+            "rmst",
+            times,
+            (area + empty)[where],
+            spread[where],
+            eventless=np.cumsum(table.events(events))[where] == 0,
+        )
         if at is not None and len(starts := at[at < self.horizon]):
             end, alive = table.position(np.array(self.horizon)), np.cumprod(1 - table.hazard(events)) > 0
             firsts = table.position(starts)

@@ -76,3 +76,12 @@ def jackknife(table: RiskTable, derivative: Derivative, entry_sums: EntrySums | 
         gone += 2 * _products(final, at_entry).sum(1) + entered * _products(expected, expected)
         products -= 2 * _products(expected, still_in(at_entry.sum(1), entered * expected))
     return _combined(products + np.cumsum(gone, 1), derivative.theta)
+
+
+@dataclass(frozen=True)
+class Variances:
+    """The variance of km's curves, of Aalen–Johansen's risks, and of its survival from all causes."""
+
+    km: Variance = greenwood
+    incidence: Variance = greenwood
+    all_causes: Variance = greenwood

@@ -7,22 +7,23 @@ import numpy as np
 from ibis import Table
 
 from dr_engine.dependent_censoring import estimators
+from dr_engine.dependent_censoring.covariate_checks import failed_simulation
 from dr_engine.dependent_censoring.fitting import Fitted, TimeEffect, fit_estimate, fit_replicates
 from dr_engine.dependent_censoring.futures import Sums
-from dr_engine.dependent_censoring.models import Models
+from dr_engine.dependent_censoring.models import MODELLING, WEIGHTING, Models
 from dr_engine.dependent_censoring.panel import panel_of
 from dr_engine.dependent_censoring.subject_sums import SubjectSums
+from dr_engine.dependent_censoring.transitions import with_settled_transitions
 from dr_engine.inference.design_matrix import CELLS
+from dr_engine.inference.failures import MethodFailure
 from dr_engine.options import EstimateOptions
 from dr_engine.sql.censoring_weights import LogOdds, weight_columns, weight_quantiles, weighted_counts
 from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.errors import EstimationError
 from dr_engine.sql.execution.blocks import Blocks
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.person_periods import PersonPeriods, exit_counts, patterns
 from dr_engine.sql.resampling import resamples
 
-SIMULATING = ("gformula", "dr", "aipcw")
 # Under the promised tenth, to allow for the error of this estimate, and for gformula's smaller variance.
 _NOISE_TARGET, _NOISE_AIM = 0.08, 0.07
 _MOST_AUTOMATIC_DRAWS = 2_000
@@ -45,8 +46,9 @@ class Computation:
         self.executor, self.cohort, self.periods, self.models = executor, cohort, periods, models
         self.effect, self.at, self.options = effect, at, options
         self.groups = range(len(cohort.groups))
-        self.exits = exit_counts(executor, periods)
+        self.exits = exit_counts(executor, periods.subjects, models.grid)
         blocks = self._blocks()
+        self.models = models = with_settled_transitions(blocks, models, cohort, executor.journal)
         self.fitted = Fitted({}, {})
         if models.all:
             self.fitted = fit_estimate(
@@ -54,9 +56,10 @@ class Computation:
             )
         for (group, name), solver in self.fitted.solvers.items():
             if not solver.converged[0]:
-                raise EstimationError(
-                    f"The {name} model did not converge{self.in_group(group)}. Simplify it, rescale extreme "
-                    "values, or use a smoother --time-effect."
+                raise MethodFailure(
+                    f"The {name} model did not converge{self.cohort.in_group(group)}. Simplify it, rescale extreme "
+                    "values, or use a smoother --time-effect.",
+                    WEIGHTING if any(name == model.name for model in models.censoring) else MODELLING,
                 )
         self.caps = self._caps()
         self.weighted_rows = self._weighted_rows(self.caps)
@@ -67,12 +70,9 @@ class Computation:
             self.draws = int(min(np.ceil(self.draws * (self.noise_share() / _NOISE_AIM) ** 2), _MOST_AUTOMATIC_DRAWS))
             self.sums = self._sums(blocks)
 
-    def in_group(self, group: int) -> str:
-        return f" in group {self.cohort.groups[group]}" if self.options.group else ""
-
     @property
     def simulating(self) -> list[str]:
-        return [method for method in self.options.method if method in SIMULATING and self.models.simulated]
+        return [method for method in self.options.method if method in MODELLING and self.models.simulated]
 
     def noise_share(self) -> float:
         """The largest Monte Carlo error of a reported estimate, as a share of its standard error.
@@ -166,9 +166,5 @@ class Computation:
         found = blocks.reduce("Simulate forward" if self.models.simulated else "Sum over subjects", self._task())
         for group, sums in found.items():
             if self.models.simulated and np.isnan(sums["from_baseline"] + sums["augmentation"]).any():
-                raise EstimationError(
-                    f"A simulated covariate{self.in_group(group)} took a value at which a model term does not "
-                    "exist, such as the log of a negative number. Model it on the log scale: "
-                    "--covariate-model 'log(x) ~ ...'."
-                )
+                raise MethodFailure(failed_simulation(self.models, self.cohort.in_group(group)), MODELLING)
         return [self.counts[g] | found[g] for g in self.groups]

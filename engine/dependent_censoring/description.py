@@ -3,12 +3,12 @@
 import numpy as np
 
 from dr_engine.dependent_censoring.computation import Computation
+from dr_engine.dependent_censoring.periods import still_at_risk
 from dr_engine.inference.contrasts import Grouped, interval_fact
 from dr_engine.inference.intervals import critical_value, percentile, wald
 from dr_engine.results import citations
 from dr_engine.results.figures import Curves, Line, round_times
 from dr_engine.results.findings import Findings
-from dr_engine.sql.cohort.cohort import CONTINUES
 from dr_engine.sql.errors import counted, listing
 
 _ESTIMATORS = {
@@ -26,8 +26,8 @@ _ESTIMATORS = {
     ),
 }
 _ANALYTIC = (
-    "Greenwood for km; influence function with the models held fixed for ipcw and aipcw (conservative if the "
-    "censoring model is right); gformula and dr need --bootstrap"
+    "Greenwood for km; influence function with the models held fixed for ipcw and aipcw, which needs the "
+    "censoring model to be right; gformula and dr need --bootstrap"
 )
 _HEADLINE_FIRST = ("aipcw", "dr", "ipcw", "gformula", "km")
 
@@ -66,6 +66,8 @@ def describe(work: Computation) -> Findings:
             for model in models.all
         ),
     ]
+    if options.group:
+        findings.methods.append("The groups were compared as they were, without adjustment for confounding.")
     if models.competing_codes:
         findings.methods.append("Competing events ended follow-up and were not treated as censoring.")
     if models.simulated:
@@ -92,10 +94,7 @@ def risk_figure(work: Computation, risks: dict[str, Grouped]) -> Curves:
         for method in methods:
             bounds = [np.append(0, each[g]) if method == methods[0] else None for each in (band.lower, band.upper)]
             lines.append(Line(group, times, np.append(0, risks[method].value[g]), bounds[0], bounds[1], method))
-        # Those who enter the next period; at the horizon, those who completed the last.
-        exits = work.exits[work.exits.group == g]
-        entering = exits["last"] + (exits.ending == CONTINUES)
-        at_risk[group] = ticks * grid.length, np.array([exits.subjects[entering > k].sum() for k in ticks])
+        at_risk[group] = ticks * grid.length, still_at_risk(work.exits[work.exits.group == g], ticks)
     by_group = f" by {options.group}" if options.group else ""
     title = f"Risk{by_group}, with {100 * options.level:g}% intervals for {methods[0]}"
-    return Curves(title, options.time_label, "Risk", lines, at_risk=at_risk)
+    return Curves(title, options.time_label, "Risk", lines, at_risk=at_risk, at_risk_label="Still at risk")

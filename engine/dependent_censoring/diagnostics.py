@@ -5,15 +5,14 @@ import pandas as pd
 
 from dr_engine.dependent_censoring import estimators
 from dr_engine.dependent_censoring.computation import Computation
-from dr_engine.dependent_censoring.futures import tracked
+from dr_engine.inference.contrasts import Grouped
 from dr_engine.inference.newton import report_fit
-from dr_engine.inference.product_limit import incidence_of, ratio
-from dr_engine.sql.censoring_weights import fine_counts
+from dr_engine.sql import limits
 from dr_engine.sql.errors import counted
-from dr_engine.sql.person_periods import Grid
+from dr_engine.sql.formulas.expressions import columns_in
 
-_LEAST_CHANCE = 0.05
-_FINE_STEPS = 256
+_LEAST_CHANCE, _NO_CHANCE, _LARGEST_SHORTFALL = 0.05, 1e-6, 0.02
+_NOTABLE_LAPSE = 0.5  # of the standard error
 
 
 def coefficients(work: Computation) -> pd.DataFrame:
@@ -23,7 +22,7 @@ def coefficients(work: Computation) -> pd.DataFrame:
         solver, model = work.fitted.solvers[group, name], fit.model
         if fit.certain.all():
             work.executor.journal.note(
-                f"The {name} model{work.in_group(group)} has nothing to fit: its outcome never varies, so its "
+                f"The {name} model{work.cohort.in_group(group)} has nothing to fit: its outcome never varies, so its "
                 "probabilities are exactly 0 or 1."
             )
             continue
@@ -31,9 +30,21 @@ def coefficients(work: Computation) -> pd.DataFrame:
         # The time effect is ours, so its unused columns (a period with no outcome) are no news to the user.
         implicit = np.arange(len(terms)) < len(fit.time_names) - len(model.timed)
         aliased, diverging = solver.aliased[0], solver.diverging[0]
-        where = f"The {name} model{work.in_group(group)}"
+        where = f"The {name} model{work.cohort.in_group(group)}"
         named = diverging & ~implicit if (diverging & ~implicit).any() else diverging
-        report_fit(work.executor.journal, where, terms, aliased & ~implicit, named)
+        # With a level that is never left, the column's own lags have nothing left to tell.
+        own = {c.name for c in columns_in(model.response)} if model.response and model.settled.get(group) else set()
+        idle = [False] * len(fit.time_names) + [
+            any(c.name in own for c in columns_in(x.expression)) for x in model.columns
+        ]
+        advice = "Merge levels, or drop the term."
+        if model.response:
+            advice = "That is harmless if such changes cannot occur."
+        elif any(model is each for each in work.models.censoring):
+            advice = (
+                "That is harmless where it means that nobody is censored; certain censoring has a warning of its own."
+            )
+        report_fit(work.executor.journal, where, terms, aliased & ~implicit & ~np.array(idle), named, advice)
 
         uncentre = np.eye(len(terms))
         intercepts = implicit if work.effect.kind == "step" else np.arange(len(terms)) == 0
@@ -69,10 +80,10 @@ def weights(work: Computation) -> pd.DataFrame:
         used = work.at.max() - (not grid.censoring_first)
         if len(rare := np.flatnonzero(counts["rarest"][0, :used] > 1 / _LEAST_CHANCE)):
             journal.warn(
-                f"Positivity is in doubt{work.in_group(group)} from period {rare[0] + 1} (time "
+                f"Positivity is in doubt{work.cohort.in_group(group)} from period {rare[0] + 1} (time "
                 f"{(rare[0] + 1) * grid.length:g}): someone's chance of remaining uncensored is "
                 f"{1 / counts['rarest'][0, rare[0]]:.2g}, and the largest weight is {table.maximum.max():.3g}. "
-                "Consider an earlier --at, a simpler censoring model, or --truncate-weights."
+                f"{_positivity_remedy(work, rare[0], table.maximum.max())}"
             )
     table = pd.concat(tables, ignore_index=True)
     if work.options.truncate_weights is None:
@@ -84,20 +95,39 @@ def weights(work: Computation) -> pd.DataFrame:
     return table
 
 
-def covariate_means(work: Computation) -> pd.DataFrame:
-    """Simulated means among the event-free, beside the observed ones weighted for censoring."""
-    rows = [
-        (
-            work.cohort.groups[group],
-            name,
-            k + 1,
-            *(sums[key][i, k] / sums[key][-1, k] for key in ("observed_means", "simulated_means")),
-        )
-        for group, sums in enumerate(work.sums)
-        for i, (name, _, _) in enumerate(tracked(work.models))
-        for k in range(1, work.models.grid.periods)
-    ]
-    return pd.DataFrame(rows, columns=["group", "covariate", "period", "observed", "simulated"])
+def _positivity_remedy(work: Computation, safe_periods: int, largest: float) -> str:
+    last = (safe_periods + (not work.models.grid.censoring_first)) * work.models.grid.length
+    remedies = [f"--at {last:.10g} or earlier"] if last else []
+    if work.options.truncate_weights is None and largest > 1 / _LEAST_CHANCE:
+        remedies.append("--truncate-weights, which trades variance for bias")
+    return f"Consider {', or '.join(remedies)}." if remedies else "Leave such subjects out with --where."
+
+
+def unweightable(work: Computation) -> np.ndarray:
+    """Whether, by each period's end, some subjects could not have remained uncensored, as (groups, periods).
+
+    Either the censoring model says so outright, or the weights of those who stay fall clearly short of the cohort.
+    """
+    grid, found = work.models.grid, []
+    for group, sums in enumerate(work.sums):
+        shortfall, squares = sums["shortfall"]
+        short = (shortfall > _LARGEST_SHORTFALL * sums["subjects"][0]) & (shortfall > 3 * np.sqrt(squares))
+        broken = np.logical_or.accumulate(short | (sums["rarest"][0] > 1 / _NO_CHANCE))
+        broken = (broken if grid.censoring_first else np.append(False, broken[:-1])) & (sums["at_risk"][0] > 0)
+        found.append(broken)
+        if broken[work.at - 1].any():
+            analytic = (
+                ""
+                if work.options.bootstrap
+                else " Their analytic intervals would be too narrow, and are empty: use --bootstrap."
+            )
+            work.executor.journal.warn(
+                f"Some subjects{work.cohort.in_group(group)} cannot remain uncensored to time "
+                f"{(broken.argmax() + 1) * grid.length:g}, as when the study closes on late entrants, or else the "
+                "censoring model is far off. From then on ipcw leaves them out, and aipcw rests on the event "
+                f"model.{analytic}"
+            )
+    return np.array(found)
 
 
 def monte_carlo(work: Computation) -> pd.DataFrame:
@@ -107,7 +137,7 @@ def monte_carlo(work: Computation) -> pd.DataFrame:
     elif (share := work.noise_share()) > 0.1:
         journal.warn(
             f"The Monte Carlo error is up to {share:.2f} of the standard error. For a tenth, use --draws "
-            f"{np.ceil(work.draws * (share / 0.09) ** 2):.0f}."
+            f"{min(np.ceil(work.draws * (share / 0.09) ** 2), limits.DRAWS):.0f}."
         )
     rows = [
         (method, work.cohort.groups[group], k * length, work.draws, errors[0, k - 1], length * errors[1, k - 1])
@@ -119,55 +149,59 @@ def monte_carlo(work: Computation) -> pd.DataFrame:
 
 
 def warn_of_curves(work: Computation) -> None:
-    """Estimates that are empty, outside [0, 1] or falling."""
+    """Estimates that are empty, or forced to 1 by the order of events."""
     journal, length = work.executor.journal, work.models.grid.length
     for group, sums in enumerate(work.sums):
         if any(np.isnan(estimators.risk(sums, method)[0, work.at - 1]).any() for method in work.options.method):
             journal.warn(
-                f"Follow-up{work.in_group(group)} ends by time {np.count_nonzero(sums['at_risk']) * length:g}; "
+                f"Follow-up{work.cohort.in_group(group)} ends by time {np.count_nonzero(sums['at_risk']) * length:g}; "
                 "estimates beyond it are empty."
             )
-    for method in (each for each in ("dr", "aipcw") if each in work.options.method):
-        risks = np.array([estimators.risk(sums, method)[0, : work.at.max()] for sums in work.sums])
-        lapses = {"falls": -np.diff(risks, prepend=risks[:, :1]), "is outside [0, 1]": np.maximum(-risks, risks - 1)}
-        for lapse, sizes in lapses.items():
-            group, k = np.unravel_index(np.nan_to_num(sizes).argmax(), sizes.shape)
-            if sizes[group, k] > 1e-9:
-                journal.warn(
-                    f"The {method} risk {lapse} by up to {sizes[group, k]:.2g}, at time {(k + 1) * length:g}"
-                    f"{work.in_group(int(group))}. It is not forced to be monotone or within [0, 1]; a lapse far "
-                    "below the standard error is noise."
-                )
-
-
-def warn_of_coarse_periods(work: Computation) -> None:
-    """Compare km with the same estimator on a far finer grid, which stands for exact Kaplan–Meier."""
-    grid, cohort = work.models.grid, work.cohort
-    fine = Grid(grid.length / _FINE_STEPS, grid.periods * _FINE_STEPS)
-    for group, table in fine_counts(work.executor, cohort, fine).groupby("group"):
-        exits = {
-            role: np.bincount(
-                table.period, table.subjects * table.ending.isin(cohort.endings_with(role)), fine.periods + 2
+        at_risk, ended, censored = sums["at_risk"][0], (sums["event"] + sums["competing"])[0], sums["lost"][0]
+        certain = (at_risk > 0) & (ended == at_risk) & (np.diff(censored, prepend=0) > 0)
+        if work.models.grid.censoring_first and certain[: work.at.max()].any():
+            journal.warn(
+                f"With --censoring-first, all who are left{work.cohort.in_group(group)} in period "
+                f"{certain.argmax() + 1} have an event or are censored, so its hazard is 1. If some completed that "
+                "period, list their status in --completed, or drop --censoring-first."
             )
-            for role in ("event", "competing", "censored")
+
+
+def warn_of_lapses(work: Computation, risks: dict[str, Grouped]) -> None:
+    """Curves that fall or leave [0, 1], and a `dr` that is far from aipcw."""
+    journal, length, last = work.executor.journal, work.models.grid.length, work.at.max()
+    spread = np.array([estimators.variances(s, "aipcw" if "aipcw" in risks else "km")[0] for s in work.sums])
+    if "aipcw" in risks and (replicates := risks["aipcw"].replicates) is not None:
+        spread = np.ma.masked_invalid(replicates).var(0).filled(np.nan)
+    # Before the first events there is no spread, and one subject's share stands in.
+    error = np.fmax(np.sqrt(spread.clip(0)), 1 / np.array(work.cohort.pools)[:, None])[:, :last]
+    reported = np.isin(np.arange(last) + 1, work.at)
+
+    def worst(excess: np.ndarray) -> tuple[int, int] | None:
+        group, k = np.unravel_index(np.nan_to_num(excess).argmax(), excess.shape)
+        return (int(group), int(k)) if excess[group, k] > 1 else None
+
+    for method in (each for each in ("dr", "aipcw") if each in risks):
+        risk = risks[method].value[:, :last]
+        lapses = {
+            "falls": (np.fmax.accumulate(risk, 1) - risk, _NOTABLE_LAPSE * error),
+            "is outside [0, 1]": (np.maximum(-risk, risk - 1), np.where(reported, 1e-9, _NOTABLE_LAPSE * error)),
         }
-        at_risk = np.cumsum(np.sum(list(exits.values()), 0)[::-1])[::-1]
-        event, competing = ratio(exits["event"], at_risk), ratio(exits["competing"], at_risk)
-        exact = incidence_of(event, event + competing)[work.at * _FINE_STEPS]
-        sums = work.sums[group]
-        coarse = estimators.risk(sums, "km")[0, work.at - 1]
-        ended = exits["censored"][table.period.max()] > 0 and table.period.max() < work.at.max() * _FINE_STEPS
-        if ended and np.isfinite(coarse[work.at * _FINE_STEPS > table.period.max()]).any():
-            work.executor.journal.warn(
-                f"Follow-up{work.in_group(group)} ends at about {table.period.max() * fine.length:.4g}, part "
-                "of the way through a period that is reported as if whole. Use a shorter --period."
-            )
-        material = np.clip(np.sqrt(estimators.variances(sums, "km")[0, work.at - 1]) / 4, 0.001, 0.01)
-        excess = np.nan_to_num(np.abs(coarse - exact) / material)
-        if excess.max() > 1:
-            worst = excess.argmax()
-            work.executor.journal.warn(
-                f"Periods of {grid.length:g} are coarse for these times: at {work.at[worst] * grid.length:g}"
-                f"{work.in_group(group)}, km gives a risk of {coarse[worst]:.3f} where exact times give "
-                f"{exact[worst]:.3f}. Use a shorter --period."
+        for lapse, (sizes, notable) in lapses.items():
+            if cell := worst(sizes / notable):
+                journal.warn(
+                    f"The {method} risk {lapse} by {sizes[cell]:.2g} at time {(cell[1] + 1) * length:g}"
+                    f"{work.cohort.in_group(cell[0])}, where the standard error is about {error[cell]:.2g}. It is not "
+                    "forced to be monotone or within [0, 1]; check the weights and the models."
+                )
+    if "dr" in risks and "aipcw" not in risks:
+        journal.note("dr is biased unless events are rare. To check it, add aipcw to --method.")
+    elif "dr" in risks:
+        dr, aipcw = (risks[method].value[:, :last] for method in ("dr", "aipcw"))
+        if cell := worst(np.abs(dr - aipcw) / error * reported):
+            journal.warn(
+                f"dr is {100 * abs(dr - aipcw)[cell]:.2g} points {'above' if dr[cell] > aipcw[cell] else 'below'} "
+                f"aipcw at time {(cell[1] + 1) * length:g}{work.cohort.in_group(cell[0])}, more than a standard "
+                "error. dr is biased when events are common or the covariate model is wrong, even if the censoring "
+                "model is right. Report aipcw."
             )

@@ -45,7 +45,7 @@ def fit_estimate(blocks: Blocks, models: Sequence[Model], effect: TimeEffect, pa
     for group, table in patterns.groupby("group"):
         for model in models:
             key = (int(group), model.name)
-            fits[key], reach = _first_fit(model, effect, table, totals[key])
+            fits[key], reach = _first_fit(model, effect, int(group), table, totals[key])
             solvers[key] = Newton(fits[key].coefficients, reach, ESTIMATE_TOLERANCE, linear=model.linear)
     return _finish(blocks, fits, solvers, totals, effect, 1)
 
@@ -136,7 +136,9 @@ def _default_knots(rows: np.ndarray) -> list[float]:
     return sorted(set(below + (position % 1) * (above - below)))
 
 
-def _first_fit(model: Model, effect: TimeEffect, table: pd.DataFrame, totals: np.ndarray) -> tuple[Fit, np.ndarray]:
+def _first_fit(
+    model: Model, effect: TimeEffect, group: int, table: pd.DataFrame, totals: np.ndarray
+) -> tuple[Fit, np.ndarray]:
     """The statsmodels fit on the group's patterns, and how far each design column reaches."""
     period = table.period.to_numpy()
 
@@ -150,7 +152,7 @@ def _first_fit(model: Model, effect: TimeEffect, table: pd.DataFrame, totals: np
     columns = stacked(model.columns, leaf, period.shape).T
     centres = columns.mean(0)
     design = np.hstack([time[period - 1], columns - centres])
-    rows, outcome = model.rows_and_outcome(period, table.ending.to_numpy(), leaf)
+    rows, outcome = model.rows_and_outcome(group, period, table.ending.to_numpy(), leaf)
     rows &= certain[0, period - 1] == 0
     start = fit_patterns(design[rows], outcome[rows], table.rows.to_numpy()[rows], linear=model.linear)
     if start is None:

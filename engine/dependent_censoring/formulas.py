@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 from dr_engine.options import EstimateOptions
 from dr_engine.sql.errors import FormulaError
-from dr_engine.sql.formulas.expressions import Apply, Column
+from dr_engine.sql.formulas.expressions import Column, Expression, Period, columns_in, walk
 from dr_engine.sql.formulas.terms import Formula, formula_of, parse_formula, split_sides
 
 
 @dataclass(frozen=True)
 class CovariateFormula:
+    """`response`, the left side, is `column` or an expression of it alone."""
+
     column: str
-    log: bool
+    response: Expression
     terms: Formula
     categorical: bool = False
 
@@ -38,7 +40,7 @@ class Formulas:
 
     @property
     def categorical_columns(self) -> tuple[str, ...]:
-        declared = [each.column for each in self.covariates if each.categorical]
+        declared = [each.column for each in self.covariates if each.categorical and isinstance(each.response, Column)]
         return (*declared, *(name for each in self.all for name in each.categorical_columns))
 
 
@@ -62,9 +64,11 @@ def _covariate_formula(text: str) -> CovariateFormula:
     left, right = split_sides(text)
     factors = parse_formula(left, periods=True).factors if left else []
     if len(factors) == 1 and factors[0].knots is None:
-        match factors[0].expression:
-            case Column(name, 0):
-                return CovariateFormula(name, False, parse_formula(right, periods=True), factors[0].categorical)
-            case Apply("log", (Column(name, 0),)):
-                return CovariateFormula(name, True, parse_formula(right, periods=True))
-    raise FormulaError(f"--covariate-model {text!r} must have the form 'x ~ terms' or 'log(x) ~ terms'.")
+        response = factors[0].expression
+        column, *others = columns_in(response) or [Column("", 1)]
+        if not (others or column.lag or any(isinstance(part, Period) for part in walk(response))):
+            return CovariateFormula(column.name, response, parse_formula(right, periods=True), factors[0].categorical)
+    raise FormulaError(
+        f"--covariate-model {text!r} must have the form 'x ~ terms', where x is one column's current value or an "
+        "expression of it alone, such as log(x + 1)."
+    )

@@ -15,6 +15,7 @@ from dr_engine.dependent_censoring.pooled import Fit
 from dr_engine.dependent_censoring.simulation import BASELINE, CENSORED, Paths, Walk
 from dr_engine.inference.noise import random_bits
 from dr_engine.inference.product_limit import just_before, survival_of
+from dr_engine.sql.formulas.expressions import Apply, Constant, Expression, columns_in
 
 Sums = dict[str, np.ndarray]
 
@@ -122,26 +123,34 @@ def _perturbations(panel: Panel, paths: Paths, seed: int) -> np.ndarray:
     return signs[paths.row, paths.draw].T
 
 
-def tracked(models: Models) -> list[tuple[str, int, float | None]]:
-    """The name, simulated column and level of each mean that is compared with the observed one."""
-    found: list[tuple[str, int, float | None]] = []
-    for position, column in enumerate(models.simulated):
-        levels = zip(column.level_names[1:], column.levels[1:], strict=True)
-        found += [(f"{column.name}={name}", position, level) for name, level in levels]
-        found += [] if column.levels else [(column.name, position, None)]
+def tracked(models: Models) -> dict[Expression, str]:
+    """The names of the means that are compared: what is drawn, then the hazards' other time-varying columns."""
+    found: dict[Expression, str] = {}
+    for column in models.simulated:
+        if not column.levels:
+            found[column.response] = column.name
+        for name, level in list(zip(column.level_names, column.levels, strict=True))[1:]:
+            found[Apply("==", (column.response, Constant(level)))] = f"{column.name}={name}"
+    drawn = {column.key: column.response for column in models.simulated}
+    for design in (design for model in models.hazards for design in model.varying):
+        if design.expression not in drawn.values() and any(c.name in drawn for c in columns_in(design.expression)):
+            found.setdefault(design.expression, design.name)
     return found
 
 
 class _Means:
-    """Sums, by period, of the covariates on paths from baseline that are still event-free; the last row counts them."""
+    """Sums of the tracked values, and of their squares, on paths from baseline that are still event-free.
+
+    `sums` is (2, tracked + 1, periods); the last row counts the paths.
+    """
 
     def __init__(self, models: Models, paths: int) -> None:
-        self._models, self._paths, self._tracked = models, paths, tracked(models)
-        self.sums = np.zeros((len(self._tracked) + 1, models.grid.periods))
+        self._paths, self._tracked = paths, tracked(models)
+        self.sums = np.zeros((2, len(self._tracked) + 1, models.grid.periods))
 
     def record(self, k: int, walk: Walk, alive: np.ndarray) -> None:
         weight = alive[0, : self._paths]
-        for i, (_, position, level) in enumerate(self._tracked):
-            value = walk.current(self._models.simulated[position].key)[0, : self._paths]
-            self.sums[i, k] = weight @ (value if level is None else value == level)
-        self.sums[-1, k] = weight.sum()
+        for i, expression in enumerate(self._tracked):
+            value = walk.value(expression)[0, : self._paths]
+            self.sums[:, i, k] = weight @ value, weight @ value**2
+        self.sums[:, -1, k] = weight.sum()

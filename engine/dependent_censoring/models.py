@@ -1,11 +1,12 @@
 """Which pooled models a run fits: their rows, outcomes and design columns."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dr_engine.dependent_censoring.formulas import CovariateFormula, Formulas
+from dr_engine.dependent_censoring.scales import is_through, shared_scale, undone, uses_of
 from dr_engine.inference.design_matrix import is_among
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.endings import endings_named
@@ -13,13 +14,19 @@ from dr_engine.sql.errors import FormulaError
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import DesignColumn, Designer
 from dr_engine.sql.formulas.dialects import NUMPY
-from dr_engine.sql.formulas.expressions import Apply, Column, Expression, Period, columns_in, shifted, walk
+from dr_engine.sql.formulas.expressions import Column, Expression, Period, as_term, columns_in, rewritten, shifted, walk
 from dr_engine.sql.formulas.terms import Factor, Formula
 from dr_engine.sql.option_fields import label
 from dr_engine.sql.person_periods import Grid
 
+WEIGHTING, MODELLING = {"ipcw", "dr", "aipcw"}, {"gformula", "dr", "aipcw"}
 Leaf = Callable[[Expression], np.ndarray | None]
 ABSENT = -2  # the `ending` of a period after the subject has left
+
+
+def is_level(value: np.ndarray, level: float) -> np.ndarray:
+    """Levels are found in SQL, whose logs and powers can differ from NumPy's in the last digit."""
+    return np.abs(value - level) <= 1e-14 * abs(level)
 
 
 @dataclass(frozen=True)
@@ -27,7 +34,8 @@ class Model:
     """A pooled model of the periods `first` to `last`, leaving out rows that end in an `excluded` code.
 
     Its outcome is that the row ends in one of `endings`, or else the value of `response`. With `levels`,
-    that is the first of them, among the rows that have any of them.
+    that is the first of them, among the rows that have any of them. `settled[group]` maps a previous level
+    to the outcome that always follows it; such rows stay out of the fit.
     """
 
     name: str
@@ -41,6 +49,7 @@ class Model:
     excluded: Sequence[int] = ()
     response: Expression | None = None
     levels: Sequence[float] = ()
+    settled: Mapping[int, Mapping[float, bool]] = field(default_factory=dict)
 
     @property
     def linear(self) -> bool:
@@ -51,27 +60,37 @@ class Model:
         """The columns that differ between subjects."""
         return self.baseline + self.varying
 
-    def rows_and_outcome(self, period: np.ndarray, ending: np.ndarray, leaf: Leaf) -> tuple[np.ndarray, np.ndarray]:
+    def rows_and_outcome(
+        self, group: int, period: np.ndarray, ending: np.ndarray, leaf: Leaf
+    ) -> tuple[np.ndarray, np.ndarray]:
         rows = ~is_among(ending, [ABSENT, *self.excluded]) & ((period >= self.first) & (period <= self.last))
         if self.response is None:
             return rows, (rows & is_among(ending, self.endings)).astype(float)
         value = NUMPY.evaluate(self.response, leaf)
         if self.linear:
             return rows, np.where(rows, value, 0.0)
-        return rows & (value >= self.levels[0]), (rows & (value == self.levels[0])).astype(float)
+        if settled := self.settled.get(group):
+            previous = NUMPY.evaluate(shifted(self.response, 1), leaf)
+            for level in settled:
+                rows = rows & ~is_level(previous, level)
+        outcome = rows & is_level(value, self.levels[0])
+        return outcome | (rows & (value > self.levels[0])), outcome.astype(float)
 
 
 @dataclass(frozen=True)
 class Simulated:
     """A time-varying column, drawn as `response`: by one linear model, or one logistic model per level but
-    the last."""
+    the last. `scale` is the response, and `uses` are the models' expressions of the column, under the user's names."""
 
     name: str
     key: str
+    scale: Expression
     response: Expression
     levels: Sequence[float]
     level_names: Sequence[str]
     models: list[Model]
+    uses: Sequence[Expression]
+    hazard_uses: Sequence[Expression]
 
 
 @dataclass(frozen=True)
@@ -90,6 +109,11 @@ class Models:
     def all(self) -> list[Model]:
         return [*self.censoring, *self.hazards, *(model for each in self.simulated for model in each.models)]
 
+    def serving(self, methods: Sequence[str]) -> "Models":
+        """Without the models that none of these methods needs."""
+        models = self if WEIGHTING & set(methods) else replace(self, censoring=[])
+        return models if MODELLING & set(methods) else replace(models, hazards=[], simulated=[])
+
     @property
     def inputs(self) -> list[Column]:
         designs = [column.expression for model in self.all for column in model.columns]
@@ -107,9 +131,9 @@ class Specifier:
     def models(self, methods: Sequence[str]) -> Models:
         cohort, grid, formulas = self._cohort, self._grid, self._formulas
         event, competing, censored = (cohort.endings_with(role) for role in ("event", "competing", "censored"))
-        censoring = self._censoring(event + competing) if {"ipcw", "dr", "aipcw"} & set(methods) else []
+        censoring = self._censoring(event + competing) if WEIGHTING & set(methods) else []
         hazards = []
-        if {"gformula", "dr", "aipcw"} & set(methods):
+        if MODELLING & set(methods):
             gone = censored if grid.censoring_first else []
             hazards.append(self._model("event", formulas.event, endings=event, excluded=gone))
             if competing:
@@ -166,55 +190,107 @@ class Specifier:
             why = "no event model in this run needs it" if key in self._varying else "it never changes"
             self._journal.warn(f"The --covariate-model for {given[key].column!r} is not used: {why}.")
 
-        scales = {key: self._scale(key, given.get(key), factors) for key in needed}
-        lags = Formula(tuple((self._first_lag(key, *scales[key]),) for key in needed))
+        others = [factor for key in needed if key in given for factor in given[key].terms.factors]
+        scales = {key: self._scale(key, given.get(key), factors, others) for key in needed}
+        lags = Formula(tuple((_first_lag(*scales[key]),) for key in needed))
         steady = [term for term in self._formulas.event.terms if self._is_baseline(term)]
         formulas = {key: lags + Formula(tuple(steady)) for key in needed if key not in given}
         formulas |= {key: each.terms for key, each in given.items() if key in needed}
         simulated: list[Simulated] = []
         for key, formula in formulas.items():
-            simulated.append(self._one_simulated(key, formula, *scales[key], drawn=[each.key for each in simulated]))
+            self._check_order(key, formula, [each.key for each in simulated])
+            simulated.append(self._one_simulated(key, formula, *scales[key], factors, others))
         return simulated
 
     def _is_baseline(self, term: Sequence[Factor]) -> bool:
         bound = [self.designer.bind(factor.expression) for factor in term]
         return not self._keys(*bound) and not any(isinstance(part, Period) for each in bound for part in walk(each))
 
-    def _scale(self, key: str, given: CovariateFormula | None, factors: list[Factor]) -> tuple[bool, list[float]]:
-        """Whether the column is modelled as its log, and its levels if it is binary or categorical."""
-        variable = self._varying[key]
-        declared = {self._cohort.variables[name].key for name in self._formulas.categorical_columns}
-        if variable.is_factor or key in declared:
-            return False, self.designer.levels(Column(key), variable.name)
-        if pair := self.designer.two_values(key):
-            return False, pair
-        if given:
-            return given.log, []
-        parts = [part for factor in factors for part in walk(self.designer.bind(factor.expression))]
-        uses = [part for part in parts if isinstance(part, Column) and part.name == key]
-        logs = [p for p in parts if isinstance(p, Apply) and p.operation == "log" and p.arguments[0] in uses]
-        return bool(uses) and len(logs) == len(uses), []
+    def _spelled_once(self, expression: Expression) -> Expression:
+        """With one spelling for each column."""
+        variables = self._cohort.variables
+        return rewritten(expression, lambda e: replace(e, name=variables[e.name].name) if isinstance(e, Column) else e)
 
-    def _first_lag(self, key: str, log: bool, levels: list[float]) -> Factor:
+    def _uses(self, key: str, factors: Sequence[Factor]) -> list[Expression]:
         name = self._varying[key].name
-        if log:
-            return Factor(f"lag(log({name}))", shifted(Apply("log", (Column(name),)), 1))
-        return Factor(f"lag({name})", Column(name, 1), categorical=len(levels) > 2)
+        return list(dict.fromkeys(use for f in factors for use in uses_of(name, self._spelled_once(f.expression))))
 
-    def _one_simulated(self, key: str, formula: Formula, log: bool, levels: list[float], drawn: list[str]) -> Simulated:
-        variable = self._varying[key]
+    def _scale(
+        self, key: str, given: CovariateFormula | None, in_hazards: list[Factor], in_others: list[Factor]
+    ) -> tuple[Expression, list[float]]:
+        """What is modelled and drawn for a column, under the user's name, and its levels if it has any."""
+        variable, designer, uses = self._varying[key], self.designer, self._uses(key, in_hazards + in_others)
+        declared = {self._cohort.variables[name].key for name in self._formulas.categorical_columns}
+        is_factor = variable.is_factor or key in declared
+        own_levels = designer.levels(Column(key), variable.name) if is_factor else designer.two_values(Column(key))
+
+        def levels_of(scale: Expression) -> list[float]:
+            if isinstance(scale, Column):
+                return own_levels
+            factors = {self._spelled_once(f.expression) for f in in_hazards if f.categorical}
+            if own_levels or scale in factors or (given and given.categorical):
+                return designer.levels(designer.bind(scale), as_term(scale))
+            return designer.two_values(designer.bind(scale))
+
+        scale = (
+            self._spelled_once(given.response)
+            if given
+            else shared_scale(variable.name, self._uses(key, in_hazards) or uses)
+        )
+        if len(own_levels) == 2 or (own_levels and undone(scale)):  # the same model, with plainer names
+            scale = Column(variable.name)
+        beyond = [use for use in uses if not is_through(use, scale)]
+        if beyond and not undone(scale):
+            if given:
+                raise FormulaError(
+                    f"The --covariate-model for {variable.name!r} draws {as_term(scale)}, which does not give "
+                    f"{as_term(beyond[0])}, as another term needs. Put {as_term(shared_scale(variable.name, uses))} "
+                    f"on its left side, or use {variable.name!r} only through {as_term(scale)}."
+                )
+            scale = shared_scale(variable.name, uses)
+        return scale, levels_of(scale)
+
+    def _check_order(self, key: str, formula: Formula, drawn: list[str]) -> None:
         for column in columns_in(*(self.designer.bind(factor.expression) for factor in formula.factors)):
             if column.name in self._varying and not column.lag and column.name not in drawn:
-                other = self._varying[column.name].name
+                name, other = self._varying[key].name, self._varying[column.name].name
                 raise FormulaError(
-                    f"The --covariate-model for {variable.name!r} uses the current value of {other!r}, which is "
-                    f"not drawn yet. Use lag({other}), or give that column's model first."
+                    f"The --covariate-model for {name!r} uses the current value of {other!r}, which is not drawn "
+                    f"yet. Put it inside lag(){'' if other == name else ', or give the model of that column first'}."
                 )
-        response = Apply("log", (Column(key),)) if log else Column(key)
-        name = f"log({variable.name})" if log else variable.name
-        names = [(variable.levels or {}).get(level, label(level)) for level in levels]
-        models = [
-            self._model(f"{name}={names[j]}", formula, first=2, response=response, levels=levels[j:])
-            for j in range(len(levels) - 1)
-        ] or [self._model(name, formula, first=2, response=response)]
-        return Simulated(name, key, response, levels, names, models)
+
+    def _one_simulated(
+        self,
+        key: str,
+        formula: Formula,
+        scale: Expression,
+        levels: list[float],
+        in_hazards: list[Factor],
+        in_others: list[Factor],
+    ) -> Simulated:
+        name, response = as_term(scale, quoted=False), self.designer.bind(scale)
+        labels = self._varying[key].levels if isinstance(scale, Column) else None
+        names = [(labels or {}).get(level, label(level)) for level in levels]
+        models = (
+            [
+                self._model(f"{name}={names[j]}", formula, first=2, response=response, levels=levels[j:])
+                for j in range(len(levels) - 1)
+            ]
+            if levels
+            else [self._model(name, formula, first=2, response=response)]
+        )
+        return Simulated(
+            name,
+            key,
+            scale,
+            response,
+            levels,
+            names,
+            models,
+            self._uses(key, in_hazards + in_others),
+            self._uses(key, in_hazards),
+        )
+
+
+def _first_lag(scale: Expression, levels: list[float]) -> Factor:
+    return Factor(f"lag({as_term(scale, quoted=False)})", shifted(scale, 1), categorical=len(levels) > 2)

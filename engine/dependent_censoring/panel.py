@@ -39,7 +39,7 @@ class Panel:
         return values[:, np.maximum(self.period - 1 - part.lag, 0)] if part.lag else values
 
     def rows_and_outcome(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
-        return model.rows_and_outcome(self.period, self.ending, self.leaf)
+        return model.rows_and_outcome(self.group, self.period, self.ending, self.leaf)
 
     def copies(self, replicates: int) -> np.ndarray:
         return copies_of(self.resampled, replicates)

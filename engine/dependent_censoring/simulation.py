@@ -7,12 +7,13 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtri
 
-from dr_engine.dependent_censoring.models import Models, Simulated
+from dr_engine.dependent_censoring.models import Models, Simulated, is_level
 from dr_engine.dependent_censoring.panel import Panel
 from dr_engine.dependent_censoring.pooled import Fit, expit
+from dr_engine.dependent_censoring.scales import column_from, undone
 from dr_engine.inference.noise import uniforms
 from dr_engine.sql.formulas.dialects import NUMPY
-from dr_engine.sql.formulas.expressions import Apply, Column, Expression, Period
+from dr_engine.sql.formulas.expressions import Apply, Column, Expression, Period, shifted
 
 BASELINE, CENSORED, SAMPLED = range(3)
 
@@ -80,10 +81,14 @@ class Walk:
             _, slopes, varying = fit.split()
             by_subject = slopes @ fit.baseline_design(panel) - varying @ fit.centres[len(model.baseline) :, None]
             self._parts[model.name] = fit, fit.by_period(), by_subject.take(paths.row, 1), varying
-        self._logged = {each.key for each in models.simulated if isinstance(each.response, Apply)}
+        self._group = panel.group
+        # Where each past or present value of a response is kept, and how to get the column itself from it.
+        self._kept: dict[Expression, tuple[str, int]] = {}
+        self._undone = {each.key: undone(each.response) for each in models.simulated}
         self._rings = {}
         for column in models.simulated:
             depth = 1 + max(each.lag for each in models.inputs if each.name == column.key)
+            self._kept |= {shifted(column.response, lag): (column.key, lag) for lag in range(depth)}
             observed = NUMPY.evaluate(column.response, panel.leaf)
             self._rings[column.key] = ring = np.empty((depth, len(fit.coefficients), len(paths.row)))
             for slot in range(depth):
@@ -102,6 +107,10 @@ class Walk:
         ring = self._rings[key]
         return ring[(self._period - lag) % len(ring), :, : self._moving]
 
+    def value(self, expression: Expression) -> np.ndarray:
+        """An expression in the current period, as (replicates, paths that have started)."""
+        return NUMPY.evaluate(expression, self._leaf)
+
     def _drawn(self, column: Simulated) -> np.ndarray:
         noise = self._paths.noise[column.key][self._period - 1, : self._moving]
         if not column.levels:
@@ -109,7 +118,10 @@ class Walk:
             return self._predictor(name) + self._parts[name][0].deviation[:, self._period - 1, None] * noise
         level, later = np.array(0), np.array(1.0)
         for model in column.models:
-            later = later * expit(-self._predictor(model.name))
+            passed_over = expit(-self._predictor(model.name))
+            for previous, outcome in model.settled.get(self._group, {}).items():
+                passed_over = np.where(is_level(self.current(column.key, 1), previous), not outcome, passed_over)
+            later = later * passed_over
             level = level + (noise < later)
         return np.array(column.levels)[level]
 
@@ -118,7 +130,7 @@ class Walk:
         result = by_path[:, : self._moving] + by_period[:, self._period - 1, None]
         for j, column in enumerate(fit.model.varying):
             if not self._switched_off(column.expression):
-                result += slopes[:, j, None] * NUMPY.evaluate(column.expression, self._leaf)
+                result += slopes[:, j, None] * self.value(column.expression)
         return result
 
     def _switched_off(self, expression: Expression) -> bool:
@@ -127,17 +139,17 @@ class Walk:
             case Apply("*", factors):
                 return any(map(self._switched_off, factors))
             case Apply("==", (Period(), _)):
-                return bool(np.all(NUMPY.evaluate(expression, self._leaf) == 0))
+                return bool(np.all(self.value(expression) == 0))
         return False
 
     def _leaf(self, part: Expression) -> np.ndarray | None:
         match part:
             case Period(lag):
                 return np.array(max(self._period - lag, 1.0))
-            case Apply("log", (Column(key, lag),)) if key in self._logged:
-                return self.current(key, lag)
-            case Column(key, lag) if key in self._rings:
-                return np.exp(self.current(key, lag)) if key in self._logged else self.current(key, lag)
+            case _ if part in self._kept:
+                return self.current(*self._kept[part])
+            case Column(key, lag) if inverse := self._undone.get(key):
+                return column_from(inverse, self.current(key, lag))
             case Column(key):
                 return self._baseline(key)[: self._moving]
         return None

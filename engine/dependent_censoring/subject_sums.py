@@ -107,6 +107,9 @@ class _PanelSums:
         own_augmentation = sums.pop("own_augmentation", None)
         if task.counts is not None:
             sums |= self._spread(task.counts[self.panel.group], weight[0], own_augmentation)
+            uncapped = martingale if task.caps[self.panel.group] == np.inf else self._weights(fits, np.inf)[1]
+            shortfall = np.cumsum(uncapped[0], 1)
+            sums["shortfall"] = np.array([shortfall.sum(0), np.einsum("ik,ik->k", shortfall, shortfall)])
         return sums
 
     def _simulated(self, fits: dict[str, Fit], seen: Observed) -> Sums:
@@ -147,9 +150,8 @@ class _PanelSums:
                 [np.einsum("ik,ik->k", v, v) for v in (values, estimators.area(values))]
             )
         if self.models.simulated:
-            rows = []
-            for _, position, level in tracked(self.models):
-                value = NUMPY.evaluate(self.models.simulated[position].response, self.panel.leaf)
-                rows.append((weight * np.where(self.at_risk, value if level is None else value == level, 0)).sum(0))
-            sums["observed_means"] = np.array([*rows, weight.sum(0)])
+            seen = [np.where(self.at_risk, NUMPY.evaluate(each, self.panel.leaf), 0) for each in tracked(self.models)]
+            sums["observed_means"] = np.array(
+                [[*((weight * v**power).sum(0) for v in seen), weight.sum(0)] for power in (1, 2)]
+            )
         return sums

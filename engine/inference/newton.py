@@ -97,7 +97,14 @@ class Newton:
         self.active = self.active[unfinished & (self._evaluations < _MOST_EVALUATIONS)]
 
 
-def report_fit(journal: Journal, model: str, names: Sequence[str], aliased: np.ndarray, diverging: np.ndarray) -> None:
+def report_fit(
+    journal: Journal,
+    model: str,
+    names: Sequence[str],
+    aliased: np.ndarray,
+    diverging: np.ndarray,
+    advice: str = "Merge levels, or drop the term.",
+) -> None:
     """Name the terms of one fit that were dropped, or whose coefficient has no finite value."""
     if aliased.any():
         journal.warn(
@@ -107,5 +114,5 @@ def report_fit(journal: Journal, model: str, names: Sequence[str], aliased: np.n
     if diverging.any():
         journal.warn(
             f"{model}: separation in {listing(np.array(names)[diverging])}. The coefficient runs to infinity "
-            "and its standard error means nothing; merge levels, or drop the term."
+            f"and its standard error means nothing. {advice}"
         )

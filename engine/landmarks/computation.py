@@ -1,5 +1,6 @@
 """The order of work in `landmark`: states, sojourns, arrivals, weighted counts, resampling."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -8,6 +9,7 @@ import numpy as np
 from ibis import Table
 
 from dr_engine.inference.design_matrix import chunks
+from dr_engine.inference.failures import MethodFailure
 from dr_engine.landmarks import estimators
 from dr_engine.landmarks.estimators import SUMS, Counts
 from dr_engine.options import LandmarkOptions
@@ -16,7 +18,7 @@ from dr_engine.sql import limits
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.endings import names_code
 from dr_engine.sql.cohort.levels import coded, value_names
-from dr_engine.sql.errors import DataError, EstimationError, OptionError
+from dr_engine.sql.errors import DataError, OptionError
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import Column
@@ -70,6 +72,14 @@ class Computation:
             )
         self._counter = LandmarkCounts(executor, cohort, steps, dict(enumerate(self.times)), read_before=before)
         self.counts = self._counts(None, 1)
+        self.cox_diverging = np.empty(0, str)
+
+    @property
+    def merging(self) -> str:
+        """How to get fewer states."""
+        if self.cohort.variables[self.options.state or ""].is_text:
+            return f"Merge states in column {self.options.state!r}."
+        return "Merge states with fewer --bins." if self.options.bins else "Merge states with --bins."
 
     def position(self, state: int, at: np.ndarray) -> np.ndarray:
         return reached(self.times[state], at) - 1
@@ -99,17 +109,19 @@ class Computation:
                 survival[b, present] = np.where(usable, fitted, np.nan)
             if counts is self.counts:
                 if not solver.converged[0]:
-                    raise EstimationError(
-                        "The Cox model of the starting state did not converge. Merge states with --bins."
+                    raise MethodFailure(
+                        f"The Cox model of the starting state did not converge. {self.merging}", ["cox"]
                     )
                 self.cox_diverging = np.array(self.names)[present][1:][solver.diverging[0]]
+            else:  # a state without events must rank below every finite ratio, wherever the fit stopped
+                log_ratios[b, np.isfinite(log_ratios[b]) & (picked["events"][b].sum(1) == 0)] = -np.inf
         curves = []
         for s, each in enumerate(sums):
             values = np.where(estimators.known(each), survival[:, s, reached(shared, self.times[s]) - 1], np.nan)
             curves.append(StateCurve(values, np.full(values.shape, np.nan), each["subjects"]))
         return curves, log_ratios
 
-    def replicates(self, at: np.ndarray) -> dict[str, np.ndarray]:
+    def replicates(self, at: np.ndarray, methods: Collection[str]) -> dict[str, np.ndarray]:
         """Each method's survival as (replicates, states, times), and cox's `log_ratios`. The weights are refitted."""
         options, cohort = self.options, self.cohort
         batch = _ROWS_IN_HAND // max(self.sojourns, sum(map(len, self.times)))
@@ -118,7 +130,7 @@ class Computation:
             self.executor, cohort.spells, cohort.pools, options.seed, options.bootstrap, batch
         ):
             counts = self._counts(copies, size)
-            for method in options.method:
+            for method in methods:
                 if method == "cox":
                     curves, log_ratios = self.cox(counts)
                     found.setdefault("log_ratios", []).append(log_ratios)

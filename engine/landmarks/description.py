@@ -29,6 +29,7 @@ def describe(work: Computation) -> Findings:
         f"nobody been censored by status {informative}?"
     )
     findings = Findings(question, [*cohort.flow, ("Sojourns", work.sojourns)], cohort.endings)
+    findings.caveat = "The states are compared as they are: a difference is a prognosis, not the effect of a state."
     within = f" and by {listing(options.strata)}" if options.strata else ""
     read = "just before" if options.weight_at == "before" else "at"
     findings.facts += [

@@ -28,7 +28,7 @@ def states(work: Computation) -> pd.DataFrame:
         if few and (affected := [method for method in work.options.method if method in users]):
             work.executor.journal.warn(
                 f"Few subjects {verb} state {listing(few)}, which makes {listing(affected)} unreliable there. "
-                "Merge states with --bins."
+                f"{work.merging}"
             )
     return table
 
@@ -60,7 +60,7 @@ def weights(work: Computation, at: np.ndarray) -> pd.DataFrame:
                 "weighted estimates are empty from there on. --weight-at before avoids this."
             )
     if extreme:
-        journal.warn(f"Weights are extreme in state {listing(extreme)}. Consider an earlier --at, and --bootstrap.")
+        journal.warn(f"Weights are extreme in state {listing(extreme)}. Use an earlier --at.")
     return pd.concat(tables, ignore_index=True)
 
 

@@ -13,7 +13,7 @@ from dr_engine.results import atomic
 from dr_engine.results.findings import LABELS, NUMBERS, Findings
 from dr_engine.results.result import Result
 from dr_engine.sql.credentials import is_url
-from dr_engine.sql.errors import DataError, OptionError, listing
+from dr_engine.sql.errors import DataError, EstimationError, OptionError, listing
 from dr_engine.sql.execution.connect import backend_of
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.streaming import StreamingExecutor
@@ -91,6 +91,10 @@ def check_tables(executor: Executor, data: Any, options: AnalysisOptions) -> Non
 def write_all(executor: Executor, result: Result, findings: Findings, options: AnalysisOptions) -> None:
     files, tables = files_to_write(options), tables_of(options)
     wants_weights = "weights_output" in files or "weights_table" in tables
+    if wants_weights and not findings.weights:
+        raise EstimationError(
+            f"There are no weights to write, since no weighting method works. {' '.join(result.warnings)}"
+        )
     weights = findings.weights() if wants_weights and findings.weights else None
     writers: dict[str, Callable[[Path], object]] = {
         "output": lambda file: _write_result(result, output_format(options), file),

@@ -27,6 +27,7 @@ class Curves:
     lines: list[Line]
     style: str = "steps"  # or "points", or "stacked"
     at_risk: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)  # series: times, numbers
+    at_risk_label: str = "At risk"
     x_names: list[str] | None = None
     baseline: float | None = None
 

@@ -1,5 +1,6 @@
 """What an analysis hands back, before it becomes a `Result`."""
 
+import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -44,16 +45,24 @@ class Rows:
 
 @dataclass
 class Findings:
-    """`shown` is the short table for people, where `rows` holds whole curves."""
+    """`shown` is the short table for people, where `rows` holds whole curves. `caveat` goes beside contrasts."""
 
     question: str
     flow: Sequence[tuple[str, int]]
     endings: Sequence[Ending]
     rows: Rows = field(default_factory=Rows)
     shown: Rows | None = None
+    caveat: str = ""
     facts: list[tuple[str, str]] = field(default_factory=list)
     diagnostics: dict[str, pd.DataFrame] = field(default_factory=dict)
     figures: dict[str, Figure] = field(default_factory=dict)
     methods: list[str] = field(default_factory=list)
     citations: list[str] = field(default_factory=list)
     weights: Callable[[], Table] | None = None
+
+
+def compared_as_they_are(group: str) -> str:
+    return (
+        f"The groups of {group} are compared as they are, with no adjustment for confounding. To adjust for "
+        f"baseline covariates, use: dr-engine ate --treatment {shlex.quote(group)}"
+    )

@@ -150,7 +150,9 @@ def _numbers_at_risk(figure: Curves, axes: Axes, colours: dict[str, Any]) -> Non
     """Text hung below the axes, so that it also works on a caller's single axes."""
     axes.set_xticks(next(iter(figure.at_risk.values()))[0])
     placed: dict[str, Any] = {"textcoords": "offset points", "va": "top", "fontsize": 9, "annotation_clip": False}
-    axes.annotate("At risk", (0, 0), (-18, -32), xycoords="axes fraction", ha="right", weight="bold", **placed)
+    axes.annotate(
+        figure.at_risk_label, (0, 0), (-18, -32), xycoords="axes fraction", ha="right", weight="bold", **placed
+    )
     for row, (name, (times, numbers)) in enumerate(figure.at_risk.items()):
         drop, colour = -46 - 13 * row, colours.get(name, "0.2")
         axes.annotate(

@@ -4,7 +4,7 @@ The terminal, the report and the notebook view all show these same sections.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -20,7 +20,7 @@ _SECTIONS = {
     "Simultaneous bands": ("risk_band", "risk_difference_band"),
     "Restricted mean survival time": ("rmst", "rmst_difference", "rmst_ratio"),
     "Restricted mean time lost to the event": ("time_lost", "time_lost_difference"),
-    "Median and quantiles of survival time": ("median", "quantile"),
+    "Median and quantiles of the time to the event": ("median", "quantile"),
     "Mean residual life": ("mean_residual_life",),
     "Cumulative hazard": ("cumulative_hazard",),
     "Hazard ratios": ("hazard_ratio",),
@@ -30,7 +30,7 @@ _SECTIONS = {
     "Chi-square tests": ("logrank", "likelihood_ratio", "wald", "proportional_hazards"),
     "Independence of event time and window": ("kendall_tau",),
 }
-_COUNTS = ("at_risk", "events", "censored")
+_COUNTS = ("at_risk", "still_at_risk", "events", "censored")
 _PERCENT = ("risk", "survival", "conditional_survival", "baseline_survival", "risk_band")
 _POINTS = ("risk_difference", "survival_difference", "risk_difference_band")
 
@@ -43,6 +43,7 @@ class Section:
     header: list[str]
     rows: list[list[str]]
     labels: int
+    footnote: str = ""
 
 
 def number(value: Any, digits: int = 4) -> str:
@@ -55,7 +56,8 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:.{digits}g}"
 
 
-def sections(table: pd.DataFrame, level: float) -> list[Section]:
+def sections(table: pd.DataFrame, level: float, caveat: str) -> list[Section]:
+    """`caveat` stands under each table that has a contrast."""
     # Survival and risk are complements, so only the one that each method gives first is shown.
     either = table[table.quantity.isin(("survival", "risk")) & (table.term == "")]
     table = table.drop(either.index[either.quantity != either.groupby("method").quantity.transform("first")])
@@ -63,12 +65,15 @@ def sections(table: pd.DataFrame, level: float) -> list[Section]:
     for title, quantities in _SECTIONS.items():
         rows = table[table.quantity.isin(quantities)]
         if len(rows):
-            found.append(_estimates(title, rows, level))
+            contrasts = rows.quantity.str.endswith(("_difference", "_ratio")).any()
+            found.append(replace(_estimates(title, rows, level), footnote=caveat if contrasts else ""))
     counts = table[table.quantity.isin(_COUNTS)]
     if len(counts):
         keys = [key for key in ("method", "group", "time") if key == "time" or counts[key].nunique() > 1]
         name = counts.quantity + counts.term.map(lambda term: f" ({term})" if term else "")
         wide = counts.assign(name=name).pivot_table("estimate", keys, "name", sort=False).reset_index()
+        if "still_at_risk" in wide:
+            wide = wide.rename(columns={"at_risk": "at_risk_in_the_period"})
         found.append(as_section("Numbers", wide))
     return found
 
@@ -112,11 +117,12 @@ def _estimates(title: str, rows: pd.DataFrame, level: float) -> Section:
         one_sided = {"coefficient_greater": f"above {low}", "coefficient_less": f"below {high}"}
         return "" if math.isnan(lower) and math.isnan(upper) else one_sided.get(quantity, f"{low} to {high}")
 
+    by_cause = rows.method.eq("aalen-johansen").all() and not rows.quantity.isin(("median", "quantile")).any()
     cells: dict[str, list[str]] = {
         "Time": [number(time, 7) for time in rows.time],
         "Quantity": [quantity.replace("_", " ") for quantity in rows.quantity],
         "Group": [printable(group) for group in rows.group],
-        "Status" if rows.method.isin(["aalen-johansen"]).all() else "Term": [printable(term) for term in rows.term],
+        "Status" if by_cause else "Term": [printable(term) for term in rows.term],
         "Method": list(rows.method),
     }
     if rows.quantity.nunique() == 1 and title != "Chi-square tests":

@@ -176,7 +176,7 @@ class Result:
 
     def _sections(self) -> list[readable.Section]:
         shown = self._findings.shown
-        return readable.sections(shown.frame() if shown else self._table, self._options["level"])
+        return readable.sections(shown.frame() if shown else self._table, self._options["level"], self._findings.caveat)
 
     def _diagnostic_sections(self) -> list[readable.Section]:
         # A sample of a table of coefficients would mislead; a sample of periods or times does not.

@@ -47,4 +47,5 @@ def section_text(section: Section) -> str:
         return ("  " + "  ".join(padded)).rstrip()
 
     lines = [printable(section.title), line(section.header), line(["-" * width for width in widths])]
-    return "\n".join([*lines, *map(line, section.rows)]) + "\n"
+    footnote = textwrap.wrap(printable(section.footnote), _WIDTH, initial_indent="  ", subsequent_indent="  ")
+    return "\n".join([*lines, *map(line, section.rows), *footnote]) + "\n"

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from ibis import Table
 
-from dr_engine.inference.contrasts import Grouped, Reporter, reference_position, warn_of_zero_reference
+from dr_engine.inference.contrasts import Grouped, Reporter, reference_position
+from dr_engine.inference.failures import MethodFailure, with_working_methods
 from dr_engine.inference.intervals import simultaneous_value, wald
 from dr_engine.inference.newton import report_fit
 from dr_engine.options import AteOptions
@@ -25,6 +26,10 @@ from dr_engine.treatment_effects.estimators import IPTW, METHODS
 from dr_engine.treatment_effects.influence import Influence
 from dr_engine.treatment_effects.models import Models, read_formulas
 
+_NO_OVERLAP = (
+    "Some subjects could not have had another treatment. Leave them out with --where; dropping a confounder hides this."
+)
+
 
 def analyse(executor: Executor, sources: Sources, options: AteOptions) -> Findings:
     assert options.treatment
@@ -40,45 +45,58 @@ def analyse(executor: Executor, sources: Sources, options: AteOptions) -> Findin
     cohort = replace(
         cohort, variables={n: replace(v, is_factor=True) if v.key == key else v for n, v in cohort.variables.items()}
     )
-    models = Models(executor, cohort, formulas, options)
-    reference = reference_position(options.reference, models.names, models.codes)
-    work = Computation(executor, cohort, models, options)
+
+    def compute(methods: tuple[str, ...]) -> Computation:
+        working = replace(options, method=methods)
+        models = Models(executor, cohort, formulas, working)
+        reference_position(options.reference, models.names, models.codes)
+        work = Computation(executor, cohort, models, working)
+        if methods != options.method and np.isnan(work.risks[[METHODS.index(m) for m in methods]]).all():
+            raise MethodFailure("No other method reaches that far either.", methods)
+        return work
+
+    work = with_working_methods(executor.journal, options.method, compute)
+    models, reference = work.models, reference_position(options.reference, work.models.names, work.models.codes)
 
     findings, journal = description.describe(work), executor.journal
     reporter = Reporter(findings.rows, options.level, models.names, reference)
-    _report(work, reporter)
-    _warn(work)
+    _report(work, reporter, options.method)
+    _warn(work, options)
     diagnostics.warn_of_lapses(work.sums, journal)
-    if set(options.method) - {"gformula"}:
+    if set(work.options.method) - {"gformula"}:
         findings.diagnostics["overlap"] = diagnostics.overlap(work.sums, models.names, journal)
         terms = [column.name for column in work.propensity.columns]
         findings.diagnostics["balance"] = diagnostics.balance(work.sums, terms, models.names, reference, journal)
         findings.weights = partial(_subject_table, work)
     findings.diagnostics["coefficients"] = _coefficients(work)
     findings.figures = description.figures(work, findings)
-    reporter.report_failures(journal, findings.diagnostics)
+    reporter.warn(journal, findings.diagnostics)
     return findings
 
 
-def _report(work: Computation, reporter: Reporter) -> None:
+def _report(work: Computation, reporter: Reporter, methods: tuple[str, ...]) -> None:
     options, shape, r = work.options, work.risks.shape, reporter.reference
     at, replicates = np.array(options.at), work.replicate_risks() if options.bootstrap else None
     if replicates is None:
         covariance = work.covariance()
     else:
         covariance = pd.DataFrame(replicates.reshape(len(replicates), -1)).cov().to_numpy()
-    for method in options.method:
+    for method in methods:
         m = METHODS.index(method)
-        risks, own = work.risks[m], covariance.reshape(shape + shape)[m, :, :, m]
+        risks, own = (
+            work.risks[m] * (1 if method in options.method else np.nan),
+            covariance.reshape(shape + shape)[m, :, :, m],
+        )
         variance, shared = np.einsum("ahah->ah", own), np.einsum("ahh->ah", own[:, :, r])
-        grouped = Grouped(risks, variance, None if replicates is None else replicates[:, m], shared)
+        grouped = Grouped(risks, variance, None if replicates is None else replicates[:, m], shared, work.eventless)
         reporter.by_group(method, "risk", grouped, at, "risk")
         reporter.contrasts(method, "risk", grouped, at)
-        warn_of_zero_reference(work.executor.journal, risks, r)
         for g, name in enumerate(reporter.groups if options.bands else ()):
             bands = [("risk_band", name, risks[g], own[g, :, g], "risk")]
             if g != r:
                 spread = own[g, :, g] + own[r, :, r] - own[g, :, r] - own[r, :, g]
+                withheld = reporter.unsupported_contrast(grouped, g, at)
+                spread = np.where(withheld | withheld[:, None], np.nan, spread)
                 bands.append(
                     ("risk_difference_band", f"{name} vs {reporter.groups[r]}", risks[g] - risks[r], spread, "plain")
                 )
@@ -90,7 +108,7 @@ def _report(work: Computation, reporter: Reporter) -> None:
                 )
 
 
-def _warn(work: Computation) -> None:
+def _warn(work: Computation, asked: AteOptions) -> None:
     journal, options, models = work.executor.journal, work.options, work.models
     for method in options.method:
         risks, last = work.risks[METHODS.index(method)], work.last[METHODS.index(method)]
@@ -112,7 +130,7 @@ def _warn(work: Computation) -> None:
         "treatment_model": set(options.method) - {"gformula"},
     }
     for name, needed in used.items():
-        if options.is_set(name) and not needed:
+        if options.is_set(name) and not needed and options == asked:
             journal.warn_unused(flag_name(name))
 
 
@@ -134,7 +152,14 @@ def _coefficients(work: Computation) -> pd.DataFrame:
         )
     rows = []
     for name, names, solver in fitted:
-        report_fit(work.executor.journal, f"The {name} model", names, solver.aliased[0], solver.diverging[0])
+        report_fit(
+            work.executor.journal,
+            f"The {name} model",
+            names,
+            solver.aliased[0],
+            solver.diverging[0],
+            *[_NO_OVERLAP] * (name == "treatment"),
+        )
         values = np.where(solver.aliased[0], np.nan, [solver.coefficients[0], np.sqrt(np.diag(solver.covariance[0]))])
         rows += [(name, term, *pair) for term, pair in zip(names, values.T, strict=True)]
     return pd.DataFrame(rows, columns=["model", "term", "estimate", "std_error"])

@@ -8,9 +8,9 @@ from ibis import Table
 
 from dr_engine.cox_regression.fitting import RESAMPLED_ROWS, CoxFit, Fitter, Sample
 from dr_engine.inference.design_matrix import row_copies
+from dr_engine.inference.failures import MethodFailure
 from dr_engine.options import AteOptions
 from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.errors import EstimationError
 from dr_engine.sql.execution.blocks import Block
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.resampling import resamples
@@ -18,7 +18,7 @@ from dr_engine.sql.times import passed, reached
 from dr_engine.treatment_effects import diagnostics, support
 from dr_engine.treatment_effects.estimators import BlockEstimates, Hazard, Nuisance
 from dr_engine.treatment_effects.influence import Influence, ThroughCox
-from dr_engine.treatment_effects.models import Models
+from dr_engine.treatment_effects.models import MODELLING, WEIGHTING, Models
 from dr_engine.treatment_effects.propensity import Propensity, fit_propensity
 from dr_engine.treatment_effects.subject_terms import Detail
 
@@ -32,7 +32,10 @@ class Computation:
         # Censoring at the horizon itself hides nothing.
         self._last_ticks = [int(self.ends.max())] * len(models.causes) + [int(passed(models.times, options.at[-1]))]
         self.sample = self._sample()
-        first = support.first_exits(self.sample)
+        exits = support.first_exits(self.sample, models.propensity.key)
+        first = exits.groupby("ending").tick.min()
+        first_events = exits[exits.ending.isin(cohort.endings_with("event"))].groupby("level").tick.min()
+        self.eventless = ~(first_events.reindex(models.propensity.levels).to_numpy()[:, None] <= self.ends)
         # A model with no event by the horizon has no jump that matters, so it is not fitted.
         self.fits: list[CoxFit | None] = [
             Fitter(self.sample, model).fit() if model and (first.reindex(model.risk.events) <= last).any() else None
@@ -48,13 +51,17 @@ class Computation:
         ]
         for name, solver in (*solvers, ("treatment", self.propensity_solver)):
             if not solver.converged[0]:
-                raise EstimationError(f"The {name} model did not converge. Simplify it, or transform extreme values.")
+                raise MethodFailure(
+                    f"The {name} model did not converge. Simplify it, or transform extreme values.",
+                    WEIGHTING if name in ("treatment", "censoring") else MODELLING,
+                )
         self.nuisance = self._nuisance(self.fits, self.propensity)
         if (zero := support.first_zero(self.sample, self.nuisance)[0]) < np.inf:
             time = models.times[int(zero) - 1]
-            raise EstimationError(
+            raise MethodFailure(
                 f"The chance of remaining uncensored, G, reaches 0 at time {time:.10g}, so later risks cannot be "
-                f"weighted. The last usable horizon is {time:.10g}: lower --at, or simplify the censoring model."
+                f"weighted. The last usable horizon is {time:.10g}: lower --at, or simplify the censoring model.",
+                WEIGHTING,
             )
 
         self.sums = self.sample.blocks.reduce("Estimate the risks", partial(_estimate, nuisance=self.nuisance))

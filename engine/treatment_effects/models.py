@@ -7,11 +7,12 @@ import numpy as np
 from ibis import Table
 
 from dr_engine.cox_regression.fitting import CoxModel, specify
+from dr_engine.inference.failures import MethodFailure
 from dr_engine.options import AteOptions
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.endings import endings_named
 from dr_engine.sql.cohort.levels import value_names
-from dr_engine.sql.errors import DataError, EstimationError, FormulaError
+from dr_engine.sql.errors import DataError, FormulaError
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import Designer
 from dr_engine.sql.formulas.dialects import SQL
@@ -19,6 +20,8 @@ from dr_engine.sql.formulas.expressions import Column, columns_in
 from dr_engine.sql.formulas.terms import Factor, Formula, formula_of, parse_formula, split_sides
 from dr_engine.sql.risk_sets import with_ticks
 from dr_engine.treatment_effects.propensity import Propensity
+
+MODELLING, WEIGHTING = {"gformula", "aiptw"}, {"iptw", "aiptw"}
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ class Models:
         one = SQL.constant(1.0)
         rows, self.times = with_ticks(executor, cohort.spells.mutate(weight=one, frequency=one), ["exit"])
         self.rows: Table = rows.drop("entry", "exit", "group")
-        modelled, weighted = ({method, "aiptw"} & set(options.method) for method in ("gformula", "iptw"))
+        modelled, weighted = MODELLING & set(options.method), WEIGHTING & set(options.method)
         self.causes: list[CoxModel | None] = [None]
         if modelled:
             self.causes = [self._cox(*each) for each in _causes(cohort, formulas)]
@@ -105,9 +108,10 @@ class Models:
             [[known.get(tuple(np.where(treated, level, row)), -1) for row in model.strata] for level in self._levels]
         )
         if (found < 0).any() and model is not self.censoring:
-            raise EstimationError(
+            raise MethodFailure(
                 f"A stratum of the {model.name} model has nobody with treatment "
-                f"{self.names[(found < 0).any(1).argmax()]}, so that risk cannot be estimated. Use coarser strata."
+                f"{self.names[(found < 0).any(1).argmax()]}, so that risk cannot be estimated. Use coarser strata.",
+                MODELLING,
             )
         return found
 

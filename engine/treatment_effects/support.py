@@ -19,10 +19,10 @@ from dr_engine.treatment_effects.models import Models
 _CERTAIN = 1 - 1e-12
 
 
-def first_exits(sample: Sample) -> pd.Series:
-    """The earliest tick of each ending."""
-    query = sample.rows.group_by("ending").aggregate(tick=sample.rows.exit_tick.min())
-    return sample.executor.fetch("First exits", query).set_index("ending").tick
+def first_exits(sample: Sample, treatment: str) -> pd.DataFrame:
+    """The earliest tick by level and ending."""
+    query = sample.rows.group_by("ending", level=treatment).aggregate(tick=sample.rows.exit_tick.min())
+    return sample.executor.fetch("First exits", query)
 
 
 def last_usable(sample: Sample, cohort: Cohort, models: Models, causes: Sequence[Hazard | None]) -> np.ndarray:

@@ -78,6 +78,7 @@ class Cohort:
     flow: list[tuple[str, int]]
     delayed: bool
     interrupted: bool
+    recurrent: bool
 
     @property
     def size(self) -> int:
@@ -85,6 +86,10 @@ class Cohort:
 
     def endings_with(self, role: Role) -> list[int]:
         return [position for position, ending in enumerate(self.endings) if ending.role == role]
+
+    def in_group(self, group: int) -> str:
+        """For a message: " in group a", or nothing if there are no groups."""
+        return f" in group {self.groups[group]}" if self.groups[group] else ""
 
     def labels_of(self, role: Role) -> str:
         return ", ".join(ending.label for ending in self.endings if ending.role == role)

@@ -89,6 +89,12 @@ def read_codes(
     for code in (*cause, *(options.censored or ()), *informative):
         if not positions([code]):
             journal.warn(f"No subject has the status {code}. {found}.")
+    unnamed = [values[i] for i in others if not names[i] and not isinstance(values[i], str)]
+    if not (options.cause and options.censored) and (len(unnamed) > 2 or any(float(each) % 1 for each in unnamed)):
+        journal.warn(
+            f"{found}, which looks like a score or a count; all but {listing((*cause, *censored))} are read as "
+            "competing events. Check --status, or give both --cause and --censored to confirm it."
+        )
     roles: list[Role] = [
         "event" if i in events else "censored" if i in censorings else "competing" for i in range(len(values))
     ]

@@ -17,10 +17,11 @@ from dr_engine.sql.cohort.visits import read_visits
 from dr_engine.sql.errors import DataError, OptionError, counted, listing
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import any_of
+from dr_engine.sql.journal import Journal
 from dr_engine.sql.option_fields import label
 from dr_engine.sql.options import DataOptions
 from dr_engine.sql.sources.opening import Sources
-from dr_engine.sql.sources.source import missing_column
+from dr_engine.sql.sources.source import Source, missing_column
 from dr_engine.sql.sources.wanted import Wanted
 from dr_engine.sql.times import later
 
@@ -32,10 +33,11 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
     in_subjects = {key: each for key, each in in_subjects.items() if key not in in_visits}
     records = read_records(executor, sources.subjects, options, needs, in_subjects | twins)
     codes = _status_codes(executor, records, options, needs)
+    _warn_of_outcome_as_covariate(executor.journal, sources.subjects, records, needs)
 
-    spells, parts = records.table, []
+    spells, parts, recurrent = records.table, [], False
     if records.several_rows:
-        spells = join_rows(executor, records, needs, codes.fillers(needs.informative))
+        spells, recurrent = join_rows(executor, records, needs, codes.fillers(needs.informative))
         if in_subjects:
             parts.append(records.table.select("id", *in_subjects, at=records.table.entry))
     if sources.visits and in_visits:
@@ -91,7 +93,9 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
     flow += [("Dropped for missing values", records.dropped)] * (options.missing == "drop")
     flow += [("Subjects analysed", sum(pools))]
     named = {name: variables[key] for name, key in keys.items()}
-    return Cohort(spells, history, named, groups, list(map(label, values)), pools, endings, flow, delayed, interrupted)
+    return Cohort(
+        spells, history, named, groups, list(map(label, values)), pools, endings, flow, delayed, interrupted, recurrent
+    )
 
 
 def _place_covariates(sources: Sources, needs: Needs) -> tuple[dict[str, str], dict[str, Wanted], dict[str, Wanted]]:
@@ -109,6 +113,17 @@ def _place_covariates(sources: Sources, needs: Needs) -> tuple[dict[str, str], d
             if found:
                 table.setdefault(key, Wanted(name, "label" if name in needs.labels else "covariate", "a covariate"))
     return keys, *wanted
+
+
+def _warn_of_outcome_as_covariate(journal: Journal, source: Source, records: Records, needs: Needs) -> None:
+    for key, meaning in (("exit", "the exit time"), ("status", "the status")):
+        outcome = source.matches(records.names[key]) if key in records.names else None
+        for name in filter(None, (*needs.covariates, *needs.labels, needs.group)):
+            if source.matches(name) == outcome:
+                journal.warn(
+                    f"Column {name!r} is {meaning}, which is known only when follow-up ends. As a covariate or group "
+                    "it predicts the outcome from itself, and the estimates mean nothing. Take it out."
+                )
 
 
 def _status_codes(executor: Executor, records: Records, options: DataOptions, needs: Needs) -> StatusCodes:

@@ -15,8 +15,8 @@ from dr_engine.sql.option_fields import label
 from dr_engine.sql.times import later
 
 
-def join_rows(executor: Executor, records: Records, needs: Needs, fillers: list[float | str]) -> Table:
-    """One row per spell, without the covariates."""
+def join_rows(executor: Executor, records: Records, needs: Needs, fillers: list[float | str]) -> tuple[Table, bool]:
+    """One row per spell, without the covariates; and whether events recur."""
     table, names = records.table, records.names
     steady = [key for key in ("group", "origin", *needs.numbers) if key in table.columns]
     table = table.select("id", "entry", "exit", "status", *steady)
@@ -45,7 +45,8 @@ def join_rows(executor: Executor, records: Records, needs: Needs, fillers: list[
     )
     refuse_faults(executor, "Check the intervals", rows, faults + [early_event] * (not needs.recurrent))
     doubts = [early_event, Fault(gap, f"Rows {interval} leave a gap")] if needs.interrupted else []
-    for doubt in present(executor, "Look for gaps and recurrent events", rows, doubts):
+    doubts = present(executor, "Look for gaps and recurrent events", rows, doubts)
+    for doubt in doubts:
         reading = "These are read as recurrent events." if doubt is early_event else "They are not at risk in it."
         executor.journal.warn(f"{described(executor, rows, [doubt])} {reading}")
 
@@ -68,4 +69,4 @@ def join_rows(executor: Executor, records: Records, needs: Needs, fillers: list[
     )
     spells = executor.store("Spells of follow-up", spells.drop("spell"))
     executor.drop(stored)
-    return spells
+    return spells, any(doubt is early_event for doubt in doubts)

@@ -34,11 +34,11 @@ KNOT_QUANTILES = {
     for count, edge in {3: 0.1, 4: 0.05, 5: 0.05, 6: 0.05, 7: 0.025}.items()
 }
 _DOMAINS = {
-    "log": "takes the log of a value that is zero or negative",
-    "sqrt": "takes the square root of a negative value",
-    "/": "divides by zero",
-    "**": "takes a power that does not exist",
-    "exp": "overflows",
+    "log": ("takes the log of a value that is zero or negative", "add enough to make them positive, as in log(x + 1)"),
+    "sqrt": ("takes the square root of a negative value", "add enough to leave none negative, as in sqrt(x + 10)"),
+    "/": ("divides by zero", "shift the divisor, as in I(a / (x + 1))"),
+    "**": ("takes a power that does not exist", "add enough to make them positive, as in I((x + 10)^0.5)"),
+    "exp": ("overflows", "rescale them, as in exp(x / 100)"),
 }
 
 
@@ -146,10 +146,11 @@ class Designer:
                         raise FormulaError(f"{factor.label} has a constant that is not a finite number. Correct it.")
                 elif isinstance(part, Apply) and part.operation in _DOMAINS and part not in faults:
                     names = listing(repr(self._variables[each.name].name) for each in columns_in(part))
+                    problem, remedy = _DOMAINS[part.operation]
                     faults[part] = Fault(
                         in_sql(part, rows).isnull(),
-                        f"{factor.label} {_DOMAINS[part.operation]} (column {names})",
-                        "Correct the values, or change the term, as in log(x + 1).",
+                        f"{factor.label} {problem} (column {names})",
+                        f"Correct the values, or {remedy}.",
                     )
         refuse_faults(self._executor, "Check the formulas' values", rows, list(faults.values()))
 
@@ -221,15 +222,15 @@ class Designer:
             )
         return self._levels.setdefault(x, levels)
 
-    def two_values(self, key: str) -> list[float]:
-        """A time-varying column's values if it is binary; otherwise nothing."""
-        history = self._cohort.history
-        assert history is not None
-        ends = self._executor.row(
-            "Range of a column", history.aggregate(low=history[key].min(), high=history[key].max())
-        )
-        between = (history[key] > SQL.constant(ends["low"])) & (history[key] < SQL.constant(ends["high"]))
-        third = self._executor.row("Look for a third value", history.filter(between).select(key).limit(1))
+    def two_values(self, x: Expression) -> list[float]:
+        """The values of a bound expression of a time-varying column if it is binary; otherwise nothing."""
+        assert self._cohort.history is not None
+        rows = self._cohort.history.select(value=in_sql(x, self._cohort.history))
+        ends = self._executor.row("Range of a column", rows.aggregate(low=rows.value.min(), high=rows.value.max()))
+        if ends["low"] is None:
+            return []
+        between = (rows.value > SQL.constant(ends["low"])) & (rows.value < SQL.constant(ends["high"]))
+        third = self._executor.row("Look for a third value", rows.filter(between).limit(1))
         return [] if third else [ends["low"], ends["high"]]
 
     def _knots(self, factor: Factor, x: Expression) -> Sequence[float]:

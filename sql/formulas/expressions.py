@@ -52,6 +52,7 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _SPELLINGS = {"^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
+_KEYWORDS = ("and", "or", "not", "in")
 _TRUTH = {"TRUE": 1.0, "True": 1.0, "true": 1.0, "FALSE": 0.0, "False": 0.0, "false": 0.0}
 
 
@@ -149,7 +150,7 @@ class Parser:
             raise self.refusal(f"{token['other']!r} is not in the formula language; {advice}")
         if token["number"] and not math.isfinite(float(token["number"])):
             raise self.refusal("a number is too large")
-        if name in ("and", "or", "not", "in") or token["number"]:
+        if name in _KEYWORDS or token["number"]:
             return f" {token[0]} "
         if token["symbol"] or token["space"]:
             return _SPELLINGS.get(token[0], token["symbol"] or " ")
@@ -202,3 +203,28 @@ def columns_in(*expressions: Expression) -> list[Column]:
 
 def is_constant(expression: Expression) -> bool:
     return not any(isinstance(part, Column | Period) for part in walk(expression))
+
+
+def as_term(expression: Expression, *, quoted: bool = True) -> str:
+    """An expression of current values, as a model term. Unless `quoted`, odd names lose their backticks."""
+
+    def written(part: Expression, bracketed: bool = False) -> str:
+        match part:
+            case Column(name):
+                plain = re.fullmatch(r"[^\W\d][\w.]*", name) and name not in (*_TRUTH, *_KEYWORDS, "period")
+                return name if plain or not quoted else f"`{name}`"
+            case Constant(str() as text):
+                return f"'{text}'" if '"' in text else f'"{text}"'
+            case Constant(float() as value):
+                text = repr(value).removesuffix(".0")
+                return f"({text})" if bracketed and value < 0 else text
+            case Apply(function, (argument,)) if function in FUNCTIONS:
+                return f"{function}({written(argument)})"
+            case Apply("not", (argument,)):
+                text = f"not {written(argument, True)}"
+            case Apply(operation, arguments):
+                text = f" {operation} ".join(written(each, True) for each in arguments)
+        return f"({text})" if bracketed else text
+
+    is_arithmetic = isinstance(expression, Apply) and expression.operation not in FUNCTIONS
+    return f"I({written(expression)})" if is_arithmetic else written(expression)

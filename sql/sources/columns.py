@@ -60,7 +60,7 @@ def _from_type(executor: Executor, table: Table, key: str, wanted: Wanted) -> Va
         odd = column.notnull() & number.isnull()
         found = executor.row("Check numbers", table.aggregate(odd=odd.sum(), example=column.min(where=odd)))
         if found["odd"]:
-            raise wanted.not_numbers(found["odd"], found["example"])
+            raise wanted.not_numbers(found["odd"], found["example"], in_text_file=False)
         return number
     if wanted.kind == "id":
         return _numeric_id(executor, table, column)

@@ -88,7 +88,7 @@ def _typed(
         elif each.kind == "covariate" and found[f"{key}_truths"] == count:
             typed[key] = (table[key].lower() == "true").cast("float64")
         elif each.kind == "number" or (each.kind == "covariate" and 2 * texts <= count):
-            raise each.not_numbers(texts, found[f"{key}_example"])
+            raise each.not_numbers(texts, found[f"{key}_example"], in_text_file=True)
     return typed
 
 

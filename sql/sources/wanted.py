@@ -22,10 +22,10 @@ class Wanted:
             return "Name the date that is time zero with --origin."
         return "Turn it into a number first, such as the year."
 
-    def not_numbers(self, count: int, example: str) -> DataError:
+    def not_numbers(self, count: int, example: str, *, in_text_file: bool) -> DataError:
         remedy = f"use C({self.name}) if they are categories" if self.kind == "covariate" else "use --origin for dates"
+        options = " list missing-value codes in --na-values, check --decimal," if in_text_file else ""
         return DataError(
             f"Column {self.name!r} ({self.purpose}) has {counted(count, 'value')} that cannot be read as a "
-            f"number, such as {example!r}. Correct them, list missing-value codes in --na-values, check "
-            f"--decimal, or {remedy}."
+            f"number, such as {example!r}. Correct them,{options} or {remedy}."
         )

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # A strict editable install links each file, so it is renewed whenever a source folder gains or loses one.
-FOLDERS := $(shell find engine sql cli -type d -not -name __pycache__)
+FOLDERS := $(shell find cli engine sql conventions -type d -not -name __pycache__)
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
 
 .PHONY: demo test lint test-warehouse test-browser bench validate

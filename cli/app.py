@@ -12,11 +12,11 @@ from typing import Annotated, Any
 import typer
 
 import dr_engine
+from dr_engine.analyses.catalogue import ANALYSES
 from dr_engine.cli import terminal
 from dr_engine.cli.help import GroupedCommand
-from dr_engine.options import ANALYSES
-from dr_engine.sql.errors import DrEngineError, OptionError
-from dr_engine.sql.option_fields import flag_name, label
+from dr_engine.conventions.errors import DrEngineError, OptionError
+from dr_engine.conventions.option_fields import flag_name, label
 
 _DATA = "A file, a folder or glob of Parquet or CSV files, or a database file or URL with --table."
 
@@ -45,7 +45,7 @@ def _root(
 
 
 def _analysis_command(analysis: str) -> Callable[..., None]:
-    declared = fields(ANALYSES[analysis])
+    declared = fields(ANALYSES[analysis].options)
 
     def command(**given: Any) -> None:
         data = given.pop("data")
@@ -55,7 +55,7 @@ def _analysis_command(analysis: str) -> Callable[..., None]:
                 if len(set(values)) > 1:
                     raise OptionError(f"{flag_name(each.name)} is given twice. Give it once; lists take commas.")
                 given[each.name] = values[0] if values else None
-        options = ANALYSES[analysis].read(given)
+        options = ANALYSES[analysis].options.read(given)
         with terminal.progress():
             from dr_engine.runner import analyse
 

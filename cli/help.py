@@ -4,8 +4,8 @@ from typing import Any
 
 from typer.core import TyperCommand
 
+from dr_engine.conventions.data_options import COLUMNS, DATES, FILES, MACHINE
 from dr_engine.options import MODELS, OUTPUT, QUESTION, UNCERTAINTY
-from dr_engine.sql.options import COLUMNS, DATES, FILES, MACHINE
 from dr_engine.studies.commands import example_command
 
 _ORDER = ("Arguments", QUESTION, MODELS, "Life tables", COLUMNS, UNCERTAINTY, OUTPUT, DATES, FILES, MACHINE, "Options")

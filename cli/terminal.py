@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from dr_engine.conventions.credentials import redacted
+from dr_engine.conventions.errors import DrEngineError, ResourceError, printable
 from dr_engine.options import AnalysisOptions
-from dr_engine.sql.credentials import redacted
-from dr_engine.sql.errors import DrEngineError, ResourceError, printable
 from dr_engine.studies.commands import example_command
 
 if TYPE_CHECKING:
@@ -63,14 +63,15 @@ def progress() -> Iterator[None]:
 
 def show(result: "Result", options: AnalysisOptions) -> None:
     from dr_engine.results import destinations, text
+    from dr_engine.results.result import presentation_of
 
-    kind = destinations.output_format(options)
+    kind, shown = destinations.output_format(options), presentation_of(result)
     if options.show_sql:
         typer.echo("\n".join(map(printable, result.sql.split("\n"))) + "\n", err=True)
     if kind == "table" and not options.output:
-        _print(text.result_text(result, warnings=False))
+        _print(text.result_text(shown, warnings=False))
     else:
-        typer.echo(text.header_text(result) + text.messages_text("Note", result.notes), err=True, nl=False)
+        typer.echo(text.header_text(shown) + text.messages_text("Note", result.notes), err=True, nl=False)
         if not options.output:
             _print(destinations.result_as(result, kind))
     for warning in result.warnings:

@@ -7,7 +7,14 @@ import logging
 from typing import TYPE_CHECKING, Any
 
 from dr_engine.api import ate, cox, curve, estimate, landmark, run, simulate
-from dr_engine.sql.errors import DataError, DrEngineError, EstimationError, FormulaError, OptionError, ResourceError
+from dr_engine.conventions.errors import (
+    DataError,
+    DrEngineError,
+    EstimationError,
+    FormulaError,
+    OptionError,
+    ResourceError,
+)
 from dr_engine.version import __version__
 
 if TYPE_CHECKING:

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from dr_engine.options import ANALYSES, AnalysisOptions
+from dr_engine.analyses.catalogue import ANALYSES
+from dr_engine.conventions.credentials import is_url
+from dr_engine.conventions.errors import DrEngineError, OptionError, listing, suggestion
+from dr_engine.options import AnalysisOptions
 from dr_engine.results import destinations
-from dr_engine.sql.credentials import is_url
-from dr_engine.sql.errors import DrEngineError, OptionError, listing, suggestion
 from dr_engine.sql.sources.opening import files_of
 
 FORMAT_VERSION = 1
@@ -92,7 +93,7 @@ def _job(entry: dict[str, Any], defaults: dict[str, Any], folder: Path, taken: l
     name = str(entry.pop("name", f"{analysis}-{len(taken) + 1}" if analysis in taken else analysis))
     if name in taken:
         raise OptionError(f"The name {name!r} is already in use. Give each analysis its own.")
-    accepted = {"data", *(each.name for each in fields(ANALYSES[analysis]))}
+    accepted = {"data", *(each.name for each in fields(ANALYSES[analysis].options))}
     given = {key: value for key, value in defaults.items() if key in accepted} | entry
     for key in given.keys() & _PATHS:
         if not isinstance(given[key], str):
@@ -100,7 +101,7 @@ def _job(entry: dict[str, Any], defaults: dict[str, Any], folder: Path, taken: l
         value = _from_environment(given[key])
         given[key] = value if is_url(value) else str(folder / os.path.expanduser(value))
     data = given.pop("data", None)
-    options = ANALYSES[analysis].read(given)
+    options = ANALYSES[analysis].options.read(given)
     if data is None:
         raise OptionError("It needs data: a path or a database URL.")
     return Job(name, analysis, data, options)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from dr_engine.options import ANALYSES
+from dr_engine.analyses.catalogue import ANALYSES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,7 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def _with_options(function: Function) -> Function:
     """Show an analysis's options in its function's signature and docstring."""
-    declared = fields(ANALYSES[function.__name__])
+    declared = fields(ANALYSES[function.__name__].options)
     signature = inspect.signature(function)
     keywords = [inspect.Parameter(f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default) for f in declared]
     function.__signature__ = signature.replace(parameters=[signature.parameters["data"], *keywords])  # type: ignore[attr-defined]
@@ -31,7 +31,7 @@ def _with_options(function: Function) -> Function:
 
 
 def _analyse(analysis: str, data: Any, given: dict[str, Any]) -> "Result":
-    options = ANALYSES[analysis].read(given)
+    options = ANALYSES[analysis].options.read(given)
     from dr_engine.runner import analyse
 
     return analyse(analysis, data, options)

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -13,24 +12,17 @@ import pandas as pd
 from ibis import Table
 from threadpoolctl import threadpool_limits
 
+from dr_engine.analyses.catalogue import ANALYSES
+from dr_engine.conventions.errors import DataError, EstimationError, ResourceError
+from dr_engine.conventions.journal import Journal
 from dr_engine.options import AnalysisOptions
 from dr_engine.results import destinations
 from dr_engine.results.findings import Findings
 from dr_engine.results.provenance import command_line, recorded_options
 from dr_engine.results.result import Result
-from dr_engine.sql.errors import DataError, EstimationError, ResourceError
 from dr_engine.sql.execution.connect import connect
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.journal import Journal
 from dr_engine.sql.sources.opening import open_sources
-
-_PACKAGES = {
-    "estimate": "dependent_censoring",
-    "curve": "curves",
-    "cox": "cox_regression",
-    "ate": "treatment_effects",
-    "landmark": "landmarks",
-}
 
 
 def analyse(analysis: str, data: Any, options: AnalysisOptions) -> Result:
@@ -56,12 +48,12 @@ def analyse(analysis: str, data: Any, options: AnalysisOptions) -> Result:
 def _compute(executor: Executor, analysis: str, data: Any, options: AnalysisOptions) -> Findings:
     sources = open_sources(executor, data, options, writable=bool(destinations.tables_of(options)))
     destinations.check_tables(executor, data, options)
-    module = import_module(f"dr_engine.{_PACKAGES[analysis]}.analysis")
+    entry_point = ANALYSES[analysis].load()
     # Blocks already run on every core, so BLAS threads would only compete with them. Undefined values
     # are NaN by design, and each analysis reports them.
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
         try:
-            return module.analyse(executor, sources, options)
+            return entry_point(executor, sources, options)
         except EstimationError as fault:  # there will be no result to hold the warnings, and one may name the cause
             earlier = "".join(f" Earlier warning: {warning}" for warning in executor.journal.warnings)
             raise EstimationError(f"{fault}{earlier}") from None

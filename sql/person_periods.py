@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from ibis import Table, Value
 
+from dr_engine.conventions.times import JUST_BEFORE, later
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import Column
 from dr_engine.sql.resampling import scrambled
-from dr_engine.sql.times import TOLERANCE, later
 
 _SAMPLED_ROWS = 2_500  # per group and ending
 
@@ -41,7 +41,7 @@ class Grid:
 
     def period_of(self, time: Value) -> Value:
         """ceil(time / length), held between 0 and one past the horizon."""
-        position = time / SQL.constant(self.length) * SQL.constant(1 - TOLERANCE)
+        position = time / SQL.constant(self.length) * SQL.constant(JUST_BEFORE)
         return ibis.least(ibis.greatest(position, 0), self.periods + 1).ceil()
 
 
@@ -49,11 +49,13 @@ class Grid:
 class PersonPeriods:
     """`subjects` has last (period) and ending; `measured` has subject, period and the time-varying values.
 
-    The two are kept apart, because baseline covariates would repeat in every period.
+    The two are kept apart, because baseline covariates would repeat in every period. `exits` is `exit_counts`.
     """
 
+    grid: Grid
     subjects: Table
     measured: Table | None
+    exits: pd.DataFrame
 
     def rows(self, lagged: Sequence[Column] = ()) -> Table:
         """The full expansion, with `ending` set in the exit period alone, and the lags asked for."""
@@ -100,8 +102,9 @@ def with_exit_period(cohort: Cohort, grid: Grid) -> Table:
 
 def expand(executor: Executor, cohort: Cohort, grid: Grid) -> PersonPeriods:
     subjects = with_exit_period(cohort, grid)
+    exits = exit_counts(executor, subjects, grid)
     if cohort.history is None:
-        return PersonPeriods(subjects, None)
+        return PersonPeriods(grid, subjects, None, exits)
 
     # A value measured at time t is first seen by the period that starts at or after t.
     rows = cohort.history.join(subjects.select("subject", "last"), "subject")
@@ -112,7 +115,7 @@ def expand(executor: Executor, cohort: Cohort, grid: Grid) -> PersonPeriods:
     spans = spans.filter(spans.first_period < spans.end_period)
     measured = spans.select("subject", *keys, period=ibis.range(spans.first_period, spans.end_period).unnest())
     measured = measured.mutate(period=measured.period.cast("int32")).order_by("subject")
-    return PersonPeriods(subjects, executor.store("Person-periods, with values carried forward", measured))
+    return PersonPeriods(grid, subjects, executor.store("Person-periods, with values carried forward", measured), exits)
 
 
 def exit_counts(executor: Executor, subjects: Table, grid: Grid) -> pd.DataFrame:
@@ -124,14 +127,13 @@ def exit_counts(executor: Executor, subjects: Table, grid: Grid) -> pd.DataFrame
     return executor.fetch(f"Exits by period of {grid.length:g}", query)
 
 
-def patterns(
-    executor: Executor, periods: PersonPeriods, exits: pd.DataFrame, columns: Sequence[Column]
-) -> pd.DataFrame:
+def patterns(executor: Executor, periods: PersonPeriods, columns: Sequence[Column]) -> pd.DataFrame:
     """Distinct (group, period, ending, covariates) with the number of `rows` that each stands for.
 
     Past a few thousand rows of a kind, these are a sample. Each ending is sampled at its own rate, so that
     rare events are all kept.
     """
+    exits = periods.exits
     ended = exits[exits.ending != CONTINUES].groupby(["group", "ending"]).subjects.sum().rename("rows").reset_index()
     quiet = exits.subjects * (exits["last"] - (exits.ending != CONTINUES))
     quiet = quiet.groupby(exits.group).sum().rename("rows").reset_index().assign(ending=CONTINUES)

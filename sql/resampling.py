@@ -4,7 +4,8 @@ A draw is a function of (seed, subject, replicate) built from 64-bit integer ari
 on which all engines agree. Their own hash and random functions do not.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import accumulate
 
 import ibis
@@ -15,6 +16,26 @@ from dr_engine.sql.execution.executor import Executor
 
 _MULTIPLIERS = (0x7FEB352D, 0x45D9F3B, 0x2C1B3C6D)  # odd, and below 2^31 so that no product overflows
 _LOW_BITS = 2**32 - 1
+
+
+@dataclass(frozen=True)
+class Resample:
+    """A batch of `replicates`, as `counts` of subject, replicate and copies. By default, the estimate itself."""
+
+    counts: Table | None = None
+    replicates: int = 1
+
+    @property
+    def is_estimate(self) -> bool:
+        return self.counts is None
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        """What a kernel's blocks need in order to read `copies_of`."""
+        return {} if self.counts is None else {"resampled": self.counts}
+
+
+ESTIMATE = Resample()
 
 
 def scrambled(value: Value, first_key: Value | int, second_key: Value | int) -> Value:
@@ -46,23 +67,9 @@ def resample_counts(executor: Executor, subjects: Table, pools: Sequence[int], s
     return stored
 
 
-def resamples(
-    executor: Executor, subjects: Table, pools: Sequence[int], seed: int, total: int, batch: int
-) -> Iterator[tuple[Table, int]]:
-    """The counts and number of each batch of replicates. A batch is dropped when the next is asked for."""
-    batch = max(1, batch)
-    for first in range(0, total, batch):
-        executor.journal.progress("Bootstrap", first, total)
-        replicates = range(first, min(first + batch, total))
-        counts = resample_counts(executor, subjects, pools, seed, replicates)
-        yield counts, len(replicates)
-        executor.drop(counts)
-    executor.journal.progress("Bootstrap", total, total)
-
-
-def with_copies(table: Table, counts: Table | None) -> Table:
+def with_copies(table: Table, resample: Resample) -> Table:
     """Add replicate and copies. The estimate itself is replicate 0, with one copy of everyone."""
-    if counts is not None:
-        return table.join(counts, "subject")
+    if not resample.is_estimate:
+        return table.join(resample.counts, "subject")
     copies = table.copies if "copies" in table.columns else ibis.literal(1.0)
     return table.mutate(replicate=ibis.literal(0).cast("int64"), copies=copies.cast("float64"))

@@ -1,5 +1,10 @@
+import gc
+
 import pytest
 from support import fixture, simulated
+
+# As the command does: building queries makes many objects and little garbage.
+gc.set_threshold(200_000)
 
 
 @pytest.fixture

@@ -1,13 +1,18 @@
 """What many tests share: the fixtures, small simulated cohorts, and ways to read a result."""
 
+import io
 import json
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pytest
 
+from dr_engine.cli.app import main
 from dr_engine.studies.writing import STUDIES
 
 ROOT = Path(__file__).parent.parent
@@ -22,12 +27,22 @@ LUNG = {"cause": 2, "censored": 1}
 PBC = {"visit_time": "day", "time": "futime", "cause": 2, "censored": [0, 1], "group": "trt", "period": 365}
 
 
-def fixture(name):
+@cache
+def _read(name):
     return pd.read_csv(FIXTURES / f"{name}.csv")
 
 
-def simulated(study, subjects, seed=1):
+@cache
+def _drawn(study, subjects, seed):
     return STUDIES[study].draw(np.random.default_rng(seed), np.arange(subjects))
+
+
+def fixture(name):
+    return _read(name).copy()
+
+
+def simulated(study, subjects, seed=1):
+    return {name: table.copy() for name, table in _drawn(study, subjects, seed).items()}
 
 
 def cells(result, quantity, column="estimate", **labels):
@@ -77,7 +92,20 @@ def nudged(estimate, count, step=1e-5):
     return np.array([(estimate(1 + step * unit) - estimate(1 - step * unit)) / (2 * step) for unit in np.eye(count)])
 
 
-def command(*words, **options):
+def command(*words):
+    """Run the command line in this process, which saves the seconds that imports take."""
+    streams = [io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2)]
+    with (
+        mock.patch.multiple(sys, argv=["dr-engine", *map(str, words)], stdout=streams[0], stderr=streams[1]),
+        mock.patch("signal.signal"),
+        pytest.raises(SystemExit) as ended,
+    ):
+        main()
+    return subprocess.CompletedProcess(words, ended.value.code or 0, *(s.buffer.getvalue().decode() for s in streams))
+
+
+def process(*words, **options):
+    """Run it in a process of its own, where that is the point."""
     return subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True, check=False, **options)
 
 

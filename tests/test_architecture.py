@@ -1,46 +1,108 @@
 """The direction of imports, the public surface, and the list of packages."""
 
 import ast
+import re
 import tomllib
+from graphlib import TopologicalSorter
 
-import pytest
 from support import ROOT
 
 import dr_engine
+from dr_engine.analyses.catalogue import ANALYSES
 
-ANALYSES = ("dependent_censoring", "curves", "cox_regression", "treatment_effects", "landmarks")
+# A package may import only those after it.
+LAYERS = ["cli", "api", "analysis_file", "runner", "studies", "analyses", "results", "models", "inference", "options"]
+LAYERS += ["sql", "conventions", "version"]
 
 
-def imports(folder):
-    found = set()
-    for file in (ROOT / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text())):
+def module_of(file):
+    folder, *rest = file.relative_to(ROOT).with_suffix("").parts
+    return ".".join(["dr_engine", *([] if folder == "engine" else [folder]), *rest]).removesuffix(".__init__")
+
+
+FILES = {
+    module_of(file): file for top in ("cli", "engine", "sql", "conventions") for file in (ROOT / top).rglob("*.py")
+}
+TREES = {module: ast.parse(file.read_text()) for module, file in FILES.items()}
+
+
+def imported_by(module):
+    """Every module that it names, also inside functions and for type checks alone."""
+    names = set()
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom):
+            names |= {
+                f"{node.module}.{a.name}" if f"{node.module}.{a.name}" in FILES else node.module for a in node.names
+            }
+        elif isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+    return names
+
+
+IMPORTS = [(module, name) for module in FILES for name in imported_by(module)]
+OURS = [(module, name) for module, name in IMPORTS if name.startswith("dr_engine.") and module != "dr_engine"]
+
+
+def test_imports_run_one_way_through_the_layers():
+    backwards = [(a, b) for a, b in OURS if LAYERS.index(a.split(".")[1]) > LAYERS.index(b.split(".")[1])]
+    assert len(OURS) > 500 and backwards == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: {name for importer, name in OURS if importer == module} for module in FILES}
+    assert set(TopologicalSorter(graph).static_order()) == set(FILES)
+
+
+def test_each_command_has_a_folder_that_no_other_imports():
+    folders = {path.parent.name for path in (ROOT / "engine" / "analyses").glob("*/options.py")}
+    assert folders == set(ANALYSES)
+    inside = [(a.split(".")[2], b.split(".")[2]) for a, b in OURS if ".analyses." in a and ".analyses." in b]
+    assert {importer for importer, imported in inside if importer != imported} == {"catalogue"}
+    assert {b for a, b in OURS if ".analyses." in b and ".analyses." not in a} == {"dr_engine.analyses.catalogue"}
+
+
+def test_the_command_line_holds_no_statistics_and_the_rest_no_typer():
+    outside = {(a.split(".")[1] == "cli", b.split(".")[0]) for a, b in IMPORTS if a != "dr_engine"}
+    assert not outside & {(True, "numpy"), (True, "ibis"), (False, "typer")}
+    assert not [b for a, b in OURS if ".cli" in a and b.split(".")[1] in ("inference", "models", "sql")]
+
+
+def test_no_module_uses_anothers_private_names():
+    """Within a module, an attribute that starts with an underscore is its own, or one of these libraries'."""
+    allowed = {"_find_backends", "_run_pre_execute_hooks", "_session", "_jdf", "_jsc", "_read"}
+    for module, tree in TREES.items():
+        own = {getattr(node, "name", None) or getattr(node, "id", None) for node in ast.walk(tree)}
+        for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom):
-                found |= {(file.relative_to(ROOT).as_posix(), f"{node.module}.{alias.name}") for alias in node.names}
-            elif isinstance(node, ast.Import):
-                found |= {(file.relative_to(ROOT).as_posix(), alias.name) for alias in node.names}
-    return found
+                assert not [alias.name for alias in node.names if re.match("_[^_]", alias.name)], module
+            if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr) and node.attr not in own | allowed:
+                assert ast.unparse(node.value) in ("self", "other"), (module, ast.unparse(node))
 
 
-def using(folder, *prefixes):
-    return {(file, name) for file, name in imports(folder) if f"{name}.".startswith(tuple(f"{p}." for p in prefixes))}
+def test_the_top_of_sql_lists_the_steps_of_the_work():
+    steps = {module.split(".")[2] for module in FILES if module.startswith("dr_engine.sql.")}
+    assert steps == {
+        "sources",
+        "cohort",
+        "formulas",
+        "person_periods",
+        "risk_sets",
+        "weights",
+        "resampling",
+        "execution",
+    }
 
 
-def test_imports_run_from_cli_to_engine_to_sql():
-    assert using("sql", "dr_engine") == using("sql", "dr_engine.sql") != set()
-    assert not using("engine", "dr_engine.cli", "typer")
-    assert not using("cli", "numpy", "ibis", "dr_engine.inference", *(f"dr_engine.{name}" for name in ANALYSES))
-
-
-@pytest.mark.parametrize("folder", [*ANALYSES, "inference", "results"])
-def test_analyses_share_only_the_cox_fit(folder):
-    allowed = {folder, *["cox_regression"] * (folder in ("treatment_effects", "landmarks"))}
-    assert not using(f"engine/{folder}", *(f"dr_engine.{name}" for name in ANALYSES if name not in allowed))
+def test_the_architecture_page_names_only_what_exists():
+    paths = re.findall(
+        r"`((?:cli|engine|sql|conventions|tests)/[\w./]*)`", (ROOT / "docs" / "architecture.md").read_text()
+    )
+    assert paths and [path for path in paths if not (ROOT / path).exists()] == []
 
 
 def test_only_the_executors_know_the_drivers():
-    drivers = using("sql", "duckdb", "psycopg", "pyspark") | using("engine", "duckdb", "psycopg", "pyspark")
-    assert {file.rpartition("/")[0] for file, _ in drivers} == {"sql/execution"}
+    drivers = [module for module, name in IMPORTS if name.split(".")[0] in ("duckdb", "psycopg", "pyspark")]
+    assert {module.rpartition(".")[0] for module in drivers} == {"dr_engine.sql.execution"}
 
 
 def test_every_package_is_listed_for_the_wheel():

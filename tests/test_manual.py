@@ -10,9 +10,9 @@ import pytest
 from support import FIXTURES, LUNG, ROOT, R, cells, command, fixture, said
 
 from dr_engine import ate, cox, curve
-from dr_engine.options import ANALYSES
-from dr_engine.sql import limits
-from dr_engine.sql.option_fields import flag_name
+from dr_engine.analyses.catalogue import ANALYSES
+from dr_engine.conventions import limits
+from dr_engine.conventions.option_fields import flag_name
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -56,7 +56,9 @@ def test_python(clone, code, capsys):
 def test_the_options_page_lists_exactly_the_options():
     listed = re.findall(r"^\| `(--[\w-]+)[^`]*` \| (.*) \|$", (ROOT / "docs" / "options.md").read_text(), re.MULTILINE)
     declared = {
-        (flag_name(each.name), each.metadata["about"]) for options in ANALYSES.values() for each in fields(options)
+        (flag_name(each.name), each.metadata["about"])
+        for analysis in ANALYSES.values()
+        for each in fields(analysis.options)
     }
     assert all(any(flag == name and text.startswith(about) for name, text in listed) for flag, about in declared)
     assert {flag for flag, _ in listed} == {flag for flag, _ in declared}

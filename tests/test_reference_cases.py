@@ -5,10 +5,7 @@ import json
 
 import pandas as pd
 import pytest
-from support import FIXTURES, LABELS
-from typer.testing import CliRunner
-
-from dr_engine.cli.app import app
+from support import FIXTURES, LABELS, command
 
 CASES = json.loads((FIXTURES / "reference_cases.json").read_text())
 
@@ -16,7 +13,7 @@ CASES = json.loads((FIXTURES / "reference_cases.json").read_text())
 @pytest.mark.parametrize("name", CASES)
 def test_the_command_gives_the_stored_values(name, monkeypatch):
     monkeypatch.chdir(FIXTURES)
-    run = CliRunner().invoke(app, [*CASES[name]["args"], "--format", "csv"], catch_exceptions=False)
+    run = command(*CASES[name]["args"], "--format", "csv")
     table = pd.read_csv(io.StringIO(run.stdout), dtype=dict.fromkeys(LABELS, str))
     for wanted in CASES[name]["expect"]:
         rows = table

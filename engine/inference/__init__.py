@@ -1,1 +1,1 @@
-"""Model fitting and uncertainty shared by the analyses."""
+"""From estimates to uncertainty: intervals, contrasts, influence values and the bootstrap."""

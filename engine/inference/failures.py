@@ -3,8 +3,8 @@
 from collections.abc import Callable, Collection, Sequence
 from typing import TypeVar
 
-from dr_engine.sql.errors import EstimationError, listing
-from dr_engine.sql.journal import Journal
+from dr_engine.conventions.errors import EstimationError, listing
+from dr_engine.conventions.journal import Journal
 
 Computed = TypeVar("Computed")
 

@@ -25,3 +25,8 @@ def incidence_of(cause: np.ndarray, any_event: np.ndarray) -> np.ndarray:
 def reciprocal_of_staying(hazard: np.ndarray) -> np.ndarray:
     """1/(1 - h), or 0 where everyone has an event, since nothing after that can change."""
     return ratio(1.0, np.where(hazard < 1 - 1e-12, 1 - hazard, 0))
+
+
+def area_under(curve: np.ndarray) -> np.ndarray:
+    """The area, in periods, under a curve that starts at 0 and jumps at period ends."""
+    return np.cumsum(just_before(curve, 0.0), -1)

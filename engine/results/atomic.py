@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dr_engine.sql.errors import ResourceError
+from dr_engine.conventions.errors import ResourceError
 
 
 def check_writable(file: Path) -> None:

@@ -8,17 +8,17 @@ import ibis.expr.operations as ops
 import pyarrow as pa
 from ibis import Table
 
+from dr_engine.conventions.credentials import is_url
+from dr_engine.conventions.errors import DataError, EstimationError, OptionError, listing
+from dr_engine.conventions.option_fields import flag_name
 from dr_engine.options import AnalysisOptions
 from dr_engine.results import atomic
 from dr_engine.results.findings import LABELS, NUMBERS, Findings
 from dr_engine.results.result import Result
-from dr_engine.sql.credentials import is_url
-from dr_engine.sql.errors import DataError, EstimationError, OptionError, listing
 from dr_engine.sql.execution.connect import backend_of
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.streaming import StreamingExecutor
 from dr_engine.sql.execution.table_names import name_parts
-from dr_engine.sql.option_fields import flag_name
 from dr_engine.sql.sources.opening import files_of
 
 _PLOT_KINDS = ("png", "svg", "pdf")

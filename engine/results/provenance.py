@@ -5,9 +5,9 @@ import shlex
 from dataclasses import fields
 from typing import Any
 
+from dr_engine.conventions.credentials import is_url, redacted
+from dr_engine.conventions.option_fields import flag_name, label
 from dr_engine.options import AnalysisOptions
-from dr_engine.sql.credentials import is_url, redacted
-from dr_engine.sql.option_fields import flag_name, label
 
 
 def _described(data: Any) -> str | None:

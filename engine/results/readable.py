@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from dr_engine.sql.errors import printable
+from dr_engine.conventions.errors import printable
 
 # Quantities that share a section, with its title.
 _SECTIONS = {

@@ -3,16 +3,14 @@
 from base64 import b64encode
 from functools import cache
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jinja2 import Environment, StrictUndefined, Template
 
+from dr_engine.conventions.errors import printable, without_subjects
 from dr_engine.results.plots import render
-from dr_engine.sql.errors import printable, without_subjects
+from dr_engine.results.presentation import Presentation
 from dr_engine.version import __version__
-
-if TYPE_CHECKING:
-    from dr_engine.results.result import Result
 
 
 @cache
@@ -22,18 +20,18 @@ def _template() -> Template:
     return environment.from_string(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
 
 
-def notebook_html(result: "Result") -> str:
+def notebook_html(result: Presentation) -> str:
     return _template().render(_content(result), whole=False)
 
 
-def report_html(result: "Result") -> str:
-    findings = result._findings
+def report_html(result: Presentation) -> str:
+    findings = result.findings
     # As images, plots can neither run a script nor restyle the page.
     plots = [(figure.title, b64encode(render([figure], "svg")).decode()) for figure in findings.figures.values()]
     methods = [
         *findings.methods,
         f"Intervals were {dict(findings.facts)['Intervals']}.",
-        f"Computation used dr-engine {__version__} on {result._engine}.",
+        f"Computation used dr-engine {__version__} on {result.engine}.",
     ]
     return _template().render(
         _content(result),
@@ -41,20 +39,19 @@ def report_html(result: "Result") -> str:
         plots=plots,
         methods=" ".join(methods),
         citations=sorted(set(findings.citations)),
-        command=result._command,
-        diagnostics=result._diagnostic_sections(),
+        command=result.command,
+        diagnostics=result.diagnostics,
         version=__version__,
     )
 
 
-def _content(result: "Result") -> dict[str, Any]:
-    header, cohort = result._header(), len(result._findings.flow) + len(result._findings.endings)
+def _content(result: Presentation) -> dict[str, Any]:
     return {
         "analysis": result.analysis,
-        "question": result._findings.question,
-        "cohort": header[:cohort],
-        "facts": header[cohort:],
-        "sections": result._sections(),
+        "question": result.findings.question,
+        "cohort": result.cohort,
+        "facts": result.findings.facts,
+        "sections": result.estimates,
         # A report travels further than its data may, so it names no example subject.
         "warnings": list(map(without_subjects, result.warnings)),
         "notes": list(map(without_subjects, result.notes)),

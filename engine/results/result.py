@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from ibis import Table
 
-from dr_engine.results import readable
+from dr_engine.conventions.errors import OptionError, listing
+from dr_engine.conventions.journal import Journal
 from dr_engine.results.findings import LABELS, Findings
+from dr_engine.results.presentation import Presentation
 from dr_engine.results.text import result_text
-from dr_engine.sql.errors import OptionError, listing
-from dr_engine.sql.journal import Journal
 from dr_engine.version import __version__
 
 if TYPE_CHECKING:
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 JSON_FORMAT_VERSION = 1
-_READ_AS = {"event": "the event", "censored": "censored", "competing": "a competing event"}
 _FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r\n]")
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 
@@ -158,33 +157,22 @@ class Result:
         """The self-contained report."""
         from dr_engine.results.report import report_html
 
-        return report_html(self)
+        return report_html(presentation_of(self))
 
     def __repr__(self) -> str:
-        return result_text(self)
+        return result_text(presentation_of(self))
 
     def _repr_html_(self) -> str:
         from dr_engine.results.report import notebook_html
 
-        return notebook_html(self)
+        return notebook_html(presentation_of(self))
 
-    def _header(self) -> list[tuple[str, str]]:
-        findings = self._findings
-        flow = [(stage, f"{count:,}") for stage, count in findings.flow]
-        status = [(f"Status {e.label}", f"{e.count:,} read as {_READ_AS[e.role]}") for e in findings.endings]
-        return [*flow, *status, *findings.facts]
 
-    def _sections(self) -> list[readable.Section]:
-        shown = self._findings.shown
-        return readable.sections(shown.frame() if shown else self._table, self._options["level"], self._findings.caveat)
-
-    def _diagnostic_sections(self) -> list[readable.Section]:
-        # A sample of a table of coefficients would mislead; a sample of periods or times does not.
-        return [
-            readable.as_section(readable.heading(name), table, 12 if {"period", "time"} & set(table) else None)
-            for name, table in self._findings.diagnostics.items()
-            if len(table)
-        ]
+def presentation_of(result: Result) -> Presentation:
+    level = result._options["level"]
+    return Presentation(
+        result.analysis, result._findings, level, result.warnings, result.notes, result._command, result._engine
+    )
 
 
 def _looks_like_formula(text: str) -> bool:

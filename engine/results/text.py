@@ -1,24 +1,21 @@
 """A result as plain aligned text."""
 
 import textwrap
-from typing import TYPE_CHECKING
 
 from rich.cells import cell_len
 
+from dr_engine.conventions.errors import printable
+from dr_engine.results.presentation import Presentation
 from dr_engine.results.readable import Section
-from dr_engine.sql.errors import printable
-
-if TYPE_CHECKING:
-    from dr_engine.results.result import Result
 
 _WIDTH = 100
 
 
-def header_text(result: "Result") -> str:
+def header_text(result: Presentation) -> str:
     """How the data was read."""
-    facts = [(name, printable(value)) for name, value in result._header()]
+    facts = [(name, printable(value)) for name, value in (*result.cohort, *result.findings.facts)]
     indent = min(28, max(len(name) for name, _ in facts)) + 2
-    lines = [*textwrap.wrap(printable(result._findings.question), _WIDTH), ""]
+    lines = [*textwrap.wrap(printable(result.findings.question), _WIDTH), ""]
     for name, value in facts:
         lead = f"{printable(name)}  ".ljust(indent)
         lines += textwrap.wrap(value, _WIDTH, initial_indent=lead, subsequent_indent=" " * indent)
@@ -30,8 +27,8 @@ def messages_text(kind: str, messages: tuple[str, ...]) -> str:
     return "".join(each + "\n" for each in wrapped)
 
 
-def result_text(result: "Result", *, warnings: bool = True) -> str:
-    parts = [header_text(result), *map(section_text, result._sections() + result._diagnostic_sections())]
+def result_text(result: Presentation, *, warnings: bool = True) -> str:
+    parts = [header_text(result), *map(section_text, result.estimates + result.diagnostics)]
     parts += [messages_text("Note", result.notes), messages_text("Warning", result.warnings) if warnings else ""]
     return "\n".join(part for part in parts if part)
 

@@ -4,7 +4,7 @@ import shlex
 from pathlib import PurePath
 from typing import Any
 
-from dr_engine.sql.option_fields import flag_name
+from dr_engine.conventions.option_fields import flag_name
 
 RIGHT_HAZARD = "v + I(marker < 0)"
 RIGHT_MARKER = "marker ~ C(period):(lag(marker) + lag(marker, 2) + lag(marker, 3) + lag(marker, 4))"

@@ -12,10 +12,10 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv, parquet
 
+from dr_engine.conventions.errors import OptionError, ResourceError
+from dr_engine.conventions.journal import Journal
+from dr_engine.conventions.option_fields import Reader, choice, path, whole
 from dr_engine.results import atomic
-from dr_engine.sql.errors import OptionError, ResourceError
-from dr_engine.sql.journal import Journal
-from dr_engine.sql.option_fields import Reader, choice, path, whole
 from dr_engine.studies.commands import study_analyses
 from dr_engine.studies.registries import Registry, Truncated
 from dr_engine.studies.study import Study, Tables

@@ -1,6 +1,6 @@
 """The checked cohort that every analysis starts from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 import ibis
@@ -8,27 +8,6 @@ from ibis import Table, Value
 
 Role = Literal["event", "censored", "competing"]
 CONTINUES = -1  # the `ending` of a piece of follow-up that ends nothing
-
-
-@dataclass(frozen=True)
-class Needs:
-    """What an analysis asks of the data."""
-
-    analysis: str
-    covariates: tuple[str, ...] = ()
-    labels: tuple[str, ...] = ()  # covariates that are categories, whatever they look like
-    group: str | None = None
-    numbers: dict[str, tuple[str, str]] = field(default_factory=dict)  # key: (column, option)
-    informative: tuple[str, ...] = ()
-    status_optional: bool = False
-    time_varying: bool = False
-    carry_forward: bool = False  # whether a gap in a (start, stop] row takes the earlier value
-    interrupted: bool = False  # delayed entry, gaps, and changes of group
-    recurrent: bool = False
-    frequencies: bool = False  # whether the weights must be whole numbers
-    # `stored` subjects are numbered and kept; `lazy` ones are numbered by the query that needs it; `collapsed`
-    # rows are unnumbered, and each stands for `copies` alike subjects.
-    layout: Literal["stored", "lazy", "collapsed"] = "stored"
 
 
 @dataclass(frozen=True)
@@ -83,6 +62,9 @@ class Cohort:
     @property
     def size(self) -> int:
         return sum(self.pools)
+
+    def variable(self, key: str) -> Variable:
+        return next(variable for variable in self.variables.values() if variable.key == key)
 
     def endings_with(self, role: Role) -> list[int]:
         return [position for position, ending in enumerate(self.endings) if ending.role == role]

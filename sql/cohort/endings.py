@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError, OptionError, listing
+from dr_engine.conventions.journal import Journal
+from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.cohort import Ending, Role
-from dr_engine.sql.errors import DataError, OptionError, listing
-from dr_engine.sql.journal import Journal
-from dr_engine.sql.option_fields import label
-from dr_engine.sql.options import DataOptions
 
 
 def canonical(code: object) -> str:
@@ -41,18 +41,9 @@ def names_code(given: str, code: object, name: str | None) -> bool:
     return canonical(given) in (canonical(code), canonical(name) if name else None)
 
 
-def endings_named(endings: Sequence[Ending], codes: Sequence[str], allowed: Sequence[int], flag: str) -> list[int]:
-    """The positions, among `allowed`, of the status codes on the left of a model formula."""
-    found = []
-    for code in codes:
-        matches = [i for i in allowed if names_code(code.strip(" `\"'"), endings[i].code, endings[i].name)]
-        if not matches:
-            raise OptionError(
-                f"{flag} names the status {code.strip()!r}, but the codes that can still take such a model "
-                f"are: {listing(endings[i].label for i in allowed) or 'none'}."
-            )
-        found += matches
-    return found
+def endings_named(endings: Sequence[Ending], codes: Sequence[str]) -> list[int]:
+    """The positions of the status codes that the user typed."""
+    return [i for i, ending in enumerate(endings) if any(names_code(code, ending.code, ending.name) for code in codes)]
 
 
 def read_codes(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ibis import Table, Value
 
-from dr_engine.sql.errors import DataError, counted, for_example
+from dr_engine.conventions.errors import DataError, counted, for_example
 from dr_engine.sql.execution.executor import Executor
 
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import ibis
 from ibis import Table
 
+from dr_engine.conventions.errors import counted
+from dr_engine.conventions.times import later
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
-from dr_engine.sql.errors import counted
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.times import later
 
 
 def carry_forward(executor: Executor, points: Table, subjects: Table, names: Mapping[str, str]) -> Table:

@@ -3,8 +3,8 @@
 import ibis
 from ibis import Table
 
+from dr_engine.conventions.errors import DataError, counted
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
-from dr_engine.sql.errors import DataError, counted
 from dr_engine.sql.execution.builtins import bit_or
 from dr_engine.sql.execution.executor import Executor
 

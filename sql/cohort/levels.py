@@ -8,13 +8,13 @@ import ibis
 import numpy as np
 from ibis import Table
 
-from dr_engine.sql import limits
+from dr_engine.conventions import limits
+from dr_engine.conventions.errors import DataError, listing
+from dr_engine.conventions.journal import Journal
+from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.cohort import Variable
-from dr_engine.sql.errors import DataError, listing
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
-from dr_engine.sql.journal import Journal
-from dr_engine.sql.option_fields import label
 
 _LONGEST_CASE = 16
 

@@ -5,7 +5,7 @@ import re
 import ibis
 from ibis import Table, Value
 
-from dr_engine.sql.errors import DataError, FormulaError, counted
+from dr_engine.conventions.errors import DataError, FormulaError, counted
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import (

@@ -1,24 +1,46 @@
 """Joining a subject's (start, stop] rows into unbroken spells, so that splitting rows changes nothing."""
 
 import operator
+from dataclasses import dataclass
 from functools import reduce
 
 import ibis
 from ibis import Table
 
-from dr_engine.sql.cohort.cohort import Needs
+from dr_engine.conventions.errors import listing
+from dr_engine.conventions.option_fields import label
+from dr_engine.conventions.times import later
+from dr_engine.sql.cohort.endings import StatusCodes
 from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
+from dr_engine.sql.cohort.needs import Needs, Shape
+from dr_engine.sql.cohort.record_checks import CheckedRecords
 from dr_engine.sql.cohort.records import Records
-from dr_engine.sql.errors import listing
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.option_fields import label
-from dr_engine.sql.times import later
 
 
-def join_rows(executor: Executor, records: Records, needs: Needs, fillers: list[float | str]) -> tuple[Table, bool]:
-    """One row per spell, without the covariates; and whether events recur."""
-    table, names = records.table, records.names
-    steady = [key for key in ("group", "origin", *needs.numbers) if key in table.columns]
+@dataclass(frozen=True)
+class FollowUp:
+    """`spells` has a row per unbroken stretch. `dropped` counts the subjects left out so far for missing values."""
+
+    spells: Table
+    dropped: int
+    recurrent: bool = False
+
+
+def spans(spells: Table, records: Records) -> Table:
+    """One row per subject, from first entry to last exit."""
+    if not records.several_rows:
+        return spells
+    steady = {key: spells[key].max() for key in ("subject", "origin") if key in spells.columns}
+    return spells.group_by("id").aggregate(entry=spells.entry.min(), exit=spells.exit.max(), **steady)
+
+
+def join_rows(executor: Executor, records: CheckedRecords, needs: Needs, codes: StatusCodes) -> FollowUp:
+    """Where subjects have several rows, the spells lose their covariates, which become measurements."""
+    if not records.several_rows:
+        return FollowUp(records.table, records.dropped)
+    table, names, fillers = records.table, records.names, codes.fillers(needs.informative)
+    steady = [key for key in ("group", "origin", "weight", "window") if key in table.columns]
     table = table.select("id", "entry", "exit", "status", *steady)
     by_subject = ibis.window(group_by=table.id, order_by=[table.entry, table.exit])
     following = {f"next_{key}": table[key].lead().over(by_subject) for key in ("entry", *steady)}
@@ -30,21 +52,23 @@ def join_rows(executor: Executor, records: Records, needs: Needs, fillers: list[
 
     interval = f"({names['entry']!r}, {names['exit']!r}]"
     faults = [Fault(later(rows.exit, rows.next_entry), f"Rows {interval} overlap", "Correct or remove them.")]
-    if not needs.interrupted:
+    if needs.shape.is_unbroken:
         remedy = f"`{needs.analysis}` needs unbroken follow-up. Fill the gap, or end follow-up where it starts."
         faults.append(Fault(gap, f"Rows {interval} leave a gap", remedy))
     faults += [
         Fault(changed, f"Column {names[key]!r} changes within a subject", "Use its baseline value.")
         for key, changed in changes.items()
-        if key == "origin" or not needs.interrupted
+        if key == "origin" or needs.shape.is_unbroken
     ]
     early_event = Fault(
         ended,
         f"Column {names.get('status')!r} has an event, or an informative censoring, before the subject's last row",
         "Earlier rows need a plain censored code. End follow-up at the first event or informative censoring.",
     )
-    refuse_faults(executor, "Check the intervals", rows, faults + [early_event] * (not needs.recurrent))
-    doubts = [early_event, Fault(gap, f"Rows {interval} leave a gap")] if needs.interrupted else []
+    if needs.shape is not Shape.RECURRENT:
+        faults.append(early_event)
+    refuse_faults(executor, "Check the intervals", rows, faults)
+    doubts = [] if needs.shape.is_unbroken else [early_event, Fault(gap, f"Rows {interval} leave a gap")]
     doubts = present(executor, "Look for gaps and recurrent events", rows, doubts)
     for doubt in doubts:
         reading = "These are read as recurrent events." if doubt is early_event else "They are not at risk in it."
@@ -52,9 +76,9 @@ def join_rows(executor: Executor, records: Records, needs: Needs, fillers: list[
 
     if len(fillers) > 1:
         used = rows.filter(continues & ~ended).select("status").distinct()
-        if len(codes := sorted(executor.fetch("Status codes of earlier rows", used).status)) > 1:
+        if len(earlier := sorted(executor.fetch("Status codes of earlier rows", used).status)) > 1:
             executor.journal.warn(
-                f"Rows before a subject's last have the censored codes {listing(map(label, codes))}, but only the "
+                f"Rows before a subject's last have the censored codes {listing(map(label, earlier))}, but only the "
                 "last row's code counts. If one of them should end follow-up, remove the rows after it."
             )
 
@@ -69,4 +93,4 @@ def join_rows(executor: Executor, records: Records, needs: Needs, fillers: list[
     )
     spells = executor.store("Spells of follow-up", spells.drop("spell"))
     executor.drop(stored)
-    return spells, any(doubt is early_event for doubt in doubts)
+    return FollowUp(spells, records.dropped, any(doubt is early_event for doubt in doubts))

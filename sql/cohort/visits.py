@@ -3,26 +3,26 @@
 import ibis
 from ibis import Table, Value
 
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError, counted, for_example
+from dr_engine.conventions.times import later
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
-from dr_engine.sql.cohort.records import Records, infinite
-from dr_engine.sql.errors import DataError, counted, for_example
+from dr_engine.sql.cohort.record_checks import CheckedRecords, infinite
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.options import DataOptions
-from dr_engine.sql.sources.columns import read_columns
+from dr_engine.sql.sources.columns import Typed, read_columns
 from dr_engine.sql.sources.dates import SECONDS_PER_UNIT
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Wanted
-from dr_engine.sql.times import later
 
 
 def read_visits(
     executor: Executor,
     source: Source,
     options: DataOptions,
-    records: Records,
+    records: CheckedRecords,
     subjects: Table,
     covariates: dict[str, Wanted],
-) -> Table:
+) -> Typed:
     """The measurements that apply during follow-up: id, at and the covariates."""
     assert options.visit_time
     wanted = {
@@ -31,7 +31,6 @@ def read_visits(
         **covariates,
     }
     typed = read_columns(executor, source, wanted, options)
-    records.value_labels.update({key: typed.value_labels[key] for key in covariates})
     visits, span = (typed.table, subjects.select("id", "entry", "exit", *(["origin"] if options.origin else [])))
     rows = visits.left_join(span, _same_subject(executor, visits, span))
     if options.origin:
@@ -63,7 +62,7 @@ def read_visits(
         )
     if found["late"]:
         executor.journal.note(f"Ignored {counted(found['late'], 'visit')} at or after the subject's exit.")
-    return rows.filter(known & applies).select("id", "at", *covariates)
+    return Typed(rows.filter(known & applies).select("id", "at", *covariates), typed.value_labels)
 
 
 def _same_subject(executor: Executor, visits: Table, subjects: Table) -> Value:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -38,7 +38,7 @@ class Blocks(ABC):
 
     @abstractmethod
     def reduce(self, step: str, kernel: Kernel) -> Any:
-        """Add up the kernel's results: arrays, or nested dicts and tuples of them."""
+        """Add up the kernel's results: arrays, or dataclasses, tuples and dicts of them."""
 
     @abstractmethod
     def map(self, step: str, kernel: Kernel, schema: Schema) -> Table:
@@ -46,12 +46,15 @@ class Blocks(ABC):
 
 
 def add(left: Any, right: Any) -> Any:
+    """Add two kernels' results, part by part. None stands for a part that was not computed."""
     if left is None or right is None:
         return right if left is None else left
     if isinstance(left, dict):
         return {key: add(left.get(key), right.get(key)) for key in {**left, **right}}
     if isinstance(left, tuple):
         return tuple(add(*pair) for pair in zip(left, right, strict=True))
+    if is_dataclass(left) and not isinstance(left, Least | type):
+        return replace(left, **{name: add(part, getattr(right, name)) for name, part in vars(left).items()})
     return left + right
 
 

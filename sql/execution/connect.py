@@ -6,12 +6,12 @@ from typing import Any
 
 from ibis import Table
 
-from dr_engine.sql.credentials import is_url, redacted
-from dr_engine.sql.errors import OptionError
+from dr_engine.conventions.credentials import is_url, redacted
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import OptionError
+from dr_engine.conventions.journal import Journal
 from dr_engine.sql.execution.duckdb import DuckDBExecutor
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.journal import Journal
-from dr_engine.sql.options import DataOptions
 
 _WAREHOUSES = {"postgres": "postgres", "postgresql": "postgres", "spark": "spark", "pyspark": "spark"}
 

@@ -13,11 +13,11 @@ import pyarrow as pa
 from ibis import Schema, Table
 from ibis.common.exceptions import TableNotFound
 
-from dr_engine.sql.errors import DataError, DrEngineError, ResourceError
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
+from dr_engine.conventions.journal import Journal
 from dr_engine.sql.execution.streaming import StreamingExecutor
 from dr_engine.sql.execution.table_names import name_parts, quote
-from dr_engine.sql.journal import Journal
-from dr_engine.sql.options import DataOptions
 
 
 def literal(text: str) -> str:

@@ -14,10 +14,10 @@ import pandas as pd
 import pyarrow as pa
 from ibis import Schema, Table, Value
 
-from dr_engine.sql.errors import DataError, DrEngineError
+from dr_engine.conventions.errors import DataError, DrEngineError
+from dr_engine.conventions.journal import Journal, logger
 from dr_engine.sql.execution.blocks import Blocks, Kernel
 from dr_engine.sql.execution.table_names import name_parts
-from dr_engine.sql.journal import Journal, logger
 
 
 @dataclass
@@ -94,6 +94,9 @@ class Executor(ABC):
             name = table.op().name
             self._drop(name)
             self._scratch.remove(name)
+
+    def is_stored(self, table: Table) -> bool:
+        return isinstance(table.op(), ops.DatabaseTable) and table.op().name in self._scratch
 
     def scratch_name(self) -> str:
         self._named += 1

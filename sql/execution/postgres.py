@@ -10,12 +10,12 @@ import pyarrow as pa
 from ibis import Schema, Table, Value
 from ibis.backends.sql.datatypes import PostgresType
 
-from dr_engine.sql.credentials import redacted, scrubbed
-from dr_engine.sql.errors import DataError, DrEngineError, ResourceError
+from dr_engine.conventions.credentials import redacted, scrubbed
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
+from dr_engine.conventions.journal import Journal
 from dr_engine.sql.execution.streaming import StreamingExecutor
 from dr_engine.sql.execution.table_names import quote
-from dr_engine.sql.journal import Journal
-from dr_engine.sql.options import DataOptions
 
 
 @ibis.udf.scalar.builtin

@@ -18,13 +18,13 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession, functions
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from dr_engine.sql.credentials import redacted, scrubbed
-from dr_engine.sql.errors import DataError, DrEngineError, ResourceError
+from dr_engine.conventions.credentials import redacted, scrubbed
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
+from dr_engine.conventions.journal import Journal
 from dr_engine.sql.execution.blocks import Block, Blocks, Kernel, add, as_columns, subject_ranges
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.table_names import quote
-from dr_engine.sql.journal import Journal
-from dr_engine.sql.options import DataOptions
 
 
 class SparkExecutor(Executor):

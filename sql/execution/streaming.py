@@ -44,7 +44,8 @@ class StreamingExecutor(Executor):
             elif old is not None and old.schema() == rows.schema():
                 statements += [f"DELETE FROM {target}", insert]  # keeps grants and dependent views
             else:
-                statements += [f"DROP TABLE {target}"] * (old is not None)
+                if old is not None:
+                    statements.append(f"DROP TABLE {target}")
                 statements.append(f"CREATE TABLE {target} AS {sql}")
         with self.running("Write the output tables", ";\n".join(statements)), self._transaction():
             for statement in statements:

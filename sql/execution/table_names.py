@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from dr_engine.sql.errors import OptionError
+from dr_engine.conventions.errors import OptionError
 
 _PART = r'"((?:[^"]|"")+)"|([^."]+)'
 

@@ -8,10 +8,11 @@ from itertools import product
 import numpy as np
 from ibis import Table
 
-from dr_engine.sql import limits
+from dr_engine.conventions import limits
+from dr_engine.conventions.errors import DataError, FormulaError, listing, suggestion
+from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.cohort import Cohort, Variable
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
-from dr_engine.sql.errors import DataError, FormulaError, listing, suggestion
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import NUMPY, SQL
 from dr_engine.sql.formulas.expressions import (
@@ -26,7 +27,6 @@ from dr_engine.sql.formulas.expressions import (
     walk,
 )
 from dr_engine.sql.formulas.terms import Factor, Formula
-from dr_engine.sql.option_fields import label
 
 # Harrell's default positions for 3 to 7 knots (Regression Modeling Strategies, table 2.3).
 KNOT_QUANTILES = {
@@ -102,6 +102,13 @@ class Designer:
 
         return rewritten(rewritten(expression, named), self._coded)
 
+    def varying_keys(self, *expressions: Expression) -> list[str]:
+        """The time-varying columns in bound expressions."""
+        return list(dict.fromkeys(c.name for c in columns_in(*expressions) if self._variables[c.name].varying))
+
+    def changes_over_time(self, expression: Expression) -> bool:
+        return bool(self.varying_keys(expression)) or any(isinstance(part, Period) for part in walk(expression))
+
     def columns(self, formula: Formula) -> list[DesignColumn]:
         design: list[DesignColumn] = []
         present = {frozenset(), *(frozenset(term) for term in formula.terms)}
@@ -125,7 +132,7 @@ class Designer:
                 design.append(DesignColumn(name, ":".join(factor.label for factor in term), expression))
         return design
 
-    def centres_and_reach(self, design: Sequence[DesignColumn], rows: Table) -> tuple[np.ndarray, np.ndarray]:
+    def centres_and_extents(self, design: Sequence[DesignColumn], rows: Table) -> tuple[np.ndarray, np.ndarray]:
         """Each column's mean, and its furthest distance from that. Models that share a column share the scan."""
         if new := list(dict.fromkeys(c.expression for c in design if c.expression not in self._extents)):
             values = [in_sql(column, rows) for column in new]

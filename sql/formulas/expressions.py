@@ -9,8 +9,8 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from dr_engine.sql import limits
-from dr_engine.sql.errors import FormulaError, suggestion
+from dr_engine.conventions import limits
+from dr_engine.conventions.errors import FormulaError, suggestion
 
 
 @dataclass(frozen=True)

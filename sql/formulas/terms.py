@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dr_engine.sql import limits
+from dr_engine.conventions import limits
 from dr_engine.sql.formulas.expressions import FUNCTIONS, Column, Constant, Expression, Parser, columns_in, is_constant
 
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import ibis
 from ibis import Table, Value
 
-from dr_engine.sql.errors import DataError
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.builtins import trim
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
-from dr_engine.sql.options import DataOptions
 from dr_engine.sql.sources.dates import with_seconds
 from dr_engine.sql.sources.numbers import PLAIN
 from dr_engine.sql.sources.source import Source

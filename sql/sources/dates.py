@@ -12,7 +12,7 @@ import ibis
 import pyarrow as pa
 from ibis import Table, Value
 
-from dr_engine.sql.errors import DataError
+from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.executor import Executor
 
 DAY = 86_400

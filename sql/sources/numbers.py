@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import ibis
 from ibis import Table, Value
 
-from dr_engine.sql.errors import DataError
+from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.sources.source import Source

@@ -11,13 +11,13 @@ import pandas as pd
 import pyarrow as pa
 from ibis import Table
 
-from dr_engine.sql.credentials import is_url, redacted
-from dr_engine.sql.errors import DataError, OptionError, listing
+from dr_engine.conventions.credentials import is_url, redacted
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError, OptionError, listing
 from dr_engine.sql.execution.connect import backend_of
 from dr_engine.sql.execution.duckdb import DuckDBExecutor, literal
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.table_names import name_parts, quote
-from dr_engine.sql.options import DataOptions
 from dr_engine.sql.sources import statistical_files
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.text_files import open_text

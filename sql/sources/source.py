@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from ibis import Table
 
-from dr_engine.sql.errors import DataError, listing, suggestion
+from dr_engine.conventions.errors import DataError, listing, suggestion
 
 
 @dataclass(frozen=True)

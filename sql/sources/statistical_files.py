@@ -11,9 +11,9 @@ import pandas as pd
 import pyarrow as pa
 from ibis import Table
 
-from dr_engine.sql.errors import DataError
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.duckdb import DuckDBExecutor, literal
-from dr_engine.sql.options import DataOptions
 from dr_engine.sql.sources.source import Source
 
 READERS = {

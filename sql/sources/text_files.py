@@ -10,9 +10,9 @@ from pathlib import Path
 
 from ibis import Table
 
-from dr_engine.sql.errors import DataError, listing
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError, listing
 from dr_engine.sql.execution.duckdb import DuckDBExecutor, literal
-from dr_engine.sql.options import DataOptions
 from dr_engine.sql.sources.source import Source, folded
 from dr_engine.sql.sources.text_layout import Layout, find_layout, is_gzip, open_bytes
 

@@ -14,9 +14,9 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, cast
 
-from dr_engine.sql.errors import DataError
-from dr_engine.sql.journal import Journal
-from dr_engine.sql.options import DataOptions
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError
+from dr_engine.conventions.journal import Journal
 from dr_engine.sql.sources.source import folded
 
 _MARKS = {

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import ibis
 from ibis import Table, Value
 
+from dr_engine.conventions.data_options import DataOptions
 from dr_engine.sql.execution.builtins import trim
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.options import DataOptions
 from dr_engine.sql.sources.numbers import PLAIN, cast_number, decimal_mark, may_have_commas, parsed
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Kind, Wanted

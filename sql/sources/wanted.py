@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from dr_engine.sql.errors import DataError, counted
+from dr_engine.conventions.errors import DataError, counted
 
 Kind = Literal["id", "number", "date", "label", "covariate"]
 

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from pathlib import Path
 
-from dr_engine.sql.errors import DataError, listing, suggestion
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError, listing, suggestion
+from dr_engine.conventions.option_fields import label
 from dr_engine.sql.execution.duckdb import DuckDBExecutor
-from dr_engine.sql.option_fields import label
-from dr_engine.sql.options import DataOptions
 from dr_engine.sql.sources.source import Source, folded
 from dr_engine.sql.sources.text_files import open_text, write_rows
 

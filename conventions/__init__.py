@@ -1,0 +1,1 @@
+"""What every layer agrees on: errors, limits, the journal, secrets, how options are declared, and when times tie."""

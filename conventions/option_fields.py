@@ -1,0 +1,169 @@
+"""Options declared once, as dataclass fields, for functions, commands and analysis files alike.
+
+Nothing heavy is imported here, so that `--help` stays quick.
+"""
+
+import math
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+from dr_engine.conventions.errors import OptionError, suggestion
+
+Reader = Callable[[Any], Any]
+
+
+def flag_name(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def option(default: Any, read: Reader, panel: str, metavar: str, about: str, *, repeat: bool = False) -> Any:
+    """Declare an option. `read` takes a Python value or command-line text, and raises ValueError."""
+    return field(
+        default=default, metadata={"read": read, "panel": panel, "metavar": metavar, "about": about, "repeat": repeat}
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """A frozen, checked set of options."""
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> Self:
+        declared = {each.name: each for each in fields(cls)}
+        values = {}
+        for name, value in given.items():
+            if name not in declared:
+                raise OptionError(f"Unknown option {name!r}.{suggestion(name, declared)}")
+            if value is not None:
+                try:
+                    values[name] = declared[name].metadata["read"](value)
+                except ValueError as fault:
+                    raise OptionError(f"{flag_name(name)} {fault}.") from None
+        options = cls(**values)
+        options.check()
+        return options
+
+    def check(self) -> None:
+        """Refuse combinations of options that make no sense."""
+
+    def require(self, *names: str) -> None:
+        for each in fields(self):
+            if each.name in names and getattr(self, each.name) in (None, ()):
+                raise OptionError(f"{flag_name(each.name)} is required. {each.metadata['about']}")
+
+    def is_set(self, name: str) -> bool:
+        value, default = getattr(self, name), type(self).__dataclass_fields__[name].default
+        return value is not None if default is None else bool(value != default)
+
+    def only_with(self, needed: str, *names: str) -> None:
+        for name in names:
+            if self.is_set(name) and not self.is_set(needed):
+                raise OptionError(f"{flag_name(name)} has no meaning without {flag_name(needed)}.")
+
+    def not_with(self, other: str, *names: str) -> None:
+        for name in names:
+            if self.is_set(name) and self.is_set(other):
+                raise OptionError(f"{flag_name(name)} cannot be combined with {flag_name(other)}; drop one.")
+
+
+def anything(value: Any) -> Any:
+    return value
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise ValueError(f"needs text, not {value!r}")
+    return value
+
+
+def path(value: Any) -> str:
+    return os.path.expanduser(text(os.fspath(value) if isinstance(value, os.PathLike) else value))
+
+
+def flag(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"needs true or false, not {value!r}")
+    return value
+
+
+def label(value: Any) -> str:
+    """The text by which a data value is known: 1, 1.0 and True are all "1"."""
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, bool | float) and math.isfinite(value) and value == int(value):
+        return str(int(value))
+    return str(value)
+
+
+def number(low: float = -math.inf, high: float = math.inf, *, low_allowed: bool = True) -> Reader:
+    """A finite number from `low` up to, but not including, `high`."""
+
+    def read(value: Any) -> float:
+        try:
+            result = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError):
+            result = math.nan
+        if not (math.isfinite(result) and low <= result < high and (low_allowed or result > low)):
+            start = f" {'of at least' if low_allowed else 'above'} {low:g}" if low > -math.inf else ""
+            end = f" and below {high:g}" if high < math.inf else ""
+            raise ValueError(f"needs a number{start}{end}, not {value!r}")
+        return result
+
+    return read
+
+
+def whole(low: int, high: int) -> Reader:
+    def read(value: Any) -> int:
+        digits = "" if isinstance(value, bool) else label(value).strip()
+        if not (re.fullmatch(r"-?[0-9]{1,20}", digits) and low <= int(digits) <= high):
+            raise ValueError(f"needs a whole number from {low:,} to {high:,}, not {value!r}")
+        return int(digits)
+
+    return read
+
+
+def choice(*allowed: str) -> Reader:
+    def read(value: Any) -> str:
+        if value not in allowed:
+            raise ValueError(f"is one of {', '.join(allowed)}, not {value!r}")
+        return str(value)
+
+    return read
+
+
+def several(read_one: Reader, *, split: bool = True, ordered: bool = False) -> Reader:
+    """A list, one value, or text separated by commas."""
+
+    def read(value: Any) -> tuple[Any, ...]:
+        if isinstance(value, str):
+            items: Iterable[Any] = _split_commas(value) if split else [value]
+        elif isinstance(value, Mapping):
+            raise ValueError("needs a list, not a mapping")
+        else:
+            items = value if isinstance(value, Iterable) else [value]
+        distinct = dict.fromkeys(read_one(item) for item in items)
+        return tuple(sorted(distinct) if ordered else distinct)
+
+    return read
+
+
+def _split_commas(value: str) -> list[str]:
+    """Split at commas that are outside brackets and backticks, so that rcs(age, 4) stays whole."""
+    parts, depth, quoted = [""], 0, False
+    for character in value:
+        quoted ^= character == "`"
+        if not quoted:
+            depth += (character in "([") - (character in ")]")
+        if character == "," and depth <= 0 and not quoted:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts]
+
+
+def memory_size(value: Any) -> str:
+    if not re.fullmatch(r"\d+(\.\d+)? ?[KMGT]i?B", text(value), re.IGNORECASE | re.ASCII):
+        raise ValueError(f"needs a size such as 500MB or 2GB, not {value!r}")
+    return str(value)

@@ -1,0 +1,81 @@
+"""`ate`, from options to findings."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.analyses.ate import description, diagnostics, support
+from dr_engine.analyses.ate.fitting import Fitted, fit_models
+from dr_engine.analyses.ate.formulas import Formulas, read_formulas
+from dr_engine.analyses.ate.models import WEIGHTING, Models, specify_models, treatment_of
+from dr_engine.analyses.ate.options import AteOptions
+from dr_engine.analyses.ate.reporting import coefficient_table, report_risks
+from dr_engine.analyses.ate.risks import Risks, estimate_risks, replicate_risks
+from dr_engine.analyses.ate.weights_table import weights_table
+from dr_engine.inference.failures import MethodFailure, with_working_methods
+from dr_engine.results.findings import Findings
+from dr_engine.results.reporter import Reporter, reference_position
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.cohort.needs import Needs, Shape
+from dr_engine.sql.cohort.reading import read_cohort
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.design import Designer
+from dr_engine.sql.sources.opening import Sources
+
+
+def ate(executor: Executor, sources: Sources, options: AteOptions) -> Findings:
+    """Fit a Cox model to each cause and to censoring, and the propensity. Average each method's terms with the
+    treatment set to each level. Take the covariance from the influence values or the bootstrap, check and report.
+    """
+    journal, formulas = executor.journal, read_formulas(options, sources.has_column)
+    cohort = _read(executor, sources, options, formulas)
+    designer = Designer(executor, cohort)
+    treatment = treatment_of(designer, cohort, options.treatment or "", formulas)
+    designer.check_domains(formulas.all, cohort.spells)
+    reference = reference_position(options.reference, treatment.names, treatment.codes)
+
+    def fit_and_estimate(methods: tuple[str, ...]) -> tuple[Models, Fitted, Risks]:
+        models = specify_models(executor, designer, cohort, treatment, formulas, methods, efron=options.ties == "efron")
+        fitted = fit_models(executor, designer, cohort, treatment, models, options.at)
+        risks = estimate_risks(cohort, models, fitted, options.at)
+        if methods != options.method and np.isnan(risks.values).all():
+            raise MethodFailure("No other method reaches that far either.", methods)
+        return models, fitted, risks
+
+    models, fitted, risks = with_working_methods(journal, options.method, fit_and_estimate)
+    replicates = replicate_risks(executor, cohort, models, fitted, options) if options.bootstrap else None
+    if replicates is None:
+        covariance = fitted.sample.blocks.reduce("Influence values", risks.influence.covariance)
+    else:
+        covariance = pd.DataFrame(replicates.reshape(len(replicates), -1)).cov().to_numpy()
+
+    findings = description.describe(options, cohort, treatment.names, models, fitted, risks.checks.sizes)
+    reporter = Reporter(findings.rows, options.level, treatment.names, reference)
+    eventless = support.eventless(executor, cohort, models, fitted.nuisance.ends)
+    report_risks(reporter, options, risks.values, covariance, replicates, eventless)
+
+    diagnostics.warn_of_risks(journal, treatment.names, models.methods, risks.values, risks.last)
+    diagnostics.warn_of_idle_models(journal, options, models, fitted)
+    diagnostics.warn_of_lapses(risks.checks, journal)
+    if WEIGHTING & set(models.methods):
+        terms = [column.name for column in models.propensity.columns]
+        findings.diagnostics["overlap"] = diagnostics.overlap(risks.checks, treatment.names, journal)
+        findings.diagnostics["balance"] = diagnostics.balance(risks.checks, terms, treatment.names, reference, journal)
+        findings.weights = partial(weights_table, treatment, fitted, risks, options.at)
+    findings.diagnostics["coefficients"] = coefficient_table(journal, treatment.names, models, fitted)
+    findings.figures = description.figures(options, treatment.names, models, risks, findings)
+    reporter.warn(journal, findings.diagnostics)
+    return findings
+
+
+def _read(executor: Executor, sources: Sources, options: AteOptions, formulas: Formulas) -> Cohort:
+    """The treatment is a factor, whatever it looks like."""
+    assert options.treatment
+    columns = [name for formula in formulas.all for name in formula.columns]
+    labels = [options.treatment, *(name for formula in formulas.all for name in formula.categorical_columns)]
+    cohort = read_cohort(executor, sources, options, Needs("ate", Shape.BASELINE, columns, labels))
+    key = cohort.variables[options.treatment].key
+    variables = {name: replace(v, is_factor=True) if v.key == key else v for name, v in cohort.variables.items()}
+    return replace(cohort, variables=variables)

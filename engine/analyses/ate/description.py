@@ -1,0 +1,95 @@
+"""A run of `ate` in words and as plots."""
+
+import numpy as np
+
+from dr_engine.analyses.ate.diagnostics import BINS
+from dr_engine.analyses.ate.estimators import METHODS
+from dr_engine.analyses.ate.fitting import Fitted
+from dr_engine.analyses.ate.models import WEIGHTING, Models
+from dr_engine.analyses.ate.options import AteOptions
+from dr_engine.analyses.ate.risks import Risks
+from dr_engine.conventions.errors import listing
+from dr_engine.results import citations
+from dr_engine.results.figures import Curves, Figure, Forest, Line, thinned
+from dr_engine.results.findings import Findings
+from dr_engine.results.reporter import interval_fact
+from dr_engine.sql.cohort.cohort import Cohort
+
+_ESTIMATORS = {
+    "gformula": "the g-formula (gformula)",
+    "iptw": "inverse probability of treatment and censoring weighting (iptw)",
+    "aiptw": "doubly robust augmented weighting (aiptw)",
+}
+
+
+def describe(
+    options: AteOptions, cohort: Cohort, names: list[str], models: Models, fitted: Fitted, sizes: np.ndarray
+) -> Findings:
+    event = cohort.labels_of("event") or listing(options.cause or "1")
+    question = (
+        f"What would the risk of status {event} be by time {listing(f'{time:g}' for time in options.at)}, had "
+        f"everyone received each level of {options.treatment}?"
+    )
+    findings = Findings(question, cohort.flow, cohort.endings, citations=[citations.OZENNE, citations.COX])
+    findings.facts.append(
+        ("Treatment", listing(f"{name} ({size:,.0f})" for name, size in zip(names, sizes, strict=True)))
+    )
+    findings.methods.append(
+        f"Risks under each level of {options.treatment} were estimated by "
+        f"{', '.join(_ESTIMATORS[method] for method in models.methods)} (Ozenne et al. 2020)."
+    )
+    for model, fit in zip(models.hazards, fitted.fits, strict=True):
+        if model and fit:
+            findings.facts.append((f"Model: {model.name}", f"Cox, {model.formula}"))
+            findings.methods.append(f"The {model.name} hazard was a Cox (1972) model of {model.formula}.")
+    findings.methods.append(f"Coefficients used {options.ties.title()}'s rule for ties.")
+    if WEIGHTING & set(models.methods):
+        kind = "logistic" if len(names) == 2 else "multinomial logistic"
+        findings.facts.append(("Model: treatment", f"{kind}, {models.treatment}"))
+        findings.methods.append(f"The propensity was a {kind} model of {models.treatment}.")
+    if options.bands:
+        findings.methods.append("Simultaneous bands used the largest standardised deviation over the horizons.")
+    findings.facts.append(
+        interval_fact(
+            options.level, options.bootstrap, options.seed, "from influence functions through every model fit"
+        )
+    )
+    return findings
+
+
+def figures(
+    options: AteOptions, names: list[str], models: Models, risks: Risks, findings: Findings
+) -> dict[str, Figure]:
+    table = findings.rows.frame()
+    methods = [method for method in reversed(METHODS) if method in models.methods]
+    kept = thinned(risks.curves.shape[2])
+    times = np.append(np.append(0, models.times)[kept], options.at[-1])
+    lines = []
+    for g, name in enumerate(names):
+        top = table[(table.method == methods[0]) & (table.quantity == "risk") & (table.group == name)]
+        for method in methods:
+            risk = np.where(
+                times <= risks.last[METHODS.index(method), g],
+                risks.curves[METHODS.index(method), g, [*kept, -1]],
+                np.nan,
+            )
+            bars = (top.time.to_numpy(), top.lower.to_numpy(), top.upper.to_numpy()) if method == methods[0] else None
+            lines.append(Line(name, times, risk, variant=method, bars=bars))
+    title = f"Risk under each level of {options.treatment}, with {100 * options.level:g}% intervals for {methods[0]}"
+    found: dict[str, Figure] = {"risk": Curves(title, options.time_label, "Risk", lines)}
+
+    balance = findings.diagnostics.get("balance")
+    if balance is not None and len(balance):
+        rows = list(balance.term if len(names) == 2 else balance.term + ", " + balance.group)
+        empty = np.full(len(rows), np.nan)
+        series = {f"{when} weighting": (balance[when].to_numpy(), empty, empty) for when in ("after", "before")}
+        found["balance"] = Forest("Covariate balance", "Standardised difference", rows, series, 0.0)
+        shares = risks.checks.histogram / risks.checks.histogram.sum(1, keepdims=True)
+        lines = [
+            Line(name, np.linspace(0, 1, BINS + 1), np.append(each, each[-1]))
+            for name, each in zip(names, shares, strict=True)
+        ]
+        found["overlap"] = Curves(
+            "Overlap, by treatment received", f"Propensity for {names[-1]}", "Share of subjects", lines
+        )
+    return found

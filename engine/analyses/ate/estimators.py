@@ -1,0 +1,183 @@
+"""The three estimators on a block of subjects, with their derivatives in every fitted quantity.
+
+gformula = mean of F(tau | a, W)
+iptw     = mean of w y
+aiptw    = mean of w (y + aug) + (1 - w) F(tau | a, W)
+
+w   = 1{A = a} / e(a | W)
+y   = 1{the cause by tau} / G(T-)
+aug = sum over censoring times u < tau of (F(tau) - F(u)) / (S(u) G(u)) x (dN(u) - lam(u))
+
+So every estimator is a sum of F, y and aug, each times a share: 1, w or 1 - w. `terms/` computes those three.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dr_engine.analyses.ate.models import MODELLING, WEIGHTING
+from dr_engine.analyses.ate.nuisance import Cell, Nuisance, cells_of
+from dr_engine.analyses.ate.terms.by_subject import Detail, Followed, Outcomes, Term, risks
+from dr_engine.models.design_matrix import is_among
+from dr_engine.sql.execution.blocks import Columns
+
+METHODS = ("gformula", "iptw", "aiptw")
+GFORMULA, IPTW, AIPTW = range(3)
+
+
+@dataclass(frozen=True)
+class Gradients:
+    """The derivatives of the estimators' sums, each as (methods, levels, horizons, the quantities).
+
+    The two tuples have an entry for each Cox model.
+    """
+
+    by_coefficient: tuple[np.ndarray, ...]  # with the jumps held fixed
+    by_jump: tuple[np.ndarray, ...]  # at the model's early slots
+    by_propensity: np.ndarray
+
+
+@dataclass(frozen=True)
+class BlockEstimates:
+    """One block under one replicate. The arrays start at 0 and are added to; those beyond the `Detail` are empty."""
+
+    curves: np.ndarray  # (methods, levels, ticks): what each tick adds to the sum over subjects
+    values: np.ndarray  # (methods, levels, horizons, subjects): each subject's term
+    gradients: Gradients
+    chance: np.ndarray  # (levels, subjects): e(a | W)
+    received: np.ndarray  # (levels, subjects): 1{A = a}
+    inverse_censoring: np.ndarray  # (subjects,): 1/G just before the exit, or the last horizon
+    lapses: np.ndarray  # the predictions with a hazard jump above 1, and those with a risk outside [0, 1]
+
+
+@dataclass(frozen=True)
+class _Level:
+    """The block with everyone's treatment set to the level at `position`. Arrays end in the subjects' axis."""
+
+    position: int
+    replicate: int
+    detail: Detail
+    copies: np.ndarray
+    w: np.ndarray
+    designs: list[np.ndarray]  # for each Cox model, (columns, subjects)
+    scores: np.ndarray  # (models, subjects)
+    strata: np.ndarray  # (models, subjects)
+    in_w: np.ndarray  # (methods, horizons, subjects): the part of each term that is a multiple of w; added to
+
+
+def block_estimates(
+    nuisance: Nuisance, rows: Columns, replicate: int, copies: np.ndarray, detail: Detail
+) -> BlockEstimates:
+    """`copies` (subjects,) are the replicate's case weights."""
+    design = nuisance.propensity.design(rows)
+    chance = nuisance.propensity.probabilities(design, np.array([replicate]))[0]
+    block = _zeros(nuisance, chance, nuisance.propensity.received(rows), detail)
+    for position in range(len(chance)):
+        level = _set_treatment(nuisance, rows, block, position, replicate, copies, detail)
+        if MODELLING & set(nuisance.methods):
+            _add_modelled_risks(block, nuisance, level)
+        if WEIGHTING & set(nuisance.methods):
+            _add_weighted_outcomes(block, nuisance, level, rows)
+        if detail == Detail.GRADIENTS:
+            # The derivative of log w in the log-odds of level j is -(1{j = a} - e(j | W)).
+            errors = ((np.arange(len(chance)) == position)[:, None] - chance)[1:] * copies
+            slopes = [-(level.in_w * error) @ design.T for error in errors]
+            block.gradients.by_propensity[:, position] = np.concatenate(slopes, -1)
+    return block
+
+
+def _zeros(nuisance: Nuisance, chance: np.ndarray, received: np.ndarray, detail: Detail) -> BlockEstimates:
+    levels, subjects = chance.shape
+    shape = (len(METHODS), levels, len(nuisance.ends))
+    hazards = [hazard if detail == Detail.GRADIENTS else None for hazard in nuisance.hazards]
+    gradients = Gradients(
+        tuple(np.zeros((*shape, len(hazard.point.model.columns) if hazard else 0)) for hazard in hazards),
+        tuple(np.zeros((*shape, len(hazard.early_slots) if hazard else 0)) for hazard in hazards),
+        np.zeros((*shape, nuisance.propensity.coefficients.shape[1])),
+    )
+    curves, values = np.zeros((*shape[:2], nuisance.ends.max() + 1)), np.zeros((*shape, subjects if detail else 0))
+    return BlockEstimates(curves, values, gradients, chance, received, np.ones(subjects), np.zeros(2))
+
+
+def _set_treatment(
+    nuisance: Nuisance,
+    rows: Columns,
+    block: BlockEstimates,
+    position: int,
+    replicate: int,
+    copies: np.ndarray,
+    detail: Detail,
+) -> _Level:
+    rows = rows | {nuisance.propensity.key: np.full(len(copies), nuisance.propensity.levels[position])}
+    designs = [hazard.point.design(rows) if hazard else np.empty((0, len(copies))) for hazard in nuisance.hazards]
+    scores, strata = np.ones((len(designs), len(copies))), np.zeros((len(designs), len(copies)), np.int64)
+    for model, hazard in enumerate(nuisance.hazards):
+        if hazard:
+            scores[model] = hazard.point.scores(designs[model], rows, np.array([replicate]))[0]
+            if hazard.point.model.stratum:
+                strata[model] = hazard.strata_under[position, rows[hazard.point.model.stratum]]
+    w = np.where(block.received[position], 1 / block.chance[position], 0.0)
+    return _Level(
+        position, replicate, detail, copies, w, designs, scores, strata, np.zeros_like(block.values[:, position])
+    )
+
+
+def _add_modelled_risks(block: BlockEstimates, nuisance: Nuisance, level: _Level) -> None:
+    """F(tau | a, W), with the share 1 in gformula and 1 - w in aiptw. Censoring, the last model, plays no part."""
+    for cell in cells_of(nuisance, level.replicate, level.strata[:-1], np.flatnonzero(level.copies)):
+        w, scores = level.w[cell.members], level.scores[:-1, cell.members]
+        shares = np.array([np.ones(len(w)), 1 - w])
+        risk = risks(cell.jumps, scores, shares * level.copies[cell.members], cell.ends, level.detail)
+        _add(block, GFORMULA, level, cell, risk, shares[0], row=0)
+        _add(block, AIPTW, level, cell, risk, shares[1], row=1)
+        if level.detail:
+            level.in_w[AIPTW][:, cell.members] -= w * risk.values
+            outside = ((risk.values < -1e-9) | (risk.values > 1 + 1e-9)).any(0).sum()
+            block.lapses[:] += _large_jumps(cell.jumps, scores), outside
+
+
+def _add_weighted_outcomes(block: BlockEstimates, nuisance: Nuisance, level: _Level, rows: Columns) -> None:
+    """w y in iptw, and w (y + aug) in aiptw, for those who received the level."""
+    tick, weight = rows["exit_tick"], level.copies * level.w
+    last_censoring = nuisance.censoring.last_tick if nuisance.censoring else 0
+    censored = is_among(rows["ending"], nuisance.censored_codes) & (tick <= last_censoring)
+    failed = is_among(rows["ending"], nuisance.event_codes) & (tick <= nuisance.ends.max())
+    event_ticks = tick * failed if nuisance.causes[0] is None else None  # no event model's jumps mark them
+    for cell in cells_of(nuisance, level.replicate, level.strata, np.flatnonzero(weight), event_ticks):
+        own = cell.members
+        stays = np.searchsorted(cell.ticks[1:], tick[own])
+        outcomes = Outcomes(
+            cell.jumps,
+            Followed(level.scores[:, own], stays, censored[own], failed[own], weight[own]),
+            cell.ends,
+            level.detail,
+        )
+        block.inverse_censoring[own] = outcomes.inverse
+        for method, term in ((IPTW, outcomes.y), (AIPTW, outcomes.y), (AIPTW, outcomes.augmentation)):
+            _add(block, method, level, cell, term, level.w[own], row=0)
+            if level.detail:
+                level.in_w[method][:, own] += level.w[own] * term.values
+
+
+def _add(
+    block: BlockEstimates, method: int, level: _Level, cell: Cell, term: Term, share: np.ndarray, row: int
+) -> None:
+    """Add `share` (members,) x term to a method. `row` picks the term's totals that were so weighted."""
+    where = (method, level.position)
+    block.curves[where][cell.ticks] += term.increments[row]
+    if level.detail:
+        block.values[where][:, cell.members] += share * term.values
+    if level.detail == Detail.GRADIENTS:
+        for model, (early, local) in enumerate(zip(cell.early, cell.local, strict=True)):
+            by_log_score = term.by_score[:, model] * (share * level.copies[cell.members])
+            block.gradients.by_coefficient[model][where] += by_log_score @ level.designs[model][:, cell.members].T
+            block.gradients.by_jump[model][where][:, early] += term.by_jump[:, row, model, local]
+
+
+def _large_jumps(jumps: np.ndarray, scores: np.ndarray) -> int:
+    """How many subjects have, at some time, a hazard of any event above 1."""
+    suspects = scores[:, jumps.max(0) @ scores > 1]
+    steep = jumps[jumps @ suspects.max(1, initial=0) > 1]
+    return int(
+        sum(((steep @ part).max(0, initial=0) > 1 + 1e-9).sum() for part in np.array_split(suspects, 64, axis=1))
+    )

@@ -1,0 +1,34 @@
+"""The model formulas of `ate`, parsed before any data is read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dr_engine.analyses.ate.options import AteOptions
+from dr_engine.sql.formulas.by_status import ByStatus, parse_by_status
+from dr_engine.sql.formulas.expressions import Column
+from dr_engine.sql.formulas.terms import Factor, Formula, formula_of, parse_formula
+
+
+@dataclass(frozen=True)
+class Formulas:
+    event: Formula
+    competing: ByStatus
+    censoring: Formula
+    treatment: Formula
+
+    @property
+    def all(self) -> list[Formula]:
+        return [self.event, self.competing.default, self.censoring, self.treatment, *(f for _, f in self.competing.own)]
+
+
+def read_formulas(options: AteOptions, is_column: Callable[[str], bool]) -> Formulas:
+    assert options.treatment
+    covariates = formula_of(options.covariates, is_column)
+    default = Formula(((Factor(options.treatment, Column(options.treatment)),),)) + covariates
+    event = parse_formula(options.event_model, strata=True) if options.event_model else default
+    censoring = parse_formula(options.censoring_model, strata=True) if options.censoring_model else default
+    competing = parse_by_status("--competing-model", options.competing_model, event, strata=True)
+    treatment = parse_formula(options.treatment_model, strata=True) if options.treatment_model else covariates
+    if treatment.strata:  # in a logistic model, strata are an intercept for each combination
+        treatment = Formula((treatment.strata, *treatment.terms))
+    return Formulas(event, competing, censoring, treatment)

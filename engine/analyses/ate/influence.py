@@ -1,0 +1,103 @@
+"""Standard errors: the root sum of squared influences, each the estimate's derivative in one subject's case weight.
+
+With theta an estimate, and T the sum of the n subjects' terms, subject i's influence is 1/n times
+
+    term_i - theta                                          its own term
+    + dT/dgamma I^-1 U_i                                    through the propensity's coefficients gamma
+    + for each Cox model:
+        (dT/db - sum over u of dT/dh(u) h(u) xbar(u)) I^-1 U_i      through its coefficients b
+        + sum over u of dT/dh(u) (dN_i(u) - Y_i(u) r_i h(u)) / S0(u)    through its baseline jumps h(u) = D(u)/S0(u)
+
+U_i is the subject's score in that model and I its information. r_i = exp(x'b); Y_i(u) and dN_i(u) mark being at risk
+and failing at u; S0(u) and xbar(u) are the risk set's sum of r and its r-weighted mean of x.
+
+A first pass sums the derivatives of T over subjects (`Gradients`). What is left for a subject is its own scores, and
+running sums read at its exit, so no subjects x subjects array ever exists. An "output" is one (method, level, horizon).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dr_engine.analyses.ate.estimators import BlockEstimates, Gradients, block_estimates
+from dr_engine.analyses.ate.fitting import Fitted
+from dr_engine.analyses.ate.nuisance import Hazard, Nuisance
+from dr_engine.analyses.ate.terms.by_subject import Detail
+from dr_engine.models.cox.event_times import padded
+from dr_engine.models.design_matrix import is_among
+from dr_engine.sql.execution.blocks import Block, Columns
+
+
+@dataclass(frozen=True)
+class ThroughCox:
+    """One Cox model's two lines above. The last column of `by_event` and `by_exposure` is 0, for the position -1."""
+
+    hazard: Hazard
+    by_score: np.ndarray  # (outputs, columns): what multiplies U_i
+    by_event: np.ndarray  # (outputs, early slots + 1): dT/dh(u) / S0(u)
+    by_exposure: np.ndarray  # (outputs, early slots + 1): the running sum of that x h(u), within each stratum
+    position: np.ndarray  # (slots + 1,): each slot's place among the early ones, or -1
+
+    def of_rows(self, rows: Columns) -> np.ndarray:
+        """(outputs, subjects)."""
+        point, last_tick, estimate = self.hazard.point, self.hazard.last_tick, np.zeros(1, int)
+        event = is_among(rows["ending"], point.model.events) & (rows["exit_tick"] <= last_tick)
+        last_at_risk = self.position[point.slots(rows, estimate, until=last_tick)[0][0]]
+        risk_score = point.scores(point.design(rows), rows, estimate)
+        through_jumps = event * self.by_event.take(last_at_risk, 1) - risk_score * self.by_exposure.take(
+            last_at_risk, 1
+        )
+        return through_jumps + self.by_score @ point.residuals(rows)
+
+
+def through_cox(hazard: Hazard, covariance: np.ndarray, by_coefficient: np.ndarray, by_jump: np.ndarray) -> ThroughCox:
+    """From I^-1 (columns, columns), dT/db (outputs, columns) and dT/dh (outputs, early slots)."""
+    times, early = hazard.point.times, hazard.early_slots
+    by_event = by_jump / times.at_risk[0, early]
+    by_exposure = by_event * times.jump[early]
+    # A jump is events over summed scores, so it also moves with the coefficients.
+    by_score = (by_coefficient - by_exposure @ times.at_risk[1:, early].T) @ covariance
+    position = np.full(len(times.tick) + 1, -1)
+    position[early] = np.arange(len(early))
+    return ThroughCox(hazard, by_score, padded(by_event), times.running(by_exposure, early), position)
+
+
+@dataclass(frozen=True)
+class Influence:
+    nuisance: Nuisance
+    subjects: int
+    estimates: np.ndarray  # (outputs,)
+    through_hazards: list[ThroughCox]
+    through_propensity: np.ndarray  # (outputs, coefficients): dT/dgamma I^-1
+
+    def of_block(self, block: Block) -> tuple[np.ndarray, BlockEstimates]:
+        """The influence values (outputs, subjects), and the terms that they start from."""
+        rows = block.tables["rows"]
+        own = block_estimates(self.nuisance, rows, 0, np.ones(block.size), Detail.VALUES)
+        values = own.values.reshape(-1, block.size) - self.estimates[:, None]
+        values += self.through_propensity @ self.nuisance.propensity.scores(rows)
+        for through in self.through_hazards:
+            values += through.of_rows(rows)
+        return values / self.subjects, own
+
+    def covariance(self, block: Block) -> np.ndarray:
+        """A block's share of the estimates' covariance, (outputs, outputs)."""
+        values = self.of_block(block)[0]
+        return values @ values.T
+
+
+def influence_of(fitted: Fitted, gradients: Gradients, estimates: np.ndarray, subjects: int) -> Influence:
+    """`estimates` is (methods, levels, horizons)."""
+
+    def by_output(gradient: np.ndarray) -> np.ndarray:
+        return gradient.reshape(estimates.size, gradient.shape[-1])
+
+    through_hazards = [
+        through_cox(
+            hazard, fit.solver.covariance[0], by_output(gradients.by_coefficient[m]), by_output(gradients.by_jump[m])
+        )
+        for m, (hazard, fit) in enumerate(zip(fitted.nuisance.hazards, fitted.fits, strict=True))
+        if hazard and fit
+    ]
+    through_propensity = by_output(gradients.by_propensity) @ fitted.propensity_solver.covariance[0]
+    return Influence(fitted.nuisance, subjects, estimates.ravel(), through_hazards, through_propensity)

@@ -1,0 +1,138 @@
+"""The models of `ate`: a Cox model for each cause and for censoring, and the propensity, on one stored table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from ibis import Table
+
+from dr_engine.analyses.ate.formulas import Formulas
+from dr_engine.conventions.errors import DataError, FormulaError
+from dr_engine.inference.failures import MethodFailure
+from dr_engine.models.cox.fitting import CoxModel, specify
+from dr_engine.models.propensity import Propensity
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.cohort.levels import value_names
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.design import Designer
+from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.formulas.expressions import Column, columns_in
+from dr_engine.sql.formulas.terms import Formula
+from dr_engine.sql.risk_sets.cox_sums import with_ticks
+
+MODELLING, WEIGHTING = {"gformula", "aiptw"}, {"iptw", "aiptw"}  # the methods that need each side
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """Its column in the cohort, and its levels as numbers, as names, and as the codes behind any value labels."""
+
+    key: str
+    levels: np.ndarray
+    names: list[str]
+    codes: list[str]
+
+
+def treatment_of(designer: Designer, cohort: Cohort, column: str, formulas: Formulas) -> Treatment:
+    variable = cohort.variables[column]
+    levels = designer.levels(Column(variable.key), variable.name)
+    names = value_names(levels, variable.levels or {})
+    if len(levels) < 2:
+        raise DataError(f"Column {variable.name!r} has the one value {names[0]}. A treatment needs two or more.")
+    if _uses(designer, formulas.treatment, variable.key):
+        raise FormulaError(f"The treatment {variable.name!r} cannot predict itself. Take it out of the covariates.")
+    return Treatment(variable.key, np.array(levels), names, value_names(levels, {}))
+
+
+def _uses(designer: Designer, formula: Formula, key: str) -> bool:
+    return Column(key) in columns_in(*(designer.bind(factor.expression) for factor in formula.factors))
+
+
+@dataclass(frozen=True)
+class Models:
+    """`causes` has that of interest first. A model that none of `methods` needs is None, or for the treatment empty.
+
+    `rows` has a row per subject, with its exit as a tick; `times` has the time of every tick from 1.
+    """
+
+    methods: Sequence[str]
+    rows: Table
+    times: np.ndarray
+    causes: list[CoxModel | None]
+    censoring: CoxModel | None
+    treatment: Formula
+    propensity: Propensity
+
+    @property
+    def hazards(self) -> list[CoxModel | None]:
+        return [*self.causes, self.censoring]
+
+
+def specify_models(
+    executor: Executor,
+    designer: Designer,
+    cohort: Cohort,
+    treatment: Treatment,
+    formulas: Formulas,
+    methods: Sequence[str],
+    *,
+    efron: bool,
+) -> Models:
+    one = SQL.constant(1.0)
+    rows, times = with_ticks(executor, cohort.spells.mutate(weight=one, frequency=one), ["exit"])
+    rows = rows.drop("entry", "exit", "group")
+    causes: list[CoxModel | None] = []
+    if MODELLING & set(methods):
+        for name, formula, endings in _causes(cohort, formulas):
+            rows, model = specify(executor, designer, rows, name, formula, events=endings, efron=efron)
+            causes.append(model)
+        if not _uses(designer, formulas.event, treatment.key):
+            executor.journal.warn(
+                "The event model leaves out the treatment, so gformula assumes that it has no direct effect."
+            )
+
+    censoring, censored = None, cohort.endings_with("censored")
+    if WEIGHTING & set(methods) and censored:
+        events = (*cohort.endings_with("event"), *cohort.endings_with("competing"))
+        rows, censoring = specify(
+            executor, designer, rows, "censoring", formulas.censoring, events=censored, efron=efron, leave_first=events
+        )
+    formula = formulas.treatment if WEIGHTING & set(methods) else Formula()
+    design = designer.columns(formula)
+    propensity = Propensity(
+        design, *designer.centres_and_extents(design, rows), treatment.key, treatment.levels, np.empty((1, 0))
+    )
+    rows = executor.store("Rows of the models", rows.order_by("subject"))
+    return Models(methods, rows, times, causes or [None], censoring, formula, propensity)
+
+
+def _causes(cohort: Cohort, formulas: Formulas) -> list[tuple[str, Formula, list[int]]]:
+    """Each cause's name, formula and endings. Every competing code has a fit of its own."""
+    own = {
+        ending: formula for endings, formula in formulas.competing.assigned(cohort, "competing") for ending in endings
+    }
+    competing = [(f"competing {cohort.endings[ending].code}", own[ending], [ending]) for ending in sorted(own)]
+    return [("event", formulas.event, cohort.endings_with("event")), *competing]
+
+
+def strata_under(designer: Designer, treatment: Treatment, model: CoxModel, *, needed: bool) -> np.ndarray:
+    """Each stratum's counterpart with the treatment set to each level, as (levels, strata); -1 if there is none."""
+    factors = [designer.bind(factor.expression) for factor in model.formula.strata]
+    if any(Column(treatment.key) in columns_in(factor) and factor != Column(treatment.key) for factor in factors):
+        raise FormulaError("strata() can take the treatment itself, but not an expression of it.")
+    is_treatment = np.array([factor == Column(treatment.key) for factor in factors], bool)
+    numbers = {tuple(values): stratum for stratum, values in enumerate(model.strata)}
+    counterparts = np.array(
+        [
+            [numbers.get(tuple(np.where(is_treatment, level, values)), -1) for values in model.strata]
+            for level in treatment.levels
+        ]
+    )
+    if needed and (counterparts < 0).any():
+        raise MethodFailure(
+            f"A stratum of the {model.name} model has nobody with treatment "
+            f"{treatment.names[(counterparts < 0).any(1).argmax()]}, so that risk cannot be estimated. Use coarser "
+            "strata.",
+            MODELLING,
+        )
+    return counterparts

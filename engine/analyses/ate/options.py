@@ -1,0 +1,37 @@
+"""The options of `ate`."""
+
+from dataclasses import dataclass
+
+from dr_engine.conventions.errors import OptionError
+from dr_engine.conventions.option_fields import flag, label, option, several, text
+from dr_engine.options import MODELS, QUESTION, TIES, TIMES, UNCERTAINTY, WeightedOptions, methods_option
+
+
+@dataclass(frozen=True, kw_only=True)
+class AteOptions(WeightedOptions):
+    treatment: str | None = option(None, text, QUESTION, "COLUMN", "Treatment, with two or more levels.")
+    reference: str | None = option(None, label, QUESTION, "VALUE", "Level to compare with. Default: the first.")
+    at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Horizons of the risks.")
+    method: tuple[str, ...] = methods_option(
+        "gformula", "iptw", "aiptw", default=("gformula", "iptw", "aiptw"), about="all"
+    )
+    covariates: tuple[str, ...] = option((), several(text), MODELS, "COLUMNS", "Terms of every model not given.")
+    event_model: str | None = option(None, text, MODELS, "FORMULA", "Cox model of the event.")
+    competing_model: tuple[str, ...] = option(
+        (),
+        several(text, split=False),
+        MODELS,
+        "FORMULA",
+        "Cox model of each competing cause, or 'CODE ~ terms' for one. Default: the event model. Repeatable.",
+        repeat=True,
+    )
+    censoring_model: str | None = option(None, text, MODELS, "FORMULA", "Cox model of censoring.")
+    treatment_model: str | None = option(None, text, MODELS, "FORMULA", "Logistic model of the treatment.")
+    ties: str = option("efron", TIES, MODELS, "efron|breslow", "Tie rule for the Cox coefficients.")
+    bands: bool = option(False, flag, UNCERTAINTY, "", "Add bands that hold at all horizons at once.")
+
+    def check(self) -> None:
+        super().check()
+        self.require("treatment", "at")
+        if self.method == ("gformula",) and (self.weights_table or self.weights_output):
+            raise OptionError("gformula has no weights to write. Add iptw or aiptw to --method.")

@@ -1,0 +1,86 @@
+"""From the risks and their covariance to the rows of the result."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.analyses.ate.estimators import METHODS
+from dr_engine.analyses.ate.fitting import Fitted
+from dr_engine.analyses.ate.models import WEIGHTING, Models
+from dr_engine.analyses.ate.options import AteOptions
+from dr_engine.conventions.journal import Journal
+from dr_engine.inference.contrasts import Grouped
+from dr_engine.inference.intervals import simultaneous_value, wald
+from dr_engine.models.newton import DROP_THE_TERM, report_fit
+from dr_engine.results.reporter import Reporter
+
+
+def report_risks(
+    reporter: Reporter,
+    options: AteOptions,
+    risks: np.ndarray,
+    covariance: np.ndarray,
+    replicates: np.ndarray | None,
+    eventless: np.ndarray,
+) -> None:
+    """`risks` is (methods, levels, horizons), and `covariance` is that of the flattened risks."""
+    at = np.array(options.at)
+    for method in options.method:
+        m = METHODS.index(method)
+        own = covariance.reshape(risks.shape + risks.shape)[m, :, :, m]  # (levels, horizons, levels, horizons)
+        variance, with_reference = np.einsum("ahah->ah", own), np.einsum("ahh->ah", own[:, :, reporter.reference])
+        grouped = Grouped(
+            risks[m], variance, None if replicates is None else replicates[:, m], with_reference, eventless
+        )
+        reporter.by_group(method, "risk", grouped, at, "risk")
+        reporter.contrasts(method, "risk", grouped, at)
+        if options.bands:
+            _report_bands(reporter, method, grouped, own, at, options.seed)
+
+
+def _report_bands(
+    reporter: Reporter, method: str, risks: Grouped, covariance: np.ndarray, at: np.ndarray, seed: int
+) -> None:
+    def add(quantity: str, group: str, value: np.ndarray, over_time: np.ndarray, scale: str) -> None:
+        known = np.isfinite(value)
+        z = simultaneous_value(over_time[np.ix_(known, known)], reporter.level, seed)
+        reporter.rows.add(method, quantity, wald(value, np.sqrt(np.diag(over_time)), z, scale), group=group, time=at)
+
+    r = reporter.reference
+    for g, name in enumerate(reporter.groups):
+        add("risk_band", name, risks.value[g], covariance[g, :, g], "risk")
+        if g != r:
+            over_time = covariance[g, :, g] + covariance[r, :, r] - covariance[g, :, r] - covariance[r, :, g]
+            withheld = reporter.unsupported_contrast(risks, g, at)
+            over_time = np.where(withheld | withheld[:, None], np.nan, over_time)
+            add(
+                "risk_difference_band",
+                f"{name} vs {reporter.groups[r]}",
+                risks.value[g] - risks.value[r],
+                over_time,
+                "plain",
+            )
+
+
+def coefficient_table(journal: Journal, names: Sequence[str], models: Models, fitted: Fitted) -> pd.DataFrame:
+    """With warnings of aliasing and separation. `names` are the treatment's levels."""
+    fits = [
+        (model.name, model.terms, fit.solver, DROP_THE_TERM)
+        for model, fit in zip(models.hazards, fitted.fits, strict=True)
+        if model and fit
+    ]
+    if WEIGHTING & set(models.methods):
+        terms = ["(intercept at the means)", *(column.name for column in models.propensity.columns)]
+        terms = [f"{level}: {term}" for level in names[1:] for term in terms] if len(names) > 2 else terms
+        advice = (
+            "Some subjects could not have had another treatment. "
+            "Leave them out with --where; dropping a confounder hides this."
+        )
+        fits.append(("treatment", terms, fitted.propensity_solver, advice))
+    rows = []
+    for name, terms, solver, advice in fits:
+        report_fit(journal, f"The {name} model", terms, solver.aliased[0], solver.diverging[0], advice)
+        values = np.where(solver.aliased[0], np.nan, [solver.coefficients[0], np.sqrt(np.diag(solver.covariance[0]))])
+        rows += [(name, term, *pair) for term, pair in zip(terms, values.T, strict=True)]
+    return pd.DataFrame(rows, columns=["model", "term", "estimate", "std_error"])

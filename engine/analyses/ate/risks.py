@@ -1,0 +1,91 @@
+"""Running the estimators over the cohort: the estimate, and its bootstrap replicates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dr_engine.analyses.ate import support
+from dr_engine.analyses.ate.diagnostics import CheckSums, check_sums
+from dr_engine.analyses.ate.estimators import METHODS, Gradients, block_estimates
+from dr_engine.analyses.ate.fitting import Fitted, refit_models
+from dr_engine.analyses.ate.influence import Influence, influence_of
+from dr_engine.analyses.ate.models import Models
+from dr_engine.analyses.ate.nuisance import Nuisance
+from dr_engine.analyses.ate.options import AteOptions
+from dr_engine.analyses.ate.terms.by_subject import Detail
+from dr_engine.inference.bootstrap import Footprint, bootstrap
+from dr_engine.models.design_matrix import row_copies
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.execution.blocks import Block
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.resampling import Resample
+
+
+@dataclass(frozen=True)
+class Risks:
+    """`values` is (methods, levels, horizons), and empty for a method that was not computed, or past `last`.
+
+    `last` (methods, levels) is the last time that the data reach, and `curves` has the risks at every tick.
+    """
+
+    values: np.ndarray
+    curves: np.ndarray
+    last: np.ndarray
+    influence: Influence
+    checks: CheckSums
+
+
+def estimate_risks(cohort: Cohort, models: Models, fitted: Fitted, at: Sequence[float]) -> Risks:
+    nuisance = fitted.nuisance
+    increments, gradients, checks = fitted.sample.blocks.reduce(
+        "Estimate the risks", partial(_estimate, nuisance=nuisance)
+    )
+    curves = np.cumsum(increments, -1) / cohort.size
+    estimates = curves[:, :, nuisance.ends]
+    last = support.last_usable(fitted.sample, cohort, models, nuisance.causes)[0]
+    known = support.covered(last, at) & np.isin(METHODS, models.methods)[:, None, None]
+    return Risks(
+        np.where(known, estimates, np.nan),
+        curves,
+        last,
+        influence_of(fitted, gradients, estimates, cohort.size),
+        checks,
+    )
+
+
+def _estimate(block: Block, nuisance: Nuisance) -> tuple[np.ndarray, Gradients, CheckSums]:
+    rows = block.tables["rows"]
+    estimates = block_estimates(nuisance, rows, 0, np.ones(block.size), Detail.GRADIENTS)
+    return estimates.curves, estimates.gradients, check_sums(nuisance, rows, estimates)
+
+
+def replicate_risks(
+    executor: Executor, cohort: Cohort, models: Models, estimate: Fitted, options: AteOptions
+) -> np.ndarray:
+    """(replicates, methods, levels, horizons); NaN where a replicate failed."""
+
+    def refit(resample: Resample) -> np.ndarray:
+        fitted = refit_models(executor, cohort, models, estimate, resample)
+        sample, nuisance, count = fitted.sample, fitted.nuisance, resample.replicates
+        sums = sample.blocks.reduce("Estimate in each replicate", partial(_replicates, nuisance=nuisance, count=count))
+        *causes, censoring = (fit.solver.converged if fit else np.ones(count, bool) for fit in fitted.fits)
+        modelled = np.all(causes, 0)
+        weighted = censoring & fitted.propensity_solver.converged & np.isinf(support.first_zero(sample, nuisance))
+        sound = np.array([modelled, weighted, modelled & weighted]).T[:, :, None, None]
+        last = support.last_usable(sample, cohort, models, nuisance.causes)
+        return np.where(sound & support.covered(last, options.at), sums / cohort.size, np.nan)
+
+    widest = (
+        max(len(model.design) if model else 1 for model in models.hazards)
+        + estimate.nuisance.propensity.coefficients.size
+    )
+    footprint = Footprint(rows=cohort.size, numbers=max(widest**2, 2 * len(models.times)))
+    return bootstrap(executor, models.rows, cohort.pools, options, footprint, refit)
+
+
+def _replicates(block: Block, nuisance: Nuisance, count: int) -> np.ndarray:
+    rows, copies = block.tables["rows"], row_copies(block, count)
+    increments = (block_estimates(nuisance, rows, b, copies[b], Detail.CURVES).curves for b in range(count))
+    return np.array([np.cumsum(by_tick, -1)[:, :, nuisance.ends] for by_tick in increments])

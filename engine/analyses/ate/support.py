@@ -1,0 +1,98 @@
+"""How far the data reach: each level's follow-up, and the first time at which G is 0."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from ibis import Table
+
+from dr_engine.analyses.ate.models import Models
+from dr_engine.analyses.ate.nuisance import Hazard, Nuisance
+from dr_engine.conventions.times import later
+from dr_engine.models.cox.event_times import padded
+from dr_engine.models.design_matrix import row_copies
+from dr_engine.models.sample import Sample
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.execution.blocks import Block, Least
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.resampling import with_copies
+
+_CERTAIN = 1 - 1e-12
+
+
+def first_exits(executor: Executor, rows: Table) -> pd.Series:
+    """The earliest tick of each ending."""
+    return (
+        executor.fetch("First exits", rows.group_by("ending").aggregate(tick=rows.exit_tick.min()))
+        .set_index("ending")
+        .tick
+    )
+
+
+def eventless(executor: Executor, cohort: Cohort, models: Models, ends: np.ndarray) -> np.ndarray:
+    """Whether those who received each level have had no event by each horizon, as (levels, horizons)."""
+    rows = models.rows.filter(cohort.ended(models.rows, "event"))
+    first = executor.fetch(
+        "First events", rows.group_by(level=models.propensity.key).aggregate(tick=rows.exit_tick.min())
+    )
+    return ~(first.set_index("level").tick.reindex(models.propensity.levels).to_numpy(float)[:, None] <= ends)
+
+
+def last_usable(sample: Sample, cohort: Cohort, models: Models, causes: Sequence[Hazard | None]) -> np.ndarray:
+    """The last time that the data reach, as (replicates, methods, levels).
+
+    That is the level's last exit and, for the methods that use them, that of every stratum that the outcome models
+    need. It is infinite where survival has reached zero, and -1 where a replicate has nobody.
+    """
+    rows = with_copies(sample.rows, sample.resample)
+
+    def last_by(key: str, values: np.ndarray) -> np.ndarray:
+        query = rows.group_by("replicate", value=key, censored=cohort.ended(rows, "censored"))
+        exits = sample.executor.fetch("Last exits", query.aggregate(tick=rows.exit_tick.max()))
+        latest = np.zeros((2, sample.replicates, len(values)), np.int64)
+        latest[exits.censored.to_numpy(int), exits.replicate, np.searchsorted(values, exits.value)] = exits.tick
+        return np.where(latest[0] > latest[1], np.inf, np.append(-1, models.times)[latest[1]])
+
+    weighted = modelled = last_by(models.propensity.key, models.propensity.levels)
+    for hazard in causes:
+        if hazard and hazard.point.model.stratum:
+            last = last_by(hazard.point.model.stratum, np.arange(hazard.point.times.strata))
+            modelled = np.minimum(modelled, np.where(last[:, None] >= 0, last[:, hazard.strata_under], np.inf).min(2))
+    return np.stack([modelled, weighted, modelled], 1)
+
+
+def covered(last: np.ndarray, at: Sequence[float]) -> np.ndarray:
+    """Whether each horizon, along a new last axis, is within reach."""
+    return ~later(np.array(at), last[..., None]) & (last[..., None] >= 0)
+
+
+def first_zero(sample: Sample, nuisance: Nuisance) -> np.ndarray:
+    """For each replicate, the first tick before the horizon at which G reaches 0; infinity if there is none.
+
+    Either a censoring stratum's whole risk set is censored, or someone stays through a hazard of 1 or more.
+    """
+    hazard = nuisance.censoring
+    if hazard is None:
+        return np.full(sample.replicates, np.inf)
+    times = hazard.point.times
+    early = times.tick <= hazard.last_tick
+    emptied = early & (times.failing[0] >= times.at_risk[0] * _CERTAIN)
+    found = np.full(sample.replicates, np.inf)
+    np.minimum.at(found, times.segment[emptied] // times.strata, times.tick[emptied])
+    steepest = pd.Series(times.jump).groupby(times.segment).cummax().to_numpy()
+    kernel = partial(_first_certain, hazard=hazard, steepest=padded(steepest), replicates=sample.replicates)
+    return np.minimum(found, sample.blocks.reduce("Check that G stays above 0", kernel).value)
+
+
+def _first_certain(block: Block, hazard: Hazard, steepest: np.ndarray, replicates: int) -> Least:
+    point, rows, every = hazard.point, block.tables["rows"], np.arange(replicates)
+    segment = every[:, None] * point.times.strata + (rows[point.model.stratum] if point.model.stratum else 0)
+    stayed = point.times.slot(segment, np.minimum(rows["exit_tick"] - 1, hazard.last_tick))
+    scores = point.scores(point.design(rows), rows, every) * (row_copies(block, replicates) > 0)
+    found = np.full(replicates, np.inf)
+    for b, i in zip(*np.nonzero(scores * steepest[stayed] >= _CERTAIN), strict=True):
+        first = point.times.span(b, int(np.broadcast_to(segment, stayed.shape)[b, i] % point.times.strata)).start
+        slot = first + np.searchsorted(steepest[first : stayed[b, i] + 1], _CERTAIN / scores[b, i])
+        found[b] = min(found[b], point.times.tick[min(slot, stayed[b, i])])
+    return Least(found)

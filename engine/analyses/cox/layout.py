@@ -1,0 +1,66 @@
+"""The rows of a Cox model, cut wherever a covariate changes, with their times as ticks."""
+
+from dataclasses import dataclass
+
+import ibis
+import numpy as np
+from ibis import Table
+
+from dr_engine.analyses.cox.options import CoxOptions
+from dr_engine.models.cox.fitting import CoxModel, specify
+from dr_engine.models.design_matrix import CELLS
+from dr_engine.models.sample import Sample, sample_of
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.design import Designer
+from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.formulas.terms import Formula
+from dr_engine.sql.resampling import Resample
+from dr_engine.sql.risk_sets.cox_sums import covariate_rows, with_ticks
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`rows` are stored in order of subject. `times` has the time of every tick from 1."""
+
+    rows: Table
+    times: np.ndarray
+    model: CoxModel
+    subjects: int
+    block_size: int
+
+    def sample(self, executor: Executor, resample: Resample) -> Sample:
+        return sample_of(executor, self.rows, len(self.times) + 1, self.subjects, self.block_size, resample)
+
+
+def lay_out(executor: Executor, cohort: Cohort, formula: Formula, options: CoxOptions) -> Layout:
+    designer, rows = Designer(executor, cohort), covariate_rows(cohort)
+    designer.check_domains([formula], rows)
+    ticked, times = _with_ticks(executor, cohort, _with_weights(rows, options), options)
+    efron = options.ties != "breslow" and not options.a0
+    rows, model = specify(executor, designer, ticked, "Cox", formula, events=cohort.endings_with("event"), efron=efron)
+    if formula.strata:
+        rows = executor.store("Rows, with their strata", rows.order_by("subject"))
+        executor.drop(ticked)
+    rows_each = 1 if cohort.history is None else 4
+    return Layout(rows, times, model, cohort.size, max(256, CELLS // (len(model.design) + 1) // rows_each))
+
+
+def _with_weights(rows: Table, options: CoxOptions) -> Table:
+    """A `frequency` repeats a row, and a `weight` does not; that matters to ties and the robust variance."""
+    one = SQL.constant(1.0)
+    if options.weight_type == "frequency":
+        return rows.mutate(weight=one, frequency=rows.weight)
+    return rows.mutate(weight=rows.weight if options.weights else one, frequency=one)
+
+
+def _with_ticks(executor: Executor, cohort: Cohort, rows: Table, options: CoxOptions) -> tuple[Table, np.ndarray]:
+    timed = ["exit"]
+    if cohort.delayed or cohort.history is not None:
+        timed.append("entry")
+    if options.truncation:
+        timed.append("window")
+    rows, times = with_ticks(executor, rows, timed)
+    if "entry" in timed and not options.start:  # at risk from before time 0, so that an event at 0 counts
+        rows = rows.mutate(entry_tick=ibis.ifelse(rows.entry == 0, 0, rows.entry_tick))
+    return executor.store("Rows of the Cox model", rows.drop(*{"entry", "group", *timed}).order_by("subject")), times

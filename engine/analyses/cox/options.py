@@ -1,0 +1,40 @@
+"""The options of `cox`."""
+
+from dataclasses import dataclass
+
+from dr_engine.conventions.errors import OptionError
+from dr_engine.conventions.option_fields import flag, number, option, several, text
+from dr_engine.options import MODELS, QUESTION, TIES, TIMES, UNCERTAINTY, WEIGHT_TYPE, AnalysisOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoxOptions(AnalysisOptions):
+    model: str | None = option(None, text, MODELS, "FORMULA", "Terms, such as 'age + sex + strata(site)'.")
+    ties: str | None = option(None, TIES, MODELS, "efron|breslow", "Default: efron; breslow with --a0.")
+    weights: str | None = option(None, text, MODELS, "COLUMN", "Case weights, treated as R's coxph does.")
+    weight_type: str | None = option(
+        None, WEIGHT_TYPE, MODELS, "frequency|sampling", "frequency: as repeated rows. sampling: implies --robust."
+    )
+    at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Times at which to report the baseline.")
+    baseline: bool = option(False, flag, QUESTION, "", "Report the baseline at every event time.")
+    truncation: str | None = option(
+        None, text, QUESTION, "COLUMN", "Right truncation: the latest time at which each event could be seen."
+    )
+    a0: tuple[float, ...] = option(
+        (),
+        several(number(0, 1), ordered=True),
+        QUESTION,
+        "SHARES",
+        "Chances of an event beyond the longest window, with every covariate at 0.",
+    )
+    robust: bool = option(False, flag, UNCERTAINTY, "", "Sandwich variance, by subject.")
+
+    def check(self) -> None:
+        super().check()
+        self.require("model")
+        self.not_with("at", "baseline")
+        self.only_with("truncation", "a0")
+        self.only_with("weights", "weight_type")
+        self.not_with("truncation", "start", "visit_time")
+        if self.a0 and self.ties == "efron":
+            raise OptionError("--a0 uses Breslow's ties throughout; drop --ties efron.")

@@ -1,0 +1,113 @@
+"""A run of `curve` in words and as plots."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dr_engine.analyses.curve.options import CurveOptions
+from dr_engine.analyses.curve.risk_table import RiskTable
+from dr_engine.analyses.curve.summaries import Summariser, Summary
+from dr_engine.inference.intervals import critical_value, wald
+from dr_engine.results import citations
+from dr_engine.results.figures import Curves, Figure, Line, thinned
+from dr_engine.results.findings import Findings, compared_as_they_are
+from dr_engine.results.reporter import interval_fact
+from dr_engine.sql.cohort.cohort import Cohort
+
+_MOST_MARKS, _MOST_STACKS = 300, 6
+_SENTENCES = {
+    "km": "Survival was estimated by the method of Kaplan and Meier (1958), and the cumulative hazard by "
+    "Nelson–Aalen. Quantiles have Brookmeyer–Crowley intervals; restricted means are areas under the curve.",
+    "aalen-johansen": "The cumulative incidence of each cause was estimated by the method of Aalen and Johansen "
+    "(1978), with infinitesimal-jackknife variance.",
+    "life-table": "Survival was estimated by the actuarial method, with withdrawals at risk for half an interval.",
+}
+
+
+def describe(options: CurveOptions, cohort: Cohort, summariser: Summariser) -> Findings:
+    subject = "the risk of each kind of event" if "aalen-johansen" in summariser.methods else "survival"
+    by_group = f" in each group of {options.group}" if options.group else ""
+    findings = Findings(f"How does {subject} change over time{by_group}?", cohort.flow, cohort.endings)
+    add_methods(findings, options, summariser.methods)
+    if options.group:
+        findings.caveat = compared_as_they_are(options.group)
+    if "km" in summariser.methods:
+        findings.facts.append(("Restriction", f"mean residual life runs to {summariser.horizon:g}"))
+    return findings
+
+
+def add_methods(findings: Findings, options: CurveOptions, methods: Sequence[str]) -> None:
+    findings.methods += [_SENTENCES[method] for method in methods]
+    cited = {"km": citations.KAPLAN_MEIER, "aalen-johansen": citations.AALEN_JOHANSEN}
+    findings.citations += [cited[method] for method in methods if method in cited]
+    if options.weights:
+        findings.facts.append(("Weights", f"{options.weights}, as {options.weight_type} weights"))
+        findings.methods.append(f"Rows were weighted by {options.weights}, as {options.weight_type} weights.")
+    if options.start and not options.events:
+        findings.methods.append(f"Subjects were at risk only after {options.start}.")
+    if options.from_time is not None:
+        findings.facts.append(("Curves start at", f"{options.from_time:g}, among those who survive to it"))
+        findings.methods.append(f"Estimates are conditional on survival to {options.from_time:g}.")
+    jackknife = options.weight_type == "sampling" or list(methods) == ["aalen-johansen"]
+    analytic = f"{options.ci} scale, {'infinitesimal-jackknife' if jackknife else 'Greenwood'} variance"
+    findings.facts.append(interval_fact(options.level, options.bootstrap, options.seed, analytic))
+
+
+def line_of(
+    series: str, summary: Summary, options: CurveOptions, start: float, marks: np.ndarray | None = None
+) -> Line:
+    """A curve from its start, with its pointwise band."""
+    kept = thinned(len(summary.time))
+    band = wald(summary.value[kept], np.sqrt(summary.variance[kept]), critical_value(options.level), summary.scale)
+    first, top = (float(summary.quantity == "survival"), np.inf if summary.quantity == "cumulative_hazard" else 1)
+    y, lower, upper = (np.append(first, each.clip(0, top)) for each in (band.value, band.lower, band.upper))
+    return Line(series, np.append(start, summary.time[kept]), y, lower, upper, marks=marks)
+
+
+def figures(
+    options: CurveOptions,
+    groups: Sequence[str],
+    tables: Sequence[RiskTable],
+    whole: Sequence[Sequence[Summary]],
+    ticks: np.ndarray,
+    start: float,
+) -> dict[str, Figure]:
+    x_label = options.time_label
+    by = f" by {options.group}" if options.group else ""
+    at_risk = {
+        group: (ticks, table.number_at_risk()[table.position(ticks)])
+        for group, table in zip(groups, tables, strict=True)
+    }
+
+    def curves(method: str, quantity: str, term: str = "") -> list[Summary]:
+        return [next(s for s in each if (s.method, s.quantity, s.term) == (method, quantity, term)) for each in whole]
+
+    def plot(title: str, y_label: str, chosen: list[Summary], marks: Sequence[np.ndarray | None] = ()) -> Curves:
+        marks = marks or [None] * len(groups)
+        lines = [line_of(g, s, options, start, m) for g, s, m in zip(groups, chosen, marks, strict=True)]
+        return Curves(
+            title + by, x_label, y_label, lines, "points" if chosen[0].method == "life-table" else "steps", at_risk
+        )
+
+    found: dict[str, Figure] = {}
+    methods = {summary.method for summary in whole[0]}
+    if "km" in methods:
+        censorings = [each.time[each.value > 0] for each in curves("km", "censored")]
+        marks = [times if len(times) <= _MOST_MARKS else None for times in censorings]
+        found["survival"] = plot("Kaplan–Meier survival", "Survival", curves("km", "survival"), marks)
+    if "aalen-johansen" in methods:
+        causes = [s.term for s in whole[0] if (s.method, s.quantity) == ("aalen-johansen", "risk")]
+        for g, group in enumerate(groups[:_MOST_STACKS]):
+            lines = [
+                line_of(f"Status {term}", curves("aalen-johansen", "risk", term)[g], options, start) for term in causes
+            ]
+            title = f"Stacked incidence{f', {options.group} = {group}' if group else ''}"
+            found[f"stacked {group}".strip()] = Curves(
+                title, x_label, "Risk", lines, "stacked", {group: at_risk[group]}
+            )
+        found["incidence"] = plot(
+            f"Incidence of status {causes[0]}", "Risk", curves("aalen-johansen", "risk", causes[0])
+        )
+    if "life-table" in methods:
+        found["life-table"] = plot("Life table", "Survival", curves("life-table", "survival"))
+    return found

@@ -1,0 +1,85 @@
+"""The log-rank test: (O - E)' V^-1 (O - E), over each group's observed and expected events.
+
+At each time, with D events among N at risk and shares s of them by group, E gains D s, and V gains the hypergeometric
+D (N - D)/(N - 1) x (diag(s) - s s'), which is exact on tied times.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.analyses.curve.options import CurveOptions
+from dr_engine.analyses.curve.risk_table import risk_table
+from dr_engine.analyses.curve.summaries import Summariser
+from dr_engine.conventions.errors import listing
+from dr_engine.conventions.journal import Journal
+from dr_engine.inference.intervals import Estimate, chi_square_tail
+from dr_engine.inference.product_limit import ratio
+from dr_engine.models.newton import inverse
+from dr_engine.results.findings import Findings
+from dr_engine.sql.cohort.cohort import Cohort
+
+
+def logrank(
+    counts: pd.DataFrame, strata: Sequence[str], groups: int, endings: int, events: list[int]
+) -> tuple[float, int, np.ndarray, np.ndarray]:
+    """The chi-square statistic, its degrees of freedom, and each group's observed and expected events."""
+    observed, expected, covariance = np.zeros(groups), np.zeros(groups), np.zeros((groups, groups))
+    for _, stratum in counts.groupby(list(strata)) if strata else [(None, counts)]:
+        times = np.unique(stratum.tied)
+        failing = np.isin(times, stratum.tied[stratum.ending.isin(events)])
+        at_risk, failed = np.zeros((2, groups, failing.sum()))
+        for group, rows in stratum.groupby("group"):
+            table = risk_table(rows, times, endings)
+            at_risk[group], failed[group] = table.at_risk[failing], table.events(events)[failing]
+        size, deaths = at_risk.sum(0), failed.sum(0)
+        share = ratio(at_risk, size)
+        spread = share * ratio(deaths * (size - deaths), size - 1)
+        observed += failed.sum(1)
+        expected += share @ deaths
+        covariance += np.diag(spread.sum(1)) - spread @ share.T
+    inverted, redundant = inverse(covariance)
+    degrees, excess = int((~redundant).sum()), observed - expected
+    return float(excess @ inverted @ excess) if degrees else np.nan, degrees, observed, expected
+
+
+def report_logrank(
+    journal: Journal,
+    findings: Findings,
+    cohort: Cohort,
+    options: CurveOptions,
+    counts: pd.DataFrame,
+    summariser: Summariser,
+) -> None:
+    """Test the event of interest or, with Aalen–Johansen, each cause."""
+    if options.weight_type == "sampling":
+        journal.note("The log-rank test is not valid under sampling weights, and is left out.")
+        return
+    causes = summariser.causes
+    if "aalen-johansen" not in summariser.methods or len(causes) == 1:
+        causes = {"": next(iter(causes.values()))}
+    strata, tables = [cohort.variables[name].key for name in options.strata], []
+    for term, events in causes.items():
+        statistic, degrees, observed, expected = logrank(
+            counts, strata, len(cohort.groups), len(cohort.endings), events
+        )
+        for rows in filter(None, (findings.rows, findings.shown)):
+            rows.add(
+                summariser.methods[0],
+                "logrank",
+                Estimate(statistic, p_value=chi_square_tail(statistic, degrees)),
+                term=term,
+            )
+        columns = {
+            "cause": term,
+            "group": cohort.groups,
+            "observed": observed,
+            "expected": expected,
+            "degrees": degrees,
+        }
+        tables.append(pd.DataFrame(columns))
+    findings.diagnostics["logrank"] = pd.concat(tables, ignore_index=True)
+    of_each = " of each cause" if len(causes) > 1 else ""
+    within = f", stratified by {listing(options.strata)}" if options.strata else ""
+    findings.methods.append(f"Groups were compared by the log-rank test{of_each}{within}.")

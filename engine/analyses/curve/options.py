@@ -1,0 +1,56 @@
+"""The options of `curve`."""
+
+from dataclasses import dataclass
+
+from dr_engine.conventions.errors import OptionError
+from dr_engine.conventions.option_fields import choice, label, number, option, several, text
+from dr_engine.options import POSITIVE, QUESTION, TIMES, UNCERTAINTY, WEIGHT_TYPE, AnalysisOptions, methods_option
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurveOptions(AnalysisOptions):
+    group: str | None = option(None, text, QUESTION, "COLUMN", "One curve for each group.")
+    reference: str | None = option(None, label, QUESTION, "VALUE", "Group to compare with. Default: the first.")
+    at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Times to report. Default: the whole curve.")
+    method: tuple[str, ...] | None = methods_option(
+        "km", "life-table", "aalen-johansen", default=None, about="km, or aalen-johansen if events compete"
+    )
+    horizon: float | None = option(
+        None, POSITIVE, QUESTION, "TIME", "Restriction of mean residual life. Default: the last --at."
+    )
+    quantiles: tuple[float, ...] = option(
+        (), several(number(0, 1, low_allowed=False), ordered=True), QUESTION, "SHARES", "Besides the median."
+    )
+    strata: tuple[str, ...] = option((), several(text), QUESTION, "COLUMNS", "Strata of the log-rank test.")
+    from_time: float | None = option(
+        None, number(0), QUESTION, "TIME", "Start the curves here, among those who survive to it."
+    )
+    weights: str | None = option(None, text, QUESTION, "COLUMN", "Case weights; needs --weight-type.")
+    weight_type: str | None = option(
+        None, WEIGHT_TYPE, QUESTION, "frequency|sampling", "Whether a weight counts people, or upweights one."
+    )
+    intervals: tuple[float, ...] = option((), TIMES, "Life tables", "TIMES", "Interval ends, or one width.")
+    events: str | None = option(
+        None, text, "Life tables", "COLUMN", "Events, when each row is an interval that ends at --time."
+    )
+    withdrawals: str | None = option(None, text, "Life tables", "COLUMN", "Censorings in each interval.")
+    entering: str | None = option(
+        None, text, "Life tables", "COLUMN", "Number entering each interval. Default: all who leave later."
+    )
+    ci: str = option("log-log", choice("log-log", "log", "plain"), UNCERTAINTY, "log-log|log|plain", "Interval scale.")
+
+    def check(self) -> None:
+        super().check()
+        self.only_with("group", "reference", "strata")
+        self.only_with("weights", "weight_type")
+        self.only_with("events", "withdrawals", "entering")
+        if self.weights:
+            self.require("weight_type")
+        if self.events:
+            self.require("withdrawals")
+            unused = ("intervals", "weights", "bootstrap", "strata", "quantiles", "horizon", "from_time", "where")
+            self.not_with("events", *unused, "origin", "visit_time", "cause", "censored", "reference", "missing")
+            if self.method not in (None, ("life-table",)):
+                raise OptionError("A table of counts (--events) supports --method life-table alone.")
+        elif self.method and ("life-table" in self.method) != bool(self.intervals):
+            raise OptionError("--method life-table and --intervals go together; for counts, give --events.")

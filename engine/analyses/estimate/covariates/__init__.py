@@ -1,0 +1,1 @@
+"""Time-varying covariates: their models, and simulating them forward."""

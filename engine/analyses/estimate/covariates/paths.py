@@ -1,0 +1,68 @@
+"""Where each simulated path starts, and its random numbers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from dr_engine.analyses.estimate.models import Models
+from dr_engine.inference.noise import random_bits, uniforms
+from dr_engine.models.pooled.panel import Panel
+
+BASELINE, CENSORED, SAMPLED = range(3)
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Paths in order of `start`, the last period that each has observed. All replicates share them.
+
+    A BASELINE path starts in period 1, a CENSORED one at the subject's exit, and a SAMPLED one in a period
+    drawn with probability `chance`. `row` is its subject's in the panel. Each array is (paths,), but `noise` is
+    (periods, paths) for each simulated column.
+    """
+
+    kind: np.ndarray
+    row: np.ndarray
+    draw: np.ndarray
+    start: np.ndarray
+    chance: np.ndarray
+    noise: dict[str, np.ndarray]
+
+
+def lay_paths(
+    panel: Panel, models: Models, draws: np.ndarray, seed: int, starters: Mapping[int, np.ndarray], odds: np.ndarray
+) -> Paths:
+    """`starters` has the subjects who need each kind of path; `odds` (subjects, periods) weights their starts."""
+    parts = []
+    for kind, rows in starters.items():
+        row, draw = (each.ravel() for each in np.broadcast_arrays(rows[:, None], np.arange(len(draws))))
+        start, chance = panel.last[row] if kind == CENSORED else np.ones(len(row), int), np.ones(len(row))
+        if kind == SAMPLED:
+            cumulative = np.cumsum(odds[rows], 1)
+            target = uniforms(seed, 0, draws, panel.subject[rows, None]) * cumulative[:, -1:]
+            start = 1 + (cumulative[:, None, :] < target[:, :, None]).sum(2).ravel()
+            chance = odds[row, start - 1] / cumulative[:, -1].repeat(len(draws))
+        parts.append((np.full(len(row), kind), row, draw, start, chance))
+    kinds, row, draw, start, chance = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(start, kind="stable")
+    noise = {}
+    for position, column in enumerate(models.simulated):
+        # A subject's paths share their noise, which makes the two parts of the augmentation cancel better.
+        values = uniforms(seed, 2 + position, panel.period[:, None, None], draws, panel.subject[:, None])
+        values = values if column.levels else ndtri(values)
+        noise[column.key] = values.reshape(len(values), -1).take((row * len(draws) + draw)[order], 1)
+    return Paths(kinds[order], row[order], draw[order], start[order], chance[order], noise)
+
+
+def perturbations(panel: Panel, paths: Paths, seed: int) -> np.ndarray:
+    """Random signs on each subject's draws, centred, as (64, paths).
+
+    Sums so weighted vary as the simulation's own error does, so any estimator's Monte Carlo error is the
+    spread of that estimator over them.
+    """
+    draws = int(paths.draw.max(initial=0)) + 1
+    bits = random_bits(seed, 1, np.arange(draws), panel.subject[:, None])
+    signs = 2 * np.unpackbits(bits.view(np.uint8).reshape(*bits.shape, 8), axis=2).astype(np.float32)
+    signs = (signs - signs.mean(1, keepdims=True)) * np.sqrt(np.divide(draws, draws - 1))
+    return signs[paths.row, paths.draw].T

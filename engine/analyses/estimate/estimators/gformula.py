@@ -1,0 +1,31 @@
+"""gformula: the mean of the event models' risk, from each subject's baseline.
+
+risk(t) = mean over subjects, and over their simulated covariate paths, of the sum over k <= t of S(k-1) h1(k)
+
+with h1 = p, h2 = (1 - p) q and S(k) = prod over j <= k of (1 - h1(j) - h2(j)).
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from dr_engine.analyses.estimate.covariates.futures import Futures
+from dr_engine.analyses.estimate.covariates.paths import BASELINE, Paths
+from dr_engine.analyses.estimate.estimators.sums import Sums
+from dr_engine.inference.product_limit import just_before, survival_of
+
+
+def exact(hazards: Sequence[np.ndarray]) -> np.ndarray:
+    """Each subject's S(k-1) h1(k) when no covariate changes. All arrays are (replicates, subjects, periods)."""
+    return just_before(survival_of(reduce(np.add, hazards)), 1.0) * hazards[0]
+
+
+def simulated(weight: np.ndarray, paths: Paths, futures: Futures) -> np.ndarray:
+    """From `weight` (replicates, columns, paths) to sums (replicates, columns, periods) over the BASELINE paths."""
+    return (weight * (paths.kind == BASELINE)) @ futures.increments.transpose(0, 2, 1)
+
+
+def risk(sums: Sums) -> np.ndarray:
+    """(replicates, periods)."""
+    return np.cumsum(sums.expected.from_baseline, -1) / sums.subjects

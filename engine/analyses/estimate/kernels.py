@@ -1,0 +1,185 @@
+"""The kernels that turn a panel and its fitted models into the estimators' sums."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import numpy as np
+
+from dr_engine.analyses.estimate.covariates.futures import Futures, follow_paths, observed_means
+from dr_engine.analyses.estimate.covariates.paths import BASELINE, CENSORED, SAMPLED, Paths, lay_paths, perturbations
+from dr_engine.analyses.estimate.estimators import aipcw, dr, gformula, product_limit
+from dr_engine.analyses.estimate.estimators.sums import Expected, GroupSums, SimulationSums, Spread, Sums
+from dr_engine.analyses.estimate.models import Models
+from dr_engine.inference.bootstrap import joined
+from dr_engine.models.design_matrix import CELLS, chunks
+from dr_engine.models.pooled.fit import Fit, Predictions, cause_hazards, over_subjects
+from dr_engine.models.pooled.panel import Panel, outcomes_of
+from dr_engine.models.pooled.weights import Counts, PanelWeights, RiskSets, panel_counts, panel_weights
+from dr_engine.sql.execution.blocks import add
+
+_PATH_CELLS = 2**20
+_MOST_KEPT_RUNS = 8
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What the estimate and its replicates share. `fits` and `caps` are the estimate's, for each group."""
+
+    methods: Sequence[str]
+    models: Models
+    fits: list[dict[str, Fit]]
+    caps: np.ndarray
+    draws: int
+    seed: int
+
+
+def estimate_sums(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets]) -> dict[int, GroupSums]:
+    """The counts here are 0. The estimate takes them from SQL's `risk_sets`, which its influence values need."""
+    rows, fits, counts = _Rows(panel, recipe), recipe.fits[panel.group], risk_sets[panel.group]
+    copies, outcomes, nothing = panel.copies(1), rows.outcomes, np.zeros((1, recipe.models.grid.periods))
+    seen = rows.under(fits, recipe.caps[panel.group])
+    weight, simulation = seen.weight[0], None
+    if recipe.models.simulated:
+        runs = enumerate(rows.path_runs(from_baseline=True))
+        expected, noise, means, augmentation = reduce(
+            add, (_simulate_estimate(rows, seen, paths, run) for run, paths in runs)
+        )
+        simulation = SimulationSums(noise, observed_means(panel, recipe.models, outcomes.at_risk, weight), means)
+    else:
+        expected, by_subject = _exact(rows, copies, seen)
+        augmentation = by_subject[0]
+
+    unused = np.zeros((2, recipe.models.grid.periods))
+    uncapped = seen if recipe.caps[panel.group] == np.inf else rows.under(fits, np.inf)
+    shortfall = np.cumsum(uncapped.martingale[0], 1)
+    spread = Spread(
+        km=product_limit.squares(counts.plain, outcomes, outcomes.at_risk),
+        ipcw=product_limit.squares(counts.weighted, outcomes, weight) if "ipcw" in recipe.methods else unused,
+        aipcw=aipcw.squares(outcomes, weight, augmentation) if "aipcw" in recipe.methods else unused,
+        shortfall=np.array([shortfall.sum(0), np.einsum("ik,ik->k", shortfall, shortfall)]),
+    )
+    no_counts = Counts(nothing, nothing, nothing)
+    return {panel.group: GroupSums(_sums(rows, copies, seen, (no_counts, no_counts), expected), spread, simulation)}
+
+
+def replicate_sums(
+    panel: Panel, recipe: Recipe, refits: Sequence[Mapping[str, Fit]], replicates: int
+) -> dict[int, Sums]:
+    """`refits` has each group's fits, with a row of coefficients for each replicate."""
+    rows, parts = _Rows(panel, recipe), []
+    path_runs = partial(rows.path_runs, from_baseline="gformula" in recipe.methods)
+    kept = list(path_runs()) if recipe.models.simulated and len(rows.draw_runs) <= _MOST_KEPT_RUNS else None
+    all_copies = panel.copies(replicates)
+    cells = panel.ending.size * (len(rows.draw_runs[0]) if recipe.models.simulated else 8)
+    for chunk in chunks(replicates, cells, 8 * CELLS):
+        copies = all_copies[chunk]
+        seen = rows.under({name: fit[chunk] for name, fit in refits[panel.group].items()}, recipe.caps[panel.group])
+        if recipe.models.simulated:
+            expected = reduce(add, (_simulate_replicates(rows, seen, paths, copies) for paths in kept or path_runs()))
+        else:
+            expected = _exact(rows, copies, seen)[0]
+        parts.append(_sums(rows, copies, seen, panel_counts(copies, rows.outcomes, seen.weight), expected))
+    return {panel.group: joined(parts)}
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """The observed rows under a few replicates' `fits`, as (replicates, subjects, periods)."""
+
+    fits: Mapping[str, Fit]
+    weight: np.ndarray
+    martingale: np.ndarray
+    hazards: list[np.ndarray]  # h1, and h2 if events compete; none without an event model
+
+
+class _Rows:
+    """A panel, with what does not change between replicates."""
+
+    def __init__(self, panel: Panel, recipe: Recipe) -> None:
+        self.panel, self.recipe, self.models = panel, recipe, recipe.models
+        self.outcomes = outcomes_of(panel, self.models.roles, self.models.grid)
+        fits = recipe.fits[panel.group]
+        self._predictions = Predictions(panel, [fits[m.name] for m in (*self.models.censoring, *self.models.hazards)])
+        draws_at_once = max(3, _PATH_CELLS // panel.ending.size)
+        self.draw_runs = np.array_split(np.arange(recipe.draws), math.ceil(recipe.draws / draws_at_once))
+
+    def under(self, fits: Mapping[str, Fit], cap: float) -> _Seen:
+        weights = self._weights(fits, cap)
+        hazards = cause_hazards(self._predictions.log_odds(self.models.hazards, fits)) if self.models.hazards else []
+        return _Seen(fits, weights.weight, self._martingale(weights), hazards)
+
+    def path_runs(self, *, from_baseline: bool) -> Iterator[Paths]:
+        """A few draws at a time. Starts follow the estimate's model; a replicate reweights them by its own."""
+        recipe, methods = self.recipe, set(self.recipe.methods)
+        odds = aipcw.start_odds(
+            self._martingale(self._weights(recipe.fits[self.panel.group], np.inf))[0], self.outcomes
+        )
+        needed = {
+            BASELINE: np.full(len(odds), from_baseline),
+            CENSORED: self.outcomes.censored.any(1) & bool(methods & {"dr", "aipcw"}),
+            SAMPLED: odds.any(1) & ("aipcw" in methods),
+        }
+        starters = {kind: np.flatnonzero(subjects) for kind, subjects in needed.items()}
+        for draws in self.draw_runs:
+            yield lay_paths(self.panel, self.models, draws, recipe.seed, starters, odds)
+
+    def _weights(self, fits: Mapping[str, Fit], cap: float) -> PanelWeights:
+        return panel_weights(
+            self._predictions.log_odds(self.models.censoring, fits), self.outcomes, self.models.grid, cap
+        )
+
+    def _martingale(self, weights: PanelWeights) -> np.ndarray:
+        return aipcw.martingale(weights, self.outcomes) if self.models.censoring else np.zeros(weights.weight.shape)
+
+
+def _sums(rows: _Rows, copies: np.ndarray, seen: _Seen, counts: tuple[Counts, Counts], expected: Expected) -> Sums:
+    outcomes = rows.outcomes
+    modelled = (
+        dr.unweighted_model(copies, outcomes, seen.weight, seen.hazards) if seen.hazards else expected.of_censored
+    )
+    return Sums(copies.sum(1, keepdims=True), *counts, copies @ outcomes.lost, modelled, expected)
+
+
+def _exact(rows: _Rows, copies: np.ndarray, seen: _Seen) -> tuple[Expected, np.ndarray]:
+    """The expected sums when nothing is simulated, and each subject's augmentation (replicates, subjects, periods)."""
+    if not seen.hazards:
+        zeros = np.zeros((len(copies), rows.models.grid.periods))
+        return Expected(zeros, zeros[:, None], zeros), np.zeros(seen.weight.shape)
+    augmentation = aipcw.exact(seen.martingale, seen.hazards, rows.models.grid.censoring_first)
+    from_baseline = over_subjects(copies, gformula.exact(seen.hazards))
+    return Expected(
+        from_baseline, dr.exact(copies, rows.outcomes, seen.hazards), over_subjects(copies, augmentation)
+    ), augmentation
+
+
+def _over_paths(weight: np.ndarray, paths: Paths, futures: Futures, terms: np.ndarray) -> Expected:
+    """`weight` is (replicates, columns, paths), and the sums have a row for each pair of those two."""
+    parts = (
+        gformula.simulated(weight, paths, futures),
+        dr.simulated(weight, futures),
+        aipcw.simulated(weight, terms, futures),
+    )
+    return Expected(*(part.reshape(-1, *part.shape[2:]) for part in parts))
+
+
+def _simulate_replicates(rows: _Rows, seen: _Seen, paths: Paths, copies: np.ndarray) -> Expected:
+    futures = follow_paths(rows.panel, rows.models, seen.fits, seen.hazards, paths, with_means=False)
+    weight = copies[:, None, paths.row] / rows.recipe.draws
+    return _over_paths(weight, paths, futures, aipcw.path_terms(seen.martingale, paths))
+
+
+def _simulate_estimate(
+    rows: _Rows, seen: _Seen, paths: Paths, run: int
+) -> tuple[Expected, Expected, np.ndarray, np.ndarray]:
+    """One run's share of the expected sums, their noise, the covariate means, and each subject's augmentation."""
+    panel, draws = rows.panel, rows.recipe.draws
+    futures = follow_paths(panel, rows.models, seen.fits, seen.hazards, paths, with_means=True)
+    terms = aipcw.path_terms(seen.martingale, paths)
+    return (
+        _over_paths(np.full((1, 1, len(paths.row)), 1 / draws), paths, futures, terms),
+        _over_paths(perturbations(panel, paths, rows.recipe.seed + run)[None] / draws, paths, futures, terms),
+        futures.means,
+        aipcw.simulated_by_subject(terms, paths, futures, len(panel.subject)) / draws,
+    )

@@ -1,0 +1,95 @@
+"""`landmark`, from options to findings."""
+
+from functools import partial
+
+import numpy as np
+
+from dr_engine.analyses.landmark import description, diagnostics
+from dr_engine.analyses.landmark.counting import Clocks, StateSums, set_clocks, weighted_sums
+from dr_engine.analyses.landmark.curves import Replicates, StateCurves, replicate_curves, state_curves
+from dr_engine.analyses.landmark.options import LandmarkOptions
+from dr_engine.analyses.landmark.reporting import report_at, report_ratios, report_whole
+from dr_engine.analyses.landmark.smart import StateCurve
+from dr_engine.analyses.landmark.states import States, place_sojourns, read_states
+from dr_engine.conventions.errors import DataError, OptionError
+from dr_engine.inference.failures import MethodFailure, with_working_methods
+from dr_engine.results.findings import Findings, Rows
+from dr_engine.results.reporter import Reporter, reference_position
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.cohort.needs import Needs, Shape
+from dr_engine.sql.cohort.reading import read_cohort, stored
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.resampling import ESTIMATE
+from dr_engine.sql.risk_sets.landmark_counts import LandmarkCounts
+from dr_engine.sql.sources.opening import Sources
+
+
+def landmark(executor: Executor, sources: Sources, options: LandmarkOptions) -> Findings:
+    """Cut follow-up into sojourns, whose lengths give each state's censoring curve. Restart the clock at each first
+    arrival, weight the risk sets, and take their product-limit. Then resample, check and report.
+    """
+    journal, cohort = executor.journal, _read(executor, sources, options)
+    states = read_states(executor, cohort, options.state or "", options.bins)
+    reference = reference_position(options.reference, states.names, states.codes)
+    steps, sojourns = place_sojourns(executor, cohort, states, options)
+    clocks = set_clocks(executor, cohort, steps, len(states.names), options)
+    counter = LandmarkCounts(
+        executor, cohort, steps, dict(enumerate(clocks.times)), read_before=options.weight_at == "before"
+    )
+    sums = weighted_sums(counter, clocks, sojourns, ESTIMATE)
+    curves = with_working_methods(journal, options.method, partial(_converged_curves, sums, clocks, states))
+    replicates = Replicates({})
+    if options.bootstrap:
+        replicates = replicate_curves(executor, cohort, counter, clocks, sojourns, curves.by_method, options)
+
+    findings = description.describe(options, cohort, states.names, sojourns)
+    at = np.array(options.at) if options.at else clocks.marks[min(1, len(clocks.marks) - 1) :]
+    findings.shown = None if options.at else Rows()
+    reporter = Reporter(findings.shown or findings.rows, options.level, states.names, reference)
+    whole = None if options.at else Reporter(findings.rows, options.level, states.names, reference)
+    for method in options.method:
+        own = curves.by_method.get(method) or [_empty(state.starters.subjects) for state in sums]
+        report_at(reporter, clocks, method, own, at, replicates.survival.get(method))
+        if whole:
+            report_whole(whole, clocks, method, own)
+    if "cox" in options.method:
+        for rows in filter(None, (reporter, whole)):
+            report_ratios(rows, curves.ratios, replicates.log_ratios)
+    findings.figures = description.figures(
+        options, states.names, clocks, curves.by_method, reporter.rows.frame(), at[-1]
+    )
+
+    diagnostics.warn_of_curves(journal, states, clocks, curves, at)
+    findings.diagnostics["states"] = diagnostics.state_sizes(journal, states, clocks, options.method)
+    if set(options.method) - {"km"}:
+        findings.diagnostics["weights"] = diagnostics.weights(journal, states.names, clocks, sums, options.method, at)
+    reporter.warn(journal, findings.diagnostics)
+    return findings
+
+
+def _read(executor: Executor, sources: Sources, options: LandmarkOptions) -> Cohort:
+    assert options.state
+    if options.bootstrap and not options.at:
+        raise OptionError("--bootstrap needs --at.")
+    if options.reference and not (options.bootstrap or "cox" in options.method):
+        raise OptionError("--reference has no meaning without --bootstrap, which gives the contrasts, or --method cox.")
+    labels = options.strata if options.bins else (options.state, *options.strata)
+    needs = Needs("landmark", Shape.HISTORY, (options.state,), labels, informative=options.informative)
+    cohort = read_cohort(executor, sources, options, needs)
+    if competing := cohort.labels_of("competing"):
+        raise DataError(
+            f"Column {options.status!r} has the codes {competing}, which would be competing events, and `landmark` "
+            "has none. List each under --cause, --censored or --informative."
+        )
+    return stored(executor, cohort)
+
+
+def _converged_curves(sums: list[StateSums], clocks: Clocks, states: States, methods: tuple[str, ...]) -> StateCurves:
+    curves = state_curves(sums, clocks, methods)
+    if curves.ratios and not curves.ratios.converged[0]:
+        raise MethodFailure(f"The Cox model of the starting state did not converge. {states.merging}", ["cox"])
+    return curves
+
+
+def _empty(at_risk: np.ndarray) -> StateCurve:
+    return StateCurve(at_risk * np.nan, at_risk * np.nan, at_risk)

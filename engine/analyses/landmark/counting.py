@@ -1,0 +1,101 @@
+"""Each state's clock, which starts on first arrival, and the weighted risk sets on it."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.analyses.landmark.options import LandmarkOptions
+from dr_engine.conventions import limits
+from dr_engine.conventions.errors import DataError
+from dr_engine.conventions.times import later, merge_ties, reached
+from dr_engine.models.design_matrix import chunks
+from dr_engine.results.figures import round_times
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.execution.blocks import add
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.resampling import Resample
+from dr_engine.sql.risk_sets.landmark_counts import LandmarkCounts, arrivals
+from dr_engine.sql.weights.sojourns import CensoringSteps
+
+_ROWS_IN_HAND = 1_000_000
+
+
+@dataclass(frozen=True)
+class Clocks:
+    """`sizes` and `events` are SQL's `arrivals`. `times` has, for each state, those at which its risk set is counted.
+
+    `marks` are round times up to the `horizon`, for plots and short tables.
+    """
+
+    sizes: pd.DataFrame
+    events: pd.DataFrame
+    horizon: float
+    marks: np.ndarray
+    times: list[np.ndarray]
+
+    def position(self, state: int, at: np.ndarray) -> np.ndarray:
+        return reached(self.times[state], at) - 1
+
+
+def set_clocks(
+    executor: Executor, cohort: Cohort, steps: CensoringSteps, states: int, options: LandmarkOptions
+) -> Clocks:
+    """A state's times are its events up to the horizon and the times to report; for cox, all starters' events too."""
+    sizes, events = arrivals(executor, cohort, steps.sojourns)
+    horizon = options.at[-1] if options.at else float(sizes.longest.max())
+    marks, times = round_times(horizon), []
+    for state in range(states):
+        wanted = (events.state == state) & ~later(events.time, horizon)
+        if "cox" in options.method:
+            wanted |= events.starter
+        times.append(merge_ties(np.concatenate([events.time[wanted], marks, options.at, [horizon]]))[0])
+    cells = sum(len(times[row.state]) * row.subjects for row in sizes.itertuples())
+    if cells > limits.LANDMARK_CELLS:
+        raise DataError(
+            f"Arrivals times distinct event times come to {cells:.1g}, past the limit of "
+            f"{limits.LANDMARK_CELLS:.0g}. Round the times, to whole days for instance, or give an earlier --at."
+        )
+    return Clocks(sizes, events, horizon, marks, times)
+
+
+@dataclass(frozen=True)
+class RiskSums:
+    """Over one risk set at each time, as (replicates, times), with w the weight."""
+
+    subjects: np.ndarray
+    weight: np.ndarray  # the sum of w
+    square: np.ndarray  # the sum of w^2
+    events: np.ndarray
+    event_weight: np.ndarray
+    largest: np.ndarray  # the largest w
+    undefined: np.ndarray  # above 0 if someone's K is 0
+
+
+@dataclass(frozen=True)
+class StateSums:
+    """Those who reach a state later, and those who start in it."""
+
+    later: RiskSums
+    starters: RiskSums
+
+    def counted_by(self, method: str) -> RiskSums:
+        """smart counts all who ever reach the state; the others, those who start in it. km has no weights."""
+        starters = self.starters
+        if method == "smart":
+            return replace(add(self.later, starters), largest=np.maximum(self.later.largest, starters.largest))
+        if method == "km":
+            size = starters.subjects
+            return replace(starters, weight=size, square=size, event_weight=starters.events, undefined=0 * size)
+        return starters
+
+
+def weighted_sums(counter: LandmarkCounts, clocks: Clocks, sojourns: int, resample: Resample) -> list[StateSums]:
+    """For each state. The censoring curves, and so the weights, are those of the `resample`."""
+    names, states = [part.name for part in fields(RiskSums)], len(clocks.times)
+    sums = [np.zeros((2, len(names), resample.replicates, len(times))) for times in clocks.times]
+    batches = [np.arange(states)[chunk] for chunk in chunks(states, sojourns * resample.replicates, _ROWS_IN_HAND)]
+    for table in counter.counts(batches, resample):
+        for state, rows in table.groupby("target"):
+            sums[state][rows.starter.astype(int), :, rows.replicate, rows.position - 1] = rows[names].to_numpy(float)
+    return [StateSums(RiskSums(*later), RiskSums(*starters)) for later, starters in sums]

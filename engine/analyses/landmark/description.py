@@ -1,0 +1,84 @@
+"""A run of `landmark` in words and as plots."""
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.analyses.landmark.counting import Clocks
+from dr_engine.analyses.landmark.options import LandmarkOptions
+from dr_engine.analyses.landmark.smart import StateCurve
+from dr_engine.conventions.errors import listing
+from dr_engine.conventions.times import later
+from dr_engine.inference.intervals import critical_value, wald
+from dr_engine.results import citations
+from dr_engine.results.figures import Curves, Figure, Line, thinned
+from dr_engine.results.findings import Findings
+from dr_engine.results.reporter import interval_fact
+from dr_engine.sql.cohort.cohort import Cohort
+
+_ESTIMATORS = {
+    "smart": "a weighted Kaplan–Meier curve of all who ever reach the state (smart; Ruth et al. 2022)",
+    "ipcw": "a weighted Kaplan–Meier curve of those who start in it (ipcw)",
+    "cox": "a weighted Cox model of the starting state (cox)",
+    "km": "an unweighted Kaplan–Meier curve of those who start in it (km)",
+}
+_ANALYTIC = "Xie and Liu's variance, which is too small at long horizons; cox and contrasts need --bootstrap"
+
+
+def describe(options: LandmarkOptions, cohort: Cohort, names: list[str], sojourns: int) -> Findings:
+    informative = listing(options.informative)
+    question = (
+        f"From first reaching each value of {options.state}, what is the chance of staying free of the event, had "
+        f"nobody been censored by status {informative}?"
+    )
+    findings = Findings(question, [*cohort.flow, ("Sojourns", sojourns)], cohort.endings)
+    findings.caveat = "The states are compared as they are: a difference is a prognosis, not the effect of a state."
+    within = f" and by {listing(options.strata)}" if options.strata else ""
+    read = "just before" if options.weight_at == "before" else "at"
+    findings.facts += [
+        ("States", listing(names)),
+        ("Censoring curves", f"of status {informative}, by state{within}, read {read} each event time"),
+        interval_fact(options.level, options.bootstrap, options.seed, _ANALYTIC),
+    ]
+    findings.methods = [
+        f"Survival from first reaching each value of {options.state} was estimated by "
+        f"{'; '.join(_ESTIMATORS[method] for method in options.method)}.",
+        f"Weights were the inverse of the chance of escaping censoring by status {informative}, from Kaplan–Meier "
+        f"curves of sojourn length by state{within}, read {read} each event time.",
+    ]
+    findings.citations = [citations.SMART_KM, citations.KAPLAN_MEIER]
+    if not options.bootstrap:
+        findings.citations.append(citations.XIE_LIU)
+    return findings
+
+
+def figures(
+    options: LandmarkOptions,
+    names: list[str],
+    clocks: Clocks,
+    curves: dict[str, list[StateCurve]],
+    table: pd.DataFrame,
+    horizon: float,
+) -> dict[str, Figure]:
+    methods = [method for method in _ESTIMATORS if method in curves]
+    lines, at_risk = [], {}
+    for s, (name, times, curve) in enumerate(zip(names, clocks.times, curves[methods[0]], strict=True)):
+        kept = thinned(int((~later(times, clocks.horizon)).sum()))
+        band = wald(curve.survival[0, kept], np.sqrt(curve.variance[0, kept]), critical_value(options.level), "log-log")
+        # A bootstrap run must not be drawn with the narrower analytic band.
+        lines.append(Line(name, times[kept], band.value, *(() if options.bootstrap else (band.lower, band.upper))))
+        at_risk[name] = clocks.marks, curve.at_risk[0, clocks.position(s, clocks.marks)]
+    x_label = f"{options.time_label} since arrival"
+    by_time = Curves(
+        f"Survival from first reaching each {options.state} ({methods[0]})", x_label, "Survival", lines, at_risk=at_risk
+    )
+
+    points = []
+    for i, method in enumerate(methods):
+        rows = table[(table.method == method) & (table.quantity == "survival") & (table.time == horizon)]
+        x = np.arange(len(rows)) + 0.06 * (i - (len(methods) - 1) / 2)
+        points.append(Line(method, x, rows.estimate.to_numpy(), bars=(x, rows.lower.to_numpy(), rows.upper.to_numpy())))
+    title = f"Survival at {horizon:g}, with {100 * options.level:g}% intervals"
+    return {
+        "survival": by_time,
+        "by-state": Curves(title, options.state or "", "Survival", points, "points", x_names=names),
+    }

@@ -1,0 +1,84 @@
+"""cox: a Cox model with a level for each starting state z, under smart's time-varying weights.
+
+S(t | z) = exp(-exp(b_z) H0(t)), with Efron's rule for ties in both b and H0.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dr_engine.analyses.landmark.counting import Clocks, StateSums
+from dr_engine.analyses.landmark.smart import StateCurve, is_known
+from dr_engine.conventions.times import merge_ties, reached
+from dr_engine.models.cox.ties import tie_terms
+from dr_engine.models.newton import ESTIMATE_TOLERANCE, Derivatives, Newton
+
+
+@dataclass(frozen=True)
+class StateRatios:
+    """`log_ratios` is (replicates, states): NaN where nobody starts in the state, or the fit did not converge.
+
+    `eventless` and `diverging` have that shape too, and `converged` is (replicates,).
+    """
+
+    curves: list[StateCurve]
+    log_ratios: np.ndarray
+    eventless: np.ndarray
+    diverging: np.ndarray
+    converged: np.ndarray
+
+
+def fit_starting_state(by_state: Sequence[StateSums], clocks: Clocks) -> StateRatios:
+    starters = [sums.starters for sums in by_state]
+    shared = merge_ties(np.append(0, clocks.events.time[clocks.events.starter]))[0]
+
+    def on_shared_times(parts: Iterable[np.ndarray]) -> np.ndarray:
+        """(replicates, states, times)."""
+        return np.stack([part[:, clocks.position(state, shared)] for state, part in enumerate(parts)], 1)
+
+    weight, event_weight = (
+        on_shared_times(s.weight for s in starters),
+        on_shared_times(s.event_weight for s in starters),
+    )
+    events, undefined = on_shared_times(s.events for s in starters), on_shared_times(s.undefined for s in starters)
+    log_ratios, survival = np.full(weight.shape[:2], np.nan), np.full(weight.shape, np.nan)
+    diverging, converged = np.zeros(weight.shape[:2], bool), np.zeros(len(weight), bool)
+    for b in range(len(weight)):
+        present, usable = np.flatnonzero(weight[b, :, 0] > 0), np.cumsum(undefined[b].sum(0)) == 0
+        ratios, fitted, solver = _fit(*(sums[b, present] * usable for sums in (weight, event_weight, events)))
+        converged[b], diverging[b, present[1:]] = solver.converged[0], solver.diverging[0]
+        if converged[b]:
+            log_ratios[b, present] = np.where(np.append(False, solver.aliased[0]), np.nan, ratios)
+            survival[b, present] = np.where(usable, fitted, np.nan)
+    curves = []
+    for state, sums in enumerate(starters):
+        values = np.where(is_known(sums), survival[:, state, reached(shared, clocks.times[state]) - 1], np.nan)
+        curves.append(StateCurve(values, np.full(values.shape, np.nan), sums.subjects))
+    return StateRatios(curves, log_ratios, events.sum(2) == 0, diverging, converged)
+
+
+def _fit(weight: np.ndarray, event_weight: np.ndarray, events: np.ndarray) -> tuple[np.ndarray, np.ndarray, Newton]:
+    """One fit, from (states, times) sums.
+
+    Returns the log hazard ratios against the first state, each state's survival, and the solver.
+    """
+    failing = events.sum(0) > 0
+    at_risk, failed = weight[:, failing], event_weight[:, failing]
+    solver = Newton(np.zeros((1, len(weight) - 1)), np.ones(len(weight) - 1), ESTIMATE_TOLERANCE)
+    while True:
+        log_ratios = np.append(0, solver.coefficients[0])
+        scores = np.exp(log_ratios)[:, None]
+        ties = tie_terms(
+            (scores * at_risk).sum(0), (scores * failed).sum(0), events.sum(0)[failing], failed.sum(0), True
+        )
+        if solver.done:
+            break
+        expected = (scores * (at_risk * ties.first[0] - failed * ties.first[1])).sum(1)[1:]
+        information = np.diag(expected) - ties.mean_products((scores * at_risk)[1:], (scores * failed)[1:])
+        likelihood = failed.sum(1) @ log_ratios - ties.log.sum()
+        score = failed.sum(1)[1:] - expected
+        solver.update(Derivatives(np.array([likelihood]), score[None], information[None], expected[None]))
+    baseline = np.zeros(weight.shape[1])
+    baseline[failing] = ties.first[0]
+    return log_ratios, np.exp(-scores * np.cumsum(baseline)), solver

@@ -1,0 +1,1 @@
+"""The Cox model: Newton steps on risk-set sums."""

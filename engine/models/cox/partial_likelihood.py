@@ -1,0 +1,131 @@
+"""The partial likelihood's derivatives, and each row's share in them.
+
+With r = exp(x'b), S0(t) the risk set's sum of r, xbar(t) its r-weighted mean of x, and H a row's baseline hazard:
+
+log L = sum over events of x'b - log S0(t)
+score = sum over events of x - xbar(t)
+information = sum over rows of r H x x'  -  sum over events of xbar xbar'
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dr_engine.models.cox.event_times import EventTimes, padded
+from dr_engine.models.design_matrix import chunks, design_matrix, is_among, row_copies
+from dr_engine.models.newton import Derivatives
+from dr_engine.sql.execution.blocks import Block, Columns
+from dr_engine.sql.formulas.dialects import NUMPY
+from dr_engine.sql.risk_sets.cox_sums import RiskModel
+
+
+@dataclass(frozen=True)
+class CoxPoint:
+    """A model at given coefficients (replicates, columns). `times` covers the replicates in `active`."""
+
+    model: RiskModel
+    coefficients: np.ndarray
+    active: np.ndarray
+    times: EventTimes
+    tilt: np.ndarray | None = None
+
+    def design(self, rows: Columns) -> np.ndarray:
+        return design_matrix(self.model.columns, rows, self.model.centres)
+
+    def scores(self, design: np.ndarray, rows: Columns, replicates: np.ndarray) -> np.ndarray:
+        """exp(x'b + offset), as (replicates, rows)."""
+        scores = NUMPY.apply("bounded_exp", self.coefficients[replicates] @ design)
+        return scores if self.tilt is None else scores * self.tilt[replicates[:, None], rows["exit_tick"]]
+
+    def slots(
+        self, rows: Columns, replicates: np.ndarray, until: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Each row's last slot at risk (by tick `until`), and its last slot before entry, as (replicates, rows)."""
+        model = self.model
+        segment = replicates[:, None] * self.times.strata + (rows[model.stratum] if model.stratum else 0)
+        last = self.times.slot(
+            segment, (rows["exit_tick"] - is_among(rows["ending"], model.leave_first)).clip(0, until)
+        )
+        return last, self.times.slot(segment, rows["entry_tick"]) if "entry_tick" in rows else None
+
+    @cached_property
+    def _residual_parts(self) -> tuple[np.ndarray, ...]:
+        times, (first, second) = self.times, (self.times.ties.first, self.times.ties.second)
+        at_risk, failing = times.at_risk[1:], times.failing[1:]
+        exposure = np.vstack([first[0], second[0] * at_risk - second[1] * failing])
+        relief = np.vstack([first[1], second[1] * at_risk - second[2] * failing])
+        mean = (first[0] * at_risk - first[1] * failing) / times.weight
+        return times.running(exposure), padded(relief), padded(mean)
+
+    def exposure(self, last: np.ndarray, before: np.ndarray | None, event: np.ndarray) -> np.ndarray:
+        """The hazard that a row was exposed to, then the same weighted by each mean covariate."""
+        running, relief, _ = self._residual_parts
+        return _between(running, relief, last, before, event)
+
+    def residuals(self, rows: Columns) -> np.ndarray:
+        """The score's derivative in each row's weight, as (columns, rows), for the estimate itself."""
+        design, event, only = self.design(rows), is_among(rows["ending"], self.model.events), np.zeros(1, int)
+        last, before = self.slots(rows, only)
+        exposure = self.exposure(last[0], None if before is None else before[0], event)
+        observed = event * (design - self._residual_parts[2].take(last[0], 1))
+        return observed - self.scores(design, rows, only) * (design * exposure[0] - exposure[1:])
+
+
+def _between(
+    running: np.ndarray, relief: np.ndarray, last: np.ndarray, before: np.ndarray | None, event: np.ndarray
+) -> np.ndarray:
+    """A running sum over a row's time at risk. Under Efron's rule, a tied event is spared part of its own time."""
+    found = running.take(last, -1) - event * relief.take(last, -1)
+    return found if before is None else found - running.take(before, -1)
+
+
+@dataclass(frozen=True)
+class RowSums:
+    """Over the rows, for each active replicate: x over the events, r H x, and r H x x'."""
+
+    observed: np.ndarray  # (replicates, columns)
+    expected: np.ndarray  # (replicates, columns)
+    second_moment: np.ndarray  # (replicates, columns, columns)
+
+
+class RowKernel:
+    """The kernel for the parts of the likelihood, score and information that are sums over rows.
+
+    With `scale`, every event time counts that many times, which gives the test of proportional hazards.
+    """
+
+    def __init__(self, point: CoxPoint, scale: np.ndarray | None = None) -> None:
+        times, factor = point.times, 1.0 if scale is None else scale
+        self._point, self._scale = point, None if scale is None else padded(scale)
+        self._running, self._relief = (
+            times.running(times.ties.first[0] * factor),
+            padded(times.ties.first[1] * factor),
+        )
+
+    def __call__(self, block: Block) -> RowSums:
+        point, rows = self._point, block.tables["rows"]
+        design, event = point.design(rows), is_among(rows["ending"], point.model.events)
+        weights = row_copies(block, len(point.coefficients))[point.active] * (rows["weight"] * rows["frequency"])
+        parts = []
+        for chunk in chunks(len(point.active), design.size, 2**20):
+            replicates = point.active[chunk]
+            last, before = point.slots(rows, replicates)
+            observed = weights[chunk] * event * (1.0 if self._scale is None else self._scale.take(last))
+            expected = weights[chunk] * point.scores(design, rows, replicates)
+            expected *= _between(self._running, self._relief, last, before, event)
+            parts.append((observed @ design.T, expected @ design.T, (design * expected[:, None, :]) @ design.T))
+        return RowSums(*(np.concatenate(part) for part in zip(*parts, strict=True)))
+
+
+def derivatives(point: CoxPoint, sums: RowSums, scale: np.ndarray | None = None) -> Derivatives:
+    """For the active replicates."""
+    observed, expected, second_moment = sums.observed, sums.expected, sums.second_moment
+    times = point.times
+    likelihood, information = (observed * point.coefficients[point.active]).sum(1), second_moment.copy()
+    for i, span in enumerate(map(times.span, point.active)):
+        factor = 1.0 if scale is None else scale[span]
+        information[i] -= times.ties[span].mean_products(times.at_risk[1:, span], times.failing[1:, span], factor)
+        # Scores at their bound are no longer the model's, so such a step is refused.
+        likelihood[i] -= times.ties.log[span].sum() if times.at_risk[0, span].max(initial=0) < 1e86 else np.inf
+    return Derivatives(likelihood, observed - expected, information, np.einsum("bjj->bj", second_moment))

@@ -1,0 +1,131 @@
+"""Newton's method for many fits at once, one per bootstrap replicate, fed by sums over the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dr_engine.conventions.errors import listing
+from dr_engine.conventions.journal import Journal
+
+# Tolerances on score' information^-1 score, the squared distance to the maximum in standard errors.
+# The step that meets one is still taken, which squares the remaining error.
+ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE = 1e-9, 1e-6
+DROP_THE_TERM = "Merge levels, or drop the term."
+_MOST_EVALUATIONS = 80
+_ALIASED, _FLAT = 1e-10, 1e-14
+
+
+def sweep(information: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Invert (fits, p, p) matrices column by column, skipping a column whose pivot is at most `floor`.
+
+    Returns the inverses, zero in skipped rows and columns, and which were skipped. Going in order makes
+    the later of two aliased terms the one that is dropped.
+    """
+    matrix = np.array(information, dtype=float)
+    skipped = np.zeros(matrix.shape[:2], bool)
+    for j in range(matrix.shape[1]):
+        pivot = matrix[:, j, j].copy()
+        skipped[:, j] = ~(pivot > floor[:, j])
+        pivot[skipped[:, j]] = np.inf
+        column = matrix[:, :, j].copy()
+        scaled = column / pivot[:, None]
+        matrix -= column[:, :, None] * scaled[:, None, :]
+        matrix[:, j, :] = matrix[:, :, j] = scaled
+        matrix[:, j, j] = -1 / pivot
+    kept = ~skipped
+    return np.where(kept[:, :, None] & kept[:, None, :], -matrix, 0.0), skipped
+
+
+def inverse(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`sweep` for one matrix."""
+    inverted, skipped = sweep(information[None], _ALIASED * np.abs(np.diag(information))[None])
+    return inverted[0], skipped[0]
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """A log-likelihood (fits,), its score (fits, p) and its information (fits, p, p).
+
+    `size` is the information's diagonal before any cancellation, if that differs from it.
+    """
+
+    likelihood: np.ndarray
+    score: np.ndarray
+    information: np.ndarray
+    size: np.ndarray | None = None
+
+
+class Newton:
+    """Call `update` with the sums at `coefficients[active]` until `done`.
+
+    A step that lowers the likelihood is halved. `extent` is how far each column ranges from its centre,
+    which tells a coefficient that is running to infinity from one that has settled.
+    """
+
+    def __init__(self, start: np.ndarray, extent: np.ndarray, tolerance: float, *, linear: bool = False) -> None:
+        fits, width = start.shape
+        self.coefficients = start.astype(float)
+        self.covariance = np.zeros((fits, width, width))
+        self.aliased = np.zeros((fits, width), bool)
+        self.diverging = np.zeros((fits, width), bool)
+        self.converged = np.zeros(fits, bool)
+        self.active = np.arange(fits)
+        self._extent, self._tolerance, self._linear = extent, tolerance, linear
+        self._step = np.zeros((fits, width))
+        self._best = np.full(fits, -np.inf)
+        self._evaluations = 0
+
+    @property
+    def done(self) -> bool:
+        return not len(self.active)
+
+    def update(self, sums: Derivatives) -> None:
+        likelihood, score, information, size = sums.likelihood, sums.score, sums.information, sums.size
+        first, self._evaluations = not self._evaluations, self._evaluations + 1
+        size = np.einsum("bjj->bj", information) if size is None else size
+        best = self._best[self.active]
+        improved = (likelihood >= best - 1e-10 * (1 + np.abs(best))) | self._linear
+        improved &= np.isfinite(likelihood) & np.isfinite(information).all((1, 2))
+
+        retreat = self.active[~improved]
+        self._step[retreat] /= 2
+        self.coefficients[retreat] -= self._step[retreat]
+
+        moving, score = self.active[improved], score[improved]
+        floor = np.where(self.aliased[moving], np.inf, (_ALIASED if first else _FLAT) * size[improved])
+        self.covariance[moving], skipped = sweep(information[improved], floor)
+        if first:
+            self.aliased[moving] = skipped
+        step = np.einsum("bij,bj->bi", self.covariance[moving], score)
+        # Towards infinity the likelihood levels off while the steps stay long, or the column goes flat.
+        self.diverging[moving] = (np.abs(step) * self._extent > 0.05) | (skipped & ~self.aliased[moving])
+        self._best[moving], self._step[moving] = likelihood[improved], step
+        self.coefficients[moving] += step
+        if self._linear:  # the first step solves it; the second pass gives the residuals
+            self.converged[moving], self.diverging[moving] = not first, False
+        else:
+            self.converged[moving] = (step * score).sum(1) < self._tolerance
+        unfinished = ~self.converged[self.active] & (improved | (not first))
+        self.active = self.active[unfinished & (self._evaluations < _MOST_EVALUATIONS)]
+
+
+def report_fit(
+    journal: Journal,
+    model: str,
+    names: Sequence[str],
+    aliased: np.ndarray,
+    diverging: np.ndarray,
+    advice: str = DROP_THE_TERM,
+) -> None:
+    """Name the terms of one fit that were dropped, or whose coefficient has no finite value."""
+    if aliased.any():
+        journal.warn(
+            f"{model}: dropped {listing(np.array(names)[aliased])} as aliased: constant, an empty level, "
+            "or a combination of earlier terms."
+        )
+    if diverging.any():
+        journal.warn(
+            f"{model}: separation in {listing(np.array(names)[diverging])}. The coefficient runs to infinity "
+            f"and its standard error means nothing. {advice}"
+        )

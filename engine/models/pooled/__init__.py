@@ -1,0 +1,1 @@
+"""Logistic and linear models pooled over person-periods."""

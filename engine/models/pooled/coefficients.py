@@ -1,0 +1,59 @@
+"""The pooled models' coefficients for the reader, with warnings of aliasing and separation."""
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.conventions.journal import Journal
+from dr_engine.models.newton import DROP_THE_TERM, report_fit
+from dr_engine.models.pooled.fit import Fit
+from dr_engine.models.pooled.fitting import Fitted, TimeEffect
+from dr_engine.models.pooled.model import Model
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.formulas.expressions import columns_in
+
+
+def coefficient_table(journal: Journal, cohort: Cohort, fitted: Fitted, effect: TimeEffect) -> pd.DataFrame:
+    """On the data's own scale, with model-based standard errors."""
+    rows = []
+    for (group, name), fit in fitted.fits.items():
+        solver, model, where = fitted.solvers[group, name], fit.model, f"The {name} model{cohort.in_group(group)}"
+        if fit.certain.all():
+            journal.note(
+                f"{where} has nothing to fit: its outcome never varies, so its probabilities are exactly 0 or 1."
+            )
+            continue
+        terms = [*fit.time_names, *(column.name for column in model.columns)]
+        # The time effect is ours, so its unused columns (a period with no outcome) are no news to the user.
+        implicit = np.arange(len(terms)) < len(fit.time_names) - len(model.timed)
+        aliased, diverging = solver.aliased[0], solver.diverging[0]
+        named = diverging & ~implicit if (diverging & ~implicit).any() else diverging
+        report_fit(journal, where, terms, aliased & ~implicit & ~_idle_lags(fit, group), named, _advice(model, cohort))
+
+        uncentre = np.eye(len(terms))
+        intercepts = implicit if effect.kind == "step" else np.arange(len(terms)) == 0
+        uncentre[intercepts, len(fit.time_names) :] = -fit.centres
+        scale = np.mean(fit.deviation[fit.deviation > 0] ** 2) if model.linear and fit.deviation.any() else 1.0
+        values = np.where(aliased, np.nan, uncentre @ fit.coefficients[0])
+        errors = np.where(aliased, np.nan, np.sqrt(scale * np.diag(uncentre @ solver.covariance[0] @ uncentre.T)))
+        rows += [
+            (cohort.groups[group], name, terms[j], values[j], errors[j]) for j in np.flatnonzero(~(aliased & implicit))
+        ]
+    return pd.DataFrame(rows, columns=["group", "model", "term", "estimate", "std_error"])
+
+
+def _idle_lags(fit: Fit, group: int) -> np.ndarray:
+    """With a level that is never left, a column's own lags may have nothing left to tell. That is no news either."""
+    model, idle = fit.model, np.zeros(fit.coefficients.shape[1], bool)
+    if model.response and model.settled.get(group):
+        key = columns_in(model.response)[0].name
+        for j, column in enumerate(model.columns, len(fit.time_names)):
+            idle[j] = any(part.name == key for part in columns_in(column.expression))
+    return idle
+
+
+def _advice(model: Model, cohort: Cohort) -> str:
+    if model.response:
+        return "That is harmless if such changes cannot occur."
+    if set(model.endings) & set(cohort.endings_with("censored")):
+        return "That is harmless where it means that nobody is censored; certain censoring has a warning of its own."
+    return DROP_THE_TERM

@@ -1,0 +1,187 @@
+"""Fitting every pooled model in every group, for the estimate or for a batch of bootstrap replicates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.conventions import limits
+from dr_engine.conventions.errors import OptionError
+from dr_engine.inference.product_limit import ratio
+from dr_engine.models.newton import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE, Derivatives, Newton
+from dr_engine.models.pooled.fit import Fit, newton_sums, period_totals, stacked
+from dr_engine.models.pooled.model import Model, inputs_of
+from dr_engine.models.pooled.panel import Panel
+from dr_engine.models.starting_values import fit_patterns
+from dr_engine.sql.execution.blocks import Blocks
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.design import KNOT_QUANTILES, lagged_key, spline_basis
+from dr_engine.sql.formulas.dialects import NUMPY
+from dr_engine.sql.formulas.expressions import Column, Expression, Period
+from dr_engine.sql.person_periods import Grid, PersonPeriods, patterns
+
+_MOST_STEPS_BY_DEFAULT = 12
+Key = tuple[int, str]  # group, model name
+
+
+@dataclass(frozen=True)
+class TimeEffect:
+    kind: str
+    knots: Sequence[float]  # in periods; empty for the default
+
+
+def time_effect(kind: str | None, knots: Sequence[float], grid: Grid) -> TimeEffect:
+    """From --time-effect and --knots."""
+    kind = kind or ("spline" if knots or grid.periods > _MOST_STEPS_BY_DEFAULT else "step")
+    if kind == "step" and grid.periods > limits.DESIGN_COLUMNS:
+        raise OptionError(
+            f"--time-effect step needs a column per period, past the limit of {limits.DESIGN_COLUMNS:,}. "
+            "Use spline, or a longer --period."
+        )
+    return TimeEffect(kind, [knot / grid.length for knot in knots])
+
+
+@dataclass(frozen=True)
+class Fitted:
+    fits: dict[Key, Fit]
+    solvers: dict[Key, Newton]
+
+    def of_group(self, group: int) -> dict[str, Fit]:
+        return {name: fit for (g, name), fit in self.fits.items() if g == group}
+
+    def converged(self, group: int, models: Sequence[Model]) -> np.ndarray:
+        return np.logical_and.reduce([self.solvers[group, model.name].converged for model in models])
+
+
+def fit_estimate(
+    executor: Executor, periods: PersonPeriods, blocks: Blocks, models: Sequence[Model], effect: TimeEffect
+) -> Fitted:
+    """statsmodels fits the distinct patterns, and Newton steps on the full data finish."""
+    if not models:
+        return Fitted({}, {})
+    distinct = patterns(executor, periods, inputs_of(models))
+    totals = blocks.reduce("Count each model's rows", partial(_totals, models=models, replicates=1))
+    fits, solvers = {}, {}
+    for group, table in distinct.groupby("group"):
+        for model in models:
+            key = (int(group), model.name)
+            fits[key], extent = _first_fit(model, effect, int(group), table, totals[key])
+            solvers[key] = Newton(fits[key].coefficients, extent, ESTIMATE_TOLERANCE, linear=model.linear)
+    return _finish(blocks, fits, solvers, totals, effect, 1)
+
+
+def fit_replicates(blocks: Blocks, estimate: Fitted, models: Sequence[Model], effect: TimeEffect, count: int) -> Fitted:
+    """Replicates keep the estimate's knots, and start from its coefficients."""
+    totals = blocks.reduce("Count each replicate's rows", partial(_totals, models=models, replicates=count))
+    fits, solvers = {}, {}
+    for key, fit in estimate.fits.items():
+        fits[key] = replace(fit[np.zeros(count, int)], certain=_certain(fit.model, effect, totals[key]))
+        extent = np.ones(fit.coefficients.shape[1])
+        solvers[key] = Newton(fits[key].coefficients, extent, REPLICATE_TOLERANCE, linear=fit.model.linear)
+    return _finish(blocks, fits, solvers, totals, effect, count)
+
+
+def _totals(panel: Panel, models: Sequence[Model], replicates: int) -> dict[Key, np.ndarray]:
+    copies = panel.copies(replicates)
+    return {(panel.group, model.name): period_totals(panel, model, copies) for model in models}
+
+
+def _sums(
+    panel: Panel, trials: dict[Key, tuple[Fit, np.ndarray]], replicates: int
+) -> dict[Key, tuple[np.ndarray, ...]]:
+    copies = panel.copies(replicates)
+    return {
+        key: newton_sums(panel, fit, copies[active]) for key, (fit, active) in trials.items() if key[0] == panel.group
+    }
+
+
+def _finish(
+    blocks: Blocks,
+    fits: dict[Key, Fit],
+    solvers: dict[Key, Newton],
+    totals: dict[Key, np.ndarray],
+    effect: TimeEffect,
+    replicates: int,
+) -> Fitted:
+    """Newton steps on full-data sums. One pass over the data serves every unfinished model."""
+    fits = {key: replace(fit, coefficients=solvers[key].coefficients) for key, fit in fits.items()}
+    while trials := {key: (fits[key][s.active], s.active) for key, s in solvers.items() if not s.done}:
+        sums = blocks.reduce("Fit the pooled models", partial(_sums, trials=trials, replicates=replicates))
+        for key, (likelihood, score, information) in sums.items():
+            solver, active = solvers[key], trials[key][1]
+            solver.update(Derivatives(likelihood.sum(1), score, information))
+            if fits[key].model.linear:
+                rank = (~solver.aliased[active]).sum(1, keepdims=True)
+                fits[key].deviation[active] = _residual_deviation(-likelihood, totals[key][0, active], rank, effect)
+    return Fitted(fits, solvers)
+
+
+def _residual_deviation(squares: np.ndarray, rows: np.ndarray, rank: np.ndarray, effect: TimeEffect) -> np.ndarray:
+    total = rows.sum(1, keepdims=True)
+    mean_square = ratio(squares, rows) if effect.kind == "step" else ratio(squares.sum(1, keepdims=True), total)
+    return np.sqrt(mean_square * ratio(total, total - rank))
+
+
+def _certain(model: Model, effect: TimeEffect, totals: np.ndarray) -> np.ndarray:
+    """A hazard with no outcome is exactly 0, and one with nothing else exactly 1: by period under `step`."""
+    if model.linear:
+        return np.zeros(totals.shape[1:])
+    rows, outcomes = totals if effect.kind == "step" else totals.sum(2, keepdims=True)
+    certain = np.where(outcomes == 0, -np.inf, np.where(outcomes == rows, np.inf, 0.0))
+    return np.broadcast_to(certain, totals.shape[1:]).copy()
+
+
+def _time_design(model: Model, effect: TimeEffect, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The implicit time effect, then the formula's own functions of the period."""
+    period = np.arange(1.0, len(rows) + 1)
+
+    def leaf(part: Expression) -> np.ndarray | None:
+        return np.maximum(period - part.lag, 1) if isinstance(part, Period) else None
+
+    if effect.kind == "step":
+        columns, names = list(np.eye(len(rows))), [f"period[{k:.0f}]" for k in period]
+    else:
+        knots = effect.knots or _default_knots(rows)
+        basis = spline_basis(Period(), knots) if effect.kind == "spline" and len(knots) > 2 else [Period()]
+        columns = [np.ones(len(rows)), *(NUMPY.evaluate(each, leaf) for each in basis)]
+        names = ["(intercept)", "period", *(f"period spline[{j}]" for j in range(2, len(basis) + 1))]
+    columns += list(stacked(model.timed, leaf, period.shape))
+    return np.array(columns).T, names + [column.name for column in model.timed]
+
+
+def _default_knots(rows: np.ndarray) -> list[float]:
+    """Quantiles of the period over the model's rows, interpolated as R and NumPy do."""
+    position = KNOT_QUANTILES[4] * (rows.sum() - 1)
+    below, above = (np.searchsorted(np.cumsum(rows), f(position), side="right") + 1 for f in (np.floor, np.ceil))
+    return sorted(set(below + (position % 1) * (above - below)))
+
+
+def _first_fit(
+    model: Model, effect: TimeEffect, group: int, table: pd.DataFrame, totals: np.ndarray
+) -> tuple[Fit, np.ndarray]:
+    """The statsmodels fit on the group's patterns, and the extent of each design column."""
+    period = table.period.to_numpy()
+
+    def leaf(part: Expression) -> np.ndarray | None:
+        if isinstance(part, Period):
+            return np.maximum(period - part.lag, 1.0)
+        return table[lagged_key(part)].to_numpy() if isinstance(part, Column) else None
+
+    time, names = _time_design(model, effect, totals[0, 0])
+    certain = _certain(model, effect, totals)
+    columns = stacked(model.columns, leaf, period.shape).T
+    centres = columns.mean(0)
+    design = np.hstack([time[period - 1], columns - centres])
+    rows, outcome = model.rows_and_outcome(group, period, table.ending.to_numpy(), leaf)
+    rows &= certain[0, period - 1] == 0
+    start = fit_patterns(design[rows], outcome[rows], table.rows.to_numpy()[rows], linear=model.linear)
+    if start is None:
+        start = np.zeros(design.shape[1])
+        if not model.linear:  # the crude log-odds, by period or overall
+            counted, outcomes = totals[:, 0] if effect.kind == "step" else totals[:, 0].sum(1, keepdims=True)
+            start[: len(counted)] = np.nan_to_num(np.log(outcomes / (counted - outcomes)), posinf=0, neginf=0)
+    extent = np.abs(design).max(0)
+    fit = Fit(model, time, names, centres, start[None], certain, np.zeros_like(certain))
+    return fit, np.where(extent > 0, extent, 1.0)

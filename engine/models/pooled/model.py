@@ -1,0 +1,74 @@
+"""What a pooled model is: its rows, its outcome and its design columns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dr_engine.models.design_matrix import is_among
+from dr_engine.sql.formulas.design import DesignColumn
+from dr_engine.sql.formulas.dialects import NUMPY
+from dr_engine.sql.formulas.expressions import Column, Expression, columns_in, shifted
+from dr_engine.sql.formulas.terms import Formula
+
+Leaf = Callable[[Expression], np.ndarray | None]
+ABSENT = -2  # the `ending` of a period after the subject has left
+
+
+def is_level(value: np.ndarray, level: float) -> np.ndarray:
+    """Levels are found in SQL, whose logs and powers can differ from NumPy's in the last digit."""
+    return np.abs(value - level) <= 1e-14 * abs(level)
+
+
+@dataclass(frozen=True)
+class Model:
+    """A pooled model of the periods `first` to `last`, leaving out rows that end in an `excluded` code.
+
+    Its outcome is that the row ends in one of `endings`, or else the value of `response`. With `levels`,
+    that is the first of them, among the rows that have any of them. `settled[group]` maps a previous level
+    to the outcome that always follows it; such rows stay out of the fit.
+    """
+
+    name: str
+    formula: Formula
+    baseline: list[DesignColumn]
+    timed: list[DesignColumn]
+    varying: list[DesignColumn]
+    first: int
+    last: int
+    endings: Sequence[int] = ()
+    excluded: Sequence[int] = ()
+    response: Expression | None = None
+    levels: Sequence[float] = ()
+    settled: Mapping[int, Mapping[float, bool]] = field(default_factory=dict)
+
+    @property
+    def linear(self) -> bool:
+        return self.response is not None and not self.levels
+
+    @property
+    def columns(self) -> list[DesignColumn]:
+        """The columns that differ between subjects."""
+        return self.baseline + self.varying
+
+    def rows_and_outcome(
+        self, group: int, period: np.ndarray, ending: np.ndarray, leaf: Leaf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rows = ~is_among(ending, [ABSENT, *self.excluded]) & ((period >= self.first) & (period <= self.last))
+        if self.response is None:
+            return rows, (rows & is_among(ending, self.endings)).astype(float)
+        value = NUMPY.evaluate(self.response, leaf)
+        if self.linear:
+            return rows, np.where(rows, value, 0.0)
+        if settled := self.settled.get(group):
+            previous = NUMPY.evaluate(shifted(self.response, 1), leaf)
+            for level in settled:
+                rows = rows & ~is_level(previous, level)
+        outcome = rows & is_level(value, self.levels[0])
+        return outcome | (rows & (value > self.levels[0])), outcome.astype(float)
+
+
+def inputs_of(models: Sequence[Model]) -> list[Column]:
+    """Every column and lag that these models read."""
+    designs = [column.expression for model in models for column in model.columns]
+    return columns_in(*designs, *(model.response for model in models if model.response))

@@ -1,0 +1,147 @@
+"""Inverse probability of censoring weights from fitted models: 1/pi(k-1), or 1/pi(k) when censoring comes first.
+
+pi(k) = prod over periods j <= k of (1 - lam(j)). The estimate's weights and counts are SQL. A kernel applies the same
+formula to a panel, where it serves many replicates at once.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import ibis
+import numpy as np
+import pandas as pd
+from ibis import Table
+
+from dr_engine.models.pooled.fit import Fit, over_subjects
+from dr_engine.models.pooled.fitting import Fitted
+from dr_engine.models.pooled.model import Model
+from dr_engine.models.pooled.panel import Outcomes
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import NUMPY
+from dr_engine.sql.person_periods import Grid, PersonPeriods
+from dr_engine.sql.weights.censoring import (
+    LogOdds,
+    in_event_risk_set,
+    inverse_probabilities,
+    weight_columns,
+    weight_quantiles,
+    weighted_counts,
+)
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Numbers of subjects, or sums of their weights, as (replicates, periods)."""
+
+    at_risk: np.ndarray
+    event: np.ndarray
+    competing: np.ndarray
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """One group's counts, and the spread of its weights by period. `rarest` is the largest uncapped 1/pi(k)."""
+
+    plain: Counts
+    weighted: Counts
+    squares: np.ndarray
+    largest: np.ndarray
+    truncated: np.ndarray
+    rarest: np.ndarray
+
+    @property
+    def effective_size(self) -> np.ndarray:
+        return self.weighted.at_risk[0] ** 2 / self.squares
+
+
+@dataclass(frozen=True)
+class Weights:
+    """`rows` are the person-periods with their `censoring_weight`. The others have an entry per group."""
+
+    rows: Table
+    caps: np.ndarray
+    risk_sets: list[RiskSets]
+
+
+def censoring_weights(
+    executor: Executor,
+    cohort: Cohort,
+    periods: PersonPeriods,
+    models: Sequence[Model],
+    fitted: Fitted,
+    limit: float | None,
+) -> Weights:
+    """Join the coefficients back to the person-periods, and count. A `limit` below 1 is a quantile."""
+    grid, groups = periods.grid, range(len(cohort.groups))
+    log_odds = [_log_odds([fitted.fits[group, model.name] for group in groups]) for model in models]
+    caps = np.full(len(groups), limit if limit and limit >= 1 else np.inf)
+    if limit and limit < 1:
+        caps = weight_quantiles(executor, weight_columns(executor, periods, log_odds, caps), cohort, grid, limit)
+    rows = weight_columns(executor, periods, log_odds, caps)
+    counts = weighted_counts(executor, rows, cohort, grid)
+    return Weights(rows, caps, [_risk_sets(counts[counts.group == group], grid.periods) for group in groups])
+
+
+def _log_odds(fits: Sequence[Fit]) -> LogOdds:
+    """One model, from its fit in each group."""
+    return LogOdds(
+        [column.expression for column in fits[0].model.columns],
+        np.array([fit.by_period()[0] for fit in fits]),
+        np.array([fit.coefficients[0, fit.time.shape[1] :] for fit in fits]),
+        np.array([fit.centres for fit in fits]),
+    )
+
+
+def _risk_sets(counts: pd.DataFrame, periods: int) -> RiskSets:
+    table = counts.set_index("period").reindex(range(1, periods + 1), fill_value=0).astype(float)
+    plain = table[["at_risk", "event", "competing"]].to_numpy().T[:, None]
+    weighted = table[["weighted_at_risk", "weighted_event", "weighted_competing"]].to_numpy().T[:, None]
+    return RiskSets(
+        Counts(*plain), Counts(*weighted), *table[["squares", "largest", "truncated", "rarest"]].to_numpy().T
+    )
+
+
+@dataclass(frozen=True)
+class PanelWeights:
+    """As (replicates, subjects, periods)."""
+
+    before: np.ndarray  # 1/pi(k-1)
+    after: np.ndarray  # 1/pi(k)
+    weight: np.ndarray  # whichever of those applies in the event's risk set, and 0 outside it
+
+
+def panel_weights(log_odds: Sequence[np.ndarray], outcomes: Outcomes, grid: Grid, cap: float) -> PanelWeights:
+    if log_odds:
+        before, after = inverse_probabilities(log_odds, lambda x: np.cumsum(x, -1), NUMPY)
+    else:
+        before = after = np.ones((1, *outcomes.at_risk.shape))
+    if cap < np.inf:
+        before, after = np.minimum(before, cap), np.minimum(after, cap)
+    return PanelWeights(before, after, (after if grid.censoring_first else before) * outcomes.at_risk)
+
+
+def panel_counts(copies: np.ndarray, outcomes: Outcomes, weight: np.ndarray) -> tuple[Counts, Counts]:
+    """The plain and the weighted counts under `copies` (replicates, subjects)."""
+    cells = (outcomes.at_risk, outcomes.event, outcomes.competing)
+    return Counts(*(copies @ rows for rows in cells)), Counts(*(over_subjects(copies, weight * rows) for rows in cells))
+
+
+def weights_table(cohort: Cohort, grid: Grid, rows: Table) -> Table:
+    """The person-periods as they are exported, under the user's names."""
+    own = {
+        "id": rows.id,
+        "group": ibis.cases(*((rows.group == g, name) for g, name in enumerate(cohort.groups))).nullif(""),
+        "period": rows.period.cast("int64"),
+        "start": (rows.period - 1).cast("float64") * grid.length,
+        "stop": rows.period.cast("float64") * grid.length,
+        **{role: cohort.ended(rows, role) for role in ("event", "competing", "censored")},
+        "censoring_weight": ibis.ifelse(in_event_risk_set(rows, cohort, grid), rows.censoring_weight, 0.0),
+    }
+    covariates = {}
+    for variable in {variable.key: variable for variable in cohort.variables.values()}.values():
+        value = rows[variable.key]
+        if variable.is_text:
+            value = ibis.cases(*((value == code, text) for code, text in (variable.levels or {}).items()))
+        covariates[f"{variable.name}_covariate" if variable.name.lower() in own else variable.name] = value
+    return rows.select(**own, **covariates)

@@ -1,0 +1,66 @@
+"""Counting the subjects by group and by how their follow-up ended."""
+
+from dataclasses import dataclass
+
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.option_fields import label
+from dr_engine.sql.cohort.cohort import Ending
+from dr_engine.sql.cohort.endings import StatusCodes
+from dr_engine.sql.cohort.faults import Fault, refuse_faults
+from dr_engine.sql.cohort.levels import value_names, warn_of_near_twins
+from dr_engine.sql.cohort.needs import Needs
+from dr_engine.sql.cohort.record_checks import CheckedRecords, tally
+from dr_engine.sql.cohort.spells import FollowUp
+from dr_engine.sql.execution.executor import Executor
+
+
+@dataclass(frozen=True)
+class Census:
+    """`values` are the groups as the data holds them, and `groups` their names. The rest is as in `Cohort`."""
+
+    values: list[float | str]
+    groups: list[str]
+    pools: list[int]
+    endings: list[Ending]
+    flow: list[tuple[str, int]]
+    delayed: bool
+    interrupted: bool
+
+
+def take_census(
+    executor: Executor,
+    options: DataOptions,
+    needs: Needs,
+    records: CheckedRecords,
+    follow_up: FollowUp,
+    codes: StatusCodes,
+) -> Census:
+    spells = follow_up.spells
+    counts = records.tally if spells is records.table else tally(executor, spells, records)
+    delayed = bool(counts.entry.max() > 0)
+    if delayed and needs.shape.is_unbroken:
+        problem = f"`{needs.analysis}` cannot handle delayed entry, and column {options.start!r} starts after 0"
+        remedy = "Measure time from each subject's entry; `curve` and `cox` do allow delayed entry."
+        refuse_faults(executor, "Look for delayed entry", spells, [Fault(spells.entry > 0, problem, remedy)])
+
+    values = sorted(counts.group.unique().tolist())
+    groups = value_names(values, records.value_labels["group"]) if needs.group else [""]
+    warn_of_near_twins(executor.journal, needs.group or "", groups)
+    pools = [int(rows) for rows in counts.groupby("group").rows.sum()[values]]
+    subjects = sum(pools)
+    if records.several_rows and not needs.shape.is_unbroken:
+        subjects = executor.row("Count the subjects", spells.aggregate(size=spells.id.nunique()))["size"]
+    interrupted = subjects < sum(pools)
+
+    ended = counts.groupby("status").rows.sum()
+    endings = [
+        Ending(label(value), name, role, int(ended.get(value, 0)))
+        for value, name, role in zip(codes.values, codes.names, codes.roles, strict=True)
+    ]
+    flow = [("Subjects read", subjects + records.excluded + follow_up.dropped)]
+    if options.where:
+        flow.append(("Excluded by --where", records.excluded))
+    if options.missing == "drop":
+        flow.append(("Dropped for missing values", follow_up.dropped))
+    flow.append(("Subjects analysed", subjects))
+    return Census(values, groups, [subjects] if interrupted else pools, endings, flow, delayed, interrupted)

@@ -1,0 +1,45 @@
+"""Which table each covariate comes from."""
+
+from dataclasses import dataclass
+
+from dr_engine.sql.cohort.needs import Needs
+from dr_engine.sql.sources.opening import Sources
+from dr_engine.sql.sources.source import missing_column
+from dr_engine.sql.sources.wanted import Wanted
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """`keys` has our column for each of the user's names; two spellings of one column share a key.
+
+    A column in both tables is read from the visits. Its `twins` entry is read only to check that they agree.
+    """
+
+    keys: dict[str, str]
+    in_subjects: dict[str, Wanted]
+    in_visits: dict[str, Wanted]
+    twins: dict[str, Wanted]
+
+    @property
+    def names(self) -> dict[str, str]:
+        """The user's name for each key."""
+        wanted = self.in_subjects | self.in_visits
+        return {key: wanted[key].name for key in self.keys.values()}
+
+
+def place_covariates(sources: Sources, needs: Needs) -> Covariates:
+    tables = [source for source in (sources.subjects, sources.visits) if source]
+    keys: dict[str, str] = {}
+    by_place: dict[tuple[tuple[int, ...], ...], str] = {}
+    in_subjects: dict[str, Wanted] = {}
+    in_visits: dict[str, Wanted] = {}
+    for name in dict.fromkeys((*needs.labels, *needs.covariates)):
+        place = tuple(tuple(source.matches(name)) for source in tables)
+        if not any(place):
+            raise missing_column(name, "a covariate", tables)
+        keys[name] = key = by_place.setdefault(place, f"c{len(by_place)}")
+        for wanted, positions in zip((in_subjects, in_visits), place, strict=False):
+            if positions:
+                wanted.setdefault(key, Wanted(name, "label" if name in needs.labels else "covariate", "a covariate"))
+    twins = {f"{key}_twin": in_subjects.pop(key) for key in list(in_subjects) if key in in_visits}
+    return Covariates(keys, in_subjects, in_visits, twins)

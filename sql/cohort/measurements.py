@@ -1,0 +1,106 @@
+"""Covariates that may change over time, from (start, stop] rows and from visits, as one table of measurements."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import ibis
+from ibis import Table
+
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError, counted
+from dr_engine.conventions.times import later
+from dr_engine.sql.cohort.covariates import Covariates
+from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
+from dr_engine.sql.cohort.record_checks import MISSING_REMEDY, CheckedRecords
+from dr_engine.sql.cohort.records import Records
+from dr_engine.sql.cohort.spells import FollowUp, spans
+from dr_engine.sql.cohort.visits import read_visits
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import any_of
+from dr_engine.sql.sources.source import Source
+from dr_engine.sql.sources.wanted import Wanted
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """`table` has id, at and the covariates, whose `value_labels` are by key."""
+
+    table: Table
+    value_labels: dict[str, dict[float, str]]
+
+
+def gather_measurements(
+    executor: Executor,
+    visits: Source | None,
+    options: DataOptions,
+    records: CheckedRecords,
+    follow_up: FollowUp,
+    covariates: Covariates,
+) -> Measurements | None:
+    parts, value_labels = [], records.value_labels
+    if records.several_rows and covariates.in_subjects:
+        parts.append(records.table.select("id", *covariates.in_subjects, at=records.table.entry))
+    if visits and covariates.in_visits:
+        measured = read_visits(
+            executor, visits, options, records, spans(follow_up.spells, records), covariates.in_visits
+        )
+        _refuse_unlike_twins(executor, records, measured.table, covariates.twins)
+        parts.append(measured.table)
+        value_labels = value_labels | measured.value_labels
+    elif visits:
+        executor.journal.warn(f"No column of {visits.name} is in any model, so the visits are not used.")
+    return Measurements(_stacked(parts), value_labels) if parts else None
+
+
+def _refuse_unlike_twins(executor: Executor, records: Records, visits: Table, twins: dict[str, Wanted]) -> None:
+    """A covariate in both tables is ambiguous unless the tables agree on it."""
+    if twins:
+        rows = visits.join(records.table.select("id", *twins), "id")
+        faults = []
+        for twin, wanted in twins.items():
+            one, other = rows[twin], rows[twin.removesuffix("_twin")]
+            differs = one != other if one.type().is_string() == other.type().is_string() else one.notnull()
+            problem = f"Column {wanted.name!r} is in both tables, with different values"
+            faults.append(Fault(differs, problem, "Rename the one that the models should not use."))
+        refuse_faults(executor, "Compare the two tables", rows, faults)
+
+
+def _stacked(parts: list[Table]) -> Table:
+    types = {key: kind for part in parts for key, kind in part.schema().items()}
+    aligned = [
+        part.select(
+            **{key: part[key] if key in part.columns else ibis.null().cast(kind) for key, kind in types.items()}
+        )
+        for part in parts
+    ]
+    return reduce(Table.union, aligned)
+
+
+def require_baseline(
+    executor: Executor,
+    options: DataOptions,
+    records: Records,
+    follow_up: FollowUp,
+    measured: Measurements,
+    names: dict[str, str],
+) -> tuple[FollowUp, Measurements]:
+    """Refuse, or drop, the subjects who lack a value at or before their entry."""
+    table = measured.table
+    keys = [key for key in names if key in table.columns]
+    earliest = table.group_by("id").aggregate(**{key: table.at.min(where=table[key].notnull()) for key in keys})
+    rows = spans(follow_up.spells, records).select("id", "entry").left_join(earliest, "id")
+    faults = [
+        Fault(rows[k].isnull() | later(rows[k], rows.entry), f"Column {names[k]!r} has no measurement at baseline")
+        for k in keys
+    ]
+    if faults := present(executor, "Check the baseline measurements", rows, faults):
+        details = described(executor, rows, faults)
+        if options.missing == "refuse":
+            raise DataError(f"{details} Values at or before the start of follow-up are missing. {MISSING_REMEDY}")
+        gone = executor.store("Subjects without a baseline", rows.filter(any_of(f.rows for f in faults)).select("id"))
+        count = executor.row("Count dropped subjects", gone.aggregate(count=gone.count()))["count"]
+        executor.journal.warn(f"Dropped {counted(count, 'subject')} with missing values. {details}")
+        follow_up = replace(follow_up, spells=follow_up.spells.anti_join(gone, "id"), dropped=follow_up.dropped + count)
+    if follow_up.dropped:  # or their levels would stay in the models
+        measured = replace(measured, table=table.semi_join(follow_up.spells.select("id").view(), "id"))
+    return follow_up, measured

@@ -1,0 +1,38 @@
+"""What an analysis asks of the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+
+
+class Shape(Enum):
+    """The most general follow-up that an analysis can use."""
+
+    BASELINE = auto()  # one spell from time 0, with baseline covariates
+    HISTORY = auto()  # the same with covariates that change; an empty cell keeps the earlier value
+    SPELLS = auto()  # delayed entry, gaps and changes of group, with baseline covariates
+    COUNTS = auto()  # the same, where subjects who are alike need only be counted
+    RECURRENT = auto()  # spells with covariates that change, and events that recur
+
+    @property
+    def is_unbroken(self) -> bool:
+        return self in (Shape.BASELINE, Shape.HISTORY)
+
+    @property
+    def has_history(self) -> bool:
+        return self in (Shape.HISTORY, Shape.RECURRENT)
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Columns by the user's names. `labels` are covariates that are categories, whatever they look like."""
+
+    analysis: str
+    shape: Shape
+    covariates: Sequence[str] = ()
+    labels: Sequence[str] = ()
+    group: str | None = None
+    weights: str | None = None
+    weight_type: str | None = None
+    window: str | None = None  # of right truncation, under which no status is needed
+    informative: Sequence[str] = ()  # status codes that count as censored, and end follow-up

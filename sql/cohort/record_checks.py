@@ -1,0 +1,136 @@
+"""Checking each record by itself: ids, missing values, and values that cannot be."""
+
+from dataclasses import dataclass, replace
+
+import pandas as pd
+from ibis import Table, Value
+
+from dr_engine.conventions import limits
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError, counted
+from dr_engine.conventions.times import later
+from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
+from dr_engine.sql.cohort.ids import check_ids
+from dr_engine.sql.cohort.needs import Needs, Shape
+from dr_engine.sql.cohort.records import Records
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import any_of
+
+MISSING_REMEDY = "Fill them in, or leave those subjects out with --missing drop."
+
+
+@dataclass(frozen=True)
+class CheckedRecords(Records):
+    """`tally` counts the rows by group and status. `collapsed`, if wanted, has each distinct row with its `copies`."""
+
+    dropped: int
+    tally: pd.DataFrame
+    collapsed: Table | None
+
+
+def check_records(executor: Executor, options: DataOptions, needs: Needs, records: Records) -> CheckedRecords:
+    """One pass serves clean data; the faults are told apart only if there are any."""
+    if records.has_id:
+        check_ids(executor, records.table, records.names["id"], unique=not records.several_rows)
+    surveyed = _survey(executor, options, needs, records, 0)
+    if not surveyed.tally.suspect.sum():
+        return surveyed
+    complete, dropped = _without_missing(executor, options, records)
+    refuse_faults(executor, "Check the values", complete.table, _faults(complete, options, needs))
+    return _survey(executor, options, needs, complete, dropped)
+
+
+def _survey(executor: Executor, options: DataOptions, needs: Needs, records: Records, dropped: int) -> CheckedRecords:
+    """Tally the rows, and those that may have a fault. Collapsing first makes that one scan serve the analysis too."""
+    table, collapsed = records.table, None
+    if needs.shape is Shape.COUNTS and not records.several_rows:
+        distinct = table.group_by(*(key for key in table.columns if key != "id")).aggregate(copies=table.count())
+        collapsed = executor.store("Distinct rows, counted", distinct)
+    seen = records if collapsed is None else replace(records, table=collapsed)
+    faults = [*_missing(seen).values(), *_faults(seen, options, needs)]
+    counts = tally(executor, seen.table, records, any_of(fault.rows for fault in faults))
+    return CheckedRecords(**vars(records), dropped=dropped, tally=counts, collapsed=collapsed)
+
+
+def tally(executor: Executor, table: Table, records: Records, suspect: Value | None = None) -> pd.DataFrame:
+    """Rows, and the latest entry, by group and status."""
+    query = table.group_by("group", "status").aggregate(
+        rows=table.copies.sum() if "copies" in table.columns else table.count(),
+        entry=table.entry.max(),
+        suspect=table.count(where=False if suspect is None else suspect),
+    )
+    most = (limits.LEVELS + 1) * (limits.STATUS_CODES + 1)
+    counts = executor.fetch("Count the rows by group and status", query.limit(most))
+    if counts.empty:
+        raise DataError("There are no subjects to analyse. Check the data, --where and --missing.")
+    for key, limit in (("status", limits.STATUS_CODES), ("group", limits.LEVELS)):
+        if counts[key].nunique() > limit:
+            raise DataError(
+                f"Column {records.names[key]!r} has more than the limit of {limit} distinct values for "
+                f"--{key}. Check that it is the right column."
+            )
+    return counts
+
+
+def _missing(records: Records) -> dict[str, Fault]:
+    table = records.table
+    # A missing origin makes every time missing; it alone is the cause.
+    dated = table.origin.notnull() if "origin" in table.columns else True
+    return {
+        key: Fault(
+            table[key].isnull() & (key == "origin" or dated), f"Column {records.names[key]!r} has missing values"
+        )
+        for key in records.names
+        if key != "id" and key not in records.carried
+    }
+
+
+def _without_missing(executor: Executor, options: DataOptions, records: Records) -> tuple[Records, int]:
+    """Refuse missing values, or drop and count the subjects who have them."""
+    table, missing = records.table, _missing(records)
+    faults = present(executor, "Count missing values", table, list(missing.values()))
+    if not faults:
+        return records, 0
+    details = described(executor, table, faults)
+    if options.missing == "refuse":
+        no_exit = options.origin and any(fault is missing["exit"] for fault in faults)
+        hint = " For those still under follow-up, give a --closing-date." if no_exit else ""
+        raise DataError(f"{details} {MISSING_REMEDY}{hint}")
+    incomplete = any_of(fault.rows for fault in faults)
+    gone = table.filter(incomplete).select("id").distinct()
+    dropped = executor.row("Count dropped subjects", gone.aggregate(count=gone.count()))["count"]
+    executor.journal.warn(f"Dropped {counted(dropped, 'subject')} with missing values. {details}")
+    complete = table.anti_join(gone, "id") if records.several_rows else table.filter(~incomplete)
+    return replace(records, table=complete), dropped
+
+
+def infinite(column: Value) -> Value:
+    return column.abs() > 1e300
+
+
+def _faults(records: Records, options: DataOptions, needs: Needs) -> list[Fault]:
+    table, names = records.table, records.names
+    faults = [
+        Fault(infinite(table[key]), f"Column {name!r} is infinite", "Correct the values.")
+        for key, name in names.items()
+        if key != "id" and table[key].type().is_floating()
+    ]
+    for key in ("exit", "entry", "window", "weight"):
+        if key in names:
+            dated = options.origin and key != "weight"
+            problem = f"is before its origin {options.origin!r}" if dated else "is negative"
+            faults.append(Fault(table[key] < 0, f"Column {names[key]!r} {problem}", "Correct the values."))
+    if needs.weight_type == "frequency":
+        problem = f"Column {names['weight']!r} has frequencies that are not whole numbers"
+        faults.append(
+            Fault(table.weight != table.weight.floor(), problem, "If they are not counts, use --weight-type sampling.")
+        )
+    if "entry" in names:
+        faults.append(
+            Fault(
+                ~later(table.exit, table.entry),
+                f"A row's entry {names['entry']!r} equals or is after its exit {names['exit']!r}",
+                "Such a row is never at risk. Remove it, or move its exit later by a small amount.",
+            )
+        )
+    return faults

@@ -1,0 +1,1 @@
+"""Who is at risk at each time, as counts and sums."""

@@ -1,0 +1,137 @@
+"""Risk-set sums for Cox models. Times become ticks, 1 for the earliest, so that ties are exact."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import ibis
+import numpy as np
+import pandas as pd
+from ibis import Table
+
+from dr_engine.conventions import limits
+from dr_engine.conventions.errors import DataError
+from dr_engine.conventions.times import later, merge_ties
+from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.design import in_sql
+from dr_engine.sql.formulas.dialects import SQL, total
+from dr_engine.sql.formulas.expressions import Expression
+from dr_engine.sql.resampling import Resample, with_copies
+
+
+def covariate_rows(cohort: Cohort) -> Table:
+    """The spells, cut wherever a covariate changes."""
+    spells = cohort.spells
+    if cohort.history is None:
+        return spells
+    history = cohort.history
+    rows = spells.join(history, "subject")
+    last = rows.until.isnull() | ~later(rows.exit, rows.until)
+    in_force = rows.until.isnull() | later(rows.until, rows.entry)
+    rows = rows.mutate(last=last).filter(in_force & (later(rows.exit, rows.at) | ~later(rows.at, rows.entry)))
+    rows = rows.mutate(
+        entry=ibis.greatest(rows.entry, rows.at),
+        exit=ibis.ifelse(rows.last, rows.exit, rows.until),
+        ending=ibis.ifelse(rows.last, rows.ending, CONTINUES),
+    )
+    return rows.drop("at", "until", "first", "last")
+
+
+def with_ticks(executor: Executor, rows: Table, columns: Sequence[str]) -> tuple[Table, np.ndarray]:
+    """Add `{column}_tick` for each time column, and return the time of every tick from 1."""
+    found = [
+        executor.fetch(f"Distinct {name} times", rows.select(name).distinct())[name].to_numpy() for name in columns
+    ]
+    times, position = merge_ties(np.concatenate(found))
+    for name, values, ticks in zip(
+        columns, found, np.split(position + 1, np.cumsum([len(f) for f in found])), strict=False
+    ):
+        rows = rows.join(executor.upload(f"Ticks of {name}", {name: values, f"{name}_tick": ticks}), name)
+    return rows, times
+
+
+def with_stratum(executor: Executor, rows: Table, name: str, factors: Sequence[Expression]) -> tuple[Table, np.ndarray]:
+    """Add the column `name`, numbering the factors' combinations, and return those as (strata, factors)."""
+    keys = [f"factor{j}_" for j in range(len(factors))]
+    rows = rows.mutate(**{key: in_sql(factor, rows) for key, factor in zip(keys, factors, strict=True)})
+    found = executor.fetch("Strata", rows.select(keys).distinct().limit(limits.STRATA + 1)).sort_values(keys)
+    if len(found) > limits.STRATA:
+        raise DataError(f"There are more than the limit of {limits.STRATA:,} strata. Use coarser ones.")
+    numbered = executor.upload(
+        "Numbers of the strata", {**{k: found[k].to_numpy() for k in keys}, name: np.arange(len(found))}
+    )
+    return rows.join(numbered, keys).drop(*keys), found.to_numpy()
+
+
+@dataclass(frozen=True)
+class RiskModel:
+    """What SQL needs of a Cox model. Rows that end in `leave_first` are out of the risk set at their exit."""
+
+    columns: Sequence[Expression]
+    centres: np.ndarray
+    events: list[int]
+    stratum: str | None = None
+    leave_first: Sequence[int] = ()
+
+
+class RiskSetSums:
+    """Sums of the risk score, and of score x covariate, by replicate, stratum and tick.
+
+    The query is built once; each Newton step replaces only the small table of coefficients. Entries come
+    back as negative sums, so a running sum from the last tick gives each risk set.
+    """
+
+    def __init__(self, executor: Executor, rows: Table, model: RiskModel, resample: Resample, *, entries: bool) -> None:
+        self._executor, self._width = executor, len(model.columns)
+        self._coefficients = executor.upload(
+            "Cox coefficients", self._table(np.zeros(1, int), np.zeros((1, self._width)))
+        )
+        rows = with_copies(rows, resample).join(self._coefficients, "replicate")
+        centred = {
+            f"x{j}": in_sql(x, rows) - SQL.constant(float(model.centres[j])) for j, x in enumerate(model.columns)
+        }
+        rows = rows.mutate(**centred, copies=rows.copies * rows.frequency)
+        score = rows.copies * rows.weight
+        if centred:
+            score *= SQL.apply("bounded_exp", total([rows[f"x{j}"] * rows[f"beta{j}"] for j in range(self._width)]))
+        rows = rows.mutate(score=score)
+        keys = {"replicate": rows.replicate, **({"stratum": rows[model.stratum]} if model.stratum else {})}
+        sums = {"s0": rows.score.sum(), **{f"s1_{j}": (rows.score * rows[f"x{j}"]).sum() for j in range(self._width)}}
+        tick = rows.exit_tick - among(rows.ending, list(model.leave_first)).cast("int32")
+        self._exits = rows.group_by(**keys, tick=tick, event=among(rows.ending, model.events)).aggregate(
+            copies=rows.copies.sum(), weight=(rows.copies * rows.weight).sum(), **sums
+        )
+        self._entries = None
+        if entries:
+            self._entries = rows.group_by(**keys, tick="entry_tick").aggregate(**sums)
+
+    def at(self, replicates: np.ndarray, coefficients: np.ndarray) -> pd.DataFrame:
+        self._executor.upload("Cox coefficients", self._table(replicates, coefficients), over=self._coefficients)
+        sums = self._executor.fetch("Risk-set sums by exit", self._exits)
+        if self._entries is not None:
+            entering = self._executor.fetch("Risk-set sums by entry", self._entries)
+            negated = [name for name in entering if name == "s0" or name.startswith("s1_")]
+            entering[negated] *= -1
+            sums = pd.concat([sums, entering.assign(event=False, copies=0.0, weight=0.0)], ignore_index=True)
+        return sums
+
+    def _table(self, replicates: np.ndarray, coefficients: np.ndarray) -> dict[str, np.ndarray]:
+        return {"replicate": replicates, **{f"beta{j}": coefficients[:, j].copy() for j in range(self._width)}}
+
+
+def window_counts(executor: Executor, rows: Table, resample: Resample) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Weights by replicate and tick of the event, and of the window, for subjects whose event is before it."""
+    rows = with_copies(rows.filter(rows.exit_tick < rows.window_tick), resample)
+    weight = (rows.copies * rows.frequency * rows.weight).sum()
+    events, windows = (
+        executor.fetch(f"Counts by {key}", rows.group_by("replicate", tick=key).aggregate(weight=weight))
+        for key in ("exit_tick", "window_tick")
+    )
+    return events, windows
+
+
+def time_pairs(executor: Executor, rows: Table) -> pd.DataFrame:
+    """Subjects by distinct pair of event tick and window tick."""
+    return executor.fetch(
+        "Pairs of event and window", rows.group_by("exit_tick", "window_tick").aggregate(subjects=rows.frequency.sum())
+    )

@@ -1,0 +1,136 @@
+"""Weighted risk sets on the clock that starts when a subject first reaches a state.
+
+The SmartKM weight at time t since arrival is the product of two factors:
+
+weight = 1 / (product of K at the full length of each sojourn completed since arrival)     in `_pieces`
+factor = 1 / K of the current sojourn, just before its length at t (or at it)              in `_sums`
+
+`target` is the state that was arrived at, `curve` the K of the current sojourn, and `offset` when that sojourn began.
+"""
+
+from collections.abc import Iterator, Mapping
+
+import ibis
+import numpy as np
+import pandas as pd
+from ibis import Table
+
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import SQL, indicator
+from dr_engine.sql.resampling import Resample
+from dr_engine.sql.risk_sets.step_lookup import StepLookup
+from dr_engine.sql.weights.sojourns import LOG_OF_ZERO, CensoringSteps
+
+
+def arrivals(executor: Executor, cohort: Cohort, sojourns: Table) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """By state and `starter`: the subjects and sojourns that follow an arrival; and the distinct event times."""
+    first = sojourns.filter(sojourns.arrival)
+    first = first.select("subject", "state", starter=first.start == 0, time=first.exit - first.start)
+    sizes = first.group_by("state", "starter").aggregate(subjects=first.count(), longest=first.time.max())
+    failed = first.semi_join(sojourns.filter(cohort.ended(sojourns, "event")).view(), "subject")
+    events = failed.group_by("state", "starter", "time").aggregate(events=failed.count())
+    return executor.fetch("First arrivals", sizes), executor.fetch("Event times since arrival", events)
+
+
+class LandmarkCounts:
+    """`times` holds, for each state, the sorted times at which its risk set is wanted."""
+
+    def __init__(
+        self,
+        executor: Executor,
+        cohort: Cohort,
+        steps: CensoringSteps,
+        times: Mapping[int, np.ndarray],
+        *,
+        read_before: bool,
+    ) -> None:
+        self._executor, self._cohort, self._steps, self._read_before = executor, cohort, steps, read_before
+        self._lookup = StepLookup(executor, "Steps of the survival curves", times, len(times))
+        self._times = executor.upload(
+            "Times of the survival curves",
+            {
+                "target": np.concatenate([np.full(len(each), state) for state, each in times.items()]),
+                "position": np.concatenate([np.arange(len(each)) + 1 for each in times.values()]),
+                "time": np.concatenate(list(times.values())),
+            },
+        )
+
+    def counts(self, batches: list[np.ndarray], resample: Resample) -> Iterator[pd.DataFrame]:
+        """Sums by replicate, target (state), starter and position (from 1), for a few states at a time."""
+        executor = self._executor
+        curves = self._steps.curves(executor, resample)
+        sojourns = self._steps.weighted(executor, curves, resample)
+        chosen = executor.upload("States in hand", {"state": batches[0]})
+        query = self._spans(self._pieces(sojourns, chosen))
+        for done, states in enumerate(batches):
+            executor.upload("States in hand", {"state": states}, over=chosen)
+            # Stored, so that the planner knows their number and streams the expansion instead of hashing it.
+            spans = executor.store("Sojourns on each arrival's clock", query)
+            yield executor.fetch("Weighted counts at the event times", self._sums(spans, curves))
+            executor.drop(spans)
+            executor.journal.progress("Weighted counts at the event times", done + 1, len(batches))
+        executor.drop(curves, sojourns, chosen)
+
+    def _pieces(self, sojourns: Table, chosen: Table) -> Table:
+        """Every sojourn from an arrival on, on that arrival's clock, with the weight it starts with."""
+        first = sojourns.filter(sojourns.arrival).semi_join(chosen, "state")
+        first = first.select("replicate", "subject", target="state", reached="start", log_reached="log_before").view()
+        rows = sojourns.join(first, ["replicate", "subject", sojourns.start >= first.reached])
+        rows = rows.select(
+            "replicate",
+            "target",
+            "curve",
+            "copies",
+            starter=rows.reached == 0,
+            offset=rows.start - rows.reached,
+            end=rows.stop - rows.reached,
+            event=self._cohort.ended(rows, "event"),
+            weight=SQL.apply("bounded_exp", rows.log_reached - rows.log_before),
+        )
+        # An event after the last time that is wanted is no event at that time.
+        rows = self._lookup.count(rows, "last", rows.target, rows.end)
+        rows = self._lookup.count(rows, "last_before", rows.target, rows.end, before=True)
+        event = rows.event & (rows.last > rows.last_before)
+        return rows.group_by("replicate", "target", "starter", "curve", "offset", "last").aggregate(
+            subjects=rows.copies.sum(),
+            weight=(rows.copies * rows.weight).sum(),
+            square=(rows.copies * rows.weight * rows.weight).sum(),
+            largest=rows.weight.max(),
+            events=rows.copies.sum(where=event).fill_null(0),
+            event_weight=(rows.copies * rows.weight).sum(where=event).fill_null(0),
+        )
+
+    def _spans(self, pieces: Table) -> Table:
+        """The run of times that each row stands for. Pieces that began together share K, and so their rows."""
+        together = [pieces[key] for key in ("replicate", "target", "starter", "curve", "offset")]
+        from_the_end = ibis.cumulative_window(group_by=together, order_by=pieces.last.desc())
+        pieces = pieces.mutate(
+            **{name: pieces[name].sum().over(from_the_end) for name in ("subjects", "weight", "square")},
+            largest=pieces.largest.max().over(from_the_end),
+            shorter=pieces.last.lead().over(group_by=together, order_by=pieces.last.desc()),
+        )
+        pieces = self._lookup.count(pieces, "passed", pieces.target, pieces.offset)
+        # The arrival's own sojourn also covers time 0.
+        pieces = pieces.mutate(passed=pieces.shorter.fill_null(ibis.ifelse(pieces.offset == 0, 0, pieces.passed)))
+        return pieces.filter(pieces.passed < pieces.last).drop("shorter")
+
+    def _sums(self, spans: Table, curves: Table) -> Table:
+        cells = spans.mutate(position=ibis.range(spans.passed + 1, spans.last + 1).unnest())
+        cells = cells.join(self._times, ["target", "position"])
+        cells = self._steps.lookup.count(
+            cells, "step", cells.curve, cells.time - cells.offset, before=self._read_before
+        )
+        cells = cells.join(curves, ["replicate", "curve", "step"])
+        cells = cells.mutate(
+            factor=SQL.apply("bounded_exp", -cells.log_k), ends=indicator(cells.position == cells.last)
+        )
+        return cells.group_by("replicate", "target", "starter", "position").aggregate(
+            subjects=cells.subjects.sum(),
+            weight=(cells.weight * cells.factor).sum(),
+            square=(cells.square * cells.factor * cells.factor).sum(),
+            events=(cells.events * cells.ends).sum(),
+            event_weight=(cells.event_weight * cells.factor * cells.ends).sum(),
+            largest=(cells.largest * cells.factor).max(),
+            undefined=(cells.log_k < LOG_OF_ZERO / 2).sum(),
+        )

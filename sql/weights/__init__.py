@@ -1,0 +1,1 @@
+"""Inverse probability of censoring weights, by period or by sojourn."""

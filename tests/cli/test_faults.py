@@ -1,0 +1,111 @@
+"""A run that goes wrong ends with one clear message, leaves no scratch, and keeps earlier outputs."""
+
+import resource
+import signal
+import subprocess
+import time
+
+import duckdb
+import pytest
+from support import COMMAND, FIXTURES, LUNG, process, simulated
+
+from dr_engine import OptionError, ResourceError, curve
+
+LUNG_WORDS = ["--cause", "2", "--censored", "1"]
+
+
+@pytest.fixture
+def places(tmp_path):
+    """Options that put scratch and an earlier output where a test can inspect them."""
+    (tmp_path / "scratch").mkdir()
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "result.csv").write_text("earlier")
+    yield ["--temp-dir", str(tmp_path / "scratch"), "--output", str(tmp_path / "out" / "result.csv")]
+    assert not list((tmp_path / "scratch").iterdir())
+    assert [file.read_text() for file in (tmp_path / "out").iterdir()] == ["earlier"]
+
+
+def assert_one_message(run, text):
+    assert (run.returncode, run.stdout, len(run.stderr.splitlines())) == (2, "", 1), run.stderr
+    assert text in run.stderr
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_interruption(tmp_path, places, number):
+    words = ["cox", FIXTURES / "lung.csv", "--model", "age", "--bootstrap", "100000", *LUNG_WORDS, *places]
+    with subprocess.Popen([*COMMAND, *words], stderr=subprocess.PIPE, text=True) as running:
+        while not list((tmp_path / "scratch").iterdir()) and running.poll() is None:
+            time.sleep(0.05)
+        time.sleep(1.5)
+        running.send_signal(number)
+        message = running.communicate(timeout=120)[1]
+    assert (running.returncode, len(message.splitlines())) == (128 + number, 1), message
+    assert message.startswith("Interrupted.")
+
+
+def _nearly_full_disk():
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2_000, 2_000))
+
+
+def test_a_full_disk_while_writing(places):
+    run = process("curve", FIXTURES / "lung.csv", *LUNG_WORDS, *places, preexec_fn=_nearly_full_disk)
+    assert_one_message(run, "Any earlier file is intact")
+
+
+def test_a_full_disk_while_reading(tmp_path, places):
+    (tmp_path / "wide.csv").write_text((FIXTURES / "lung.csv").read_text(), encoding="utf-16")
+    assert_one_message(
+        process("curve", tmp_path / "wide.csv", *LUNG_WORDS, *places, preexec_fn=_nearly_full_disk), "--temp-dir"
+    )
+
+
+def test_a_full_standard_output():
+    with open("/dev/full", "w") as full:
+        run = subprocess.run(
+            [*COMMAND, "curve", FIXTURES / "lung.csv", *LUNG_WORDS], stdout=full, stderr=subprocess.PIPE, text=True
+        )
+    assert run.returncode == 2 and run.stderr.startswith("Error: Cannot write the result: No space left")
+
+
+def test_too_low_a_memory_limit(tmp_path, places):
+    simulated("registry", 200_000)["subjects"].to_parquet(tmp_path / "big.parquet")
+    assert_one_message(
+        process("cox", tmp_path / "big.parquet", "--model", "x1", "--memory-limit", "1MB", *places),
+        "Raise --memory-limit",
+    )
+
+
+def test_a_locked_database(tmp_path, places):
+    with duckdb.connect(tmp_path / "held.duckdb") as connection:
+        connection.execute("CREATE TABLE t AS SELECT 1 AS time, 1 AS status")
+        assert_one_message(
+            process("curve", tmp_path / "held.duckdb", "--table", "t", *places), "locked by another connection"
+        )
+
+
+def test_a_failed_plot_keeps_the_earlier_table(tmp_path, places, monkeypatch, lung):
+    def fail(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("dr_engine.results.plots.render", fail)
+    with pytest.raises(ResourceError, match="plot.png: No space left"):
+        curve(lung, output=places[3], plot=tmp_path / "out" / "plot.png", **LUNG)
+
+
+def test_outputs_are_checked_before_the_data_is_read(tmp_path):
+    for output, message in ((tmp_path / "absent" / "a.csv", "folder exists"), (tmp_path, "it is a folder")):
+        with pytest.raises(ResourceError, match=message):
+            curve("no such data", output=output)
+    with pytest.raises(OptionError, match="ends in .png, .svg or .pdf"):
+        curve("no such data", plot="a.gif")
+    with pytest.raises(ResourceError, match="--temp-dir"):
+        curve("no such data", temp_dir=tmp_path / "absent")
+
+
+def test_an_input_is_never_overwritten(tmp_path, lung):
+    lung.to_csv(tmp_path / "lung.csv")
+    (tmp_path / "link.csv").symlink_to(tmp_path / "lung.csv")
+    for data, output in (("lung.csv", "lung.csv"), ("lung.csv", "link.csv"), ("l*.csv", "lung.csv"), (".", "new.csv")):
+        with pytest.raises(OptionError, match="input"):
+            curve(tmp_path / data, output=tmp_path / output, **LUNG)

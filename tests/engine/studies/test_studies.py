@@ -1,0 +1,35 @@
+"""`simulate`: the true values, and the files."""
+
+import pandas as pd
+import pytest
+
+import dr_engine
+from dr_engine import OptionError
+from dr_engine.studies.writing import STUDIES, true_values
+
+
+@pytest.mark.parametrize(
+    ("study", "published"),
+    [
+        ("trial", [0.112, 0.191, 0.077, 0.140]),
+        ("harsh", [0.507, 0.668, 0.396, 0.571]),
+        ("waitlist", [0.9818, 0.9463, 0.6835, 0.2551, 0.7829, 0.5802, 0.1921, 0.0611]),
+    ],
+)
+def test_true_values(study, published):
+    """From ten million uncensored subjects for the trials, and Ruth et al.'s table A1."""
+    assert true_values(STUDIES[study]).value[: len(published)].tolist() == pytest.approx(published, abs=6e-4)
+
+
+def test_simulate_is_seeded_and_spares_other_files(tmp_path, monkeypatch):
+    monkeypatch.setattr("dr_engine.studies.writing._SUBJECTS_AT_ONCE", 100)
+    for folder, kind in (("a", "csv"), ("b", "parquet"), ("a", "csv")):
+        dr_engine.simulate(
+            "prevention" if folder == "b" else "trial", output=tmp_path / folder, subjects=250, format=kind
+        )
+    assert pd.read_parquet(tmp_path / "b" / "subjects.parquet").id.tolist() == list(range(1, 251))
+    dr_engine.simulate("trial", output=tmp_path / "c", subjects=250)
+    assert (tmp_path / "a" / "visits.csv").read_bytes() == (tmp_path / "c" / "visits.csv").read_bytes()
+    (tmp_path / "subjects.csv").write_text("mine")
+    with pytest.raises(OptionError, match="not written by `simulate`"):
+        dr_engine.simulate("registry", output=tmp_path)

@@ -145,7 +145,7 @@ ADVICE = [
         "estimate",
         "labs",
         LABS | {"event_model": "lab", "covariate_model": "I(lab > 0) ~ 1"},
-        "Put lab on its left side",
+        "put lab on the left side",
         {"covariate_model": "lab ~ 1"},
     ),
     (
@@ -287,3 +287,34 @@ def test_ordinary_data_draws_none_of_these_warnings(lung):
     assert not said(
         dr_engine.cox(fixture("heart"), start="start", time="stop", status="event", model="start + age"), "exit"
     )
+
+
+@pytest.mark.parametrize(
+    ("text", "advice", "change"),
+    [
+        ("time,status\n1,1\nunknown,0\n", "--na-values", {"na_values": "unknown", "missing": "drop"}),
+        ('time,status\n"1,250",1\n', "--decimal", {"decimal": ","}),
+        ("time:status\n1:1\n", "columns are: time:status", {"delimiter": ":"}),
+        ("time,status,born\n01/02/2015,1,01/01/2015\n", "--origin", {"origin": "born", "date_order": "dmy"}),
+    ],
+)
+def test_following_the_advice_on_a_file(tmp_path, text, advice, change):
+    (tmp_path / "data.csv").write_text(text)
+    with pytest.raises(DrEngineError, match=advice):
+        dr_engine.curve(tmp_path / "data.csv")
+    assert np.isfinite(cells(dr_engine.curve(tmp_path / "data.csv", **change), "median")).all()
+
+
+def test_options_for_text_files_are_not_advised_for_a_frame():
+    with pytest.raises(DrEngineError, match="Correct them, or use --origin"):
+        dr_engine.curve(pd.DataFrame({"time": ["1", "unknown"], "status": 1}))
+
+
+def test_following_the_advice_on_outputs(tmp_path):
+    options = ULCER | {"method": "gformula", "weights_output": tmp_path / "weights.parquet"}
+    with pytest.raises(DrEngineError, match="Add iptw or aiptw"):
+        dr_engine.ate(DATA["melanoma"], **options)
+    with pytest.raises(DrEngineError, match="For a file, use --output"):
+        dr_engine.ate(DATA["melanoma"], output_table="risks", **ULCER)
+    dr_engine.ate(DATA["melanoma"], output=tmp_path / "risks.csv", **options | {"method": "gformula,iptw"})
+    assert len(pd.read_parquet(tmp_path / "weights.parquet")) == 205 and len(pd.read_csv(tmp_path / "risks.csv")) == 8

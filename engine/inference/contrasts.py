@@ -13,7 +13,7 @@ class Grouped:
     """One quantity as (groups, times). `replicates` has a leading axis, and takes over from `variance`.
 
     `covariance` is each group's with the reference, where the groups are not independent. `eventless` marks the
-    groups that have had no event by each time.
+    groups that have had no event by each time, and `exhausted` those whose crude risk has reached 1.
     """
 
     value: np.ndarray
@@ -21,6 +21,11 @@ class Grouped:
     replicates: np.ndarray | None = None
     covariance: Any = 0.0
     eventless: Any = False
+    exhausted: Any = False
+
+    def at(self, times: np.ndarray) -> "Grouped":
+        """At these positions in time."""
+        return Grouped(*(part[..., times] if np.ndim(part) else part for part in vars(self).values()))
 
     @property
     def spread(self) -> Any:
@@ -72,7 +77,8 @@ def without_variance(grouped: Grouped, pair: list[int]) -> tuple[np.ndarray, np.
     """
     value, variance = grouped.value[pair], np.broadcast_to(grouped.spread, grouped.value.shape)[pair]
     eventless = np.broadcast_to(grouped.eventless, grouped.value.shape)[pair] & ~np.isnan(value).any(0)
-    return eventless, (variance <= 1e-20 * value**2) & (np.abs(_difference(*value)) > 0) & ~eventless
+    alike = (variance <= 1e-20 * value**2) | np.broadcast_to(grouped.exhausted, grouped.value.shape)[pair]
+    return eventless, alike & (np.abs(_difference(*value)) > 0) & ~eventless
 
 
 def settled_risks(grouped: Grouped) -> Grouped:

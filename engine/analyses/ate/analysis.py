@@ -53,8 +53,8 @@ def ate(executor: Executor, sources: Sources, options: AteOptions) -> Findings:
 
     findings = description.describe(options, cohort, treatment.names, models, fitted, risks.checks.sizes)
     reporter = Reporter(findings.rows, options.level, treatment.names, reference)
-    eventless = support.eventless(executor, cohort, models, fitted.nuisance.ends)
-    report_risks(reporter, options, risks.values, covariance, replicates, eventless)
+    extremes = support.crude_extremes(cohort, fitted.exits, treatment.levels, fitted.nuisance.ends)
+    report_risks(reporter, options, risks.values, covariance, replicates, extremes)
 
     diagnostics.warn_of_risks(journal, treatment.names, models.methods, risks.values, risks.last)
     diagnostics.warn_of_idle_models(journal, options, models, fitted)

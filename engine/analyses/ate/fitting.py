@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from dr_engine.analyses.ate import support
 from dr_engine.analyses.ate.models import MODELLING, WEIGHTING, Models, Treatment, strata_under
@@ -28,19 +29,23 @@ class Fitted:
     fits: list[CoxFit | None]
     propensity_solver: Newton
     nuisance: Nuisance
+    exits: pd.DataFrame  # the estimate's `exit_ranges`
 
 
 def fit_models(
     executor: Executor, designer: Designer, cohort: Cohort, treatment: Treatment, models: Models, at: Sequence[float]
 ) -> Fitted:
     ends = reached(models.times, at)
-    sample, first = _sample(executor, cohort, models, ends, ESTIMATE), support.first_exits(executor, models.rows)
+    sample, exits = (
+        _sample(executor, cohort, models, ends, ESTIMATE),
+        support.exit_ranges(executor, models.rows, treatment.key),
+    )
     fits: list[CoxFit | None] = []
     hazards: list[Hazard | None] = []
     for model in models.hazards:
         # Censoring at the horizon itself hides nothing.
         last_tick = int(passed(models.times, at[-1]) if model is models.censoring else ends.max())
-        if model is None or not (first.reindex(model.risk.events) <= last_tick).any():
+        if model is None or not (exits.earliest[exits.ending.isin(model.risk.events)] <= last_tick).any():
             fits.append(None)
             hazards.append(None)
             continue
@@ -61,7 +66,7 @@ def fit_models(
             f"weighted. The last usable horizon is {time:.10g}: lower --at, or simplify the censoring model.",
             WEIGHTING,
         )
-    return Fitted(sample, fits, solver, nuisance)
+    return Fitted(sample, fits, solver, nuisance, exits)
 
 
 def refit_models(executor: Executor, cohort: Cohort, models: Models, estimate: Fitted, resample: Resample) -> Fitted:
@@ -77,9 +82,8 @@ def refit_models(executor: Executor, cohort: Cohort, models: Models, estimate: F
         for hazard, fit in zip(before.hazards, fits, strict=True)
     ]
     propensity, solver = fit_propensity(sample, before.propensity, cohort.size)
-    return Fitted(
-        sample, fits, solver, replace(before, causes=hazards[:-1], censoring=hazards[-1], propensity=propensity)
-    )
+    nuisance = replace(before, causes=hazards[:-1], censoring=hazards[-1], propensity=propensity)
+    return Fitted(sample, fits, solver, nuisance, estimate.exits)
 
 
 def _require_convergence(name: str, solver: Newton, methods: set[str]) -> None:

@@ -22,16 +22,16 @@ def report_risks(
     risks: np.ndarray,
     covariance: np.ndarray,
     replicates: np.ndarray | None,
-    eventless: np.ndarray,
+    extremes: tuple[np.ndarray, np.ndarray],
 ) -> None:
-    """`risks` is (methods, levels, horizons), and `covariance` is that of the flattened risks."""
+    """`risks` is (methods, levels, horizons), and `covariance` is that of them flattened. See `crude_extremes`."""
     at = np.array(options.at)
     for method in options.method:
         m = METHODS.index(method)
         own = covariance.reshape(risks.shape + risks.shape)[m, :, :, m]  # (levels, horizons, levels, horizons)
         variance, with_reference = np.einsum("ahah->ah", own), np.einsum("ahh->ah", own[:, :, reporter.reference])
         grouped = Grouped(
-            risks[m], variance, None if replicates is None else replicates[:, m], with_reference, eventless
+            risks[m], variance, None if replicates is None else replicates[:, m], with_reference, *extremes
         )
         reporter.by_group(method, "risk", grouped, at, "risk")
         reporter.contrasts(method, "risk", grouped, at)

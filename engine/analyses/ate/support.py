@@ -13,7 +13,7 @@ from dr_engine.conventions.times import later
 from dr_engine.models.cox.event_times import padded
 from dr_engine.models.design_matrix import row_copies
 from dr_engine.models.sample import Sample
-from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.cohort.cohort import Cohort, Role
 from dr_engine.sql.execution.blocks import Block, Least
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.resampling import with_copies
@@ -21,22 +21,32 @@ from dr_engine.sql.resampling import with_copies
 _CERTAIN = 1 - 1e-12
 
 
-def first_exits(executor: Executor, rows: Table) -> pd.Series:
-    """The earliest tick of each ending."""
-    return (
-        executor.fetch("First exits", rows.group_by("ending").aggregate(tick=rows.exit_tick.min()))
-        .set_index("ending")
-        .tick
+def exit_ranges(executor: Executor, rows: Table, treatment: str) -> pd.DataFrame:
+    """The `earliest` and `latest` tick by level and ending."""
+    query = rows.group_by("ending", level=treatment).aggregate(
+        earliest=rows.exit_tick.min(), latest=rows.exit_tick.max()
     )
+    return executor.fetch("Exits by level and ending", query)
 
 
-def eventless(executor: Executor, cohort: Cohort, models: Models, ends: np.ndarray) -> np.ndarray:
-    """Whether those who received each level have had no event by each horizon, as (levels, horizons)."""
-    rows = models.rows.filter(cohort.ended(models.rows, "event"))
-    first = executor.fetch(
-        "First events", rows.group_by(level=models.propensity.key).aggregate(tick=rows.exit_tick.min())
+def crude_extremes(
+    cohort: Cohort, exits: pd.DataFrame, levels: np.ndarray, ends: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether the crude risk of those who received each level is still 0, or already 1. Both are (levels, horizons)."""
+
+    def ticks(role: Role) -> tuple[np.ndarray, np.ndarray]:
+        own = exits[exits.ending.isin(cohort.endings_with(role))].groupby("level")
+        earliest, latest = own.earliest.min().astype(float), own.latest.max()
+        return earliest.reindex(levels, fill_value=np.inf).to_numpy()[:, None], latest.reindex(
+            levels, fill_value=0
+        ).to_numpy()[:, None]
+
+    (first_event, last_event), (first_competing, _), (_, last_censoring) = (
+        ticks("event"),
+        ticks("competing"),
+        ticks("censored"),
     )
-    return ~(first.set_index("level").tick.reindex(models.propensity.levels).to_numpy(float)[:, None] <= ends)
+    return first_event > ends, (last_event <= ends) & (last_event > last_censoring) & np.isinf(first_competing)
 
 
 def last_usable(sample: Sample, cohort: Cohort, models: Models, causes: Sequence[Hazard | None]) -> np.ndarray:

@@ -21,7 +21,7 @@ from dr_engine.models.sample import Sample
 from dr_engine.sql.execution.blocks import Block, Columns
 from dr_engine.sql.risk_sets.cox_sums import window_counts
 
-_MOST_STEPS = 60
+_MOST_STEPS, _FLAT = 60, 1e-9
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,9 @@ def solve_adjusted(fitter: Fitter, start: CoxPoint, free: np.ndarray, a0: float)
         step = np.where(sound[:, None], np.einsum("bij,bj->bi", sensitivity, np.nan_to_num(score)), step / 2)
         coefficients[sound] += step[sound]
         converged = sound & (np.abs(step * extent).max(1) < 1e-7)
-    return Solution(point, sensitivity, converged)
+    # Towards infinity the equations and their Jacobian both vanish, so the steps stop with no solution.
+    slopes = np.linalg.svd(np.nan_to_num(jacobian / scale)[:, free][:, :, free], compute_uv=False)
+    return Solution(point, sensitivity, converged & (slopes.min(1) > _FLAT))
 
 
 class Influence:

@@ -20,6 +20,7 @@ from dr_engine.analyses.estimate.risks import replicate_risks, sum_over_subjects
 from dr_engine.analyses.estimate.weight_checks import (
     unweightable_periods,
     warn_of_positivity,
+    warn_of_time_effect,
     warn_of_unweightable,
     weights_by_period,
 )
@@ -119,6 +120,7 @@ def _check_models(
     models, tables = recipe.models, findings.diagnostics
     if models.censoring:
         warn_of_positivity(journal, cohort, models.grid, weights, at.max())
+        warn_of_time_effect(journal, cohort, groups, at.max())
         tables["weights"] = weights_by_period(journal, cohort, weights, truncating=options.truncate_weights is not None)
     if models.simulated:
         means = covariate_means(models, cohort.groups, groups, weights.risk_sets)

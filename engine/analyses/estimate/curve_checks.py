@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from dr_engine.analyses.estimate.estimators.by_method import monte_carlo_errors, noise_share, variances_by
-from dr_engine.analyses.estimate.estimators.sums import GroupSums
+from dr_engine.analyses.estimate.estimators.sums import GroupSums, Sums
 from dr_engine.analyses.estimate.kernels import Recipe
 from dr_engine.analyses.estimate.models import MODELLING
 from dr_engine.analyses.estimate.reporting import RiskCurves
 from dr_engine.conventions import limits
 from dr_engine.conventions.journal import Journal
+from dr_engine.conventions.times import later
+from dr_engine.inference.product_limit import just_before, ratio, survival_of
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.person_periods import Grid
 
@@ -28,20 +30,36 @@ def warn_of_follow_up(
     at: np.ndarray,
 ) -> None:
     for g, group in enumerate(groups):
-        counts = group.sums.plain
-        at_risk, ended = counts.at_risk[0], counts.event[0] + counts.competing[0]
+        at_risk = group.sums.plain.at_risk[0]
         if any(np.isnan(method.risk.value[g, at - 1]).any() for method in curves.values()):
             journal.warn(
                 f"Follow-up{cohort.in_group(g)} ends by time {np.count_nonzero(at_risk) * grid.length:g}; "
                 "estimates beyond it are empty."
             )
-        forced = (at_risk > 0) & (ended == at_risk) & (np.diff(group.sums.lost[0], prepend=0) > 0)
-        if grid.censoring_first and forced[: at.max()].any():
-            journal.warn(
-                f"With --censoring-first, all who are left{cohort.in_group(g)} in period {forced.argmax() + 1} "
-                "have an event or are censored, so its hazard is 1. If some completed that period, list their status "
-                "in --completed, or drop --censoring-first."
-            )
+        if grid.censoring_first:
+            _warn_of_mass_censoring(journal, cohort.in_group(g), grid, group.sums, at.max())
+
+
+def _warn_of_mass_censoring(journal: Journal, where: str, grid: Grid, sums: Sums, last: int) -> None:
+    """Where most are censored, or all who have no event, the order decides the hazard. They may be completers."""
+    at_risk, ended = sums.plain.at_risk[0], sums.plain.event[0] + sums.plain.competing[0]
+    censored, hazard = np.diff(sums.lost[0], prepend=0), ratio(ended, at_risk)
+    otherwise = ratio(ended, at_risk + censored)
+    matters = just_before(survival_of(hazard), 1.0) * (hazard - otherwise) > 0.01
+    doubtful = (matters & (censored > at_risk)) | ((hazard == 1) & (censored > 0))
+    if not doubtful[:last].any():
+        return
+    k, completion = int(doubtful.argmax()), grid.completion
+    end = (k + 1) * grid.length
+    if completion and later(completion.time, end):
+        remedy = f"censor all later follow-up at {end:.10g}, so that it is the cohort's last time"
+    else:
+        remedy = "give them the cohort's last time, and list their status in --completed"
+    journal.warn(
+        f"With --censoring-first, {censored[k]:,.0f} of {at_risk[k] + censored[k]:,.0f} subjects{where} leave period "
+        f"{k + 1} before its events, which raises its hazard from {otherwise[k]:.2g} to {hazard[k]:.2g}. If they "
+        f"completed that period, {remedy}; or drop --censoring-first."
+    )
 
 
 def warn_of_robust_curves(

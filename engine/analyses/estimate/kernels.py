@@ -10,7 +10,7 @@ import numpy as np
 from dr_engine.analyses.estimate.covariates.futures import Futures, follow_paths, observed_means
 from dr_engine.analyses.estimate.covariates.paths import BASELINE, CENSORED, SAMPLED, Paths, lay_paths, perturbations
 from dr_engine.analyses.estimate.estimators import aipcw, dr, gformula, product_limit
-from dr_engine.analyses.estimate.estimators.sums import Expected, GroupSums, SimulationSums, Spread, Sums
+from dr_engine.analyses.estimate.estimators.sums import Expected, GroupSums, Shortfall, SimulationSums, Spread, Sums
 from dr_engine.analyses.estimate.models import Models
 from dr_engine.inference.bootstrap import joined
 from dr_engine.models.design_matrix import CELLS, chunks
@@ -53,12 +53,11 @@ def estimate_sums(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets]) -
 
     unused = np.zeros((2, recipe.models.grid.periods))
     uncapped = seen if recipe.caps[panel.group] == np.inf else rows.under(fits, np.inf)
-    shortfall = np.cumsum(uncapped.martingale[0], 1)
     spread = Spread(
         km=product_limit.squares(counts.plain, outcomes, outcomes.at_risk),
         ipcw=product_limit.squares(counts.weighted, outcomes, weight) if "ipcw" in recipe.methods else unused,
         aipcw=aipcw.squares(outcomes, weight, augmentation) if "aipcw" in recipe.methods else unused,
-        shortfall=np.array([shortfall.sum(0), np.einsum("ik,ik->k", shortfall, shortfall)]),
+        shortfall=_shortfall(uncapped.martingale[0], uncapped.after[0], outcomes.stays),
     )
     no_counts = Counts(nothing, nothing, nothing)
     return {panel.group: GroupSums(_sums(rows, copies, seen, (no_counts, no_counts), expected), spread, simulation)}
@@ -90,6 +89,7 @@ class _Seen:
 
     fits: Mapping[str, Fit]
     weight: np.ndarray
+    after: np.ndarray  # 1/pi(k)
     martingale: np.ndarray
     hazards: list[np.ndarray]  # h1, and h2 if events compete; none without an event model
 
@@ -108,7 +108,7 @@ class _Rows:
     def under(self, fits: Mapping[str, Fit], cap: float) -> _Seen:
         weights = self._weights(fits, cap)
         hazards = cause_hazards(self._predictions.log_odds(self.models.hazards, fits)) if self.models.hazards else []
-        return _Seen(fits, weights.weight, self._martingale(weights), hazards)
+        return _Seen(fits, weights.weight, weights.after, self._martingale(weights), hazards)
 
     def path_runs(self, *, from_baseline: bool) -> Iterator[Paths]:
         """A few draws at a time. Starts follow the estimate's model; a replicate reweights them by its own."""
@@ -140,6 +140,14 @@ def _sums(rows: _Rows, copies: np.ndarray, seen: _Seen, counts: tuple[Counts, Co
         dr.unweighted_model(copies, outcomes, seen.weight, seen.hazards) if seen.hazards else expected.of_censored
     )
     return Sums(copies.sum(1, keepdims=True), *counts, copies @ outcomes.lost, modelled, expected)
+
+
+def _shortfall(martingale: np.ndarray, after: np.ndarray, stays: np.ndarray) -> Shortfall:
+    """From (subjects, periods) arrays."""
+    own = np.cumsum(martingale, 1)
+    return Shortfall(
+        own.sum(0), np.einsum("ik,ik->k", own, own), (martingale / after).sum(0), stays.sum(0), (after * stays).sum(0)
+    )
 
 
 def _exact(rows: _Rows, copies: np.ndarray, seen: _Seen) -> tuple[Expected, np.ndarray]:

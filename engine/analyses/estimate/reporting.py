@@ -11,6 +11,7 @@ from dr_engine.analyses.estimate.estimators.sums import GroupSums
 from dr_engine.analyses.estimate.models import WEIGHTING
 from dr_engine.analyses.estimate.periods import still_at_risk
 from dr_engine.inference.contrasts import Grouped
+from dr_engine.inference.intervals import settled
 from dr_engine.inference.product_limit import area_under
 from dr_engine.models.pooled.weights import RiskSets
 from dr_engine.results.reporter import Reporter
@@ -33,7 +34,8 @@ def risk_curves(
     if method in WEIGHTING:
         variances = np.where(unweightable[:, None], np.nan, variances)
     eventless = np.array([np.cumsum(group.sums.plain.event[0]) == 0 for group in groups])
-    return RiskCurves(Grouped(risk, variances[:, 0], replicates, eventless=eventless), variances[:, 1])
+    exhausted = np.array([settled(risk_by("km", group.sums)[0]) == 1 for group in groups])
+    return RiskCurves(Grouped(risk, variances[:, 0], replicates, 0.0, eventless, exhausted), variances[:, 1])
 
 
 def report_method(
@@ -48,15 +50,9 @@ def report_method(
     """Risks and restricted means at the periods `at`, which end at `times`. Without `curves`, the rows are empty."""
     if curves is None:
         empty = np.full((len(reporter.groups), at.max()), np.nan)
-        curves = RiskCurves(Grouped(empty, empty, eventless=np.zeros(empty.shape, bool)), empty)
+        curves = RiskCurves(Grouped(empty), empty)
     whole, chosen, draws = curves.risk, at - 1, curves.risk.replicates
-    eventless = whole.eventless[:, chosen]
-    risk = Grouped(
-        whole.value[:, chosen],
-        whole.variance[:, chosen],
-        None if draws is None else draws[..., chosen],
-        eventless=eventless,
-    )
+    risk = whole.at(chosen)
     estimates = reporter.by_group(method, "risk", risk, times, "risk")
     reporter.contrasts(method, "risk", risk, times)
     if not competing:
@@ -69,7 +65,10 @@ def report_method(
 
     variance = length**2 * curves.area_variance[:, chosen]
     mean = Grouped(
-        restricted_mean(whole.value), variance, None if draws is None else restricted_mean(draws), eventless=eventless
+        restricted_mean(whole.value),
+        variance,
+        None if draws is None else restricted_mean(draws),
+        eventless=risk.eventless,
     )
     quantity = "time_lost" if competing else "rmst"
     reporter.by_group(method, quantity, mean, times)

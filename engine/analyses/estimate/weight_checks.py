@@ -60,17 +60,33 @@ def warn_of_positivity(journal: Journal, cohort: Cohort, grid: Grid, weights: We
 def unweightable_periods(grid: Grid, weights: Weights, groups: Sequence[GroupSums]) -> np.ndarray:
     """Whether, by each period's end, some subjects could not have remained uncensored, as (groups, periods).
 
-    Either the censoring model says so outright, or the weights of those who stay fall clearly short of the group.
+    Either the censoring model says so outright, or the weights of those who stay fall clearly short of the group,
+    by more than a poor time effect explains.
     """
     by_group = []
     for counts, group in zip(weights.risk_sets, groups, strict=True):
-        shortfall, squares = group.spread.shortfall
-        short = (shortfall > _LARGEST_SHORTFALL * group.sums.subjects[0]) & (shortfall > 3 * np.sqrt(squares))
+        shortfall = group.spread.shortfall
+        short = shortfall.total - shortfall.from_time_effect > _notable_shortfall(group)
         broken = np.logical_or.accumulate(short | (counts.rarest > 1 / _NO_CHANCE))
         by_group.append(
             (broken if grid.censoring_first else np.append(False, broken[:-1])) & (counts.plain.at_risk[0] > 0)
         )
     return np.array(by_group)
+
+
+def _notable_shortfall(group: GroupSums) -> np.ndarray:
+    return np.maximum(_LARGEST_SHORTFALL * group.sums.subjects[0], 3 * np.sqrt(group.spread.shortfall.squares))
+
+
+def warn_of_time_effect(journal: Journal, cohort: Cohort, groups: Sequence[GroupSums], last: int) -> None:
+    for g, group in enumerate(groups):
+        misfit = np.abs(group.spread.shortfall.from_time_effect)[:last]
+        if (misfit > _notable_shortfall(group)[:last]).any():
+            journal.warn(
+                f"Censoring{cohort.in_group(g)} comes at times that the time effect cannot follow, as at scheduled "
+                f"visits, so the weights are off by up to {misfit.max() / group.sums.subjects.item():.0%}. Use "
+                "--time-effect step."
+            )
 
 
 def warn_of_unweightable(

@@ -1,5 +1,6 @@
 """Whether the simulated covariates behave as the observed ones do, and what to do if they do not."""
 
+import shlex
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from dr_engine.analyses.estimate.covariates.futures import tracked
 from dr_engine.analyses.estimate.covariates.models import Simulated
-from dr_engine.analyses.estimate.covariates.scales import safe_scale, shared_scale
+from dr_engine.analyses.estimate.covariates.scales import is_through, safe_scale, shared_scale, undone
 from dr_engine.analyses.estimate.estimators.sums import GroupSums
 from dr_engine.analyses.estimate.models import Models
 from dr_engine.conventions.errors import listing
@@ -39,7 +40,7 @@ def failed_simulation(models: Models, where: str) -> str:
 
 
 def _flag(scale: Expression) -> str:
-    return f"--covariate-model '{as_term(scale)} ~ lag({as_term(scale)})'"
+    return "--covariate-model " + shlex.quote(f"{as_term(scale)} ~ lag({as_term(scale)})")
 
 
 def covariate_means(
@@ -86,7 +87,12 @@ def _remedy(column: Simulated) -> str:
     """Another scale, if the hazards use the column through one that was not drawn."""
     scale = shared_scale(columns_in(column.scale)[0].name, column.hazard_uses)
     if scale != column.scale:
-        return f"Model what the hazards use: {_flag(scale)}."
+        name, beyond = (
+            columns_in(scale)[0].name,
+            not undone(scale) and not all(is_through(use, scale) for use in column.uses),
+        )
+        others = f" In every --covariate-model, write {as_term(scale)} for {name}." if beyond else ""
+        return f"Model what the hazards use: {_flag(scale)}.{others}"
     return "Give its --covariate-model more terms, or let the hazards use it through one expression."
 
 

@@ -110,10 +110,13 @@ def _column(
     beyond = [use for use in uses if not is_through(use, scale)]
     if beyond and not undone(scale):
         if given:
+            term = next(f for f in in_hazards + in_others if beyond[0] in uses_in([f]))
+            remedy = f"Write {as_term(scale)} for {variable.name} in that term"
+            if term in in_hazards:
+                remedy += f", or put {as_term(shared_scale(variable.name, uses))} on the left side"
             raise FormulaError(
-                f"The --covariate-model for {variable.name!r} draws {as_term(scale)}, which does not give "
-                f"{as_term(beyond[0])}, as another term needs. Put {as_term(shared_scale(variable.name, uses))} "
-                f"on its left side, or use {variable.name!r} only through {as_term(scale)}."
+                f"The --covariate-model for {variable.name!r} draws {as_term(scale)}, which does not give the term "
+                f"{term.label}. {remedy}."
             )
         scale = shared_scale(variable.name, uses)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dr_engine.inference.product_limit import ratio
 from dr_engine.models.pooled.weights import Counts
 
 
@@ -27,13 +28,29 @@ class Sums:
 
 
 @dataclass(frozen=True)
+class Shortfall:
+    """By how much the uncapped weights of those who stay fall short of the group. Each is (periods,)."""
+
+    total: np.ndarray  # the sum of m(j) over the periods so far
+    squares: np.ndarray  # of each subject's share in that
+    residual: np.ndarray  # the period's sum of C - lam, which is 0 if the time effect fits
+    staying: np.ndarray  # the number who stay
+    staying_weight: np.ndarray  # their sum of 1/pi(k)
+
+    @property
+    def from_time_effect(self) -> np.ndarray:
+        """The part of `total` that comes of censoring more, or less, in a period than the model expects."""
+        return np.cumsum(self.residual * ratio(self.staying_weight, self.staying))
+
+
+@dataclass(frozen=True)
 class Spread:
     """For the estimate alone: sums of squared influence values, as (2, periods), of the risk and of its area."""
 
     km: np.ndarray
     ipcw: np.ndarray
     aipcw: np.ndarray
-    shortfall: np.ndarray  # by how much the weights of those who stay fall short of the group: its sum, and its squares
+    shortfall: Shortfall
 
 
 @dataclass(frozen=True)

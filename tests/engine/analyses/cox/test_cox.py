@@ -223,3 +223,14 @@ def test_a_trend_common_to_all_changes_nothing_or_is_refused(pbc):
     assert both(cox(rows, model="I(log(bili) + start / 500)", **options)) == pytest.approx(wanted)
     with pytest.raises(EstimationError, match="Subtract a covariate's trend"):
         cox(rows, model="I(log(bili) + start / 50)", **options)
+
+
+def test_an_a0_without_a_solution_is_empty_and_spares_the_others():
+    """With the young coded 0, the equations have a root at a0 = 0.01, and from 0.05 only flatten towards infinity."""
+    data = fixture("aids_transfusion").assign(old=lambda d: 1 - d.under60)
+    result = cox(data, model="old", a0=[0.01, 0.05, 0.5], **AIDS)
+    wanted = dense.truncated(
+        data[["old"]].to_numpy(), data.incubation.to_numpy(), data.window.to_numpy(), np.ones(len(data)), 0.01
+    )
+    assert cells(result, "coefficient")[1:] == pytest.approx([wanted[0], np.nan, np.nan], nan_ok=True)
+    assert said(result, "--a0 0.05 have no solution") and said(result, "--a0 0.5 have no solution")

@@ -36,7 +36,7 @@ def test_a_completed_code_is_censoring_and_needs_censoring_first():
 
 def test_a_group_that_ends_before_the_cohort_does_is_pointed_out():
     data = pd.concat([TEN.assign(g="a"), TEN.assign(g="b", time=TEN.time + 1)])
-    assert said(estimate(data, group="g", at=3, **FIRST), "in group a in period 3 have an event or are censored")
+    assert said(estimate(data, group="g", at=3, **FIRST), "3 of 4 subjects in group a leave period 3")
 
 
 @pytest.mark.parametrize("censoring_first", [False, True])
@@ -65,3 +65,23 @@ def test_intervals_are_empty_from_when_late_entrants_cannot_remain(dropout, cens
 def test_heavy_censoring_alone_keeps_its_intervals(harsh):
     result = estimate(harsh[0], covariates="v,I(marker < 0)", **harsh[1])
     assert np.isfinite(cells(result, "risk", "lower", method="aipcw")).all() and not said(result, "cannot remain")
+
+
+def test_one_subject_followed_past_the_planned_end_is_pointed_out():
+    """The 80 who complete period 5 are no longer at the last time, so 20 events are left among 21."""
+    data = pd.DataFrame({"time": [5] * 100 + [6], "status": [1] * 20 + [0] * 81})
+    result = estimate(data, at=5, censoring_first=True, method="km")
+    assert cells(result, "risk") == pytest.approx(20 / 21) and said(result, "hazard from 0.2 to 0.95")
+    assert said(result, "censor all later follow-up at 5")
+    mended = estimate(data.assign(time=5), at=5, censoring_first=True, method="km")
+    assert cells(mended, "risk") == pytest.approx(20 / 101) and not mended.warnings
+
+
+def test_censoring_at_scheduled_visits_is_no_failure_of_positivity():
+    generator = np.random.default_rng(2)
+    x = generator.normal(size=2_000)
+    event, censoring = np.ceil(generator.exponential(40 * np.exp(-x / 2))), 6 * generator.geometric(0.12, 2_000)
+    data = pd.DataFrame({"time": np.minimum(event, censoring), "status": event <= censoring, "x": x})
+    spline, step = (estimate(data, at=[13, 24], covariates="x", method="aipcw", time_effect=e) for e in (None, "step"))
+    assert said(spline, "Use --time-effect step") and not said(spline, "cannot remain") and not step.warnings
+    assert cells(spline, "risk", "std_error") == pytest.approx(cells(step, "risk", "std_error"), rel=0.05)

@@ -1,5 +1,7 @@
 """`estimate`: what is simulated for a time-varying column, and what is said when that goes wrong."""
 
+import shlex
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -44,7 +46,7 @@ def test_an_expression_on_the_left_gives_the_column_back_where_it_can():
     options = {"covariate_model": "log(lab + 1) ~ lag(log(lab + 1))", "event_model": "lab", "draws": 2}
     plain = {"covariate_model": "made ~ lag(made)", "event_model": "I(exp(made) - 1)", "draws": 2}
     assert_same(estimate(PEOPLE, **VISITS, **options), estimate(PEOPLE, **with_column("log(lab + 1)"), **plain), 1e-8)
-    with pytest.raises(FormulaError, match=r"draws I\(lab > 0\), which does not give lab"):
+    with pytest.raises(FormulaError, match=r"draws I\(lab > 0\), which does not give the term lab"):
         estimate(PEOPLE, event_model="lab", covariate_model="I(lab > 0) ~ 1", **VISITS)
 
 
@@ -117,3 +119,21 @@ def test_a_risk_outside_the_unit_interval_is_flagged():
     data = pd.DataFrame({"x": x, "time": 2 - lost, "status": ~lost & (x > 0.2)})
     result = estimate(data, at=2, censoring_model="x", event_model="1", method="aipcw")
     assert cells(result, "risk") > 1 and said(result, "The aipcw risk is outside [0, 1]")
+
+
+def test_the_advice_names_another_model_that_needs_the_column_itself():
+    options = VISITS | {"event_model": "I(lab > 0) + ever", "draws": 2}
+    drawn = "I(lab > 0) ~ lag(I(lab > 0))"
+    assert said(estimate(PEOPLE, covariate_model="ever ~ lag(ever) + lag(lab)", **options), "write I(lab > 0) for lab")
+    with pytest.raises(FormulaError, match=r"the term lag\(lab\). Write I\(lab > 0\) for lab in that term\.$"):
+        estimate(PEOPLE, covariate_model=[drawn, "ever ~ lag(ever) + lag(lab)"], **options)
+    result = estimate(PEOPLE, covariate_model=[drawn, "ever ~ lag(ever) + lag(I(lab > 0))"], **options)
+    assert cells(result, "risk", method="gformula") == pytest.approx(TRUE_RISK, abs=0.025)
+
+
+def test_advice_on_an_odd_name_can_be_pasted_into_a_shell():
+    options = VISITS | {"visits": VISITS["visits"].rename(columns={"lab": "pt's lab"}), "draws": 2}
+    options |= {"event_model": "sqrt(`pt's lab`) + `pt's lab`"}
+    warning = next(each for each in estimate(PEOPLE, **options).warnings if "--covariate-model" in each)
+    formula = shlex.split(warning.partition("--covariate-model")[2].removesuffix("."))[0]
+    assert np.isfinite(cells(estimate(PEOPLE, covariate_model=formula, **options), "risk")).all()

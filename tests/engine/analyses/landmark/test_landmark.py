@@ -173,3 +173,13 @@ def test_refusals(rows):
         landmark(rows, state="score")
     with pytest.raises(DataError, match="--strata takes baseline columns"):
         landmark(rows.assign(region=rows.score), start="start", strata="region", **OPTIONS)
+
+
+def test_a_cox_fit_that_fails_leaves_the_other_methods(rows, monkeypatch):
+    options = OPTIONS | {"start": "start", "at": 30, "bootstrap": 3}
+    wanted = landmark(rows, method="smart", **options)
+    monkeypatch.setattr("dr_engine.models.newton._MOST_EVALUATIONS", 1)
+    result = landmark(rows, method="smart,cox", **options)
+    assert cells(result, "survival", "lower", method="smart") == pytest.approx(cells(wanted, "survival", "lower"))
+    assert np.isnan([*cells(result, "survival", method="cox"), *cells(result, "hazard_ratio")]).all()
+    assert said(result, "No estimate by cox")

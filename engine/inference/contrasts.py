@@ -83,10 +83,8 @@ def without_variance(grouped: Grouped, pair: list[int]) -> tuple[np.ndarray, np.
 
 def settled_risks(grouped: Grouped) -> Grouped:
     """Without events, a model's risk stops just short of 0, wherever its fit stopped. That is no risk to divide by."""
-    value, replicates = (
-        np.where(grouped.eventless & (np.abs(grouped.value) < 1e-7), 0, grouped.value),
-        grouped.replicates,
-    )
+    value = np.where(grouped.eventless & (np.abs(grouped.value) < 1e-7), 0, grouped.value)
+    replicates = grouped.replicates
     if replicates is not None:
         replicates = np.where(np.abs(replicates) < 1e-4 * np.abs(value), 0, replicates)
     value, variance, replicates = without_noise(value, grouped.variance, replicates)

@@ -27,9 +27,8 @@ from dr_engine.sql.sources.opening import Sources
 def read_cohort(executor: Executor, sources: Sources, options: DataOptions, needs: Needs) -> Cohort:
     """Unless there are measurements, `spells` is still a query of the source; see `stored`."""
     covariates = place_covariates(sources, needs)
-    records = check_records(
-        executor, options, needs, read_records(executor, sources.subjects, options, needs, covariates)
-    )
+    unchecked = read_records(executor, sources.subjects, options, needs, covariates)
+    records = check_records(executor, options, needs, unchecked)
     codes = status_codes(executor, records, options, needs)
     warn_of_outcome_as_covariate(executor.journal, sources.subjects, records, needs)
 

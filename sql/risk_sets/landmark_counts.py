@@ -102,7 +102,10 @@ class LandmarkCounts:
         )
 
     def _spans(self, pieces: Table) -> Table:
-        """The run of times that each row stands for. Pieces that began together share K, and so their rows."""
+        """The run of times, `passed` + 1 to `last`, that each row stands for.
+
+        Pieces that began together share K. So a row holds the sums over all of them that last at least as long.
+        """
         together = [pieces[key] for key in ("replicate", "target", "starter", "curve", "offset")]
         from_the_end = ibis.cumulative_window(group_by=together, order_by=pieces.last.desc())
         pieces = pieces.mutate(
@@ -110,10 +113,12 @@ class LandmarkCounts:
             largest=pieces.largest.max().over(from_the_end),
             shorter=pieces.last.lead().over(group_by=together, order_by=pieces.last.desc()),
         )
-        pieces = self._lookup.count(pieces, "passed", pieces.target, pieces.offset)
-        # The arrival's own sojourn also covers time 0.
-        pieces = pieces.mutate(passed=pieces.shorter.fill_null(ibis.ifelse(pieces.offset == 0, 0, pieces.passed)))
-        return pieces.filter(pieces.passed < pieces.last).drop("shorter")
+        pieces = self._lookup.count(pieces, "before_start", pieces.target, pieces.offset)
+        # A row takes over after the next shorter one's last time. The shortest starts with the sojourns themselves,
+        # and the arrival's own sojourn also covers time 0.
+        from_start = ibis.ifelse(pieces.offset == 0, 0, pieces.before_start)
+        pieces = pieces.mutate(passed=pieces.shorter.fill_null(from_start))
+        return pieces.filter(pieces.passed < pieces.last).drop("shorter", "before_start")
 
     def _sums(self, spans: Table, curves: Table) -> Table:
         cells = spans.mutate(position=ibis.range(spans.passed + 1, spans.last + 1).unnest())

@@ -69,10 +69,12 @@ def _is_regular(executor: DuckDBExecutor, layout: Layout) -> bool:
         return False
     delimiter = layout.delimiter.encode()
     empty_row = re.compile(rb'\n[ \t"%b]*\r?\n' % re.escape(delimiter))
-    padding = [delimiter + b' "', b'\n "', b'  "'] + [b"\t"] * (delimiter != b"\t")
+    padding = [delimiter + b' "', b'\n "', b'  "']
+    if delimiter != b"\t":
+        padding.append(b"\t")
     with open_bytes(layout.file) as stream:
         while chunk := stream.read(2**22) + stream.readline(2**22):
-            whole_lines = b"\n" + chunk + b"\n" * (not chunk.endswith(b"\n"))
+            whole_lines = b"\n" + chunk.removesuffix(b"\n") + b"\n"
             lone_return = b"\r" in chunk and chunk.count(b"\r") != chunk.count(b"\r\n")
             if lone_return or empty_row.search(whole_lines) or any(pad in chunk for pad in padding):
                 return False

@@ -169,8 +169,8 @@ def _add(
         block.values[where][:, cell.members] += share * term.values
     if level.detail == Detail.GRADIENTS:
         for model, (early, local) in enumerate(zip(cell.early, cell.local, strict=True)):
-            by_log_score = term.by_score[:, model] * (share * level.copies[cell.members])
-            block.gradients.by_coefficient[model][where] += by_log_score @ level.designs[model][:, cell.members].T
+            slopes = term.by_log_score[:, model] * (share * level.copies[cell.members])
+            block.gradients.by_coefficient[model][where] += slopes @ level.designs[model][:, cell.members].T
             block.gradients.by_jump[model][where][:, early] += term.by_jump[:, row, model, local]
 
 

@@ -36,10 +36,8 @@ def fit_models(
     executor: Executor, designer: Designer, cohort: Cohort, treatment: Treatment, models: Models, at: Sequence[float]
 ) -> Fitted:
     ends = reached(models.times, at)
-    sample, exits = (
-        _sample(executor, cohort, models, ends, ESTIMATE),
-        support.exit_ranges(executor, models.rows, treatment.key),
-    )
+    sample = _sample(executor, cohort, models, ends, ESTIMATE)
+    exits = support.exit_ranges(executor, models.rows, treatment.key)
     fits: list[CoxFit | None] = []
     hazards: list[Hazard | None] = []
     for model in models.hazards:

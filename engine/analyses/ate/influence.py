@@ -33,9 +33,9 @@ class ThroughCox:
     """One Cox model's two lines above. The last column of `by_event` and `by_exposure` is 0, for the position -1."""
 
     hazard: Hazard
-    by_score: np.ndarray  # (outputs, columns): what multiplies U_i
+    by_residual: np.ndarray  # (outputs, columns): what multiplies U_i
     by_event: np.ndarray  # (outputs, early slots + 1): dT/dh(u) / S0(u)
-    by_exposure: np.ndarray  # (outputs, early slots + 1): the running sum of that x h(u), within each stratum
+    by_exposure: np.ndarray  # (outputs, early slots + 1): the running sum of h(u) times that, within each stratum
     position: np.ndarray  # (slots + 1,): each slot's place among the early ones, or -1
 
     def of_rows(self, rows: Columns) -> np.ndarray:
@@ -47,7 +47,7 @@ class ThroughCox:
         through_jumps = event * self.by_event.take(last_at_risk, 1) - risk_score * self.by_exposure.take(
             last_at_risk, 1
         )
-        return through_jumps + self.by_score @ point.residuals(rows)
+        return through_jumps + self.by_residual @ point.residuals(rows)
 
 
 def through_cox(hazard: Hazard, covariance: np.ndarray, by_coefficient: np.ndarray, by_jump: np.ndarray) -> ThroughCox:
@@ -56,10 +56,10 @@ def through_cox(hazard: Hazard, covariance: np.ndarray, by_coefficient: np.ndarr
     by_event = by_jump / times.at_risk[0, early]
     by_exposure = by_event * times.jump[early]
     # A jump is events over summed scores, so it also moves with the coefficients.
-    by_score = (by_coefficient - by_exposure @ times.at_risk[1:, early].T) @ covariance
+    by_residual = (by_coefficient - by_exposure @ times.at_risk[1:, early].T) @ covariance
     position = np.full(len(times.tick) + 1, -1)
     position[early] = np.arange(len(early))
-    return ThroughCox(hazard, by_score, padded(by_event), times.running(by_exposure, early), position)
+    return ThroughCox(hazard, by_residual, padded(by_event), times.running(by_exposure, early), position)
 
 
 @dataclass(frozen=True)

@@ -41,11 +41,9 @@ def crude_extremes(
             levels, fill_value=0
         ).to_numpy()[:, None]
 
-    (first_event, last_event), (first_competing, _), (_, last_censoring) = (
-        ticks("event"),
-        ticks("competing"),
-        ticks("censored"),
-    )
+    (first_event, last_event) = ticks("event")
+    (first_competing, _) = ticks("competing")
+    (_, last_censoring) = ticks("censored")
     return first_event > ends, (last_event <= ends) & (last_event > last_censoring) & np.isinf(first_competing)
 
 

@@ -1,5 +1,6 @@
 """`cox`, from options to findings."""
 
+import shlex
 from collections.abc import Sequence
 
 import numpy as np
@@ -85,7 +86,7 @@ def _formula(options: CoxOptions) -> Formula:
 def _check(executor: Executor, cohort: Cohort, options: CoxOptions) -> None:
     spells, faults = cohort.spells, []
     if options.weights:
-        remedy = f"Leave them out with --where '`{options.weights}` > 0'."
+        remedy = f"Leave them out with --where {shlex.quote(f'`{options.weights}` > 0')}."
         faults.append(Fault(spells.weight == 0, f"Column {options.weights!r} has weights of zero", remedy))
     if options.truncation:
         faults += [

@@ -46,10 +46,8 @@ def report_baselines(
         jumps = times.jump * solved.point.tilt[0, times.tick] if solved.point.tilt is not None else times.ties.first[0]
         for s, name in enumerate(names):
             span = times.span(0, s)
-            when, cumulative = (
-                layout.times[times.tick[span] - 1],
-                np.append(0, np.cumsum(jumps[span])) * np.exp(-shift),
-            )
+            when = layout.times[times.tick[span] - 1]
+            cumulative = np.append(0, np.cumsum(jumps[span])) * np.exp(-shift)
             on_grid = np.where(later(grid, last[s]), np.nan, cumulative[reached(when, grid)])
             tables = (
                 [(findings.rows, when, cumulative[1:]), (findings.shown, grid, on_grid)]

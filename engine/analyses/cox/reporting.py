@@ -50,10 +50,8 @@ def report_coefficients(
 def _one_sided(estimate: Estimate, drawn: np.ndarray | None, level: float) -> dict[str, Estimate]:
     """A one-sided bound is one end of the two-sided interval at twice the error rate."""
     if drawn is None:
-        ends, z = (
-            wald(estimate.value, estimate.std_error, critical_value(2 * level - 1)),
-            estimate.value / estimate.std_error,
-        )
+        ends = wald(estimate.value, estimate.std_error, critical_value(2 * level - 1))
+        z = estimate.value / estimate.std_error
         greater, less = upper_tail(z), upper_tail(-z)
     else:
         ends, (greater, less) = percentile(estimate.value, drawn, 2 * level - 1), tail_shares(drawn, 0.0)

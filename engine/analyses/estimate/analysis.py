@@ -64,11 +64,10 @@ def estimate(executor: Executor, sources: Sources, options: EstimateOptions) -> 
         models = with_settled_transitions(blocks, models, cohort, executor.journal)
         fitted = fit_models(executor, cohort, periods, blocks, models)
         weights = censoring_weights(executor, cohort, periods, models.censoring, fitted, options.truncate_weights)
-        return (
-            fitted,
-            weights,
-            *sum_over_subjects(blocks, cohort, models, fitted, weights, methods, at, options.draws, options.seed),
+        recipe, groups = sum_over_subjects(
+            blocks, cohort, models, fitted, weights, methods, at, options.draws, options.seed
         )
+        return fitted, weights, recipe, groups
 
     fitted, weights, recipe, groups = with_working_methods(executor.journal, options.method, fit_and_sum)
     replicates = replicate_risks(executor, cohort, periods, recipe, fitted, options) if options.bootstrap else {}
@@ -76,10 +75,8 @@ def estimate(executor: Executor, sources: Sources, options: EstimateOptions) -> 
     curves = {method: risk_curves(method, groups, replicates.get(method), unweightable) for method in recipe.methods}
 
     findings = describe(options, cohort, periods, recipe, at)
-    reporter, times = (
-        Reporter(findings.rows, options.level, cohort.groups, reference),
-        np.array(options.at or [options.horizon]),
-    )
+    reporter = Reporter(findings.rows, options.level, cohort.groups, reference)
+    times = np.array(options.at or [options.horizon])
     for method in options.method:
         report_method(reporter, method, curves.get(method), grid.length, at, times, bool(specified.roles.competing))
     report_numbers(reporter, weights.risk_sets, periods.exits, at, times)

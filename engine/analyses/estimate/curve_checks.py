@@ -96,7 +96,7 @@ def warn_of_robust_curves(
                     "models."
                 )
     if list(risks) == ["dr"]:
-        journal.note("dr is biased unless events are rare. To check it, add aipcw to --method.")
+        journal.note("dr can be biased even when its models are right. To check it, add aipcw to --method.")
     elif "dr" in risks:
         gap = risks["dr"] - risks["aipcw"]
         if cell := _worst(np.abs(gap) / error * reported):

@@ -24,7 +24,7 @@ _ESTIMATORS = {
         citations.ROBINS_FINKELSTEIN,
     ),
     "gformula": ("the parametric g-formula (gformula; Kawahara et al. 2020)", citations.KAWAHARA),
-    "dr": ("the hazard estimator of Kawahara et al. 2020, doubly robust when events are rare (dr)", citations.KAWAHARA),
+    "dr": ("the hazard estimator of Kawahara et al. 2020, their equation 7 (dr)", citations.KAWAHARA),
     "aipcw": (
         "augmented inverse probability of censoring weighting (aipcw; Tsiatis 2007), which is consistent if the "
         "censoring model is right or the event and covariate models are",

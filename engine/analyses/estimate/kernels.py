@@ -36,23 +36,23 @@ class Recipe:
 
 
 def estimate_sums(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets]) -> dict[int, GroupSums]:
-    """The counts here are 0. The estimate takes them from SQL's `risk_sets`, which its influence values need."""
-    rows, fits, counts = _Rows(panel, recipe), recipe.fits[panel.group], risk_sets[panel.group]
-    copies, outcomes, nothing = panel.copies(1), rows.outcomes, np.zeros((1, recipe.models.grid.periods))
-    seen = rows.under(fits, recipe.caps[panel.group])
-    weight, simulation = seen.weight[0], None
+    """The counts here are 0: `risks._one_pass` puts in SQL's `risk_sets`, which the influence values need too."""
+    prepared, fits, counts = _PreparedPanel(panel, recipe), recipe.fits[panel.group], risk_sets[panel.group]
+    copies, outcomes, nothing = panel.copies(1), prepared.outcomes, np.zeros((1, recipe.models.grid.periods))
+    observed = prepared.observed_under(fits, recipe.caps[panel.group])
+    weight, simulation = observed.weight[0], None
     if recipe.models.simulated:
-        runs = enumerate(rows.path_runs(from_baseline=True))
+        runs = enumerate(prepared.path_runs(from_baseline=True))
         expected, noise, means, augmentation = reduce(
-            add, (_simulate_estimate(rows, seen, paths, run) for run, paths in runs)
+            add, (_simulate_estimate(prepared, observed, paths, run) for run, paths in runs)
         )
         simulation = SimulationSums(noise, observed_means(panel, recipe.models, outcomes.at_risk, weight), means)
     else:
-        expected, by_subject = _exact(rows, copies, seen)
+        expected, by_subject = _exact(prepared, copies, observed)
         augmentation = by_subject[0]
 
     unused = np.zeros((2, recipe.models.grid.periods))
-    uncapped = seen if recipe.caps[panel.group] == np.inf else rows.under(fits, np.inf)
+    uncapped = observed if recipe.caps[panel.group] == np.inf else prepared.observed_under(fits, np.inf)
     spread = Spread(
         km=product_limit.squares(counts.plain, outcomes, outcomes.at_risk),
         ipcw=product_limit.squares(counts.weighted, outcomes, weight) if "ipcw" in recipe.methods else unused,
@@ -60,31 +60,39 @@ def estimate_sums(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets]) -
         shortfall=_shortfall(uncapped.martingale[0], uncapped.after[0], outcomes.stays),
     )
     no_counts = Counts(nothing, nothing, nothing)
-    return {panel.group: GroupSums(_sums(rows, copies, seen, (no_counts, no_counts), expected), spread, simulation)}
+    return {
+        panel.group: GroupSums(_sums(prepared, copies, observed, (no_counts, no_counts), expected), spread, simulation)
+    }
 
 
 def replicate_sums(
     panel: Panel, recipe: Recipe, refits: Sequence[Mapping[str, Fit]], replicates: int
 ) -> dict[int, Sums]:
     """`refits` has each group's fits, with a row of coefficients for each replicate."""
-    rows, parts = _Rows(panel, recipe), []
-    path_runs = partial(rows.path_runs, from_baseline="gformula" in recipe.methods)
-    kept = list(path_runs()) if recipe.models.simulated and len(rows.draw_runs) <= _MOST_KEPT_RUNS else None
+    prepared, parts = _PreparedPanel(panel, recipe), []
+    path_runs = partial(prepared.path_runs, from_baseline="gformula" in recipe.methods)
+    kept = list(path_runs()) if recipe.models.simulated and len(prepared.draw_runs) <= _MOST_KEPT_RUNS else None
     all_copies = panel.copies(replicates)
-    cells = panel.ending.size * (len(rows.draw_runs[0]) if recipe.models.simulated else 8)
+    cells = panel.ending.size * (len(prepared.draw_runs[0]) if recipe.models.simulated else 8)
     for chunk in chunks(replicates, cells, 8 * CELLS):
         copies = all_copies[chunk]
-        seen = rows.under({name: fit[chunk] for name, fit in refits[panel.group].items()}, recipe.caps[panel.group])
+        observed = prepared.observed_under(
+            {name: fit[chunk] for name, fit in refits[panel.group].items()}, recipe.caps[panel.group]
+        )
         if recipe.models.simulated:
-            expected = reduce(add, (_simulate_replicates(rows, seen, paths, copies) for paths in kept or path_runs()))
+            expected = reduce(
+                add, (_simulate_replicates(prepared, observed, paths, copies) for paths in kept or path_runs())
+            )
         else:
-            expected = _exact(rows, copies, seen)[0]
-        parts.append(_sums(rows, copies, seen, panel_counts(copies, rows.outcomes, seen.weight), expected))
+            expected = _exact(prepared, copies, observed)[0]
+        parts.append(
+            _sums(prepared, copies, observed, panel_counts(copies, prepared.outcomes, observed.weight), expected)
+        )
     return {panel.group: joined(parts)}
 
 
 @dataclass(frozen=True)
-class _Seen:
+class _Observed:
     """The observed rows under a few replicates' `fits`, as (replicates, subjects, periods)."""
 
     fits: Mapping[str, Fit]
@@ -94,7 +102,7 @@ class _Seen:
     hazards: list[np.ndarray]  # h1, and h2 if events compete; none without an event model
 
 
-class _Rows:
+class _PreparedPanel:
     """A panel, with what does not change between replicates."""
 
     def __init__(self, panel: Panel, recipe: Recipe) -> None:
@@ -105,25 +113,25 @@ class _Rows:
         draws_at_once = max(3, _PATH_CELLS // panel.ending.size)
         self.draw_runs = np.array_split(np.arange(recipe.draws), math.ceil(recipe.draws / draws_at_once))
 
-    def under(self, fits: Mapping[str, Fit], cap: float) -> _Seen:
+    def observed_under(self, fits: Mapping[str, Fit], cap: float) -> _Observed:
         weights = self._weights(fits, cap)
         hazards = cause_hazards(self._predictions.log_odds(self.models.hazards, fits)) if self.models.hazards else []
-        return _Seen(fits, weights.weight, weights.after, self._martingale(weights), hazards)
+        return _Observed(fits, weights.weight, weights.after, self._martingale(weights), hazards)
 
     def path_runs(self, *, from_baseline: bool) -> Iterator[Paths]:
         """A few draws at a time. Starts follow the estimate's model; a replicate reweights them by its own."""
         recipe, methods = self.recipe, set(self.recipe.methods)
-        odds = aipcw.start_odds(
+        shares = aipcw.start_shares(
             self._martingale(self._weights(recipe.fits[self.panel.group], np.inf))[0], self.outcomes
         )
         needed = {
-            BASELINE: np.full(len(odds), from_baseline),
+            BASELINE: np.full(len(shares), from_baseline),
             CENSORED: self.outcomes.censored.any(1) & bool(methods & {"dr", "aipcw"}),
-            SAMPLED: odds.any(1) & ("aipcw" in methods),
+            SAMPLED: shares.any(1) & ("aipcw" in methods),
         }
         starters = {kind: np.flatnonzero(subjects) for kind, subjects in needed.items()}
         for draws in self.draw_runs:
-            yield lay_paths(self.panel, self.models, draws, recipe.seed, starters, odds)
+            yield lay_paths(self.panel, self.models, draws, recipe.seed, starters, shares)
 
     def _weights(self, fits: Mapping[str, Fit], cap: float) -> PanelWeights:
         return panel_weights(
@@ -134,10 +142,14 @@ class _Rows:
         return aipcw.martingale(weights, self.outcomes) if self.models.censoring else np.zeros(weights.weight.shape)
 
 
-def _sums(rows: _Rows, copies: np.ndarray, seen: _Seen, counts: tuple[Counts, Counts], expected: Expected) -> Sums:
-    outcomes = rows.outcomes
+def _sums(
+    prepared: _PreparedPanel, copies: np.ndarray, observed: _Observed, counts: tuple[Counts, Counts], expected: Expected
+) -> Sums:
+    outcomes = prepared.outcomes
     modelled = (
-        dr.unweighted_model(copies, outcomes, seen.weight, seen.hazards) if seen.hazards else expected.of_censored
+        dr.unweighted_model(copies, outcomes, observed.weight, observed.hazards)
+        if observed.hazards
+        else expected.of_censored
     )
     return Sums(copies.sum(1, keepdims=True), *counts, copies @ outcomes.lost, modelled, expected)
 
@@ -150,15 +162,15 @@ def _shortfall(martingale: np.ndarray, after: np.ndarray, stays: np.ndarray) -> 
     )
 
 
-def _exact(rows: _Rows, copies: np.ndarray, seen: _Seen) -> tuple[Expected, np.ndarray]:
+def _exact(prepared: _PreparedPanel, copies: np.ndarray, observed: _Observed) -> tuple[Expected, np.ndarray]:
     """The expected sums when nothing is simulated, and each subject's augmentation (replicates, subjects, periods)."""
-    if not seen.hazards:
-        zeros = np.zeros((len(copies), rows.models.grid.periods))
-        return Expected(zeros, zeros[:, None], zeros), np.zeros(seen.weight.shape)
-    augmentation = aipcw.exact(seen.martingale, seen.hazards, rows.models.grid.censoring_first)
-    from_baseline = over_subjects(copies, gformula.exact(seen.hazards))
+    if not observed.hazards:
+        zeros = np.zeros((len(copies), prepared.models.grid.periods))
+        return Expected(zeros, zeros[:, None], zeros), np.zeros(observed.weight.shape)
+    augmentation = aipcw.exact(observed.martingale, observed.hazards, prepared.models.grid.censoring_first)
+    from_baseline = over_subjects(copies, gformula.exact(observed.hazards))
     return Expected(
-        from_baseline, dr.exact(copies, rows.outcomes, seen.hazards), over_subjects(copies, augmentation)
+        from_baseline, dr.exact(copies, prepared.outcomes, observed.hazards), over_subjects(copies, augmentation)
     ), augmentation
 
 
@@ -172,22 +184,22 @@ def _over_paths(weight: np.ndarray, paths: Paths, futures: Futures, terms: np.nd
     return Expected(*(part.reshape(-1, *part.shape[2:]) for part in parts))
 
 
-def _simulate_replicates(rows: _Rows, seen: _Seen, paths: Paths, copies: np.ndarray) -> Expected:
-    futures = follow_paths(rows.panel, rows.models, seen.fits, seen.hazards, paths, with_means=False)
-    weight = copies[:, None, paths.row] / rows.recipe.draws
-    return _over_paths(weight, paths, futures, aipcw.path_terms(seen.martingale, paths))
+def _simulate_replicates(prepared: _PreparedPanel, observed: _Observed, paths: Paths, copies: np.ndarray) -> Expected:
+    futures = follow_paths(prepared.panel, prepared.models, observed.fits, observed.hazards, paths, with_means=False)
+    weight = copies[:, None, paths.row] / prepared.recipe.draws
+    return _over_paths(weight, paths, futures, aipcw.path_terms(observed.martingale, paths))
 
 
 def _simulate_estimate(
-    rows: _Rows, seen: _Seen, paths: Paths, run: int
+    prepared: _PreparedPanel, observed: _Observed, paths: Paths, run: int
 ) -> tuple[Expected, Expected, np.ndarray, np.ndarray]:
     """One run's share of the expected sums, their noise, the covariate means, and each subject's augmentation."""
-    panel, draws = rows.panel, rows.recipe.draws
-    futures = follow_paths(panel, rows.models, seen.fits, seen.hazards, paths, with_means=True)
-    terms = aipcw.path_terms(seen.martingale, paths)
+    panel, draws = prepared.panel, prepared.recipe.draws
+    futures = follow_paths(panel, prepared.models, observed.fits, observed.hazards, paths, with_means=True)
+    terms = aipcw.path_terms(observed.martingale, paths)
     return (
         _over_paths(np.full((1, 1, len(paths.row)), 1 / draws), paths, futures, terms),
-        _over_paths(perturbations(panel, paths, rows.recipe.seed + run)[None] / draws, paths, futures, terms),
+        _over_paths(perturbations(panel, paths, prepared.recipe.seed + run)[None] / draws, paths, futures, terms),
         futures.means,
         aipcw.simulated_by_subject(terms, paths, futures, len(panel.subject)) / draws,
     )

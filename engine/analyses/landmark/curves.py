@@ -50,10 +50,8 @@ def replicate_curves(
     """At --at. The weights are refitted."""
 
     def refit(resample: Resample) -> Replicates:
-        curves, at = (
-            state_curves(weighted_sums(counter, clocks, sojourns, resample), clocks, methods),
-            np.array(options.at),
-        )
+        curves = state_curves(weighted_sums(counter, clocks, sojourns, resample), clocks, methods)
+        at = np.array(options.at)
         survival = {
             method: np.stack([curve.survival[:, clocks.position(state, at)] for state, curve in enumerate(own)], 1)
             for method, own in curves.by_method.items()

@@ -3,9 +3,12 @@
 S(t) = prod over event times u <= t of s(u),   s(u) = 1 - sum of w over the events / sum of w over the risk set
 
 A subject's weight w at u is 1 / (the product of K at the full length of each sojourn completed since arrival, x K of
-the current sojourn just before its length at u). K is the Kaplan–Meier curve of sojourn length in that sojourn's state,
-failing at an informative censoring. SQL computes K (sql/weights/sojourns.py) and the sums of w
-(sql/risk_sets/landmark_counts.py). The methods differ in whom they count: see `StateSums.counted_by`.
+the current sojourn just before its length at u). K is the Kaplan–Meier curve of sojourn length in that sojourn's
+state, failing at an informative censoring; with several such codes, the product of a curve for each. Under
+`--weight-at at`, K is read at that length instead, and a sojourn that ends in the event stays in K's risk set then.
+
+SQL computes K (sql/weights/sojourns.py) and the sums of w (sql/risk_sets/landmark_counts.py), which `counting`
+collects. The methods differ in whom they count: see `StateSums.counted_by`.
 
 Xie and Liu's variance is S(t)^2 x the sum of (1 - s)/(M s), with M = (sum of w)^2 / sum of w^2.
 """

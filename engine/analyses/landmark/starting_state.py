@@ -37,10 +37,8 @@ def fit_starting_state(by_state: Sequence[StateSums], clocks: Clocks) -> StateRa
         """(replicates, states, times)."""
         return np.stack([part[:, clocks.position(state, shared)] for state, part in enumerate(parts)], 1)
 
-    weight, event_weight = (
-        on_shared_times(s.weight for s in starters),
-        on_shared_times(s.event_weight for s in starters),
-    )
+    weight = on_shared_times(s.weight for s in starters)
+    event_weight = on_shared_times(s.event_weight for s in starters)
     events, undefined = on_shared_times(s.events for s in starters), on_shared_times(s.undefined for s in starters)
     log_ratios, survival = np.full(weight.shape[:2], np.nan), np.full(weight.shape, np.nan)
     diverging, converged = np.zeros(weight.shape[:2], bool), np.zeros(len(weight), bool)

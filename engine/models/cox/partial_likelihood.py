@@ -98,10 +98,8 @@ class RowKernel:
     def __init__(self, point: CoxPoint, scale: np.ndarray | None = None) -> None:
         times, factor = point.times, 1.0 if scale is None else scale
         self._point, self._scale = point, None if scale is None else padded(scale)
-        self._running, self._relief = (
-            times.running(times.ties.first[0] * factor),
-            padded(times.ties.first[1] * factor),
-        )
+        self._running = times.running(times.ties.first[0] * factor)
+        self._relief = padded(times.ties.first[1] * factor)
 
     def __call__(self, block: Block) -> RowSums:
         point, rows = self._point, block.tables["rows"]

@@ -1,6 +1,8 @@
 """The pooled models of censoring and of the hazards, for one cohort.
 
-event, p(k)        on those at risk
+Each is logistic: log-odds in period k = a time effect + the formula's terms at the start of k.
+
+event, p(k)        fitted on those at risk
 competing, q(k)    on those without the event
 censoring, lam(k)  on those without any event, or on all when censoring comes first
 """

@@ -29,14 +29,14 @@ class Term:
     """A quantity of n subjects at several horizons. Totals are weighted by each row of `weights`.
 
     `increments` (weights, times + 1) are what each time adds to the total; `values` is (horizons, n);
-    `by_score` (horizons, models, n) and `by_jump` (horizons, weights, models, times + 1) are derivatives.
+    `by_log_score` (horizons, models, n) and `by_jump` (horizons, weights, models, times + 1) are derivatives.
     """
 
     def __init__(self, horizons: int, weights: int, models: int, times: int, subjects: int, detail: Detail) -> None:
         self.increments = np.zeros((weights, times))
         self.values = np.zeros((horizons if detail >= Detail.VALUES else 0, subjects))
-        self.by_score = np.zeros((horizons if detail == Detail.GRADIENTS else 0, models, subjects))
-        self.by_jump = np.zeros((len(self.by_score), weights, models, times))
+        self.by_log_score = np.zeros((horizons if detail == Detail.GRADIENTS else 0, models, subjects))
+        self.by_jump = np.zeros((len(self.by_log_score), weights, models, times))
 
 
 def risks(jumps: np.ndarray, scores: np.ndarray, weights: np.ndarray, ends: Sequence[int], detail: Detail) -> Term:
@@ -44,7 +44,7 @@ def risks(jumps: np.ndarray, scores: np.ndarray, weights: np.ndarray, ends: Sequ
     term = Term(len(ends), len(weights), len(scores), len(jumps), scores.shape[1], detail)
     for members, axes in boxes(scores, jumps):
         if axes is None:
-            term.values[:, members], term.by_score[:, :, members] = _risks_at(
+            term.values[:, members], term.by_log_score[:, :, members] = _risks_at(
                 term, Events(jumps, scores[:, members]), weights[:, members], ends
             )
             continue
@@ -52,11 +52,11 @@ def risks(jumps: np.ndarray, scores: np.ndarray, weights: np.ndarray, ends: Sequ
         runs = list(chunks(len(members), 1, RUN_SUBJECTS))
         for lattice in lattices(axes, len(jumps)):
             shares = sum(weights[:, members[run]] @ lattice.weights(along, run).T for run in runs)
-            values, by_score = _risks_at(term, Events(jumps, lattice.scores), np.asarray(shares), ends)
+            values, by_log_score = _risks_at(term, Events(jumps, lattice.scores), np.asarray(shares), ends)
             for run in runs if detail else ():
                 spread = lattice.weights(along, run)
                 term.values[:, members[run]] += values @ spread
-                term.by_score[:, :, members[run]] += by_score @ spread
+                term.by_log_score[:, :, members[run]] += by_log_score @ spread
     return term
 
 
@@ -66,17 +66,15 @@ def _risks_at(term: Term, events: Events, weights: np.ndarray, ends: Sequence[in
     start[0] = 1
     survival = events.carried(start)
     term.increments += events.increments(survival, weights)
-    values, by_score = (
-        np.zeros((len(term.values), start.shape[1])),
-        np.zeros((len(term.by_score), *events.scores.shape)),
-    )
+    values = np.zeros((len(term.values), start.shape[1]))
+    by_log_score = np.zeros((len(term.by_log_score), *events.scores.shape))
     for h, end in enumerate(ends[: len(values)]):
         remaining = events.remaining(end)
         values[h] = remaining[0]
-        if len(by_score):
-            by_score[h], by_jump = events.gradients(survival, remaining, end, weights)
+        if len(by_log_score):
+            by_log_score[h], by_jump = events.gradients(survival, remaining, end, weights)
             term.by_jump[h] += by_jump
-    return values, by_score
+    return values, by_log_score
 
 
 @dataclass(frozen=True)
@@ -120,10 +118,8 @@ class Outcomes:
         """The recursions at each member's own scores, as (times + 1, members) arrays."""
         term, stays, weight, each = self.augmentation, group.stays, group.weight, np.arange(len(members))
         own = np.minimum(stays + 1, len(self._jumps) - 1)
-        events, censoring = (
-            Events(self._jumps[:, :-1], group.scores[:-1]),
-            Censoring(self._jumps[:, -1], group.scores[-1], stays),
-        )
+        events = Events(self._jumps[:, :-1], group.scores[:-1])
+        censoring = Censoring(self._jumps[:, -1], group.scores[-1], stays)
         self.inverse[members] = censoring.inverse[stays, each]
         martingale = -censoring.growth
         martingale[own, each] += group.censored * self.inverse[members]
@@ -134,13 +130,13 @@ class Outcomes:
             term.values[h, members] = np.einsum("ti,ti->i", martingale, remaining)
             if self._detail < Detail.GRADIENTS:
                 continue
-            term.by_score[h][:-1, members], by_jump = events.gradients(carried, remaining, end, weight[None])
+            term.by_log_score[h][:-1, members], by_jump = events.gradients(carried, remaining, end, weight[None])
             term.by_jump[h, :, :-1] += by_jump
             by_inverse, at_exit = through_growth(-remaining), np.zeros_like(remaining)
             by_inverse[stays, each] += group.censored * remaining[own, each]
             at_exit[stays, each] = group.failed & (stays < end)
             for target, slope in ((term, by_inverse), (self.y, at_exit)):
-                target.by_score[h, -1, members], by_jump = censoring.gradients(slope, weight)
+                target.by_log_score[h, -1, members], by_jump = censoring.gradients(slope, weight)
                 target.by_jump[h, 0, -1] += by_jump
 
     def _by_nodes(self, members: np.ndarray, group: Followed, axes: list[Axis]) -> None:
@@ -152,7 +148,7 @@ class Outcomes:
         self.inverse[members] = (at_exit * spread).sum(0)
         pairing = Pairing(censoring.growth, stays, weight, spread, group.censored * self.inverse[members])
         # Q(T) if censored, as the factor of H(T-); and the rest's derivatives in the nodes' weights and in dH.
-        exits = np.zeros((len(term.by_score), len(members)))
+        exits = np.zeros((len(term.by_log_score), len(members)))
         by_spread, by_growth = (np.zeros((len(exits), *spread.shape)), np.zeros((len(exits), *censoring.inverse.shape)))
         for lattice in lattices(axes[:-1], len(self._jumps)):
             events, ones = Events(self._jumps[:, :-1], lattice.scores), np.ones((1, lattice.scores.shape[1]))
@@ -165,7 +161,7 @@ class Outcomes:
                     term.values[h, members[run]] += np.einsum("ai,ai->i", by_node, shares)
                     if len(exits):
                         for cause in range(len(along)):
-                            term.by_score[h, cause, members[run]] += np.einsum(
+                            term.by_log_score[h, cause, members[run]] += np.einsum(
                                 "ai,ai->i", by_node, lattice.weights(along, run, cause)
                             )
                         by_spread[h][:, run] += pairing.by_spread(run, remaining, before, shares)
@@ -181,7 +177,7 @@ class Outcomes:
                 (term, exits[h], by_spread[h], by_growth[h]),
                 (self.y, failed, 0.0, 0 * by_growth[h]),
             ):
-                target.by_score[h, -1, members] = ((factor * at_exit + rest) * slope).sum(0)
+                target.by_log_score[h, -1, members] = ((factor * at_exit + rest) * slope).sum(0)
                 by_inverse = through_growth(through)
                 by_inverse += np.array(
                     [np.bincount(stays, weight * factor * each, len(by_inverse)) for each in spread]

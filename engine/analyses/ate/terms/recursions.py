@@ -65,12 +65,12 @@ class Events:
         """
         before = carried[:end]
         lost = before * remaining[1 : end + 1]
-        by_score = -self.jumps[1 : end + 1].T @ lost
-        by_score[0] += self.jumps[1 : end + 1, 0] @ before
+        by_log_score = -self.jumps[1 : end + 1].T @ lost
+        by_log_score[0] += self.jumps[1 : end + 1, 0] @ before
         by_jump = np.zeros((len(weights), len(self.scores), len(carried)))
         by_jump[:, :, 1 : end + 1] = -(weights[:, None] * self.scores) @ lost.T
         by_jump[:, 0, 1 : end + 1] += (weights * self.scores[0]) @ before.T
-        return by_score * self.scores, by_jump
+        return by_log_score * self.scores, by_jump
 
 
 class Censoring:

@@ -87,10 +87,8 @@ def _remedy(column: Simulated) -> str:
     """Another scale, if the hazards use the column through one that was not drawn."""
     scale = shared_scale(columns_in(column.scale)[0].name, column.hazard_uses)
     if scale != column.scale:
-        name, beyond = (
-            columns_in(scale)[0].name,
-            not undone(scale) and not all(is_through(use, scale) for use in column.uses),
-        )
+        name = columns_in(scale)[0].name
+        beyond = not undone(scale) and not all(is_through(use, scale) for use in column.uses)
         others = f" In every --covariate-model, write {as_term(scale)} for {name}." if beyond else ""
         return f"Model what the hazards use: {_flag(scale)}.{others}"
     return "Give its --covariate-model more terms, or let the hazards use it through one expression."

@@ -31,18 +31,18 @@ class Paths:
 
 
 def lay_paths(
-    panel: Panel, models: Models, draws: np.ndarray, seed: int, starters: Mapping[int, np.ndarray], odds: np.ndarray
+    panel: Panel, models: Models, draws: np.ndarray, seed: int, starters: Mapping[int, np.ndarray], shares: np.ndarray
 ) -> Paths:
-    """`starters` has the subjects who need each kind of path; `odds` (subjects, periods) weights their starts."""
+    """`starters` has the subjects who need each kind of path; `shares` (subjects, periods) weights their starts."""
     parts = []
     for kind, rows in starters.items():
         row, draw = (each.ravel() for each in np.broadcast_arrays(rows[:, None], np.arange(len(draws))))
         start, chance = panel.last[row] if kind == CENSORED else np.ones(len(row), int), np.ones(len(row))
         if kind == SAMPLED:
-            cumulative = np.cumsum(odds[rows], 1)
+            cumulative = np.cumsum(shares[rows], 1)
             target = uniforms(seed, 0, draws, panel.subject[rows, None]) * cumulative[:, -1:]
             start = 1 + (cumulative[:, None, :] < target[:, :, None]).sum(2).ravel()
-            chance = odds[row, start - 1] / cumulative[:, -1].repeat(len(draws))
+            chance = shares[row, start - 1] / cumulative[:, -1].repeat(len(draws))
         parts.append((np.full(len(row), kind), row, draw, start, chance))
     kinds, row, draw, start, chance = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(start, kind="stable")

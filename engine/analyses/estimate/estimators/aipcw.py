@@ -3,9 +3,13 @@
 risk(t) = mean over subjects of  1{event in period e <= t} / pi(e-1)  +  sum over k < t of m(k) Q(k, t)
 m(k)    = (C(k) - lam(k)) / pi(k), on the rows without an event
 
-Q(k, t) is the event and covariate models' risk over periods k+1..t, given the history at k. When censoring comes first,
-the weight is 1/pi(e), and the sum and Q include period k. The first part is the weighted count of events. The second,
-the augmentation, is kept as what each period t adds to it, so that one pass serves every t.
+C(k) marks censoring in period k, lam(k) is its fitted chance, and pi(k) the product of 1 - lam through k. Q(k, t) is
+the event and covariate models' risk over periods k+1..t, given the history at k. When censoring comes first, the weight
+is 1/pi(e), and the sum and Q include period k. Under --truncate-weights, every 1/pi is capped, in m too.
+
+The first part is the weighted count of events. The second, the augmentation, is kept as what each period t adds to it,
+so that one pass serves every t. It is `exact` if the hazards use no time-varying covariate, and otherwise `simulated`
+on a sample of starting rows. The variance is that of the mean of the subjects' terms, with the models held fixed.
 """
 
 from collections.abc import Sequence
@@ -28,7 +32,7 @@ def martingale(weights: PanelWeights, outcomes: Outcomes) -> np.ndarray:
 
 
 def exact(m: np.ndarray, hazards: Sequence[np.ndarray], censoring_first: bool) -> np.ndarray:
-    """Each subject's augmentation when no covariate changes. All arrays are (replicates, subjects, periods).
+    """Each subject's augmentation when nothing is simulated. All arrays are (replicates, subjects, periods).
 
     Period t adds h1(t) x the sum over earlier k of m(k) S(t-1)/S(k), and that sum is `carried` forward.
     """
@@ -44,8 +48,8 @@ def exact(m: np.ndarray, hazards: Sequence[np.ndarray], censoring_first: bool) -
     return augmentation
 
 
-def start_odds(m: np.ndarray, outcomes: Outcomes) -> np.ndarray:
-    """The odds (subjects, periods) of starting a SAMPLED path in each period.
+def start_shares(m: np.ndarray, outcomes: Outcomes) -> np.ndarray:
+    """In proportion to the chance (subjects, periods) of starting a SAMPLED path in each period.
 
     A path from every row would cost periods squared. So one path starts at a row where the subject stayed, drawn in
     proportion to its -m(k), and stands for them all. The row where the subject was censored has a path of its own.

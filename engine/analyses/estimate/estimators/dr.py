@@ -4,7 +4,7 @@ h(k) = [ sum over those at risk of ((Y(k) - p(k)) / pi(k-1) + p(k))  +  sum over
        / (at risk + censored earlier)
 
 The risk is their product-limit. For a censored subject, p(k) is the plain mean over paths simulated on from the last
-row. Such subjects never leave the denominator, which biases the risk unless events are rare.
+row. Such subjects never leave the denominator, so common events, or a wrong covariate model, bias the risk.
 """
 
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ def unweighted_model(
 
 
 def exact(copies: np.ndarray, outcomes: Outcomes, hazards: Sequence[np.ndarray]) -> np.ndarray:
-    """The sums of p(k) over those censored earlier, as (replicates, causes, periods), when no covariate changes."""
+    """The sums of p(k) over those censored earlier, as (replicates, causes, periods), when nothing is simulated."""
     return np.stack([over_subjects(copies, hazard * outcomes.lost) for hazard in hazards], 1)
 
 

@@ -17,7 +17,7 @@ from dr_engine.inference.product_limit import just_before, survival_of
 
 
 def exact(hazards: Sequence[np.ndarray]) -> np.ndarray:
-    """Each subject's S(k-1) h1(k) when no covariate changes. All arrays are (replicates, subjects, periods)."""
+    """Each subject's S(k-1) h1(k) when nothing is simulated. All arrays are (replicates, subjects, periods)."""
     return just_before(survival_of(reduce(np.add, hazards)), 1.0) * hazards[0]
 
 

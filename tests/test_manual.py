@@ -13,6 +13,7 @@ from dr_engine import ate, cox, curve
 from dr_engine.analyses.catalogue import ANALYSES
 from dr_engine.conventions import limits
 from dr_engine.conventions.option_fields import flag_name
+from validation.page import results, summaries
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -123,3 +124,39 @@ def test_the_readmes_speeds_are_the_measured_ones():
     )
     assert measured["estimate-large"][0] < 60 * minutes and measured["estimate-large"][1] < gigabytes
     assert measured["ate-million"][0] < seconds
+
+
+def test_the_validation_page_summarises_the_stored_results():
+    page = (ROOT / "docs" / "validation.md").read_text()
+    assert [name for name, table in summaries().items() if f"<!-- {name} -->\n{table}\n<!-- end -->" not in page] == []
+
+
+def is_biased(rows):
+    assert len(rows)
+    return rows.bias.abs() > np.maximum(3 * rows.bias_error, 0.001)
+
+
+def test_the_validation_pages_conclusions_follow_from_the_results():
+    grid = results("estimate-robustness").query("time == 5")
+    one_side_right = grid.models.str.startswith("right/") | (grid.models == "wrong/right/right")
+    assert not is_biased(grid[one_side_right & (grid.method == "aipcw")]).any()
+    dr = grid[grid.method == "dr"]
+    assert is_biased(dr.query("study == 'harsh' and models == 'right/right/right'")).all()
+    assert is_biased(dr.query("study == 'trial-30' and models == 'right/right/wrong'")).all()
+    defaults = results("estimate-defaults").query("method == 'aipcw' and not study.str.contains('sees more')")
+    assert not is_biased(defaults).any() and defaults.coverage.between(0.92, 0.98).all()
+    staggered = results("estimate-staggered").set_index("interval")
+    assert staggered.intervals["analytic"] == 0 and staggered.coverage["bootstrap"] > 0.92
+
+    effects = results("ate-robustness").query("quantity == 'risk_difference' and time == 1825")
+    assert effects[is_biased(effects)].groupby("method").wrong.agg(set).to_dict() == {
+        "aiptw": {"all"},
+        "gformula": {"outcome", "all"},
+        "iptw": {"treatment", "censoring", "treatment and censoring", "all"},
+    }
+    states = results("landmark-coverage").query("time == 90")
+    assert set(states.method[is_biased(states)]) == {"km"}
+    coverage = states.groupby("method").coverage.mean()
+    assert coverage["smart"] < coverage["bootstrap"] < 0.95
+    truncated = results("cox-truncation").query("quantity == 'coefficient'")
+    assert set(truncated.method[is_biased(truncated)]) == {"cox"}

@@ -1,4 +1,4 @@
-"""What the parts of the validation share: seeded cohorts, a pool of workers, and tables."""
+"""What the parts of the validation share: seeded cohorts, a pool of workers, and the summary of many runs."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ import pandas as pd
 
 from dr_engine.studies.study import Tables
 from dr_engine.studies.writing import STUDIES, true_values
+from validation.cohorts import COHORTS
 
 KEYS = ["quantity", "group", "term", "time"]
 
@@ -30,30 +31,26 @@ class Runner:
 
 
 def cohort(study: str, subjects: int, number: int) -> Tables:
-    return STUDIES[study].draw(np.random.default_rng([crc32(study.encode()), subjects, number]), np.arange(subjects))
+    generator = np.random.default_rng([crc32(study.encode()), subjects, number])
+    return (STUDIES | COHORTS)[study].draw(generator, np.arange(subjects))
 
 
-def summarised(table: pd.DataFrame, study: str, by: Sequence[str]) -> pd.DataFrame:
+def summarised(table: pd.DataFrame, study: str, subjects: int, by: Sequence[str]) -> pd.DataFrame:
     """Bias with its Monte Carlo error, spread, and coverage, for every estimate that has a true value."""
-    table = table.merge(true_values(STUDIES[study]), on=KEYS).dropna(subset="estimate")
+    table = table.merge(true_values((STUDIES | COHORTS)[study]), on=KEYS).dropna(subset="estimate")
     table["error"] = table.estimate - table.value
     table["covers"] = ((table.lower <= table.value) & (table.value <= table.upper)).where(table.lower.notna()) * 1.0
-    found = table.groupby([*by, *KEYS], dropna=False, sort=False).agg(
+    found = table.assign(study=study, subjects=subjects).groupby(
+        ["study", "subjects", *by, *KEYS], dropna=False, sort=False
+    )
+    found = found.agg(
+        cohorts=("error", "size"),
         truth=("value", "first"),
         bias=("error", "mean"),
         sd=("error", "std"),
-        std_error=("std_error", "median"),
+        median_std_error=("std_error", "median"),
+        intervals=("covers", "count"),
         coverage=("covers", "mean"),
-        cohorts=("error", "size"),
+        **({"warned": ("warned", "mean")} if "warned" in table else {}),
     )
-    return found.assign(mcse=found.sd / np.sqrt(found.cohorts)).reset_index()
-
-
-def bias(row: Any, scale: float = 100, floor: float = 0.001, digits: int = 2) -> str:
-    """Bias (Monte Carlo error), in bold past both three such errors and the floor."""
-    text = f"{scale * row.bias:+.{digits}f} ({scale * row.mcse:.{digits}f})"
-    return f"**{text}**" if abs(row.bias) > max(3 * row.mcse, floor) else text
-
-
-def percent(share: float) -> str:
-    return "" if pd.isna(share) else f"{100 * share:.1f}%"
+    return found.assign(bias_error=found.sd / np.sqrt(found.cohorts)).reset_index()

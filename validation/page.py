@@ -1,0 +1,108 @@
+"""The summary tables of docs/validation.md, one for each analysis, from the full results in `results/`."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.pages import markdown, put_table
+
+RESULTS = Path(__file__).parent / "results"
+PAGE = Path(__file__).parent.parent / "docs" / "validation.md"
+_WRONG = {
+    "right/right/right": "none",
+    "right/right/wrong": "covariate",
+    "right/wrong/right": "event",
+    "wrong/right/right": "censoring",
+    "wrong/wrong/right": "censoring, event",
+}
+
+
+def results(name: str) -> pd.DataFrame:
+    return pd.read_csv(RESULTS / f"{name}.csv", dtype={"group": str})
+
+
+def _bias(rows: pd.DataFrame, digits: int = 2, scale: float = 100) -> str:
+    """The mean over rows from independent groups, in bold past both three Monte Carlo errors and 0.001."""
+    if rows.empty:
+        return ""
+    bias, error = rows.bias.mean(), np.linalg.norm(rows.bias_error) / len(rows)
+    text = f"{scale * bias:+.{digits}f}"
+    return f"**{text}**" if abs(bias) > max(3 * error, 0.001) else text
+
+
+def _coverage(rows: pd.DataFrame) -> str:
+    covered = (rows.coverage * rows.intervals).sum()
+    return f"{covered / rows.intervals.sum():.1%}" if rows.intervals.sum() else ""
+
+
+def _estimate() -> str:
+    methods = ["km", "ipcw", "gformula", "dr", "aipcw"]
+
+    def line(study: str, models: str, rows: pd.DataFrame, bootstrapped: pd.DataFrame | None = None) -> list[str]:
+        biases = [_bias(rows[rows.method == method]) for method in methods]
+        resampled = "" if bootstrapped is None else _coverage(bootstrapped)
+        return [study, models, *biases, _coverage(rows[rows.method == "aipcw"]), resampled]
+
+    grid, lines = results("estimate-robustness").query("time == 5"), []
+    resampled = {("harsh", "none"): results("estimate-coverage").query("quantity == 'risk'")}
+    for study in ("trial-30", "harsh", "harsh-competing"):
+        for models, wrong in _WRONG.items():
+            rows = grid[(grid.study == study) & (grid.models == models)]
+            lines.append(line(f"`{study}`", wrong, rows, resampled.get((study, wrong))))
+    lines += [
+        line(f"visits {study}", "defaults", rows)
+        for study, rows in results("estimate-defaults").groupby("study", sort=False)
+    ]
+    analytic, bootstrapped = (rows for _, rows in results("estimate-staggered").groupby("interval"))
+    lines.append(line("staggered entry", "none", analytic, bootstrapped))
+    return markdown(["study", "wrong models", *methods, "aipcw coverage", "by bootstrap"], lines)
+
+
+def _ate() -> str:
+    methods, wanted = ["gformula", "iptw", "aiptw"], "quantity == 'risk_difference'"
+    lines = [
+        [
+            wrong,
+            *(_bias(rows[(rows.method == method) & (rows.time == time)]) for time in (365, 1825) for method in methods),
+        ]
+        for wrong, rows in results("ate-robustness").query(wanted).groupby("wrong", sort=False)
+    ]
+    small = results("ate-coverage").query(wanted)
+    lines.append(["none: coverage", *(_coverage(small[small.method == method]) for method in methods), "", "", ""])
+    return markdown(["wrong models", *(f"{method}, {years} y" for years in (1, 5) for method in methods)], lines)
+
+
+def _landmark() -> str:
+    mixed, lines = results("landmark-mixed"), []
+    for (score, day), rows in results("landmark-coverage").query("time >= 30").groupby(["group", "time"]):
+        smart, km, ipcw, resampled = (rows[rows.method == method] for method in ("smart", "km", "ipcw", "bootstrap"))
+        same = mixed[(mixed.group == score) & (mixed.time == day)]
+        against = [_bias(same[same.study == study]) for study in ("waitlist", "waitlist-mixed")]
+        sharpness = f"{smart.sd.item() / ipcw.sd.item():.2f}"
+        lines.append(
+            [score, f"{day:g}", _bias(km), _bias(smart), sharpness, _coverage(smart), _coverage(resampled), *against]
+        )
+    header = ["score", "day", "km", "smart", "SD, smart / ipcw", "Xie–Liu coverage", "by bootstrap"]
+    return markdown([*header, "mixed: common rates", "mixed: these subjects"], lines)
+
+
+def _cox() -> str:
+    lines = []
+    for (quantity, time), rows in (
+        results("cox-truncation").fillna({"time": 0}).groupby(["quantity", "time"], sort=False)
+    ):
+        cells = [[_bias(own, 4, 1), _coverage(own)] for own in (rows[rows.method == m] for m in ("cox", "ipw-s"))]
+        lines.append(
+            [f"{quantity} at {time:g}" if time else quantity, f"{rows.truth.iloc[0]:.4f}", *cells[0], *cells[1]]
+        )
+    return markdown(["quantity", "truth", "cox", "its coverage", "ipw-s", "its coverage"], lines)
+
+
+def summaries() -> dict[str, str]:
+    return {"estimate": _estimate(), "ate": _ate(), "landmark": _landmark(), "cox": _cox()}
+
+
+def update_page() -> None:
+    for name, table in summaries().items():
+        put_table(PAGE, name, table)

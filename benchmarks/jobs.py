@@ -7,6 +7,7 @@ PREVENTION = f"estimate {VISITS} --group arm --at 60 --covariates {','.join(f'x{
 CURVE = "curve --group a --censored 0,2 --at 365,1825"
 COX = "cox --model a+x1+x2+x3+x4+x5+x6"
 ATE = "ate --treatment a --covariates x1,x2,x3,x4,x5,x6 --at 365"
+THERAPY = f"emulate {VISITS} --treatment drug --covariates x1,x2,x3,marker,flag --memory-limit 2GB"
 LANDMARK = f"landmark {VISITS} --state score --informative 2 --at"
 
 
@@ -99,4 +100,5 @@ JOBS = [
     _scaling("ate-large", f"{ATE} --memory-limit 2GB", "registry", 10 * MILLION, 12, 3),
     _scaling("landmark", f"{LANDMARK} 7,30,90", "waitlist", MILLION, 12, 2),
     _scaling("landmark-states", f"{LANDMARK} 30,365,1000", "meld", 35_000, 12, 2),
+    _scaling("emulate", f"{THERAPY} --horizon 36", "therapy", MILLION, 12, 3),
 ]

@@ -17,7 +17,7 @@ class Meld:
         score, follow = generator.integers(6, 41, len(ids)), FollowUp(generator, ids, 1_095)
         previous = 0 * score
         for day in range(1, 1_096):
-            follow.measure(day - 1, "score", score, score != previous)
+            follow.measure(day - 1, score != previous, score=score)
             follow.end(day, 1, 0.0002 * np.exp((score - 6) / 12))
             follow.end(day, 2, 0.0002 * np.exp((score - 6) / 10))
             step = generator.integers(-3, 4, len(ids)) * (generator.random(len(ids)) < 0.06)

@@ -91,7 +91,7 @@ def simulate(
         typer.Argument(
             metavar="STUDY",
             help="trial, trial-30, trial-20, trial-10, harsh, harsh-competing, prevention, registry, waitlist, "
-            "waitlist-mixed or truncated.",
+            "waitlist-mixed, truncated or therapy.",
         ),
     ],
     output: Annotated[str, typer.Option(metavar="FOLDER", help="Folder for the files.")],
@@ -99,7 +99,7 @@ def simulate(
     seed: Annotated[int, typer.Option(metavar="N", help="Seed of every random number.")] = 1,
     format: Annotated[str, typer.Option(metavar="csv|parquet", help="Format of the data.")] = "csv",
 ) -> None:
-    """Write a published simulation study's data, with its true values."""
+    """Write a simulation study's data, with its true values."""
     with terminal.progress():
         truth = dr_engine.simulate(study, output=output, subjects=subjects, seed=seed, format=format)
     terminal.show_study(study, output, format, truth)

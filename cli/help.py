@@ -21,6 +21,7 @@ EXAMPLES = {
     "cox": _example("truncated", "try-cox"),
     "ate": _example("registry", "try-ate"),
     "landmark": _example("waitlist", "try-landmark"),
+    "emulate": _example("therapy", "try-emulate"),
     "simulate": ["dr-engine simulate harsh --subjects 20000 --output try-simulate"],
     "run": ["dr-engine simulate registry --output try-run", "dr-engine run try-run/analysis.toml"],
 }

@@ -6,7 +6,7 @@ The names in `__all__` are the public interface. Every submodule is private.
 import logging
 from typing import TYPE_CHECKING, Any
 
-from dr_engine.api import ate, cox, curve, estimate, landmark, run, simulate
+from dr_engine.api import ate, cox, curve, emulate, estimate, landmark, run, simulate
 from dr_engine.conventions.errors import (
     DataError,
     DrEngineError,
@@ -32,6 +32,7 @@ __all__ = [
     "ate",
     "cox",
     "curve",
+    "emulate",
     "estimate",
     "landmark",
     "run",

@@ -43,7 +43,8 @@ def estimate(data: Any, **options: Any) -> "Result":
 
     Follow-up is cut into periods (start, stop], and an event precedes a censoring in the same period.
     The headline `aipcw` is consistent if the censoring model is right, or the event and covariate models
-    are. `dr` is the estimator of Kawahara, Shinozaki and Matsuyama (2020).
+    are. `tmle` needs no covariate model, so prefer it when time-varying covariates are many or awkward. `dr` is the
+    estimator of Kawahara, Shinozaki and Matsuyama (2020).
     """
     return _analyse("estimate", data, options)
 
@@ -84,13 +85,24 @@ def landmark(data: Any, **options: Any) -> "Result":
     return _analyse("landmark", data, options)
 
 
+@_with_options
+def emulate(data: Any, **options: Any) -> "Result":
+    """Risk under treatment strategies, as in a target trial, with time-varying confounding and censoring.
+
+    Every eligible subject is cloned into every strategy, and a clone leaves at the start of the first period that
+    breaks it. A period's treatment is decided after its covariates. The headline `tmle` is consistent if the treatment
+    and censoring models are right, or the outcome regressions are.
+    """
+    return _analyse("emulate", data, options)
+
+
 def simulate(
     study: str, *, output: str | os.PathLike[str], subjects: int = 5_000, seed: int = 1, format: str = "csv"
 ) -> "pd.DataFrame":
     """Write a simulation study's data to the folder `output`, and return its true values.
 
     `study` is trial, trial-30, trial-20, trial-10, harsh, harsh-competing, prevention, registry, waitlist,
-    waitlist-mixed or truncated. `format` is csv or parquet.
+    waitlist-mixed, truncated or therapy. `format` is csv or parquet.
     """
     from dr_engine.studies.writing import write_study
 

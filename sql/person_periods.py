@@ -1,7 +1,8 @@
 """Person-periods: one row for each period in which a subject is at risk."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import ibis
 import numpy as np
@@ -56,24 +57,28 @@ class PersonPeriods:
     subjects: Table
     measured: Table | None
     exits: pd.DataFrame
+    unit: ClassVar[tuple[str, ...]] = ("subject",)  # the columns that tell one run of rows from another
 
     def rows(self, lagged: Sequence[Column] = ()) -> Table:
         """The full expansion, with `ending` set in the exit period alone, and the lags asked for."""
         if self.measured is None:
             rows = self.subjects.mutate(period=ibis.range(1, self.subjects.last + 1).unnest())
         else:
-            measured = self.measured
-            order = ibis.window(group_by=measured.subject, order_by=measured.period)
-            lags = {
-                # Before baseline, a lag is the baseline value: the oldest one that exists.
-                lagged_key(c): ibis.coalesce(
-                    *(measured[c.name].lag(n).over(order) for n in range(c.lag, 0, -1)), measured[c.name]
-                )
-                for c in lagged
-                if c.lag
-            }
-            rows = (measured.mutate(**lags) if lags else measured).join(self.subjects, "subject")
+            rows = _with_lags(self.measured, lagged, {}).join(self.subjects, "subject")
         return rows.mutate(ending=ibis.ifelse(rows.period == rows.last, rows.ending, CONTINUES))
+
+
+def _with_lags(measured: Table, lagged: Sequence[Column], before_baseline: Mapping[str, float]) -> Table:
+    """Before baseline a column has its value in `before_baseline`, or else its baseline value: the oldest there is."""
+    order, lags = ibis.window(group_by=measured.subject, order_by=measured.period), {}
+    for column in (column for column in lagged if column.lag):
+        values = measured[column.name]
+        if column.name in before_baseline:
+            earlier = [SQL.constant(before_baseline[column.name])]
+        else:
+            earlier = [*(values.lag(n).over(order) for n in range(column.lag - 1, 0, -1)), values]
+        lags[lagged_key(column)] = ibis.coalesce(values.lag(column.lag).over(order), *earlier)
+    return measured.mutate(**lags) if lags else measured
 
 
 def last_exits(executor: Executor, cohort: Cohort) -> tuple[float, pd.Series]:
@@ -100,7 +105,14 @@ def with_exit_period(cohort: Cohort, grid: Grid) -> Table:
     )
 
 
-def expand(executor: Executor, cohort: Cohort, grid: Grid) -> PersonPeriods:
+def expand(
+    executor: Executor,
+    cohort: Cohort,
+    grid: Grid,
+    lagged: Sequence[Column] = (),
+    before_baseline: Mapping[str, float] | None = None,
+) -> PersonPeriods:
+    """The lags in `lagged` are stored too."""
     subjects = with_exit_period(cohort, grid)
     exits = exit_counts(executor, subjects, grid)
     if cohort.history is None:
@@ -114,7 +126,8 @@ def expand(executor: Executor, cohort: Cohort, grid: Grid) -> PersonPeriods:
     spans = rows.select("subject", *keys, first_period=first, end_period=end)
     spans = spans.filter(spans.first_period < spans.end_period)
     measured = spans.select("subject", *keys, period=ibis.range(spans.first_period, spans.end_period).unnest())
-    measured = measured.mutate(period=measured.period.cast("int32")).order_by("subject")
+    measured = measured.mutate(period=measured.period.cast("int32"))
+    measured = _with_lags(measured, lagged, before_baseline or {}).order_by("subject")
     return PersonPeriods(grid, subjects, executor.store("Person-periods, with values carried forward", measured), exits)
 
 
@@ -146,7 +159,7 @@ def patterns(executor: Executor, periods: PersonPeriods, columns: Sequence[Colum
     rows = periods.rows().join(rates, ["group", "ending"])
     rows = rows.filter(scrambled(rows.subject, rows.period.cast("int64") * 40_503, 0) < rows.rate * 2.0**32)
     # Lags are looked up for the sampled rows alone, which is far cheaper than a window over them all.
-    for lag in sorted({column.lag for column in columns} - {0}):
+    for lag in sorted({column.lag for column in columns if lagged_key(column) not in rows.columns}):
         assert periods.measured is not None
         values = {lagged_key(c): periods.measured[c.name] for c in columns if c.lag == lag}
         past = periods.measured.select(past_subject="subject", past_period="period", **values)

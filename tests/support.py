@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 from dr_engine.cli.app import main
+from dr_engine.studies.study import FollowUp, expit
 from dr_engine.studies.writing import STUDIES
 
 ROOT = Path(__file__).parent.parent
@@ -25,6 +26,7 @@ COMMAND = [sys.executable, "-m", "dr_engine.cli"]
 
 LUNG = {"cause": 2, "censored": 1}
 PBC = {"visit_time": "day", "time": "futime", "cause": 2, "censored": [0, 1], "group": "trt", "period": 365}
+THERAPY = {"visit_time": "at", "treatment": "drug", "covariates": "x1,x2,x3,marker,flag"}
 
 
 @cache
@@ -115,6 +117,7 @@ def every_analysis():
     # Text ids, in an order on which collations disagree.
     named = {"id": lambda d: d.id.map(lambda i: "aB_é"[i % 4] + str(i))}
     visits = {"visits": fixture("pbc_visits").assign(**named), "visit_time": "day", "time": "futime", "cause": 2}
+    therapy = simulated("therapy", 600)
     mgus = fixture("mgus2").assign(entry=lambda d: np.minimum(d.time - 0.5, d.id % 24))
     return {
         "estimate": (
@@ -159,6 +162,15 @@ def every_analysis():
                 "method": "smart,ipcw,km,cox",
             },
         ),
+        "emulate": (
+            "emulate",
+            therapy["subjects"],
+            THERAPY
+            | {"visits": therapy["visits"].assign(drug=lambda d: d.drug.map({0: "no", 1: "it's"})), "untreated": "no"}
+            | {"strategy": ['never: drug == "no"', """soon: drug == "it's" | (period < 3 & lag(drug) == "no")"""]}
+            | {"eligible": "marker > -1", "covariates": "x1,lag(marker)", "at": [3, 6], "time_effect": "linear"}
+            | {"truncate_weights": 0.99, "bands": True},
+        ),
     }
 
 
@@ -186,3 +198,19 @@ def staggered(subjects=500, seed=1, dropout=0.0, censoring_first=False):
     censoring = np.minimum(np.floor(10 - entry), generator.geometric(max(dropout, 1e-9), subjects))
     status = event + censoring_first <= censoring
     return pd.DataFrame({"x": x, "entry": entry, "time": np.minimum(event, censoring), "status": status})
+
+
+def three_doses(subjects, rule=None, seed=1):
+    """Four periods of a drug at 0, 1 or 2, which follows a marker and lowers it. Under a `rule`, nobody is lost."""
+    generator = np.random.default_rng(seed)
+    x, marker = generator.normal(size=(2, subjects))
+    follow = FollowUp(generator, np.arange(subjects), 4)
+    for period in range(1, 5):
+        liking = np.outer(0.6 * marker + 0.4 * x, [0, 0.5, 1]) + generator.gumbel(size=(subjects, 3)) + [0.6, 0, -0.3]
+        drug = rule(marker) if rule else liking.argmax(1)
+        follow.measure(period - 1, marker=marker, drug=drug)
+        follow.end(period, 1, expit(-2.4 + 0.7 * marker + 0.5 * x - 0.3 * drug))
+        follow.end(period, 2, expit(-3.2 + 0.5 * x))
+        follow.end(period, 0, 0 if rule else expit(-3 + 0.5 * marker))
+        marker = generator.normal(0.7 * marker - 0.2 * drug, 0.7)
+    return follow.tables(x1=x)

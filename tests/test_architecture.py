@@ -11,8 +11,8 @@ import dr_engine
 from dr_engine.analyses.catalogue import ANALYSES
 
 # A package may import only those after it.
-LAYERS = ["cli", "api", "analysis_file", "runner", "studies", "analyses", "results", "models", "inference", "options"]
-LAYERS += ["sql", "conventions", "version"]
+LAYERS = ["cli", "api", "analysis_file", "runner", "studies", "analyses", "discrete_time", "results", "models"]
+LAYERS += ["inference", "options", "sql", "conventions", "version"]
 
 
 def module_of(file):
@@ -86,6 +86,7 @@ def test_the_top_of_sql_lists_the_steps_of_the_work():
         "cohort",
         "formulas",
         "person_periods",
+        "clones",
         "risk_sets",
         "weights",
         "resampling",
@@ -116,7 +117,7 @@ def test_every_package_is_listed_for_the_wheel():
 
 
 def test_the_public_names():
-    functions = {"estimate", "curve", "cox", "ate", "landmark", "simulate", "run"}
+    functions = {"estimate", "curve", "cox", "ate", "landmark", "emulate", "simulate", "run"}
     errors = {"DrEngineError", "OptionError", "FormulaError", "DataError", "ResourceError", "EstimationError"}
     assert set(dr_engine.__all__) == {*functions, *errors, "Result", "__version__"}
     assert all(issubclass(getattr(dr_engine, name), dr_engine.DrEngineError) for name in errors)

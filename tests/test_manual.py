@@ -7,12 +7,13 @@ from dataclasses import fields
 
 import numpy as np
 import pytest
-from support import FIXTURES, LUNG, ROOT, R, cells, command, fixture, said
+from support import FIXTURES, LUNG, ROOT, THERAPY, R, cells, command, fixture, said
 
-from dr_engine import ate, cox, curve
+from dr_engine import ate, cox, curve, emulate
 from dr_engine.analyses.catalogue import ANALYSES
 from dr_engine.conventions import limits
 from dr_engine.conventions.option_fields import flag_name
+from dr_engine.studies.writing import STUDIES, true_values
 from validation.page import results, summaries
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -87,6 +88,28 @@ def test_what_the_examples_are_said_to_show():
     assert cells(mgus, "risk", term="1") < 0.6 * cells(mgus, "risk", method="km")
     melanoma = ate(fixture("melanoma"), treatment="a", covariates="age,logthick", at=[1826, 2922])
     assert said(melanoma, "Overlap is poor") and said(melanoma, "logthick is still above")
+
+
+def test_the_target_trial_examples():
+    page, people = "target-trials.md", fixture("therapy_subjects")
+    options = THERAPY | {"visits": fixture("therapy_visits"), "at": 12}
+    truth = true_values(STUDIES["therapy"]).query("quantity == 'risk' and time == 12").value
+    assert quoted(page, r"are ([\d.]+)% if never treated and ([\d.]+)%") == pytest.approx(100 * truth, abs=0.05)
+    km, _, tmle = 100 * cells(emulate(people, **options), "risk_difference")
+    assert quoted(page, r"difference of (\S+) points, where `km` gives (\S+)\. ") == pytest.approx([tmle, km], abs=0.05)
+    late = emulate(people, strategy="late: drug == (lag(drug) == 1 | marker > 0.5)", **options)
+    last = late.diagnostics["weights"].iloc[-1]
+    assert quoted(page, r"The (\d+) who still .*? size of (\d+)") == [last.at_risk, round(last.effective_size)]
+    assert said(late, "rests on about 2 subjects") and said(late, "heavy weights")
+
+    heart, columns = fixture("heart"), {"time": "stop", "status": "event", "at": 180}
+    ever = curve(heart.drop_duplicates("id", keep="last"), group="transplant", **columns)
+    assert quoted(page, r"(\d+)% of the others had died and (\d+)%") == pytest.approx(
+        100 * cells(ever, "risk"), abs=0.5
+    )
+    design = {"treatment": "transplant", "period": 5, "grace": 13, "covariates": "age,surgery", "time_effect": "linear"}
+    risks = 100 * cells(emulate(heart, start="start", **design, **columns), "risk", method="tmle")
+    assert quoted(page, r"(\d+)% without a transplant and (\d+)%") == pytest.approx(risks, abs=0.5)
 
 
 def test_the_quoted_limits():

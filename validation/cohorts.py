@@ -1,11 +1,13 @@
 """Cohorts that only the validation needs."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dr_engine.studies.study import FollowUp, Tables, TrueValue, expit, normal_quadrature
+from dr_engine.studies.study import FollowUp, Tables, TrueValue, expit, normal_quadrature, with_contrasts
+from dr_engine.studies.therapy import Rule, Therapy, true_risks
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Clinic:
         for period in range(1, 25):
             due = (period - 1) % self.gap == 0 if self.regular else generator.random(len(ids)) < 1 / self.gap
             seen = np.broadcast_to(due | (period == 1), len(ids))
-            follow.measure(period - 1, "lab", np.exp(log_lab), seen)
+            follow.measure(period - 1, seen, lab=np.exp(log_lab))
             measured = np.where(seen, log_lab, measured)
             follow.end(period, 1, self._hazard(period, log_lab, x))
             follow.end(period, 0, expit(-4.2 + 0.03 * period + 0.2 * x + 0.6 * (log_lab if self.hidden else measured)))
@@ -69,10 +71,42 @@ class Staggered:
         return [("risk", "", "", 8.0, float(1 - weights @ (1 - self._hazard(x)) ** 8))]
 
 
+@dataclass(frozen=True)
+class TherapyTrial(Therapy):
+    """The strategies that `options` ask for on `therapy`, as the `rules` that give their true risks at 12 months."""
+
+    options: dict[str, Any]
+    rules: tuple[Rule, Rule]
+
+    def truth(self) -> list[TrueValue]:
+        return with_contrasts(np.array([true_risks(rule, 12)[-1:] for rule in self.rules]), (12,))
+
+
+def _never(*_: object) -> int:
+    return 0
+
+
+def _at_first(level: int) -> Rule:
+    return lambda month, marker, had, natural: level if month == 1 else natural
+
+
+def _by_the_third(month: int, marker: np.ndarray, had: np.ndarray, natural: np.ndarray) -> np.ndarray:
+    return np.where((had == 1) | (month >= 3), 1, natural)
+
+
+def _once_high(month: int, marker: np.ndarray, had: np.ndarray, natural: np.ndarray) -> np.ndarray:
+    return (had == 1) | (marker > 0.5)
+
+
+_DYNAMIC = ["0: drug == 0", "1: drug == (lag(drug) == 1 | marker > 0.5)"]
 COHORTS = {
     "every period": Clinic(),
     "every sixth period": Clinic(6),
     "one period in six, at random": Clinic(6, regular=False),
     "every sixth; censoring sees more": Clinic(6, hidden=True),
     "staggered": Staggered(),
+    "therapy-sustained": TherapyTrial({}, (_never, lambda *_: 1)),
+    "therapy-itt": TherapyTrial({"itt": True}, (_at_first(0), _at_first(1))),
+    "therapy-grace": TherapyTrial({"grace": 3}, (_never, _by_the_third)),
+    "therapy-dynamic": TherapyTrial({"strategy": _DYNAMIC}, (_never, _once_high)),
 }

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.analyses.cox.options import CoxOptions
 from dr_engine.analyses.curve.options import CurveOptions
+from dr_engine.analyses.emulate.options import EmulateOptions
 from dr_engine.analyses.estimate.options import EstimateOptions
 from dr_engine.analyses.landmark.options import LandmarkOptions
 from dr_engine.options import AnalysisOptions
@@ -55,10 +56,17 @@ def _landmark() -> EntryPoint:
     return landmark
 
 
+def _emulate() -> EntryPoint:
+    from dr_engine.analyses.emulate.analysis import emulate
+
+    return emulate
+
+
 ANALYSES = {
     "estimate": Analysis(EstimateOptions, _estimate),
     "curve": Analysis(CurveOptions, _curve),
     "cox": Analysis(CoxOptions, _cox),
     "ate": Analysis(AteOptions, _ate),
     "landmark": Analysis(LandmarkOptions, _landmark),
+    "emulate": Analysis(EmulateOptions, _emulate),
 }

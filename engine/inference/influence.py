@@ -1,6 +1,7 @@
 """Influence values in discrete time. An estimate's variance is the sum of their squares over subjects."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from dr_engine.inference.product_limit import (
     reciprocal_of_staying,
     survival_of,
 )
+
+_PLOTTED_HORIZONS = 100
 
 
 def product_limit_influence(
@@ -34,3 +37,69 @@ def product_limit_influence(
 def squares_with_area(values: np.ndarray) -> np.ndarray:
     """From (subjects, periods) to the sums of squares (2, periods), of the values and of the area under them."""
     return np.array([np.einsum("ik,ik->k", curves, curves) for curves in (values, area_under(values))])
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The estimates that get influence values: the risk at the periods `horizons`, then the area under it at `at`."""
+
+    periods: int
+    at: np.ndarray
+    horizons: np.ndarray
+
+    @property
+    def count(self) -> int:
+        return len(self.horizons) + len(self.at)
+
+    @property
+    def reported(self) -> np.ndarray:
+        """The positions of the risks at `at`."""
+        return np.searchsorted(self.horizons, self.at)
+
+    @property
+    def loadings(self) -> np.ndarray:
+        """How much of what each period adds to the risk goes into each target, as (periods, targets)."""
+        period = np.arange(1.0, self.periods + 1)[:, None]
+        return np.hstack([period <= self.horizons, np.maximum(self.at - period, 0)])
+
+    def of_curves(self, values: np.ndarray) -> np.ndarray:
+        """From risks (subjects, periods) to (subjects, targets)."""
+        return np.hstack([values[:, self.horizons - 1], area_under(values)[:, self.at - 1]])
+
+    def by_period(self, values: np.ndarray) -> np.ndarray:
+        """From (groups, targets) to (groups, 2, periods). Risks between horizons, only plotted, are filled in."""
+        laid = np.full((len(values), 2, self.periods), np.nan)
+        for own, row in zip(laid, values, strict=True):
+            own[0] = np.interp(np.arange(1, self.periods + 1), self.horizons, row[: len(self.horizons)])
+            own[1, self.at - 1] = row[len(self.horizons) :]
+        return laid
+
+
+def targets_of(periods: int, at: np.ndarray) -> Targets:
+    return Targets(periods, at, np.union1d(at, np.linspace(1, periods, _PLOTTED_HORIZONS).round().astype(int)))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Sums over subjects of products of influence values, as (groups, targets)."""
+
+    squares: np.ndarray
+    fourth_powers: np.ndarray
+    with_reference: np.ndarray
+    over_time: np.ndarray  # (2, groups, banded, banded): between targets, within a group and then with the reference
+
+    @property
+    def carriers(self) -> np.ndarray:
+        """How many subjects of equal influence would carry each variance. NaN where there is only rounding error."""
+        return np.where(self.squares > 1e-20, self.squares**2 / self.fourth_powers, np.nan)
+
+
+def moments_of(influence: np.ndarray, reference: int = 0, banded: Sequence[int] = ()) -> Moments:
+    """`influence` is (groups, subjects, targets), and `banded` are the targets that a band joins."""
+    squares, joined = influence * influence, influence[:, :, list(banded)]
+    return Moments(
+        squares.sum(1),
+        np.einsum("git,git->gt", squares, squares),
+        np.einsum("git,it->gt", influence, influence[reference]),
+        np.array([joined.mT @ joined, joined.mT @ joined[reference]]),
+    )

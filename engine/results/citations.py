@@ -7,7 +7,15 @@ AALEN_JOHANSEN = (
     "Aalen OO, Johansen S. An empirical transition matrix for non-homogeneous Markov chains based on censored "
     "observations. Scand J Stat 1978;5:141–150."
 )
+BANG_ROBINS = (
+    "Bang H, Robins JM. Doubly robust estimation in missing data and causal inference models. Biometrics "
+    "2005;61:962–973."
+)
 COX = "Cox DR. Regression models and life-tables. J R Stat Soc B 1972;34:187–220."
+HERNAN_ROBINS = (
+    "Hernán MA, Robins JM. Using big data to emulate a target trial when a randomized trial is not available. Am J "
+    "Epidemiol 2016;183:758–764."
+)
 KAWAHARA = (
     "Kawahara T, Shinozaki T, Matsuyama Y. Doubly robust estimator of risk in the presence of censoring dependent "
     "on time-varying covariates: application to a primary prevention trial for coronary events with pravastatin. "
@@ -29,6 +37,10 @@ TSIATIS = "Tsiatis AA. Semiparametric Theory and Missing Data. Springer; 2007."
 VAKULENKO_LAGUN = (
     "Vakulenko-Lagun B, Mandel M, Betensky RA. Inverse probability weighting methods for Cox regression with "
     "right-truncated data. Biometrics 2019. doi:10.1111/biom.13162."
+)
+VAN_DER_LAAN_GRUBER = (
+    "van der Laan MJ, Gruber S. Targeted minimum loss based estimation of causal effects of multiple time point "
+    "interventions. Int J Biostat 2012;8(1)."
 )
 XIE_LIU = (
     "Xie J, Liu C. Adjusted Kaplan–Meier estimator and log-rank test with inverse probability of treatment "

@@ -53,6 +53,7 @@ class Findings:
     rows: Rows = field(default_factory=Rows)
     shown: Rows | None = None
     caveat: str = ""
+    protocol: list[tuple[str, str]] = field(default_factory=list)
     facts: list[tuple[str, str]] = field(default_factory=list)
     diagnostics: dict[str, pd.DataFrame] = field(default_factory=dict)
     figures: dict[str, Figure] = field(default_factory=dict)

@@ -49,6 +49,7 @@ def _content(result: Presentation) -> dict[str, Any]:
     return {
         "analysis": result.analysis,
         "question": result.findings.question,
+        "protocol": result.findings.protocol,
         "cohort": result.cohort,
         "facts": result.findings.facts,
         "sections": result.estimates,

@@ -24,7 +24,9 @@ from dr_engine.sql.cohort.endings import names_code
 PROBABILITIES = ("risk", "survival", "conditional_survival")
 
 
-def reference_position(reference: str | None, names: Sequence[str], codes: Sequence[str]) -> int:
+def reference_position(
+    reference: str | None, names: Sequence[str], codes: Sequence[str], flag: str = "--reference"
+) -> int:
     """The reference group, by its name or by the code behind its value label."""
     if reference is None:
         return 0
@@ -32,7 +34,7 @@ def reference_position(reference: str | None, names: Sequence[str], codes: Seque
         return names.index(reference)
     matches = [i for i, name in enumerate(names) if names_code(reference, codes[i], name)]
     if len(matches) != 1:
-        raise OptionError(f"--reference {reference!r} is not one of {listing(names)}.{suggestion(reference, names)}")
+        raise OptionError(f"{flag} {reference!r} is not one of {listing(names)}.{suggestion(reference, names)}")
     return matches[0]
 
 

@@ -119,13 +119,15 @@ class Result:
         return ax.figure.figure
 
     def weights(self) -> Table:
-        """The subject-level weights of `estimate` or `ate`, as a lazy Ibis table.
+        """The subject-level weights of `estimate`, `emulate` or `ate`, as a lazy Ibis table.
 
         A result holds no connection, so this fits the models again. The scratch tables behind the returned
         table last until it, and every expression built on it, is gone.
         """
         if self._weights is None:
-            raise OptionError("This result has no weights; `estimate` and `ate` do, with a weighting method.")
+            raise OptionError(
+                "This result has no weights; `estimate`, `emulate` and `ate` do, with a weighting method."
+            )
         return self._weights()
 
     def to_csv(self) -> str:

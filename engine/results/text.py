@@ -13,7 +13,9 @@ _WIDTH = 100
 
 def header_text(result: Presentation) -> str:
     """How the data was read."""
-    facts = [(name, printable(value)) for name, value in (*result.cohort, *result.findings.facts)]
+    facts = [
+        (name, printable(value)) for name, value in (*result.findings.protocol, *result.cohort, *result.findings.facts)
+    ]
     indent = min(28, max(len(name) for name, _ in facts)) + 2
     lines = [*textwrap.wrap(printable(result.findings.question), _WIDTH), ""]
     for name, value in facts:

@@ -28,6 +28,7 @@ _ANALYSES: dict[str, dict[str, dict[str, Any]]] = {
     },
     "waitlist": {"landmark": _VISITS | {"state": "score", "informative": "2", "at": "3,7,30,90"}},
     "truncated": {"cox": {"truncation": "window", "model": "z"}},
+    "therapy": {"emulate": _VISITS | {"treatment": "drug", "covariates": "x1,x2,x3,marker,flag", "at": "12,24"}},
 }
 
 

@@ -46,9 +46,9 @@ class FollowUp:
         self._time, self._status = np.full(len(ids), periods), np.zeros(len(ids), int)
         self._visits: list[pd.DataFrame] = []
 
-    def measure(self, at: int, name: str, values: np.ndarray, wanted: np.ndarray | bool = True) -> None:
+    def measure(self, at: int, wanted: np.ndarray | bool = True, **columns: np.ndarray) -> None:
         seen = self.present & wanted
-        self._visits.append(pd.DataFrame({"id": self._ids[seen], "at": at, name: values[seen]}))
+        self._visits.append(pd.DataFrame({"id": self._ids[seen], "at": at, **{k: v[seen] for k, v in columns.items()}}))
 
     def end(self, period: int, status: int, chance: np.ndarray | float) -> None:
         ended = self.present & (self._generator.random(len(self._ids)) < chance)

@@ -37,7 +37,7 @@ class MarkerTrial:
         follow = FollowUp(generator, ids, 5)
         for period in range(1, 6):
             marker = self._marker_mean(arm, first, second, period - 1) + generator.standard_normal(len(ids))
-            follow.measure(period - 1, "marker", marker)
+            follow.measure(period - 1, marker=marker)
             for status, chance in enumerate(self._hazards(arm, v, marker < 0), 1):
                 follow.end(period, status, chance)
             follow.end(
@@ -77,7 +77,7 @@ class PreventionTrial:
         event, censoring = np.dot(self._EVENT, x) - 8.3, np.dot(self._CENSORING, x) - 6.2
         follow = FollowUp(generator, ids, 60)
         for month in range(1, 61):
-            follow.measure(month - 1, "tc", tc)
+            follow.measure(month - 1, tc=tc)
             follow.end(month, 1, expit(event + 0.4 * tc))
             follow.end(month, 0, expit(censoring + 0.5 * tc))
             tc = self._next(generator, tc, arm, x)

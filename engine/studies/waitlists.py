@@ -29,7 +29,7 @@ class Waitlist:
         score, previous = generator.binomial(1, _START[1], len(ids)), np.full(len(ids), -1)
         follow = FollowUp(generator, ids, _DAYS)
         for day in range(1, _DAYS + 1):
-            follow.measure(day - 1, "score", score + 1, score != previous)
+            follow.measure(day - 1, score != previous, score=score + 1)
             chances = daily[everyone, score]
             follow.end(day, 1, chances[:, 2])
             follow.end(day, 2, _TRANSPLANT[score] * (day < _DAYS))

@@ -19,6 +19,7 @@ from dr_engine.results import atomic
 from dr_engine.studies.commands import study_analyses
 from dr_engine.studies.registries import Registry, Truncated
 from dr_engine.studies.study import Study, Tables
+from dr_engine.studies.therapy import Therapy
 from dr_engine.studies.trials import MarkerTrial, PreventionTrial
 from dr_engine.studies.waitlists import Waitlist
 
@@ -36,6 +37,7 @@ STUDIES: dict[str, Study] = {
     "waitlist": Waitlist(),
     "waitlist-mixed": Waitlist(mixed=True),
     "truncated": Truncated(),
+    "therapy": Therapy(),
 }
 _SUBJECTS_AT_ONCE = 100_000
 

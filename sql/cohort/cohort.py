@@ -8,6 +8,7 @@ from ibis import Table, Value
 
 Role = Literal["event", "censored", "competing"]
 CONTINUES = -1  # the `ending` of a piece of follow-up that ends nothing
+DEVIATED = -3  # that of a clone, which leaves at the start of the period that breaks its strategy
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Cohort:
     delayed: bool
     interrupted: bool
     recurrent: bool
+    group_phrase: str = "in group"
 
     @property
     def size(self) -> int:
@@ -71,7 +73,7 @@ class Cohort:
 
     def in_group(self, group: int) -> str:
         """For a message: " in group a", or nothing if there are no groups."""
-        return f" in group {self.groups[group]}" if self.groups[group] else ""
+        return f" {self.group_phrase} {self.groups[group]}" if self.groups[group] else ""
 
     def labels_of(self, role: Role) -> str:
         return ", ".join(ending.label for ending in self.endings if ending.role == role)

@@ -1,12 +1,14 @@
 """Carrying measurements forward: each value holds from its time until the next."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import ibis
 from ibis import Table
 
 from dr_engine.conventions.errors import counted
 from dr_engine.conventions.times import later
+from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.execution.executor import Executor
 
@@ -77,3 +79,16 @@ def varying_columns(executor: Executor, history: Table, keys: list[str]) -> list
     spread = history.group_by("subject").aggregate(**{k: history[k].max() != history[k].min() for k in keys})
     found = executor.row("Find what varies over time", spread.aggregate(**{k: spread[k].sum() for k in keys}))
     return [key for key in keys if found[key]]
+
+
+def as_varying(cohort: Cohort, name: str) -> Cohort:
+    """Put a column in the history even if it never changes, as a treatment must be: before baseline, it may differ."""
+    key, spells = cohort.variables[name].key, cohort.spells
+    if cohort.variables[name].varying:
+        return cohort
+    if cohort.history is None:
+        history = spells.select("subject", key, at=spells.entry, until=ibis.null("float64"), first=ibis.literal(True))
+    else:
+        history = cohort.history.join(spells.select("subject", key), "subject")
+    variables = {n: replace(each, varying=True) if each.key == key else each for n, each in cohort.variables.items()}
+    return replace(cohort, spells=spells.drop(key), history=history, variables=variables)

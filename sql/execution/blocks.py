@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, is_dataclass, replace
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -31,6 +31,12 @@ class Least:
 
     def __add__(self, other: "Least") -> "Least":
         return Least(np.minimum(self.value, other.value))
+
+
+class Summable(Protocol):
+    """What can add up a kernel's results over the whole cohort."""
+
+    def reduce(self, step: str, kernel: Kernel) -> Any: ...
 
 
 class Blocks(ABC):

@@ -179,6 +179,9 @@ class Designer:
                     f"Column {variable.name!r} never equals {wanted!r}: {known}.{suggestion(wanted, codes)}"
                 )
             return Apply(part.operation, (others[0], Constant(codes[wanted])))
+        one_column = len({each.name if isinstance(each, Column) else None for each in others}) == 1
+        if len(others) == 2 and one_column and part.operation in ("==", "!="):  # as in x == lag(x)
+            return part
         text_columns = [variable.name for variable in map(self._text_variable, others) if variable]
         if texts or text_columns:
             raise FormulaError(
@@ -213,6 +216,16 @@ class Designer:
 
     def levels(self, x: Expression, name: str) -> list[float]:
         """The values that a bound expression takes, in order."""
+        levels = self.values(x, name)
+        if len(levels) > limits.LEVELS:
+            raise DataError(
+                f"{name} has more than the limit of {limits.LEVELS} levels. If it is an identifier, leave "
+                "it out; if it is a measurement, use it as a number or in rcs()."
+            )
+        return levels
+
+    def values(self, x: Expression, name: str) -> list[float]:
+        """The same, cut short at one past the limit of levels instead of refused."""
         if x in self._levels:
             return self._levels[x]
         if variable := self._text_variable(x):
@@ -222,11 +235,6 @@ class Designer:
         else:
             values = self._values(x, name, self._cohort.measurements()).distinct().limit(limits.LEVELS + 1)
             levels = sorted(self._executor.fetch(f"Levels of {name}", values).value.dropna())
-        if len(levels) > limits.LEVELS:
-            raise DataError(
-                f"{name} has more than the limit of {limits.LEVELS} levels. If it is an identifier, leave "
-                "it out; if it is a measurement, use it as a number or in rcs()."
-            )
         return self._levels.setdefault(x, levels)
 
     def two_values(self, x: Expression) -> list[float]:

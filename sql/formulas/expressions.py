@@ -129,7 +129,7 @@ class Parser:
 
     def _lagged(self, inner: Expression, rest: list[ast.expr]) -> Expression:
         if not self._periods:
-            raise self.refusal("lag() counts periods, so only the models of `estimate` can use it")
+            raise self.refusal("lag() counts periods, so only the formulas of `estimate` and `emulate` can use it")
         match rest:
             case []:
                 periods = 1
@@ -172,8 +172,8 @@ class Parser:
         return f" {key} "
 
 
-def parse_condition(text: str) -> Expression:
-    parser = Parser(text, periods=False)
+def parse_condition(text: str, *, periods: bool = False) -> Expression:
+    parser = Parser(text, periods=periods)
     return parser.expression(parser.syntax(parser.tame))
 
 

@@ -11,8 +11,8 @@ from dr_engine.analyses.ate.models import WEIGHTING, Models
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.conventions.journal import Journal
 from dr_engine.inference.contrasts import Grouped
-from dr_engine.inference.intervals import simultaneous_value, wald
 from dr_engine.models.newton import DROP_THE_TERM, report_fit
+from dr_engine.results.bands import report_bands
 from dr_engine.results.reporter import Reporter
 
 
@@ -36,30 +36,8 @@ def report_risks(
         reporter.by_group(method, "risk", grouped, at, "risk")
         reporter.contrasts(method, "risk", grouped, at)
         if options.bands:
-            _report_bands(reporter, method, grouped, own, at, options.seed)
-
-
-def _report_bands(
-    reporter: Reporter, method: str, risks: Grouped, covariance: np.ndarray, at: np.ndarray, seed: int
-) -> None:
-    def add(quantity: str, group: str, value: np.ndarray, over_time: np.ndarray, scale: str) -> None:
-        known = np.isfinite(value)
-        z = simultaneous_value(over_time[np.ix_(known, known)], reporter.level, seed)
-        reporter.rows.add(method, quantity, wald(value, np.sqrt(np.diag(over_time)), z, scale), group=group, time=at)
-
-    r = reporter.reference
-    for g, name in enumerate(reporter.groups):
-        add("risk_band", name, risks.value[g], covariance[g, :, g], "risk")
-        if g != r:
-            over_time = covariance[g, :, g] + covariance[r, :, r] - covariance[g, :, r] - covariance[r, :, g]
-            withheld = reporter.unsupported_contrast(risks, g, at)
-            over_time = np.where(withheld | withheld[:, None], np.nan, over_time)
-            add(
-                "risk_difference_band",
-                f"{name} vs {reporter.groups[r]}",
-                risks.value[g] - risks.value[r],
-                over_time,
-                "plain",
+            report_bands(
+                reporter, method, grouped, np.einsum("ahak->ahk", own), own[:, :, reporter.reference], at, options.seed
             )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from dr_engine.analyses.estimate.options import EstimateOptions
 from dr_engine.conventions.errors import FormulaError
-from dr_engine.sql.formulas.by_status import ByStatus, parse_by_status
+from dr_engine.discrete_time.formulas import PooledFormulas, pooled_formulas
 from dr_engine.sql.formulas.expressions import Column, Expression, Period, columns_in, walk
 from dr_engine.sql.formulas.terms import Formula, formula_of, parse_formula, split_sides
 
@@ -22,35 +22,26 @@ class CovariateFormula:
 
 @dataclass(frozen=True)
 class Formulas:
-    censoring: ByStatus
-    event: Formula
-    competing: Formula
+    pooled: PooledFormulas
     covariates: list[CovariateFormula]
 
     @property
     def all(self) -> list[Formula]:
-        given = [*(terms for _, terms in self.censoring.own), *(each.terms for each in self.covariates)]
-        return [self.censoring.default, self.event, self.competing, *given]
+        return [*self.pooled.all, *(each.terms for each in self.covariates)]
 
     @property
-    def columns(self) -> tuple[str, ...]:
-        return (*(name for each in self.all for name in each.columns), *(each.column for each in self.covariates))
+    def declared_factors(self) -> list[str]:
+        """Columns that are categories on the left side of a covariate model."""
+        return [each.column for each in self.covariates if each.categorical and isinstance(each.response, Column)]
 
     @property
-    def categorical_columns(self) -> tuple[str, ...]:
-        declared = [each.column for each in self.covariates if each.categorical and isinstance(each.response, Column)]
-        return (*declared, *(name for each in self.all for name in each.categorical_columns))
+    def categorical_columns(self) -> list[str]:
+        return [*self.declared_factors, *(name for each in self.all for name in each.categorical_columns)]
 
 
 def read_formulas(options: EstimateOptions, is_column: Callable[[str], bool]) -> Formulas:
-    default = formula_of(options.covariates, is_column, periods=True)
-    event = parse_formula(options.event_model, periods=True) if options.event_model else default
-    return Formulas(
-        censoring=parse_by_status("--censoring-model", options.censoring_model, default, periods=True),
-        event=event,
-        competing=parse_formula(options.competing_model, periods=True) if options.competing_model else event,
-        covariates=[_covariate_formula(text) for text in options.covariate_model],
-    )
+    pooled = pooled_formulas(options, formula_of(options.covariates, is_column, periods=True))
+    return Formulas(pooled, [_covariate_formula(text) for text in options.covariate_model])
 
 
 def _covariate_formula(text: str) -> CovariateFormula:

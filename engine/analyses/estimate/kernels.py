@@ -9,14 +9,19 @@ import numpy as np
 
 from dr_engine.analyses.estimate.covariates.futures import Futures, follow_paths, observed_means
 from dr_engine.analyses.estimate.covariates.paths import BASELINE, CENSORED, SAMPLED, Paths, lay_paths, perturbations
-from dr_engine.analyses.estimate.estimators import aipcw, dr, gformula, product_limit
-from dr_engine.analyses.estimate.estimators.sums import Expected, GroupSums, Shortfall, SimulationSums, Spread, Sums
-from dr_engine.analyses.estimate.models import Models
+from dr_engine.analyses.estimate.estimators import aipcw, dr, gformula
+from dr_engine.analyses.estimate.estimators.sums import Expected, GroupSums, SimulationSums, Spread, Sums
+from dr_engine.analyses.estimate.models import SIMULATING, Models
+from dr_engine.discrete_time import product_limit, sequential
+from dr_engine.discrete_time.models import Course, FittedPanel
+from dr_engine.discrete_time.sequential_influence import Solution, targeted_influence
+from dr_engine.discrete_time.weight_checks import no_shortfall, shortfall_of
 from dr_engine.inference.bootstrap import joined
+from dr_engine.inference.influence import Moments, moments_of, squares_with_area
 from dr_engine.models.design_matrix import CELLS, chunks
-from dr_engine.models.pooled.fit import Fit, Predictions, cause_hazards, over_subjects
-from dr_engine.models.pooled.panel import Panel, outcomes_of
-from dr_engine.models.pooled.weights import Counts, PanelWeights, RiskSets, panel_counts, panel_weights
+from dr_engine.models.pooled.fit import Fit, over_subjects
+from dr_engine.models.pooled.panel import Panel
+from dr_engine.models.pooled.weights import Counts, PanelWeights, RiskSets, martingale, panel_counts
 from dr_engine.sql.execution.blocks import add
 
 _PATH_CELLS = 2**20
@@ -51,18 +56,27 @@ def estimate_sums(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets]) -
         expected, by_subject = _exact(prepared, copies, observed)
         augmentation = by_subject[0]
 
+    def squares(counts: Counts, weight: np.ndarray) -> np.ndarray:
+        return squares_with_area(product_limit.influence(counts, outcomes, weight))
+
     unused = np.zeros((2, recipe.models.grid.periods))
-    uncapped = observed if recipe.caps[panel.group] == np.inf else prepared.observed_under(fits, np.inf)
+    uncapped = observed.course.weights if recipe.caps[panel.group] == np.inf else prepared.weights(fits, np.inf)
     spread = Spread(
-        km=product_limit.squares(counts.plain, outcomes, outcomes.at_risk),
-        ipcw=product_limit.squares(counts.weighted, outcomes, weight) if "ipcw" in recipe.methods else unused,
+        km=squares(counts.plain, outcomes.at_risk),
+        ipcw=squares(counts.weighted, weight) if "ipcw" in recipe.methods else unused,
         aipcw=aipcw.squares(outcomes, weight, augmentation) if "aipcw" in recipe.methods else unused,
-        shortfall=_shortfall(uncapped.martingale[0], uncapped.after[0], outcomes.stays),
+        shortfall=shortfall_of(uncapped, outcomes) if recipe.models.censoring else no_shortfall(outcomes),
     )
     no_counts = Counts(nothing, nothing, nothing)
     return {
         panel.group: GroupSums(_sums(prepared, copies, observed, (no_counts, no_counts), expected), spread, simulation)
     }
+
+
+def targeted_moments(panel: Panel, recipe: Recipe, solutions: Sequence[Solution]) -> dict[int, Moments]:
+    fits = recipe.fits[panel.group]
+    course = FittedPanel(panel, recipe.models, fits).course(fits, recipe.caps[panel.group])
+    return {panel.group: moments_of(targeted_influence(course, solutions[panel.group])[None])}
 
 
 def replicate_sums(
@@ -96,33 +110,36 @@ class _Observed:
     """The observed rows under a few replicates' `fits`, as (replicates, subjects, periods)."""
 
     fits: Mapping[str, Fit]
-    weight: np.ndarray
-    after: np.ndarray  # 1/pi(k)
+    course: Course
     martingale: np.ndarray
-    hazards: list[np.ndarray]  # h1, and h2 if events compete; none without an event model
+
+    @property
+    def weight(self) -> np.ndarray:
+        return self.course.weights.weight
+
+    @property
+    def hazards(self) -> list[np.ndarray]:
+        return self.course.hazards
 
 
-class _PreparedPanel:
+class _PreparedPanel(FittedPanel):
     """A panel, with what does not change between replicates."""
 
     def __init__(self, panel: Panel, recipe: Recipe) -> None:
-        self.panel, self.recipe, self.models = panel, recipe, recipe.models
-        self.outcomes = outcomes_of(panel, self.models.roles, self.models.grid)
-        fits = recipe.fits[panel.group]
-        self._predictions = Predictions(panel, [fits[m.name] for m in (*self.models.censoring, *self.models.hazards)])
+        super().__init__(panel, recipe.models, recipe.fits[panel.group])
+        self.recipe, self.models = recipe, recipe.models
         draws_at_once = max(3, _PATH_CELLS // panel.ending.size)
         self.draw_runs = np.array_split(np.arange(recipe.draws), math.ceil(recipe.draws / draws_at_once))
 
     def observed_under(self, fits: Mapping[str, Fit], cap: float) -> _Observed:
-        weights = self._weights(fits, cap)
-        hazards = cause_hazards(self._predictions.log_odds(self.models.hazards, fits)) if self.models.hazards else []
-        return _Observed(fits, weights.weight, weights.after, self._martingale(weights), hazards)
+        course = self.course(fits, cap)
+        return _Observed(fits, course, self._martingale(course.weights))
 
     def path_runs(self, *, from_baseline: bool) -> Iterator[Paths]:
         """A few draws at a time. Starts follow the estimate's model; a replicate reweights them by its own."""
         recipe, methods = self.recipe, set(self.recipe.methods)
         shares = aipcw.start_shares(
-            self._martingale(self._weights(recipe.fits[self.panel.group], np.inf))[0], self.outcomes
+            self._martingale(self.weights(recipe.fits[self.panel.group], np.inf))[0], self.outcomes
         )
         needed = {
             BASELINE: np.full(len(shares), from_baseline),
@@ -133,38 +150,24 @@ class _PreparedPanel:
         for draws in self.draw_runs:
             yield lay_paths(self.panel, self.models, draws, recipe.seed, starters, shares)
 
-    def _weights(self, fits: Mapping[str, Fit], cap: float) -> PanelWeights:
-        return panel_weights(
-            self._predictions.log_odds(self.models.censoring, fits), self.outcomes, self.models.grid, cap
-        )
-
     def _martingale(self, weights: PanelWeights) -> np.ndarray:
-        return aipcw.martingale(weights, self.outcomes) if self.models.censoring else np.zeros(weights.weight.shape)
+        return martingale(weights, self.outcomes) if self.models.censoring else np.zeros(weights.weight.shape)
 
 
 def _sums(
     prepared: _PreparedPanel, copies: np.ndarray, observed: _Observed, counts: tuple[Counts, Counts], expected: Expected
 ) -> Sums:
-    outcomes = prepared.outcomes
-    modelled = (
-        dr.unweighted_model(copies, outcomes, observed.weight, observed.hazards)
-        if observed.hazards
-        else expected.of_censored
-    )
-    return Sums(copies.sum(1, keepdims=True), *counts, copies @ outcomes.lost, modelled, expected)
-
-
-def _shortfall(martingale: np.ndarray, after: np.ndarray, stays: np.ndarray) -> Shortfall:
-    """From (subjects, periods) arrays."""
-    own = np.cumsum(martingale, 1)
-    return Shortfall(
-        own.sum(0), np.einsum("ik,ik->k", own, own), (martingale / after).sum(0), stays.sum(0), (after * stays).sum(0)
-    )
+    outcomes, methods = prepared.outcomes, prepared.recipe.methods
+    modelled = expected.of_censored
+    if "dr" in methods:
+        modelled = dr.unweighted_model(copies, outcomes, observed.weight, observed.hazards)
+    regressions = sequential.sums_of(observed.course, copies) if sequential.SEQUENTIAL & set(methods) else None
+    return Sums(copies.sum(1, keepdims=True), *counts, copies @ outcomes.lost, modelled, expected, regressions)
 
 
 def _exact(prepared: _PreparedPanel, copies: np.ndarray, observed: _Observed) -> tuple[Expected, np.ndarray]:
     """The expected sums when nothing is simulated, and each subject's augmentation (replicates, subjects, periods)."""
-    if not observed.hazards:
+    if not SIMULATING & set(prepared.recipe.methods):
         zeros = np.zeros((len(copies), prepared.models.grid.periods))
         return Expected(zeros, zeros[:, None], zeros), np.zeros(observed.weight.shape)
     augmentation = aipcw.exact(observed.martingale, observed.hazards, prepared.models.grid.censoring_first)

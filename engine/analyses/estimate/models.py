@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 from dr_engine.analyses.estimate.covariates.models import Simulated, covariate_models
 from dr_engine.analyses.estimate.formulas import Formulas
-from dr_engine.inference.failures import MethodFailure
+from dr_engine.discrete_time.models import PooledModels, require_convergence
 from dr_engine.models.pooled.fitting import Fitted, TimeEffect, fit_estimate
 from dr_engine.models.pooled.model import Model
-from dr_engine.models.pooled.panel import Roles, roles_of
+from dr_engine.models.pooled.panel import roles_of
 from dr_engine.models.pooled.specification import censoring_models, hazard_models
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.blocks import Blocks
@@ -16,20 +16,15 @@ from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import Designer
 from dr_engine.sql.formulas.expressions import columns_in
 from dr_engine.sql.formulas.terms import Factor, Formula
-from dr_engine.sql.person_periods import Grid, PersonPeriods
+from dr_engine.sql.person_periods import PersonPeriods
 
-WEIGHTING, MODELLING = {"ipcw", "dr", "aipcw"}, {"gformula", "dr", "aipcw"}  # the methods that need each side
+# The methods that need the censoring model, the hazards, and the covariate models.
+WEIGHTING, MODELLING = {"ipcw", "dr", "aipcw", "tmle"}, {"gformula", "dr", "aipcw", "ice", "tmle"}
+SIMULATING = {"gformula", "dr", "aipcw"}
 
 
 @dataclass(frozen=True)
-class Models:
-    """`hazards` is the event model, then the competing one if needed. A list is empty if no method uses it."""
-
-    grid: Grid
-    effect: TimeEffect
-    roles: Roles
-    censoring: list[Model]
-    hazards: list[Model]
+class Models(PooledModels):
     simulated: list[Simulated]
 
     @property
@@ -43,7 +38,8 @@ class Models:
     def serving(self, methods: Sequence[str]) -> "Models":
         """Without the models that none of these methods needs."""
         models = self if WEIGHTING & set(methods) else replace(self, censoring=[])
-        return models if MODELLING & set(methods) else replace(models, hazards=[], simulated=[])
+        models = models if MODELLING & set(methods) else replace(models, hazards=[])
+        return models if SIMULATING & set(methods) else replace(models, simulated=[])
 
 
 def specify_models(
@@ -57,12 +53,15 @@ def specify_models(
     """Also refuses a term that does not exist for some person-period, such as the log of 0."""
     grid = periods.grid
     designer = Designer(executor, cohort, grid.periods)
-    censoring = censoring_models(designer, cohort, grid, formulas.censoring) if WEIGHTING & set(methods) else []
+    censoring = censoring_models(designer, cohort, grid, formulas.pooled.censoring) if WEIGHTING & set(methods) else []
     hazards = (
-        hazard_models(designer, cohort, grid, formulas.event, formulas.competing) if MODELLING & set(methods) else []
+        hazard_models(designer, cohort, grid, formulas.pooled.event, formulas.pooled.competing)
+        if MODELLING & set(methods)
+        else []
     )
-    simulated = covariate_models(executor.journal, designer, cohort, grid, formulas, hazards)
-    models = Models(grid, effect, roles_of(cohort), censoring, hazards, simulated)
+    simulating = hazards if SIMULATING & set(methods) else []
+    simulated = covariate_models(executor.journal, designer, cohort, grid, formulas, simulating)
+    models = Models(grid, effect, roles_of(cohort), [], censoring, hazards, simulated)
 
     drawn = Formula(tuple((Factor(column.name, column.scale),) for column in simulated))
     in_use = [*(model.formula for model in models.all), drawn]
@@ -73,11 +72,7 @@ def specify_models(
 
 def fit_models(executor: Executor, cohort: Cohort, periods: PersonPeriods, blocks: Blocks, models: Models) -> Fitted:
     fitted = fit_estimate(executor, periods, blocks, models.all, models.effect)
-    for (group, name), solver in fitted.solvers.items():
-        if not solver.converged[0]:
-            raise MethodFailure(
-                f"The {name} model did not converge{cohort.in_group(group)}. Simplify it, rescale extreme values, or "
-                "use a smoother --time-effect.",
-                WEIGHTING if any(name == model.name for model in models.censoring) else MODELLING,
-            )
+    require_convergence(
+        cohort, fitted, [(models.censoring, WEIGHTING), (models.hazards, MODELLING), (models.outcome_side, SIMULATING)]
+    )
     return fitted

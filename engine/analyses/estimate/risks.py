@@ -10,10 +10,13 @@ import numpy as np
 from dr_engine.analyses.estimate.covariates.checks import failed_simulation
 from dr_engine.analyses.estimate.estimators.by_method import noise_share, risk_by
 from dr_engine.analyses.estimate.estimators.sums import GroupSums
-from dr_engine.analyses.estimate.kernels import Recipe, estimate_sums, replicate_sums
-from dr_engine.analyses.estimate.models import MODELLING, Models
+from dr_engine.analyses.estimate.kernels import Recipe, estimate_sums, replicate_sums, targeted_moments
+from dr_engine.analyses.estimate.models import SIMULATING, Models
+from dr_engine.discrete_time.sequential import numbers_held
+from dr_engine.discrete_time.sequential_influence import solution_of
 from dr_engine.inference.bootstrap import Footprint, bootstrap
 from dr_engine.inference.failures import MethodFailure
+from dr_engine.inference.influence import Moments, Targets
 from dr_engine.models.pooled.fitting import Fitted, fit_replicates
 from dr_engine.models.pooled.panel import panel_blocks
 from dr_engine.models.pooled.weights import RiskSets, Weights
@@ -60,9 +63,16 @@ def _one_pass(blocks: Blocks, cohort: Cohort, recipe: Recipe, risk_sets: list[Ri
     for g, counts in enumerate(risk_sets):
         sums = replace(by_group[g].sums, plain=counts.plain, weighted=counts.weighted)
         if recipe.models.simulated and np.isnan(sums.expected.from_baseline + sums.expected.augmentation).any():
-            raise MethodFailure(failed_simulation(recipe.models, cohort.in_group(g)), MODELLING)
+            raise MethodFailure(failed_simulation(recipe.models, cohort.in_group(g)), SIMULATING)
         groups.append(replace(by_group[g], sums=sums))
     return groups
+
+
+def targeted_spread(blocks: Blocks, recipe: Recipe, groups: Sequence[GroupSums], targets: Targets) -> list[Moments]:
+    """The moments of tmle's influence values in each group."""
+    solutions = [solution_of(group.sums.sequential, targets) for group in groups if group.sums.sequential]
+    found = blocks.reduce("Influence values", partial(targeted_moments, recipe=recipe, solutions=solutions))
+    return [found[group] for group in range(len(groups))]
 
 
 def replicate_risks(
@@ -79,10 +89,9 @@ def replicate_risks(
         sums, risks = blocks.reduce("Estimate in each replicate", kernel), {}
         for method in recipe.methods:
             needed = models.serving([method]).all
-            curves = [np.where(refitted.converged(g, needed), risk_by(method, sums[g]).T, np.nan).T for g in groups]
+            curves = [refitted.where_converged(g, needed, risk_by(method, sums[g])) for g in groups]
             risks[method] = np.stack(curves, 1)
         return risks
 
-    widest = max((fit.coefficients.size for fit in fitted.fits.values()), default=1)
-    footprint = Footprint(rows=cohort.size, numbers=widest * max(widest, models.grid.periods))
+    footprint = Footprint(cohort.size, max(fitted.numbers_held, numbers_held(models, recipe.methods)))
     return bootstrap(executor, periods.subjects, cohort.pools, options, footprint, refit)

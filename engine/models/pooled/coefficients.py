@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from dr_engine.conventions.errors import listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.models.newton import DROP_THE_TERM, report_fit
 from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.fitting import Fitted, TimeEffect
 from dr_engine.models.pooled.model import Model
+from dr_engine.models.pooled.treatment import TreatmentModel
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.formulas.expressions import columns_in
 
@@ -27,7 +29,16 @@ def coefficient_table(journal: Journal, cohort: Cohort, fitted: Fitted, effect: 
         implicit = np.arange(len(terms)) < len(fit.time_names) - len(model.timed)
         aliased, diverging = solver.aliased[0], solver.diverging[0]
         named = diverging & ~implicit if (diverging & ~implicit).any() else diverging
-        report_fit(journal, where, terms, aliased & ~implicit & ~_idle_lags(fit, group), named, _advice(model, cohort))
+        unreported = aliased & (implicit | np.isin(terms, model.expendable))
+        if isinstance(model, TreatmentModel) and named.any():
+            journal.note(
+                f"{where} separates in {listing(np.array(terms)[named])}. That is harmless where some histories always "
+                "follow the strategy; those that never do have a warning of their own."
+            )
+            named = np.zeros_like(named)
+        report_fit(
+            journal, where, terms, aliased & ~unreported & ~_idle_lags(fit, group), named, _advice(model, cohort)
+        )
 
         uncentre = np.eye(len(terms))
         intercepts = implicit if effect.kind == "step" else np.arange(len(terms)) == 0
@@ -35,9 +46,7 @@ def coefficient_table(journal: Journal, cohort: Cohort, fitted: Fitted, effect: 
         scale = np.mean(fit.deviation[fit.deviation > 0] ** 2) if model.linear and fit.deviation.any() else 1.0
         values = np.where(aliased, np.nan, uncentre @ fit.coefficients[0])
         errors = np.where(aliased, np.nan, np.sqrt(scale * np.diag(uncentre @ solver.covariance[0] @ uncentre.T)))
-        rows += [
-            (cohort.groups[group], name, terms[j], values[j], errors[j]) for j in np.flatnonzero(~(aliased & implicit))
-        ]
+        rows += [(cohort.groups[group], name, terms[j], values[j], errors[j]) for j in np.flatnonzero(~unreported)]
     return pd.DataFrame(rows, columns=["group", "model", "term", "estimate", "std_error"])
 
 
@@ -56,4 +65,6 @@ def _advice(model: Model, cohort: Cohort) -> str:
         return "That is harmless if such changes cannot occur."
     if set(model.endings) & set(cohort.endings_with("censored")):
         return "That is harmless where it means that nobody is censored; certain censoring has a warning of its own."
+    if model.expendable:  # the treatment, which --covariates adds by itself
+        return f"Merge levels, or give a --{model.name}-model without the term."
     return DROP_THE_TERM

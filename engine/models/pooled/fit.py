@@ -14,6 +14,7 @@ from dr_engine.models.pooled.model import Leaf, Model
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.sql.formulas.design import DesignColumn
 from dr_engine.sql.formulas.dialects import NUMPY
+from dr_engine.sql.formulas.expressions import Expression
 
 
 def expit(log_odds: np.ndarray) -> np.ndarray:
@@ -66,6 +67,10 @@ class Fit:
         times = self.time.shape[1]
         return np.split(self.coefficients, [times, times + len(self.model.baseline)], axis=1)
 
+    @property
+    def slopes(self) -> np.ndarray:
+        return self.coefficients[:, self.time.shape[1] :]
+
     def by_period(self) -> np.ndarray:
         return self.split()[0] @ self.time.T + self.certain
 
@@ -95,11 +100,26 @@ class Predictions:
     """Models' log-odds on one panel. Their design columns are built once, and serve every replicate."""
 
     def __init__(self, panel: Panel, fits: Sequence[Fit]) -> None:
-        self._designs = {fit.model.name: (fit.baseline_design(panel), fit.varying_design(panel)) for fit in fits}
+        self._designs, built = {}, {}
+        for fit in fits:  # by default, the models have the same columns
+            key = (*fit.model.columns, fit.centres.tobytes())
+            if key not in built:
+                built[key] = fit.baseline_design(panel), fit.varying_design(panel)
+            self._designs[fit.model.name] = built[key]
 
     def log_odds(self, models: Sequence[Model], fits: Mapping[str, Fit]) -> list[np.ndarray]:
         """For each model, (replicates, subjects, periods)."""
         return [fits[model.name].predictor(*self._designs[model.name]) for model in models]
+
+    def distinct_columns(self, models: Sequence[Model]) -> list[np.ndarray]:
+        """These models' columns in the order of their formulas, centred, each (subjects, 1) or (subjects, periods)."""
+        found: dict[Expression, np.ndarray] = {}
+        for model in models:
+            baseline, varying = self._designs[model.name]
+            values = dict(zip(model.columns, [*baseline[:, :, None], *varying], strict=True))
+            for column in model.in_formula_order:
+                found.setdefault(column.expression, values[column])
+        return list(found.values())
 
 
 def period_totals(panel: Panel, model: Model, copies: np.ndarray) -> np.ndarray:
@@ -112,15 +132,20 @@ def newton_sums(panel: Panel, fit: Fit, copies: np.ndarray) -> tuple[np.ndarray,
 
     `copies` is (replicates, subjects). A linear model's log-likelihood is minus its squared residuals.
     """
+    periods = len(panel.period)
+    if fit.model.last == 1:  # the other periods would be wasted work
+        panel, fit = panel.first_period(), replace(fit, time=fit.time[:1], certain=fit.certain[:, :1])
     rows, outcome = panel.rows_and_outcome(fit.model)
-    baseline, varying = fit.baseline_design(panel), fit.varying_design(panel)
+    baseline, varying, present = fit.baseline_design(panel), fit.varying_design(panel), rows.any(1)
     parts = []
     for chunk in chunks(len(copies), rows.size):
         part, weight = fit[chunk], copies[chunk]
-        # A third of the subjects are absent from any one resample.
-        drawn = np.flatnonzero(weight[0]) if len(weight) == 1 and panel.resampled.tables else slice(None)
-        parts.append(_sums(part, weight[:, drawn], rows[drawn], outcome[drawn], baseline[:, drawn], varying[:, drawn]))
-    return tuple(np.concatenate(each) for each in zip(*parts, strict=True))
+        # A third of the subjects are absent from any one resample, and many clones deviate at once.
+        counted = present & weight.any(0)
+        kept = np.flatnonzero(counted) if counted.mean() < 0.8 else slice(None)
+        parts.append(_sums(part, weight[:, kept], rows[kept], outcome[kept], baseline[:, kept], varying[:, kept]))
+    likelihood, score, information = (np.concatenate(each) for each in zip(*parts, strict=True))
+    return np.pad(likelihood, [(0, 0), (0, periods - len(panel.period))]), score, information
 
 
 def _sums(

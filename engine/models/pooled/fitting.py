@@ -12,10 +12,10 @@ from dr_engine.conventions.errors import OptionError
 from dr_engine.inference.product_limit import ratio
 from dr_engine.models.newton import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE, Derivatives, Newton
 from dr_engine.models.pooled.fit import Fit, newton_sums, period_totals, stacked
-from dr_engine.models.pooled.model import Model, inputs_of
+from dr_engine.models.pooled.model import Model, inputs_of, models_of
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.models.starting_values import fit_patterns
-from dr_engine.sql.execution.blocks import Blocks
+from dr_engine.sql.execution.blocks import Summable
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import KNOT_QUANTILES, lagged_key, spline_basis
 from dr_engine.sql.formulas.dialects import NUMPY
@@ -51,12 +51,23 @@ class Fitted:
     def of_group(self, group: int) -> dict[str, Fit]:
         return {name: fit for (g, name), fit in self.fits.items() if g == group}
 
-    def converged(self, group: int, models: Sequence[Model]) -> np.ndarray:
-        return np.logical_and.reduce([self.solvers[group, model.name].converged for model in models])
+    @property
+    def numbers_held(self) -> int:
+        """By the largest array of one replicate's fit."""
+        return max(
+            (max(fit.time.shape[0], fit.coefficients.size) * fit.coefficients.size for fit in self.fits.values()),
+            default=1,
+        )
+
+    def where_converged(self, group: int, models: Sequence[Model], curves: np.ndarray) -> np.ndarray:
+        """`curves` (replicates, periods), with NaN where one of these models did not converge."""
+        for model in models_of(group, models):
+            curves = np.where(self.solvers[group, model.name].converged[:, None], curves, np.nan)
+        return curves
 
 
 def fit_estimate(
-    executor: Executor, periods: PersonPeriods, blocks: Blocks, models: Sequence[Model], effect: TimeEffect
+    executor: Executor, periods: PersonPeriods, blocks: Summable, models: Sequence[Model], effect: TimeEffect
 ) -> Fitted:
     """statsmodels fits the distinct patterns, and Newton steps on the full data finish."""
     if not models:
@@ -65,14 +76,16 @@ def fit_estimate(
     totals = blocks.reduce("Count each model's rows", partial(_totals, models=models, replicates=1))
     fits, solvers = {}, {}
     for group, table in distinct.groupby("group"):
-        for model in models:
+        for model in models_of(int(group), models):
             key = (int(group), model.name)
             fits[key], extent = _first_fit(model, effect, int(group), table, totals[key])
             solvers[key] = Newton(fits[key].coefficients, extent, ESTIMATE_TOLERANCE, linear=model.linear)
     return _finish(blocks, fits, solvers, totals, effect, 1)
 
 
-def fit_replicates(blocks: Blocks, estimate: Fitted, models: Sequence[Model], effect: TimeEffect, count: int) -> Fitted:
+def fit_replicates(
+    blocks: Summable, estimate: Fitted, models: Sequence[Model], effect: TimeEffect, count: int
+) -> Fitted:
     """Replicates keep the estimate's knots, and start from its coefficients."""
     totals = blocks.reduce("Count each replicate's rows", partial(_totals, models=models, replicates=count))
     fits, solvers = {}, {}
@@ -85,7 +98,7 @@ def fit_replicates(blocks: Blocks, estimate: Fitted, models: Sequence[Model], ef
 
 def _totals(panel: Panel, models: Sequence[Model], replicates: int) -> dict[Key, np.ndarray]:
     copies = panel.copies(replicates)
-    return {(panel.group, model.name): period_totals(panel, model, copies) for model in models}
+    return {(panel.group, model.name): period_totals(panel, model, copies) for model in models_of(panel.group, models)}
 
 
 def _sums(
@@ -98,7 +111,7 @@ def _sums(
 
 
 def _finish(
-    blocks: Blocks,
+    blocks: Summable,
     fits: dict[Key, Fit],
     solvers: dict[Key, Newton],
     totals: dict[Key, np.ndarray],

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
 from dr_engine.models.design_matrix import is_among
+from dr_engine.sql.cohort.cohort import DEVIATED
 from dr_engine.sql.formulas.design import DesignColumn
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Column, Expression, columns_in, shifted
@@ -41,6 +43,8 @@ class Model:
     response: Expression | None = None
     levels: Sequence[float] = ()
     settled: Mapping[int, Mapping[float, bool]] = field(default_factory=dict)
+    group: int | None = None  # the only one that has this model
+    expendable: Sequence[str] = ()  # columns whose aliasing is no news
 
     @property
     def linear(self) -> bool:
@@ -51,10 +55,19 @@ class Model:
         """The columns that differ between subjects."""
         return self.baseline + self.varying
 
+    @property
+    def in_formula_order(self) -> list[DesignColumn]:
+        terms = [":".join(factor.label for factor in term) for term in self.formula.terms]
+        return sorted(self.columns, key=lambda column: terms.index(column.term))
+
+    @property
+    def inputs(self) -> list[Column]:
+        return columns_in(*(column.expression for column in self.columns), *([self.response] if self.response else []))
+
     def rows_and_outcome(
         self, group: int, period: np.ndarray, ending: np.ndarray, leaf: Leaf
     ) -> tuple[np.ndarray, np.ndarray]:
-        rows = ~is_among(ending, [ABSENT, *self.excluded]) & ((period >= self.first) & (period <= self.last))
+        rows = ~is_among(ending, [ABSENT, DEVIATED, *self.excluded]) & ((period >= self.first) & (period <= self.last))
         if self.response is None:
             return rows, (rows & is_among(ending, self.endings)).astype(float)
         value = NUMPY.evaluate(self.response, leaf)
@@ -68,7 +81,13 @@ class Model:
         return outcome | (rows & (value > self.levels[0])), outcome.astype(float)
 
 
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
 def inputs_of(models: Sequence[Model]) -> list[Column]:
     """Every column and lag that these models read."""
-    designs = [column.expression for model in models for column in model.columns]
-    return columns_in(*designs, *(model.response for model in models if model.response))
+    return columns_in(*(column for model in models for column in model.inputs))
+
+
+def models_of(group: int, models: Sequence[AnyModel]) -> list[AnyModel]:
+    return [model for model in models if model.group in (None, group)]

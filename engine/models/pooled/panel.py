@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from ibis import Table
 
 from dr_engine.models.design_matrix import CELLS, copies_of, is_among
 from dr_engine.models.pooled.model import ABSENT, Model, inputs_of
-from dr_engine.sql.cohort.cohort import CONTINUES, Cohort
+from dr_engine.sql.cohort.cohort import CONTINUES, DEVIATED, Cohort
 from dr_engine.sql.execution.blocks import Block, Blocks, Columns
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.expressions import Column, Expression, Period
 from dr_engine.sql.person_periods import Grid, PersonPeriods
 from dr_engine.sql.resampling import Resample
@@ -19,7 +21,7 @@ from dr_engine.sql.resampling import Resample
 @dataclass(frozen=True)
 class Panel:
     """`subject`, `last` and the `baseline` columns are (subjects,); `ending` and the `measured` columns are
-    (subjects, periods). Past a subject's exit, the one is ABSENT and the others are NaN.
+    (subjects, periods). Past the `last` period, the one is ABSENT and the others mean nothing.
     """
 
     group: int
@@ -42,22 +44,31 @@ class Panel:
             return None
         if part.name in self.baseline:
             return self.baseline[part.name][:, None]
-        values = self.measured[part.name]
-        return values[:, np.maximum(self.period - 1 - part.lag, 0)] if part.lag else values
+        if lagged_key(part) in self.measured:
+            return self.measured[lagged_key(part)]
+        return self.measured[part.name][:, np.maximum(self.period - 1 - part.lag, 0)]
 
     def rows_and_outcome(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
         return model.rows_and_outcome(self.group, self.period, self.ending, self.leaf)
 
+    def first_period(self) -> "Panel":
+        measured = {name: values[:, :1] for name, values in self.measured.items()}
+        return replace(self, last=np.ones_like(self.last), ending=self.ending[:, :1], measured=measured)
+
     def copies(self, replicates: int) -> np.ndarray:
-        return copies_of(self.resampled, replicates)
+        return copies_of(self.resampled, replicates).take(self.subject - self.resampled.first, 1)
+
+
+def endings_of(last: np.ndarray, code: np.ndarray, periods: int) -> np.ndarray:
+    ending = np.where(np.arange(periods) < last[:, None], np.int8(CONTINUES), np.int8(ABSENT))
+    ending[np.arange(len(last)), last - 1] = code
+    return ending
 
 
 def panel_of(block: Block, periods: int) -> Panel:
     order = np.argsort(block.tables["subjects"]["subject"])
     subjects = {name: column[order] for name, column in block.tables["subjects"].items()}
     group, subject, last, code = (subjects.pop(name) for name in ("group", "subject", "last", "ending"))
-    ending = np.where(np.arange(periods) < last[:, None], np.int8(CONTINUES), np.int8(ABSENT))
-    ending[np.arange(block.size), last - 1] = code
     measured = {}
     if rows := block.tables.get("measured"):
         cell = (rows["subject"] - block.first) * periods + rows["period"] - 1
@@ -65,24 +76,31 @@ def panel_of(block: Block, periods: int) -> Panel:
             measured[name] = np.full((block.size, periods), np.nan)
             measured[name].ravel()[cell] = rows[name]
     resampled = replace(block, tables={name: rows for name, rows in block.tables.items() if name == "resampled"})
-    return Panel(int(group[0]), subject, last, ending, subjects, measured, resampled)
+    return Panel(int(group[0]), subject, last, endings_of(last, code, periods), subjects, measured, resampled)
 
 
 def panel_blocks(
     executor: Executor, periods: PersonPeriods, pools: Sequence[int], models: Sequence[Model], resample: Resample
 ) -> Blocks:
     """The cohort as panels, with the columns that these models read."""
-    subjects, measured, count = periods.subjects, periods.measured, periods.grid.periods
-    keys = list(dict.fromkeys(column.name for column in inputs_of(models)))
-    tables = {
-        "subjects": subjects.select("subject", "group", "last", "ending", *(k for k in keys if k in subjects.columns))
-    }
+    tables, count = panel_tables(periods, [column.name for column in inputs_of(models)]), periods.grid.periods
+    return executor.blocks(tables | resample.tables, pools, block_size(count, models), partial(panel_of, periods=count))
+
+
+def panel_tables(periods: PersonPeriods, keys: Sequence[str]) -> dict[str, Table]:
+    """What `panel_of` reads, with these covariates."""
+    subjects, measured, keys = periods.subjects, periods.measured, list(dict.fromkeys(keys))
+    baseline = [key for key in keys if key in subjects.columns]
+    tables = {"subjects": subjects.select("subject", "group", "last", "ending", *baseline)}
     if measured is not None and (varying := [key for key in keys if key in measured.columns]):
         tables["measured"] = measured.select("subject", "period", *varying)
-    # One (subjects, periods) array fits the processor's cache, and a model's varying columns 32 times that.
+    return tables
+
+
+def block_size(periods: int, models: Sequence[Model]) -> int:
+    """One (subjects, periods) array fits the processor's cache, and a model's varying columns 32 times that."""
     widest = max((len(model.varying) for model in models), default=0)
-    size = min(CELLS // count, 32 * CELLS // (count * max(widest, 1)), 2**14)
-    return executor.blocks(tables | resample.tables, pools, max(1, size), partial(panel_of, periods=count))
+    return max(1, min(CELLS // periods, 32 * CELLS // (periods * max(widest, 1)), 2**14))
 
 
 @dataclass(frozen=True)
@@ -114,7 +132,7 @@ def outcomes_of(panel: Panel, roles: Roles, grid: Grid) -> Outcomes:
     event, competing, censored = (
         is_among(panel.ending, codes) for codes in (roles.event, roles.competing, roles.censored)
     )
-    present = panel.ending != ABSENT
+    present = ~is_among(panel.ending, [ABSENT, DEVIATED])
     if grid.censoring_first:
         at_risk = stays = present & ~censored
     else:

@@ -1,16 +1,20 @@
-"""Inverse probability of censoring weights from fitted models: 1/pi(k-1), or 1/pi(k) when censoring comes first.
+"""Inverse probability weights from fitted models.
 
-pi(k) = prod over periods j <= k of (1 - lam(j)). The estimate's weights and counts are SQL. A kernel applies the same
-formula to a panel, where it serves many replicates at once.
+W(k) = 1 / (G(k) pi(k-1)), or 1 / (G(k) pi(k)) when censoring comes first
+
+pi(k) = prod over periods j <= k of (1 - lam(j)). For a clone, G(k) is the product of g(j), its chances of following its
+strategy; for a subject, G = 1. The estimate's weights and counts are SQL. A kernel applies the same formula to a panel,
+where it serves many replicates at once.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import ibis
 import numpy as np
 import pandas as pd
-from ibis import Table
+from ibis import Table, Value
 
 from dr_engine.models.pooled.fit import Fit, over_subjects
 from dr_engine.models.pooled.fitting import Fitted
@@ -20,7 +24,7 @@ from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.person_periods import Grid, PersonPeriods
-from dr_engine.sql.weights.censoring import (
+from dr_engine.sql.weights.inverse_probability import (
     LogOdds,
     in_event_risk_set,
     inverse_probabilities,
@@ -57,28 +61,31 @@ class RiskSets:
 
 @dataclass(frozen=True)
 class Weights:
-    """`rows` are the person-periods with their `censoring_weight`. The others have an entry per group."""
+    """`rows` are the person-periods with their `weight`. The others have an entry per group."""
 
     rows: Table
     caps: np.ndarray
     risk_sets: list[RiskSets]
 
 
-def censoring_weights(
+def fitted_weights(
     executor: Executor,
     cohort: Cohort,
     periods: PersonPeriods,
     models: Sequence[Model],
     fitted: Fitted,
     limit: float | None,
+    deviating: LogOdds | None = None,
 ) -> Weights:
     """Join the coefficients back to the person-periods, and count. A `limit` below 1 is a quantile."""
     grid, groups = periods.grid, range(len(cohort.groups))
     log_odds = [_log_odds([fitted.fits[group, model.name] for group in groups]) for model in models]
     caps = np.full(len(groups), limit if limit and limit >= 1 else np.inf)
     if limit and limit < 1:
-        caps = weight_quantiles(executor, weight_columns(executor, periods, log_odds, caps), cohort, grid, limit)
-    rows = weight_columns(executor, periods, log_odds, caps)
+        caps = weight_quantiles(
+            executor, weight_columns(executor, periods, log_odds, deviating, caps), cohort, grid, limit
+        )
+    rows = weight_columns(executor, periods, log_odds, deviating, caps)
     counts = weighted_counts(executor, rows, cohort, grid)
     return Weights(rows, caps, [_risk_sets(counts[counts.group == group], grid.periods) for group in groups])
 
@@ -86,9 +93,10 @@ def censoring_weights(
 def _log_odds(fits: Sequence[Fit]) -> LogOdds:
     """One model, from its fit in each group."""
     return LogOdds(
+        {"group": np.arange(len(fits))},
         [column.expression for column in fits[0].model.columns],
         np.array([fit.by_period()[0] for fit in fits]),
-        np.array([fit.coefficients[0, fit.time.shape[1] :] for fit in fits]),
+        np.array([fit.slopes[0] for fit in fits]),
         np.array([fit.centres for fit in fits]),
     )
 
@@ -106,19 +114,31 @@ def _risk_sets(counts: pd.DataFrame, periods: int) -> RiskSets:
 class PanelWeights:
     """As (replicates, subjects, periods)."""
 
-    before: np.ndarray  # 1/pi(k-1)
-    after: np.ndarray  # 1/pi(k)
+    before: np.ndarray  # 1/(G(k) pi(k-1))
+    after: np.ndarray  # 1/(G(k) pi(k))
     weight: np.ndarray  # whichever of those applies in the event's risk set, and 0 outside it
 
 
-def panel_weights(log_odds: Sequence[np.ndarray], outcomes: Outcomes, grid: Grid, cap: float) -> PanelWeights:
-    if log_odds:
-        before, after = inverse_probabilities(log_odds, lambda x: np.cumsum(x, -1), NUMPY)
+def panel_weights(
+    censoring: Sequence[np.ndarray], deviating: np.ndarray | None, outcomes: Outcomes, grid: Grid, cap: float
+) -> PanelWeights:
+    """From the log-odds of each reason for censoring, and of deviating."""
+    running_sum = partial(np.cumsum, axis=-1)
+    if censoring:
+        before, after = inverse_probabilities(censoring, running_sum, NUMPY)
     else:
         before = after = np.ones((1, *outcomes.at_risk.shape))
+    if deviating is not None:
+        following = inverse_probabilities([deviating], running_sum, NUMPY)[1]
+        before, after = before * following, after * following
     if cap < np.inf:
         before, after = np.minimum(before, cap), np.minimum(after, cap)
     return PanelWeights(before, after, (after if grid.censoring_first else before) * outcomes.at_risk)
+
+
+def martingale(weights: PanelWeights, outcomes: Outcomes) -> np.ndarray:
+    """m(k) = (C(k) - lam(k))/pi(k), as (replicates, subjects, periods). Written thus, it is finite at lam = 1."""
+    return weights.before * (outcomes.stays | outcomes.censored) - weights.after * outcomes.stays
 
 
 def panel_counts(copies: np.ndarray, outcomes: Outcomes, weight: np.ndarray) -> tuple[Counts, Counts]:
@@ -127,8 +147,11 @@ def panel_counts(copies: np.ndarray, outcomes: Outcomes, weight: np.ndarray) -> 
     return Counts(*(copies @ rows for rows in cells)), Counts(*(over_subjects(copies, weight * rows) for rows in cells))
 
 
-def weights_table(cohort: Cohort, grid: Grid, rows: Table) -> Table:
-    """The person-periods as they are exported, under the user's names."""
+def weights_table(
+    cohort: Cohort, grid: Grid, rows: Table, weights: Mapping[str, Value], endings: Mapping[str, Value]
+) -> Table:
+    """The person-periods as they are exported, under the user's names. Outside the risk set, the `weights` are 0."""
+    at_risk = in_event_risk_set(rows, cohort, grid)
     own = {
         "id": rows.id,
         "group": ibis.cases(*((rows.group == g, name) for g, name in enumerate(cohort.groups))).nullif(""),
@@ -136,7 +159,8 @@ def weights_table(cohort: Cohort, grid: Grid, rows: Table) -> Table:
         "start": (rows.period - 1).cast("float64") * grid.length,
         "stop": rows.period.cast("float64") * grid.length,
         **{role: cohort.ended(rows, role) for role in ("event", "competing", "censored")},
-        "censoring_weight": ibis.ifelse(in_event_risk_set(rows, cohort, grid), rows.censoring_weight, 0.0),
+        **endings,
+        **{name: ibis.ifelse(at_risk, weight, 0.0) for name, weight in weights.items()},
     }
     covariates = {}
     for variable in {variable.key: variable for variable in cohort.variables.values()}.values():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import LUNG, assert_same, cells, fixture, said, shuffled, simulated
+from support import LUNG, THERAPY, assert_same, cells, fixture, said, shuffled, simulated
 
 import dr_engine
 from dr_engine.conventions.data_options import DataOptions
@@ -41,8 +41,17 @@ def _cases():
     registry = fixture("registry_months").head(300).rename_axis("id").reset_index()
     aids = fixture("aids_transfusion").rename_axis("id").reset_index()
     models = {"censoring_model": "v + marker", "event_model": "v", "at": 5}
+    therapy = simulated("therapy", 1_500)
+    strategies = {
+        "grace": 2,
+        "eligible": "marker > -1",
+        "covariates": "x1,marker",
+        "at": 6,
+        "method": "km,ipcw,ice,tmle",
+    }
     return {
         "estimate": ("estimate", harsh["subjects"], harsh["visits"], "risk", {"group": "arm", **visits, **models}),
+        "emulate": ("emulate", therapy["subjects"], therapy["visits"], "risk", THERAPY | strategies),
         "curve": ("curve", registry, None, "risk", {"group": "a", "at": [6, 24]}),
         "cox": ("cox", fixture("mgus2").head(300), None, "coefficient", {"model": "age + strata(sex)", "cause": 2}),
         "truncated": (

@@ -6,6 +6,7 @@ import pytest
 import dr_engine
 from dr_engine import OptionError
 from dr_engine.studies.writing import STUDIES, true_values
+from validation.cohorts import COHORTS
 
 
 @pytest.mark.parametrize(
@@ -19,6 +20,19 @@ from dr_engine.studies.writing import STUDIES, true_values
 def test_true_values(study, published):
     """From ten million uncensored subjects for the trials, and Ruth et al.'s table A1."""
     assert true_values(STUDIES[study]).value[: len(published)].tolist() == pytest.approx(published, abs=6e-4)
+
+
+def test_the_true_risks_of_therapy():
+    """From two million subjects simulated separately under each strategy, so with a standard error of about 0.0003."""
+    assert true_values(STUDIES["therapy"]).value[:4].tolist() == pytest.approx(
+        [0.1781, 0.3144, 0.1099, 0.1868], abs=7e-4
+    )
+    at_12 = {
+        name: true_values(COHORTS[f"therapy-{name}"]).query("quantity == 'risk'").value.tolist()
+        for name in ("itt", "grace", "dynamic")
+    }
+    assert at_12["itt"] == pytest.approx([0.1662, 0.1181], abs=7e-4)
+    assert [at_12["grace"][1], at_12["dynamic"][1]] == pytest.approx([0.1171, 0.1321], abs=7e-4)
 
 
 def test_simulate_is_seeded_and_spares_other_files(tmp_path, monkeypatch):

@@ -87,7 +87,7 @@ def test_a_count_of_knots_places_them_at_quantiles(lung):
         ("age - 1", "intercept"),
         ("0 + age", "intercept|only number"),
         ("age +", "brackets and operators"),
-        ("lag(age)", "only the models of `estimate`"),
+        ("lag(age)", "only the formulas of `estimate`"),
         ("log(C(age))", "must be a term"),
         ("rcs(age, 2)", "three or more"),
         ("a" * 10_001, "limit of 10,000 characters"),

@@ -48,7 +48,7 @@ def covariate_models(
     lags = [(Factor(f"lag({c.name})", shifted(c.scale, 1), categorical=len(c.levels) > 2),) for c in columns.values()]
     baseline = [
         term
-        for term in formulas.event.terms
+        for term in formulas.pooled.event.terms
         if not any(designer.changes_over_time(designer.bind(f.expression)) for f in term)
     ]
     terms = {key: Formula((*lags, *baseline)) for key in keys if key not in given}

@@ -23,12 +23,6 @@ from dr_engine.analyses.estimate.estimators.sums import Sums
 from dr_engine.inference.influence import squares_with_area
 from dr_engine.inference.product_limit import area_under
 from dr_engine.models.pooled.panel import Outcomes
-from dr_engine.models.pooled.weights import PanelWeights
-
-
-def martingale(weights: PanelWeights, outcomes: Outcomes) -> np.ndarray:
-    """m(k) as (replicates, subjects, periods). Written 1/pi(k-1) - (1 - C(k))/pi(k), it is finite at lam = 1."""
-    return weights.before * (outcomes.stays | outcomes.censored) - weights.after * outcomes.stays
 
 
 def exact(m: np.ndarray, hazards: Sequence[np.ndarray], censoring_first: bool) -> np.ndarray:

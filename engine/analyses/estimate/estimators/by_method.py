@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dr_engine.analyses.estimate.estimators import aipcw, dr, gformula, product_limit
+from dr_engine.analyses.estimate.estimators import aipcw, dr, gformula
 from dr_engine.analyses.estimate.estimators.sums import GroupSums, Sums
-from dr_engine.analyses.estimate.models import MODELLING
+from dr_engine.analyses.estimate.models import SIMULATING
+from dr_engine.discrete_time import product_limit, sequential
 from dr_engine.inference.product_limit import area_under
 from dr_engine.sql.execution.blocks import add
 
@@ -21,17 +22,15 @@ _RISKS: dict[str, Callable[[Sums], np.ndarray]] = {
 
 
 def risk_by(method: str, sums: Sums) -> np.ndarray:
-    """As (replicates, periods). It is empty past the last follow-up, unless survival had reached zero."""
-    curve, counts = _RISKS[method](sums), sums.plain
-    followed = counts.at_risk > 0
-    extinct = np.logical_or.accumulate(followed & (counts.event + counts.competing == counts.at_risk), -1)
-    # A model-based curve that still moves then has not reached zero itself, and would be extrapolating.
-    moved = np.cumsum(np.abs(np.diff(curve, prepend=0)) * ~followed, -1) > 1e-9
-    return np.where(followed | (extinct & ~moved), curve, np.nan)
+    """As (replicates, periods)."""
+    if method in sequential.SEQUENTIAL:
+        assert sums.sequential
+        return product_limit.within_follow_up(sequential.risk(sums.sequential, method), sums.plain)
+    return product_limit.within_follow_up(_RISKS[method](sums), sums.plain)
 
 
 def variances_by(method: str, group: GroupSums) -> np.ndarray:
-    """Analytic variances of the risk and of its area, as (2, periods). gformula and dr have none."""
+    """Analytic variances of the risk and of its area, as (2, periods). tmle's need a pass of their own."""
     if method == "aipcw":
         return aipcw.variances(risk_by(method, group.sums)[0], group.spread.aipcw, group.sums.subjects[0])
     return {"km": group.spread.km, "ipcw": group.spread.ipcw}.get(method, np.full(group.spread.km.shape, np.nan))
@@ -52,7 +51,7 @@ def noise_share(methods: Sequence[str], groups: Sequence[GroupSums], at: np.ndar
     """
     shares = [0.0]
     for group in (group for group in groups if group.simulation):
-        for method in MODELLING.intersection(methods):
+        for method in SIMULATING.intersection(methods):
             risk = risk_by(method, group.sums)[0]
             binomial = np.abs(risk * (1 - risk)) / group.sums.subjects[0]
             variance = np.maximum(

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dr_engine.inference.product_limit import ratio
+from dr_engine.discrete_time.sequential import SequentialSums
+from dr_engine.discrete_time.weight_checks import Shortfall
 from dr_engine.models.pooled.weights import Counts
 
 
@@ -25,22 +26,7 @@ class Sums:
     lost: np.ndarray  # dr: the number censored earlier
     unweighted_model: np.ndarray  # dr: (1 - 1/pi) x the hazards of those at risk, as (replicates, causes, periods)
     expected: Expected
-
-
-@dataclass(frozen=True)
-class Shortfall:
-    """By how much the uncapped weights of those who stay fall short of the group. Each is (periods,)."""
-
-    total: np.ndarray  # the sum of m(j) over the periods so far
-    squares: np.ndarray  # of each subject's share in that
-    residual: np.ndarray  # the period's sum of C - lam, which is 0 if the time effect fits
-    staying: np.ndarray  # the number who stay
-    staying_weight: np.ndarray  # their sum of 1/pi(k)
-
-    @property
-    def from_time_effect(self) -> np.ndarray:
-        """The part of `total` that comes of censoring more, or less, in a period than the model expects."""
-        return np.cumsum(self.residual * ratio(self.staying_weight, self.staying))
+    sequential: SequentialSums | None  # ice and tmle
 
 
 @dataclass(frozen=True)

@@ -204,6 +204,6 @@ def test_refusals(pbc, options, error, message):
 def test_models_are_not_extrapolated_past_follow_up():
     data = pd.DataFrame({"time": [1, 1, 2, 3, 3, 4, 4, 5, 6], "status": [1, 0, 1, 0, 1, 0, 1, 0, 1]})
     result = dr_engine.estimate(data, at=20, time_effect="linear")
-    assert cells(result, "risk") == pytest.approx([1, 1, np.nan, np.nan, np.nan], nan_ok=True)
+    assert cells(result, "risk") == pytest.approx([1, 1, np.nan, np.nan, np.nan, 1], nan_ok=True)
     assert said(result, "ends by time 6")
     assert said(dr_engine.estimate(data.assign(time=data.time.clip(upper=4.1))[:-1], at=5), "ends at about 4.1")

@@ -86,11 +86,11 @@ def test_a_failed_simulation_leaves_the_other_methods(pbc):
     options = PBC | {"visits": pbc[1], "at": 3650, "covariates": "log(bili)", "covariate_model": "bili ~ lag(bili)"}
     result, wanted = (
         estimate(pbc[0], bootstrap=3, **options),
-        estimate(pbc[0], bootstrap=3, method="km,ipcw", **options),
+        estimate(pbc[0], bootstrap=3, method="km,ipcw,tmle", **options),
     )
     for column in ("estimate", "lower"):
-        assert cells(result, "risk", column)[:4] == pytest.approx(cells(wanted, "risk", column))
-        assert np.isnan(cells(result, "risk", column)[4:]).tolist() == [True] * 6
+        assert cells(result, "risk", column)[np.r_[:4, 10:12]] == pytest.approx(cells(wanted, "risk", column))
+        assert np.isnan(cells(result, "risk", column)[4:10]).tolist() == [True] * 6
     assert said(result, "No estimate by gformula, dr, aipcw") and not said(result, "is not used")
     with pytest.raises(EstimationError, match="does not exist"):
         estimate(pbc[0], method="aipcw", **options)

@@ -4,7 +4,7 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
-from support import PBC, cells, fixture, nudged, simulated
+from support import PBC, cells, fixture, nudged, said, simulated
 
 import dr_engine
 from dr_engine.studies.commands import RIGHT_HAZARD, RIGHT_MARKER
@@ -19,12 +19,13 @@ def test_eight_subjects_by_hand():
     With saturated models p(1) = 1/4, 0 and p(2) = 0, 1/2, so gformula = (1/4 + 1/2)/2 = 3/8.
     dr: h(2) = [2(1/2) + 1/2 + 2(-1/2) + 1/2 + two censored at 1/2]/(4 + 3) = 2/7, as ipcw.
     aipcw: (1 + 2)/8, since each x's residuals C - lam add up to 0.
+    tmle: too few rows go on for any regressor, so M(1) is the weighted mean 2/7, and the risk is ipcw's.
     """
     data = pd.DataFrame(
         {"x": [0, 0, 0, 0, 1, 1, 1, 1], "time": [1, 1, 2, 2, 1, 1, 2, 2], "status": [1, 0, 0, 0, 0, 0, 1, 0]}
     )
     result = dr_engine.estimate(data, at=2, censoring_model="x", event_model="x * C(period)")
-    assert cells(result, "risk") == pytest.approx([11 / 32, 3 / 8, 3 / 8, 3 / 8, 3 / 8], abs=1e-8)
+    assert cells(result, "risk") == pytest.approx([11 / 32, *[3 / 8] * 5], abs=1e-8)
     assert cells(result, "rmst", method="km") == pytest.approx(1 + 7 / 8)
     greenwood = (21 / 32) ** 2 * (1 / (8 * 7) + 1 / (4 * 3))
     assert cells(result, "risk", "std_error", method="km") == pytest.approx(greenwood**0.5)
@@ -172,3 +173,22 @@ def test_the_default_draws_keep_the_error_under_a_tenth_of_the_standard_error(ha
     subjects, options = harsh
     result = dr_engine.estimate(subjects, covariates="v,marker", method="aipcw", **options)
     assert (result.diagnostics["monte_carlo_error"].risk < 0.1 * cells(result, "risk", "std_error")).all()
+
+
+@pytest.mark.parametrize("wrong", ["censoring_model", "event_model"])
+def test_tmle_is_doubly_robust_without_a_covariate_model(wrong):
+    data = simulated("harsh-competing", 40_000)
+    options = {"visits": data["visits"], "visit_time": "at", "group": "arm", "at": 5, "method": "km,tmle"}
+    result = dr_engine.estimate(data["subjects"], covariates="v,I(marker < 0),marker", **options, **{wrong: "1"})
+    truth = true_values(STUDIES["harsh-competing"]).query("quantity == 'risk' and time == 5").value.to_numpy()
+    assert cells(result, "risk", method="tmle") == pytest.approx(truth, abs=0.012)
+    assert (cells(result, "risk", method="km") < truth - 0.025).all()
+    assert set(result.diagnostics["coefficients"].model) == {"censoring", "event", "competing"}
+
+
+def test_tmle_has_no_interval_once_one_subject_holds_most_of_the_weight():
+    """Of 21 with x = 1, one is not censored in period 1. It has a weight of 21, against 10 for those with x = 0."""
+    data = pd.DataFrame({"x": [1] * 21 + [0] * 12, "time": [1] * 20 + [2] * 11 + [1] * 2, "status": [0] * 28 + [1] * 5})
+    result = dr_engine.estimate(data, at=[1, 2], covariates="x", method="ipcw,tmle")
+    assert np.isnan(cells(result, "risk", "lower", method="tmle")).tolist() == [False, True]
+    assert said(result, "one subject of the 11 left holds 68% of the weight")

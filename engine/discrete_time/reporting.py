@@ -6,36 +6,37 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dr_engine.analyses.estimate.estimators.by_method import risk_by, variances_by
-from dr_engine.analyses.estimate.estimators.sums import GroupSums
-from dr_engine.analyses.estimate.models import WEIGHTING
-from dr_engine.analyses.estimate.periods import still_at_risk
+from dr_engine.discrete_time import product_limit
+from dr_engine.discrete_time.periods import still_at_risk
 from dr_engine.inference.contrasts import Grouped
 from dr_engine.inference.intervals import settled
 from dr_engine.inference.product_limit import area_under
-from dr_engine.models.pooled.weights import RiskSets
+from dr_engine.models.pooled.weights import Counts, RiskSets
 from dr_engine.results.reporter import Reporter
 
 
 @dataclass(frozen=True)
 class RiskCurves:
-    """A method's risk at every period's end as (groups, periods), and the variance of the area under it."""
+    """A method's risk at every period's end as (groups, periods), and the spread of the area under it."""
 
     risk: Grouped
     area_variance: np.ndarray
+    area_covariance: np.ndarray
 
 
 def risk_curves(
-    method: str, groups: Sequence[GroupSums], replicates: np.ndarray | None, unweightable: np.ndarray
+    risk: np.ndarray,
+    variances: np.ndarray,
+    covariances: np.ndarray | None,
+    replicates: np.ndarray | None,
+    plain: Sequence[Counts],
 ) -> RiskCurves:
-    """`unweightable` (groups, periods) marks where a weighting method has no analytic variance."""
-    risk = np.array([risk_by(method, group.sums)[0] for group in groups])
-    variances = np.array([variances_by(method, group) for group in groups])
-    if method in WEIGHTING:
-        variances = np.where(unweightable[:, None], np.nan, variances)
-    eventless = np.array([np.cumsum(group.sums.plain.event[0]) == 0 for group in groups])
-    exhausted = np.array([settled(risk_by("km", group.sums)[0]) == 1 for group in groups])
-    return RiskCurves(Grouped(risk, variances[:, 0], replicates, 0.0, eventless, exhausted), variances[:, 1])
+    """`variances` are (groups, 2, periods), of the risk and its area, and `covariances` those with the reference."""
+    eventless = np.array([np.cumsum(counts.event[0]) == 0 for counts in plain])
+    crude = [product_limit.within_follow_up(product_limit.risk(counts), counts)[0] for counts in plain]
+    shared = np.zeros(variances.shape) if covariances is None else covariances
+    grouped = Grouped(risk, variances[:, 0], replicates, shared[:, 0], eventless, settled(np.array(crude)) == 1)
+    return RiskCurves(grouped, variances[:, 1], shared[:, 1])
 
 
 def report_method(
@@ -50,7 +51,7 @@ def report_method(
     """Risks and restricted means at the periods `at`, which end at `times`. Without `curves`, the rows are empty."""
     if curves is None:
         empty = np.full((len(reporter.groups), at.max()), np.nan)
-        curves = RiskCurves(Grouped(empty), empty)
+        curves = RiskCurves(Grouped(empty), empty, empty)
     whole, chosen, draws = curves.risk, at - 1, curves.risk.replicates
     risk = whole.at(chosen)
     estimates = reporter.by_group(method, "risk", risk, times, "risk")
@@ -68,7 +69,8 @@ def report_method(
         restricted_mean(whole.value),
         variance,
         None if draws is None else restricted_mean(draws),
-        eventless=risk.eventless,
+        length**2 * curves.area_covariance[:, chosen],
+        risk.eventless,
     )
     quantity = "time_lost" if competing else "rmst"
     reporter.by_group(method, quantity, mean, times)

@@ -1,27 +1,24 @@
-"""The periods of `estimate`: their grid, who completes follow-up, who is at risk, and whether they are too long."""
+"""The periods: their grid, who completes follow-up, who is at risk, and whether they are too long."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from dr_engine.analyses.estimate.estimators.by_method import risk_by
-from dr_engine.analyses.estimate.estimators.sums import GroupSums
-from dr_engine.analyses.estimate.options import EstimateOptions
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import OptionError, counted, listing
 from dr_engine.conventions.times import later, same_time
+from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.inference.product_limit import incidence_of, ratio
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort
 from dr_engine.sql.cohort.endings import names_code
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.person_periods import Completion, Grid, exit_counts, last_exits, with_exit_period
+from dr_engine.sql.person_periods import Completion, Grid, PersonPeriods, exit_counts, last_exits, with_exit_period
 
 _FINE_STEPS = 256
 
 
-def grid_of(options: EstimateOptions) -> tuple[Grid, np.ndarray]:
+def grid_of(options: PeriodOptions) -> tuple[Grid, np.ndarray]:
     """The periods, and the number of the period that each --at ends."""
     length, horizon = options.period, options.horizon or options.at[-1]
     if horizon / length > limits.PERIODS + 0.5:
@@ -73,12 +70,18 @@ def still_at_risk(exits: pd.DataFrame, ends: np.ndarray) -> np.ndarray:
     )
 
 
+def crude_risks(cohort: Cohort, periods: PersonPeriods) -> tuple[np.ndarray, np.ndarray]:
+    """km's risk in a cohort without groups, and roughly its variance, as (1, periods)."""
+    risk = _km(periods.exits, cohort, periods.grid, 1)[None, 1:]
+    risk[:, periods.exits["last"].max() :] = np.nan
+    return risk, risk * (1 - risk) / cohort.size
+
+
 def warn_of_coarse_periods(
-    executor: Executor, cohort: Cohort, grid: Grid, at: np.ndarray, groups: Sequence[GroupSums]
+    executor: Executor, cohort: Cohort, grid: Grid, at: np.ndarray, km: np.ndarray, variance: np.ndarray
 ) -> None:
-    """Compare km with itself on a far finer grid, which stands for the exact times."""
-    km = np.array([risk_by("km", group.sums)[0, at - 1] for group in groups])
-    std_error = np.sqrt([group.spread.km[0, at - 1] for group in groups])
+    """Compare `km` (groups, periods) with itself on a far finer grid, which stands for the exact times."""
+    km, std_error = km[:, at - 1], np.sqrt(variance[:, at - 1])
     fine = replace(grid, length=grid.length / _FINE_STEPS, periods=grid.periods * _FINE_STEPS)
     for group, exits in exit_counts(executor, with_exit_period(cohort, fine), fine).groupby("group"):
         where, last = cohort.in_group(group), exits["last"].max()

@@ -1,18 +1,54 @@
 """The weights by period, and whether everyone had a chance of remaining uncensored."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from dr_engine.analyses.estimate.estimators.sums import GroupSums
 from dr_engine.conventions.errors import counted
 from dr_engine.conventions.journal import Journal
-from dr_engine.models.pooled.weights import Weights
+from dr_engine.inference.product_limit import ratio
+from dr_engine.models.pooled.panel import Outcomes
+from dr_engine.models.pooled.weights import PanelWeights, Weights, martingale
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.person_periods import Grid
 
 _LEAST_CHANCE, _NO_CHANCE, _LARGEST_SHORTFALL = 0.05, 1e-6, 0.02
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """By how much the uncapped weights of those who stay fall short of the group. Arrays are (periods,)."""
+
+    size: int  # of the group
+    total: np.ndarray  # the sum of m(j) over the periods so far
+    squares: np.ndarray  # of each subject's share in that
+    residual: np.ndarray  # the period's sum of C - lam, which is 0 if the time effect fits
+    staying: np.ndarray  # the number who stay
+    staying_weight: np.ndarray  # their sum of 1/pi(k)
+
+    @property
+    def from_time_effect(self) -> np.ndarray:
+        """The part of `total` that comes of censoring more, or less, in a period than the model expects."""
+        return np.cumsum(self.residual * ratio(self.staying_weight, self.staying))
+
+    @property
+    def notable(self) -> np.ndarray:
+        return np.maximum(_LARGEST_SHORTFALL * self.size, 3 * np.sqrt(self.squares))
+
+
+def shortfall_of(uncapped: PanelWeights, outcomes: Outcomes) -> Shortfall:
+    m, after, stays = martingale(uncapped, outcomes)[0], uncapped.after[0], outcomes.stays
+    own = np.cumsum(m, 1)
+    squares = np.einsum("ik,ik->k", own, own)
+    return Shortfall(len(own), own.sum(0), squares, (m / after).sum(0), stays.sum(0), (after * stays).sum(0))
+
+
+def no_shortfall(outcomes: Outcomes) -> Shortfall:
+    """For a run without weights."""
+    subjects, periods = outcomes.stays.shape
+    return Shortfall(subjects, *np.zeros((5, periods)))
 
 
 def weights_by_period(journal: Journal, cohort: Cohort, weights: Weights, truncating: bool) -> pd.DataFrame:
@@ -57,16 +93,15 @@ def warn_of_positivity(journal: Journal, cohort: Cohort, grid: Grid, weights: We
         )
 
 
-def unweightable_periods(grid: Grid, weights: Weights, groups: Sequence[GroupSums]) -> np.ndarray:
+def unweightable_periods(grid: Grid, weights: Weights, shortfalls: Sequence[Shortfall]) -> np.ndarray:
     """Whether, by each period's end, some subjects could not have remained uncensored, as (groups, periods).
 
     Either the censoring model says so outright, or the weights of those who stay fall clearly short of the group,
     by more than a poor time effect explains.
     """
     by_group = []
-    for counts, group in zip(weights.risk_sets, groups, strict=True):
-        shortfall = group.spread.shortfall
-        short = shortfall.total - shortfall.from_time_effect > _notable_shortfall(group)
+    for counts, shortfall in zip(weights.risk_sets, shortfalls, strict=True):
+        short = shortfall.total - shortfall.from_time_effect > shortfall.notable
         broken = np.logical_or.accumulate(short | (counts.rarest > 1 / _NO_CHANCE))
         by_group.append(
             (broken if grid.censoring_first else np.append(False, broken[:-1])) & (counts.plain.at_risk[0] > 0)
@@ -74,17 +109,13 @@ def unweightable_periods(grid: Grid, weights: Weights, groups: Sequence[GroupSum
     return np.array(by_group)
 
 
-def _notable_shortfall(group: GroupSums) -> np.ndarray:
-    return np.maximum(_LARGEST_SHORTFALL * group.sums.subjects[0], 3 * np.sqrt(group.spread.shortfall.squares))
-
-
-def warn_of_time_effect(journal: Journal, cohort: Cohort, groups: Sequence[GroupSums], last: int) -> None:
-    for g, group in enumerate(groups):
-        misfit = np.abs(group.spread.shortfall.from_time_effect)[:last]
-        if (misfit > _notable_shortfall(group)[:last]).any():
+def warn_of_time_effect(journal: Journal, cohort: Cohort, shortfalls: Sequence[Shortfall], last: int) -> None:
+    for g, shortfall in enumerate(shortfalls):
+        misfit = np.abs(shortfall.from_time_effect)[:last]
+        if (misfit > shortfall.notable[:last]).any():
             journal.warn(
                 f"Censoring{cohort.in_group(g)} comes at times that the time effect cannot follow, as at scheduled "
-                f"visits, so the weights are off by up to {misfit.max() / group.sums.subjects.item():.0%}. Use "
+                f"visits, so the weights are off by up to {misfit.max() / shortfall.size:.0%}. Use "
                 "--time-effect step."
             )
 
@@ -98,6 +129,6 @@ def warn_of_unweightable(
             journal.warn(
                 f"Some subjects{cohort.in_group(group)} cannot remain uncensored to time "
                 f"{(broken.argmax() + 1) * grid.length:g}, as when the study closes on late entrants, or else the "
-                "censoring model is far off. From then on ipcw leaves them out, and aipcw rests on the event "
-                f"model.{remedy}"
+                "censoring model is far off. From then on ipcw leaves them out, and a doubly robust estimate rests "
+                f"on the event model.{remedy}"
             )

@@ -1,0 +1,1 @@
+"""`emulate`: the risk under treatment strategies, as in a target trial."""

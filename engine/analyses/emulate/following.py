@@ -1,0 +1,170 @@
+"""Whether weighting lets those who follow a strategy stand for all who arrive: overlap and balance.
+
+Before period k's decision, the clones that arrive have the weights V(k-1). Those who follow get V(k-1)/g(k), so a right
+treatment model keeps the total weight, and the weighted mean of every term, as they were.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.conventions.errors import counted, listing
+from dr_engine.conventions.journal import Journal
+from dr_engine.inference.product_limit import just_before, ratio
+from dr_engine.models.pooled.fit import expit
+from dr_engine.models.pooled.model import ABSENT
+from dr_engine.models.pooled.panel import Panel
+from dr_engine.models.pooled.weights import PanelWeights
+from dr_engine.sql.cohort.cohort import DEVIATED, Cohort
+from dr_engine.sql.execution.blocks import Least
+from dr_engine.sql.formulas.design import DesignColumn
+from dr_engine.sql.formulas.dialects import NUMPY
+from dr_engine.sql.formulas.strategies import BOUND, FREE
+from dr_engine.sql.person_periods import Grid
+
+BINS = 20
+_UNLIKELY, _NO_CHANCE, _IMBALANCE = 0.01, 1e-6, 0.1
+_LARGEST_STRANDED, _LARGEST_GAP = 0.02, 0.05  # shares of the cohort
+# The first axis of the moments: all who arrive and those who follow, plain and weighted; the weights' squared change.
+_ARRIVED, _FOLLOWED, _ARRIVED_WEIGHTED, _FOLLOWED_WEIGHTED, _CHANGE = range(5)
+
+
+@dataclass(frozen=True)
+class FollowingSums:
+    """One strategy's. The last axis is the period."""
+
+    totals: np.ndarray  # (5, periods)
+    moments: np.ndarray  # (columns, 2, 5, periods): the same sums of each column, and of its square
+    histogram: np.ndarray  # (2, BINS, periods): of g in the bound rows that follow, and that deviate
+    least_chance: Least
+    unlikely: np.ndarray  # the number with a g below 0.01
+    impossible: np.ndarray  # the number with no chance
+    stranded: np.ndarray  # their weight
+
+    def periods_followed(self, last: int) -> int:
+        """How many of the periods up to `last` to check. One that nobody follows has a warning of its own."""
+        return int(np.count_nonzero(self.totals[_FOLLOWED, :last]))
+
+
+def following_sums(
+    panel: Panel, columns: Sequence[DesignColumn], weights: PanelWeights, deviating: np.ndarray
+) -> FollowingSums:
+    """`deviating` is the log-odds of that, as (1, subjects, periods)."""
+    arrived, deviated, periods = panel.ending != ABSENT, panel.ending == DEVIATED, len(panel.period)
+    before, after = just_before(weights.after[0], 1.0) * arrived, weights.before[0] * (arrived & ~deviated)
+    by = np.array([arrived, arrived & ~deviated, before, after, (after - before) ** 2])
+    moments = np.empty((len(columns), 2, len(by), periods))
+    for own, column in zip(moments, columns, strict=True):
+        values = np.where(arrived, NUMPY.evaluate(column.expression, panel.leaf), 0.0)
+        own[:] = [np.einsum("wik,ik->wk", by, each) for each in (values, values * values)]
+
+    chance, bound = expit(-deviating[0]), arrived & (panel.leaf(BOUND) != FREE)
+    cell = (deviated * BINS + np.minimum((chance * BINS).astype(int), BINS - 1)) * periods + panel.period - 1
+    histogram = np.bincount(cell[bound], minlength=2 * BINS * periods).reshape(2, BINS, periods)
+    unlikely, impossible = chance < _UNLIKELY, chance < _NO_CHANCE
+    return FollowingSums(
+        by.sum(1),
+        moments,
+        histogram,
+        Least(chance.min(0)),
+        unlikely.sum(0),
+        impossible.sum(0),
+        (before * impossible).sum(0),
+    )
+
+
+def overlap(journal: Journal, cohort: Cohort, grid: Grid, sums: Sequence[FollowingSums], last: int) -> pd.DataFrame:
+    """By strategy and bound period. `last` is the last period that is reported."""
+    tables = []
+    for g, own in enumerate(sums):
+        bound = own.histogram.sum((0, 1))
+        columns = {"bound": bound, "least_chance": own.least_chance.value, "below_1_percent": own.unlikely}
+        tables.append(
+            pd.DataFrame({"group": cohort.groups[g], "period": np.arange(len(bound)) + 1, **columns})[bound > 0]
+        )
+        followed = own.periods_followed(last)
+        _warn_of_chances(journal, cohort.groups[g], grid, own, followed)
+        _warn_of_lost_weight(journal, cohort.in_group(g), own, followed)
+    return pd.concat(tables, ignore_index=True)
+
+
+def stranded_periods(sums: Sequence[FollowingSums]) -> np.ndarray:
+    """Whether, by each period, a material share had no chance of following, as (strategies, periods)."""
+    return np.array([np.cumsum(own.stranded) > _LARGEST_STRANDED * own.totals[_ARRIVED, 0] for own in sums])
+
+
+def _warn_of_chances(journal: Journal, name: str, grid: Grid, sums: FollowingSums, last: int) -> None:
+    remedy = "Choose a strategy that more people follow, or narrow the trial with --eligible."
+    if len(periods := np.flatnonzero(sums.impossible[:last])):
+        k, stranded = periods[0], np.flatnonzero(stranded_periods([sums])[0, :last])
+        withheld = (
+            f" From time {(stranded[0] + 1) * grid.length:g} on they have no analytic interval."
+            if len(stranded)
+            else ""
+        )
+        journal.warn(
+            f"Strategy {name} is impossible after some histories, first in period {k + 1}: "
+            f"{counted(sums.impossible[k], 'subject')} had no chance of following it there, since nobody like them "
+            f"did. ipcw leaves such subjects out, and tmle rests on the event model.{withheld} {remedy}"
+        )
+    elif len(periods := np.flatnonzero(sums.unlikely[:last])):
+        journal.warn(
+            f"Positivity is in doubt for strategy {name}, first in period {periods[0] + 1}: the chance of following it "
+            f"is below {_UNLIKELY} in {counted(sums.unlikely[:last].sum(), 'decision')}, and falls to "
+            f"{sums.least_chance.value[:last].min():.2g}. {remedy}"
+        )
+
+
+def _warn_of_lost_weight(journal: Journal, where: str, sums: FollowingSums, last: int) -> None:
+    totals = sums.totals[:, :last]
+    gap, size = np.cumsum(totals[_FOLLOWED_WEIGHTED] - totals[_ARRIVED_WEIGHTED]), sums.totals[_ARRIVED, 0]
+    if (off := np.abs(gap) > np.maximum(_LARGEST_GAP * size, 3 * np.sqrt(np.cumsum(totals[_CHANGE])))).any():
+        k = int(off.argmax())
+        journal.warn(
+            f"By period {k + 1}{where}, the weights of those who follow have {'gained' if gap[k] > 0 else 'lost'} "
+            f"{abs(gap[k]) / size:.0%} of the cohort. The treatment model is off, the weights are capped, or some "
+            "could not follow. If treatment changes at scheduled visits, use --time-effect step."
+        )
+
+
+def balance(
+    journal: Journal, cohort: Cohort, columns: Sequence[DesignColumn], sums: Sequence[FollowingSums], last: int
+) -> pd.DataFrame:
+    """How far deviations move each term's mean, in SDs: in the first period, and added up to the `last`."""
+    rows = []
+    for g, own in enumerate(sums):
+        followed, uneven = own.periods_followed(last), []
+        for end in sorted({1, followed} if followed else set()):
+            if not own.histogram[..., :end].any():  # all free
+                continue
+            for column, moments in zip(columns, own.moments, strict=True):
+                before, after, error = _shift(own.totals[:, :end], *moments[..., :end])
+                rows.append((cohort.groups[g], "1" if end == 1 else f"1 to {end}", column.name, before, after))
+                if abs(after) > max(_IMBALANCE, 3 * error):
+                    uneven.append(column.name)
+        if uneven:
+            journal.warn(
+                f"After weighting{cohort.in_group(g)}, the standardised difference in {listing(dict.fromkeys(uneven))} "
+                f"is still above {_IMBALANCE}, and beyond chance. Put such terms in --treatment-model, with rcs() or "
+                "interactions if they are there already."
+            )
+    return pd.DataFrame(rows, columns=["group", "periods", "term", "before", "after"])
+
+
+def _shift(totals: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> tuple[float, float, float]:
+    """The shift before and after weighting, and the latter's standard error. Each argument is (5, periods)."""
+    means, rows = ratio(sums, totals), totals[_ARRIVED].sum()
+    mean_square = squares[_ARRIVED].sum() / rows
+    variance = mean_square - (sums[_ARRIVED].sum() / rows) ** 2
+    deviation = np.sqrt(variance) if variance > 1e-12 * mean_square else np.nan
+    centre = means[_ARRIVED_WEIGHTED]
+    noise = (squares[_CHANGE] - 2 * centre * sums[_CHANGE] + centre**2 * totals[_CHANGE]) / totals[
+        _ARRIVED_WEIGHTED
+    ] ** 2
+    return (
+        (means[_FOLLOWED] - means[_ARRIVED]).sum() / deviation,
+        (means[_FOLLOWED_WEIGHTED] - centre).sum() / deviation,
+        np.sqrt(max(noise.sum(), 0)) / deviation,
+    )

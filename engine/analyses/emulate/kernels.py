@@ -1,0 +1,113 @@
+"""The kernels that turn clones and their fitted models into the estimators' sums and influence values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dr_engine.analyses.emulate.following import FollowingSums, following_sums
+from dr_engine.analyses.emulate.models import WEIGHTING, Models
+from dr_engine.analyses.emulate.panels import ClonedBlock
+from dr_engine.discrete_time import product_limit, sequential
+from dr_engine.discrete_time.models import FittedPanel
+from dr_engine.discrete_time.sequential import SequentialSums
+from dr_engine.discrete_time.sequential_influence import Solution, targeted_influence
+from dr_engine.discrete_time.weight_checks import Shortfall, no_shortfall, shortfall_of
+from dr_engine.inference.bootstrap import joined
+from dr_engine.inference.influence import Moments, Targets, moments_of
+from dr_engine.models.design_matrix import chunks
+from dr_engine.models.pooled.fit import Fit
+from dr_engine.models.pooled.panel import Panel
+from dr_engine.models.pooled.weights import Counts, RiskSets, panel_counts
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What the estimate and its replicates share. `fits` and `caps` are the estimate's, for each strategy."""
+
+    methods: Sequence[str]
+    models: Models
+    fits: list[dict[str, Fit]]
+    caps: np.ndarray
+
+
+@dataclass(frozen=True)
+class Sums:
+    plain: Counts
+    weighted: Counts
+    sequential: SequentialSums | None
+
+    def risk_by(self, method: str) -> np.ndarray:
+        """(replicates, periods)."""
+        if method in sequential.SEQUENTIAL:
+            assert self.sequential
+            curve = sequential.risk(self.sequential, method)
+        else:
+            curve = product_limit.risk(self.weighted if method == "ipcw" else self.plain)
+        return product_limit.within_follow_up(curve, self.plain)
+
+
+@dataclass(frozen=True)
+class EstimateSums:
+    """The estimate's counts come from SQL instead. Its weights are checked too, if it has any."""
+
+    sequential: SequentialSums | None
+    shortfall: Shortfall
+    following: FollowingSums | None
+
+
+def estimate_sums(panel: Panel, recipe: Recipe) -> dict[int, EstimateSums]:
+    fits, cap = recipe.fits[panel.group], recipe.caps[panel.group]
+    fitted = FittedPanel(panel, recipe.models, fits)
+    course = fitted.course(fits, cap)
+    regressions = sequential.sums_of(course, panel.copies(1)) if course.hazards else None
+    shortfall, following = no_shortfall(course.outcomes), None
+    if recipe.models.censoring:
+        shortfall = shortfall_of(course.weights if cap == np.inf else fitted.weights(fits, np.inf), course.outcomes)
+    if WEIGHTING & set(recipe.methods):
+        following = following_sums(panel, recipe.models.balanced, course.weights, fitted.deviating(fits))
+    return {panel.group: EstimateSums(regressions, shortfall, following)}
+
+
+def replicate_sums(
+    panel: Panel, recipe: Recipe, refits: Sequence[Mapping[str, Fit]], replicates: int
+) -> dict[int, Sums]:
+    """`refits` has each strategy's fits, with a row of coefficients for each replicate."""
+    fitted, all_copies = FittedPanel(panel, recipe.models, recipe.fits[panel.group]), panel.copies(replicates)
+    parts = []
+    for chunk in chunks(replicates, panel.ending.size):
+        fits, copies = {name: fit[chunk] for name, fit in refits[panel.group].items()}, all_copies[chunk]
+        course = fitted.course(fits, recipe.caps[panel.group])
+        regressions = sequential.sums_of(course, copies) if course.hazards else None
+        parts.append(Sums(*panel_counts(copies, course.outcomes, course.weights.weight), regressions))
+    return {panel.group: joined(parts)}
+
+
+@dataclass(frozen=True)
+class InfluencePlan:
+    """What influence values need of the whole cohort. `solutions` is empty without tmle."""
+
+    targets: Targets
+    risk_sets: Sequence[RiskSets]
+    solutions: Sequence[Solution]
+    reference: int
+    banded: Sequence[int]
+
+
+def influence_moments(block: ClonedBlock, recipe: Recipe, plan: InfluencePlan) -> dict[str, Moments]:
+    """By method. A subject's clones are taken together, since a contrast's influence is the difference of theirs."""
+    values: dict[str, list[np.ndarray]] = {method: [] for method in recipe.methods if method != "ice"}
+    for panel in block.panels():
+        fits, counts = recipe.fits[panel.group], plan.risk_sets[panel.group]
+        course = FittedPanel(panel, recipe.models, fits).course(fits, recipe.caps[panel.group])
+        outcomes = course.outcomes
+        weighted = {"km": (counts.plain, outcomes.at_risk), "ipcw": (counts.weighted, course.weights.weight[0])}
+        for method, found in values.items():
+            if method == "tmle":
+                found.append(targeted_influence(course, plan.solutions[panel.group]))
+            else:
+                totals, weight = weighted[method]
+                found.append(plan.targets.of_curves(product_limit.influence(totals, outcomes, weight)))
+    return {
+        method: moments_of(np.array(found), plan.reference, plan.banded) for method, found in values.items() if found
+    }

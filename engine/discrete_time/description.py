@@ -1,0 +1,94 @@
+"""Periods, pooled models and estimators in words, and the risk curves as a plot."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dr_engine.conventions.errors import counted, listing
+from dr_engine.discrete_time.options import PeriodOptions
+from dr_engine.discrete_time.periods import still_at_risk
+from dr_engine.discrete_time.reporting import RiskCurves
+from dr_engine.inference.intervals import critical_value, percentile, wald
+from dr_engine.models.pooled.fitting import TimeEffect
+from dr_engine.models.pooled.model import Model
+from dr_engine.results import citations
+from dr_engine.results.figures import Curves, Line, round_times
+from dr_engine.sql.person_periods import Grid, PersonPeriods
+
+ESTIMATORS = {
+    "km": ("the unadjusted product-limit estimator (km; Kaplan and Meier 1958)", citations.KAPLAN_MEIER),
+    "ipcw": (
+        "the product-limit estimator with inverse probability weights (ipcw; Robins and Finkelstein 2000)",
+        citations.ROBINS_FINKELSTEIN,
+    ),
+    "gformula": ("the parametric g-formula (gformula; Kawahara et al. 2020)", citations.KAWAHARA),
+    "dr": ("the hazard estimator of Kawahara et al. 2020, their equation 7 (dr)", citations.KAWAHARA),
+    "aipcw": (
+        "augmented inverse probability of censoring weighting (aipcw; Tsiatis 2007), which is consistent if the "
+        "censoring model is right or the event and covariate models are",
+        citations.TSIATIS,
+    ),
+    "ice": (
+        "sequential regression, or iterated conditional expectations (ice; Bang and Robins 2005)",
+        citations.BANG_ROBINS,
+    ),
+    "tmle": (
+        "targeted sequential regression with a linear fluctuation (tmle; van der Laan and Gruber 2012), which is "
+        "consistent if the models of the weights are right or the outcome regressions are",
+        citations.VAN_DER_LAAN_GRUBER,
+    ),
+}
+_HEADLINE_FIRST = ("aipcw", "tmle", "dr", "ipcw", "gformula", "ice", "km")
+
+
+def _order(grid: Grid) -> str:
+    return "censoring precedes the event" if grid.censoring_first else "the event precedes censoring"
+
+
+def period_fact(grid: Grid) -> tuple[str, str]:
+    return "Periods", f"{grid.periods:,} of length {grid.length:g}; within a period {_order(grid)}"
+
+
+def period_sentence(grid: Grid) -> str:
+    return (
+        f"Follow-up was divided into {counted(grid.periods, 'period')} of length {grid.length:g}, within which "
+        f"{_order(grid)}; covariates took their last value at or before each period's start."
+    )
+
+
+def model_fact(model: Model, effect: TimeEffect) -> tuple[str, str]:
+    return f"Model: {model.name}", f"{model.formula} + {effect.kind} time effect"
+
+
+def model_sentence(model: Model, effect: TimeEffect) -> str:
+    return (
+        f"The {model.name} model was a pooled {'linear' if model.linear else 'logistic'} regression on "
+        f"{model.formula} with a {effect.kind} time effect."
+    )
+
+
+def cap_sentence(caps: np.ndarray) -> str:
+    return f"Weights were capped at {listing(dict.fromkeys(f'{cap:.4g}' for cap in caps))}."
+
+
+def risk_figure(
+    options: PeriodOptions, title: str, groups: Sequence[str], periods: PersonPeriods, curves: Mapping[str, RiskCurves]
+) -> Curves:
+    """Every method's curves, with a band around the headline's."""
+    grid, risks = periods.grid, {method: own.risk for method, own in curves.items()}
+    methods = [method for method in _HEADLINE_FIRST if method in risks]
+    top = risks[methods[0]]
+    if top.replicates is None:
+        band = wald(top.value, np.sqrt(np.maximum(top.variance, 0)), critical_value(options.level), "risk")
+    else:
+        band = percentile(top.value, top.replicates, options.level)
+    times = np.arange(grid.periods + 1) * grid.length
+    ticks = np.unique(np.floor(round_times(grid.periods)).astype(int))
+    lines, at_risk = [], {}
+    for g, group in enumerate(groups):
+        for method in methods:
+            bounds = [np.append(0, each[g]) if method == methods[0] else None for each in (band.lower, band.upper)]
+            lines.append(Line(group, times, np.append(0, risks[method].value[g]), bounds[0], bounds[1], method))
+        at_risk[group] = ticks * grid.length, still_at_risk(periods.exits[periods.exits.group == g], ticks)
+    title += f", with {100 * options.level:g}% intervals for {methods[0]}"
+    return Curves(title, options.time_label, "Risk", lines, at_risk=at_risk, at_risk_label="Still at risk")

@@ -1,0 +1,68 @@
+"""The formulas of censoring and of the hazards, and reading the columns that formulas name."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from dr_engine.conventions.journal import Journal
+from dr_engine.discrete_time.models import PooledModels
+from dr_engine.discrete_time.options import PeriodOptions
+from dr_engine.models.starting_values import load_ahead
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.cohort.needs import Needs
+from dr_engine.sql.cohort.reading import read_cohort, stored
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.by_status import ByStatus, parse_by_status
+from dr_engine.sql.formulas.expressions import Period, walk
+from dr_engine.sql.formulas.terms import Formula, parse_formula
+from dr_engine.sql.sources.opening import Sources
+
+
+@dataclass(frozen=True)
+class PooledFormulas:
+    censoring: ByStatus
+    event: Formula
+    competing: Formula
+
+    @property
+    def all(self) -> list[Formula]:
+        return [self.censoring.default, self.event, self.competing, *(terms for _, terms in self.censoring.own)]
+
+
+def pooled_formulas(options: PeriodOptions, default: Formula) -> PooledFormulas:
+    event = parse_formula(options.event_model, periods=True) if options.event_model else default
+    return PooledFormulas(
+        censoring=parse_by_status("--censoring-model", options.censoring_model, default, periods=True),
+        event=event,
+        competing=parse_formula(options.competing_model, periods=True) if options.competing_model else event,
+    )
+
+
+def read_columns(
+    executor: Executor, sources: Sources, options: PeriodOptions, needs: Needs, formulas: Sequence[Formula]
+) -> Cohort:
+    """The cohort, with these formulas' columns and then any others that it `needs`."""
+    if options.method != ("km",):
+        load_ahead()
+    if options.completed:
+        options = replace(options, censored=(*(options.censored or ("0",)), *options.completed))
+    parts = [part for formula in formulas for factor in formula.factors for part in walk(factor.expression)]
+    if any(isinstance(part, Period) for part in parts) and sources.has_column("period"):
+        executor.journal.warn("In formulas, period is the period's number. For the column of that name write `period`.")
+    needs = replace(
+        needs,
+        covariates=(*(name for formula in formulas for name in formula.columns), *needs.covariates),
+        labels=(*needs.labels, *(name for formula in formulas for name in formula.categorical_columns)),
+    )
+    return stored(executor, read_cohort(executor, sources, options, needs))
+
+
+def warn_of_idle_models(journal: Journal, options: PeriodOptions, models: PooledModels) -> None:
+    used = {
+        "censoring-model": (options.censoring_model, models.censoring),
+        "truncate-weights": (options.truncate_weights, models.censoring or models.treatment),
+        "event-model": (options.event_model, models.hazards),
+        "competing-model": (options.competing_model, models.hazards[1:]),
+    }
+    for name, (given, needed) in used.items():
+        if given and not needed:
+            journal.warn_unused(f"--{name}")

@@ -1,0 +1,51 @@
+"""The options of periods, pooled models and weights."""
+
+from dataclasses import dataclass
+
+from dr_engine.conventions.errors import OptionError
+from dr_engine.conventions.option_fields import choice, flag, label, number, option, several, text
+from dr_engine.options import MODELS, POSITIVE, QUESTION, TIMES, WeightedOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class PeriodOptions(WeightedOptions):
+    at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Period ends to report. Default: --horizon.")
+    period: float = option(1.0, POSITIVE, QUESTION, "LENGTH", "Length of a period, in the units of --time.")
+    horizon: float | None = option(None, POSITIVE, QUESTION, "TIME", "End of modelling. Default: the last --at.")
+    method: tuple[str, ...] = ()  # each analysis declares its own
+    covariates: tuple[str, ...] = option((), several(text), MODELS, "COLUMNS", "Terms of every model not given.")
+    censoring_model: tuple[str, ...] = option(
+        (),
+        several(text, split=False),
+        MODELS,
+        "FORMULA",
+        "Terms, or 'CODE ~ terms' for one reason for censoring. Repeatable.",
+        repeat=True,
+    )
+    event_model: str | None = option(None, text, MODELS, "FORMULA", "Terms of the event's hazard.")
+    competing_model: str | None = option(
+        None, text, MODELS, "FORMULA", "Terms of the competing hazard. Default: the event model's."
+    )
+    time_effect: str | None = option(
+        None, choice("step", "linear", "spline"), MODELS, "step|linear|spline", "Default: step up to 12 periods."
+    )
+    knots: tuple[float, ...] = option((), TIMES, MODELS, "TIMES", "Knots of the spline time effect.")
+    censoring_first: bool = option(False, flag, MODELS, "", "Within a period, censoring precedes the event.")
+    completed: tuple[str, ...] = option(
+        (),
+        several(label),
+        MODELS,
+        "CODES",
+        "With --censoring-first, who completed follow-up at the last time. Default: all censored then.",
+    )
+    truncate_weights: float | None = option(
+        None, number(0.5), MODELS, "LIMIT", "Cap the weights at this value or, if below 1, at this quantile."
+    )
+
+    def check(self) -> None:
+        super().check()
+        self.only_with("censoring_first", "completed")
+        if self.horizon is None:
+            self.require("at")
+        if self.knots and (len(self.knots) < 3 or self.time_effect in ("step", "linear")):
+            raise OptionError("--knots needs three or more distinct times, and --time-effect spline.")

@@ -1,0 +1,216 @@
+"""ice and tmle: sequential regression, for every horizon from one pass.
+
+For a horizon t, go backwards through k = t..1, with M(t) = 0:
+
+M(k) = the least-squares prediction of Q(k+1) from U(k) = (1, h1, h2, the hazards' columns), on the rows that go on
+       tmle adds the V-weighted mean of Q(k+1) - M(k)
+Q(k) = h1 + (1 - h1 - h2) M(k)
+       tmle adds e(k), the W-weighted mean of Z(k) - Q(k), where Z(k) = Y + (1 - Y - D) M(k)
+risk(t) = the mean of Q(1)
+
+W(k) weights the rows at risk and V(k) those that go on; Y and D mark the event and competing events.
+
+Q(k) = N(k)'b(k), with N(k) = (1, h1, (1 - h1 - h2) U(k)). So each step is a small linear map that does not depend on
+t: b(k) = carry(k) b(k+1) + source(k). It needs only sums by period, and period k adds to the risk
+mean N(1)' carry(1) ... carry(k-1) source(k).
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from dr_engine.conventions import limits
+from dr_engine.conventions.errors import counted
+from dr_engine.discrete_time.models import Course, PooledModels
+from dr_engine.inference.failures import MethodFailure
+from dr_engine.inference.influence import Targets
+from dr_engine.inference.product_limit import ratio
+from dr_engine.models.design_matrix import CELLS, chunks
+
+SEQUENTIAL = {"ice", "tmle"}
+_ALIASED = 1e-10
+_MOST_LEVERAGE = 0.1 + 1e-9  # ten rows for each column gives exactly 0.1, which rounding must not decide
+
+
+@dataclass(frozen=True)
+class SequentialSums:
+    """Each is (replicates, periods, ...), where U has u columns and N has u + 2."""
+
+    arrived: np.ndarray  # U'U over the rows that arrive, (u, u)
+    going: np.ndarray  # U'U over those that go on
+    onward: np.ndarray  # U'N(k+1) over those, (u, u + 2)
+    v_now: np.ndarray  # V'U
+    v_next: np.ndarray  # V'N(k+1)
+    w_total: np.ndarray  # the sum of W
+    w_residual: np.ndarray  # W'(Y - h1)
+    w_carried: np.ndarray  # (W (h1 + h2 - Y - D))'U
+    start: np.ndarray  # the sum of N(1), with no axis of periods
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A few `periods` of the `subjects` who arrive at the first. Arrays are (periods, subjects) unless noted."""
+
+    periods: slice
+    subjects: np.ndarray
+    u: np.ndarray  # (periods + 1, u, subjects), up to the period after
+    surviving: np.ndarray  # 1 - h1 - h2, also up to the period after
+    arrived: np.ndarray
+    going: np.ndarray
+    w: np.ndarray
+    v: np.ndarray
+    v_before: np.ndarray  # V(k-1), which is 1 in the first period
+    residual: np.ndarray  # Y - h1
+    excess: np.ndarray  # h1 + h2 - Y - D
+
+
+def stretches(course: Course, replicate: int, subjects: np.ndarray) -> Iterator[Stretch]:
+    """These subjects' rows, in pieces that fit the processor's cache and leave out those who have gone."""
+    subjects = subjects[np.argsort(-course.last[subjects], kind="stable")]
+    last, count = course.last[subjects], course.outcomes.event.shape[1]
+    period = np.arange(1, count + 2)[:, None]
+
+    def by_period(cells: np.ndarray) -> np.ndarray:
+        """From (subjects, periods) to (periods + 1, subjects), with those who stay longest first."""
+        if cells.shape[1] < count:
+            return np.broadcast_to(cells[subjects].T, (count + 1, len(subjects)))
+        laid = np.zeros((count + 1, len(subjects)))
+        laid[:count] = cells[subjects].T
+        return laid
+
+    hazards = [by_period(hazard[replicate]) for hazard in course.hazards]
+    regressors, any_event = [*hazards, *map(by_period, course.columns)], reduce(np.add, hazards)
+    # Without a model of the weights, the replicates share one array of them.
+    w, after = (by_period(each[replicate % len(each)]) for each in (course.weights.weight, course.weights.after))
+    v = after * (period < last)
+    v_before = np.vstack([np.ones(len(subjects)), v])
+    event, competing = by_period(course.outcomes.event), by_period(course.outcomes.competing)
+    for run in chunks(count, len(subjects) * (len(regressors) + 1), 2 * CELLS):
+        size = np.count_nonzero(last > run.start)
+        now, ahead = np.s_[run, :size], np.s_[run.start : run.stop + 1, :size]
+        u = np.empty((run.stop + 1 - run.start, len(regressors) + 1, size))
+        u[:, 0] = 1
+        for j, values in enumerate(regressors, 1):
+            u[:, j] = values[ahead]
+        yield Stretch(
+            periods=run,
+            subjects=subjects[:size],
+            u=u,
+            surviving=1 - any_event[ahead],
+            arrived=period[run] <= last[:size],
+            going=period[run] < last[:size],
+            w=w[now],
+            v=v[now],
+            v_before=v_before[now],
+            residual=event[now] - hazards[0][now],
+            excess=any_event[now] - event[now] - competing[now],
+        )
+
+
+def width_of(models: PooledModels) -> int:
+    """The number of columns in U."""
+    return 1 + len(models.hazards) + len({column.expression for model in models.hazards for column in model.columns})
+
+
+def numbers_held(models: PooledModels, methods: Sequence[str]) -> int:
+    """By one replicate's sums."""
+    return 3 * models.grid.periods * width_of(models) ** 2 if SEQUENTIAL & set(methods) else 0
+
+
+def require_room(models: PooledModels, targets: Targets) -> None:
+    width = width_of(models)
+    if models.grid.periods * width * max(width, targets.count) > limits.SEQUENTIAL_CELLS:
+        raise MethodFailure(
+            f"{models.grid.periods:,} periods, {width:,} columns and {counted(len(targets.at), 'reported time')} are "
+            "past the limit of sequential regression. Use a longer --period, fewer terms or fewer times in --at.",
+            SEQUENTIAL,
+        )
+
+
+def sums_of(course: Course, copies: np.ndarray) -> SequentialSums:
+    """A panel's sums under `copies` (replicates, subjects)."""
+    width, by_period = 1 + len(course.hazards) + len(course.columns), (len(copies), course.outcomes.event.shape[1])
+    sums = SequentialSums(
+        arrived=np.zeros((*by_period, width, width)),
+        going=np.zeros((*by_period, width, width)),
+        onward=np.zeros((*by_period, width, width + 2)),
+        v_now=np.zeros((*by_period, width)),
+        v_next=np.zeros((*by_period, width + 2)),
+        w_total=np.zeros(by_period),
+        w_residual=np.zeros(by_period),
+        w_carried=np.zeros((*by_period, width)),
+        start=np.zeros((len(copies), width + 2)),
+    )
+    for r, own in enumerate(copies):
+        for part in stretches(course, r, np.flatnonzero(own)):
+            cell, weight, u = (r, part.periods), own[part.subjects], part.u[:-1]
+            n = np.empty((len(part.u), width + 2, len(weight)))
+            n[:, :2] = part.u[:, :2]
+            np.multiply(part.u, part.surviving[:, None], out=n[:, 2:])
+            going, v, w = u * (weight * part.going)[:, None], weight * part.v, weight * part.w
+            sums.arrived[cell] = (u * (weight * part.arrived)[:, None]) @ u.mT
+            sums.going[cell] = going @ u.mT
+            sums.onward[cell] = going @ n[1:].mT
+            sums.v_now[cell] = _times(u, v)
+            sums.v_next[cell] = _times(n[1:], v)
+            sums.w_total[cell] = w.sum(1)
+            sums.w_residual[cell] = (w * part.residual).sum(1)
+            sums.w_carried[cell] = _times(u, w * part.excess)
+            if part.periods.start == 0:
+                sums.start[r] = n[0] @ weight
+    return sums
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """From (..., i, j) and (..., j) to (..., i)."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _least_squares(sums: SequentialSums) -> np.ndarray:
+    """The coefficients (replicates, periods, u, u + 2) of N(k+1) on U(k).
+
+    Columns enter in order, each made orthogonal to those before. One is skipped if it is aliased, or if it would take
+    the mean leverage of the arrived rows above 0.1: predictions for them would then be wild extrapolation.
+    """
+    width, arrivals = sums.going.shape[-1], sums.arrived[..., 0, 0]
+    basis, leverage = np.zeros(sums.going.shape), np.zeros(arrivals.shape)
+    for j in range(width):
+        own, along = sums.going[..., j, j], _times(basis, sums.going[..., j])
+        residual, squares = np.eye(width)[j] - _times(basis.mT, along), own - (along**2).sum(-1)
+        added = ratio((residual * _times(sums.arrived, residual)).sum(-1), squares * arrivals)
+        enters = (squares > _ALIASED * own) & ((leverage + added <= _MOST_LEVERAGE) | (j == 0))
+        basis[..., j, :] = residual * np.sqrt(ratio(enters, squares))[..., None]
+        leverage += np.where(enters, added, 0)
+    return basis.mT @ (basis @ sums.onward)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """b(k) = carry(k) b(k+1) + source(k), where b = (e(k), 1, the coefficients of M(k))."""
+
+    carry: np.ndarray  # (replicates, periods, u + 2, u + 2)
+    source: np.ndarray  # (replicates, periods, u + 2)
+    start: np.ndarray  # the mean of N(1), (replicates, u + 2)
+
+
+def steps_of(sums: SequentialSums, method: str) -> Steps:
+    fitted = _least_squares(sums)
+    carry, source = np.zeros((*sums.v_next.shape, sums.v_next.shape[-1])), np.zeros(sums.v_next.shape)
+    if method == "tmle":
+        fitted[..., 0, :] += ratio(sums.v_next - _times(fitted.mT, sums.v_now), sums.v_now[..., :1])
+        carry[..., 0, :] = ratio(_times(fitted.mT, sums.w_carried), sums.w_total[..., None])
+        source[..., 0] = ratio(sums.w_residual, sums.w_total)
+    carry[..., 2:, :], source[..., 1] = fitted, 1
+    return Steps(carry, source, sums.start / sums.start[:, :1])
+
+
+def risk(sums: SequentialSums, method: str) -> np.ndarray:
+    """(replicates, periods)."""
+    steps = steps_of(sums, method)
+    reach, added = steps.start, np.empty_like(sums.w_total)
+    for k in range(sums.w_total.shape[-1]):
+        added[:, k] = (reach * steps.source[:, k]).sum(1)
+        reach = _times(steps.carry[:, k].mT, reach)
+    return np.cumsum(added, 1)

@@ -1,0 +1,85 @@
+"""The pooled models of treatment under a strategy, and g(k), the fitted chance of following it in period k.
+
+They are logistic models of the treatment received, on the rows that arrive and are bound. There is one for subjects'
+first periods, and one for each previous treatment after that. Past two levels, each of those is one model for each
+bound level, against the rest. In a free period g = 1.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.models.pooled.fit import Fit
+from dr_engine.models.pooled.model import ABSENT, Leaf, Model
+from dr_engine.models.pooled.panel import Panel
+from dr_engine.sql.formulas.expressions import Column, columns_in
+from dr_engine.sql.formulas.strategies import BOUND, FREE, NO_PREVIOUS, PREVIOUS, RECEIVED, Treatment
+from dr_engine.sql.weights.inverse_probability import LogOdds
+
+
+@dataclass(frozen=True)
+class TreatmentModel(Model):
+    """Of receiving `level` after `previous`. Under each bound level, `signs` turns that into deviating's log-odds."""
+
+    previous: int = NO_PREVIOUS
+    level: int = 1
+    signs: Mapping[int, int] = field(default_factory=dict)
+
+    @property
+    def inputs(self) -> list[Column]:
+        return [*super().inputs, RECEIVED, PREVIOUS, BOUND]
+
+    def rows_and_outcome(
+        self, group: int, period: np.ndarray, ending: np.ndarray, leaf: Leaf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rows = (ending != ABSENT) & (leaf(PREVIOUS) == self.previous) & (leaf(BOUND) != FREE)
+        return rows, (rows & (leaf(RECEIVED) == self.level)).astype(float)
+
+
+def treatment_models(terms: Model, treatment: Treatment, decisions: pd.DataFrame) -> list[TreatmentModel]:
+    """A model with these `terms` for each kind of decision that occurs under each strategy."""
+    models = []
+    for (group, previous), kinds in decisions[decisions.bound != FREE].groupby(["group", "previous"]):
+        model = TreatmentModel(**vars(replace(terms, group=int(group))), previous=int(previous))
+        when = "first period" if previous == NO_PREVIOUS else f"after {treatment.names[previous]}"
+        if previous == NO_PREVIOUS:  # where a lag is the current value, and the period is 1
+            lagged = [c.name for c in terms.columns if any(each.lag for each in columns_in(c.expression))]
+            model = replace(model, last=1, expendable=[*terms.expendable, *lagged, *(c.name for c in terms.timed)])
+        if len(treatment.levels) == 2:
+            models.append(replace(model, name=f"treatment ({when})", level=1, signs={0: 1, 1: -1}))
+            continue
+        for level in map(int, kinds.bound):
+            name = f"treatment {treatment.names[level]} ({when})"
+            models.append(replace(model, name=name, level=level, signs={level: -1}))
+    return models
+
+
+def deviating_on_panel(panel: Panel, models: Sequence[TreatmentModel], log_odds: Sequence[np.ndarray]) -> np.ndarray:
+    """The log-odds of deviating (replicates, subjects, periods), from those of the panel's own models."""
+    deviating = np.full((1, *panel.ending.shape), -np.inf)
+    for model, fitted in zip(models, log_odds, strict=True):
+        rows = panel.rows_and_outcome(model)[0]
+        for level, sign in model.signs.items():
+            if (served := rows & (panel.leaf(BOUND) == level)).any():
+                deviating = np.where(served, sign * fitted, deviating)
+    return deviating
+
+
+def deviating_in_sql(fits: Sequence[Fit], decisions: pd.DataFrame) -> LogOdds:
+    """The same for each kind of decision, from the fits of all the treatment models."""
+    serving = {}
+    for fit in fits:
+        assert isinstance(fit.model, TreatmentModel)
+        for level, sign in fit.model.signs.items():
+            serving[fit.model.group, fit.model.previous, level] = fit, sign
+    by_period = np.full((len(decisions), len(fits[0].time)), -np.inf)
+    slopes, centres = np.zeros((2, len(decisions), len(fits[0].centres)))
+    for i, kind in enumerate(decisions.itertuples()):
+        if kind.bound != FREE:
+            fit, sign = serving[kind.group, kind.previous, kind.bound]
+            by_period[i], slopes[i], centres[i] = sign * fit.by_period()[0], sign * fit.slopes[0], fit.centres
+    keys = {"group": decisions.group, **{each.name: decisions[each.name].astype(float) for each in (PREVIOUS, BOUND)}}
+    columns = [column.expression for column in fits[0].model.columns]
+    return LogOdds({name: values.to_numpy() for name, values in keys.items()}, columns, by_period, slopes, centres)

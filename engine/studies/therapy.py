@@ -1,0 +1,92 @@
+"""A registry for `emulate`: a drug that people start and stop as a marker moves, with death and informative loss."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dr_engine.studies.study import FollowUp, Tables, TrueValue, expit, with_contrasts
+
+# From the month, the marker, last month's drug and its natural chance, to the chance of the drug under a strategy.
+Rule = Callable[[int, np.ndarray, np.ndarray, np.ndarray], Any]
+_MONTHS, _FIRST_FLAG, _X3, _NOISE = 36, 0.15, 0.4, 0.5
+_STEP = 0.05  # of the grid of markers, on which round thresholds fall between points
+
+
+def _flag_chance(marker: np.ndarray, drug: np.ndarray) -> np.ndarray:
+    return expit(-4.5 + 0.5 * marker - 0.4 * drug)
+
+
+def _next_marker(x: list[np.ndarray], marker: np.ndarray, drug: np.ndarray) -> np.ndarray:
+    return 0.85 * marker + 0.1 * x[0] - 0.15 * drug
+
+
+def _drug_chance(month: int, x: list[np.ndarray], marker: np.ndarray, flag: np.ndarray, had: np.ndarray) -> np.ndarray:
+    need = 0.5 * marker + 0.6 * flag + 0.3 * x[1]
+    if month == 1:
+        return expit(need - 0.6 + 0.3 * x[0])
+    return expit(np.where(had, 3.6 + 0.3 * marker - 0.4 * x[2], need - 3.6))
+
+
+def _hazards(x: list[np.ndarray], marker: np.ndarray, flag: np.ndarray, drug: np.ndarray) -> dict[int, np.ndarray]:
+    """By status, in the order in which they act: the event, death, and loss."""
+    return {
+        1: expit(-4.6 + 0.45 * marker + 0.8 * flag + 0.3 * x[0] + 0.2 * x[1] + 0.3 * x[2] - 0.3 * drug),
+        2: expit(-5.6 + 0.6 * x[0] + 0.5 * flag),
+        0: expit(-4.4 + 0.4 * marker + 0.3 * x[2] - 0.3 * drug),
+    }
+
+
+class Therapy:
+    """The drug lowers the marker and the hazard, and is given to those with a high marker or a lasting flag."""
+
+    def draw(self, generator: np.random.Generator, ids: np.ndarray) -> Tables:
+        count, follow = len(ids), FollowUp(generator, ids, _MONTHS)
+        x = [*generator.standard_normal((2, count)), 1 * (generator.random(count) < _X3)]
+        marker, flag = generator.normal(0.3 * x[0]), generator.random(count) < _FIRST_FLAG
+        drug = np.zeros(count, bool)
+        for month in range(1, _MONTHS + 1):
+            if month > 1:
+                flag = flag | (generator.random(count) < _flag_chance(marker, drug))
+                marker = generator.normal(_next_marker(x, marker, drug), _NOISE)
+            drug = generator.random(count) < _drug_chance(month, x, marker, flag, drug)
+            follow.measure(month - 1, marker=marker, flag=1 * flag, drug=1 * drug)
+            for status, chance in _hazards(x, marker, flag, drug).items():
+                follow.end(month, status, chance)
+        return follow.tables(x1=x[0], x2=x[1], x3=x[2])
+
+    def truth(self) -> list[TrueValue]:
+        """Never treated, and always."""
+        risks = np.array([true_risks(lambda *_: 0, 24), true_risks(lambda *_: 1, 24)])
+        return with_contrasts(risks[:, [11, 23]], (12, 24))
+
+
+def true_risks(rule: Rule, months: int) -> np.ndarray:
+    """The risk by each month under a strategy, with nobody lost.
+
+    The cohort is followed as shares on a grid with the axes x1, x2, x3, flag, drug and marker.
+    """
+    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+    binary = np.array([0.0, 1.0])
+    *x, flag, drug, marker = np.ix_(nodes, nodes, binary, binary, binary, np.arange(-7 + _STEP / 2, 7, _STEP))
+    shares = np.multiply.outer(weights, weights)[..., None, None, None, None] * np.where(x[2], _X3, 1 - _X3)
+    shares = shares * np.where(flag, _FIRST_FLAG, 1 - _FIRST_FLAG) * (drug == 0) * _on_grid(marker - 0.3 * x[0], 1)
+    shares /= shares.sum()
+    moves = _on_grid(marker[..., None, :] - _next_marker(x, marker, drug)[..., None], _NOISE)
+    hazards, added = _hazards(x, marker, flag, drug), []
+    for month in range(1, months + 1):
+        if month > 1:
+            flagged = shares[:, :, :, :1] * _flag_chance(marker, drug)
+            shares = shares + flagged * (2 * flag - 1)
+            shares = (shares.swapaxes(1, 4) @ moves.swapaxes(1, 4)[:, :, :, :, 0]).swapaxes(1, 4)  # by x1 and drug
+        treated = (shares * rule(month, marker, drug, _drug_chance(month, x, marker, flag, drug))).sum(4, keepdims=True)
+        shares = np.where(drug, treated, shares.sum(4, keepdims=True) - treated)
+        added.append((shares * hazards[1]).sum())
+        shares = shares * (1 - hazards[1]) * (1 - hazards[2])
+    return np.cumsum(added)
+
+
+def _on_grid(deviation: np.ndarray, spread: float) -> np.ndarray:
+    """A normal distribution along the last axis."""
+    density = np.exp(-((deviation / spread) ** 2) / 2)
+    return density / density.sum(-1, keepdims=True)

@@ -1,0 +1,137 @@
+"""Cloning: each eligible subject follows every strategy, up to the start of the first period that breaks it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import ibis
+import pandas as pd
+from ibis import Table, Value
+
+from dr_engine.conventions.errors import DataError, listing
+from dr_engine.conventions.times import later
+from dr_engine.sql.cohort.cohort import CONTINUES, DEVIATED, Cohort
+from dr_engine.sql.cohort.faults import Fault, described
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.design import in_sql
+from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.formulas.expressions import Column, Expression
+from dr_engine.sql.formulas.strategies import BOUND, Strategy, Treatment
+from dr_engine.sql.person_periods import PersonPeriods, exit_counts
+
+# Why a period breaks a strategy.
+_DEVIATES, _NO_LEVEL, _SOME_LEVELS = range(3)
+
+
+@dataclass(frozen=True)
+class ClonePeriods(PersonPeriods):
+    """`clones` has subject, group (a strategy's position), last and ending, and `exits` counts them.
+
+    A clone's periods are cut from its subject's, in the query or the block that needs them.
+    """
+
+    clones: Table
+    treatment: Treatment
+    strategies: Sequence[Strategy]
+    unit: ClassVar = ("subject", "group")
+
+    def rows(self, lagged: Sequence[Column] = ()) -> Table:
+        """The periods in which each clone arrives, with the columns received, previous and bound. Lags are stored."""
+        assert self.measured is not None
+        rows = self.measured.join(self.clones.select("subject", "group", "last", "ending"), "subject")
+        rows = rows.filter(rows.period <= rows.last)
+        rows = rows.join(self.subjects.drop("group", "last", "ending"), "subject")
+        bound = [(rows.group == g, in_sql(strategy.bound, rows)) for g, strategy in enumerate(self.strategies)]
+        return rows.mutate(
+            ending=ibis.ifelse(rows.period == rows.last, rows.ending, CONTINUES),
+            **{column.name: in_sql(value, rows) for column, value in self.treatment.positions.items()},
+            **{BOUND.name: ibis.cases(*bound)},
+        )
+
+
+def clone(
+    executor: Executor,
+    periods: PersonPeriods,
+    treatment: Treatment,
+    strategies: Sequence[Strategy],
+    eligible: Expression | None,
+) -> ClonePeriods:
+    """`periods` must have stored the lags that the strategies and `eligible` use."""
+    rows = periods.rows()
+    enters = rows.period == 1
+    if eligible is not None:
+        enters &= in_sql(eligible, rows) != 0
+    breaks = {f"break{g}": _first_break(rows, treatment, strategy) for g, strategy in enumerate(strategies)}
+    people = rows.group_by("subject").aggregate(enters=enters.cast("int32").max(), **breaks)
+    people = people.filter(people.enters == 1).join(
+        periods.subjects.select("subject", "last", "ending", "exit"), "subject"
+    )
+
+    copies = people.mutate(group=ibis.range(0, len(strategies)).unnest())
+    copies = copies.mutate(broken=ibis.cases(*((copies.group == g, copies[name]) for g, name in enumerate(breaks))))
+    deviates, period = copies.broken.notnull(), copies.broken >> 2
+    clones = copies.select(
+        "subject",
+        group=copies.group.cast("int32"),
+        last=ibis.ifelse(deviates, period, copies.last).cast("int64"),
+        ending=ibis.ifelse(deviates, DEVIATED, copies.ending).cast("int32"),
+        exit=ibis.ifelse(deviates, (period - 1).cast("float64") * SQL.constant(periods.grid.length), copies.exit),
+        reason=(copies.broken & 3).cast("int32"),
+    )
+    clones = executor.store("Clones, until they break their strategy", clones.order_by("subject"))
+    _refuse_undecided(executor, periods, clones, treatment, strategies)
+    exits = exit_counts(executor, clones, periods.grid)
+    return ClonePeriods(periods.grid, periods.subjects, periods.measured, exits, clones, treatment, strategies)
+
+
+def _first_break(rows: Table, treatment: Treatment, strategy: Strategy) -> Value:
+    """4 x the first period that breaks the strategy + the reason, so that one minimum finds both. NULL if none does."""
+    choices = in_sql(strategy.choices, rows)
+    breaks = (in_sql(treatment.position(), rows) != in_sql(strategy.bound, rows)) & (choices < len(treatment.levels))
+    reason = ibis.cases((choices == 1, _DEVIATES), (choices == 0, _NO_LEVEL), else_=_SOME_LEVELS)
+    return (4 * rows.period.cast("int64") + reason).min(where=breaks)
+
+
+def _refuse_undecided(
+    executor: Executor, periods: PersonPeriods, clones: Table, treatment: Treatment, strategies: Sequence[Strategy]
+) -> None:
+    """Only a history that some clone reaches has to be decided."""
+    undecided = clones.filter(clones.reason != _DEVIATES).select("group", "last", "reason")
+    first = executor.row("Look for undecided periods", undecided.order_by("group", "last", "reason").limit(1))
+    if not first:
+        return
+    named = clones.join(periods.subjects.select("subject", "id"), "subject")
+    same = (named.group == first["group"]) & (named.last == first["last"]) & (named.reason == first["reason"])
+    where, levels = f"Strategy {strategies[first['group']].name!r}", f"{treatment.name} ({listing(treatment.names)})"
+    if first["reason"] == _NO_LEVEL:
+        problem = f"{where} is impossible in period {first['last']}, where it allows no level of {levels}"
+        remedy = "Let it say what to do after every history; to choose who enters, use --eligible."
+    else:
+        problem = f"{where} allows several levels of {levels} in period {first['last']}, but not all"
+        remedy = "Let it allow one level, or all of them; or merge those levels in the data."
+    raise DataError(f"{described(executor, named, [Fault(same, problem)])} {remedy}")
+
+
+def decisions(executor: Executor, periods: ClonePeriods) -> pd.DataFrame:
+    """The combinations of group, previous and bound that occur."""
+    keys = ["group", "previous", "bound"]
+    found = executor.fetch("Kinds of treatment decision", periods.rows().select(*keys).distinct())
+    return found.astype(int).sort_values(keys, ignore_index=True)
+
+
+def changes_within_periods(executor: Executor, cohort: Cohort, periods: ClonePeriods) -> tuple[int, int, int]:
+    """Subjects whose treatment changes after a period's start; those with the event in that period; and all events."""
+    assert cohort.history is not None and periods.measured is not None
+    grid, history, key = periods.grid, cohort.history, periods.treatment.key
+    seen = history.select("subject", "at", later_level=history[key], period=grid.period_of(history.at))
+    seen = seen.filter(seen.period > 0, later(seen.period.cast("float64") * SQL.constant(grid.length), seen.at))
+    if not executor.row("Look for a measurement within a period", seen.limit(1)):  # far cheaper than the join
+        return 0, 0, 0
+    subjects = periods.subjects.select("subject", "last", "ending", "exit")
+    rows = seen.join(periods.measured.select("subject", "period", key), ["subject", "period"]).join(subjects, "subject")
+    rows = rows.filter(rows.later_level != rows[key], later(rows.exit, rows.at))
+    has_event = cohort.ended(rows, "event") & (rows.period == rows.last)
+    counts = rows.aggregate(changed=rows.subject.nunique(), events=rows.subject.nunique(where=has_event))
+    counts = counts.cross_join(subjects.aggregate(all_events=cohort.ended(subjects, "event").sum()))
+    found = executor.row("Changes of treatment within periods", counts)
+    return found["changed"], found["events"], int(found["all_events"])

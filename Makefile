@@ -49,6 +49,6 @@ $(VENV)/installed-%: pyproject.toml $(FOLDERS) | $(BIN)/python
 # The Python peers have bounds of their own, so they are kept apart.
 .venv-peers/installed:
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/python -m pip install --quiet lifelines pyarrow
+	.venv-peers/bin/python -m pip install --quiet lifelines pyarrow pySEQTarget
 	-.venv-peers/bin/python -m pip install --quiet survival
 	touch $@

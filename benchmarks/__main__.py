@@ -78,6 +78,9 @@ def measured(job: Job, arguments: argparse.Namespace) -> tuple[list[str], bool]:
         comparison = [f"{seconds:,.1f} s", f"{ours.seconds / seconds:.3g}"]
         if job.ratio:
             targets.append((f"≤ {job.ratio:.3g}", ours.seconds <= job.ratio * seconds))
+        if job.memory_ratio:
+            target = f"≤ {job.memory_ratio:.3g} of its {other.gigabytes:.1f} GB"
+            targets.append((target, ours.gigabytes <= job.memory_ratio * other.gigabytes))
         if peer and peer.compared:
             gap = largest_gap(peer, ours, other)
             agree = gap <= 1e-7

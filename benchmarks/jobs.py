@@ -8,6 +8,7 @@ CURVE = "curve --group a --censored 0,2 --at 365,1825"
 COX = "cox --model a+x1+x2+x3+x4+x5+x6"
 ATE = "ate --treatment a --covariates x1,x2,x3,x4,x5,x6 --at 365"
 THERAPY = f"emulate {VISITS} --treatment drug --covariates x1,x2,x3,marker,flag --memory-limit 2GB"
+TRIALS = f"{THERAPY} --trials 12 --at 12"
 LANDMARK = f"landmark {VISITS} --state score --informative 2 --at"
 
 
@@ -35,7 +36,7 @@ class Peer:
 
     @property
     def in_r(self) -> bool:
-        return self.job not in ("lifelines", "survival")
+        return self.job not in ("lifelines", "survival", "pySEQTarget")
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Job:
     other: Peer | Ours | None = None
     ratio: float | None = None
     gigabytes: float | None = None
+    memory_ratio: float | None = None
 
 
 def _scaling(name: str, command: str, workload: str, subjects: int, ratio: float, gigabytes: float | None) -> Job:
@@ -101,4 +103,13 @@ JOBS = [
     _scaling("landmark", f"{LANDMARK} 7,30,90", "waitlist", MILLION, 12, 2),
     _scaling("landmark-states", f"{LANDMARK} 30,365,1000", "meld", 35_000, 12, 2),
     _scaling("emulate", f"{THERAPY} --horizon 36", "therapy", MILLION, 12, 3),
+    _scaling("trials-large", TRIALS, "therapy", MILLION, 12, 3),
+    # Its censoring weights do not accumulate, so only time and memory are compared.
+    Job(
+        "trials",
+        Ours(TRIALS, "therapy", 100_000),
+        Peer("pySEQTarget", "pySEQTarget", "therapy", 100_000),
+        1 / 3,
+        memory_ratio=1 / 3,
+    ),
 ]

@@ -10,14 +10,15 @@ from ibis import Table, Value
 
 from dr_engine.conventions.errors import DataError, listing
 from dr_engine.conventions.times import later
-from dr_engine.sql.cohort.cohort import CONTINUES, DEVIATED, Cohort
+from dr_engine.sql.cohort.cohort import CONTINUES, DEVIATED, Cohort, among
 from dr_engine.sql.cohort.faults import Fault, described
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import in_sql
 from dr_engine.sql.formulas.dialects import SQL
-from dr_engine.sql.formulas.expressions import Column, Expression
+from dr_engine.sql.formulas.expressions import Column
 from dr_engine.sql.formulas.strategies import BOUND, Strategy, Treatment
-from dr_engine.sql.person_periods import PersonPeriods, exit_counts
+from dr_engine.sql.person_periods import Grid, PersonPeriods, exit_counts
+from dr_engine.sql.trials import periods_of
 
 # Why a period breaks a strategy.
 _DEVIATES, _NO_LEVEL, _SOME_LEVELS = range(3)
@@ -25,22 +26,21 @@ _DEVIATES, _NO_LEVEL, _SOME_LEVELS = range(3)
 
 @dataclass(frozen=True)
 class ClonePeriods(PersonPeriods):
-    """`clones` has subject, group (a strategy's position), last and ending, and `exits` counts them.
+    """`units` are the `person_trials`. `clones` has the same for each group, or strategy, and `exits` counts them.
 
-    A clone's periods are cut from its subject's, in the query or the block that needs them.
+    `grid` is that of one trial, while `subjects` and `measured` run to the end of the last of `trials`.
     """
 
+    units: Table
     clones: Table
     treatment: Treatment
     strategies: Sequence[Strategy]
-    unit: ClassVar = ("subject", "group")
+    trials: int
+    unit: ClassVar = ("subject", "trial", "group")
 
     def rows(self, lagged: Sequence[Column] = ()) -> Table:
         """The periods in which each clone arrives, with the columns received, previous and bound. Lags are stored."""
-        assert self.measured is not None
-        rows = self.measured.join(self.clones.select("subject", "group", "last", "ending"), "subject")
-        rows = rows.filter(rows.period <= rows.last)
-        rows = rows.join(self.subjects.drop("group", "last", "ending"), "subject")
+        rows = periods_of(self.clones.select(*self.unit, "last", "ending"), self)
         bound = [(rows.group == g, in_sql(strategy.bound, rows)) for g, strategy in enumerate(self.strategies)]
         return rows.mutate(
             ending=ibis.ifelse(rows.period == rows.last, rows.ending, CONTINUES),
@@ -51,37 +51,31 @@ class ClonePeriods(PersonPeriods):
 
 def clone(
     executor: Executor,
-    periods: PersonPeriods,
+    people: PersonPeriods,
+    units: Table,
+    grid: Grid,
     treatment: Treatment,
     strategies: Sequence[Strategy],
-    eligible: Expression | None,
 ) -> ClonePeriods:
-    """`periods` must have stored the lags that the strategies and `eligible` use."""
-    rows = periods.rows()
-    enters = rows.period == 1
-    if eligible is not None:
-        enters &= in_sql(eligible, rows) != 0
+    """`people` must have stored the lags that the strategies use."""
+    rows = periods_of(units, people)
     breaks = {f"break{g}": _first_break(rows, treatment, strategy) for g, strategy in enumerate(strategies)}
-    people = rows.group_by("subject").aggregate(enters=enters.cast("int32").max(), **breaks)
-    people = people.filter(people.enters == 1).join(
-        periods.subjects.select("subject", "last", "ending", "exit"), "subject"
-    )
-
-    copies = people.mutate(group=ibis.range(0, len(strategies)).unnest())
+    copies = rows.group_by(*units.columns).aggregate(**breaks).mutate(group=ibis.range(0, len(strategies)).unnest())
     copies = copies.mutate(broken=ibis.cases(*((copies.group == g, copies[name]) for g, name in enumerate(breaks))))
     deviates, period = copies.broken.notnull(), copies.broken >> 2
     clones = copies.select(
         "subject",
+        "trial",
         group=copies.group.cast("int32"),
         last=ibis.ifelse(deviates, period, copies.last).cast("int64"),
         ending=ibis.ifelse(deviates, DEVIATED, copies.ending).cast("int32"),
-        exit=ibis.ifelse(deviates, (period - 1).cast("float64") * SQL.constant(periods.grid.length), copies.exit),
+        exit=ibis.ifelse(deviates, (period - 1).cast("float64") * SQL.constant(grid.length), copies.exit),
         reason=(copies.broken & 3).cast("int32"),
     )
     clones = executor.store("Clones, until they break their strategy", clones.order_by("subject"))
-    _refuse_undecided(executor, periods, clones, treatment, strategies)
-    exits = exit_counts(executor, clones, periods.grid)
-    return ClonePeriods(periods.grid, periods.subjects, periods.measured, exits, clones, treatment, strategies)
+    _refuse_undecided(executor, people, clones, treatment, strategies)
+    exits, trials = exit_counts(executor, clones, grid), people.grid.periods - grid.periods + 1
+    return ClonePeriods(grid, people.subjects, people.measured, exits, units, clones, treatment, strategies, trials)
 
 
 def _first_break(rows: Table, treatment: Treatment, strategy: Strategy) -> Value:
@@ -119,10 +113,24 @@ def decisions(executor: Executor, periods: ClonePeriods) -> pd.DataFrame:
     return found.astype(int).sort_values(keys, ignore_index=True)
 
 
-def changes_within_periods(executor: Executor, cohort: Cohort, periods: ClonePeriods) -> tuple[int, int, int]:
+def counts_by_trial(executor: Executor, periods: ClonePeriods, events: list[int]) -> pd.DataFrame:
+    """Entrants, the initiators among them, and their events within the horizon."""
+    units = periods.units
+    first = periods_of(units.mutate(last=ibis.literal(1).cast("int64")), periods)
+    query = first.group_by("trial").aggregate(
+        entrants=first.count(),
+        initiators=(in_sql(periods.treatment.position(), first) != 0).sum(),
+        events=among(first.ending, events).sum(),
+    )
+    return executor.fetch("Entrants to each trial", query).astype(int).sort_values("trial", ignore_index=True)
+
+
+def changes_within_periods(
+    executor: Executor, cohort: Cohort, periods: PersonPeriods, key: str
+) -> tuple[int, int, int]:
     """Subjects whose treatment changes after a period's start; those with the event in that period; and all events."""
     assert cohort.history is not None and periods.measured is not None
-    grid, history, key = periods.grid, cohort.history, periods.treatment.key
+    grid, history = periods.grid, cohort.history
     seen = history.select("subject", "at", later_level=history[key], period=grid.period_of(history.at))
     seen = seen.filter(seen.period > 0, later(seen.period.cast("float64") * SQL.constant(grid.length), seen.at))
     if not executor.row("Look for a measurement within a period", seen.limit(1)):  # far cheaper than the join

@@ -45,10 +45,12 @@ def scrambled(value: Value, first_key: Value | int, second_key: Value | int) -> 
     return ((x ^ (x >> 16)) * _MULTIPLIERS[2]) & _LOW_BITS
 
 
-def resample_counts(executor: Executor, subjects: Table, pools: Sequence[int], seed: int, replicates: range) -> Table:
+def resample_counts(
+    executor: Executor, subjects: Table, pools: Sequence[int], seed: int, replicates: range, unit: str = "subject"
+) -> Table:
     """How often each subject is drawn: subject, replicate (from 0 in this batch), copies.
 
-    Every subject's place is filled by a draw, with replacement, from its own pool.
+    The place of every `unit`, a subject or a cluster, is filled by a draw with replacement from its own pool.
     """
     keys = np.array([np.random.SeedSequence([seed, each]).generate_state(2) for each in replicates], np.int64)
     batch = executor.upload(
@@ -56,12 +58,15 @@ def resample_counts(executor: Executor, subjects: Table, pools: Sequence[int], s
     )
     firsts = [0, *accumulate(pools)][:-1]
     bounds = executor.upload("Pools of subjects", {"first": firsts, "size": list(pools)})
-    places = subjects.select("subject").distinct()
+    places = subjects.select(subject=subjects[unit]).distinct()
     places = places.join(bounds, [places.subject >= bounds.first, places.subject < bounds.first + bounds["size"]])
     places = places.cross_join(batch)
     position = (scrambled(places.subject, places.key1, places.key2) * places["size"]) >> 32
     draws = places.select("replicate", subject=places.first + position)
     counts = draws.group_by("subject", "replicate").aggregate(copies=draws.count().cast("float64"))
+    if unit != "subject":
+        members = subjects.select("subject", unit).distinct()
+        counts = counts.rename({unit: "subject"}).join(members, unit).select("subject", "replicate", "copies")
     stored = executor.store("Bootstrap resample indexing", counts.order_by("subject"))
     executor.drop(batch, bounds)
     return stored

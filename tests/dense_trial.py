@@ -16,6 +16,15 @@ def person_periods(subjects, visits, periods):
     return rows.assign(ending=rows.status.where(ends, -1))[rows.period <= periods]
 
 
+def person_trials(rows, trials, periods, eligible):
+    """The expansion: a copy of a subject's later rows for each trial that it enters. `eligible` marks rows."""
+    untreated = rows.groupby("id").previous.cummax() == 0
+    starts = rows[(rows.period <= trials) & untreated & eligible]
+    units = pd.DataFrame({"id": starts.id, "trial": starts.period, "unit": range(len(starts))})
+    rows = rows.drop(columns="unit").merge(units, on="id").assign(period=lambda d: d.period - d.trial + 1)
+    return rows[rows.period.between(1, periods)].sort_values(["unit", "period"])
+
+
 def clones(rows, allows, levels):
     """The rows that arrive under the strategy `allows(rows, level)`. `given` is the drug, or the level it should be."""
     allowed = np.column_stack([np.broadcast_to(allows(rows, level), len(rows)) for level in range(levels)])

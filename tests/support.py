@@ -171,6 +171,13 @@ def every_analysis():
             | {"eligible": "marker > -1", "covariates": "x1,lag(marker)", "at": [3, 6], "time_effect": "linear"}
             | {"truncate_weights": 0.99, "bands": True},
         ),
+        "trials": (
+            "emulate",
+            therapy["subjects"].assign(site=lambda d: d.id.map(lambda i: "aB_é"[i % 4] + str(i % 44))),
+            THERAPY
+            | {"visits": therapy["visits"], "trials": 3, "cluster": "site", "eligible": "lag(marker) > -1"}
+            | {"covariates": "x1,marker", "at": 6, "time_effect": "linear"},
+        ),
     }
 
 

@@ -102,6 +102,14 @@ def test_the_target_trial_examples():
     assert quoted(page, r"The (\d+) who still .*? size of (\d+)") == [last.at_risk, round(last.effective_size)]
     assert said(late, "rests on about 2 subjects") and said(late, "heavy weights")
 
+    single, several = (emulate(people, eligible="marker > 0", trials=n, **options) for n in (1, 12))
+    first, flow = (each.diagnostics["cohort"].set_index("stage")["count"] for each in (single, several))
+    numbers = quoted(
+        page, r"Only (\d+) people .*? but (\S+) have .*? make (\S+) person.*? which (\d+) .*? of (\S+) points"
+    )
+    difference = 100 * cells(several, "risk_difference", method="tmle").item()
+    assert numbers == [first["Eligible"], *flow[["Eligible", "Person-trials", "Initiators"]], round(difference, 1)]
+
     heart, columns = fixture("heart"), {"time": "stop", "status": "event", "at": 180}
     ever = curve(heart.drop_duplicates("id", keep="last"), group="transplant", **columns)
     assert quoted(page, r"(\d+)% of the others had died and (\d+)%") == pytest.approx(

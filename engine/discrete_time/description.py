@@ -13,6 +13,7 @@ from dr_engine.models.pooled.fitting import TimeEffect
 from dr_engine.models.pooled.model import Model
 from dr_engine.results import citations
 from dr_engine.results.figures import Curves, Line, round_times
+from dr_engine.results.reporter import interval_fact
 from dr_engine.sql.person_periods import Grid, PersonPeriods
 
 ESTIMATORS = {
@@ -65,6 +66,11 @@ def model_sentence(model: Model, effect: TimeEffect) -> str:
         f"The {model.name} model was a pooled {'linear' if model.linear else 'logistic'} regression on "
         f"{model.formula} with a {effect.kind} time effect."
     )
+
+
+def intervals_fact(options: PeriodOptions, analytic: str) -> tuple[str, str]:
+    name, how = interval_fact(options.level, options.bootstrap, options.seed, analytic)
+    return name, how + (f"; clustered by {options.cluster}" if options.cluster else "")
 
 
 def cap_sentence(caps: np.ndarray) -> str:

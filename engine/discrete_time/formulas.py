@@ -38,9 +38,14 @@ def pooled_formulas(options: PeriodOptions, default: Formula) -> PooledFormulas:
 
 
 def read_columns(
-    executor: Executor, sources: Sources, options: PeriodOptions, needs: Needs, formulas: Sequence[Formula]
+    executor: Executor,
+    sources: Sources,
+    options: PeriodOptions,
+    needs: Needs,
+    formulas: Sequence[Formula],
+    derived: Sequence[str] = (),
 ) -> Cohort:
-    """The cohort, with these formulas' columns and then any others that it `needs`."""
+    """The cohort, with these formulas' columns but for the `derived`, and then any others that it `needs`."""
     if options.method != ("km",):
         load_ahead()
     if options.completed:
@@ -50,8 +55,15 @@ def read_columns(
         executor.journal.warn("In formulas, period is the period's number. For the column of that name write `period`.")
     needs = replace(
         needs,
-        covariates=(*(name for formula in formulas for name in formula.columns), *needs.covariates),
-        labels=(*needs.labels, *(name for formula in formulas for name in formula.categorical_columns)),
+        cluster=options.cluster,
+        covariates=(
+            *(name for formula in formulas for name in formula.columns if name not in derived),
+            *needs.covariates,
+        ),
+        labels=(
+            *needs.labels,
+            *(name for formula in formulas for name in formula.categorical_columns if name not in derived),
+        ),
     )
     return stored(executor, read_cohort(executor, sources, options, needs))
 

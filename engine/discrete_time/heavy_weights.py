@@ -1,15 +1,20 @@
-"""The two rules that tell when a few subjects carry an estimate."""
+"""The rules that tell when a few subjects carry an estimate."""
 
 import numpy as np
 
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.journal import Journal
+from dr_engine.discrete_time import product_limit
+from dr_engine.inference.influence import Moments, Targets
+from dr_engine.inference.product_limit import just_before, ratio, survival_of
 from dr_engine.models.pooled.weights import RiskSets, Weights
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.person_periods import Grid
 
 _FEWEST_CARRIERS = 8
 _FEW_SUBJECTS = 12  # so few carry a variance whatever their weights
+_UNEVEN, _SUSPECT_ERROR = 1 / 3, 2 / 3  # the effective size over the number; a standard error over the implied one
+_TRUNCATE = "Consider --truncate-weights, which trades variance for bias"
 
 
 def dominated_periods(counts: RiskSets) -> np.ndarray:
@@ -23,17 +28,19 @@ def warn_of_heavy_weights(
     grid: Grid,
     weights: Weights,
     methods: list[str],
-    carriers: np.ndarray,
-    at: np.ndarray,
+    moments: Moments,
+    targets: Targets,
 ) -> None:
-    """`carriers` (groups, at) is `Moments.carriers` of the last of the weighting `methods`."""
+    """`moments` are those of the last of the weighting `methods`."""
+    at, clustered = targets.at, bool(cohort.cluster_pools)
     for g, counts in enumerate(weights.risk_sets):
-        _warn_of_dominance(journal, cohort.in_group(g), grid, counts, methods, at.max())
-        has_interval = (
-            ~dominated_periods(counts) & (counts.plain.at_risk[0] > 0) & (counts.plain.event[0].cumsum() > 0)
-        )[at - 1]
-        own = np.where(has_interval, carriers[g], np.nan)
-        _warn_of_few_carriers(journal, cohort.in_group(g), grid, counts, methods[-1], own, at)
+        where, plain = cohort.in_group(g), counts.plain
+        _warn_of_dominance(journal, where, grid, counts, methods, at.max())
+        has_interval = (~dominated_periods(counts) & (plain.at_risk[0] > 0) & (plain.event[0].cumsum() > 0))[at - 1]
+        carriers = np.where(has_interval, moments.carriers[g, targets.reported], np.nan)
+        _warn_of_few_carriers(journal, where, grid, counts, methods[-1], carriers, at, clustered)
+        errors = np.where(carriers >= _FEWEST_CARRIERS, np.sqrt(moments.squares[g, targets.reported]), np.nan)
+        _warn_of_hidden_variance(journal, where, grid, counts, methods[-1], errors, at)
 
 
 def _warn_of_dominance(
@@ -53,14 +60,21 @@ def _warn_of_dominance(
 
 
 def _warn_of_few_carriers(
-    journal: Journal, where: str, grid: Grid, counts: RiskSets, method: str, carriers: np.ndarray, at: np.ndarray
+    journal: Journal,
+    where: str,
+    grid: Grid,
+    counts: RiskSets,
+    method: str,
+    carriers: np.ndarray,
+    at: np.ndarray,
+    clustered: bool,
 ) -> None:
-    few = carriers < _FEWEST_CARRIERS
+    few, unit = carriers < _FEWEST_CARRIERS, "cluster" if clustered else "subject"
     events, left = np.cumsum(counts.plain.event[0])[at - 1], counts.plain.at_risk[0, at - 1]
     causes = {
         "events": few & (events < _FEW_SUBJECTS),
         "subjects": few & (events >= _FEW_SUBJECTS) & (left < _FEW_SUBJECTS),
-        "weights": few & (events >= _FEW_SUBJECTS) & (left >= _FEW_SUBJECTS),
+        "clusters" if clustered else "weights": few & (events >= _FEW_SUBJECTS) & (left >= _FEW_SUBJECTS),
     }
     for cause, flagged in causes.items():
         if not flagged.any():
@@ -69,11 +83,38 @@ def _warn_of_few_carriers(
         reasons = {
             "events": f"few events, {events[flagged].max():.0f} by then. Report a later time",
             "subjects": f"few subjects left, {left[flagged].min():.0f} by then. Report an earlier time",
-            "weights": f"heavy weights, of up to {counts.largest[: at[worst]].max():,.1f}. Consider "
-            "--truncate-weights, which trades variance for bias",
+            "clusters": f"few or uneven clusters, or weights of up to {counts.largest[: at[worst]].max():,.1f}",
+            "weights": f"heavy weights, of up to {counts.largest[: at[worst]].max():,.1f}. {_TRUNCATE}",
         }
         journal.warn(
             f"At time {listing((f'{k * grid.length:g}' for k in at[flagged]), 4)}{where}, the variance of "
-            f"{method} rests on about {counted(np.rint(carriers[worst]), 'subject')}, so its interval is likely "
+            f"{method} rests on about {counted(np.rint(carriers[worst]), unit)}, so its interval is likely "
             f"too narrow. The cause is {reasons[cause]}."
+        )
+
+
+def _implied_error(counts: RiskSets) -> np.ndarray:
+    """By period, the standard error that the weighted risk F would have if weights and outcomes were unrelated.
+
+    It is Greenwood's on the effective size, in which those with a competing event stay at risk.
+    """
+    event, competing = (hazard[0] for hazard in product_limit.hazards(counts.weighted))
+    risk, surviving = product_limit.risk(counts.weighted)[0], just_before(survival_of(event + competing), 1.0)
+    size = counts.effective_size * ratio(1 - just_before(risk, 0.0), surviving)
+    return (1 - risk) * np.sqrt(np.cumsum(ratio(surviving * event, (1 - risk) * size)))
+
+
+def _warn_of_hidden_variance(
+    journal: Journal, where: str, grid: Grid, counts: RiskSets, method: str, errors: np.ndarray, at: np.ndarray
+) -> None:
+    """When the heaviest subjects happen to be spared, the risk is too low, and no influence value stands out."""
+    uneven = np.logical_or.accumulate(counts.effective_size < _UNEVEN * counts.plain.at_risk[0])[at - 1]
+    implied = _implied_error(counts)[at - 1]
+    if (flagged := uneven & (errors < _SUSPECT_ERROR * implied)).any():
+        last = np.flatnonzero(flagged)[-1]
+        journal.warn(
+            f"At time {listing((f'{k * grid.length:g}' for k in at[flagged]), 4)}{where}, the interval of {method} is "
+            f"likely too narrow, by the bootstrap too. Its standard error is {errors[last]:.2g} where the spread of "
+            f"the weights implies {implied[last]:.2g}, as when the heaviest subjects happen to have had no event. The "
+            f"cause is heavy weights, of up to {counts.largest[: at[last]].max():,.1f}. {_TRUNCATE}."
         )

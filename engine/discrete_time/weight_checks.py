@@ -8,6 +8,7 @@ import pandas as pd
 
 from dr_engine.conventions.errors import counted
 from dr_engine.conventions.journal import Journal
+from dr_engine.inference.influence import summed_by
 from dr_engine.inference.product_limit import ratio
 from dr_engine.models.pooled.panel import Outcomes
 from dr_engine.models.pooled.weights import PanelWeights, Weights, martingale
@@ -38,11 +39,11 @@ class Shortfall:
         return np.maximum(_LARGEST_SHORTFALL * self.size, 3 * np.sqrt(self.squares))
 
 
-def shortfall_of(uncapped: PanelWeights, outcomes: Outcomes) -> Shortfall:
+def shortfall_of(uncapped: PanelWeights, outcomes: Outcomes, subject: np.ndarray) -> Shortfall:
     m, after, stays = martingale(uncapped, outcomes)[0], uncapped.after[0], outcomes.stays
-    own = np.cumsum(m, 1)
+    own = np.cumsum(summed_by(subject, m)[1], 1)
     squares = np.einsum("ik,ik->k", own, own)
-    return Shortfall(len(own), own.sum(0), squares, (m / after).sum(0), stays.sum(0), (after * stays).sum(0))
+    return Shortfall(len(m), own.sum(0), squares, (m / after).sum(0), stays.sum(0), (after * stays).sum(0))
 
 
 def no_shortfall(outcomes: Outcomes) -> Shortfall:

@@ -35,16 +35,18 @@ def bootstrap(
     options: AnalysisOptions,
     footprint: Footprint,
     refit: Callable[[Resample], Computed],
+    cluster_pools: Sequence[int] = (),
 ) -> Computed:
     """Every replicate's values along the first axis of whatever arrays `refit` returns for a batch.
 
-    What is drawn, within each of `pools`, is the `subject` key of `units`.
+    What is drawn, within each of `pools`, is the `subject` key of `units`; or within `cluster_pools`, their `cluster`.
     """
     batches, total = [], options.bootstrap
+    unit = "cluster" if cluster_pools else "subject"
     for first in range(0, total, footprint.batch_size):
         executor.journal.progress("Bootstrap", first, total)
         numbers = range(first, min(first + footprint.batch_size, total))
-        counts = resample_counts(executor, units, pools, options.seed, numbers)
+        counts = resample_counts(executor, units, cluster_pools or pools, options.seed, numbers, unit)
         batches.append(refit(Resample(counts, len(numbers))))
         executor.drop(counts)
     executor.journal.progress("Bootstrap", total, total)

@@ -14,7 +14,7 @@ from dr_engine.inference.product_limit import (
     survival_of,
 )
 
-_PLOTTED_HORIZONS = 100
+_PLOTTED_HORIZONS, _PLOTTED_BY_CLUSTER = 100, 24  # by cluster, every value passes through a table
 
 
 def product_limit_influence(
@@ -75,8 +75,18 @@ class Targets:
         return laid
 
 
-def targets_of(periods: int, at: np.ndarray) -> Targets:
-    return Targets(periods, at, np.union1d(at, np.linspace(1, periods, _PLOTTED_HORIZONS).round().astype(int)))
+def targets_of(periods: int, at: np.ndarray, *, clustered: bool) -> Targets:
+    plotted = np.linspace(1, periods, _PLOTTED_BY_CLUSTER if clustered else _PLOTTED_HORIZONS)
+    return Targets(periods, at, np.union1d(at, plotted.round().astype(int)))
+
+
+def summed_by(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys, and the sums of `values` (..., units, targets) for each."""
+    if (np.diff(keys) > 0).all():
+        return keys, values
+    order = np.argsort(keys, kind="stable")
+    distinct, starts = np.unique(keys[order], return_index=True)
+    return distinct, np.add.reduceat(values.take(order, -2), starts, -2)
 
 
 @dataclass(frozen=True)
@@ -103,3 +113,9 @@ def moments_of(influence: np.ndarray, reference: int = 0, banded: Sequence[int] 
         np.einsum("git,it->gt", influence, influence[reference]),
         np.array([joined.mT @ joined, joined.mT @ joined[reference]]),
     )
+
+
+def of_independent_groups(groups: Sequence[Moments]) -> Moments:
+    """From each group's own, without bands."""
+    squares, fourth_powers = np.vstack([g.squares for g in groups]), np.vstack([g.fourth_powers for g in groups])
+    return Moments(squares, fourth_powers, np.zeros(squares.shape), np.empty((2, len(groups), 0, 0)))

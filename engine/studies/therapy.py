@@ -61,29 +61,59 @@ class Therapy:
         return with_contrasts(risks[:, [11, 23]], (12, 24))
 
 
-def true_risks(rule: Rule, months: int) -> np.ndarray:
-    """The risk by each month under a strategy, with nobody lost.
+def true_risks(rule: Rule, months: int, trials: int = 1) -> np.ndarray:
+    """The risk by each month under a strategy, with nobody lost. Over several trials, it is the person-trials' mean."""
+    grid = _Shares()
+    first = waiting = grid.at_baseline()
+    later = np.zeros(first.shape)
+    for month in range(1, trials):  # the next trial has those who are still at risk and untreated
+        untreated = waiting * (1 - grid.drug_chance(month))
+        waiting = grid.next_month(grid.surviving(untreated) * (1 - grid.hazards[0]))
+        later += waiting
+    events = grid.events(first, rule, months, from_baseline=True)
+    if trials > 1:
+        events += grid.events(later, rule, months, from_baseline=False)
+    return np.cumsum(events) / (1 + later.sum())
 
-    The cohort is followed as shares on a grid with the axes x1, x2, x3, flag, drug and marker.
-    """
-    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
-    binary = np.array([0.0, 1.0])
-    *x, flag, drug, marker = np.ix_(nodes, nodes, binary, binary, binary, np.arange(-7 + _STEP / 2, 7, _STEP))
-    shares = np.multiply.outer(weights, weights)[..., None, None, None, None] * np.where(x[2], _X3, 1 - _X3)
-    shares = shares * np.where(flag, _FIRST_FLAG, 1 - _FIRST_FLAG) * (drug == 0) * _on_grid(marker - 0.3 * x[0], 1)
-    shares /= shares.sum()
-    moves = _on_grid(marker[..., None, :] - _next_marker(x, marker, drug)[..., None], _NOISE)
-    hazards, added = _hazards(x, marker, flag, drug), []
-    for month in range(1, months + 1):
-        if month > 1:
-            flagged = shares[:, :, :, :1] * _flag_chance(marker, drug)
-            shares = shares + flagged * (2 * flag - 1)
-            shares = (shares.swapaxes(1, 4) @ moves.swapaxes(1, 4)[:, :, :, :, 0]).swapaxes(1, 4)  # by x1 and drug
-        treated = (shares * rule(month, marker, drug, _drug_chance(month, x, marker, flag, drug))).sum(4, keepdims=True)
-        shares = np.where(drug, treated, shares.sum(4, keepdims=True) - treated)
-        added.append((shares * hazards[1]).sum())
-        shares = shares * (1 - hazards[1]) * (1 - hazards[2])
-    return np.cumsum(added)
+
+class _Shares:
+    """The cohort as shares on a grid with the axes x1, x2, x3, flag, drug and marker."""
+
+    def __init__(self) -> None:
+        nodes, self.weights = np.polynomial.hermite_e.hermegauss(9)
+        binary, markers = np.array([0.0, 1.0]), np.arange(-7 + _STEP / 2, 7, _STEP)
+        *self.x, self.flag, self.drug, self.marker = np.ix_(nodes, nodes, binary, binary, binary, markers)
+        self.hazards = _hazards(self.x, self.marker, self.flag, self.drug)
+        means = _next_marker(self.x, self.marker, self.drug)
+        self.moves = _on_grid(self.marker[..., None, :] - means[..., None], _NOISE)
+
+    def at_baseline(self) -> np.ndarray:
+        shares = np.multiply.outer(self.weights, self.weights)[..., None, None, None, None]
+        shares = shares * np.where(self.x[2], _X3, 1 - _X3) * np.where(self.flag, _FIRST_FLAG, 1 - _FIRST_FLAG)
+        shares = shares * (self.drug == 0) * _on_grid(self.marker - 0.3 * self.x[0], 1)
+        return shares / shares.sum()
+
+    def drug_chance(self, month: int) -> np.ndarray:
+        return _drug_chance(month, self.x, self.marker, self.flag, self.drug)
+
+    def surviving(self, shares: np.ndarray) -> np.ndarray:
+        return shares * (1 - self.hazards[1]) * (1 - self.hazards[2])
+
+    def next_month(self, shares: np.ndarray) -> np.ndarray:
+        flagged = shares[:, :, :, :1] * _flag_chance(self.marker, self.drug)
+        shares = shares + flagged * (2 * self.flag - 1)
+        return (shares.swapaxes(1, 4) @ self.moves.swapaxes(1, 4)[:, :, :, :, 0]).swapaxes(1, 4)  # by x1 and drug
+
+    def events(self, shares: np.ndarray, rule: Rule, months: int, *, from_baseline: bool) -> np.ndarray:
+        """The share with the event in each month of a trial."""
+        events = []
+        for month in range(1, months + 1):
+            natural = self.drug_chance(month if from_baseline else month + 1)  # only a subject's first month differs
+            treated = (shares * rule(month, self.marker, self.drug, natural)).sum(4, keepdims=True)
+            shares = np.where(self.drug, treated, shares.sum(4, keepdims=True) - treated)
+            events.append((shares * self.hazards[1]).sum())
+            shares = self.next_month(self.surviving(shares))
+        return np.array(events)
 
 
 def _on_grid(deviation: np.ndarray, spread: float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The checked cohort that every analysis starts from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -45,7 +46,7 @@ class Cohort:
     id, subject, entry, exit, ending (a position in `endings`), group (a position in `groups`), any extra
     numbers, and the baseline covariates. `subject` counts from 0 in order of group and id; `pools` has
     the number of subjects in each run of keys. `history` has subject, at, until and the time-varying
-    covariates, each value holding on (at, until].
+    covariates, each value holding on (at, until]. With `cluster_pools`, spells have a `cluster` numbered likewise.
     """
 
     spells: Table
@@ -59,6 +60,7 @@ class Cohort:
     delayed: bool
     interrupted: bool
     recurrent: bool
+    cluster_pools: Sequence[int] = ()
     group_phrase: str = "in group"
 
     @property

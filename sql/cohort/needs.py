@@ -36,3 +36,4 @@ class Needs:
     weight_type: str | None = None
     window: str | None = None  # of right truncation, under which no status is needed
     informative: Sequence[str] = ()  # status codes that count as censored, and end follow-up
+    cluster: str | None = None

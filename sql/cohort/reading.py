@@ -9,6 +9,7 @@ from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError, listing
 from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.census import Census, take_census
+from dr_engine.sql.cohort.clusters import with_clusters
 from dr_engine.sql.cohort.cohort import Cohort, Variable
 from dr_engine.sql.cohort.covariates import Covariates, place_covariates
 from dr_engine.sql.cohort.endings import StatusCodes
@@ -45,7 +46,7 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
         subjects = _numbered(executor, subjects, records.has_id, census.interrupted)
     if measured:
         subjects = _with_history(executor, subjects, measured, covariates, records, needs)
-    return Cohort(
+    cohort = Cohort(
         spells=subjects.spells,
         history=subjects.history,
         variables={name: subjects.variables[key] for name, key in covariates.keys.items()},
@@ -58,6 +59,7 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
         interrupted=census.interrupted,
         recurrent=follow_up.recurrent,
     )
+    return with_clusters(executor, stored(executor, cohort), needs.cluster) if needs.cluster else cohort
 
 
 def stored(executor: Executor, cohort: Cohort) -> Cohort:

@@ -76,6 +76,8 @@ def _wanted(source: Source, options: DataOptions, needs: Needs) -> dict[str, Wan
         wanted["origin"] = Wanted(options.origin, "date", "--origin")
     if needs.group:
         wanted["group"] = Wanted(needs.group, "label", "--group")
+    if needs.cluster:
+        wanted["cluster"] = Wanted(needs.cluster, "id", "--cluster")
     if needs.weights:
         wanted["weight"] = Wanted(needs.weights, "number", "--weights")
     if needs.window:

@@ -40,7 +40,7 @@ def join_rows(executor: Executor, records: CheckedRecords, needs: Needs, codes: 
     if not records.several_rows:
         return FollowUp(records.table, records.dropped)
     table, names, fillers = records.table, records.names, codes.fillers(needs.informative)
-    steady = [key for key in ("group", "origin", "weight", "window") if key in table.columns]
+    steady = [key for key in ("group", "cluster", "origin", "weight", "window") if key in table.columns]
     table = table.select("id", "entry", "exit", "status", *steady)
     by_subject = ibis.window(group_by=table.id, order_by=[table.entry, table.exit])
     following = {f"next_{key}": table[key].lead().over(by_subject) for key in ("entry", *steady)}
@@ -58,7 +58,7 @@ def join_rows(executor: Executor, records: CheckedRecords, needs: Needs, codes: 
     faults += [
         Fault(changed, f"Column {names[key]!r} changes within a subject", "Use its baseline value.")
         for key, changed in changes.items()
-        if key == "origin" or needs.shape.is_unbroken
+        if key in ("origin", "cluster") or needs.shape.is_unbroken
     ]
     early_event = Fault(
         ended,

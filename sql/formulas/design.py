@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
+import ibis
 import numpy as np
 from ibis import Table
 
@@ -16,6 +17,7 @@ from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import NUMPY, SQL
 from dr_engine.sql.formulas.expressions import (
+    TRIAL,
     Apply,
     Column,
     Constant,
@@ -84,8 +86,8 @@ def spline_basis(x: Expression, knots: Sequence[float]) -> list[Expression]:
 class Designer:
     """Builds the design columns of one cohort's models, looking up levels and knots in SQL."""
 
-    def __init__(self, executor: Executor, cohort: Cohort, periods: int = 1) -> None:
-        self._executor, self._cohort, self._periods = executor, cohort, periods
+    def __init__(self, executor: Executor, cohort: Cohort, periods: int = 1, trials: int = 1) -> None:
+        self._executor, self._cohort, self._periods, self._trials = executor, cohort, periods, trials
         self._variables = {variable.key: variable for variable in cohort.variables.values()}
         self._bases: dict[Factor, tuple[list[tuple[str, Expression]], bool]] = {}
         self._extents: dict[Expression, np.ndarray] = {}
@@ -273,5 +275,8 @@ class Designer:
             raise FormulaError(
                 f"Cannot find levels or knots for {name}, which mixes periods. Give the knots, or use I()."
             )
+        if TRIAL in columns_in(x):
+            table = table.mutate(trial=ibis.range(1, self._trials + 1).unnest())
+            table = table.mutate(trial=table.trial.cast("float64"))
         current = rewritten(x, lambda part: replace(part, lag=0) if isinstance(part, Column) else part)
         return table.select(value=in_sql(current, table))

@@ -40,6 +40,7 @@ class Apply:
 
 
 Expression = Column | Period | Constant | Apply
+TRIAL = Column("trial")  # in `emulate`, the period in which a trial starts
 
 FUNCTIONS = ("log", "exp", "sqrt", "abs", "I", "lag", "C", "rcs", "strata")
 COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}

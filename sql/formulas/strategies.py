@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dr_engine.sql.formulas.dialects import NUMPY
-from dr_engine.sql.formulas.expressions import Apply, Column, Constant, Expression, Period, rewritten
+from dr_engine.sql.formulas.expressions import TRIAL, Apply, Column, Constant, Expression, Period, rewritten
 
 # Columns of a clone's periods, which hold positions among the treatment's levels.
 RECEIVED, PREVIOUS, BOUND = Column("received"), Column("previous"), Column("bound")
@@ -49,7 +49,7 @@ class Treatment:
 
     @property
     def positions(self) -> dict[Column, Expression]:
-        has_previous = Apply(">", (Period(), _number(1)))
+        has_previous = Apply(">", (Apply("+", (Period(), TRIAL)), _number(2)))
         return {RECEIVED: self.position(), PREVIOUS: _or_minus_one(has_previous, self.position(1))}
 
 

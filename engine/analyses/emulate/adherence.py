@@ -8,6 +8,8 @@ from dr_engine.conventions.journal import Journal
 from dr_engine.sql.clones import ClonePeriods, changes_within_periods
 from dr_engine.sql.cohort.cohort import DEVIATED, Cohort
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.strategies import Treatment
+from dr_engine.sql.person_periods import PersonPeriods
 
 _LATE_SHARE, _LATE_EVENTS = 0.05, 5  # a warning needs both
 
@@ -31,7 +33,7 @@ def adherence(cohort: Cohort, periods: ClonePeriods) -> pd.DataFrame:
 
 def require_entrants(periods: ClonePeriods, eligible: str | None) -> None:
     if periods.exits.empty:
-        raise DataError(f"No subject meets --eligible {eligible!r} at the start of follow-up. Check its values.")
+        raise DataError(f"No subject meets --eligible {eligible!r} when a trial starts. Check its values.")
 
 
 def check_followers(journal: Journal, table: pd.DataFrame, length: float, last: int) -> None:
@@ -48,10 +50,10 @@ def check_followers(journal: Journal, table: pd.DataFrame, length: float, last: 
         raise EstimationError("Nobody follows any strategy, even in the first period.")
 
 
-def warn_of_late_changes(executor: Executor, cohort: Cohort, periods: ClonePeriods) -> None:
+def warn_of_late_changes(executor: Executor, cohort: Cohort, people: PersonPeriods, treatment: Treatment) -> None:
     """A change of treatment counts from the next period, so an event soon after it is put down to the old level."""
-    changed, events, all_events = changes_within_periods(executor, cohort, periods)
-    name = periods.treatment.name
+    changed, events, all_events = changes_within_periods(executor, cohort, people, treatment.key)
+    name = treatment.name
     if changed:
         executor.journal.note(
             f"{name} changes within a period for {counted(changed, 'subject')}, of whom {events:,} had the event in "

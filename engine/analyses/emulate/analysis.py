@@ -7,22 +7,22 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from dr_engine.analyses.emulate.adherence import adherence, check_followers, require_entrants, warn_of_late_changes
+from dr_engine.analyses.emulate.adherence import adherence, check_followers
+from dr_engine.analyses.emulate.cloning import Trial, set_up_trial
 from dr_engine.analyses.emulate.description import describe
 from dr_engine.analyses.emulate.figures import diagnostic_figures
 from dr_engine.analyses.emulate.following import balance, overlap, stranded_periods
-from dr_engine.analyses.emulate.formulas import Formulas, read_formulas
+from dr_engine.analyses.emulate.formulas import read_formulas
 from dr_engine.analyses.emulate.models import WEIGHTING, Models, specify_models
 from dr_engine.analyses.emulate.options import EmulateOptions
-from dr_engine.analyses.emulate.protocol import read_protocol
 from dr_engine.analyses.emulate.reporting import curves_by_method, exported_weights, report_risks
-from dr_engine.analyses.emulate.risks import Risks, Trial, estimate_risks, replicate_risks
+from dr_engine.analyses.emulate.risks import Risks, estimate_risks, replicate_risks
 from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.curve_checks import warn_of_follow_up, warn_of_lapses, yardstick
 from dr_engine.discrete_time.description import risk_figure
-from dr_engine.discrete_time.formulas import read_columns, warn_of_idle_models
+from dr_engine.discrete_time.formulas import warn_of_idle_models
 from dr_engine.discrete_time.heavy_weights import dominated_periods, warn_of_heavy_weights
-from dr_engine.discrete_time.periods import crude_risks, grid_of, warn_of_coarse_periods, with_censoring_first
+from dr_engine.discrete_time.periods import grid_of
 from dr_engine.discrete_time.reporting import RiskCurves
 from dr_engine.discrete_time.sequential import SEQUENTIAL
 from dr_engine.discrete_time.weight_checks import (
@@ -37,14 +37,8 @@ from dr_engine.inference.influence import Targets, targets_of
 from dr_engine.models.pooled.coefficients import coefficient_table
 from dr_engine.models.pooled.fitting import time_effect
 from dr_engine.results.findings import Findings, Rows
-from dr_engine.results.reporter import Reporter, reference_position
-from dr_engine.sql.clones import clone
-from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.history import as_varying
-from dr_engine.sql.cohort.needs import Needs, Shape
+from dr_engine.results.reporter import Reporter
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.design import Designer
-from dr_engine.sql.person_periods import Grid, expand
 from dr_engine.sql.sources.opening import Sources
 
 
@@ -54,17 +48,14 @@ def emulate(executor: Executor, sources: Sources, options: EmulateOptions) -> Fi
     """
     journal, (grid, at) = executor.journal, grid_of(options)
     at = at if options.at else np.arange(1, grid.periods + 1)
-    targets, effect = targets_of(grid.periods, at), time_effect(options.time_effect, options.knots, grid)
+    targets = targets_of(grid.periods, at, clustered=bool(options.cluster))
+    effect = time_effect(options.time_effect, options.knots, grid)
     formulas = read_formulas(options, sources.has_column)
-    needs = Needs("emulate", Shape.HISTORY, labels=[options.treatment or ""])
-    cohort = as_varying(read_columns(executor, sources, options, needs, formulas.all), needs.labels[0])
-    if options.censoring_first:
-        grid = with_censoring_first(executor, cohort, grid, options.completed)
-    designer = Designer(executor, cohort, grid.periods)
-    trial = _cloned(executor, designer, cohort, grid, at, options, formulas)
+    trial, designer = set_up_trial(executor, sources, options, formulas, grid, at)
+    grid = trial.periods.grid
     followers = adherence(trial.cohort, trial.periods)
     check_followers(journal, followers, grid.length, at.max())
-    models = specify_models(executor, designer, cohort, trial.periods, formulas, effect, options.method)
+    models = specify_models(executor, designer, trial.cohort, trial.periods, formulas, effect, options.method)
     _warn_of_idle_options(journal, options, models)
 
     risks = with_working_methods(
@@ -72,7 +63,7 @@ def emulate(executor: Executor, sources: Sources, options: EmulateOptions) -> Fi
     )
     replicates = replicate_risks(executor, trial, risks, options) if options.bootstrap else {}
     unweightable = unweightable_periods(grid, risks.weights, risks.shortfalls)
-    withheld = unweightable | [dominated_periods(counts) for counts in risks.weights.risk_sets]
+    withheld = unweightable | trial.beyond | [dominated_periods(counts) for counts in risks.weights.risk_sets]
     if risks.following:
         withheld |= stranded_periods(risks.following)
     curves = curves_by_method(risks, targets, replicates, withheld)
@@ -90,14 +81,19 @@ def emulate(executor: Executor, sources: Sources, options: EmulateOptions) -> Fi
             curves,
             at[-1:],
         )
+    if trial.by_trial is not None:
+        findings.diagnostics["trials"] = trial.by_trial
     findings.diagnostics["adherence"] = followers
     if risks.following:
         findings.weights = partial(exported_weights, trial, risks.weights.rows)
-        warn_of_unweightable(journal, trial.cohort, grid, unweightable, at, analytic=not options.bootstrap)
+        warn_of_unweightable(
+            journal, trial.cohort, grid, unweightable & ~trial.beyond, at, analytic=not options.bootstrap
+        )
         findings.diagnostics |= _check_weights(journal, options, trial, risks, targets)
     _check_curves(journal, trial, risks, curves, at)
     if risks.recipe.models.all:
-        findings.diagnostics["coefficients"] = coefficient_table(journal, trial.cohort, risks.fitted, effect)
+        coefficients = coefficient_table(journal, trial.cohort, risks.fitted, effect, trial.periods.trials)
+        findings.diagnostics["coefficients"] = coefficients
     findings.figures["risk"] = risk_figure(options, "Risk under each strategy", groups, trial.periods, curves)
     findings.figures |= diagnostic_figures(
         findings.diagnostics, groups, risks.following, grid.length, options.time_label
@@ -106,35 +102,12 @@ def emulate(executor: Executor, sources: Sources, options: EmulateOptions) -> Fi
     return findings
 
 
-def _cloned(
-    executor: Executor,
-    designer: Designer,
-    cohort: Cohort,
-    grid: Grid,
-    at: np.ndarray,
-    options: EmulateOptions,
-    formulas: Formulas,
-) -> Trial:
-    protocol = read_protocol(executor.journal, designer, cohort, grid, options, formulas)
-    treatment, names = protocol.treatment, [strategy.name for strategy in protocol.strategies]
-    reference = reference_position(options.reference, names, protocol.codes)
-    people = expand(executor, cohort, grid, protocol.inputs, before_baseline={treatment.key: treatment.levels[0]})
-    designer.check_domains([formulas.conditions], people.rows())
-    periods = clone(executor, people, treatment, protocol.strategies, protocol.eligible)
-    require_entrants(periods, options.eligible)
-    warn_of_coarse_periods(executor, cohort, grid, at, *crude_risks(cohort, people))
-    warn_of_late_changes(executor, cohort, periods)
-    by_strategy = replace(cohort, groups=names, group_codes=protocol.codes, group_phrase="under strategy")
-    return Trial(by_strategy, periods, protocol.inputs, reference)
-
-
 def _check_weights(
     journal: Journal, options: EmulateOptions, trial: Trial, risks: Risks, targets: Targets
 ) -> dict[str, pd.DataFrame]:
     cohort, grid, weights, last = trial.cohort, trial.periods.grid, risks.weights, targets.at.max()
     methods = sorted(WEIGHTING.intersection(risks.recipe.methods))
-    carriers = risks.moments[methods[-1]].carriers[:, targets.reported]
-    warn_of_heavy_weights(journal, cohort, grid, weights, methods, carriers, targets.at)
+    warn_of_heavy_weights(journal, cohort, grid, weights, methods, risks.moments[methods[-1]], targets)
     warn_of_positivity(journal, cohort, grid, weights, last)
     warn_of_time_effect(journal, cohort, risks.shortfalls, last)
     return {

@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from dr_engine.analyses.emulate.cloning import Trial
 from dr_engine.analyses.emulate.kernels import Recipe
 from dr_engine.analyses.emulate.models import WEIGHTING
 from dr_engine.analyses.emulate.options import EmulateOptions
-from dr_engine.analyses.emulate.risks import Trial
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.discrete_time.description import (
     ESTIMATORS,
     cap_sentence,
+    intervals_fact,
     model_fact,
     model_sentence,
     period_fact,
@@ -17,7 +18,6 @@ from dr_engine.discrete_time.description import (
 )
 from dr_engine.results import citations
 from dr_engine.results.findings import Findings
-from dr_engine.results.reporter import interval_fact
 
 _ANALYTIC = (
     "from influence functions with the models held fixed, which needs the treatment and censoring models to be right; "
@@ -32,15 +32,7 @@ def describe(options: EmulateOptions, trial: Trial, recipe: Recipe, at: np.ndarr
     question = (
         f"What would the risk of status {event} be {when}, had everyone followed each strategy for {treatment.name}?"
     )
-    exits = trial.periods.exits
-    entrants = int(exits.subjects[exits.group == 0].sum())
-    flow = (
-        [*cohort.flow, ("Not eligible", cohort.size - entrants), ("Eligible", entrants)]
-        if options.eligible
-        else [*cohort.flow]
-    )
-    flow += [("Clones", int(exits.subjects.sum())), ("Clone-periods", int((exits.subjects * exits["last"]).sum()))]
-    findings = Findings(question, flow, cohort.endings, protocol=_protocol(options, trial, event, entrants))
+    findings = Findings(question, cohort.flow, cohort.endings, protocol=_protocol(options, trial, event))
 
     first, *others = treatment.names
     findings.facts += [("Treatment", f"{first} (the level before follow-up), {listing(others)}"), period_fact(grid)]
@@ -56,7 +48,7 @@ def describe(options: EmulateOptions, trial: Trial, recipe: Recipe, at: np.ndarr
         findings.facts.append(
             ("Headline", "tmle, which is right if the treatment and censoring models are, or the outcome regressions")
         )
-    findings.facts.append(interval_fact(options.level, options.bootstrap, options.seed, _ANALYTIC))
+    findings.facts.append(intervals_fact(options, _ANALYTIC))
     if "km" in recipe.methods and len(cohort.groups) > 1:
         findings.caveat = "km compares those who happened to follow each strategy, with no adjustment for confounding."
     findings.methods = _methods(options, recipe)
@@ -64,9 +56,17 @@ def describe(options: EmulateOptions, trial: Trial, recipe: Recipe, at: np.ndarr
     return findings
 
 
-def _protocol(options: EmulateOptions, trial: Trial, event: str, entrants: int) -> list[tuple[str, str]]:
+def _protocol(options: EmulateOptions, trial: Trial, event: str) -> list[tuple[str, str]]:
     cohort, grid = trial.cohort, trial.periods.grid
     conditions = [f"with {options.where}"] if options.where else []
+    entrants = dict(cohort.flow).get("Eligible", cohort.size)
+    zero = f"The date in {options.origin}" if options.origin else "The start of each subject's follow-up"
+    if trial.periods.trials > 1:
+        treatment = trial.periods.treatment
+        zero = (
+            f"The start of each of a subject's first {trial.periods.trials} periods in which it is eligible and "
+            f"{treatment.name} has only been {treatment.names[0]}. Each such person-trial counts once in the risk"
+        )
     if options.eligible:
         conditions.append(f"with {options.eligible} at time zero")
     competing = cohort.labels_of("competing")
@@ -78,7 +78,7 @@ def _protocol(options: EmulateOptions, trial: Trial, event: str, entrants: int) 
         ("Eligibility", f"The {counted(entrants, 'subject')} {' and '.join(conditions) or 'in the data'}"),
         *((f"Strategy {strategy.name}", strategy.words) for strategy in trial.periods.strategies),
         ("Assignment", "Everyone is cloned into every strategy"),
-        ("Time zero", f"The date in {options.origin}" if options.origin else "The start of each subject's follow-up"),
+        ("Time zero", zero),
         ("Follow-up", f"Until {', '.join(ends)}, or time {grid.periods * grid.length:g}"),
         ("Outcome", outcome),
         (
@@ -97,6 +97,11 @@ def _methods(options: EmulateOptions, recipe: Recipe) -> list[str]:
         period_sentence(models.grid),
         f"Risk under each strategy was estimated by {'; '.join(ESTIMATORS[method][0] for method in recipe.methods)}.",
     ]
+    if options.trials:
+        sentences.append(
+            f"A trial started in each of the first {counted(options.trials, 'period')}, among the eligible who had not "
+            "been treated. The trials were pooled, and a subject's influence values were added up over them."
+        )
     if models.treatment:
         sentences.append(
             f"The treatment model was a pooled logistic regression on {models.treatment[0].formula} with a "

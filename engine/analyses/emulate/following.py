@@ -26,6 +26,7 @@ from dr_engine.sql.person_periods import Grid
 
 BINS = 20
 _UNLIKELY, _NO_CHANCE, _IMBALANCE = 0.01, 1e-6, 0.1
+_FEWEST_EXPECTED = 100
 _LARGEST_STRANDED, _LARGEST_GAP = 0.02, 0.05  # shares of the cohort
 # The first axis of the moments: all who arrive and those who follow, plain and weighted; the weights' squared change.
 _ARRIVED, _FOLLOWED, _ARRIVED_WEIGHTED, _FOLLOWED_WEIGHTED, _CHANGE = range(5)
@@ -54,7 +55,9 @@ def following_sums(
     """`deviating` is the log-odds of that, as (1, subjects, periods)."""
     arrived, deviated, periods = panel.ending != ABSENT, panel.ending == DEVIATED, len(panel.period)
     before, after = just_before(weights.after[0], 1.0) * arrived, weights.before[0] * (arrived & ~deviated)
-    by = np.array([arrived, arrived & ~deviated, before, after, (after - before) ** 2])
+    # One decision counts in each of a subject's trials, so their changes may all go the same way.
+    trials = np.bincount(panel.subject - panel.subject[0])[panel.subject - panel.subject[0], None]
+    by = np.array([arrived, arrived & ~deviated, before, after, trials * (after - before) ** 2])
     moments = np.empty((len(columns), 2, len(by), periods))
     for own, column in zip(moments, columns, strict=True):
         values = np.where(arrived, NUMPY.evaluate(column.expression, panel.leaf), 0.0)
@@ -97,6 +100,8 @@ def stranded_periods(sums: Sequence[FollowingSums]) -> np.ndarray:
 
 def _warn_of_chances(journal: Journal, name: str, grid: Grid, sums: FollowingSums, last: int) -> None:
     remedy = "Choose a strategy that more people follow, or narrow the trial with --eligible."
+    # In a large cohort, a small chance still leaves many who follow.
+    doubtful = min(_UNLIKELY, _FEWEST_EXPECTED / sums.totals[_ARRIVED, 0])
     if len(periods := np.flatnonzero(sums.impossible[:last])):
         k, stranded = periods[0], np.flatnonzero(stranded_periods([sums])[0, :last])
         withheld = (
@@ -109,11 +114,10 @@ def _warn_of_chances(journal: Journal, name: str, grid: Grid, sums: FollowingSum
             f"{counted(sums.impossible[k], 'subject')} had no chance of following it there, since nobody like them "
             f"did. ipcw leaves such subjects out, and tmle rests on the event model.{withheld} {remedy}"
         )
-    elif len(periods := np.flatnonzero(sums.unlikely[:last])):
+    elif len(periods := np.flatnonzero(sums.least_chance.value[:last] < doubtful)):
         journal.warn(
-            f"Positivity is in doubt for strategy {name}, first in period {periods[0] + 1}: the chance of following it "
-            f"is below {_UNLIKELY} in {counted(sums.unlikely[:last].sum(), 'decision')}, and falls to "
-            f"{sums.least_chance.value[:last].min():.2g}. {remedy}"
+            f"Positivity is in doubt for strategy {name}, first in period {periods[0] + 1}: someone's chance of "
+            f"following it falls to {sums.least_chance.value[:last].min():.2g}. {remedy}"
         )
 
 

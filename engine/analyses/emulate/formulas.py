@@ -7,7 +7,7 @@ from dr_engine.analyses.emulate.options import EmulateOptions
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import OptionError
 from dr_engine.discrete_time.formulas import PooledFormulas, pooled_formulas
-from dr_engine.sql.formulas.expressions import Column, parse_condition
+from dr_engine.sql.formulas.expressions import TRIAL, Column, parse_condition
 from dr_engine.sql.formulas.terms import Factor, Formula, formula_of, parse_formula
 
 
@@ -22,18 +22,34 @@ class Formulas:
 
     @property
     def conditions(self) -> Formula:
-        return Formula(tuple((each,) for each in (*self.strategies.values(), self.eligible) if each))
+        return Formula(tuple((each,) for each in self.strategies.values()))
+
+    @property
+    def eligibility(self) -> Formula:
+        return Formula(((self.eligible,),) if self.eligible else ())
 
     @property
     def all(self) -> list[Formula]:
-        return [*self.pooled.all, self.treatment, self.conditions]
+        return [*self.pooled.all, self.treatment, self.conditions, self.eligibility]
 
 
 def read_formulas(options: EmulateOptions, is_column: Callable[[str], bool]) -> Formulas:
-    covariates, name = formula_of(options.covariates, is_column, periods=True), options.treatment or ""
-    with_treatment = covariates + Formula(((Factor(name, Column(name), categorical=True),),))
+    covariates = formula_of(options.covariates, is_column, periods=True)
+    if options.trials:
+        if is_column(TRIAL.name) and TRIAL.name in _names(_with_default(options, covariates)):
+            raise OptionError("With --trials, trial is a trial's starting period. Rename the column of that name.")
+        covariates += Formula(((Factor(TRIAL.name, TRIAL),),))
+    return _with_default(options, covariates)
+
+
+def _names(formulas: Formulas) -> set[str]:
+    return {name for formula in formulas.all for name in formula.columns}
+
+
+def _with_default(options: EmulateOptions, covariates: Formula) -> Formulas:
+    name = options.treatment or ""
     return Formulas(
-        pooled=pooled_formulas(options, with_treatment),
+        pooled=pooled_formulas(options, covariates + Formula(((Factor(name, Column(name), categorical=True),),))),
         treatment=parse_formula(options.treatment_model, periods=True) if options.treatment_model else covariates,
         strategies=_strategies(options.strategy),
         eligible=_condition(options.eligible) if options.eligible else None,

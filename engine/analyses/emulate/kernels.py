@@ -14,7 +14,8 @@ from dr_engine.discrete_time.sequential import SequentialSums
 from dr_engine.discrete_time.sequential_influence import Solution, targeted_influence
 from dr_engine.discrete_time.weight_checks import Shortfall, no_shortfall, shortfall_of
 from dr_engine.inference.bootstrap import joined
-from dr_engine.inference.influence import Moments, Targets, moments_of
+from dr_engine.inference.clustered import Influences, Layout
+from dr_engine.inference.influence import Moments, Targets, moments_of, summed_by
 from dr_engine.models.design_matrix import chunks
 from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.panel import Panel
@@ -63,7 +64,9 @@ def estimate_sums(panel: Panel, recipe: Recipe) -> dict[int, EstimateSums]:
     regressions = sequential.sums_of(course, panel.copies(1)) if course.hazards else None
     shortfall, following = no_shortfall(course.outcomes), None
     if recipe.models.censoring:
-        shortfall = shortfall_of(course.weights if cap == np.inf else fitted.weights(fits, np.inf), course.outcomes)
+        shortfall = shortfall_of(
+            course.weights if cap == np.inf else fitted.weights(fits, np.inf), course.outcomes, panel.subject
+        )
     if WEIGHTING & set(recipe.methods):
         following = following_sums(panel, recipe.models.balanced, course.weights, fitted.deviating(fits))
     return {panel.group: EstimateSums(regressions, shortfall, following)}
@@ -90,24 +93,34 @@ class InfluencePlan:
     targets: Targets
     risk_sets: Sequence[RiskSets]
     solutions: Sequence[Solution]
-    reference: int
-    banded: Sequence[int]
+    layout: Layout
 
 
-def influence_moments(block: ClonedBlock, recipe: Recipe, plan: InfluencePlan) -> dict[str, Moments]:
-    """By method. A subject's clones are taken together, since a contrast's influence is the difference of theirs."""
-    values: dict[str, list[np.ndarray]] = {method: [] for method in recipe.methods if method != "ice"}
+def influences(block: ClonedBlock, recipe: Recipe, plan: InfluencePlan, *, by_cluster: bool) -> Influences | None:
+    """Every clone's values, with its cluster or else its subject."""
+    values = []
     for panel in block.panels():
         fits, counts = recipe.fits[panel.group], plan.risk_sets[panel.group]
         course = FittedPanel(panel, recipe.models, fits).course(fits, recipe.caps[panel.group])
-        outcomes = course.outcomes
+        outcomes, own = course.outcomes, []
         weighted = {"km": (counts.plain, outcomes.at_risk), "ipcw": (counts.weighted, course.weights.weight[0])}
-        for method, found in values.items():
+        for method in plan.layout.methods:
             if method == "tmle":
-                found.append(targeted_influence(course, plan.solutions[panel.group]))
+                own.append(targeted_influence(course, plan.solutions[panel.group]))
             else:
                 totals, weight = weighted[method]
-                found.append(plan.targets.of_curves(product_limit.influence(totals, outcomes, weight)))
-    return {
-        method: moments_of(np.array(found), plan.reference, plan.banded) for method, found in values.items() if found
-    }
+                own.append(plan.targets.of_curves(product_limit.influence(totals, outcomes, weight)))
+        values.append(own)
+    if not values:
+        return None
+    owner = panel.baseline["cluster"] if by_cluster else panel.subject
+    return Influences(np.array(values).swapaxes(0, 1), range(len(values)), owner)
+
+
+def moments_by_subject(block: ClonedBlock, recipe: Recipe, plan: InfluencePlan) -> dict[str, Moments]:
+    """By method. A subject's trials are added up, and a contrast's influence is the difference between its clones."""
+    found, layout = influences(block, recipe, plan, by_cluster=False), plan.layout
+    if found is None:
+        return {}
+    by_method = zip(layout.methods, summed_by(found.owner, found.values)[1], strict=True)
+    return {method: moments_of(values, layout.reference, layout.banded) for method, values in by_method}

@@ -18,7 +18,7 @@ from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.blocks import Summable
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import DesignColumn, Designer
-from dr_engine.sql.formulas.expressions import columns_in
+from dr_engine.sql.formulas.expressions import TRIAL, columns_in
 
 WEIGHTING = {"ipcw", "tmle"}
 
@@ -55,15 +55,14 @@ def specify_models(
     def uses_treatment(column: DesignColumn) -> bool:
         return any(each.name == key for each in columns_in(column.expression))
 
-    def with_treatment_expendable(model: Model) -> Model:
-        """A strategy often holds the treatment constant."""
-        return replace(model, expendable=[column.name for column in model.columns if uses_treatment(column)])
+    def with_expendable(model: Model) -> Model:
+        """A strategy often holds the treatment constant, and subjects' first periods are all in one trial."""
+        spare = [each for each in model.columns if uses_treatment(each) or TRIAL in columns_in(each.expression)]
+        return replace(model, expendable=[each.name for each in spare])
 
-    terms = with_treatment_expendable(pooled_model(designer, "treatment", formulas.treatment, grid.periods))
-    censoring = list(map(with_treatment_expendable, censoring_models(designer, cohort, grid, pooled.censoring)))
-    hazards = list(
-        map(with_treatment_expendable, hazard_models(designer, cohort, grid, pooled.event, pooled.competing))
-    )
+    terms = with_expendable(pooled_model(designer, "treatment", formulas.treatment, grid.periods))
+    censoring = list(map(with_expendable, censoring_models(designer, cohort, grid, pooled.censoring)))
+    hazards = list(map(with_expendable, hazard_models(designer, cohort, grid, pooled.event, pooled.competing)))
     every = [terms, *censoring, *hazards]
     columns = {column.expression: column for model in every for column in model.in_formula_order}
     kinds = decisions(executor, periods)

@@ -31,6 +31,13 @@ class EmulateOptions(PeriodOptions):
     eligible: str | None = option(
         None, text, QUESTION, "CONDITION", "Who enters the trial, by their values at its start."
     )
+    trials: int | None = option(
+        None,
+        whole(1, limits.PERIODS),
+        QUESTION,
+        "N",
+        "Start a trial in each of the first N periods, among the untreated.",
+    )
     reference: str | None = option(None, label, QUESTION, "NAME", "Strategy to compare with. Default: the first.")
     method: tuple[str, ...] = methods_option(
         "km", "ipcw", "ice", "tmle", default=("km", "ipcw", "tmle"), about="all but ice"

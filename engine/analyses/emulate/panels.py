@@ -6,6 +6,7 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dr_engine.models.pooled.model import Model
 from dr_engine.models.pooled.panel import Panel, block_size, endings_of, panel_of, panel_tables
@@ -15,7 +16,7 @@ from dr_engine.sql.execution.blocks import Block, Blocks, Columns, Kernel, add
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.dialects import NUMPY
-from dr_engine.sql.formulas.expressions import Column
+from dr_engine.sql.formulas.expressions import TRIAL, Column
 from dr_engine.sql.formulas.strategies import BOUND, Strategy, Treatment
 from dr_engine.sql.resampling import Resample
 
@@ -26,42 +27,52 @@ class ClonedBlock:
 
     people: Panel
     clones: Columns
+    periods: int
     treatment: Treatment
     strategies: Sequence[Strategy]
 
     def panels(self) -> Iterator[Panel]:
-        """Each has the same subjects in the same order. There are none if no subject is eligible."""
-        for group, strategy in enumerate(self.strategies):
-            own = np.flatnonzero(self.clones["group"] == group)
-            if len(own):
-                yield self._panel(group, strategy, own[np.argsort(self.clones["subject"][own])])
+        """Each has the same person-trials in the same order. There are none if no subject is eligible."""
+        clones = self.clones
+        order = np.lexsort((clones["trial"], clones["subject"], clones["group"])).reshape(len(self.strategies), -1)
+        if order.size:
+            units = self._person_trials(clones["subject"][order[0]], clones["trial"][order[0]])
+            for group, own in enumerate(order):
+                yield self._cloned(units, group, clones["last"][own], clones["ending"][own])
 
-    def _panel(self, group: int, strategy: Strategy, own: np.ndarray) -> Panel:
-        people, key = self.people, self.treatment.key
-        subject, last, code = (self.clones[name][own] for name in ("subject", "last", "ending"))
-        rows = subject - people.subject[0] if len(own) < len(people.subject) else slice(None)
+    def _person_trials(self, subject: np.ndarray, trial: np.ndarray) -> Panel:
+        """Their covariates on the trials' clocks, with no endings yet."""
+        people = self.people
+        row, skipped = subject - people.subject[0], trial.astype(int) - 1
+        windows = partial(sliding_window_view, window_shape=self.periods, axis=1)
         panel = replace(
             people,
-            group=group,
             subject=subject,
-            last=last,
-            ending=endings_of(last, code, len(people.period)),
-            baseline={name: values[rows] for name, values in people.baseline.items()},
-            measured={name: values[rows] for name, values in people.measured.items()},
+            ending=np.empty((len(subject), self.periods), np.int8),
+            baseline={name: values[row] for name, values in people.baseline.items()} | {TRIAL.name: trial},
+            measured={name: windows(values)[row, skipped] for name, values in people.measured.items()},
         )
-        bound = np.broadcast_to(NUMPY.evaluate(strategy.bound, panel.leaf), panel.ending.shape)
+        positions = {
+            column.name: NUMPY.evaluate(value, panel.leaf) for column, value in self.treatment.positions.items()
+        }
+        return replace(panel, measured=panel.measured | positions)
+
+    def _cloned(self, units: Panel, group: int, last: np.ndarray, code: np.ndarray) -> Panel:
+        ending, key = endings_of(last, code, self.periods), self.treatment.key
+        bound = np.broadcast_to(NUMPY.evaluate(self.strategies[group].bound, units.leaf), ending.shape)
         # In the row where a clone deviates, the hazards are those under the level that it should have had.
-        given, deviates = panel.measured[key].copy(), panel.ending == DEVIATED
-        given[deviates] = np.take(self.treatment.levels, bound[deviates].astype(int))
-        return replace(panel, measured=panel.measured | {key: given, BOUND.name: bound})
+        given, deviates = units.measured[key].copy(), np.flatnonzero(code == DEVIATED)
+        cells = deviates, last[deviates] - 1
+        given[cells] = np.take(self.treatment.levels, bound[cells].astype(int))
+        return replace(
+            units, group=group, last=last, ending=ending, measured=units.measured | {key: given, BOUND.name: bound}
+        )
 
 
-def _cloned(block: Block, periods: int, treatment: Treatment, strategies: Sequence[Strategy]) -> ClonedBlock:
-    people = panel_of(block, periods)
-    positions = {column.name: NUMPY.evaluate(value, people.leaf) for column, value in treatment.positions.items()}
-    return ClonedBlock(
-        replace(people, measured=people.measured | positions), block.tables["clones"], treatment, strategies
-    )
+def _cloned_block(
+    block: Block, periods: int, trials: int, treatment: Treatment, strategies: Sequence[Strategy]
+) -> ClonedBlock:
+    return ClonedBlock(panel_of(block, periods + trials - 1), block.tables["clones"], periods, treatment, strategies)
 
 
 def _over_panels(block: ClonedBlock, kernel: Kernel) -> Any:
@@ -87,7 +98,10 @@ def clone_panels(
     resample: Resample,
 ) -> ClonePanels:
     tables = panel_tables(periods, [lagged_key(column) for column in inputs])
-    tables["clones"] = periods.clones.select("subject", "group", "last", "ending")
-    count = periods.grid.periods
-    prepare = partial(_cloned, periods=count, treatment=periods.treatment, strategies=periods.strategies)
-    return ClonePanels(executor.blocks(tables | resample.tables, pools, block_size(count, models), prepare))
+    tables["clones"] = periods.clones.select(*periods.unit, "last", "ending")
+    count, trials = periods.grid.periods, periods.trials
+    prepare = partial(
+        _cloned_block, periods=count, trials=trials, treatment=periods.treatment, strategies=periods.strategies
+    )
+    size = block_size(count * -(-trials // 2), models)  # few subjects enter every trial
+    return ClonePanels(executor.blocks(tables | resample.tables, pools, size, prepare))

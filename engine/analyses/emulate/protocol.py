@@ -35,7 +35,11 @@ def read_protocol(
     treatment = _treatment(designer, cohort, options)
     inputs = _inputs(designer, *formulas.all)
     _refuse_current_treatment(designer, treatment, options, formulas)
-    looks_back = options.grace or any(column.name == treatment.key and column.lag for column in inputs)
+    looks_back = (
+        options.grace
+        or (options.trials or 1) > 1
+        or any(column.name == treatment.key and column.lag for column in inputs)
+    )
     if looks_back and options.untreated is None and cohort.variable(treatment.key).is_text:
         raise OptionError(
             f"Column {treatment.name!r} holds text, so say which of {listing(treatment.names)} people have before "

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from ibis import Table
 
+from dr_engine.analyses.emulate.cloning import Trial
 from dr_engine.analyses.emulate.models import WEIGHTING
 from dr_engine.analyses.emulate.options import EmulateOptions
-from dr_engine.analyses.emulate.risks import Risks, Trial
+from dr_engine.analyses.emulate.risks import Risks
 from dr_engine.discrete_time.reporting import RiskCurves, report_method, report_numbers, risk_curves
 from dr_engine.inference.influence import Targets
 from dr_engine.models.pooled.weights import weights_table
@@ -53,4 +54,7 @@ def report_risks(
 def exported_weights(trial: Trial, rows: Table) -> Table:
     """A row for each period in which a clone arrives. Where it deviates, its weights are 0."""
     weights = {"treatment_weight": rows.following, "censoring_weight": rows.uncensored, "weight": rows.weight}
-    return weights_table(trial.cohort, trial.periods.grid, rows, weights, {"deviated": rows.ending == DEVIATED})
+    table = weights_table(trial.cohort, trial.periods.grid, rows, weights, {"deviated": rows.ending == DEVIATED})
+    return (
+        table if trial.by_trial is None else table.mutate(trial=table.trial.cast("int64")).relocate("trial", after="id")
+    )

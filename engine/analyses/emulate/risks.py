@@ -6,13 +6,15 @@ from functools import partial
 
 import numpy as np
 
+from dr_engine.analyses.emulate.cloning import Trial
 from dr_engine.analyses.emulate.following import FollowingSums
 from dr_engine.analyses.emulate.kernels import (
     InfluencePlan,
     Recipe,
     Sums,
     estimate_sums,
-    influence_moments,
+    influences,
+    moments_by_subject,
     replicate_sums,
 )
 from dr_engine.analyses.emulate.models import WEIGHTING, Models, fit_models
@@ -22,25 +24,15 @@ from dr_engine.discrete_time.sequential import SEQUENTIAL, numbers_held, require
 from dr_engine.discrete_time.sequential_influence import solution_of
 from dr_engine.discrete_time.weight_checks import Shortfall
 from dr_engine.inference.bootstrap import Footprint, bootstrap
+from dr_engine.inference.clustered import Layout, clustered_moments
 from dr_engine.inference.influence import Moments, Targets
 from dr_engine.models.pooled.fitting import Fitted, fit_replicates
 from dr_engine.models.pooled.treatment import deviating_in_sql
 from dr_engine.models.pooled.weights import Weights, fitted_weights
-from dr_engine.sql.clones import ClonePeriods
 from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.execution.blocks import Blocks
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.expressions import Column
 from dr_engine.sql.resampling import ESTIMATE, Resample
-
-
-@dataclass(frozen=True)
-class Trial:
-    """The clones, and the columns that kernels read. The `cohort`'s groups are the strategies."""
-
-    cohort: Cohort
-    periods: ClonePeriods
-    inputs: Sequence[Column]
-    reference: int
 
 
 @dataclass(frozen=True)
@@ -79,17 +71,28 @@ def estimate_risks(
     found = panels.reduce("Sum over clones", partial(estimate_sums, recipe=recipe))
     sums = [Sums(own.plain, own.weighted, found[g].sequential) for g, own in enumerate(weights.risk_sets)]
     solutions = [solution_of(own.sequential, targets) for own in sums if own.sequential and "tmle" in methods]
+    analytic = [method for method in methods if method != "ice"]
     banded = list(targets.reported) if options.bands else []
-    plan = InfluencePlan(targets, weights.risk_sets, solutions, trial.reference, banded)
+    layout = Layout(analytic, len(groups), targets.count, trial.reference, banded)
+    plan = InfluencePlan(targets, weights.risk_sets, solutions, layout)
     return Risks(
         recipe,
         fitted,
         weights,
         curves={method: np.vstack([own.risk_by(method) for own in sums]) for method in methods},
-        moments=panels.blocks.reduce("Influence values", partial(influence_moments, recipe=recipe, plan=plan)),
+        moments=_moments(executor, cohort, panels.blocks, recipe, plan) if analytic else {},
         shortfalls=[found[g].shortfall for g in groups],
         following=[found[g].following for g in groups if WEIGHTING & set(methods)],
     )
+
+
+def _moments(
+    executor: Executor, cohort: Cohort, blocks: Blocks, recipe: Recipe, plan: InfluencePlan
+) -> dict[str, Moments]:
+    if cohort.cluster_pools:
+        kernel = partial(influences, recipe=recipe, plan=plan, by_cluster=True)
+        return clustered_moments(executor, blocks, kernel, plan.layout, sum(cohort.cluster_pools))
+    return blocks.reduce("Influence values", partial(moments_by_subject, recipe=recipe, plan=plan))
 
 
 def replicate_risks(executor: Executor, trial: Trial, risks: Risks, options: EmulateOptions) -> dict[str, np.ndarray]:
@@ -109,4 +112,5 @@ def replicate_risks(executor: Executor, trial: Trial, risks: Risks, options: Emu
         return curves
 
     numbers = max(risks.fitted.numbers_held, len(groups) * numbers_held(models, recipe.methods), models.grid.periods)
-    return bootstrap(executor, trial.periods.subjects, cohort.pools, options, Footprint(cohort.size, numbers), refit)
+    footprint = Footprint(cohort.size, numbers)
+    return bootstrap(executor, trial.periods.subjects, cohort.pools, options, footprint, refit, cohort.cluster_pools)

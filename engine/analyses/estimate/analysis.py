@@ -15,7 +15,7 @@ from dr_engine.analyses.estimate.formulas import read_formulas
 from dr_engine.analyses.estimate.kernels import Recipe
 from dr_engine.analyses.estimate.models import Models, fit_models, specify_models
 from dr_engine.analyses.estimate.options import EstimateOptions
-from dr_engine.analyses.estimate.risks import replicate_risks, sum_over_subjects, targeted_spread
+from dr_engine.analyses.estimate.risks import influence_moments, replicate_risks, sum_over_subjects
 from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.curve_checks import warn_of_follow_up
 from dr_engine.discrete_time.description import risk_figure
@@ -52,7 +52,7 @@ def estimate(executor: Executor, sources: Sources, options: EstimateOptions) -> 
     person-periods, simulate forward, and combine the sums by each method. Then resample, check and report.
     """
     grid, at = grid_of(options)
-    targets = targets_of(grid.periods, at)
+    targets = targets_of(grid.periods, at, clustered=bool(options.cluster))
     effect = time_effect(options.time_effect, options.knots, grid)
     formulas = read_formulas(options, sources.has_column)
     modelled = [each.column for each in formulas.covariates]
@@ -65,7 +65,7 @@ def estimate(executor: Executor, sources: Sources, options: EstimateOptions) -> 
     specified = specify_models(executor, cohort, periods, formulas, effect, options.method)
     _warn_of_idle_options(executor.journal, options, specified)
 
-    def fit_and_sum(methods: tuple[str, ...]) -> tuple[Fitted, Weights, Recipe, list[GroupSums], list[Moments]]:
+    def fit_and_sum(methods: tuple[str, ...]) -> tuple[Fitted, Weights, Recipe, list[GroupSums], dict[str, Moments]]:
         models = specified.serving(methods)
         if SEQUENTIAL & set(methods):
             require_room(models, targets)
@@ -76,13 +76,13 @@ def estimate(executor: Executor, sources: Sources, options: EstimateOptions) -> 
         recipe, groups = sum_over_subjects(
             blocks, cohort, models, fitted, weights, methods, at, options.draws, options.seed
         )
-        targeted = targeted_spread(blocks, recipe, groups, targets) if "tmle" in methods else []
-        return fitted, weights, recipe, groups, targeted
+        moments = influence_moments(executor, blocks, cohort, recipe, groups, targets, reference)
+        return fitted, weights, recipe, groups, moments
 
-    fitted, weights, recipe, groups, targeted = with_working_methods(executor.journal, options.method, fit_and_sum)
+    fitted, weights, recipe, groups, moments = with_working_methods(executor.journal, options.method, fit_and_sum)
     replicates = replicate_risks(executor, cohort, periods, recipe, fitted, options) if options.bootstrap else {}
     unweightable = unweightable_periods(grid, weights, [group.spread.shortfall for group in groups])
-    curves = curves_by_method(recipe.methods, groups, targeted, targets, replicates, weights, unweightable)
+    curves = curves_by_method(recipe.methods, groups, moments, targets, replicates, weights, unweightable)
 
     findings = describe(options, cohort, periods, recipe, at)
     reporter = Reporter(findings.rows, options.level, cohort.groups, reference)
@@ -103,9 +103,8 @@ def estimate(executor: Executor, sources: Sources, options: EstimateOptions) -> 
     warn_of_unweightable(executor.journal, cohort, grid, unweightable, at, analytic=not options.bootstrap)
     warn_of_follow_up(executor.journal, cohort, periods, weights.risk_sets, curves, at)
     warn_of_robust_curves(executor.journal, cohort, grid, groups, curves, at)
-    if targeted:
-        carriers = np.vstack([moments.carriers[:, targets.reported] for moments in targeted])
-        warn_of_heavy_weights(executor.journal, cohort, grid, weights, ["tmle"], carriers, at)
+    if "tmle" in moments:
+        warn_of_heavy_weights(executor.journal, cohort, grid, weights, ["tmle"], moments["tmle"], targets)
     km = np.array([risk_by("km", group.sums)[0] for group in groups])
     warn_of_coarse_periods(executor, cohort, grid, at, km, np.array([group.spread.km[0] for group in groups]))
     _check_models(executor.journal, findings, options, cohort, recipe, fitted, weights, groups, at)

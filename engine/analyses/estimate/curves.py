@@ -16,22 +16,23 @@ from dr_engine.models.pooled.weights import Weights
 def curves_by_method(
     methods: Sequence[str],
     groups: Sequence[GroupSums],
-    targeted: Sequence[Moments],
+    moments: Mapping[str, Moments],
     targets: Targets,
     replicates: Mapping[str, np.ndarray],
     weights: Weights,
     unweightable: np.ndarray,
 ) -> dict[str, RiskCurves]:
-    """`targeted` is tmle's spread. `unweightable` (groups, periods) marks where a weighting method has none."""
+    """`unweightable` (groups, periods) marks where a weighting method has no analytic variance."""
     curves, plain = {}, [group.sums.plain for group in groups]
     for method in methods:
         withheld = unweightable & (method in WEIGHTING)
         if method == "tmle":
-            variances = targets.by_period(np.vstack([moments.squares for moments in targeted]))
             withheld = withheld | [dominated_periods(counts) for counts in weights.risk_sets]
+        if own := moments.get(method):
+            variances, covariances = targets.by_period(own.squares), targets.by_period(own.with_reference)
         else:
-            variances = np.array([variances_by(method, group) for group in groups])
+            variances, covariances = np.array([variances_by(method, group) for group in groups]), None
         risk = np.array([risk_by(method, group.sums)[0] for group in groups])
         variances = np.where(withheld[:, None], np.nan, variances)
-        curves[method] = risk_curves(risk, variances, None, replicates.get(method), plain)
+        curves[method] = risk_curves(risk, variances, covariances, replicates.get(method), plain)
     return curves

@@ -8,13 +8,13 @@ from dr_engine.conventions.errors import counted, listing
 from dr_engine.discrete_time.description import (
     ESTIMATORS,
     cap_sentence,
+    intervals_fact,
     model_fact,
     model_sentence,
     period_fact,
     period_sentence,
 )
 from dr_engine.results.findings import Findings, compared_as_they_are
-from dr_engine.results.reporter import interval_fact
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.person_periods import PersonPeriods
 
@@ -22,6 +22,7 @@ _ANALYTIC = (
     "Greenwood for km; influence function with the models held fixed for ipcw, aipcw and tmle, which needs the "
     "censoring model to be right; gformula, dr and ice need --bootstrap"
 )
+_BY_CLUSTER = _ANALYTIC.replace("Greenwood for km", "the jackknife for km")
 
 
 def describe(
@@ -47,7 +48,7 @@ def describe(
         facts.append(("Simulation", f"{counted(recipe.draws, 'draw')} per subject (seed {options.seed})"))
     if "aipcw" in recipe.methods and len(recipe.methods) > 1:
         facts.append(("Headline", "aipcw, which is right if the censoring model or the other models are"))
-    facts.append(interval_fact(options.level, options.bootstrap, options.seed, _ANALYTIC))
+    facts.append(intervals_fact(options, _BY_CLUSTER if options.cluster else _ANALYTIC))
 
     findings.methods = [
         period_sentence(grid),

@@ -11,13 +11,14 @@ from dr_engine.analyses.estimate.covariates.futures import Futures, follow_paths
 from dr_engine.analyses.estimate.covariates.paths import BASELINE, CENSORED, SAMPLED, Paths, lay_paths, perturbations
 from dr_engine.analyses.estimate.estimators import aipcw, dr, gformula
 from dr_engine.analyses.estimate.estimators.sums import Expected, GroupSums, SimulationSums, Spread, Sums
-from dr_engine.analyses.estimate.models import SIMULATING, Models
+from dr_engine.analyses.estimate.models import ANALYTIC, SIMULATING, Models
 from dr_engine.discrete_time import product_limit, sequential
 from dr_engine.discrete_time.models import Course, FittedPanel
 from dr_engine.discrete_time.sequential_influence import Solution, targeted_influence
 from dr_engine.discrete_time.weight_checks import no_shortfall, shortfall_of
 from dr_engine.inference.bootstrap import joined
-from dr_engine.inference.influence import Moments, moments_of, squares_with_area
+from dr_engine.inference.clustered import Influences
+from dr_engine.inference.influence import Moments, Targets, moments_of, squares_with_area
 from dr_engine.models.design_matrix import CELLS, chunks
 from dr_engine.models.pooled.fit import Fit, over_subjects
 from dr_engine.models.pooled.panel import Panel
@@ -45,16 +46,8 @@ def estimate_sums(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets]) -
     prepared, fits, counts = _PreparedPanel(panel, recipe), recipe.fits[panel.group], risk_sets[panel.group]
     copies, outcomes, nothing = panel.copies(1), prepared.outcomes, np.zeros((1, recipe.models.grid.periods))
     observed = prepared.observed_under(fits, recipe.caps[panel.group])
-    weight, simulation = observed.weight[0], None
-    if recipe.models.simulated:
-        runs = enumerate(prepared.path_runs(from_baseline=True))
-        expected, noise, means, augmentation = reduce(
-            add, (_simulate_estimate(prepared, observed, paths, run) for run, paths in runs)
-        )
-        simulation = SimulationSums(noise, observed_means(panel, recipe.models, outcomes.at_risk, weight), means)
-    else:
-        expected, by_subject = _exact(prepared, copies, observed)
-        augmentation = by_subject[0]
+    weight = observed.weight[0]
+    expected, simulation, augmentation = _expected(prepared, observed)
 
     def squares(counts: Counts, weight: np.ndarray) -> np.ndarray:
         return squares_with_area(product_limit.influence(counts, outcomes, weight))
@@ -64,8 +57,10 @@ def estimate_sums(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets]) -
     spread = Spread(
         km=squares(counts.plain, outcomes.at_risk),
         ipcw=squares(counts.weighted, weight) if "ipcw" in recipe.methods else unused,
-        aipcw=aipcw.squares(outcomes, weight, augmentation) if "aipcw" in recipe.methods else unused,
-        shortfall=shortfall_of(uncapped, outcomes) if recipe.models.censoring else no_shortfall(outcomes),
+        aipcw=squares_with_area(aipcw.terms(outcomes, weight, augmentation)) if "aipcw" in recipe.methods else unused,
+        shortfall=shortfall_of(uncapped, outcomes, panel.subject)
+        if recipe.models.censoring
+        else no_shortfall(outcomes),
     )
     no_counts = Counts(nothing, nothing, nothing)
     return {
@@ -77,6 +72,25 @@ def targeted_moments(panel: Panel, recipe: Recipe, solutions: Sequence[Solution]
     fits = recipe.fits[panel.group]
     course = FittedPanel(panel, recipe.models, fits).course(fits, recipe.caps[panel.group])
     return {panel.group: moments_of(targeted_influence(course, solutions[panel.group])[None])}
+
+
+def influences(
+    panel: Panel, recipe: Recipe, groups: Sequence[GroupSums], solutions: Sequence[Solution], targets: Targets
+) -> Influences:
+    """Each subject's values under the methods that have them. aipcw's paths are drawn again, as they were."""
+    prepared, sums = _PreparedPanel(panel, recipe), groups[panel.group].sums
+    observed = prepared.observed_under(recipe.fits[panel.group], recipe.caps[panel.group])
+    outcomes, values = prepared.outcomes, []
+    for method in (method for method in recipe.methods if method in ANALYTIC):
+        if method == "tmle":
+            values.append(targeted_influence(observed.course, solutions[panel.group]))
+        elif method == "aipcw":
+            terms = aipcw.terms(outcomes, observed.weight[0], _expected(prepared, observed)[2])
+            values.append(targets.of_curves((terms - aipcw.risk(sums)) / sums.subjects))
+        else:
+            counts, weight = (sums.plain, outcomes.at_risk) if method == "km" else (sums.weighted, observed.weight[0])
+            values.append(targets.of_curves(product_limit.influence(counts, outcomes, weight)))
+    return Influences(np.array(values)[:, None], [panel.group], panel.baseline["cluster"])
 
 
 def replicate_sums(
@@ -163,6 +177,20 @@ def _sums(
         modelled = dr.unweighted_model(copies, outcomes, observed.weight, observed.hazards)
     regressions = sequential.sums_of(observed.course, copies) if sequential.SEQUENTIAL & set(methods) else None
     return Sums(copies.sum(1, keepdims=True), *counts, copies @ outcomes.lost, modelled, expected, regressions)
+
+
+def _expected(prepared: _PreparedPanel, observed: _Observed) -> tuple[Expected, SimulationSums | None, np.ndarray]:
+    """The estimate's expected sums, the checks of any simulation, and each subject's augmentation."""
+    panel, models = prepared.panel, prepared.models
+    if not models.simulated:
+        expected, augmentation = _exact(prepared, panel.copies(1), observed)
+        return expected, None, augmentation[0]
+    runs = enumerate(prepared.path_runs(from_baseline=True))
+    expected, noise, means, augmentation = reduce(
+        add, (_simulate_estimate(prepared, observed, paths, run) for run, paths in runs)
+    )
+    seen = observed_means(panel, models, prepared.outcomes.at_risk, observed.weight[0])
+    return expected, SimulationSums(noise, seen, means), augmentation
 
 
 def _exact(prepared: _PreparedPanel, copies: np.ndarray, observed: _Observed) -> tuple[Expected, np.ndarray]:

@@ -21,6 +21,7 @@ from dr_engine.sql.person_periods import PersonPeriods
 # The methods that need the censoring model, the hazards, and the covariate models.
 WEIGHTING, MODELLING = {"ipcw", "dr", "aipcw", "tmle"}, {"gformula", "dr", "aipcw", "ice", "tmle"}
 SIMULATING = {"gformula", "dr", "aipcw"}
+ANALYTIC = {"km", "ipcw", "aipcw", "tmle"}  # the methods that have influence values
 
 
 @dataclass(frozen=True)

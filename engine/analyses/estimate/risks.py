@@ -10,13 +10,14 @@ import numpy as np
 from dr_engine.analyses.estimate.covariates.checks import failed_simulation
 from dr_engine.analyses.estimate.estimators.by_method import noise_share, risk_by
 from dr_engine.analyses.estimate.estimators.sums import GroupSums
-from dr_engine.analyses.estimate.kernels import Recipe, estimate_sums, replicate_sums, targeted_moments
-from dr_engine.analyses.estimate.models import SIMULATING, Models
+from dr_engine.analyses.estimate.kernels import Recipe, estimate_sums, influences, replicate_sums, targeted_moments
+from dr_engine.analyses.estimate.models import ANALYTIC, SIMULATING, Models
 from dr_engine.discrete_time.sequential import numbers_held
 from dr_engine.discrete_time.sequential_influence import solution_of
 from dr_engine.inference.bootstrap import Footprint, bootstrap
+from dr_engine.inference.clustered import Layout, clustered_moments
 from dr_engine.inference.failures import MethodFailure
-from dr_engine.inference.influence import Moments, Targets
+from dr_engine.inference.influence import Moments, Targets, of_independent_groups
 from dr_engine.models.pooled.fitting import Fitted, fit_replicates
 from dr_engine.models.pooled.panel import panel_blocks
 from dr_engine.models.pooled.weights import RiskSets, Weights
@@ -68,11 +69,26 @@ def _one_pass(blocks: Blocks, cohort: Cohort, recipe: Recipe, risk_sets: list[Ri
     return groups
 
 
-def targeted_spread(blocks: Blocks, recipe: Recipe, groups: Sequence[GroupSums], targets: Targets) -> list[Moments]:
-    """The moments of tmle's influence values in each group."""
-    solutions = [solution_of(group.sums.sequential, targets) for group in groups if group.sums.sequential]
+def influence_moments(
+    executor: Executor,
+    blocks: Blocks,
+    cohort: Cohort,
+    recipe: Recipe,
+    groups: Sequence[GroupSums],
+    targets: Targets,
+    reference: int,
+) -> dict[str, Moments]:
+    """By method, for those whose variance the first pass could not give: tmle's, and all that are by cluster."""
+    targeted = "tmle" in recipe.methods
+    solutions = [solution_of(group.sums.sequential, targets) for group in groups if group.sums.sequential and targeted]
+    if cohort.cluster_pools and (methods := [method for method in recipe.methods if method in ANALYTIC]):
+        kernel = partial(influences, recipe=recipe, groups=groups, solutions=solutions, targets=targets)
+        layout = Layout(methods, len(groups), targets.count, reference)
+        return clustered_moments(executor, blocks, kernel, layout, sum(cohort.cluster_pools))
+    if not targeted:
+        return {}
     found = blocks.reduce("Influence values", partial(targeted_moments, recipe=recipe, solutions=solutions))
-    return [found[group] for group in range(len(groups))]
+    return {"tmle": of_independent_groups([found[group] for group in range(len(groups))])}
 
 
 def replicate_risks(
@@ -94,4 +110,4 @@ def replicate_risks(
         return risks
 
     footprint = Footprint(cohort.size, max(fitted.numbers_held, numbers_held(models, recipe.methods)))
-    return bootstrap(executor, periods.subjects, cohort.pools, options, footprint, refit)
+    return bootstrap(executor, periods.subjects, cohort.pools, options, footprint, refit, cohort.cluster_pools)

@@ -14,8 +14,10 @@ from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.formulas.expressions import columns_in
 
 
-def coefficient_table(journal: Journal, cohort: Cohort, fitted: Fitted, effect: TimeEffect) -> pd.DataFrame:
-    """On the data's own scale, with model-based standard errors."""
+def coefficient_table(
+    journal: Journal, cohort: Cohort, fitted: Fitted, effect: TimeEffect, trials: int = 1
+) -> pd.DataFrame:
+    """On the data's own scale. Standard errors are model-based, so they are left out where rows are not independent."""
     rows = []
     for (group, name), fit in fitted.fits.items():
         solver, model, where = fitted.solvers[group, name], fit.model, f"The {name} model{cohort.in_group(group)}"
@@ -47,7 +49,11 @@ def coefficient_table(journal: Journal, cohort: Cohort, fitted: Fitted, effect: 
         values = np.where(aliased, np.nan, uncentre @ fit.coefficients[0])
         errors = np.where(aliased, np.nan, np.sqrt(scale * np.diag(uncentre @ solver.covariance[0] @ uncentre.T)))
         rows += [(cohort.groups[group], name, terms[j], values[j], errors[j]) for j in np.flatnonzero(~unreported)]
-    return pd.DataFrame(rows, columns=["group", "model", "term", "estimate", "std_error"])
+    table = pd.DataFrame(rows, columns=["group", "model", "term", "estimate", "std_error"])
+    if trials > 1 or cohort.cluster_pools:
+        journal.note("The models' coefficients have no standard errors, since their rows are not independent.")
+        table["std_error"] = np.nan
+    return table
 
 
 def _idle_lags(fit: Fit, group: int) -> np.ndarray:
@@ -66,5 +72,5 @@ def _advice(model: Model, cohort: Cohort) -> str:
     if set(model.endings) & set(cohort.endings_with("censored")):
         return "That is harmless where it means that nobody is censored; certain censoring has a warning of its own."
     if model.expendable:  # the treatment, which --covariates adds by itself
-        return f"Merge levels, or give a --{model.name}-model without the term."
+        return f"Merge levels, or give --{model.name}-model without the term."
     return DROP_THE_TERM

@@ -16,6 +16,8 @@ from dr_engine.sql.formulas.design import DesignColumn
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Expression
 
+_MOST = 0.8
+
 
 def expit(log_odds: np.ndarray) -> np.ndarray:
     """Exactly 0 at minus infinity. Four times as fast as SciPy's, which is not vectorised."""
@@ -132,20 +134,25 @@ def newton_sums(panel: Panel, fit: Fit, copies: np.ndarray) -> tuple[np.ndarray,
 
     `copies` is (replicates, subjects). A linear model's log-likelihood is minus its squared residuals.
     """
-    periods = len(panel.period)
-    if fit.model.last == 1:  # the other periods would be wasted work
-        panel, fit = panel.first_period(), replace(fit, time=fit.time[:1], certain=fit.certain[:, :1])
     rows, outcome = panel.rows_and_outcome(fit.model)
-    baseline, varying, present = fit.baseline_design(panel), fit.varying_design(panel), rows.any(1)
-    parts = []
+    # Many clones deviate at once, and some models are of the first period alone.
+    present, periods = _unless_most(rows.sum(1) > 0), np.flatnonzero(rows.any(0)).max(initial=0) + 1
+    unused = rows.shape[1] - periods if periods < _MOST * rows.shape[1] else 0
+    span = slice(rows.shape[1] - unused)
+    panel, rows, outcome = panel.part(present, span), rows[present, span], outcome[present, span]
+    fit = replace(fit, time=fit.time[span], certain=fit.certain[:, span])
+    baseline, varying, parts = fit.baseline_design(panel), fit.varying_design(panel), []
     for chunk in chunks(len(copies), rows.size):
-        part, weight = fit[chunk], copies[chunk]
-        # A third of the subjects are absent from any one resample, and many clones deviate at once.
-        counted = present & weight.any(0)
-        kept = np.flatnonzero(counted) if counted.mean() < 0.8 else slice(None)
-        parts.append(_sums(part, weight[:, kept], rows[kept], outcome[kept], baseline[:, kept], varying[:, kept]))
+        part, weight = fit[chunk], copies[chunk, present]
+        drawn = _unless_most(weight.sum(0) > 0)  # a third of the subjects are absent from any one resample
+        parts.append(_sums(part, weight[:, drawn], rows[drawn], outcome[drawn], baseline[:, drawn], varying[:, drawn]))
     likelihood, score, information = (np.concatenate(each) for each in zip(*parts, strict=True))
-    return np.pad(likelihood, [(0, 0), (0, periods - len(panel.period))]), score, information
+    return np.pad(likelihood, [(0, 0), (0, unused)]), score, information
+
+
+def _unless_most(wanted: np.ndarray) -> np.ndarray | slice:
+    """The positions that are wanted; or all, where copying would cost more than it saves."""
+    return np.flatnonzero(wanted) if wanted.sum() < _MOST * len(wanted) else slice(None)
 
 
 def _sums(

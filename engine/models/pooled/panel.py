@@ -51,9 +51,16 @@ class Panel:
     def rows_and_outcome(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
         return model.rows_and_outcome(self.group, self.period, self.ending, self.leaf)
 
-    def first_period(self) -> "Panel":
-        measured = {name: values[:, :1] for name, values in self.measured.items()}
-        return replace(self, last=np.ones_like(self.last), ending=self.ending[:, :1], measured=measured)
+    def part(self, subjects: np.ndarray | slice, periods: slice) -> "Panel":
+        """Some subjects' first few periods."""
+        return replace(
+            self,
+            subject=self.subject[subjects],
+            last=np.minimum(self.last[subjects], periods.stop),
+            ending=self.ending[subjects, periods],
+            baseline={name: values[subjects] for name, values in self.baseline.items()},
+            measured={name: values[subjects, periods] for name, values in self.measured.items()},
+        )
 
     def copies(self, replicates: int) -> np.ndarray:
         return copies_of(self.resampled, replicates).take(self.subject - self.resampled.first, 1)
@@ -90,7 +97,7 @@ def panel_blocks(
 def panel_tables(periods: PersonPeriods, keys: Sequence[str]) -> dict[str, Table]:
     """What `panel_of` reads, with these covariates."""
     subjects, measured, keys = periods.subjects, periods.measured, list(dict.fromkeys(keys))
-    baseline = [key for key in keys if key in subjects.columns]
+    baseline = [key for key in (*keys, "cluster") if key in subjects.columns]
     tables = {"subjects": subjects.select("subject", "group", "last", "ending", *baseline)}
     if measured is not None and (varying := [key for key in keys if key in measured.columns]):
         tables["measured"] = measured.select("subject", "period", *varying)

@@ -46,7 +46,7 @@ def treatment_models(terms: Model, treatment: Treatment, decisions: pd.DataFrame
         when = "first period" if previous == NO_PREVIOUS else f"after {treatment.names[previous]}"
         if previous == NO_PREVIOUS:  # where a lag is the current value, and the period is 1
             lagged = [c.name for c in terms.columns if any(each.lag for each in columns_in(c.expression))]
-            model = replace(model, last=1, expendable=[*terms.expendable, *lagged, *(c.name for c in terms.timed)])
+            model = replace(model, expendable=[*terms.expendable, *lagged, *(c.name for c in terms.timed)])
         if len(treatment.levels) == 2:
             models.append(replace(model, name=f"treatment ({when})", level=1, signs={0: 1, 1: -1}))
             continue

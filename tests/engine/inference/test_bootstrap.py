@@ -52,6 +52,7 @@ def _cases():
     return {
         "estimate": ("estimate", harsh["subjects"], harsh["visits"], "risk", {"group": "arm", **visits, **models}),
         "emulate": ("emulate", therapy["subjects"], therapy["visits"], "risk", THERAPY | strategies),
+        "trials": ("emulate", therapy["subjects"], therapy["visits"], "risk", THERAPY | strategies | {"trials": 3}),
         "curve": ("curve", registry, None, "risk", {"group": "a", "at": [6, 24]}),
         "cox": ("cox", fixture("mgus2").head(300), None, "coefficient", {"model": "age + strata(sex)", "cause": 2}),
         "truncated": (
@@ -84,6 +85,21 @@ def test_replicates_equal_refits_on_the_resampled_cohort(name):
         seen = None if visits is None else visits.rename(columns={"id": "old"}).merge(again[["old", "id"]])
         refits.append(cells(analyse(again, visits=seen, **options), quantity))
     result = analyse(shuffled(subjects), visits=visits, bootstrap=2, **options)
+    assert cells(result, quantity, "lower") == pytest.approx(np.min(refits, 0), abs=1e-6)
+    assert cells(result, quantity, "upper") == pytest.approx(np.max(refits, 0), abs=1e-6)
+
+
+@pytest.mark.parametrize(("name", "nested"), [("estimate", True), ("estimate", False), ("trials", False)])
+def test_replicates_draw_whole_clusters_and_within_groups_if_they_lie_in_them(name, nested):
+    analysis, subjects, visits, quantity, options = _cases()[name]
+    subjects = subjects.assign(site=subjects.id // 2 % 20 + 20 * (subjects.arm if nested else subjects.id % 80 // 40))
+    analyse, refits = getattr(dr_engine, analysis), []
+    for copies in drawn([20, 20] if nested else [40], 2):
+        again = subjects.loc[subjects.index.repeat(copies[subjects.site])]
+        again = again.assign(old=again.id, id=range(len(again)))
+        seen = visits.rename(columns={"id": "old"}).merge(again[["old", "id"]])
+        refits.append(cells(analyse(again, visits=seen, **options), quantity))
+    result = analyse(shuffled(subjects), visits=visits, bootstrap=2, cluster="site", **options)
     assert cells(result, quantity, "lower") == pytest.approx(np.min(refits, 0), abs=1e-6)
     assert cells(result, quantity, "upper") == pytest.approx(np.max(refits, 0), abs=1e-6)
 

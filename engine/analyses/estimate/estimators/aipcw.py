@@ -20,7 +20,6 @@ import numpy as np
 from dr_engine.analyses.estimate.covariates.futures import Futures
 from dr_engine.analyses.estimate.covariates.paths import BASELINE, Paths
 from dr_engine.analyses.estimate.estimators.sums import Sums
-from dr_engine.inference.influence import squares_with_area
 from dr_engine.inference.product_limit import area_under
 from dr_engine.models.pooled.panel import Outcomes
 
@@ -71,9 +70,9 @@ def risk(sums: Sums) -> np.ndarray:
     return np.cumsum(sums.weighted.event + sums.expected.augmentation, -1) / sums.subjects
 
 
-def squares(outcomes: Outcomes, weight: np.ndarray, augmentation: np.ndarray) -> np.ndarray:
-    """The sums (2, periods) of the subjects' squared terms, from (subjects, periods) arrays."""
-    return squares_with_area(np.cumsum(weight * outcomes.event + augmentation, 1))
+def terms(outcomes: Outcomes, weight: np.ndarray, augmentation: np.ndarray) -> np.ndarray:
+    """Each subject's term in the mean. All arrays are (subjects, periods)."""
+    return np.cumsum(weight * outcomes.event + augmentation, 1)
 
 
 def variances(mean: np.ndarray, squares: np.ndarray, subjects: np.ndarray) -> np.ndarray:

@@ -207,6 +207,7 @@ SCHEDULED = VISITS.assign(drug=((VISITS.id % 2 == 0) & (VISITS["at"] < 3 + VISIT
 HEART = {"people": fixture("heart"), "visits": None, "visit_time": None, "start": "start", "time": "stop"}
 HEART |= {"status": "event", "treatment": "transplant", "covariates": "age", "time_effect": "linear"}
 STORED = {"people": fixture("therapy_subjects"), "visits": fixture("therapy_visits"), **THERAPY}
+LUCKY = dict(zip(("people", "visits"), simulated("therapy", 1_500, 10).values(), strict=True)) | THERAPY | {"at": 12}
 LOW = "low: drug == (lag(drug) == 1 | marker < -1.5)"
 # The options, the warning's words, and a change that follows its advice.
 WARNINGS = [
@@ -214,6 +215,7 @@ WARNINGS = [
     (BARRED, "Strategy 1 is impossible after some histories, first in period 1", {"eligible": "x3 == 0"}),
     ({"strategy": LOW}, "Positivity is in doubt for strategy low", {"strategy": None}),
     (STORED | {"strategy": LATE, "at": 12}, "variance of tmle rests on .* heavy weights", {"truncate_weights": 10}),
+    (LUCKY | {"strategy": LATE}, "where the spread of the weights implies", {"truncate_weights": 10}),
     ({"eligible": "x1 > 1", "at": 1}, "variance of tmle rests on .* few events", {"at": 12}),
     (HEART | {"period": 15, "grace": 5, "at": 360}, "holds 6.% of the weight.* --at 315 or", {"at": 315}),
     (

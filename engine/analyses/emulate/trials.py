@@ -1,0 +1,66 @@
+"""Sequential trials: their limit, their name in formulas, who enters each, and which can reach the horizon."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.conventions import limits
+from dr_engine.conventions.errors import DataError, OptionError
+from dr_engine.conventions.journal import Journal
+from dr_engine.sql.clones import ClonePeriods, counts_by_trial
+from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, Variable
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.expressions import TRIAL
+from dr_engine.sql.person_periods import Grid, PersonPeriods
+
+
+def subjects_grid(grid: Grid, trials: int) -> Grid:
+    """A subject's own periods, to the end of the last trial."""
+    if trials * grid.periods > limits.TRIAL_PERIODS:
+        raise OptionError(
+            f"{trials:,} trials of {grid.periods:,} periods are past the limit of {limits.TRIAL_PERIODS:,} for their "
+            "product. Use a longer --period, which shrinks both, fewer --trials, or an earlier horizon."
+        )
+    return replace(grid, periods=grid.periods + trials - 1)
+
+
+def with_trial(cohort: Cohort) -> Cohort:
+    """Let formulas use `trial`. It is no column of the subjects, but clones have it."""
+    return replace(cohort, variables=cohort.variables | {TRIAL.name: Variable(TRIAL.name, TRIAL.name)})
+
+
+def trial_table(executor: Executor, cohort: Cohort, periods: ClonePeriods) -> pd.DataFrame:
+    """Who enters each trial, who starts treatment then, and their events within the horizon, whatever they do."""
+    table, trials = counts_by_trial(executor, periods, cohort.endings_with("event")), periods.trials
+    if (last := table.trial.max()) < trials:
+        executor.journal.warn(f"Nobody enters a trial after number {last}, so --trials {trials} is --trials {last}.")
+    return table
+
+
+def beyond_the_data(people: PersonPeriods, periods: ClonePeriods, last_trial: int) -> np.ndarray:
+    """Whether, by each period's end, the last trial would have run past everyone's follow-up, as (periods,)."""
+    reach = people.exits["last"].max() - last_trial + 1
+    exits, grid = periods.exits, periods.grid
+    if last_trial > 1 and ((exits.ending == CONTINUES) & (exits["last"] < grid.periods)).any():
+        raise DataError(
+            f"Under --censoring-first, trial {last_trial} ends by design after {reach} of {grid.periods} periods, and "
+            f"no model can weight for that. {_remedy(grid, reach, last_trial)}"
+        )
+    return (np.arange(1, grid.periods + 1) > reach) & (last_trial > 1)
+
+
+def warn_of_late_trials(journal: Journal, grid: Grid, beyond: np.ndarray, last_trial: int, analytic: bool) -> None:
+    if beyond.any():
+        reach = int(beyond.argmax())
+        withheld = " Their analytic intervals would be too narrow, and are empty." if analytic else ""
+        journal.warn(
+            f"Trial {last_trial} cannot be followed past time {reach * grid.length:g}, when the data ends. From then "
+            f"on ipcw leaves the late trials out, and tmle rests on the event model.{withheld} "
+            f"{_remedy(replace(grid, periods=len(beyond)), reach, last_trial)}"
+        )
+
+
+def _remedy(grid: Grid, reach: int, last_trial: int) -> str:
+    fewer = last_trial - (grid.periods - reach)
+    return f"Use {f'--trials {fewer}, or ' if fewer > 0 else ''}a horizon of {reach * grid.length:.10g} or earlier."

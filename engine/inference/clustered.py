@@ -1,0 +1,87 @@
+"""Variances by cluster: influence values are added up within each cluster before they are squared.
+
+A cluster can span blocks and groups, and there can be millions. So the blocks' sums go to a scratch table, SQL adds
+them up, and a second set of blocks, of whole clusters, takes the squares.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import ibis
+import numpy as np
+
+from dr_engine.inference.influence import Moments, moments_of, summed_by
+from dr_engine.sql.execution.blocks import Block, Blocks, Columns
+from dr_engine.sql.execution.executor import Executor
+
+_WIDTH = 16  # targets in a row of the table, since engines limit a table's columns
+_VALUES = [f"value{j}" for j in range(_WIDTH)]
+_KEYS = ["subject", "method", "group", "part"]  # blocks are cut by `subject`, which here is the cluster
+_BLOCK_NUMBERS = 2**21
+
+
+@dataclass(frozen=True)
+class Influences:
+    """A block's `values` (methods, groups, units, targets), its `groups`' positions, and whose each unit is.
+
+    The `owner`, a cluster or a subject, is what values are added up by.
+    """
+
+    values: np.ndarray
+    groups: Sequence[int]
+    owner: np.ndarray
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Of all the influence values. `reference` and `banded` are as in `moments_of`."""
+
+    methods: Sequence[str]
+    groups: int
+    targets: int
+    reference: int
+    banded: Sequence[int] = ()
+
+    @property
+    def parts(self) -> int:
+        return -(-self.targets // _WIDTH)
+
+
+def clustered_moments(
+    executor: Executor, blocks: Blocks, kernel: Callable[[Any], Influences | None], layout: Layout, clusters: int
+) -> dict[str, Moments]:
+    """By method. The kernel gives None for a block without units."""
+    schema = ibis.schema(dict.fromkeys(_KEYS, "int64") | dict.fromkeys(_VALUES, "float64"))
+    rows = blocks.map("Influence values", partial(_as_rows, kernel=kernel, layout=layout), schema)
+    sums = rows.group_by(_KEYS).aggregate(**{name: rows[name].sum() for name in _VALUES})
+    sums = executor.store("Influence values by cluster", sums.order_by("subject"))
+    size = max(1, _BLOCK_NUMBERS // (len(layout.methods) * layout.groups * layout.parts * _WIDTH))
+    moments = executor.blocks({"sums": sums}, [clusters], size).reduce("Square them", partial(_moments, layout=layout))
+    executor.drop(rows, sums)
+    return moments
+
+
+def _as_rows(block: Any, kernel: Callable[[Any], Influences | None], layout: Layout) -> Columns:
+    found = kernel(block)
+    if found is None:
+        return {name: np.empty(0, int if name in _KEYS else float) for name in (*_KEYS, *_VALUES)}
+    clusters, sums = summed_by(found.owner, found.values)
+    padded = np.zeros((*sums.shape[:3], layout.parts * _WIDTH))
+    padded[..., : layout.targets] = sums
+    method, group, cluster, part = np.indices((*sums.shape[:3], layout.parts)).reshape(4, -1)
+    keys = [clusters[cluster], method, np.array(found.groups)[group], part]
+    return dict(zip(_KEYS, keys, strict=True)) | dict(zip(_VALUES, padded.reshape(-1, _WIDTH).T, strict=True))
+
+
+def _moments(block: Block, layout: Layout) -> dict[str, Moments]:
+    rows = block.tables["sums"]
+    values = np.zeros((len(layout.methods), layout.groups, block.size, layout.parts, _WIDTH))
+    cells = rows["method"], rows["group"], rows["subject"] - block.first, rows["part"]
+    values[cells] = np.column_stack([rows[name] for name in _VALUES])
+    values = values.reshape(*values.shape[:3], -1)[..., : layout.targets]
+    return {
+        method: moments_of(own, layout.reference, layout.banded)
+        for method, own in zip(layout.methods, values, strict=True)
+    }

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import ibis
+import numpy as np
 import pandas as pd
 from ibis import Table, Value
 
@@ -37,6 +38,10 @@ class ClonePeriods(PersonPeriods):
     strategies: Sequence[Strategy]
     trials: int
     unit: ClassVar = ("subject", "trial", "group")
+
+    @property
+    def unit_name(self) -> str:
+        return "person-trial" if self.trials > 1 else "subject"
 
     def rows(self, lagged: Sequence[Column] = ()) -> Table:
         """The periods in which each clone arrives, with the columns received, previous and bound. Lags are stored."""
@@ -143,3 +148,15 @@ def changes_within_periods(
     counts = counts.cross_join(subjects.aggregate(all_events=cohort.ended(subjects, "event").sum()))
     found = executor.row("Changes of treatment within periods", counts)
     return found["changed"], found["events"], int(found["all_events"])
+
+
+def clusters_following(executor: Executor, periods: ClonePeriods) -> tuple[int, np.ndarray]:
+    """How many clusters have someone eligible, and how many have a follower, as (strategies, periods)."""
+    clones = periods.clones.join(periods.subjects.select("subject", "cluster"), "subject")
+    total = executor.row("Count the eligible clusters", clones.aggregate(count=clones.cluster.nunique()))["count"]
+    followed = clones.last - (clones.ending == DEVIATED).cast("int32")
+    reach = clones.group_by("group", "cluster").aggregate(reach=followed.max())
+    found = executor.fetch("Clusters that follow", reach.group_by("group", "reach").aggregate(count=reach.count()))
+    ending = np.zeros((len(periods.strategies), periods.grid.periods + 1), int)
+    ending[found.group, found.reach] = found["count"]
+    return total, np.cumsum(ending[:, :0:-1], 1)[:, ::-1]

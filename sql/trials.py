@@ -1,9 +1,11 @@
 """Who enters which trial, and a trial's periods, which are cut from its subject's and never stored."""
 
 import ibis
+import pandas as pd
 from ibis import Table
 
-from dr_engine.sql.cohort.cohort import CONTINUES, among
+from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
+from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import in_sql
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import Expression
@@ -48,3 +50,24 @@ def periods_of(units: Table, people: PersonPeriods) -> Table:
     rows = rows.mutate(period=(rows.period - rows.trial.cast("int32") + 1).cast("int32"))
     rows = rows.filter(rows.period >= 1, rows.period <= rows.last)
     return rows.join(people.subjects.drop("group", "last", "ending", "exit"), "subject")
+
+
+def earlier_users(executor: Executor, cohort: Cohort, treatment: Treatment) -> int:
+    """How many subjects had another level than the first at a visit before time 0."""
+    rows = cohort.earlier
+    if rows is None or treatment.key not in rows.columns:
+        return 0
+    users = rows.filter(rows[treatment.key] != SQL.constant(treatment.levels[0])).select("id").distinct()
+    users = users.semi_join(cohort.spells.select("id").view(), "id")
+    return executor.row("Look for treatment before follow-up", users.aggregate(count=users.count()))["count"]
+
+
+def starts_by_period(executor: Executor, people: PersonPeriods, treatment: Treatment) -> pd.DataFrame:
+    """In each of the subjects' own periods after the first: who is `waiting` at the first level, and who `starts`."""
+    assert people.measured is not None
+    rows = people.measured.filter(people.measured.period > 1)
+    rows = rows.filter(in_sql(treatment.position(1), rows) == 0)
+    query = rows.group_by("period").aggregate(
+        waiting=rows.count(), starts=(in_sql(treatment.position(), rows) != 0).sum()
+    )
+    return executor.fetch("Starts of treatment by period", query).astype(int).sort_values("period", ignore_index=True)

@@ -78,9 +78,18 @@ def crude_risks(cohort: Cohort, periods: PersonPeriods) -> tuple[np.ndarray, np.
 
 
 def warn_of_coarse_periods(
-    executor: Executor, cohort: Cohort, grid: Grid, at: np.ndarray, km: np.ndarray, variance: np.ndarray
+    executor: Executor,
+    cohort: Cohort,
+    grid: Grid,
+    at: np.ndarray,
+    km: np.ndarray,
+    variance: np.ndarray,
+    risk: str = "a risk",
 ) -> None:
-    """Compare `km` (groups, periods) with itself on a far finer grid, which stands for the exact times."""
+    """Compare `km` (groups, periods) with itself on a far finer grid, which stands for the exact times.
+
+    `risk` is what the message calls it.
+    """
     km, std_error = km[:, at - 1], np.sqrt(variance[:, at - 1])
     fine = replace(grid, length=grid.length / _FINE_STEPS, periods=grid.periods * _FINE_STEPS)
     for group, exits in exit_counts(executor, with_exit_period(cohort, fine), fine).groupby("group"):
@@ -102,8 +111,8 @@ def warn_of_coarse_periods(
         example = f", such as {grid.length / parts:.10g}" if grid.periods * parts <= limits.PERIODS else ""
         worst = excess.argmax()
         executor.journal.warn(
-            f"Periods of {grid.length:g} are coarse for these times: at {at[worst] * grid.length:g}{where}, km gives a "
-            f"risk of {km[group, worst]:.3f} where exact times give {exact[worst]:.3f}. Use a shorter "
+            f"Periods of {grid.length:g} are coarse for these times: at {at[worst] * grid.length:g}{where}, km gives "
+            f"{risk} of {km[group, worst]:.3f} where exact times give {exact[worst]:.3f}. Use a shorter "
             f"--period{example}."
         )
 

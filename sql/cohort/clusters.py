@@ -8,7 +8,7 @@ from dr_engine.conventions.errors import DataError, counted
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
 
-_FEWEST, _FEWEST_IN_A_GROUP = 30, 15
+FEWEST, FEWEST_IN_A_GROUP = 30, 15
 
 
 def with_clusters(executor: Executor, cohort: Cohort, name: str) -> Cohort:
@@ -18,7 +18,7 @@ def with_clusters(executor: Executor, cohort: Cohort, name: str) -> Cohort:
     counts = executor.fetch("Clusters in each group", pairs.group_by("group").aggregate(count=pairs.count()))
     by_group = [int(count) for count in counts.sort_values("group")["count"]]
     total = executor.row("Count the clusters", pairs.aggregate(count=pairs.cluster.nunique()))["count"]
-    _check_counts(executor, cohort, name, total, by_group)
+    check_counts(executor, cohort, name, total, by_group)
 
     nested = total == sum(by_group)
     clusters = pairs if nested else pairs.select("cluster").distinct()
@@ -31,7 +31,7 @@ def with_clusters(executor: Executor, cohort: Cohort, name: str) -> Cohort:
     return replace(cohort, spells=spells, flow=flow, cluster_pools=by_group if nested else [total])
 
 
-def _check_counts(executor: Executor, cohort: Cohort, name: str, total: int, by_group: list[int]) -> None:
+def check_counts(executor: Executor, cohort: Cohort, name: str, total: int, by_group: list[int]) -> None:
     fewest = min(by_group)
     where = cohort.in_group(by_group.index(fewest))
     if fewest < 2:
@@ -39,6 +39,6 @@ def _check_counts(executor: Executor, cohort: Cohort, name: str, total: int, by_
             f"--cluster {name!r} has one cluster{where}, which cannot show a variance. Use a finer column, or drop "
             "--cluster if subjects are independent."
         )
-    if total < _FEWEST or fewest < _FEWEST_IN_A_GROUP:
-        found = counted(total, "cluster") if total < _FEWEST else counted(fewest, "cluster") + where
+    if total < FEWEST or fewest < FEWEST_IN_A_GROUP:
+        found = counted(total, "cluster") if total < FEWEST else counted(fewest, "cluster") + where
         executor.journal.warn(f"--cluster {name!r} has only {found}. With so few, intervals are too narrow.")

@@ -47,6 +47,7 @@ class Cohort:
     numbers, and the baseline covariates. `subject` counts from 0 in order of group and id; `pools` has
     the number of subjects in each run of keys. `history` has subject, at, until and the time-varying
     covariates, each value holding on (at, until]. With `cluster_pools`, spells have a `cluster` numbered likewise.
+    `earlier` has id and the covariates as they were measured before time 0, of which `history` keeps only the last.
     """
 
     spells: Table
@@ -60,6 +61,7 @@ class Cohort:
     delayed: bool
     interrupted: bool
     recurrent: bool
+    earlier: Table | None = None
     cluster_pools: Sequence[int] = ()
     group_phrase: str = "in group"
 

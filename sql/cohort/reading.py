@@ -58,6 +58,7 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
         delayed=census.delayed,
         interrupted=census.interrupted,
         recurrent=follow_up.recurrent,
+        earlier=subjects.earlier,
     )
     return with_clusters(executor, stored(executor, cohort), needs.cluster) if needs.cluster else cohort
 
@@ -78,6 +79,7 @@ class _Subjects:
     spells: Table
     variables: dict[str, Variable]
     history: Table | None = None
+    earlier: Table | None = None
 
 
 def _coded(
@@ -123,4 +125,5 @@ def _with_history(
     if steady := [key for key in names if key not in varying]:
         baseline = history.filter(history.first).select("subject", *steady)
         spells = _store(executor, spells.join(baseline, "subject"), "Subjects, with baseline values")
-    return _Subjects(spells, subjects.variables | variables, history.drop(*steady) if varying else None)
+    history = history.drop(*steady) if varying else None
+    return _Subjects(spells, subjects.variables | variables, history, table.filter(table.at < 0))

@@ -186,8 +186,9 @@ class Designer:
             return part
         text_columns = [variable.name for variable in map(self._text_variable, others) if variable]
         if texts or text_columns:
+            named = listing(map(repr, text_columns or [str(texts[0].value)]))
             raise FormulaError(
-                f"Cannot apply {part.operation} to the text {listing(text_columns or [texts[0].value])!r}. "
+                f"Cannot apply {part.operation} to the text {named}. "
                 'Text is a factor, or is compared with a value, as in I(sex == "f").'
             )
         return part

@@ -10,6 +10,7 @@ from dr_engine.sql.cohort.cohort import DEVIATED, Cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.strategies import Treatment
 from dr_engine.sql.person_periods import PersonPeriods
+from dr_engine.sql.trials import earlier_users
 
 _LATE_SHARE, _LATE_EVENTS = 0.05, 5  # a warning needs both
 
@@ -36,13 +37,13 @@ def require_entrants(periods: ClonePeriods, eligible: str | None) -> None:
         raise DataError(f"No subject meets --eligible {eligible!r} when a trial starts. Check its values.")
 
 
-def check_followers(journal: Journal, table: pd.DataFrame, length: float, last: int) -> None:
+def check_followers(journal: Journal, table: pd.DataFrame, length: float, last: int, unit: str) -> None:
     """`last` is the last period that is reported."""
     abandoned = table[(table.following == 0) & (table.period <= last)]
     for row in abandoned.itertuples():
         earlier = f"use --at {(row.period - 1) * length:.10g} or earlier, or " if row.period > 1 else ""
         journal.warn(
-            f"Nobody follows strategy {row.group} in period {row.period}: of {counted(row.arrived, 'subject')} left, "
+            f"Nobody follows strategy {row.group} in period {row.period}: of {counted(row.arrived, unit)} left, "
             f"all deviate. To estimate its risk, {earlier}choose a strategy that people follow, as with "
             "--grace or --itt."
         )
@@ -63,4 +64,14 @@ def warn_of_late_changes(executor: Executor, cohort: Cohort, people: PersonPerio
         executor.journal.warn(
             f"{events:,} of {counted(all_events, 'event')} follow a change of {name} in the same period, and count "
             "under the level before it. Use a shorter --period."
+        )
+
+
+def report_earlier_use(executor: Executor, cohort: Cohort, treatment: Treatment, *, matters: bool) -> None:
+    if count := earlier_users(executor, cohort, treatment):
+        say = executor.journal.warn if matters else executor.journal.note
+        say(
+            f"{treatment.name} is recorded as other than {treatment.names[0]} before time 0 for "
+            f"{counted(count, 'subject')}, but everyone counts as having had {treatment.names[0]} until then. For a "
+            "study of new users, mark them in a baseline column and leave them out with --where."
         )

@@ -9,9 +9,10 @@ import pandas as pd
 
 from dr_engine.analyses.emulate.adherence import adherence, check_followers
 from dr_engine.analyses.emulate.cloning import Trial, set_up_trial
+from dr_engine.analyses.emulate.clusters import check_clusters
 from dr_engine.analyses.emulate.description import describe
 from dr_engine.analyses.emulate.figures import diagnostic_figures
-from dr_engine.analyses.emulate.following import balance, overlap, stranded_periods
+from dr_engine.analyses.emulate.following import balance, overlap, stranded_periods, warn_of_lost_weight
 from dr_engine.analyses.emulate.formulas import read_formulas
 from dr_engine.analyses.emulate.models import WEIGHTING, Models, specify_models
 from dr_engine.analyses.emulate.options import EmulateOptions
@@ -54,7 +55,8 @@ def emulate(executor: Executor, sources: Sources, options: EmulateOptions) -> Fi
     trial, designer = set_up_trial(executor, sources, options, formulas, grid, at)
     grid = trial.periods.grid
     followers = adherence(trial.cohort, trial.periods)
-    check_followers(journal, followers, grid.length, at.max())
+    check_followers(journal, followers, grid.length, at.max(), trial.periods.unit_name)
+    one_cluster = check_clusters(executor, trial, options.cluster, at.max()) if options.cluster else False
     models = specify_models(executor, designer, trial.cohort, trial.periods, formulas, effect, options.method)
     _warn_of_idle_options(journal, options, models)
 
@@ -63,7 +65,8 @@ def emulate(executor: Executor, sources: Sources, options: EmulateOptions) -> Fi
     )
     replicates = replicate_risks(executor, trial, risks, options) if options.bootstrap else {}
     unweightable = unweightable_periods(grid, risks.weights, risks.shortfalls)
-    withheld = unweightable | trial.beyond | [dominated_periods(counts) for counts in risks.weights.risk_sets]
+    dominated = np.array([dominated_periods(counts) for counts in risks.weights.risk_sets])
+    withheld = unweightable | trial.beyond | one_cluster | dominated
     if risks.following:
         withheld |= stranded_periods(risks.following)
     curves = curves_by_method(risks, targets, replicates, withheld)
@@ -110,9 +113,12 @@ def _check_weights(
     warn_of_heavy_weights(journal, cohort, grid, weights, methods, risks.moments[methods[-1]], targets)
     warn_of_positivity(journal, cohort, grid, weights, last)
     warn_of_time_effect(journal, cohort, risks.shortfalls, last)
+    step_would_help = trial.periods.trials == 1 and risks.recipe.models.effect.kind != "step"
+    remedy = "--time-effect step" if step_would_help else "a --period as long as the time between them"
+    warn_of_lost_weight(journal, cohort, risks.following, last, remedy)
     return {
         "weights": weights_by_period(journal, cohort, weights, truncating=options.truncate_weights is not None),
-        "overlap": overlap(journal, cohort, grid, risks.following, last),
+        "overlap": overlap(journal, cohort, trial.periods, risks.following, last),
         "balance": balance(journal, cohort, risks.recipe.models.balanced, risks.following, last),
     }
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dr_engine.analyses.emulate.adherence import require_entrants, warn_of_late_changes
+from dr_engine.analyses.emulate.adherence import report_earlier_use, require_entrants, warn_of_late_changes
 from dr_engine.analyses.emulate.formulas import Formulas
 from dr_engine.analyses.emulate.options import EmulateOptions
 from dr_engine.analyses.emulate.protocol import read_protocol
@@ -15,6 +15,7 @@ from dr_engine.analyses.emulate.trials import (
     subjects_grid,
     trial_table,
     warn_of_late_trials,
+    warn_of_scheduled_starts,
     with_trial,
 )
 from dr_engine.discrete_time.formulas import read_columns
@@ -64,8 +65,11 @@ def set_up_trial(
     treatment, names = protocol.treatment, [strategy.name for strategy in protocol.strategies]
     reference = reference_position(options.reference, names, protocol.codes)
     people = expand(executor, cohort, own_grid, protocol.inputs, before_baseline={treatment.key: treatment.levels[0]})
-    warn_of_coarse_periods(executor, cohort, own_grid, at, *crude_risks(cohort, people))
+    warn_of_coarse_periods(executor, cohort, own_grid, at, *crude_risks(cohort, people), "the whole cohort a risk")
     warn_of_late_changes(executor, cohort, people, treatment)
+    report_earlier_use(executor, cohort, treatment, matters=protocol.looks_back)
+    if trials > 1:
+        warn_of_scheduled_starts(executor, people, treatment)
 
     first_rows = candidates(people, treatment, trials)
     designer.check_domains([formulas.eligibility], first_rows)

@@ -100,7 +100,8 @@ def _methods(options: EmulateOptions, recipe: Recipe) -> list[str]:
     if options.trials:
         sentences.append(
             f"A trial started in each of the first {counted(options.trials, 'period')}, among the eligible who had not "
-            "been treated. The trials were pooled, and a subject's influence values were added up over them."
+            "been treated during follow-up. The trials were pooled, and a subject's influence values were added up "
+            "over them."
         )
     if models.treatment:
         sentences.append(

@@ -26,7 +26,7 @@ def diagnostic_figures(
         figures["weights"] = _effective_sizes(tables["weights"], length, time_label)
         if lines := _overlap(groups, following):
             title = "Overlap, in each strategy's first bound period"
-            figures["overlap"] = Curves(title, "Chance of following the strategy", "Share of subjects", lines)
+            figures["overlap"] = Curves(title, "Chance of following the strategy", "Share of clones", lines)
         if len(tables["balance"]):
             figures["balance"] = _balance(tables["balance"])
     return figures
@@ -53,7 +53,7 @@ def _effective_sizes(weights: pd.DataFrame, length: float, time_label: str) -> C
         for name, rows in weights.groupby("group", sort=False)
         for column, variant in (("effective_size", "effective size"), ("at_risk", "following"))
     ]
-    return Curves("What the weights leave of those who follow", time_label, "Subjects", lines, "points")
+    return Curves("What the weights leave of those who follow", time_label, "Clones", lines, "points")
 
 
 def _overlap(groups: Sequence[str], following: Sequence[FollowingSums]) -> list[Line]:

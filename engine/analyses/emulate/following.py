@@ -17,12 +17,12 @@ from dr_engine.models.pooled.fit import expit
 from dr_engine.models.pooled.model import ABSENT
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.models.pooled.weights import PanelWeights
+from dr_engine.sql.clones import ClonePeriods
 from dr_engine.sql.cohort.cohort import DEVIATED, Cohort
 from dr_engine.sql.execution.blocks import Least
 from dr_engine.sql.formulas.design import DesignColumn
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.strategies import BOUND, FREE
-from dr_engine.sql.person_periods import Grid
 
 BINS = 20
 _UNLIKELY, _NO_CHANCE, _IMBALANCE = 0.01, 1e-6, 0.1
@@ -78,7 +78,9 @@ def following_sums(
     )
 
 
-def overlap(journal: Journal, cohort: Cohort, grid: Grid, sums: Sequence[FollowingSums], last: int) -> pd.DataFrame:
+def overlap(
+    journal: Journal, cohort: Cohort, periods: ClonePeriods, sums: Sequence[FollowingSums], last: int
+) -> pd.DataFrame:
     """By strategy and bound period. `last` is the last period that is reported."""
     tables = []
     for g, own in enumerate(sums):
@@ -87,9 +89,7 @@ def overlap(journal: Journal, cohort: Cohort, grid: Grid, sums: Sequence[Followi
         tables.append(
             pd.DataFrame({"group": cohort.groups[g], "period": np.arange(len(bound)) + 1, **columns})[bound > 0]
         )
-        followed = own.periods_followed(last)
-        _warn_of_chances(journal, cohort.groups[g], grid, own, followed)
-        _warn_of_lost_weight(journal, cohort.in_group(g), own, followed)
+        _warn_of_chances(journal, cohort.groups[g], periods, own, own.periods_followed(last))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -98,8 +98,9 @@ def stranded_periods(sums: Sequence[FollowingSums]) -> np.ndarray:
     return np.array([np.cumsum(own.stranded) > _LARGEST_STRANDED * own.totals[_ARRIVED, 0] for own in sums])
 
 
-def _warn_of_chances(journal: Journal, name: str, grid: Grid, sums: FollowingSums, last: int) -> None:
-    remedy = "Choose a strategy that more people follow, or narrow the trial with --eligible."
+def _warn_of_chances(journal: Journal, name: str, clones: ClonePeriods, sums: FollowingSums, last: int) -> None:
+    grid, fewer = clones.grid, " or fewer --trials" if clones.trials > 1 else ""
+    remedy = f"Choose a strategy that more people follow, or narrow the trial with --eligible{fewer}."
     # In a large cohort, a small chance still leaves many who follow.
     doubtful = min(_UNLIKELY, _FEWEST_EXPECTED / sums.totals[_ARRIVED, 0])
     if len(periods := np.flatnonzero(sums.impossible[:last])):
@@ -111,8 +112,8 @@ def _warn_of_chances(journal: Journal, name: str, grid: Grid, sums: FollowingSum
         )
         journal.warn(
             f"Strategy {name} is impossible after some histories, first in period {k + 1}: "
-            f"{counted(sums.impossible[k], 'subject')} had no chance of following it there, since nobody like them "
-            f"did. ipcw leaves such subjects out, and tmle rests on the event model.{withheld} {remedy}"
+            f"{counted(sums.impossible[k], clones.unit_name)} had no chance of following it there, since nobody "
+            f"like them did. ipcw leaves them out, and tmle rests on the event model.{withheld} {remedy}"
         )
     elif len(periods := np.flatnonzero(sums.least_chance.value[:last] < doubtful)):
         journal.warn(
@@ -121,16 +122,20 @@ def _warn_of_chances(journal: Journal, name: str, grid: Grid, sums: FollowingSum
         )
 
 
-def _warn_of_lost_weight(journal: Journal, where: str, sums: FollowingSums, last: int) -> None:
-    totals = sums.totals[:, :last]
-    gap, size = np.cumsum(totals[_FOLLOWED_WEIGHTED] - totals[_ARRIVED_WEIGHTED]), sums.totals[_ARRIVED, 0]
-    if (off := np.abs(gap) > np.maximum(_LARGEST_GAP * size, 3 * np.sqrt(np.cumsum(totals[_CHANGE])))).any():
-        k = int(off.argmax())
-        journal.warn(
-            f"By period {k + 1}{where}, the weights of those who follow have {'gained' if gap[k] > 0 else 'lost'} "
-            f"{abs(gap[k]) / size:.0%} of the cohort. The treatment model is off, the weights are capped, or some "
-            "could not follow. If treatment changes at scheduled visits, use --time-effect step."
-        )
+def warn_of_lost_weight(
+    journal: Journal, cohort: Cohort, sums: Sequence[FollowingSums], last: int, remedy: str
+) -> None:
+    for g, own in enumerate(sums):
+        totals, size = own.totals[:, : own.periods_followed(last)], own.totals[_ARRIVED, 0]
+        gap = np.cumsum(totals[_FOLLOWED_WEIGHTED] - totals[_ARRIVED_WEIGHTED])
+        if (off := np.abs(gap) > np.maximum(_LARGEST_GAP * size, 3 * np.sqrt(np.cumsum(totals[_CHANGE])))).any():
+            k = int(off.argmax())
+            journal.warn(
+                f"By period {k + 1}{cohort.in_group(g)}, the weights of those who follow have "
+                f"{'gained' if gap[k] > 0 else 'lost'} {abs(gap[k]) / size:.0%} of the cohort. The treatment model is "
+                "off, the weights are capped, or some could not follow. If treatment changes at scheduled visits, use "
+                f"{remedy}."
+            )
 
 
 def balance(

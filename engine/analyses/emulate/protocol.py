@@ -27,6 +27,7 @@ class Protocol:
     codes: list[str]  # by which --reference may also name the strategies
     eligible: Expression | None
     inputs: list[Column]
+    looks_back: bool  # whether the level before follow-up matters
 
 
 def read_protocol(
@@ -35,11 +36,8 @@ def read_protocol(
     treatment = _treatment(designer, cohort, options)
     inputs = _inputs(designer, *formulas.all)
     _refuse_current_treatment(designer, treatment, options, formulas)
-    looks_back = (
-        options.grace
-        or (options.trials or 1) > 1
-        or any(column.name == treatment.key and column.lag for column in inputs)
-    )
+    lagged = any(column.name == treatment.key and column.lag for column in inputs)
+    looks_back = bool(options.grace or options.trials or lagged)
     if looks_back and options.untreated is None and cohort.variable(treatment.key).is_text:
         raise OptionError(
             f"Column {treatment.name!r} holds text, so say which of {listing(treatment.names)} people have before "
@@ -56,9 +54,13 @@ def read_protocol(
         strategies = [_of_level(j, treatment, grid, options) for j in range(len(treatment.levels))]
         codes = treatment.names if cohort.variable(treatment.key).is_text else list(map(label, treatment.levels))
     eligible = designer.bind(formulas.eligible.expression) if formulas.eligible else None
-    return Protocol(
-        treatment, strategies, codes, eligible, columns_in(*inputs, Column(treatment.key), Column(treatment.key, 1))
-    )
+    if eligible and any(column.name == treatment.key for column in columns_in(eligible)):
+        journal.warn(
+            f"In --eligible, every lag of {treatment.name} is {treatment.names[0]}: that level is assumed before "
+            "follow-up, and later trials admit no other. Take it out. Earlier use needs a baseline column."
+        )
+    inputs = columns_in(*inputs, Column(treatment.key), Column(treatment.key, 1))
+    return Protocol(treatment, strategies, codes, eligible, inputs, looks_back)
 
 
 def _inputs(designer: Designer, *formulas: Formula) -> list[Column]:

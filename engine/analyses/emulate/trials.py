@@ -6,13 +6,17 @@ import numpy as np
 import pandas as pd
 
 from dr_engine.conventions import limits
-from dr_engine.conventions.errors import DataError, OptionError
+from dr_engine.conventions.errors import DataError, OptionError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.sql.clones import ClonePeriods, counts_by_trial
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, Variable
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.expressions import TRIAL
+from dr_engine.sql.formulas.strategies import Treatment
 from dr_engine.sql.person_periods import Grid, PersonPeriods
+from dr_engine.sql.trials import starts_by_period
+
+_LULL, _FEWEST_EXPECTED = 0.2, 15  # a lull has this share of the starts expected, which must be this many
 
 
 def subjects_grid(grid: Grid, trials: int) -> Grid:
@@ -36,6 +40,21 @@ def trial_table(executor: Executor, cohort: Cohort, periods: ClonePeriods) -> pd
     if (last := table.trial.max()) < trials:
         executor.journal.warn(f"Nobody enters a trial after number {last}, so --trials {trials} is --trials {last}.")
     return table
+
+
+def warn_of_scheduled_starts(executor: Executor, people: PersonPeriods, treatment: Treatment) -> None:
+    """Visits keep to the subject's clock, and time effects to the trial's. Look for lulls between busy periods."""
+    table = starts_by_period(executor, people, treatment)
+    # Rates are taken a little low, so that a few starts among the last few subjects make no peak.
+    rate = (table.starts - 2 * np.sqrt(table.starts)) / table.waiting
+    expected = table.waiting * np.minimum(rate.cummax(), rate[::-1].cummax()[::-1])
+    lulls = table.period[(expected >= _FEWEST_EXPECTED) & (table.starts < _LULL * expected)]
+    if len(lulls):
+        executor.journal.warn(
+            f"Almost nobody starts {treatment.name} in their own period {listing(lulls, 4)}, as when it changes at "
+            "scheduled visits. Trials that begin then lack initiators, and the default treatment model cannot follow "
+            "the schedule, so estimates may be biased. Use a --period as long as the time between visits."
+        )
 
 
 def beyond_the_data(people: PersonPeriods, periods: ClonePeriods, last_trial: int) -> np.ndarray:

@@ -108,3 +108,14 @@ def test_few_clusters_are_reported():
     with pytest.raises(DataError, match="'x3' has one cluster in group 0.* finer column"):
         run("estimate", cluster="x3")
     assert not said(run("estimate", cluster="site"), "has only")
+
+
+def test_emulate_counts_the_clusters_that_follow_each_strategy():
+    """One hospital of 40 gives the drug, so nothing shows how such hospitals vary."""
+    people, one = PEOPLE.assign(number=PEOPLE.id % 40), VISITS.id % 40 == 0
+    with pytest.raises(DataError, match="'site' has one cluster under strategy 1"):
+        run("emulate", visits=VISITS.assign(drug=1 * one), cluster="site", grace=None)
+    late = run("emulate", visits=VISITS.assign(drug=1 * one), cluster="site")
+    assert said(late, "under strategy 1, those who follow come from under 15 clusters, and in the end from 1 cluster")
+    assert np.isnan(cells(late, "risk_difference", "lower", method="tmle")).all()
+    assert said(run("emulate", people, cluster="site", eligible="number < 20"), "has only 20 clusters")

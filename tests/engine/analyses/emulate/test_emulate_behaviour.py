@@ -85,6 +85,8 @@ def test_the_built_in_strategies_are_conditions():
     assert_same(run(strategy=written, bootstrap=3), with_grace())
     unchanged = ["0: drug == lag(drug)", '1: drug != "none"']
     assert_same(run(visits=WORDS, untreated="none", strategy=unchanged), run(grace=1), 1e-8)
+    late = ['never: drug == "none"', 'late: (drug != "none") == (lag(drug) != "none" | marker > 0.5)']
+    assert_same(run(visits=WORDS, untreated="none", strategy=late), run(strategy=LATE), 1e-8)
 
 
 @pytest.mark.parametrize("covariates", ["x1", "x1,marker"])

@@ -2,6 +2,7 @@
 
 import dense_trial
 import numpy as np
+import pandas as pd
 import pytest
 from support import THERAPY, as_rows, assert_same, cells, said, shuffled, simulated, split_rows
 
@@ -161,3 +162,28 @@ def test_only_person_periods_are_stored(monkeypatch):
     monkeypatch.setattr(Executor, "store", counting)
     flow = run(trials=12, at=12).diagnostics["cohort"].set_index("stage")["count"]
     assert max(sizes) <= len(VISITS) < flow["Clone-periods"] / 2
+
+
+def test_starts_at_scheduled_visits_are_reported():
+    """The default models keep to each trial's clock, and cannot follow them."""
+    quarterly = VISITS[VISITS["at"] % 3 == 0]
+    people, visits = (pd.concat([each, each.assign(id=-1 - each.id)]) for each in (PEOPLE, quarterly))
+    assert said(run(people, visits=visits, at=6, trials=6), "Almost nobody starts drug in their own period 5, 6")
+    assert not said(run(people, visits=visits, at=6, trials=2, period=3), "Almost nobody")
+
+
+def test_treatment_before_follow_up_is_reported():
+    visits = pd.concat([VISITS, VISITS.query("at == 0 and id < 30").assign(at=-3, drug=lambda d: 1 * (d.id < 20))])
+    words = "drug is recorded as other than 0 before time 0 for 20 subjects"
+    assert said(run(visits=visits), words) and any(words in note for note in run(visits=visits, trials=None).notes)
+    new_users = run(PEOPLE.assign(user=PEOPLE.id < 20), visits=visits, where="user == 0")
+    assert not said(new_users, "before time 0")
+    assert said(run(eligible="lag(drug) == 0"), "every lag of drug is 0")
+
+
+def test_initiators_of_a_text_treatment_need_the_untreated_level():
+    visits = VISITS.assign(drug=VISITS.drug.map({0: "none", 1: "active"}))
+    with pytest.raises(OptionError, match="--untreated"):
+        run(visits=visits, trials=1)
+    table = run(visits=visits, trials=1, untreated="none").diagnostics["trials"]
+    assert table.initiators.item() == VISITS.query("at == 0").drug.sum()

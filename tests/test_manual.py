@@ -6,6 +6,7 @@ import shlex
 from dataclasses import fields
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import FIXTURES, LUNG, ROOT, THERAPY, R, cells, command, fixture, said
 
@@ -171,13 +172,21 @@ def test_the_validation_pages_conclusions_follow_from_the_results():
     grid = results("estimate-robustness").query("time == 5")
     one_side_right = grid.models.str.startswith("right/") | (grid.models == "wrong/right/right")
     assert not is_biased(grid[one_side_right & (grid.method == "aipcw")]).any()
+    assert not is_biased(grid[(grid.method == "tmle") & grid.models.str.contains("^right/|^wrong/right/")]).any()
     dr = grid[grid.method == "dr"]
     assert is_biased(dr.query("study == 'harsh' and models == 'right/right/right'")).all()
     assert is_biased(dr.query("study == 'trial-30' and models == 'right/right/wrong'")).all()
-    defaults = results("estimate-defaults").query("method == 'aipcw' and not study.str.contains('sees more')")
+    defaults = results("estimate-defaults").query("method in ('aipcw', 'tmle') and not study.str.contains('sees more')")
     assert not is_biased(defaults).any() and defaults.coverage.between(0.92, 0.98).all()
     staggered = results("estimate-staggered").set_index("interval")
     assert staggered.intervals["analytic"] == 0 and staggered.coverage["bootstrap"] > 0.92
+
+    large = results("emulate-robustness").query("quantity == 'risk' and method == 'tmle'")
+    assert set(large.wrong[large.bias.abs() > 0.006]) == {"both"}
+    small = pd.concat(map(results, ("emulate-coverage", "emulate-trials"))).query("method == 'tmle' and group != '0'")
+    heavy = small.study.isin(["therapy-grace", "therapy-dynamic"])
+    assert not is_biased(small).any() and small.coverage[~heavy].between(0.93, 0.97).all()
+    assert (small.coverage[heavy] < 0.9).all() and (small.warned[heavy] > 0.95).all()
 
     effects = results("ate-robustness").query("quantity == 'risk_difference' and time == 1825")
     assert effects[is_biased(effects)].groupby("method").wrong.agg(set).to_dict() == {

@@ -4,7 +4,7 @@ import argparse
 import gc
 import multiprocessing
 
-from validation import ate, cox, estimate, landmark
+from validation import ate, cox, emulate, estimate, landmark
 from validation.page import RESULTS, update_page
 from validation.studies import Runner
 
@@ -18,6 +18,9 @@ PARTS = {
     "landmark-coverage": landmark.coverage,
     "landmark-mixed": landmark.heterogeneity,
     "cox-truncation": cox.coverage,
+    "emulate-robustness": emulate.robustness,
+    "emulate-coverage": emulate.coverage,
+    "emulate-trials": emulate.sequential_trials,
 }
 
 

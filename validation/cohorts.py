@@ -79,7 +79,8 @@ class TherapyTrial(Therapy):
     rules: tuple[Rule, Rule]
 
     def truth(self) -> list[TrueValue]:
-        return with_contrasts(np.array([true_risks(rule, 12)[-1:] for rule in self.rules]), (12,))
+        trials = self.options.get("trials", 1)
+        return with_contrasts(np.array([true_risks(rule, 12, trials)[-1:] for rule in self.rules]), (12,))
 
 
 def _never(*_: object) -> int:
@@ -109,4 +110,5 @@ COHORTS = {
     "therapy-itt": TherapyTrial({"itt": True}, (_at_first(0), _at_first(1))),
     "therapy-grace": TherapyTrial({"grace": 3}, (_never, _by_the_third)),
     "therapy-dynamic": TherapyTrial({"strategy": _DYNAMIC}, (_never, _once_high)),
+    "therapy-trials": TherapyTrial({"trials": 12}, (_never, lambda *_: 1)),
 }

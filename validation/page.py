@@ -37,12 +37,12 @@ def _coverage(rows: pd.DataFrame) -> str:
 
 
 def _estimate() -> str:
-    methods = ["km", "ipcw", "gformula", "dr", "aipcw"]
+    methods = ["km", "ipcw", "gformula", "dr", "aipcw", "tmle"]
 
     def line(study: str, models: str, rows: pd.DataFrame, bootstrapped: pd.DataFrame | None = None) -> list[str]:
         biases = [_bias(rows[rows.method == method]) for method in methods]
         resampled = "" if bootstrapped is None else _coverage(bootstrapped)
-        return [study, models, *biases, _coverage(rows[rows.method == "aipcw"]), resampled]
+        return [study, models, *biases, *(_coverage(rows[rows.method == method]) for method in methods[-2:]), resampled]
 
     grid, lines = results("estimate-robustness").query("time == 5"), []
     resampled = {("harsh", "none"): results("estimate-coverage").query("quantity == 'risk'")}
@@ -56,7 +56,7 @@ def _estimate() -> str:
     ]
     analytic, bootstrapped = (rows for _, rows in results("estimate-staggered").groupby("interval"))
     lines.append(line("staggered entry", "none", analytic, bootstrapped))
-    return markdown(["study", "wrong models", *methods, "aipcw coverage", "by bootstrap"], lines)
+    return markdown(["study", "wrong models", *methods, "aipcw coverage", "tmle coverage", "aipcw by bootstrap"], lines)
 
 
 def _ate() -> str:
@@ -99,8 +99,34 @@ def _cox() -> str:
     return markdown(["quantity", "truth", "cox", "its coverage", "ipw-s", "its coverage"], lines)
 
 
+def _emulate_robustness() -> str:
+    methods, lines = ["km", "ipcw", "ice", "tmle"], []
+    for wrong, rows in results("emulate-robustness").query("quantity == 'risk'").groupby("wrong", sort=False):
+        errors = [rows.bias[rows.method == method] for method in methods]
+        lines.append([wrong, *(f"{100 * each[each.abs().idxmax()]:+.2f}" for each in errors)])
+    return markdown(["wrong models", *methods], lines)
+
+
+def _emulate_coverage() -> str:
+    methods, lines = ["km", "ipcw", "tmle"], []
+    for study, rows in pd.concat(map(results, ("emulate-coverage", "emulate-trials"))).groupby("study", sort=False):
+        treated, tmle = rows[rows.group == "1"], rows[rows.method == "tmle"]
+        biases = [_bias(treated[treated.method == method]) for method in methods]
+        coverages = [_coverage(tmle[tmle.group == group]) for group in ("1", "0", "1 vs 0")]
+        warned = tmle.warned[tmle.group == "1"].item()
+        lines.append([study.removeprefix("therapy-"), *biases, f"{warned:.0%}", *coverages])
+    return markdown(["strategy", *methods, "warned", "tmle coverage", "of the reference", "of the difference"], lines)
+
+
 def summaries() -> dict[str, str]:
-    return {"estimate": _estimate(), "ate": _ate(), "landmark": _landmark(), "cox": _cox()}
+    return {
+        "estimate": _estimate(),
+        "emulate-robustness": _emulate_robustness(),
+        "emulate-coverage": _emulate_coverage(),
+        "ate": _ate(),
+        "landmark": _landmark(),
+        "cox": _cox(),
+    }
 
 
 def update_page() -> None:

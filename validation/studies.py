@@ -40,6 +40,9 @@ def summarised(table: pd.DataFrame, study: str, subjects: int, by: Sequence[str]
     table = table.merge(true_values((STUDIES | COHORTS)[study]), on=KEYS).dropna(subset="estimate")
     table["error"] = table.estimate - table.value
     table["covers"] = ((table.lower <= table.value) & (table.value <= table.upper)).where(table.lower.notna()) * 1.0
+    if "warned" in table:
+        table["covers_unwarned"] = table.covers.where(~table.warned)
+    of_warnings = {"warned": ("warned", "mean"), "coverage_unwarned": ("covers_unwarned", "mean")}
     found = table.assign(study=study, subjects=subjects).groupby(
         ["study", "subjects", *by, *KEYS], dropna=False, sort=False
     )
@@ -51,6 +54,6 @@ def summarised(table: pd.DataFrame, study: str, subjects: int, by: Sequence[str]
         median_std_error=("std_error", "median"),
         intervals=("covers", "count"),
         coverage=("covers", "mean"),
-        **({"warned": ("warned", "mean")} if "warned" in table else {}),
+        **(of_warnings if "warned" in table else {}),
     )
     return found.assign(bias_error=found.sd / np.sqrt(found.cohorts)).reset_index()

@@ -187,3 +187,17 @@ def test_initiators_of_a_text_treatment_need_the_untreated_level():
         run(visits=visits, trials=1)
     table = run(visits=visits, trials=1, untreated="none").diagnostics["trials"]
     assert table.initiators.item() == VISITS.query("at == 0").drug.sum()
+
+
+def test_a_baseline_treatment_has_one_trial():
+    people = PEOPLE.merge(VISITS.query("at == 0")[["id", "drug"]])
+    several, one = (run(people, visits=VISITS.drop(columns="drug"), trials=trials) for trials in (3, 1))
+    assert said(several, "person-trials had no chance") and said(several, "fewer --trials")
+    assert not said(one, "no chance")
+
+
+def test_lost_weight_is_not_blamed_on_a_time_effect_that_cannot_help():
+    quarterly = {"visits": VISITS[VISITS["at"] % 3 == 0], "at": 6, "grace": 3}
+    result = run(**quarterly, trials=None, time_effect="step")
+    assert said(result, "use a --period as long as the time between them") and not said(result, "--time-effect step")
+    assert not said(run(**quarterly | {"grace": 2}, trials=None, time_effect="step", period=3), "of the cohort")

@@ -1,0 +1,53 @@
+"""`emulate` under right and wrong models, and the coverage of its intervals for each kind of strategy."""
+
+from functools import partial
+
+import pandas as pd
+
+import dr_engine
+from validation.cohorts import COHORTS, TherapyTrial
+from validation.studies import Runner, cohort, summarised
+
+RIGHT = {"visit_time": "at", "treatment": "drug", "covariates": "x1,x2,x3,marker,flag", "threads": 1}
+WRONG = {
+    "none": {},
+    "weights": {"treatment_model": "1", "censoring_model": "1"},
+    "outcome": {"event_model": "1"},
+    "both": {"treatment_model": "1", "censoring_model": "1", "event_model": "1"},
+}
+
+
+def _under_wrong_models(wrong: str) -> pd.DataFrame:
+    data = cohort("therapy", 300_000, 0)
+    options = RIGHT | WRONG[wrong] | {"visits": data["visits"], "at": [12, 24], "method": "km,ipcw,ice,tmle"}
+    return dr_engine.emulate(data["subjects"], **options).table.assign(wrong=wrong)
+
+
+def robustness(runner: Runner) -> pd.DataFrame:
+    """One large cohort, so that an error is nearly all bias."""
+    return summarised(runner.tables(_under_wrong_models, WRONG), "therapy", 300_000, ["wrong", "method"])
+
+
+def _emulated(study: str, number: int) -> pd.DataFrame:
+    """A strategy's rows are `warned` if a warning that names it doubts its interval."""
+    data, design = cohort("therapy", 2_000, number), COHORTS[study]
+    assert isinstance(design, TherapyTrial)
+    result = dr_engine.emulate(data["subjects"], visits=data["visits"], at=12, **RIGHT, **design.options)
+    doubts = [each for each in result.warnings if "too narrow" in each or "no analytic interval" in each]
+    table = result.table.query("quantity in ('risk', 'risk_difference')")
+    return table.assign(
+        warned=[any(f"strategy {g}" in w for w in doubts for g in pair.split(" vs ")) for pair in table.group]
+    )
+
+
+def _covered(runner: Runner, name: str, cohorts: int) -> pd.DataFrame:
+    study = f"therapy-{name}"
+    return summarised(runner.tables(partial(_emulated, study), range(runner.count(cohorts))), study, 2_000, ["method"])
+
+
+def coverage(runner: Runner) -> pd.DataFrame:
+    return pd.concat(_covered(runner, name, 500) for name in ("sustained", "itt", "grace", "dynamic"))
+
+
+def sequential_trials(runner: Runner) -> pd.DataFrame:
+    return _covered(runner, "trials", 300)

@@ -26,6 +26,7 @@ def literal(text: str) -> str:
 
 class DuckDBExecutor(StreamingExecutor):
     engine = "DuckDB"
+    sort_rows = 2_000_000  # a window that spills overshoots the memory limit by half
 
     def __init__(self, backend: Any | None, options: DataOptions, journal: Journal) -> None:
         self._owned = backend is None

@@ -34,6 +34,7 @@ class Executor(ABC):
     """Runs Ibis expressions on one engine. Use it as a context manager: any exit drops its scratch."""
 
     engine: str
+    sort_rows: int | None = None  # the most that one query should sort, where work can be split by subject
 
     def __init__(self, backend: Any, journal: Journal, threads: int | None) -> None:
         self.backend = backend

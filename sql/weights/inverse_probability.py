@@ -10,6 +10,7 @@ import pandas as pd
 from ibis import Table, Value
 
 from dr_engine.sql.cohort.cohort import DEVIATED, Cohort, among
+from dr_engine.sql.execution.blocks import subject_ranges
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import in_sql
 from dr_engine.sql.formulas.dialects import SQL, Dialect, total
@@ -100,8 +101,18 @@ def in_event_risk_set(rows: Table, cohort: Cohort, grid: Grid) -> Value:
     return ~among(rows.ending, [DEVIATED, *(cohort.endings_with("censored") if grid.censoring_first else [])])
 
 
-def weighted_counts(executor: Executor, rows: Table, cohort: Cohort, grid: Grid) -> pd.DataFrame:
+def weighted_counts(executor: Executor, rows: Table, cohort: Cohort, periods: PersonPeriods) -> pd.DataFrame:
     """The risk set of every group and period, plain and weighted, with the spread of its weights."""
+    count, parts = int((periods.exits.subjects * periods.exits["last"]).sum()), [rows]
+    if executor.sort_rows and count > executor.sort_rows:
+        ranges = subject_ranges([cohort.size], max(1, cohort.size * executor.sort_rows // count))
+        parts = [rows.filter(rows.subject >= first, rows.subject < end) for first, end in ranges]
+    found = pd.concat(_counts(executor, part, cohort, periods.grid) for part in parts)
+    combine = dict.fromkeys(found.columns.drop(["group", "period"]), "sum") | {"largest": "max", "rarest": "max"}
+    return found.groupby(["group", "period"], as_index=False).agg(combine)
+
+
+def _counts(executor: Executor, rows: Table, cohort: Cohort, grid: Grid) -> pd.DataFrame:
     weight, at_risk = rows.weight, in_event_risk_set(rows, cohort, grid)
     subsets = {"at_risk": at_risk, "event": cohort.ended(rows, "event"), "competing": cohort.ended(rows, "competing")}
     query = rows.group_by("group", "period").aggregate(

@@ -86,7 +86,7 @@ def fitted_weights(
             executor, weight_columns(executor, periods, log_odds, deviating, caps), cohort, grid, limit
         )
     rows = weight_columns(executor, periods, log_odds, deviating, caps)
-    counts = weighted_counts(executor, rows, cohort, grid)
+    counts = weighted_counts(executor, rows, cohort, periods)
     return Weights(rows, caps, [_risk_sets(counts[counts.group == group], grid.periods) for group in groups])
 
 

@@ -64,9 +64,10 @@ def test_the_size_of_blocks_changes_nothing_even_where_a_block_has_nobody_eligib
     whole = run(**options)
     monkeypatch.setattr("dr_engine.models.pooled.panel.CELLS", 2_000)
     monkeypatch.setattr("dr_engine.discrete_time.sequential.CELLS", 2_000)
+    monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.sort_rows", 1_500)
     pieces = run(**options)
     assert_same(pieces, whole)
-    for name in ("balance", "overlap"):
+    for name in ("balance", "overlap", "weights"):
         pd.testing.assert_frame_equal(pieces.diagnostics[name], whole.diagnostics[name])
 
 

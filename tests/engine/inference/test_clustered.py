@@ -33,14 +33,18 @@ def test_clusters_of_one_change_nothing(name, bootstrap):
 
 @pytest.mark.parametrize("name", ["estimate", "emulate", "trials"])
 def test_a_copy_of_everyone_adds_no_information(name):
-    """tmle's regressions may admit more columns among twice the rows, so they get few."""
+    """tmle's regressions may admit more columns among twice the rows, so they get few.
+
+    Their hazard is then nearly a combination of the others, which magnifies rounding to about 1e-7.
+    """
     twice = [
         pd.concat([each.assign(pair=each.id), each.assign(pair=each.id, id=-1 - each.id)]) for each in (PEOPLE, VISITS)
     ]
     paired = run(name, twice[0], twice[1].drop(columns="pair"), cluster="pair", event_model="x1")
     single = run(name, event_model="x1")
     for quantity in ("risk", "risk_difference", "risk_ratio", "time_lost_difference"):
-        assert cells(paired, quantity, "upper") == pytest.approx(cells(single, quantity, "upper"), nan_ok=True)
+        wanted = pytest.approx(cells(single, quantity, "upper"), rel=1e-6, abs=2e-6, nan_ok=True)
+        assert cells(paired, quantity, "upper") == wanted
 
 
 def test_clusters_that_span_the_groups_have_the_variance_of_nudged_weights():

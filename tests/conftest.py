@@ -1,10 +1,12 @@
 import gc
 
+import compiled_queries
 import pytest
 from support import fixture, simulated
 
 # As the command does: building queries makes many objects and little garbage.
 gc.set_threshold(200_000)
+compiled_queries.remember()
 
 
 @pytest.fixture

@@ -133,23 +133,41 @@ def choice(*allowed: str) -> Reader:
     return read
 
 
-def several(read_one: Reader, *, split: bool = True, ordered: bool = False) -> Reader:
+def several(read_one: Reader, *, split: bool = True, ordered: bool = False, distinct: bool = True) -> Reader:
     """A list, one value, or text separated by commas."""
 
     def read(value: Any) -> tuple[Any, ...]:
         if isinstance(value, str):
-            items: Iterable[Any] = _split_commas(value) if split else [value]
+            items: Iterable[Any] = split_commas(value) if split else [value]
         elif isinstance(value, Mapping):
             raise ValueError("needs a list, not a mapping")
         else:
             items = value if isinstance(value, Iterable) else [value]
-        distinct = dict.fromkeys(read_one(item) for item in items)
-        return tuple(sorted(distinct) if ordered else distinct)
+        values = [read_one(item) for item in items]
+        values = list(dict.fromkeys(values)) if distinct else values
+        return tuple(sorted(values) if ordered else values)
 
     return read
 
 
-def _split_commas(value: str) -> list[str]:
+# A status code may have a comma in it. The pieces are joined again once the data's codes are known.
+CODES = several(label, distinct=False)
+
+
+def columns_as_text(value: Any) -> str:
+    """One column's name as it is, or several separated by commas."""
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return text(value)
+    names = several(text)(value)
+    return text(",".join(f"`{name}`" if len(names) > 1 and re.search(r"[][,()]", name) else name for name in names))
+
+
+def unquoted(name: str) -> str:
+    """Without the backticks that keep a name or a code whole."""
+    return name.strip()[1:-1] if re.fullmatch("`.*`", name.strip()) else name.strip()
+
+
+def split_commas(value: str) -> list[str]:
     """Split at commas that are outside brackets and backticks, so that rcs(age, 4) stays whole."""
     parts, depth, quoted = [""], 0, False
     for character in value:

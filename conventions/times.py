@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 _TOLERANCE = 1.5e-8
-# A time multiplied by one of these lies just before, or just after, all that tie with it.
+# A positive time multiplied by one of these lies just before, or just after, all that tie with it.
 JUST_BEFORE, JUST_AFTER = 1 - _TOLERANCE, 1 + _TOLERANCE
 
 
@@ -27,9 +27,9 @@ def merge_ties(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def reached(times: np.ndarray, at: Any) -> Any:
     """How many of the sorted `times` are at or before `at`."""
-    return np.searchsorted(times, np.asarray(at) * JUST_AFTER, side="right")
+    return np.searchsorted(times, at * np.where(np.less(at, 0), JUST_BEFORE, JUST_AFTER), side="right")
 
 
 def passed(times: np.ndarray, at: Any) -> Any:
     """How many of the sorted `times` are before `at`."""
-    return np.searchsorted(times, np.asarray(at) * JUST_BEFORE, side="left")
+    return np.searchsorted(times, at * np.where(np.less(at, 0), JUST_AFTER, JUST_BEFORE), side="left")

@@ -1,14 +1,16 @@
 """The options that every analysis has. Its own are in its folder; functions, flags and files are built from both."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import OptionError
-from dr_engine.conventions.option_fields import choice, flag, number, option, path, several, text, whole
+from dr_engine.conventions.option_fields import choice, flag, flag_name, number, option, path, several, text, whole
 
 QUESTION, MODELS, UNCERTAINTY, OUTPUT = "Question", "Models", "Uncertainty", "Output"
 TIMES = several(number(0), ordered=True)
+SIGNED_TIMES = several(number(), ordered=True)
 POSITIVE = number(0, low_allowed=False)
 TIES = choice("efron", "breslow")
 WEIGHT_TYPE = choice("frequency", "sampling")
@@ -57,6 +59,14 @@ class AnalysisOptions(DataOptions):
             raise OptionError("--method needs at least one method.")
         if not getattr(self, "weights_table", None):
             self.only_with("output_table", "if_exists")
+
+    def check_signs(self, **times: Sequence[float]) -> None:
+        for name, values in times.items():
+            if min(values, default=0) < 0 and not self.start:
+                raise OptionError(
+                    f"{flag_name(name)} needs a number of at least 0, not {min(values):g}: without --start, "
+                    "follow-up begins at 0."
+                )
 
 
 @dataclass(frozen=True, kw_only=True)

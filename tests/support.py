@@ -221,3 +221,34 @@ def three_doses(subjects, rule=None, seed=1):
         follow.end(period, 0, 0 if rule else expit(-3 + 0.5 * marker))
         marker = generator.normal(0.7 * marker - 0.2 * drug, 0.7)
     return follow.tables(x1=x)
+
+
+def daily_cohort(seed, size=60):
+    """People followed for up to 6 days, who die (1), move (2) or stay (0); and their daily visits."""
+    generator = np.random.default_rng(seed)
+    status = generator.choice([0, 1, 2], size, p=[0.2, 0.6, 0.2])
+    people = pd.DataFrame({"id": range(1, size + 1), "time": np.where(status, generator.integers(1, 7, size), 6)})
+    people = people.assign(status=status, age=generator.normal(60, 9, size).round(1))
+    people["site"] = generator.choice(["Tromsø", "Århus", "Oslo"], size)
+    visits = people.loc[people.index.repeat(people.time), ["id"]]
+    visits = visits.assign(at=visits.groupby("id").cumcount(), lab=generator.choice([5.2, 5.7, 6.4], len(visits)))
+    return people, visits.assign(pulse=generator.integers(50, 99, len(visits))).reset_index(drop=True)
+
+
+def shapes(people, visits):
+    """That cohort in each shape, by name: the main table, the visits or None, and the options."""
+    start = pd.Series(pd.Timestamp("2015-12-29") + pd.to_timedelta(people.id * 9, "D"))
+    day = start.set_axis(people.id)
+    exit_day = (start + pd.to_timedelta(people.time, "D")).dt.date
+    ways = {name: exit_day.where(people.status == code) for code, name in enumerate(["ended", "died", "moved"])}
+    register = people.drop(columns=["time", "status"]).assign(entered=start.dt.date, **ways)
+    long = visits.melt(["id", "at"], var_name="test")
+    long["at"] = (long.id.map(day) + pd.to_timedelta(long["at"], "D")).dt.date
+    rows, codes = as_rows(people, visits), {"censored": [0, 2]}
+    exits = {"origin": "entered", "exits": "died,moved,ended", "censored": "moved,ended"}
+    return {
+        "visits": (people, visits, codes | {"visit_time": "at"}),
+        "intervals": (rows, None, codes | {"start": "start"}),
+        "periods": (rows.drop(columns="time"), None, codes | {"period_column": "start"}),
+        "exits and names": (register, long, exits | {"visit_time": "at", "visit_name": "test", "visit_value": "value"}),
+    }

@@ -93,7 +93,7 @@ ADVICE = [
     ("cox", "lung", LUNG | {"model": "time ~ age"}, "right-hand side alone", {"model": "age"}),
     ("cox", "lung", LUNG | {"model": "age:strata(sex)"}, r"interact with C\(x\)", {"model": "age:C(sex)"}),
     ("cox", "lung", LUNG | {"model": "written"}, r"write C\(written\)", {"model": "C(written)"}),
-    ("cox", "lung", LUNG | {"model": "rcs(w, 3) + rcs(sex, 3)"}, "Give its knots", {"model": "rcs(w, [0, 1, 2])"}),
+    ("cox", "lung", LUNG | {"model": "rcs(w, 3) + rcs(sex, 3)"}, "give its knots", {"model": "rcs(w, [0, 1, 2])"}),
     ("estimate", "lung", YEARS | {"event_model": "strata(sex)"}, r"use C\(\)", {"event_model": "C(sex)"}),
     ("estimate", "lung", YEARS | {"event_model": "period"}, "write `period`", {"event_model": "`period`"}),
     # estimate
@@ -306,7 +306,7 @@ def test_following_the_advice_on_a_file(tmp_path, text, advice, change):
 
 
 def test_options_for_text_files_are_not_advised_for_a_frame():
-    with pytest.raises(DrEngineError, match="Correct them, or use --origin"):
+    with pytest.raises(DrEngineError, match="--na-values, or use --origin"):
         dr_engine.curve(pd.DataFrame({"time": ["1", "unknown"], "status": 1}))
 
 

@@ -49,7 +49,8 @@ def read_columns(
     if options.method != ("km",):
         load_ahead()
     if options.completed:
-        options = replace(options, censored=(*(options.censored or ("0",)), *options.completed))
+        default = () if options.exits else ("0",)
+        options = replace(options, censored=(*(options.censored or default), *options.completed))
     parts = [part for formula in formulas for factor in formula.factors for part in walk(factor.expression)]
     if any(isinstance(part, Period) for part in parts) and sources.has_column("period"):
         executor.journal.warn("In formulas, period is the period's number. For the column of that name write `period`.")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dr_engine.conventions.errors import OptionError
-from dr_engine.conventions.option_fields import choice, flag, label, number, option, several, text
+from dr_engine.conventions.option_fields import CODES, choice, flag, number, option, several, text
 from dr_engine.options import MODELS, POSITIVE, QUESTION, TIMES, UNCERTAINTY, WeightedOptions
 
 
@@ -33,7 +33,7 @@ class PeriodOptions(WeightedOptions):
     censoring_first: bool = option(False, flag, MODELS, "", "Within a period, censoring precedes the event.")
     completed: tuple[str, ...] = option(
         (),
-        several(label),
+        CODES,
         MODELS,
         "CODES",
         "With --censoring-first, who completed follow-up at the last time. Default: all censored then.",

@@ -11,7 +11,7 @@ from dr_engine.conventions.times import later, same_time
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.inference.product_limit import incidence_of, ratio
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort
-from dr_engine.sql.cohort.endings import names_code
+from dr_engine.sql.cohort.endings import endings_named
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.person_periods import Completion, Grid, PersonPeriods, exit_counts, last_exits, with_exit_period
 
@@ -44,7 +44,7 @@ def with_censoring_first(executor: Executor, cohort: Cohort, grid: Grid, codes: 
     """Let censoring precede the event. At the cohort's last time, `codes` complete follow-up; by default all do."""
     journal, censored = executor.journal, cohort.endings_with("censored")
     time, leaving = last_exits(executor, cohort)
-    named = [e for e in censored if any(names_code(c, cohort.endings[e].code, cohort.endings[e].name) for c in codes)]
+    named = [e for e in censored if e in endings_named(cohort.endings, codes)]
     completers = int(leaving.reindex(named if codes else censored).sum())
     if later(time, grid.periods * grid.length):
         if codes:

@@ -2,24 +2,27 @@
 
 from dataclasses import dataclass
 
+from ibis import Table
+
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.cohort import Ending
 from dr_engine.sql.cohort.endings import StatusCodes
-from dr_engine.sql.cohort.faults import Fault, refuse_faults
-from dr_engine.sql.cohort.levels import value_names, warn_of_near_twins
+from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
+from dr_engine.sql.cohort.levels import warn_of_near_twins
 from dr_engine.sql.cohort.needs import Needs
 from dr_engine.sql.cohort.record_checks import CheckedRecords, tally
-from dr_engine.sql.cohort.spells import FollowUp
+from dr_engine.sql.cohort.spells import FollowUp, spans
 from dr_engine.sql.execution.executor import Executor
 
 
 @dataclass(frozen=True)
 class Census:
-    """`values` are the groups as the data holds them, and `groups` their names. The rest is as in `Cohort`."""
+    """`values` are the groups as the records hold them. The rest is as in `Cohort`."""
 
     values: list[float | str]
     groups: list[str]
+    group_codes: list[str]
     pools: list[int]
     endings: list[Ending]
     flow: list[tuple[str, int]]
@@ -37,14 +40,20 @@ def take_census(
 ) -> Census:
     spells = follow_up.spells
     counts = records.tally if spells is records.table else tally(executor, spells, records)
-    delayed = bool(counts.entry.max() > 0)
+    delayed = bool(counts.entry.max() > 0 or counts.first_entry.min() < 0)
+    if counts.first_entry.min() < 0:
+        executor.journal.note(f"Follow-up begins before time 0, at {counts.first_entry.min():g}.")
     if delayed and needs.shape.is_unbroken:
-        problem = f"`{needs.analysis}` cannot handle delayed entry, and column {options.start!r} starts after 0"
+        late = "starts after the first period" if options.period_column else "starts after 0"
+        problem = f"`{needs.analysis}` cannot handle delayed entry, and column {records.names['entry']!r} {late}"
         remedy = "Measure time from each subject's entry; `curve` and `cox` do allow delayed entry."
         refuse_faults(executor, "Look for delayed entry", spells, [Fault(spells.entry > 0, problem, remedy)])
 
-    values = sorted(counts.group.unique().tolist())
-    groups = value_names(values, records.value_labels["group"]) if needs.group else [""]
+    if delayed and options.period_column:
+        _warn_of_late_periods(executor, spans(spells, records), options.period_column)
+
+    values = records.grouping.declared.in_order(counts.group.unique().tolist())
+    groups = records.grouping.names_of(values) if needs.group else [""]
     warn_of_near_twins(executor.journal, needs.group or "", groups)
     pools = [int(rows) for rows in counts.groupby("group").rows.sum()[values]]
     subjects = sum(pools)
@@ -63,4 +72,11 @@ def take_census(
     if options.missing == "drop":
         flow.append(("Dropped for missing values", follow_up.dropped))
     flow.append(("Subjects analysed", subjects))
-    return Census(values, groups, [subjects] if interrupted else pools, endings, flow, delayed, interrupted)
+    pools = [subjects] if interrupted else pools
+    return Census(values, groups, records.grouping.codes_of(values), pools, endings, flow, delayed, interrupted)
+
+
+def _warn_of_late_periods(executor: Executor, subjects: Table, name: str) -> None:
+    late = Fault(subjects.entry > 0, f"Column {name!r} starts after the first period")
+    if present(executor, "Look for delayed entry", subjects, [late]):
+        executor.journal.warn(f"{described(executor, subjects, [late])} They are at risk only from then on.")

@@ -1,11 +1,13 @@
 """The checked cohort that every analysis starts from."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import ibis
 from ibis import Table, Value
+
+from dr_engine.conventions.option_fields import label
 
 Role = Literal["event", "censored", "competing"]
 CONTINUES = -1  # the `ending` of a piece of follow-up that ends nothing
@@ -14,14 +16,22 @@ DEVIATED = -3  # that of a clone, which leaves at the start of the period that b
 
 @dataclass(frozen=True)
 class Variable:
-    """A covariate. Its column `key` is float64; text is held as codes, which `levels` names."""
+    """A covariate. Its column `key` is float64. Text is held as positions in `texts`, and `levels` names the values."""
 
     name: str
     key: str
     varying: bool = False
     levels: dict[float, str] | None = None
-    is_text: bool = False
+    texts: Sequence[str] | None = None
     is_factor: bool = False
+
+    @property
+    def is_text(self) -> bool:
+        return self.texts is not None
+
+    def codes(self, values: Iterable[float]) -> list[str]:
+        """These values as the data holds them, without their value labels."""
+        return [self.texts[int(value)] if self.texts else label(value) for value in values]
 
 
 @dataclass(frozen=True)

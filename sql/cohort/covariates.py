@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from dr_engine.sql.cohort.needs import Needs
 from dr_engine.sql.sources.opening import Sources
 from dr_engine.sql.sources.source import missing_column
-from dr_engine.sql.sources.wanted import Wanted
+from dr_engine.sql.sources.wanted import COVARIATE, Kind, Wanted
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,11 @@ def place_covariates(sources: Sources, needs: Needs) -> Covariates:
     for name in dict.fromkeys((*needs.labels, *needs.covariates)):
         place = tuple(tuple(source.matches(name)) for source in tables)
         if not any(place):
-            raise missing_column(name, "a covariate", tables)
+            raise missing_column(name, COVARIATE, tables)
         keys[name] = key = by_place.setdefault(place, f"c{len(by_place)}")
         for wanted, positions in zip((in_subjects, in_visits), place, strict=False):
             if positions:
-                wanted.setdefault(key, Wanted(name, "label" if name in needs.labels else "covariate", "a covariate"))
+                kind: Kind = "label" if name in needs.labels else "covariate"
+                wanted.setdefault(key, Wanted(name, kind, COVARIATE, name == needs.referenced))
     twins = {f"{key}_twin": in_subjects.pop(key) for key in list(in_subjects) if key in in_visits}
     return Covariates(keys, in_subjects, in_visits, twins)

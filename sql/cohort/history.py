@@ -12,6 +12,8 @@ from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.execution.executor import Executor
 
+REPEATS_REMEDY = "Keep one, or combine them with --repeats mean, min or max."
+
 
 def carry_forward(executor: Executor, points: Table, subjects: Table, names: Mapping[str, str]) -> Table:
     """From measurements (id, at, columns) to history (subject, at, until, first, columns).
@@ -59,7 +61,9 @@ def _merge_ties(executor: Executor, rows: Table, keyed: Table, names: Mapping[st
     merged = executor.store("Measurements at one time, merged", merged)
     named = merged.join(keyed.drop("entry"), "subject")
     faults = [
-        Fault(named[key] != named[f"{key}_least"], f"Column {name!r} has two different values at one time", "Keep one.")
+        Fault(
+            named[key] != named[f"{key}_least"], f"Column {name!r} has two different values at one time", REPEATS_REMEDY
+        )
         for key, name in names.items()
     ]
     refuse_faults(executor, "Look for contradictory measurements", named, faults)

@@ -19,7 +19,10 @@ def check_ids(executor: Executor, table: Table, name: str, *, unique: bool) -> N
         )
     if unique:
         rows = table.group_by("id").aggregate(rows=table.count())
-        remedy = "Keep one row each; or give --start for (start, stop] rows, or --visits for repeated measurements."
+        remedy = (
+            "Keep one row each; or give --start for (start, stop] rows, --period-column for a row per period, or "
+            "--visits for repeated measurements."
+        )
         fault = Fault(rows.rows > 1, f"Column {name!r} has duplicate subjects", remedy)
         refuse_faults(executor, "Look for duplicate ids", rows, [fault])
 

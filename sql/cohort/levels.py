@@ -15,6 +15,7 @@ from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.cohort import Variable
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.sources.declared import Declared
 
 _LONGEST_CASE = 16
 
@@ -34,9 +35,9 @@ def coded(executor: Executor, table: Table, levels: Mapping[str, Sequence[float 
     return table
 
 
-def value_names(values: Sequence[float | str], value_labels: Mapping[float, str]) -> list[str]:
+def value_names(values: Sequence[float | str], value_labels: Mapping[Any, str]) -> list[str]:
     """Value labels where they tell the values apart; otherwise the values themselves."""
-    names = [value if isinstance(value, str) else value_labels.get(value, label(value)) for value in values]
+    names = [value_labels.get(value, label(value)) for value in values]
     return names if len(set(names)) == len(names) else [label(value) for value in values]
 
 
@@ -49,42 +50,44 @@ def warn_of_near_twins(journal: Journal, name: str, texts: Sequence[str]) -> Non
 
 
 def encode(
-    executor: Executor, table: Table, names: Mapping[str, str], value_labels: Mapping[str, Mapping[float, str]]
+    executor: Executor, table: Table, names: Mapping[str, str], declared: Mapping[str, Declared]
 ) -> tuple[Table, dict[str, Variable]]:
     """Turn those of the covariates `names` that are in this table into float64, and describe their levels."""
     keys = [key for key in names if key in table.columns]
     if whole := {key: table[key].cast("float64") for key in keys if table[key].type().is_integer()}:
         table = table.mutate(**whole)
     texts = [key for key in keys if table[key].type().is_string()]
-    most = {key: limits.STRATA if key in texts else len(value_labels[key]) for key in keys}
+    most = {key: limits.STRATA if key in texts else len(declared[key].labels) for key in keys}
     found = _distinct(executor, table, {key: most[key] for key in keys if most[key]})
+    found = {key: declared[key].in_order(values) for key, values in found.items()}
     variables = {key: Variable(names[key], key) for key in keys}
     for key, values in found.items():
         describe = _text_variable if key in texts else _labelled_variable
-        variables[key] = describe(variables[key], values, value_labels[key], executor.journal)
+        variables[key] = describe(variables[key], values, declared[key].labels, executor.journal)
     return coded(executor, table, {key: found[key] for key in texts}, "float64"), variables
 
 
 def _distinct(executor: Executor, table: Table, most: Mapping[str, int]) -> dict[str, list[Any]]:
-    """Each column's values in order, up to one more than its `most`."""
+    """Each column's values, up to one more than its `most`."""
     # With many such columns, one scan of the source is far cheaper than one each.
     columns = executor.store("Text and labelled columns", table.select(*most)) if len(most) > 2 else table
     queries = {key: columns.select(key).drop_null().distinct().limit(count + 1) for key, count in most.items()}
-    found = {key: sorted(executor.fetch("Levels of a covariate", query)[key]) for key, query in queries.items()}
+    found = {key: list(executor.fetch("Levels of a covariate", query)[key]) for key, query in queries.items()}
     if columns is not table:
         executor.drop(columns)
     return found
 
 
-def _text_variable(variable: Variable, values: list[Any], _: Mapping[float, str], journal: Journal) -> Variable:
+def _text_variable(
+    variable: Variable, values: list[Any], value_labels: Mapping[Any, str], journal: Journal
+) -> Variable:
     if len(values) > limits.STRATA:
         raise DataError(
             f"Column {variable.name!r} has more than the limit of {limits.STRATA:,} levels. Is it an identifier?"
         )
     warn_of_near_twins(journal, variable.name, values)
-    return replace(
-        variable, levels={float(code): text for code, text in enumerate(values)}, is_text=True, is_factor=True
-    )
+    levels = {float(code): name for code, name in enumerate(value_names(values, value_labels))}
+    return replace(variable, levels=levels, texts=tuple(values), is_factor=True)
 
 
 def _labelled_variable(

@@ -17,16 +17,18 @@ from dr_engine.sql.cohort.spells import FollowUp, spans
 from dr_engine.sql.cohort.visits import read_visits
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import any_of
+from dr_engine.sql.sources.declared import Declared
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Wanted
 
 
 @dataclass(frozen=True)
 class Measurements:
-    """`table` has id, at and the covariates, whose `value_labels` are by key."""
+    """`table` has id, at and the covariates. The rest is as in `Typed`, for both sources."""
 
     table: Table
-    value_labels: dict[str, dict[float, str]]
+    declared: dict[str, Declared]
+    applicable: frozenset[str]
 
 
 def gather_measurements(
@@ -37,7 +39,7 @@ def gather_measurements(
     follow_up: FollowUp,
     covariates: Covariates,
 ) -> Measurements | None:
-    parts, value_labels = [], records.value_labels
+    parts, declared, applicable = [], records.declared, records.applicable
     if records.several_rows and covariates.in_subjects:
         parts.append(records.table.select("id", *covariates.in_subjects, at=records.table.entry))
     if visits and covariates.in_visits:
@@ -46,10 +48,10 @@ def gather_measurements(
         )
         _refuse_unlike_twins(executor, records, measured.table, covariates.twins)
         parts.append(measured.table)
-        value_labels = value_labels | measured.value_labels
+        declared, applicable = declared | measured.declared, applicable | measured.applicable
     elif visits:
         executor.journal.warn(f"No column of {visits.name} is in any model, so the visits are not used.")
-    return Measurements(_stacked(parts), value_labels) if parts else None
+    return Measurements(_stacked(parts), declared, applicable) if parts else None
 
 
 def _refuse_unlike_twins(executor: Executor, records: Records, visits: Table, twins: dict[str, Wanted]) -> None:

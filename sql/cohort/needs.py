@@ -37,3 +37,4 @@ class Needs:
     window: str | None = None  # of right truncation, under which no status is needed
     informative: Sequence[str] = ()  # status codes that count as censored, and end follow-up
     cluster: str | None = None
+    referenced: str | None = None  # the group or covariate whose reference level the user has named

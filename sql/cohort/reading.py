@@ -7,11 +7,12 @@ from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError, listing
-from dr_engine.conventions.option_fields import label
+from dr_engine.sql.cohort import mistakes
 from dr_engine.sql.cohort.census import Census, take_census
 from dr_engine.sql.cohort.clusters import with_clusters
 from dr_engine.sql.cohort.cohort import Cohort, Variable
 from dr_engine.sql.cohort.covariates import Covariates, place_covariates
+from dr_engine.sql.cohort.elapsed import ORIGIN_KEYS
 from dr_engine.sql.cohort.endings import StatusCodes
 from dr_engine.sql.cohort.history import carry_forward, varying_columns
 from dr_engine.sql.cohort.levels import coded, encode
@@ -30,13 +31,16 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
     covariates = place_covariates(sources, needs)
     unchecked = read_records(executor, sources.subjects, options, needs, covariates)
     records = check_records(executor, options, needs, unchecked)
+    mistakes.refuse_dates_as_times(executor, records, options)
+    mistakes.warn_of_repeated_subjects(executor, sources.subjects, records, options, needs)
     codes = status_codes(executor, records, options, needs)
-    warn_of_outcome_as_covariate(executor.journal, sources.subjects, records, needs)
+    warn_of_outcome_as_covariate(executor.journal, sources.subjects, records, options, needs)
 
     follow_up = join_rows(executor, records, needs, codes)
     measured = gather_measurements(executor, sources.visits, options, records, follow_up, covariates)
     if measured:
         follow_up, measured = require_baseline(executor, options, records, follow_up, measured, covariates.names)
+    mistakes.check_idle_options(executor.journal, options, (measured or records).applicable)
     census = take_census(executor, options, needs, records, follow_up, codes)
 
     only_counts = needs.shape is Shape.COUNTS and not measured
@@ -51,7 +55,7 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
         history=subjects.history,
         variables={name: subjects.variables[key] for name, key in covariates.keys.items()},
         groups=census.groups,
-        group_codes=list(map(label, census.values)),
+        group_codes=census.group_codes,
         pools=census.pools,
         endings=census.endings,
         flow=census.flow,
@@ -87,8 +91,9 @@ def _coded(
 ) -> _Subjects:
     """Groups, endings and text as numbers."""
     rows = coded(executor, rows, {"group": census.values, "status": codes.values}, "int32").rename(ending="status")
-    spent = [key for key in ("origin", "closed", *covariates.twins) if key in rows.columns]
-    return _Subjects(*encode(executor, rows.drop(*spent), covariates.names, records.value_labels))
+    parts_of_group = [key for key in records.names if key.startswith("group") and key != "group"]
+    spent = [key for key in (*ORIGIN_KEYS, "closed", *parts_of_group, *covariates.twins) if key in rows.columns]
+    return _Subjects(*encode(executor, rows.drop(*spent), covariates.names, records.declared))
 
 
 def _numbered(executor: Executor, subjects: _Subjects, has_id: bool, interrupted: bool) -> _Subjects:
@@ -111,7 +116,7 @@ def _with_history(
     needs: Needs,
 ) -> _Subjects:
     """Carry the measurements forward. A column that never changes is a baseline covariate after all."""
-    table, variables = encode(executor, measured.table, covariates.names, measured.value_labels)
+    table, variables = encode(executor, measured.table, covariates.names, measured.declared)
     names = {key: variable.name for key, variable in variables.items()}
     spells = _store(executor, subjects.spells)
     history = carry_forward(executor, table, spans(spells, records), names)

@@ -53,10 +53,12 @@ def _survey(executor: Executor, options: DataOptions, needs: Needs, records: Rec
 
 
 def tally(executor: Executor, table: Table, records: Records, suspect: Value | None = None) -> pd.DataFrame:
-    """Rows, and the latest entry, by group and status."""
+    """Rows, the earliest and latest entry, and the latest exit, by group and status."""
     query = table.group_by("group", "status").aggregate(
         rows=table.copies.sum() if "copies" in table.columns else table.count(),
+        first_entry=table.entry.min(),
         entry=table.entry.max(),
+        exit=table.exit.max(),
         suspect=table.count(where=False if suspect is None else suspect),
     )
     most = (limits.LEVELS + 1) * (limits.STATUS_CODES + 1)
@@ -76,12 +78,15 @@ def _missing(records: Records) -> dict[str, Fault]:
     table = records.table
     # A missing origin makes every time missing; it alone is the cause.
     dated = table.origin.notnull() if "origin" in table.columns else True
+    # So is a group's own column, and a period that gives both entry and exit.
+    derived = {"id"} | ({"group"} if "group0" in records.names else set())
+    derived |= {"entry"} if records.names.get("entry") == records.names["exit"] else set()
     return {
         key: Fault(
             table[key].isnull() & (key == "origin" or dated), f"Column {records.names[key]!r} has missing values"
         )
         for key in records.names
-        if key != "id" and key not in records.carried
+        if key not in derived and key not in records.carried
     }
 
 
@@ -115,11 +120,14 @@ def _faults(records: Records, options: DataOptions, needs: Needs) -> list[Fault]
         for key, name in names.items()
         if key != "id" and table[key].type().is_floating()
     ]
+    # Without a start, follow-up begins at 0, and a negative time is more likely a code than a time.
+    signed = () if needs.shape.is_unbroken or needs.window else ("exit", "entry")
     for key in ("exit", "entry", "window", "weight"):
-        if key in names:
+        if key in names and not (key in signed and options.start):
             dated = options.origin and key != "weight"
             problem = f"is before its origin {options.origin!r}" if dated else "is negative"
-            faults.append(Fault(table[key] < 0, f"Column {names[key]!r} {problem}", "Correct the values."))
+            remedy = " If follow-up does begin before time 0, say when with --start." if key in signed else ""
+            faults.append(Fault(table[key] < 0, f"Column {names[key]!r} {problem}", f"Correct the values.{remedy}"))
     if needs.weight_type == "frequency":
         problem = f"Column {names['weight']!r} has frequencies that are not whole numbers"
         faults.append(

@@ -6,13 +6,16 @@ import ibis
 from ibis import Table, Value
 
 from dr_engine.conventions.data_options import DataOptions
-from dr_engine.conventions.errors import OptionError, counted
+from dr_engine.conventions.errors import DataError
+from dr_engine.sql.cohort import exits
 from dr_engine.sql.cohort.covariates import Covariates
+from dr_engine.sql.cohort.elapsed import with_elapsed, without_placeholders
+from dr_engine.sql.cohort.groups import Grouping, group_columns, with_group
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.selection import Selection
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.sources.columns import read_columns
-from dr_engine.sql.sources.dates import SECONDS_PER_UNIT, parse_date
+from dr_engine.sql.sources.columns import Typed, read_columns
+from dr_engine.sql.sources.declared import Declared
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Kind, Wanted
 
@@ -23,11 +26,14 @@ class Records:
 
     Without an id column, `id` is the row's number. With dates, `origin` holds time zero in seconds. `excluded`
     counts the subjects whom --where leaves out. An empty cell in one of `carried` keeps the earlier row's value.
+    `declared` and `applicable` are as in `Typed`.
     """
 
     table: Table
     names: dict[str, str]
-    value_labels: dict[str, dict[float, str]]
+    declared: dict[str, Declared]
+    applicable: frozenset[str]
+    grouping: Grouping
     excluded: int
     carried: set[str]
 
@@ -44,18 +50,22 @@ def read_records(
     executor: Executor, source: Source, options: DataOptions, needs: Needs, covariates: Covariates
 ) -> Records:
     own = covariates.in_subjects | covariates.twins
-    wanted = _wanted(source, options, needs) | own
-    names = {key: column.name for key, column in wanted.items()}
-    several_rows = "id" in names and "entry" in names
+    groups = group_columns(source, needs.group, has_reference=needs.group == needs.referenced)
+    wanted = _follow_up_columns(source, options, needs) | groups | own
     selection = Selection(options.where) if options.where else None
     typed = read_columns(executor, source, wanted | (selection.wanted() if selection else {}), options)
+    names = _names(wanted, options, needs)
+    several_rows = "id" in names and "entry" in names
+
     absent = {"id": ibis.row_number() + 1, "entry": 0.0, "status": 1.0, "group": 0.0}
-    table = typed.table.mutate(**{key: _constant(value) for key, value in absent.items() if key not in wanted})
-    table, excluded = selection.apply(executor, typed, table, several_rows) if selection else (table, 0)
-    if options.origin:
-        table = _elapsed(executor, table, names, options)
+    table = typed.table.mutate(**{key: _constant(value) for key, value in absent.items() if key not in names})
+    if options.period_column:
+        table = exits.as_intervals(executor, table, options.period_column)
+    table, excluded = selection.apply(executor, typed, table, options, several_rows) if selection else (table, 0)
+    table = _with_exit_and_status(executor, table, wanted, typed, options)
+    table, grouping = with_group(executor, table, groups, typed.declared)
     carried = set(own) if several_rows and needs.shape is Shape.HISTORY else set()
-    return Records(table, names, typed.value_labels, excluded, carried)
+    return Records(table, names, typed.declared, typed.applicable, grouping, excluded, carried)
 
 
 def _constant(value: Value | float) -> Value:
@@ -63,19 +73,24 @@ def _constant(value: Value | float) -> Value:
     return ibis.literal(value).cast("float64") if isinstance(value, float) else value
 
 
-def _wanted(source: Source, options: DataOptions, needs: Needs) -> dict[str, Wanted]:
+def _follow_up_columns(source: Source, options: DataOptions, needs: Needs) -> dict[str, Wanted]:
     time: Kind = "date" if options.origin else "number"
-    wanted = {"exit": Wanted(options.time, time, "--time")}
-    if not needs.window or options.is_set("status") or source.matches(options.status):
+    way: Kind = "covariate" if options.period_column else time  # which also reads TRUE and FALSE
+    wanted = {f"way{i}": Wanted(name, way, "--exits") for i, name in enumerate(options.exits)}
+    if options.period_column:
+        wanted["exit"] = Wanted(options.period_column, "number", "--period-column")
+    elif not options.exits:
+        wanted["exit"] = Wanted(options.time, time, "--time")
+    if not options.exits and (not needs.window or options.is_set("status") or source.matches(options.status)):
         wanted["status"] = Wanted(options.status, "label", "--status")
     if options.id or options.has_visits or source.matches("id"):
         wanted["id"] = Wanted(options.id or "id", "id", "--id")
+    elif options.period_column:
+        raise DataError("--period-column needs to know whose each row is. Name the subjects' column with --id.")
     if options.start:
         wanted["entry"] = Wanted(options.start, time, "--start")
     if options.origin:
         wanted["origin"] = Wanted(options.origin, "date", "--origin")
-    if needs.group:
-        wanted["group"] = Wanted(needs.group, "label", "--group")
     if needs.cluster:
         wanted["cluster"] = Wanted(needs.cluster, "id", "--cluster")
     if needs.weights:
@@ -85,19 +100,35 @@ def _wanted(source: Source, options: DataOptions, needs: Needs) -> dict[str, Wan
     return wanted
 
 
-def _elapsed(executor: Executor, table: Table, names: dict[str, str], options: DataOptions) -> Table:
-    """Dates as time since the origin. `closed` marks the rows that the closing date ends."""
+def _names(wanted: dict[str, Wanted], options: DataOptions, needs: Needs) -> dict[str, str]:
+    """The user's name for each column of the finished records."""
+    names = {key: each.name for key, each in wanted.items() if each.purpose != "--exits"}
+    if options.exits:
+        names = dict.fromkeys(("exit", "status"), ",".join(options.exits)) | names
+    if options.period_column:
+        names["entry"] = options.period_column
+    if needs.group:
+        names["group"] = needs.group
+    return names
+
+
+def _with_exit_and_status(
+    executor: Executor, table: Table, wanted: dict[str, Wanted], typed: Typed, options: DataOptions
+) -> Table:
+    ways = {key: each.name for key, each in wanted.items() if each.purpose == "--exits"}
+    if options.period_column:
+        return exits.first_indicator(executor, table, ways) if ways else table
+    if options.origin:
+        # A duration is a time since the origin already.
+        dates = {key: each.name for key, each in wanted.items() if each.kind == "date" and not typed.declared[key].tick}
+        if "origin" not in dates:
+            raise DataError(f"--origin needs dates, but column {options.origin!r} holds durations. Leave it out.")
+        table = without_placeholders(executor, table, dates, [key for key in ways or ["exit"] if key in dates])
+        table = with_elapsed(executor, table, {key: dates[key] for key in dates if key != "origin"}, options)
+    if ways:
+        table = exits.first_exit(table, ways)
     if options.closing_date:
-        closing = parse_date(options.closing_date, "dmy")
-        if closing is None or not options.closing_date[:4].isdigit():
-            raise OptionError(f"--closing-date needs a date such as 2020-12-31, not {options.closing_date!r}.")
-        counts = table.aggregate(closed=table.exit.isnull().sum(), beyond=(table.exit > closing).sum())
-        found = executor.row("Apply the closing date", counts)
-        executor.journal.note(f"The closing date ends follow-up for {counted(found['closed'] or 0, 'subject')}.")
-        if found["beyond"]:
-            executor.journal.warn(
-                f"An exit date is after the closing date in {counted(found['beyond'], 'row')}; it is used as it is."
-            )
-        table = table.mutate(closed=table.exit.isnull(), exit=table.exit.fill_null(closing))
-    dated = [key for key in ("entry", "exit", "window") if key in names]
-    return table.mutate(**{key: (table[key] - table.origin) / SECONDS_PER_UNIT[options.unit] for key in dated})
+        table = exits.closed_by_date(executor, table, options)
+    elif ways or "open" in table.columns:
+        exits.require_exits(executor, table, options)
+    return table.drop("open") if "open" in table.columns else table

@@ -3,9 +3,13 @@
 import re
 
 import ibis
+import pyarrow as pa
 from ibis import Table, Value
 
-from dr_engine.conventions.errors import DataError, FormulaError, counted
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError, FormulaError, counted, listing
+from dr_engine.conventions.option_fields import label
+from dr_engine.sql.cohort.elapsed import warn_of_unknown_zone
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import (
@@ -15,18 +19,23 @@ from dr_engine.sql.formulas.expressions import (
     Constant,
     Expression,
     columns_in,
+    membership,
     parse_condition,
     rewritten,
     walk,
 )
 from dr_engine.sql.sources.columns import Typed
-from dr_engine.sql.sources.dates import parse_date
+from dr_engine.sql.sources.date_spellings import iso_date
+from dr_engine.sql.sources.lookups import looked_up
+from dr_engine.sql.sources.value_labels import check_comparison
 from dr_engine.sql.sources.wanted import Wanted
+
+_LONGEST_LIST = 20
 
 
 class Selection:
     def __init__(self, text: str) -> None:
-        self._text = text
+        self._text = text if len(text) <= 120 else f"{text[:117]}..."
         self._condition = parse_condition(text)
         self._keys = {column.name: f"where{i}" for i, column in enumerate(columns_in(self._condition))}
         if not self._keys:
@@ -36,45 +45,65 @@ class Selection:
         """The columns to read. What a column is compared with says how."""
         wanted = {key: Wanted(name, "covariate", "--where") for name, key in self._keys.items()}
         for part in walk(self._condition):
-            if pair := _column_and_text(part):
-                name, text = pair
+            name, text = _column_and_value(part) or ("", None)
+            if isinstance(text, str):
                 wanted[self._keys[name]] = Wanted(name, "date" if _is_date(text) else "label", "--where")
         return wanted
 
-    def chosen(self, typed: Typed, table: Table) -> Value:
-        """True, false, or NULL where a missing value leaves it open."""
+    def chosen(self, executor: Executor, typed: Typed, table: Table) -> Table:
+        """Replace the condition's columns by `chosen`: true, false, or NULL where a missing value leaves it open."""
+        texts = {name for name, key in self._keys.items() if table[key].type().is_string()}
 
         def is_text(part: Expression) -> bool:
             if isinstance(part, Column):
-                return bool(table[self._keys[part.name]].type().is_string())
+                return part.name in texts
             return isinstance(part, Constant) and isinstance(part.value, str)
 
         def matched(part: Expression) -> Expression:
-            if (pair := _column_and_text(part)) and not is_text(Column(pair[0])):
-                assert isinstance(part, Apply)
-                number = Constant(self._as_number(*pair, typed))
-                part = Apply(part.operation, tuple(number if is_text(a) else a for a in part.arguments))
-            if isinstance(part, Apply):
-                texts = list(map(is_text, part.arguments))
-                if any(texts) and not (all(texts) and part.operation in ("==", "!=")):
-                    raise self._text_refusal()
+            if not isinstance(part, Apply):
+                return part
+            if pair := _column_and_value(part):
+                code = Constant(self._as_stored(*pair, part.operation, typed, is_text=pair[0] in texts))
+                part = Apply(part.operation, tuple(code if isinstance(a, Constant) else a for a in part.arguments))
+            are_text = list(map(is_text, part.arguments))
+            if any(are_text) and not (all(are_text) and part.operation in ("==", "!=")):
+                raise self._text_refusal()
             return part
 
         condition = rewritten(self._condition, matched)
         if is_text(condition):
             raise self._text_refusal()
+        kept = [key for key in table.columns if not key.startswith("where")]
+        numbers = {key: table[key].cast("float64") for name, key in self._keys.items() if name not in texts}
+        table, listed = self._with_lists(executor, table.mutate(**numbers) if numbers else table, condition)
 
         def leaf(part: Expression) -> Value | None:
-            if not isinstance(part, Column):
-                return None
-            column = table[self._keys[part.name]]
-            return column if is_text(part) else column.cast("float64")
+            if isinstance(part, Column):
+                return table[self._keys[part.name]]
+            return table[listed[part]] if part in listed else None
 
-        return SQL.evaluate(condition, leaf) != 0
+        return table.select(*kept, chosen=SQL.evaluate(condition, leaf) != 0)
 
-    def apply(self, executor: Executor, typed: Typed, table: Table, several_rows: bool) -> tuple[Table, int]:
+    def _with_lists(
+        self, executor: Executor, table: Table, condition: Expression
+    ) -> tuple[Table, dict[Expression, str]]:
+        """A long list is joined as a table. Written out, it would be compiled again in every later query."""
+        listed: dict[Expression, str] = {}
+        for part in walk(condition):
+            column, values = membership(part) or (None, [])
+            if isinstance(column, Column) and len(values) > _LONGEST_LIST and part not in listed:
+                key, name = self._keys[column.name], listed.setdefault(part, f"where_list{len(listed)}")
+                table = looked_up(executor, table, key, values, {name: pa.array([1.0] * len(values))})
+                table = table.mutate(**{name: ibis.ifelse(table[key].isnull(), None, table[name].fill_null(0.0))})
+        return table, listed
+
+    def apply(
+        self, executor: Executor, typed: Typed, table: Table, options: DataOptions, several_rows: bool
+    ) -> tuple[Table, int]:
         """The chosen rows, and the number of subjects left out."""
-        rows = table.mutate(chosen=self.chosen(typed, table)).drop(*self._keys.values())
+        for name, key in self._keys.items():
+            warn_of_unknown_zone(executor, table, {key: name}, options)
+        rows = self.chosen(executor, typed, table)
         kept = rows.chosen.fill_null(False)
         subjects = (lambda where: rows.id.nunique(where=where)) if several_rows else (lambda where: where.sum())
         counts = {"kept": kept, "left": ~kept, "open": rows.chosen.isnull(), "all": kept | ibis.literal(True)}
@@ -93,13 +122,24 @@ class Selection:
             )
         return rows.filter(kept).drop("chosen"), found["left"]
 
-    def _as_number(self, name: str, text: str, typed: Typed) -> float:
-        codes = {label: code for code, label in typed.value_labels[self._keys[name]].items()}
-        found = parse_date(text, "dmy") if _is_date(text) else codes.get(text)
-        if found is None and re.fullmatch(r"-?[0-9]+([.][0-9]+)?", text):
-            return float(text)
+    def _as_stored(self, name: str, value: float | str, operation: str, typed: Typed, *, is_text: bool) -> float | str:
+        """What the column is compared with, as the column holds it: a value label's code, or a date's seconds."""
+        labels = typed.declared[self._keys[name]].labels
+        if is_text == isinstance(value, str):
+            check_comparison(name, labels, operation, value)
+        if not isinstance(value, str):
+            return value
+        codes = [code for code, text in labels.items() if text == value]
+        if len(codes) > 1:
+            raise FormulaError(f"In column {name!r}, {value!r} labels {listing(map(label, codes))}. Use the codes.")
+        if is_text:
+            return codes[0] if codes else value
+        found = iso_date(value) if _is_date(value) else codes[0] if codes else None
+        if found is None and re.fullmatch(r"-?[0-9]+([.][0-9]+)?", value):
+            check_comparison(name, labels, operation, float(value))
+            return float(value)
         if found is None:
-            raise FormulaError(f"--where compares column {name!r}, which holds no such text, with {text!r}.")
+            raise FormulaError(f"--where compares column {name!r}, which holds no such text, with {value!r}.")
         return found
 
     def _text_refusal(self) -> FormulaError:
@@ -113,9 +153,9 @@ def _is_date(text: str) -> bool:
     return re.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", text) is not None
 
 
-def _column_and_text(part: Expression) -> tuple[str, str] | None:
+def _column_and_value(part: Expression) -> tuple[str, float | str] | None:
     if isinstance(part, Apply) and part.operation in COMPARISONS.values():
         for column, other in (part.arguments, part.arguments[::-1]):
-            if isinstance(column, Column) and isinstance(other, Constant) and isinstance(other.value, str):
+            if isinstance(column, Column) and isinstance(other, Constant):
                 return column.name, other.value
     return None

@@ -10,6 +10,7 @@ from ibis import Table
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.option_fields import label
 from dr_engine.conventions.times import later
+from dr_engine.sql.cohort.elapsed import ORIGIN_KEYS
 from dr_engine.sql.cohort.endings import StatusCodes
 from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
 from dr_engine.sql.cohort.needs import Needs, Shape
@@ -31,7 +32,7 @@ def spans(spells: Table, records: Records) -> Table:
     """One row per subject, from first entry to last exit."""
     if not records.several_rows:
         return spells
-    steady = {key: spells[key].max() for key in ("subject", "origin") if key in spells.columns}
+    steady = {key: spells[key].max() for key in ("subject", *ORIGIN_KEYS) if key in spells.columns}
     return spells.group_by("id").aggregate(entry=spells.entry.min(), exit=spells.exit.max(), **steady)
 
 
@@ -40,7 +41,7 @@ def join_rows(executor: Executor, records: CheckedRecords, needs: Needs, codes: 
     if not records.several_rows:
         return FollowUp(records.table, records.dropped)
     table, names, fillers = records.table, records.names, codes.fillers(needs.informative)
-    steady = [key for key in ("group", "cluster", "origin", "weight", "window") if key in table.columns]
+    steady = [key for key in ("group", "cluster", *ORIGIN_KEYS, "weight", "window") if key in table.columns]
     table = table.select("id", "entry", "exit", "status", *steady)
     by_subject = ibis.window(group_by=table.id, order_by=[table.entry, table.exit])
     following = {f"next_{key}": table[key].lead().over(by_subject) for key in ("entry", *steady)}
@@ -50,11 +51,13 @@ def join_rows(executor: Executor, records: CheckedRecords, needs: Needs, codes: 
     ended = continues & ~rows.status.isin(fillers) if fillers else continues
     changes = {key: rows[key] != rows[f"next_{key}"] for key in steady if key in names}
 
-    interval = f"({names['entry']!r}, {names['exit']!r}]"
-    faults = [Fault(later(rows.exit, rows.next_entry), f"Rows {interval} overlap", "Correct or remove them.")]
+    intervals, overlap = f"Rows ({names['entry']!r}, {names['exit']!r}]", "overlap"
+    if names["entry"] == names["exit"]:
+        intervals, overlap = f"The periods in {names['exit']!r}", "repeat"
+    faults = [Fault(later(rows.exit, rows.next_entry), f"{intervals} {overlap}", "Correct or remove them.")]
     if needs.shape.is_unbroken:
         remedy = f"`{needs.analysis}` needs unbroken follow-up. Fill the gap, or end follow-up where it starts."
-        faults.append(Fault(gap, f"Rows {interval} leave a gap", remedy))
+        faults.append(Fault(gap, f"{intervals} leave a gap", remedy))
     faults += [
         Fault(changed, f"Column {names[key]!r} changes within a subject", "Use its baseline value.")
         for key, changed in changes.items()
@@ -68,7 +71,7 @@ def join_rows(executor: Executor, records: CheckedRecords, needs: Needs, codes: 
     if needs.shape is not Shape.RECURRENT:
         faults.append(early_event)
     refuse_faults(executor, "Check the intervals", rows, faults)
-    doubts = [] if needs.shape.is_unbroken else [early_event, Fault(gap, f"Rows {interval} leave a gap")]
+    doubts = [] if needs.shape.is_unbroken else [early_event, Fault(gap, f"{intervals} leave a gap")]
     doubts = present(executor, "Look for gaps and recurrent events", rows, doubts)
     for doubt in doubts:
         reading = "These are read as recurrent events." if doubt is early_event else "They are not at risk in it."

@@ -1,16 +1,19 @@
 """The visits table: matched to the subjects, and put on their time scale."""
 
+from dataclasses import replace
+
 import ibis
 from ibis import Table, Value
 
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError, counted, for_example
 from dr_engine.conventions.times import later
+from dr_engine.sql.cohort.elapsed import ORIGIN_KEYS, with_elapsed
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
+from dr_engine.sql.cohort.history import REPEATS_REMEDY
 from dr_engine.sql.cohort.record_checks import CheckedRecords, infinite
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.columns import Typed, read_columns
-from dr_engine.sql.sources.dates import SECONDS_PER_UNIT
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Wanted
 
@@ -31,10 +34,11 @@ def read_visits(
         **covariates,
     }
     typed = read_columns(executor, source, wanted, options)
-    visits, span = (typed.table, subjects.select("id", "entry", "exit", *(["origin"] if options.origin else [])))
+    visits = typed.table
+    span = subjects.select("id", "entry", "exit", *(key for key in ORIGIN_KEYS if key in subjects.columns))
     rows = visits.left_join(span, _same_subject(executor, visits, span))
-    if options.origin:
-        rows = rows.mutate(at=(rows.at - rows.origin) / SECONDS_PER_UNIT[options.unit])
+    if options.origin and not typed.declared["at"].tick:
+        rows = with_elapsed(executor, rows, {"at": options.visit_time}, options)
 
     known = rows.id.notnull()
     applies = later(rows.exit, rows.at) | ~later(rows.at, rows.entry)
@@ -49,11 +53,17 @@ def read_visits(
         for key, each in wanted.items()
         if rows[key].type().is_floating()
     ]
-    counts = {"all": rows.count(), "unknown": (~known).sum(), "late": (known & ~applies).sum()}
+    nobodys = rows.visitor.isnull()
+    counts = {"nobodys": nobodys.sum(), "unknown": (~known & ~nobodys).sum(), "late": (known & ~applies).sum()}
     counts |= {f"fault{i}": fault.rows.sum() for i, fault in enumerate(faults)}
     found = executor.row("Match the visits", rows.aggregate(**counts, stranger=rows.visitor.min(where=~known)))
     if any(found[f"fault{i}"] for i in range(len(faults))):
         refuse_faults(executor, "Check the visits", rows, faults)
+    if found["nobodys"]:
+        problem = f"Column {records.names['id']!r} of the visits is missing in {counted(found['nobodys'], 'row')}"
+        if options.missing == "refuse":
+            raise DataError(f"{problem}. Fill in the ids, or leave those visits out with --missing drop.")
+        executor.journal.warn(f"{problem}, which are left out.")
     if found["unknown"]:
         report = executor.journal.note if records.excluded or records.dropped else executor.journal.warn
         report(
@@ -62,7 +72,47 @@ def read_visits(
         )
     if found["late"]:
         executor.journal.note(f"Ignored {counted(found['late'], 'visit')} at or after the subject's exit.")
-    return Typed(rows.filter(known & applies).select("id", "at", *covariates), typed.value_labels)
+    measured = rows.filter(known & applies).select("id", "at", *covariates)
+    if options.visit_name or options.is_set("repeats"):
+        measured = _one_row_per_time(executor, measured, covariates, typed, options.repeats)
+    return replace(typed, table=measured)
+
+
+def _one_row_per_time(
+    executor: Executor, rows: Table, covariates: dict[str, Wanted], typed: Typed, repeats: str
+) -> Table:
+    """Name and value rows are pivoted by this too, since each is empty but for its own name's column."""
+    # Categories have no mean, and text has no order of size.
+    is_number = {key: rows[key].type().is_numeric() for key in covariates}
+    is_measure = {
+        k: is_number[k] and each.kind != "label" and not typed.declared[k].labels for k, each in covariates.items()
+    }
+    combined = [
+        key for key in covariates if repeats != "refuse" and (is_measure if repeats == "mean" else is_number)[key]
+    ]
+    summaries = {}
+    for key in covariates:
+        least, most = rows[key].min(), rows[key].max()
+        summaries[f"{key}_differs"] = least != most
+        # The mean of equal values can differ from them by rounding.
+        mean = ibis.ifelse(least == most, most, rows[key].mean()) if key in combined and repeats == "mean" else most
+        summaries[key] = least if repeats == "min" else mean
+    merged = executor.store("Measurements, a row for each time", rows.group_by("id", "at").aggregate(**summaries))
+    found = executor.row(
+        "Count repeats", merged.aggregate(**{key: merged[f"{key}_differs"].sum() for key in covariates})
+    )
+    for key in filter(found.get, covariates):
+        problem = f"Column {covariates[key].name!r} has two different values at one time"
+        if key in combined:
+            executor.journal.note(f"{problem}, at {counted(found[key], 'visit')}; their {repeats} is used.")
+            continue
+        remedy = "Keep one: --repeats cannot combine text."
+        if is_number[key]:
+            remedy = REPEATS_REMEDY if is_measure[key] else "Keep one, or choose with --repeats min or max."
+        refuse_faults(
+            executor, "Look for contradictory measurements", merged, [Fault(merged[f"{key}_differs"], problem, remedy)]
+        )
+    return merged.select("id", "at", *covariates)
 
 
 def _same_subject(executor: Executor, visits: Table, subjects: Table) -> Value:

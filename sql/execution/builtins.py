@@ -1,6 +1,7 @@
-"""Functions that every engine has, where Ibis's own form is missing or wrong on one of them."""
+"""The engines' own functions, where Ibis's form is missing or wrong on one of them."""
 
 import ibis
+from ibis import Value
 
 
 @ibis.udf.scalar.builtin
@@ -13,3 +14,16 @@ def trim(text: str) -> str:
 def bit_or(bits: int) -> int:
     """Ibis has no rule for this on Spark."""
     raise NotImplementedError
+
+
+@ibis.udf.scalar.builtin
+def nfc_normalize(text: str) -> str:
+    """DuckDB alone has this."""
+    raise NotImplementedError
+
+
+def number_from(name: str, column: Value, *fields: str) -> Value:
+    """The engine's function `name` of any constant `fields`, and then a date, timestamp or interval."""
+    signature = ((*("string" for _ in fields), column.type()), "float64")
+    stub = (lambda field, value: None) if fields else (lambda value: None)
+    return ibis.udf.scalar.builtin(stub, name=name, signature=signature)(*fields, column).cast("float64")

@@ -2,7 +2,7 @@
 
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,13 @@ from typing import Any
 import duckdb
 import ibis
 import pyarrow as pa
-from ibis import Schema, Table
+from ibis import Schema, Table, Value
 from ibis.common.exceptions import TableNotFound
 
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
 from dr_engine.conventions.journal import Journal
+from dr_engine.sql.execution.builtins import nfc_normalize, number_from
 from dr_engine.sql.execution.streaming import StreamingExecutor
 from dr_engine.sql.execution.table_names import name_parts, quote
 
@@ -62,6 +63,26 @@ class DuckDBExecutor(StreamingExecutor):
         with self.running(f"{step} (as {name})", sql):
             self._con.execute(f"CREATE TEMPORARY VIEW {name} AS {sql}")
             return self.handle(name, self.backend.get_schema(name, catalog="temp", database="main"))
+
+    def records(self, step: str, sql: str) -> list[tuple[Any, ...]]:
+        """The rows of a query about files."""
+        with self.running(step, sql):
+            return list(self._con.execute(sql).fetchall())
+
+    def epoch_seconds(self, column: Value) -> Value:
+        endless = ibis.ifelse(column.cast("string") == "infinity", ibis.literal(1e12).cast("float64"), None)
+        return number_from("epoch", column).coalesce(endless)
+
+    def categories(self, table: Table, column: str) -> Sequence[str]:
+        if not table[column].type().is_string():
+            return ()
+        with self.running("Look for an ENUM", ""):
+            kind = self._con.sql(self.compile(table.select(column))).types[0]
+        return kind.children[0][1] if kind.id == "enum" else ()
+
+    def composed(self, table: Table) -> Table:
+        texts = {key: nfc_normalize(table[key]) for key, kind in table.schema().items() if kind.is_string()}
+        return table.mutate(**texts) if texts else table
 
     def attach(self, file: Path, *, writable: bool) -> str:
         """Open a database file, read-only unless results are to be written to it."""

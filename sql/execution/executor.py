@@ -3,6 +3,7 @@
 import os
 import secrets
 import time
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -14,9 +15,11 @@ import pandas as pd
 import pyarrow as pa
 from ibis import Schema, Table, Value
 
+from dr_engine.conventions import limits
 from dr_engine.conventions.errors import DataError, DrEngineError
 from dr_engine.conventions.journal import Journal, logger
 from dr_engine.sql.execution.blocks import Blocks, Kernel
+from dr_engine.sql.execution.builtins import number_from
 from dr_engine.sql.execution.table_names import name_parts
 
 
@@ -154,6 +157,42 @@ class Executor(ABC):
     def bytewise(self, column: Value) -> Value:
         """A sort key under which text has the same order on every engine."""
         return column
+
+    def as_source(self, table: Table) -> Table:
+        """A user's table, ready to be read."""
+        return table
+
+    def epoch_seconds(self, column: Value) -> Value:
+        """A date or timestamp as seconds since 1970, whatever the connection's time zone. Ibis's are 32 bits wide."""
+        return number_from("date_part", column, "epoch")
+
+    def interval_seconds(self, column: Value) -> Value:
+        """A month is a twelfth of 365.25 days, where the engines take 30."""
+        return number_from("date_part", column, "epoch") + number_from("date_part", column, "month") * 37_800
+
+    def categories(self, table: Table, column: str) -> Sequence[str]:
+        """The values of an ENUM in their order; for any other column, none."""
+        return ()
+
+    def composed(self, table: Table) -> Table:
+        """With all text in one Unicode form, NFC, so that é is é however it was typed. Spark has no such function."""
+        odd = {key: table[key].re_search("[^ -~]") for key, kind in table.schema().items() if kind.is_string()}
+        found = self.row("Look for accents", table.aggregate(**{k: v.any() for k, v in odd.items()})) if odd else {}
+        composed = table
+        for key in (key for key in odd if found[key]):
+            query = table.filter(odd[key]).select(key).distinct().limit(limits.STRATA + 1)
+            texts = self.fetch("Text with accents", query)[key].tolist()
+            if len(texts) > limits.STRATA:
+                self.journal.warn(
+                    f"A column has over {limits.STRATA:,} distinct texts with accents, too many to bring to one "
+                    "Unicode form here. If two forms may occur, normalise it to NFC in a view."
+                )
+            elif texts := [text for text in texts if not unicodedata.is_normalized("NFC", text)]:
+                forms = {"text_": texts, "composed_": [unicodedata.normalize("NFC", text) for text in texts]}
+                lookup = self.upload("Composed text", forms)
+                rows = composed.left_join(lookup, composed[key] == lookup.text_)
+                composed = rows.mutate(**{key: rows.composed_.coalesce(rows[key])}).drop(*forms)
+        return composed
 
     def sql_text(self) -> str:
         """Every step in order, as a commented script."""

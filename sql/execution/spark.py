@@ -9,9 +9,11 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 import ibis
+import ibis.expr.operations as ops
 import pyarrow as pa
 import pyarrow.compute as pc
-from ibis import Schema, Table
+from ibis import Schema, Table, Value
+from ibis.backends.pyspark.datatypes import PySparkType
 from py4j.protocol import Py4JError, Py4JNetworkError
 from pyspark import SparkConf, SparkContext
 from pyspark.errors import PySparkException
@@ -23,6 +25,7 @@ from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
 from dr_engine.conventions.journal import Journal
 from dr_engine.sql.execution.blocks import Block, Blocks, Kernel, add, as_columns, subject_ranges
+from dr_engine.sql.execution.builtins import number_from
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.table_names import quote
 
@@ -41,6 +44,29 @@ class SparkExecutor(Executor):
         self, tables: Mapping[str, Table], pools: Sequence[int], size: int, prepare: Kernel | None = None
     ) -> Blocks:
         return _SparkBlocks(self, tables, list(subject_ranges(pools, size)), prepare)
+
+    def as_source(self, table: Table) -> Table:
+        name = self.scratch_name()
+        with self.running(f"Read the source (as {name})", self.compile(table)):
+            frame = self.session.sql(self.compile(table))
+            frame.createOrReplaceTempView(name)
+        return self.handle(name, _schema(frame))
+
+    def epoch_seconds(self, column: Value) -> Value:
+        if column.type().is_timestamp() and column.type().timezone:
+            return number_from("unix_micros", column) / 1e6
+        seconds = number_from("unix_date", column.cast("date")) * 86_400.0
+        return seconds + self._time_of_day(column) if column.type().is_timestamp() else seconds
+
+    def interval_seconds(self, column: Value) -> Value:
+        if column.type().unit.short == "M":
+            years, months = (number_from("date_part", column, field) for field in ("YEAR", "MONTH"))
+            return (years * 12.0 + months) * 2_629_800.0
+        return number_from("date_part", column, "DAY") * 86_400.0 + self._time_of_day(column)
+
+    def _time_of_day(self, column: Value) -> Value:
+        hours, minutes, seconds = (number_from("date_part", column, field) for field in ("HOUR", "MINUTE", "SECOND"))
+        return hours * 3600.0 + minutes * 60.0 + seconds
 
     def check_creatable(self, name: str) -> None:
         schema = quote(self.qualify(name)[:-1], "`")
@@ -98,9 +124,11 @@ class SparkExecutor(Executor):
         self.session.catalog.dropTempView(name)
 
     def _find(self, table: str, namespace: tuple[str, ...]) -> Table | None:
-        if not self.session.catalog.tableExists(quote([*namespace, table], "`")):
+        name, (catalog, database) = quote([*namespace, table], "`"), (None, None, *namespace)[-2:]
+        if not self.session.catalog.tableExists(name):
             return None
-        return self.backend.table(table, database=(None, *namespace)[-2:] if namespace else None)
+        place = ops.Namespace(catalog=catalog, database=database)
+        return ops.DatabaseTable(table, _schema(self.session.table(name)), self.backend, place).to_expr()
 
     def _explain(self, fault: Exception) -> DrEngineError | None:
         stopped = self.session.sparkContext._jsc is None
@@ -118,6 +146,21 @@ class SparkExecutor(Executor):
         with suppress(Exception):
             for stored in self.persisted:
                 stored.unpersist(False)
+
+
+def _schema(frame: Any) -> Schema:
+    """Ibis takes Spark's instants for plain timestamps, and cannot open a table that has most kinds of interval."""
+    own = {
+        "TimestampType": "timestamp('UTC')",
+        "DayTimeIntervalType": "interval('s')",
+        "YearMonthIntervalType": "interval('M')",
+    }
+    return ibis.schema(
+        {
+            each.name: own.get(type(each.dataType).__name__) or PySparkType.to_ibis(each.dataType)
+            for each in frame.schema
+        }
+    )
 
 
 def _session(url: str) -> Any:

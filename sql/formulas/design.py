@@ -17,6 +17,7 @@ from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import NUMPY, SQL
 from dr_engine.sql.formulas.expressions import (
+    COMPARISONS,
     TRIAL,
     Apply,
     Column,
@@ -28,13 +29,10 @@ from dr_engine.sql.formulas.expressions import (
     rewritten,
     walk,
 )
+from dr_engine.sql.formulas.splines import KNOT_QUANTILES, knots_of, spline_basis
 from dr_engine.sql.formulas.terms import Factor, Formula
+from dr_engine.sql.sources.value_labels import check_comparison
 
-# Harrell's default positions for 3 to 7 knots (Regression Modeling Strategies, table 2.3).
-KNOT_QUANTILES = {
-    count: np.linspace(edge, 1 - edge, count).round(4)
-    for count, edge in {3: 0.1, 4: 0.05, 5: 0.05, 6: 0.05, 7: 0.025}.items()
-}
 _DOMAINS = {
     "log": ("takes the log of a value that is zero or negative", "add enough to make them positive, as in log(x + 1)"),
     "sqrt": ("takes the square root of a negative value", "add enough to leave none negative, as in sqrt(x + 10)"),
@@ -65,22 +63,6 @@ def in_sql(expression: Expression, table: Table) -> Table:
         return table[lagged_key(part)] if isinstance(part, Column) else None
 
     return SQL.evaluate(expression, leaf)
-
-
-def spline_basis(x: Expression, knots: Sequence[float]) -> list[Expression]:
-    """Restricted cubic spline: x itself, then one column per knot but the last two."""
-    *inner, before_last, last = knots
-
-    def cube(knot: float, weight: float) -> Expression:
-        beyond = Apply("positive_part", (Apply("-", (x, Constant(float(knot)))),))
-        scale = Constant(float(weight / (last - knots[0]) ** 2))
-        return Apply("*", (Apply("**", (beyond, Constant(3.0))), scale))
-
-    def column(knot: float) -> Expression:
-        share = (last - knot) / (last - before_last)
-        return Apply("+", (Apply("+", (cube(knot, 1), cube(before_last, -share))), cube(last, share - 1)))
-
-    return [x, *map(column, inner)]
 
 
 class Designer:
@@ -174,13 +156,21 @@ class Designer:
         others = [a for a in part.arguments if a not in texts]
         if len(texts) == 1 and part.operation in ("==", "!=") and isinstance(others[0], Column):
             variable, wanted = self._variables[others[0].name], str(texts[0].value)
-            codes = {name: code for code, name in (variable.levels or {}).items()}
+            levels = variable.levels or {}
+            if variable.texts:
+                check_comparison(variable.name, dict(zip(variable.texts, levels.values(), strict=True)), "==", wanted)
+            codes = {name: code for code, name in levels.items()}
+            codes |= {text: float(code) for code, text in enumerate(variable.texts or ())}
             if wanted not in codes:
                 known = f"its values are {listing(codes)}" if codes else "it holds numbers"
                 raise FormulaError(
                     f"Column {variable.name!r} never equals {wanted!r}: {known}.{suggestion(wanted, codes)}"
                 )
             return Apply(part.operation, (others[0], Constant(codes[wanted])))
+        for column, number in (part.arguments, part.arguments[::-1]) if part.operation in COMPARISONS.values() else ():
+            if isinstance(column, Column) and isinstance(number, Constant) and not self._text_variable(column):
+                variable = self._variables[column.name]
+                check_comparison(variable.name, variable.levels or {}, part.operation, number.value)
         one_column = len({each.name if isinstance(each, Column) else None for each in others}) == 1
         if len(others) == 2 and one_column and part.operation in ("==", "!="):  # as in x == lag(x)
             return part
@@ -256,18 +246,19 @@ class Designer:
             raise FormulaError(f"{factor.label} needs numbers, but the column holds text.")
         if isinstance(factor.knots, tuple):
             return factor.knots
-        quantiles = KNOT_QUANTILES[factor.knots or 4]
+        quantiles, placed = KNOT_QUANTILES[factor.knots or 4], ""
         if isinstance(x, Period):
-            found = list(1 + quantiles * (self._periods - 1))
+            knots = sorted(set(1 + quantiles * (self._periods - 1)))
         else:
             # One value per subject, so that splitting rows cannot move the knots.
-            table = self._values(x, factor.label, self._cohort.measurements(first_only=True))
-            query = table.aggregate(**{f"q{i}": table.value.quantile(q) for i, q in enumerate(quantiles)})
-            found = list(self._executor.row(f"Knots of {factor.label}", query).values())
-        knots = sorted({float(knot) for knot in found if knot is not None})
+            first = self._values(x, factor.label, self._cohort.measurements(first_only=True))
+            every = self._values(x, factor.label, self._cohort.measurements())
+            knots, placed = knots_of(self._executor, factor.label, first, every, quantiles)
         if len(knots) < 3:
-            raise DataError(f"{factor.label} has too few distinct values for a spline. Give its knots.")
-        self._executor.journal.note(f"{factor.label} has knots at {listing(f'{k:.6g}' for k in knots)}.")
+            raise DataError(
+                f"{factor.label} has too few distinct values for a spline. Use the column as it is, or give its knots."
+            )
+        self._executor.journal.note(f"{factor.label} has knots at {listing(f'{k:.6g}' for k in knots)}{placed}.")
         return knots
 
     def _values(self, x: Expression, name: str, table: Table) -> Table:

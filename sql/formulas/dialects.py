@@ -9,7 +9,7 @@ import ibis
 import numpy as np
 from ibis import Value
 
-from dr_engine.sql.formulas.expressions import Apply, Column, Constant, Expression, Period
+from dr_engine.sql.formulas.expressions import Apply, Column, Constant, Expression, Period, membership
 
 _TESTS = {
     "<": operator.lt,
@@ -92,6 +92,12 @@ class Sql(Dialect):
     def constant(self, value: float | str) -> Value:
         # Through text, because engines read 0.1 as a decimal and convert it inexactly.
         return ibis.literal(value) if isinstance(value, str) else ibis.literal(repr(float(value))).cast("float64")
+
+    def evaluate(self, expression: Expression, leaf: Callable[[Expression], Any | None]) -> Any:
+        among = membership(expression)
+        if among is None or leaf(expression) is not None:
+            return super().evaluate(expression, leaf)
+        return indicator(self.evaluate(among[0], leaf).isin([self.constant(value) for value in among[1]]))
 
 
 class Numpy(Dialect):

@@ -6,6 +6,7 @@ Text is read with Python's parser but never evaluated by Python.
 import ast
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -60,12 +61,13 @@ _TRUTH = {"TRUE": 1.0, "True": 1.0, "true": 1.0, "FALSE": 0.0, "False": 0.0, "fa
 class Parser:
     """Swaps every name and string for a placeholder, so that no parser ever sees a user's text."""
 
-    def __init__(self, text: str, *, periods: bool) -> None:
+    def __init__(self, text: str, *, periods: bool, longest: int = limits.FORMULA_LENGTH) -> None:
         self.text, self._periods = text, periods
         self._leaves: dict[str, Expression] = {}
+        self._keys: dict[Expression, str] = {}
         self._spelling: dict[str, str] = {}
-        if len(text) > limits.FORMULA_LENGTH:
-            raise self.refusal(f"it is longer than the limit of {limits.FORMULA_LENGTH:,} characters")
+        if len(text) > longest:
+            raise self.refusal(f"it is longer than the limit of {longest:,} characters")
         self.tame = _TOKEN.sub(self._swap, text).strip()
         depth = 0
         for character in self.tame:
@@ -164,18 +166,26 @@ class Parser:
             return f" {name}("
         leaf: Expression
         if text is not None or name in _TRUTH:
-            leaf = Constant(text if text is not None else _TRUTH[name])
+            leaf = Constant(unicodedata.normalize("NFC", text) if text is not None else _TRUTH[name])
         else:
             leaf = Period() if name == "period" and self._periods else Column(name or token["quoted"])
-        known = [key for key, value in self._leaves.items() if value == leaf]
-        key = known[0] if known else f"v{len(self._leaves)}"
+        key = self._keys.setdefault(leaf, f"v{len(self._keys)}")
         self._leaves[key], self._spelling[key] = leaf, token["quoted"] or token[0]
         return f" {key} "
 
 
 def parse_condition(text: str, *, periods: bool = False) -> Expression:
-    parser = Parser(text, periods=periods)
+    parser = Parser(text, periods=periods, longest=limits.CONDITION_LENGTH)
     return parser.expression(parser.syntax(parser.tame))
+
+
+def membership(expression: Expression) -> tuple[Expression, list[float | str]] | None:
+    """If this is `x in [constants]`, which is held as a run of `or`: x, and the constants."""
+    if not (isinstance(expression, Apply) and expression.operation == "or"):
+        return None
+    tests = [each.arguments for each in expression.arguments if isinstance(each, Apply) and each.operation == "=="]
+    values = [right.value for left, right in tests if isinstance(right, Constant) and left == tests[0][0]]
+    return (tests[0][0], list(dict.fromkeys(values))) if len(values) == len(expression.arguments) else None
 
 
 def walk(expression: Expression) -> Iterator[Expression]:

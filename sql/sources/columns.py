@@ -1,82 +1,114 @@
 """Giving each column in use the type that its purpose needs, from every one of its cells."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import ibis
-from ibis import Table, Value
+from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
-from dr_engine.conventions.errors import DataError
-from dr_engine.sql.execution.builtins import trim
+from dr_engine.conventions.journal import Journal
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
-from dr_engine.sql.sources.dates import with_seconds
-from dr_engine.sql.sources.numbers import PLAIN
+from dr_engine.sql.sources import value_labels
+from dr_engine.sql.sources.categories import with_categories
+from dr_engine.sql.sources.dates import as_names, with_seconds
+from dr_engine.sql.sources.declared import SECONDS_PER_UNIT, Calendar, Declared
+from dr_engine.sql.sources.missing_codes import MissingCodes
 from dr_engine.sql.sources.source import Source
-from dr_engine.sql.sources.text_types import from_text
+from dr_engine.sql.sources.stored_types import declared_by_type, from_type
+from dr_engine.sql.sources.text_types import from_text, with_error_cells
 from dr_engine.sql.sources.wanted import Wanted
+from dr_engine.sql.sources.zones import offset_key
 
 
 @dataclass(frozen=True)
 class Typed:
-    """Numbers and dates are float64, with NaN as NULL; ids are int64 or text; labels are numbers or text."""
+    """Numbers are float64, with NaN as NULL; ids are int64 or text; labels are numbers or text.
+
+    Dates are seconds on the local clock. Durations, which `declared` marks with a tick, are in --unit. `applicable`
+    names the options that these columns give something to do.
+    """
 
     table: Table
-    value_labels: dict[str, dict[float, str]]
+    declared: dict[str, Declared]
+    applicable: frozenset[str]
 
 
 def read_columns(executor: Executor, source: Source, wanted: Mapping[str, Wanted], options: DataOptions) -> Typed:
     positions = {key: source.position(each.name, each.purpose) for key, each in wanted.items()}
     loaded = source.load(sorted(set(positions.values())))
     table = loaded.select(**{key: loaded[f"s{position}"] for key, position in positions.items()})
-    labels = {key: source.value_labels.get(position, {}) for key, position in positions.items()}
-    labels.update({key: {0.0: "False", 1.0: "True"} for key in wanted if table[key].type().is_boolean()})
+    declared = {key: declared_by_type(table[key], source.declared(position)) for key, position in positions.items()}
+    declared = {key: replace(each, labels=value_labels.tidied(each.labels)) for key, each in declared.items()}
+    missing = {}
+    for key, each in wanted.items():
+        codes = MissingCodes.of(source, positions[key], each, declared[key])
+        missing[key] = with_error_cells(executor.journal, each, codes, declared[key].errors)
+
     if source.delimiter is None:
-        table = table.select(**{key: _from_type(executor, table, key, each) for key, each in wanted.items()})
+        pivoted = {key: positions[key] in source.pivoted for key in wanted}
+        typed = {k: from_type(executor, table, k, each, missing[k], pivoted=pivoted[k]) for k, each in wanted.items()}
+        table = executor.composed(table.select(**typed))
     else:
-        table = from_text(executor, source, table, wanted, options)
-    dates = {key: each.name for key, each in wanted.items() if each.kind == "date"}
-    return Typed(with_seconds(executor, table, dates, options.date_order), labels)
+        table, durations = from_text(executor, source, table, wanted, missing, options)
+        declared |= {key: replace(declared[key], tick=1.0) for key in durations}
+    dates = {key: each for key, each in wanted.items() if each.kind == "date" and not declared[key].tick}
+    applicable = {
+        "unit": any(each.tick for each in declared.values()),
+        "categories": any(each.categories for each in declared.values()),
+        "label_clash": any(value_labels.clashing(each.labels) for each in declared.values()),
+        "date_epoch": any(not (declared[key].calendar or table[key].type().is_temporal()) for key in dates),
+    }
+    for key, each in wanted.items():
+        table, declared[key] = _as_declared(executor, table, key, each, declared[key], missing[key], options)
+
+    table = with_seconds(executor, table, dates, declared, options)
+    applicable["time_zone"] = any(offset_key(key) in table.columns for key in dates)
+    coded = {key: missing[key].without_days(table[key]) for key in dates if missing[key].days}
+    return Typed(table.mutate(**coded) if coded else table, declared, frozenset(filter(applicable.get, applicable)))
 
 
-def _from_type(executor: Executor, table: Table, key: str, wanted: Wanted) -> Value:
-    column, kind = table[key], table[key].type()
-    is_date = kind.is_date() or kind.is_timestamp()
-    if kind.is_nested() or kind.is_binary() or kind.is_interval() or kind.is_time():
-        raise DataError(f"Column {wanted.name!r} has the type {kind}. Convert it to numbers, text or dates.")
-    if is_date and wanted.kind in ("number", "covariate"):
-        raise DataError(f"Column {wanted.name!r} ({wanted.purpose}) holds dates. {wanted.date_remedy}")
-    if is_date and wanted.kind == "date":
-        return column
-    if kind.is_boolean():
-        column = column.cast("int32")
-    elif not kind.is_numeric():
-        column = trim(column.cast("string")).nullif("")
-        if wanted.kind != "number":
-            return column
-        number = ibis.ifelse(column.re_search(PLAIN), column, None).cast("float64")
-        odd = column.notnull() & number.isnull()
-        found = executor.row("Check numbers", table.aggregate(odd=odd.sum(), example=column.min(where=odd)))
-        if found["odd"]:
-            raise wanted.not_numbers(found["odd"], found["example"], in_text_file=False)
-        return number
-    if wanted.kind == "id":
-        return _numeric_id(executor, table, column)
-    if wanted.kind == "label" and kind.is_signed_integer():
-        return column  # which groups faster than a float
-    if kind.is_float32() and wanted.kind == "number":
-        column = column.cast("string")  # a single-precision 0.1 is the time 0.1, not 0.10000000149
-    number = column.cast("float64")
-    return number if kind.is_integer() or kind.is_boolean() else number.nullif(SQL.constant(math.nan))
+def _as_declared(
+    executor: Executor,
+    table: Table,
+    key: str,
+    wanted: Wanted,
+    declared: Declared,
+    missing: MissingCodes,
+    options: DataOptions,
+) -> tuple[Table, Declared]:
+    """Give a column's stored values the meaning that its source, or the user, declares."""
+    journal, name = executor.journal, wanted.name
+    if declared.tick:
+        journal.note(f"Column {name!r} holds durations, which are read in {options.unit}.")
+        # By whole numbers, so that whole days stay whole.
+        seconds, ticks = (declared.tick, 1) if declared.tick >= 1 else (1, round(1 / declared.tick))
+        time = table[key] * SQL.constant(seconds) / SQL.constant(ticks * SECONDS_PER_UNIT[options.unit])
+        table = table.mutate(**{key: time})
+    if missing.numbers and table[key].type().is_numeric():
+        table = table.mutate(**{key: missing.without_numbers(table[key])})
+    if declared.calendar and _is_named(journal, wanted, declared.calendar, options):
+        return as_names(executor, table, key, name, declared.calendar), Declared()
+    if value_labels.clashing(declared.labels):
+        if options.label_clash:
+            return value_labels.resolved(executor, table, key, name, declared, options.label_clash)
+        if wanted.kind in ("number", "covariate") and wanted.purpose != "--where":
+            found = value_labels.described(name, declared.labels)
+            journal.warn(f"{found}. As a number, it has its codes. {value_labels.REMEDY}")
+    if declared.categories:
+        return with_categories(executor, table, key, wanted, declared, options.categories)
+    return table, declared
 
 
-def _numeric_id(executor: Executor, table: Table, column: Value) -> Value:
-    kind = column.type()
-    if kind.is_integer() and not kind.is_uint64():
-        return column.cast("int64")
-    column = ibis.ifelse(column.isnan(), None, column) if kind.is_floating() else column
-    odd = ibis.ifelse(column.abs() < 9e18, column != column.round(), column.notnull())
-    found = executor.row("Check that ids are whole numbers", table.aggregate(odd=odd.sum()))
-    return column.cast("string" if found["odd"] else "int64")
+def _is_named(journal: Journal, wanted: Wanted, calendar: Calendar, options: DataOptions) -> bool:
+    """Whether a column that counts dates is to be text. As a time, a count is right only with --start."""
+    if wanted.kind in ("date", "id") or calendar.otherwise == "number":
+        return False
+    if wanted.kind == "number" and not (options.start and calendar.otherwise == "date"):
+        raise wanted.holds_dates()
+    if wanted.kind == "label" or calendar.otherwise == "category":
+        return True
+    advice = {"--where": 'Compare it with a quoted date, as in "2015-01-31".'}.get(wanted.purpose, "")
+    advice = "For the time since a date, name that with --origin." if wanted.kind == "number" else advice
+    journal.warn(f"Column {wanted.name!r} holds dates, and is used as a number: {calendar.counts}. {advice}".strip())
+    return False

@@ -1,156 +1,147 @@
-"""Dates and timestamps, as seconds since 1970.
+"""Date columns of every kind, as seconds since 1970 on the local clock.
 
-The distinct spellings are few, so they are parsed here and joined back. That works on every engine, and
-shows whether the column settles the order of day and month.
+The distinct spellings of text dates are few, so they are parsed in Python and joined back. That works on every engine,
+and shows whether a table settles the order of day and month.
 """
 
 import re
-from collections.abc import Callable, Mapping
-from datetime import date
+from collections.abc import Mapping
 
 import ibis
 import pyarrow as pa
 from ibis import Table, Value
 
+from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.executor import Executor
-
-DAY = 86_400
-SECONDS_PER_UNIT = {"days": DAY, "months": DAY * 365.25 / 12, "years": DAY * 365.25}
-_MOST_SPELLINGS = 500_000
-_MONTHS = [
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-]
-_CLOCK = "[T :_][0-9]{1,2}:[0-9]{2}.*$"
-_CLOCK_PARTS = re.compile(
-    r".(\d\d?):([0-5]\d)(?::([0-5]\d))? ?([ap]m)? ?(?:z|utc|gmt|([-+])(\d\d):?(\d\d)?)?", re.IGNORECASE
-)
+from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.sources import date_spellings
+from dr_engine.sql.sources.date_spellings import CLOCK, parse_clock, parse_date
+from dr_engine.sql.sources.declared import DAY, Calendar, Declared
+from dr_engine.sql.sources.lookups import distinct_values, looked_up
+from dr_engine.sql.sources.numbers import PLAIN, plain_number
+from dr_engine.sql.sources.wanted import Wanted
+from dr_engine.sql.sources.zones import offset_key, on_the_clock
 
 
-def parse_date(text: str, order: str) -> float | None:
-    """Seconds at the start of a date with a four-digit year; None if it is not one."""
-    parts = re.findall(r"[0-9]+|[^\W\d_]+", text.lower())
-    if len(parts) == 1 and len(parts[0]) == 8:
-        parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
-    if len(parts) != 3:
-        return None
-    if len(parts[0]) == 4 and parts[0].isdigit():
-        year, month, day = parts
-    elif parts[0].isalpha() or (order == "mdy" and not parts[1].isalpha()):
-        month, day, year = parts
-    else:
-        day, month, year = parts
-    named = [str(i + 1) for i, name in enumerate(_MONTHS) if len(month) > 2 and name.startswith(month)]
-    try:
-        found = date(int(year), int(named[0] if named else month), int(day))
-    except (ValueError, OverflowError):
-        return None
-    return float((found - date(1970, 1, 1)).days * DAY) if len(year) == 4 else None
-
-
-def _parse_clock(text: str) -> float | None:
-    match = _CLOCK_PARTS.fullmatch(text)
-    if match is None or int(match[1]) > (12 if match[4] else 23):
-        return None if text else 0.0
-    hour = int(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else int(match[1])
-    offset = (int(match[6] or 0) * 60 + int(match[7] or 0)) * (-1 if match[5] == "-" else 1)
-    return float((hour * 60 + int(match[2]) - offset) * 60 + int(match[3] or 0))
-
-
-def with_seconds(executor: Executor, table: Table, names: Mapping[str, str], order: str | None) -> Table:
-    """Replace the date columns `names` (key to the user's name) by seconds."""
-    days: dict[str, list[str]] = {}
-    for key in names:
-        column = table[key]
-        if column.type().is_date() or column.type().is_timestamp():
-            table = table.mutate(**{key: _native_seconds(column)})
+def with_seconds(
+    executor: Executor,
+    table: Table,
+    wanted: Mapping[str, Wanted],
+    declared: Mapping[str, Declared],
+    options: DataOptions,
+) -> Table:
+    """Replace the date columns `wanted` by seconds. Those that may have a zone gain a column of offsets."""
+    spellings: dict[str, list[str]] = {}
+    # The origin comes first: if it is no date either, the advice must not be to do without it.
+    for key in sorted(wanted, key=lambda key: wanted[key].purpose != "--origin"):
+        name, kind = wanted[key].name, table[key].type()
+        if calendar := declared[key].calendar:
+            table = _from_counts(executor, table, key, name, calendar)
+        elif kind.is_date() or kind.is_timestamp():
+            table = table.mutate(**{key: executor.epoch_seconds(table[key])})
+            if kind.is_timestamp() and kind.timezone:
+                zone = options.time_zone or declared[key].zone or kind.timezone
+                table = on_the_clock(executor, table, key, name, zone)
         else:
-            if column.type().is_numeric():
-                whole = ibis.ifelse((column == column.floor()) & (column.abs() < 1e15), column, None)
-                column = ibis.coalesce(whole.cast("int64").cast("string"), column.cast("string"))
-            table = table.mutate(**{key: column.cast("string")})
-            days[key] = _spellings(executor, table, table[key].re_replace(_CLOCK, ""), names[key])
-    order = order or _day_month_order(days, names)
-    for key, spellings in days.items():
-        name, cell = names[key], table[key]
-        table = table.mutate(
-            day_=cell.re_replace(_CLOCK, ""),
-            clock_=cell.re_extract(_CLOCK, 0).fill_null("").re_replace("[.,][0-9]+", ""),
-            part_=("0" + cell.re_extract(":[0-9]{2}([.][0-9]+)", 1).fill_null("")).cast("float64"),
-        )
-        clocks = _spellings(executor, table, table.clock_, name)
-        table = _looked_up(executor, table, "day_", spellings, lambda text: parse_date(text, order), name)
-        table = _looked_up(executor, table, "clock_", clocks, _parse_clock, name)
-        table = table.mutate(**{key: table.day_ + table.clock_ + table.part_}).drop("day_", "clock_", "part_")
+            table = table.mutate(**{key: _as_text(table[key])})
+            days = distinct_values(executor, table, table[key].re_replace(CLOCK, ""), name, "Is it a date?")
+            if options.date_epoch and days and all(re.match(PLAIN, day) for day in days):
+                epoch = date_spellings.iso_date(options.date_epoch) or 0.0
+                table = table.mutate(**{key: plain_number(table[key]) * DAY + SQL.constant(epoch)})
+            else:
+                _refuse_other_text(wanted[key], days, options)
+                spellings[key] = days
+    order = options.date_order or date_spellings.day_month_order({wanted[k].name: v for k, v in spellings.items()})
+    for key, days in spellings.items():
+        table = _from_text(executor, table, key, wanted[key], days, order, options.time_zone)
     return table
 
 
-def _native_seconds(column: Value) -> Value:
-    # From the calendar fields, because Ibis's epoch_seconds is 32 bits wide.
-    year, month = column.year().cast("float64"), column.month().cast("float64")
-    year = year - ibis.ifelse(month <= 2, 1, 0)
-    leap_days = (year / 4).floor() - (year / 100).floor() + (year / 400).floor()
-    since_march = ((153 * (month + ibis.ifelse(month <= 2, 9, -3)) + 2) / 5).floor()
-    seconds = (365 * year + leap_days + since_march + column.day() - 719_469) * DAY
-    if column.type().is_timestamp():
-        seconds += column.hour() * 3600 + column.minute() * 60 + column.second() + column.millisecond() / 1000
-    return seconds.cast("float64")
+def as_names(executor: Executor, table: Table, key: str, name: str, calendar: Calendar) -> Table:
+    """A column that counts dates, as text such as 2015-01-31 or 2015Q1."""
+    counts = distinct_values(executor, table, table[key], name)
+    if calendar.period:
+        names = [text for text, _ in _periods(name, counts, calendar)]
+    else:
+        names = [date_spellings.written(calendar.epoch + calendar.tick * count) for count in counts]
+    return looked_up(executor, table, key, counts, {key: pa.array(names, pa.string())})
 
 
-def _spellings(executor: Executor, table: Table, cell: Value, name: str) -> list[str]:
-    query = table.select(cell=cell).drop_null().distinct().limit(_MOST_SPELLINGS + 1)
-    found = sorted(executor.fetch(f"Spellings of the dates in {name!r}", query).cell)
-    if len(found) > _MOST_SPELLINGS:
-        raise _not_a_date(name, found[0])
-    return found
-
-
-def _day_month_order(days: Mapping[str, list[str]], names: Mapping[str, str]) -> str:
-    only: dict[str, tuple[str, str]] = {}
-    for key, spellings in days.items():
-        for text in spellings:
-            day_first, month_first = parse_date(text, "dmy"), parse_date(text, "mdy")
-            if day_first != month_first:
-                reading = "dmy" if month_first is None else "mdy" if day_first is None else "either"
-                only.setdefault(reading, (names[key], text))
-    if "dmy" in only and "mdy" in only:
+def _periods(name: str, counts: list[float], calendar: Calendar) -> list[tuple[str, float]]:
+    assert calendar.period
+    try:
+        return [calendar.period(int(count // 1)) for count in counts]
+    except (ValueError, OverflowError):
         raise DataError(
-            "The dates mix day-first ({1!r} in column {0!r}) and month-first ({3!r} in column {2!r}). "
-            "Write them all one way.".format(*only["dmy"], *only["mdy"])
-        )
-    if set(only) == {"either"}:
-        raise DataError(
-            "Column {!r} has dates such as {!r}, and none shows whether the day or the month comes first. "
-            "Say which with --date-order dmy or --date-order mdy.".format(*only["either"])
-        )
-    return "mdy" if "mdy" in only else "dmy"
+            f"Column {name!r} counts {calendar.counts}, but {max(counts, key=abs):g} is no date. If it is a code, "
+            "list it in --na-values."
+        ) from None
 
 
-def _looked_up(
-    executor: Executor, table: Table, key: str, texts: list[str], parse: Callable[[str], float | None], name: str
-) -> Table:
-    values = [parse(text) for text in texts]
-    if None in values:
-        raise _not_a_date(name, texts[values.index(None)])
-    rows = {"text_": pa.array(texts, pa.string()), "seconds_": pa.array(values, pa.float64())}
-    lookup = executor.upload(f"Parsed dates of {name!r}", rows)
-    joined = table.left_join(lookup, table[key] == lookup.text_)
-    return joined.mutate(**{key: joined.seconds_}).drop("text_", "seconds_")
+def _from_counts(executor: Executor, table: Table, key: str, name: str, calendar: Calendar) -> Table:
+    if not calendar.period:
+        return table.mutate(**{key: table[key] * SQL.constant(calendar.tick) + SQL.constant(calendar.epoch)})
+    executor.journal.note(f"Column {name!r} counts {calendar.counts}; each is read as its start.")
+    counts = distinct_values(executor, table, table[key], name)
+    starts = [start for _, start in _periods(name, counts, calendar)]
+    return looked_up(executor, table, key, counts, {key: pa.array(starts, pa.float64())})
 
 
-def _not_a_date(name: str, text: str) -> DataError:
-    return DataError(
-        f"Column {name!r} has {text!r}, which is not a date. Dates need a four-digit year, as in 2015-01-31, "
-        "31/01/2015, 31JAN2015 or 20150131; check --date-order too. For elapsed times, leave out --origin."
+def _as_text(column: Value) -> Value:
+    if not column.type().is_numeric():  # a column with blanks is exported as 20150131.0
+        return column.cast("string").re_replace("^([0-9]+)[.]0+$", r"\1")
+    whole = ibis.ifelse(column.abs() < 1e15, column, None)
+    whole = ibis.ifelse(whole == whole.floor(), whole, None)
+    return ibis.coalesce(whole.cast("int64").cast("string"), column.cast("string"))
+
+
+def _refuse_other_text(wanted: Wanted, days: list[str], options: DataOptions) -> None:
+    orders = [options.date_order] if options.date_order else ["dmy", "mdy"]
+    odd = [text for text in days if all(parse_date(text, order) is None for order in orders)]
+    if not odd:
+        date_spellings.refuse_mixed_digits(wanted.name, days)
+        return
+    if len(odd) < len(days) or not re.match(PLAIN, odd[0]) or re.fullmatch("[0-9]{7,8}", odd[0]):
+        raise _not_a_date(wanted, odd[0])
+    elapsed = " Only if it is the time since the origin already, leave out --origin."
+    raise DataError(
+        f"Column {wanted.name!r} has numbers such as {odd[0]}, which are not dates. If they count days, say from when "
+        "with --date-epoch: 1960-01-01 for SAS and Stata, 1899-12-30 for Excel, 1970-01-01 for R."
+        + (elapsed if wanted.purpose == "--time" else "")
     )
+
+
+def _not_a_date(wanted: Wanted, text: str) -> DataError:
+    return DataError(
+        f"Column {wanted.name!r} has {text!r}, which is not a date. Dates need a four-digit year, as in 2015-01-31, "
+        "31/01/2015, 31JAN2015 or 20150131; check --date-order too. If it means that there is no date, list it in "
+        "--na-values."
+    )
+
+
+def _from_text(
+    executor: Executor, table: Table, key: str, wanted: Wanted, days: list[str], order: str, zone: str | None
+) -> Table:
+    cell, offset = table[key], offset_key(key)
+    table = table.mutate(
+        day_=cell.re_replace(CLOCK, ""),
+        clock_=cell.re_extract(CLOCK, 0).fill_null("").re_replace("[.,][0-9]+", ""),
+        part_=("0" + cell.re_extract(":[0-9]{2}([.][0-9]+)", 1).fill_null("")).cast("float64"),
+    )
+    clocks = distinct_values(executor, table, table.clock_, wanted.name, "Is it a date?")
+    starts, times = [parse_date(text, order) for text in days], list(map(parse_clock, clocks))
+    for texts, parsed in ((days, starts), (clocks, times)):
+        if None in parsed:
+            raise _not_a_date(wanted, texts[parsed.index(None)])
+    columns = {"clock_": pa.array([time[0] for time in times if time], pa.float64())}
+    if any(offsets := [time[1] is not None for time in times if time]):
+        columns[offset] = pa.array([time[1] for time in times if time], pa.float64())
+    table = looked_up(executor, table, "day_", days, {"day_": pa.array(starts, pa.float64())})
+    table = looked_up(executor, table, "clock_", clocks, columns)
+    table = table.mutate(**{key: table.day_ + table.clock_ + table.part_}).drop("day_", "clock_", "part_")
+    if zone and any(offsets):
+        table = on_the_clock(executor, table.mutate(moved=table[key] - table[offset]), "moved", wanted.name, zone)
+        moved = {key: ibis.coalesce(table.moved, table[key]), offset: table[offset_key("moved")]}
+        table = table.mutate(**moved).drop("moved", offset_key("moved"))
+    return table

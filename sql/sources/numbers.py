@@ -31,6 +31,21 @@ def parsed(cell: Value, mark: str) -> Value:
     return ibis.coalesce(cast_number(cell if mark == "." else ibis.ifelse(cell.contains("."), None, cell)), slow)
 
 
+def plain_number(cell: Value) -> Value:
+    """A text cell such as -1.5e3 as a number, on every engine; NULL where it is not one."""
+    return ibis.ifelse(cell.re_search(PLAIN), cell.replace("−", "-"), None).cast("float64")
+
+
+def as_entered(column: Value) -> Value:
+    """A numeric column as float64, with NaN as NULL. A single-precision 5.7 is 5.7, not 5.699999809."""
+    kind, number = column.type(), column.cast("float64")
+    if kind.is_decimal():  # engines convert long decimals inexactly, and text exactly
+        return column.cast("string").cast("float64").nullif(SQL.constant(math.nan))
+    if kind.is_float32():  # whole numbers are exact already, which their shortest text is not
+        number = ibis.ifelse(number.abs() >= 2**24, number, column.cast("string").cast("float64"))
+    return number.nullif(SQL.constant(math.nan)) if kind.is_floating() else number
+
+
 def cast_number(cell: Value) -> Value:
     """DuckDB's own quick cast, which would also take 1_000 and NaN for numbers."""
     return ibis.ifelse(cell.contains("_"), None, cell.try_cast("float64").nullif(SQL.constant(math.nan)))

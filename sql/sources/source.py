@@ -1,12 +1,13 @@
 """A table of the user's, before any column has been typed."""
 
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ibis import Table
 
 from dr_engine.conventions.errors import DataError, listing, suggestion
+from dr_engine.sql.sources.declared import Declared
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,8 @@ class Source:
     """`load` takes column positions and returns those columns alone, the i-th of the source named `s{i}`.
 
     `delimiter` is set when every cell is text whose type is still to be found; `sample` then holds the
-    first rows. `value_labels` maps a column's position to the labels of its codes.
+    first rows. `declared` takes a position that has been loaded. `na_values` has the user's codes by position, and
+    under None those of every column. `pivoted` maps a column made from name and value rows to the column of values.
     """
 
     name: str
@@ -22,7 +24,9 @@ class Source:
     load: Callable[[Sequence[int]], Table]
     delimiter: str | None = None
     sample: Sequence[Sequence[str]] = ()
-    value_labels: dict[int, dict[float, str]] = field(default_factory=dict)
+    declared: Callable[[int], Declared] = field(default=lambda _: Declared())
+    na_values: Mapping[int | None, Sequence[str]] = field(default_factory=dict)
+    pivoted: Mapping[int, int] = field(default_factory=dict)
 
     def matches(self, name: str) -> list[int]:
         """Positions of the columns so named; case, spacing and accent encoding count only to break a tie."""
@@ -37,6 +41,16 @@ class Source:
             names = listing(repr(self.columns[i]) for i in found)
             raise DataError(f"{self.name} has several columns that match {name!r}: {names}. Rename one.")
         return found[0]
+
+
+def source_of(name: str, table: Table, declared: Callable[[str], Declared]) -> Source:
+    """A table whose columns have types. `declared` takes a column's name."""
+    columns = list(table.columns)
+
+    def load(used: Sequence[int]) -> Table:
+        return table.select(**{f"s{i}": table[columns[i]] for i in used})
+
+    return Source(name, columns, load, declared=lambda position: declared(columns[position]))
 
 
 def folded(name: str) -> str:

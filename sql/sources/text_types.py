@@ -2,94 +2,136 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import ibis
 from ibis import Table, Value
 
 from dr_engine.conventions.data_options import DataOptions
-from dr_engine.sql.execution.builtins import trim
+from dr_engine.conventions.errors import DataError, listing
+from dr_engine.conventions.journal import Journal
+from dr_engine.sql.execution.builtins import nfc_normalize, trim
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.sources.declared import DAY
+from dr_engine.sql.sources.missing_codes import MissingCodes
 from dr_engine.sql.sources.numbers import PLAIN, cast_number, decimal_mark, may_have_commas, parsed
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Kind, Wanted
 
 _MISSING = ("NA", "N/A", "#N/A", "NULL", "null", "NaN", "nan", "<NA>", ".")
 _WHOLE = "^(0|-?[1-9][0-9]{0,17})([.]0+)?$"
+# As pandas, Python and PostgreSQL write them.
+_DURATION = "^(-?[0-9]+) days?(?:,? [+]?([0-9]{1,2}):([0-9]{2}):([0-9]{2}(?:[.][0-9]+)?))?$"
 
 
 def from_text(
-    executor: Executor, source: Source, raw: Table, wanted: Mapping[str, Wanted], options: DataOptions
-) -> Table:
-    """The typed columns, in a scratch table, so that the text is parsed only once."""
-    plain = [key for key, each in wanted.items() if _starts_plain(source, each, options)]
-    table = _scanned(executor, source, raw, plain, options)
+    executor: Executor,
+    source: Source,
+    raw: Table,
+    wanted: Mapping[str, Wanted],
+    missing: Mapping[str, MissingCodes],
+    options: DataOptions,
+) -> tuple[Table, list[str]]:
+    """The typed columns, in a scratch table so that the text is parsed once; and which are durations, in seconds."""
+    plain = [key for key, each in wanted.items() if _starts_plain(source, each, missing[key], options)]
+    table = _scanned(executor, source, raw, plain, missing)
     if plain:
         odd = executor.row("Check the numbers", table.aggregate(**{key: table[f"{key}_odd"].any() for key in plain}))
         if any(odd.values()):
             executor.drop(table)
             plain = [key for key in plain if not odd[key]]
-            table = _scanned(executor, source, raw, plain, options)
+            table = _scanned(executor, source, raw, plain, missing)
     rest = {key: each for key, each in wanted.items() if key not in plain}
-    typed = _typed(executor, source, table, rest, options) if rest else {}
-    stored = executor.store(
-        f"Typed columns of {source.name}", table.select(**{key: typed.get(key, table[key]) for key in wanted})
-    )
+    typed, durations = _typed(executor, source, table, rest, missing, options) if rest else (table, [])
+    stored = executor.store(f"Typed columns of {source.name}", typed.select(*wanted))
     executor.drop(table)
-    return stored
+    return stored, durations
 
 
-def _starts_plain(source: Source, wanted: Wanted, options: DataOptions) -> bool:
+def with_error_cells(journal: Journal, wanted: Wanted, missing: MissingCodes, errors: Sequence[str]) -> MissingCodes:
+    """A spreadsheet's errors are missing values, except where a missing value would mean that nothing happened."""
+    if not (unlisted := [text for text in errors if text not in missing.texts]):
+        return missing
+    found = f"Column {wanted.name!r} has cells with the error {listing(unlisted)}"
+    if wanted.blank_means_no_exit:
+        raise DataError(f"{found}. Correct them or, if they mean that there is no date, list them in --na-values.")
+    journal.warn(f"{found}, which are read as missing.")
+    return replace(missing, texts=[*missing.texts, *unlisted])
+
+
+def _starts_plain(source: Source, wanted: Wanted, missing: MissingCodes, options: DataOptions) -> bool:
     """Whether the first rows suggest ordinary numbers, which can be cast without the slower search for a type."""
-    if wanted.kind not in ("number", "covariate") or options.na_values or options.decimal or may_have_commas(source):
+    if wanted.kind not in ("number", "covariate") or options.decimal or may_have_commas(source):
+        return False
+    if missing.texts or missing.replace_defaults:
         return False
     position = source.position(wanted.name, wanted.purpose)
     return all(row[position] in ("", *_MISSING) or re.match(PLAIN, row[position]) for row in source.sample)
 
 
-def _scanned(executor: Executor, source: Source, raw: Table, plain: Sequence[str], options: DataOptions) -> Table:
+def _scanned(
+    executor: Executor, source: Source, raw: Table, plain: Sequence[str], missing: Mapping[str, MissingCodes]
+) -> Table:
     cast = raw.mutate(**{f"{key}_number": cast_number(raw[key]) for key in plain})
-    columns = {
-        key: cast[f"{key}_number"] if key in plain else _cell(cast[key], options.na_values) for key in raw.columns
-    }
-    odd = {f"{key}_odd": ibis.ifelse(columns[key].isnull(), _cell(cast[key], None).notnull(), False) for key in plain}
+    cells = {key: _cell(cast[key], missing[key]) for key in raw.columns}
+    columns = {key: cast[f"{key}_number"] if key in plain else nfc_normalize(cells[key]) for key in raw.columns}
+    odd = {f"{key}_odd": ibis.ifelse(columns[key].isnull(), cells[key].notnull(), False) for key in plain}
     return executor.store(f"Cells of {source.name}", cast.select(**columns, **odd))
 
 
-def _cell(raw: Value, missing: Sequence[str] | None) -> Value:
+def _cell(raw: Value, missing: MissingCodes) -> Value:
     cell = trim(raw)
-    absent = cell.isin(["", *(_MISSING if missing is None else missing)])
-    if missing is None:  # SAS and Stata export their special missing values as .A to .Z
+    absent = cell.isin(["", *missing.texts, *(() if missing.replace_defaults else _MISSING)])
+    if not missing.replace_defaults:  # SAS and Stata export their special missing values as .A to .Z
         absent |= raw.contains(".") & cell.re_search("^[.][A-Za-z_]$")
     return ibis.ifelse(absent, None, cell)
 
 
 def _typed(
-    executor: Executor, source: Source, table: Table, wanted: Mapping[str, Wanted], options: DataOptions
-) -> dict[str, Value]:
+    executor: Executor,
+    source: Source,
+    table: Table,
+    wanted: Mapping[str, Wanted],
+    missing: Mapping[str, MissingCodes],
+    options: DataOptions,
+) -> tuple[Table, list[str]]:
     numeric = {key: each.name for key, each in wanted.items() if each.kind not in ("id", "date")}
     mark = options.decimal or (decimal_mark(executor, source, table, numeric) if numeric else ".")
     if mark == ",":
         executor.journal.note(f"{source.name} is read with decimal commas.")
+    for key in (key for key in wanted if missing[key].numbers):
+        number = _reading(table[key], "label" if wanted[key].kind in ("id", "date") else wanted[key].kind, mark)
+        table = table.mutate(**{key: missing[key].without_numbers(table[key], number)})
     readings = {key: _reading(table[key], each.kind, mark) for key, each in wanted.items()}
     cells = table.select(
         *wanted, **{f"{key}_text": ibis.ifelse(readings[key].isnull(), table[key], None) for key in wanted}
     )
     profile: dict[str, Value] = {}
-    for key in wanted:
+    for key, each in wanted.items():
         text = cells[f"{key}_text"]
         profile |= {f"{key}_cells": cells[key].count(), f"{key}_texts": text.count(), f"{key}_example": text.min()}
         profile[f"{key}_truths"] = text.lower().isin(["true", "false"]).sum()
+        if each.kind == "number":
+            profile[f"{key}_durations"] = text.re_search(_DURATION).sum()
     found = executor.row(f"Find the column types of {source.name}", cells.aggregate(**profile))
-    typed = {}
+    typed, durations = {}, []
     for key, each in wanted.items():
         count, texts = found[f"{key}_cells"], found[f"{key}_texts"]
         if not texts:
             typed[key] = readings[key]
         elif each.kind == "covariate" and found[f"{key}_truths"] == count:
             typed[key] = (table[key].lower() == "true").cast("float64")
+        elif each.kind == "number" and found[f"{key}_durations"] == count:
+            typed[key] = _duration_seconds(table[key])
+            durations.append(key)
         elif each.kind == "number" or (each.kind == "covariate" and 2 * texts <= count):
             raise each.not_numbers(texts, found[f"{key}_example"], in_text_file=True)
-    return typed
+    return table.mutate(**typed) if typed else table, durations
+
+
+def _duration_seconds(cell: Value) -> Value:
+    days, hours, minutes, seconds = (cell.re_extract(_DURATION, i).try_cast("float64") for i in range(1, 5))
+    return days * DAY + (hours * 3600 + minutes * 60 + seconds).fill_null(0)
 
 
 def _reading(cell: Value, kind: Kind, mark: str) -> Value:

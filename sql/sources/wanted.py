@@ -6,26 +6,35 @@ from typing import Literal
 from dr_engine.conventions.errors import DataError, counted
 
 Kind = Literal["id", "number", "date", "label", "covariate"]
+COVARIATE = "a covariate"
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """`purpose` is how the user asked for it, such as --time."""
+    """`purpose` is how the user asked for it, such as --time. `has_reference`: they named its first level too."""
 
     name: str
     kind: Kind
     purpose: str
+    has_reference: bool = False
 
     @property
-    def date_remedy(self) -> str:
-        if self.kind == "number":
-            return "Name the date that is time zero with --origin."
-        return "Turn it into a number first, such as the year."
+    def blank_means_no_exit(self) -> bool:
+        return self.purpose == "--exits" or (self.purpose, self.kind) == ("--time", "date")
+
+    def holds_dates(self) -> DataError:
+        origin, number = (
+            "Name the date that is time zero with --origin.",
+            "Turn it into a number first, such as the year.",
+        )
+        return DataError(
+            f"Column {self.name!r} ({self.purpose}) holds dates. {origin if self.kind == 'number' else number}"
+        )
 
     def not_numbers(self, count: int, example: str, *, in_text_file: bool) -> DataError:
         remedy = f"use C({self.name}) if they are categories" if self.kind == "covariate" else "use --origin for dates"
-        options = " list missing-value codes in --na-values, check --decimal," if in_text_file else ""
         return DataError(
             f"Column {self.name!r} ({self.purpose}) has {counted(count, 'value')} that cannot be read as a "
-            f"number, such as {example!r}. Correct them,{options} or {remedy}."
+            f"number, such as {example!r}. Correct them, list missing-value codes in --na-values,"
+            f"{' check --decimal,' if in_text_file else ''} or {remedy}."
         )

@@ -54,7 +54,7 @@ def test_a_full_disk_while_writing(places):
 
 
 def test_a_full_disk_while_reading(tmp_path, places):
-    (tmp_path / "wide.csv").write_text((FIXTURES / "lung.csv").read_text(), encoding="utf-16")
+    (tmp_path / "wide.csv").write_text("time,status\n" + "100,2\n200,1\n" * 1_000, encoding="utf-16")
     assert_one_message(
         process("curve", tmp_path / "wide.csv", *LUNG_WORDS, *places, preexec_fn=_nearly_full_disk), "--temp-dir"
     )

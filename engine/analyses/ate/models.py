@@ -41,7 +41,7 @@ def treatment_of(designer: Designer, cohort: Cohort, column: str, formulas: Form
         raise DataError(f"Column {variable.name!r} has the one value {names[0]}. A treatment needs two or more.")
     if _uses(designer, formulas.treatment, variable.key):
         raise FormulaError(f"The treatment {variable.name!r} cannot predict itself. Take it out of the covariates.")
-    return Treatment(variable.key, np.array(levels), names, value_names(levels, {}))
+    return Treatment(variable.key, np.array(levels), names, variable.codes(levels))
 
 
 def _uses(designer: Designer, formula: Formula, key: str) -> bool:

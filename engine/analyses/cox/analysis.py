@@ -92,12 +92,12 @@ def _check(executor: Executor, cohort: Cohort, options: CoxOptions) -> None:
         faults += [
             Fault(
                 later(spells.exit, spells.window),
-                f"Column {options.time!r} is past its window {options.truncation!r}",
+                f"Column {','.join(options.exit_columns)!r} is past its window {options.truncation!r}",
                 "Such an event could not have been sampled. Check both columns.",
             ),
             Fault(
                 ~cohort.ended(spells, "event"),
-                f"Column {options.status!r} has rows that are censored, or end in another event",
+                f"{options.status_name} has rows that are censored, or end in another event",
                 "Under right truncation every subject is sampled by its event. Remove them, or drop --truncation.",
             ),
         ]

@@ -30,7 +30,8 @@ def report_baselines(
     stratum = rows[model.risk.stratum] if model.risk.stratum else rows.exit_tick * 0
     ends = rows.group_by(stratum=stratum).aggregate(last=rows.exit_tick.max())
     last = layout.times[executor.fetch("Last exits", ends).sort_values("stratum")["last"].to_numpy() - 1]
-    grid = np.array(options.at or round_times(last.max())[1:])
+    first = min(layout.times[0], 0.0)
+    grid = np.array(options.at or [time for time in round_times(last.max(), first) if time > first])
     if options.at and later(grid, last.min()).any():
         journal.warn(
             f"Follow-up ends at {last.min():g}{' in a stratum' if len(last) > 1 else ''}; the baseline beyond it is "

@@ -61,6 +61,6 @@ def _with_ticks(executor: Executor, cohort: Cohort, rows: Table, options: CoxOpt
     if options.truncation:
         timed.append("window")
     rows, times = with_ticks(executor, rows, timed)
-    if "entry" in timed and not options.start:  # at risk from before time 0, so that an event at 0 counts
+    if "entry" in timed and not options.has_entries:  # at risk from before time 0, so that an event at 0 counts
         rows = rows.mutate(entry_tick=ibis.ifelse(rows.entry == 0, 0, rows.entry_tick))
     return executor.store("Rows of the Cox model", rows.drop(*{"entry", "group", *timed}).order_by("subject")), times

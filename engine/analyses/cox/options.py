@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from dr_engine.conventions.errors import OptionError
 from dr_engine.conventions.option_fields import flag, number, option, several, text
-from dr_engine.options import MODELS, QUESTION, TIES, TIMES, UNCERTAINTY, WEIGHT_TYPE, AnalysisOptions
+from dr_engine.options import MODELS, QUESTION, SIGNED_TIMES, TIES, UNCERTAINTY, WEIGHT_TYPE, AnalysisOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,7 +15,7 @@ class CoxOptions(AnalysisOptions):
     weight_type: str | None = option(
         None, WEIGHT_TYPE, MODELS, "frequency|sampling", "frequency: as repeated rows. sampling: implies --robust."
     )
-    at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Times at which to report the baseline.")
+    at: tuple[float, ...] = option((), SIGNED_TIMES, QUESTION, "TIMES", "Times at which to report the baseline.")
     baseline: bool = option(False, flag, QUESTION, "", "Report the baseline at every event time.")
     truncation: str | None = option(
         None, text, QUESTION, "COLUMN", "Right truncation: the latest time at which each event could be seen."
@@ -31,10 +31,11 @@ class CoxOptions(AnalysisOptions):
 
     def check(self) -> None:
         super().check()
+        self.check_signs(at=self.at)
         self.require("model")
         self.not_with("at", "baseline")
         self.only_with("truncation", "a0")
         self.only_with("weights", "weight_type")
-        self.not_with("truncation", "start", "visit_time")
+        self.not_with("truncation", "start", "visit_time", "period_column")
         if self.a0 and self.ties == "efron":
             raise OptionError("--a0 uses Breslow's ties throughout; drop --ties efron.")

@@ -1,5 +1,7 @@
 """`curve`, from options to findings."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dr_engine.analyses.curve import description, diagnostics
@@ -31,7 +33,8 @@ def curve(executor: Executor, sources: Sources, options: CurveOptions) -> Findin
     counted = count_by_time(executor, cohort, options)
     summariser = _summariser(cohort, options, counted)
     ticks = round_times(float(counted.counts.tied.max()), counted.start)
-    wanted = np.array([options.from_time or 0.0, summariser.horizon, *options.at, *ticks, *summariser.breaks])
+    first = min(counted.start, 0.0) if options.from_time is None else options.from_time
+    wanted = np.array([first, summariser.horizon, *options.at, *ticks, *summariser.breaks])
     groups = range(len(cohort.groups))
     tables = [table_of(counted.of_group(group), wanted, len(cohort.endings)) for group in groups]
     variances = [variances_of(executor, cohort, options, counted, group) for group in groups]
@@ -77,11 +80,11 @@ def curve(executor: Executor, sources: Sources, options: CurveOptions) -> Findin
 def _read(executor: Executor, sources: Sources, options: CurveOptions) -> Cohort:
     if options.bootstrap and (not (options.at or options.intervals) or options.weight_type == "frequency"):
         raise OptionError("--bootstrap needs --at, and one row per subject instead of frequency weights.")
-    if min((*options.at, options.horizon or np.inf)) < (options.from_time or 0):
+    if options.from_time is not None and min((*options.at, options.horizon or np.inf)) < options.from_time:
         raise OptionError("--at and --horizon cannot be before --from-time. Move one of them.")
     shape = Shape.SPELLS if options.bootstrap else Shape.COUNTS
     needs = Needs("curve", shape, (), options.strata, options.group, options.weights, options.weight_type)
-    cohort = read_cohort(executor, sources, options, needs)
+    cohort = read_cohort(executor, sources, options, replace(needs, referenced=options.reference and options.group))
     return stored(executor, cohort) if options.bootstrap else cohort
 
 

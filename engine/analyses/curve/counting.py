@@ -43,7 +43,7 @@ def count_by_time(executor: Executor, cohort: Cohort, options: CurveOptions) -> 
         spells = spells.mutate(square=spells.weight * (spells.weight if options.weight_type == "sampling" else 1))
     else:
         spells = spells.mutate(weight=SQL.constant(1.0), square=SQL.constant(1.0))
-    with_entries = bool(options.start) or options.from_time is not None
+    with_entries = options.has_entries or options.from_time is not None
     keys = ["group", *(cohort.variables[name].key for name in options.strata)]
     counted = Counted(spells, tied_counts(executor, with_copies(spells, ESTIMATE), keys, with_entries), with_entries)
     for group in range(len(cohort.groups)):

@@ -1,5 +1,6 @@
 """A life table from a table of counts, with a row for each interval."""
 
+import ibis
 import numpy as np
 import pandas as pd
 
@@ -13,7 +14,8 @@ from dr_engine.results.figures import Curves
 from dr_engine.results.findings import Findings
 from dr_engine.results.reporter import Reporter
 from dr_engine.sql.cohort.cohort import Ending
-from dr_engine.sql.cohort.levels import value_names
+from dr_engine.sql.cohort.groups import group_columns, with_group
+from dr_engine.sql.cohort.mistakes import check_idle_options
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.columns import read_columns
 from dr_engine.sql.sources.source import Source
@@ -23,22 +25,26 @@ _MOST_ROWS = 1_000_000
 
 
 def analyse_counts(executor: Executor, source: Source, options: CurveOptions) -> Findings:
-    keys = ("time", "events", "withdrawals", "entering", "start", "group")
+    keys = ("time", "events", "withdrawals", "entering", "start")
     names = {key: getattr(options, key) for key in keys if getattr(options, key)}
-    wanted = {key: Wanted(name, "label" if key == "group" else "number", f"--{key}") for key, name in names.items()}
+    by = group_columns(source, options.group)
+    wanted = {key: Wanted(name, "number", f"--{key}") for key, name in names.items()} | by
     typed = read_columns(executor, source, wanted, options)
-    table = executor.fetch("Read the counts", typed.table.limit(_MOST_ROWS + 1))
+    check_idle_options(executor.journal, options, typed.applicable)
+    rows, grouping = with_group(executor, typed.table.mutate(row=ibis.row_number()), by, typed.declared)
+    table = executor.fetch("Read the counts", rows.order_by("row").limit(_MOST_ROWS + 1))
     if not 0 < len(table) <= _MOST_ROWS:
         raise DataError(f"A table of counts needs from 1 to {_MOST_ROWS:,} rows. For subjects, use --intervals.")
-    for key, name in names.items():
-        bad = table[key].isna() if key == "group" else ~(np.isfinite(table[key]) & (table[key] >= 0))
-        _refuse(table, bad, f"Column {name!r} is missing, negative or infinite")
+    for key, each in wanted.items():
+        bad = table[key].isna() if key in by else ~(np.isfinite(table[key]) & (table[key] >= 0))
+        _refuse(table, bad, f"Column {each.name!r} is missing, negative or infinite")
     if not options.entering:
         executor.journal.note("Without --entering, everyone is taken to be among the events and withdrawals.")
 
-    values, parts = zip(*(table.groupby("group") if options.group else [("", table)]), strict=True)
-    groups = value_names(values, typed.value_labels.get("group", {}))
-    parts = tuple(_checked(part.sort_values("time"), options) for part in parts)
+    table = table if by else table.assign(group="")
+    values = grouping.declared.in_order(table.group.unique().tolist())
+    groups = grouping.names_of(values)
+    parts = [_checked(table[table.group == value].sort_values("time"), options) for value in values]
     by_group = [
         life_table_summaries(options, *(part[key].to_numpy() for key in ("time", "entering", "events", "withdrawals")))
         for part in parts

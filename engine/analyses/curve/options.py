@@ -3,15 +3,24 @@
 from dataclasses import dataclass
 
 from dr_engine.conventions.errors import OptionError
-from dr_engine.conventions.option_fields import choice, label, number, option, several, text
-from dr_engine.options import POSITIVE, QUESTION, TIMES, UNCERTAINTY, WEIGHT_TYPE, AnalysisOptions, methods_option
+from dr_engine.conventions.option_fields import choice, columns_as_text, label, number, option, several, text
+from dr_engine.options import (
+    POSITIVE,
+    QUESTION,
+    SIGNED_TIMES,
+    TIMES,
+    UNCERTAINTY,
+    WEIGHT_TYPE,
+    AnalysisOptions,
+    methods_option,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class CurveOptions(AnalysisOptions):
-    group: str | None = option(None, text, QUESTION, "COLUMN", "One curve for each group.")
+    group: str | None = option(None, columns_as_text, QUESTION, "COLUMNS", "One curve for each group.")
     reference: str | None = option(None, label, QUESTION, "VALUE", "Group to compare with. Default: the first.")
-    at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Times to report. Default: the whole curve.")
+    at: tuple[float, ...] = option((), SIGNED_TIMES, QUESTION, "TIMES", "Times to report. Default: the whole curve.")
     method: tuple[str, ...] | None = methods_option(
         "km", "life-table", "aalen-johansen", default=None, about="km, or aalen-johansen if events compete"
     )
@@ -23,7 +32,7 @@ class CurveOptions(AnalysisOptions):
     )
     strata: tuple[str, ...] = option((), several(text), QUESTION, "COLUMNS", "Strata of the log-rank test.")
     from_time: float | None = option(
-        None, number(0), QUESTION, "TIME", "Start the curves here, among those who survive to it."
+        None, number(), QUESTION, "TIME", "Start the curves here, among those who survive to it."
     )
     weights: str | None = option(None, text, QUESTION, "COLUMN", "Case weights; needs --weight-type.")
     weight_type: str | None = option(
@@ -41,6 +50,7 @@ class CurveOptions(AnalysisOptions):
 
     def check(self) -> None:
         super().check()
+        self.check_signs(at=self.at, from_time=[self.from_time or 0])
         self.only_with("group", "reference", "strata")
         self.only_with("weights", "weight_type")
         self.only_with("events", "withdrawals", "entering")
@@ -50,6 +60,7 @@ class CurveOptions(AnalysisOptions):
             self.require("withdrawals")
             unused = ("intervals", "weights", "bootstrap", "strata", "quantiles", "horizon", "from_time", "where")
             self.not_with("events", *unused, "origin", "visit_time", "cause", "censored", "reference", "missing")
+            self.not_with("events", "exits", "period_column", "unit")
             if self.method not in (None, ("life-table",)):
                 raise OptionError("A table of counts (--events) supports --method life-table alone.")
         elif self.method and ("life-table" in self.method) != bool(self.intervals):

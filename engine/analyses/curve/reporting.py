@@ -32,7 +32,9 @@ def report(
             eventless = {"risk": value == 0, "survival": value == 1, "rmst": np.array([e.eventless for e in same])}
             grouped = Grouped(value, variance, stacked, eventless=eventless[first.quantity])
             if first.quantity != "survival":
-                reporter.contrasts(first.method, first.quantity, grouped, first.time, term=first.term)
+                reporter.contrasts(
+                    first.method, first.quantity, grouped, first.time, ratio=not first.signed, term=first.term
+                )
             elif first.method != "aalen-johansen":
                 risk = replace(grouped, value=1 - value, replicates=None if stacked is None else 1 - stacked)
                 reporter.contrasts(first.method, "risk", risk, first.time)

@@ -48,8 +48,9 @@ class RiskTable:
 
 def with_times(times: np.ndarray, extra: np.ndarray) -> np.ndarray:
     """Sorted `times`, joined by those of `extra` that are not the same as one of them."""
-    from_below = np.append(-1.0, times)[reached(times, extra)]
-    return np.union1d(times, extra[~same_time(from_below, extra)])
+    earlier = reached(times, extra)
+    is_known = (earlier > 0) & same_time(np.append(0.0, times)[earlier], extra)
+    return np.union1d(times, extra[~is_known])
 
 
 def risk_table(counts: pd.DataFrame, times: np.ndarray, endings: int) -> RiskTable:

@@ -30,6 +30,7 @@ class Summary:
     term: str = ""
     bounds: tuple[float, float] | None = None
     eventless: Any = False  # for a restricted mean: whether there has been no event by each time
+    signed: bool = False  # and whether it can be negative, which leaves a ratio no meaning
 
 
 @dataclass(frozen=True)
@@ -134,14 +135,17 @@ class Summariser:
     ) -> Iterator[Summary]:
         times = np.unique([self.horizon, *(() if at is None else at[at > table.times[0]])])
         area, spread = estimators.mean_after(table, events, variance)
+        # Where follow-up begins before 0, the mean is still that of the time itself.
+        start = table.times[0] if self.options.from_time is None else 0.0
         where = table.position(times)
         yield Summary(
             "km",
             "rmst",
             times,
-            (area + empty)[where],
+            (start + area + empty)[where],
             spread[where],
             eventless=np.cumsum(table.events(events))[where] == 0,
+            signed=start < 0,
         )
         if at is not None and len(starts := at[at < self.horizon]):
             end, alive = table.position(np.array(self.horizon)), np.cumprod(1 - table.hazard(events)) > 0

@@ -53,7 +53,8 @@ def set_up_trial(
 ) -> tuple[Trial, Designer]:
     journal, trials, name = executor.journal, options.trials or 1, options.treatment or ""
     own_grid = subjects_grid(grid, trials)
-    needs, derived = Needs("emulate", Shape.HISTORY, labels=[name]), [TRIAL.name] if options.trials else []
+    needs = Needs("emulate", Shape.HISTORY, labels=[name], referenced=options.untreated and name)
+    derived = [TRIAL.name] if options.trials else []
     cohort = as_varying(read_columns(executor, sources, options, needs, formulas.all, derived), name)
     cohort = with_trial(cohort) if options.trials else cohort
     if options.censoring_first:

@@ -52,7 +52,7 @@ def read_protocol(
     else:
         _check_grace(journal, treatment, grid, options.grace)
         strategies = [_of_level(j, treatment, grid, options) for j in range(len(treatment.levels))]
-        codes = treatment.names if cohort.variable(treatment.key).is_text else list(map(label, treatment.levels))
+        codes = cohort.variable(treatment.key).codes(treatment.levels)
     eligible = designer.bind(formulas.eligible.expression) if formulas.eligible else None
     if eligible and any(column.name == treatment.key for column in columns_in(eligible)):
         journal.warn(
@@ -78,8 +78,7 @@ def _treatment(designer: Designer, cohort: Cohort, options: EmulateOptions) -> T
     names = [(variable.levels or {}).get(level, label(level)) for level in levels]
     if len(levels) < 2:
         raise DataError(f"--treatment {variable.name!r} is always {names[0]}. It needs two or more levels.")
-    codes = names if variable.is_text else list(map(label, levels))
-    first = reference_position(options.untreated, names, codes, "--untreated")
+    first = reference_position(options.untreated, names, variable.codes(levels), "--untreated")
     order = [first, *(j for j in range(len(levels)) if j != first)]
     return Treatment(variable.name, variable.key, [levels[j] for j in order], [names[j] for j in order])
 

@@ -56,7 +56,8 @@ def estimate(executor: Executor, sources: Sources, options: EstimateOptions) -> 
     effect = time_effect(options.time_effect, options.knots, grid)
     formulas = read_formulas(options, sources.has_column)
     modelled = [each.column for each in formulas.covariates]
-    needs = Needs("estimate", Shape.HISTORY, modelled, formulas.declared_factors, options.group)
+    referenced = options.reference and options.group
+    needs = Needs("estimate", Shape.HISTORY, modelled, formulas.declared_factors, options.group, referenced=referenced)
     cohort = read_columns(executor, sources, options, needs, formulas.all)
     reference = reference_position(options.reference, cohort.groups, cohort.group_codes)
     if options.censoring_first:

@@ -74,11 +74,14 @@ def _read(executor: Executor, sources: Sources, options: LandmarkOptions) -> Coh
     if options.reference and not (options.bootstrap or "cox" in options.method):
         raise OptionError("--reference has no meaning without --bootstrap, which gives the contrasts, or --method cox.")
     labels = options.strata if options.bins else (options.state, *options.strata)
-    needs = Needs("landmark", Shape.HISTORY, (options.state,), labels, informative=options.informative)
+    referenced = options.reference and options.state
+    needs = Needs(
+        "landmark", Shape.HISTORY, (options.state,), labels, informative=options.informative, referenced=referenced
+    )
     cohort = read_cohort(executor, sources, options, needs)
     if competing := cohort.labels_of("competing"):
         raise DataError(
-            f"Column {options.status!r} has the codes {competing}, which would be competing events, and `landmark` "
+            f"{options.status_name} has the codes {competing}, which would be competing events, and `landmark` "
             "has none. List each under --cause, --censored or --informative."
         )
     return stored(executor, cohort)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dr_engine.conventions.option_fields import choice, label, number, option, several, text
+from dr_engine.conventions.option_fields import CODES, choice, label, number, option, several, text
 from dr_engine.options import MODELS, QUESTION, TIMES, AnalysisOptions, methods_option
 
 
@@ -10,7 +10,7 @@ from dr_engine.options import MODELS, QUESTION, TIMES, AnalysisOptions, methods_
 class LandmarkOptions(AnalysisOptions):
     state: str | None = option(None, text, QUESTION, "COLUMN", "The time-varying state or score.")
     informative: tuple[str, ...] = option(
-        (), several(label), QUESTION, "CODES", "Status codes of the censoring that depends on the state."
+        (), CODES, QUESTION, "CODES", "Status codes of the censoring that depends on the state."
     )
     reference: str | None = option(None, label, QUESTION, "VALUE", "State to compare with. Default: the first.")
     at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Times since arrival. Default: whole curves.")

@@ -57,7 +57,7 @@ def read_states(executor: Executor, cohort: Cohort, column: str, bins: Sequence[
             "be a state. Group a score with --bins, as in --bins 10,20,30."
         )
     return States(
-        coded(executor, table, {"state": values}, "int64"), value_names(values, names), value_names(values, {}), merging
+        coded(executor, table, {"state": values}, "int64"), value_names(values, names), variable.codes(values), merging
     )
 
 

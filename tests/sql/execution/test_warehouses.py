@@ -15,7 +15,19 @@ import ibis
 import pandas as pd
 import pyarrow as pa
 import pytest
-from support import FIXTURES, LUNG, ROOT, assert_same, every_analysis, fixture, process, simulated
+from support import (
+    FIXTURES,
+    LUNG,
+    ROOT,
+    assert_same,
+    cells,
+    daily_cohort,
+    every_analysis,
+    fixture,
+    process,
+    shapes,
+    simulated,
+)
 
 import dr_engine
 from dr_engine import DataError, OptionError, ResourceError, cox, curve, estimate
@@ -173,6 +185,61 @@ def test_views_decimals_dates_rows_and_hostile_labels(warehouse):
         "model": "age + site + transplant",
     }
     assert_same(cox(url, table="study.seen", **options), cox(data, **options), 1e-8)
+
+
+def created(connection, name, select):
+    run = connection.raw_sql if connection.name == "pyspark" else connection.con.execute
+    run(f"CREATE VIEW study.{name} AS {select}")
+    return f"study.{name}"
+
+
+def test_stored_values_keep_their_meaning(warehouse):
+    """Of four people, 999 is nobody's value and two have 5.7, in one town. They leave after 1.5 and 30 days."""
+    connection, url = warehouse
+    rows = [("5.7", "Orle\u0301ans", "1 12:00"), ("5.7", "Orléans", "30 00:00"), ("5.2", "a", "1 00:00")]
+    selects = [
+        f"SELECT CAST({x} AS REAL) AS x, '{town}' AS town, INTERVAL '{time}' DAY TO MINUTE AS time, 1 AS status"
+        for x, town, time in [*rows, ("999", "a", "1 00:00")]
+    ]
+    table = created(connection, "stored", " UNION ALL ".join(selects))
+    towns = ["Orléans", "a", *map(str, range(30))]
+    result = curve(url, table=table, group="town,x", where=f"x >= 5.7 & town in {towns}", na_values=999)
+    assert list(cells(result, "survival", "time", group="town=Orléans, x=5.7")) == [1.5, 30]
+    assert set(result.table.group) == {"town=Orléans, x=5.7"}
+    months = created(connection, "months", "SELECT INTERVAL '1-2' YEAR TO MONTH AS time, 1 AS status")
+    assert cells(curve(url, table=months, unit="months"), "median") == pytest.approx(14)
+
+
+def test_zoned_times_do_not_depend_on_the_connection(warehouse):
+    """Midnight in Oslo is 23:00 UTC in winter and 22:00 in summer, and 1 July is 181 days after 1 January."""
+    connection, _ = warehouse
+    spark = connection.name == "pyspark"
+    zoned, plain = ("TIMESTAMP", "TIMESTAMP_NTZ") if spark else ("TIMESTAMPTZ", "TIMESTAMP")
+    created(
+        connection,
+        "zoned",
+        f"SELECT {zoned} '2015-01-01 00:00:00+01:00' AS born, {zoned} '2015-07-01 00:00:00+02:00' AS zoned, "
+        f"DATE '2015-07-01' AS dated, {plain} '2015-07-01 12:00:00' AS noon, DATE '9999-12-31' AS never, 0 AS status",
+    )
+    table, run = connection.table("zoned", database="study"), connection.raw_sql if spark else connection.con.execute
+    options = {"origin": "born", "time_zone": "Europe/Oslo", "closing_date": "2015-12-31"}
+    run("SET TIME ZONE 'America/New_York'")
+    try:
+        found = [curve(table, time=time, **options) for time in ("zoned", "dated", "noon", "never")]
+    finally:
+        run("SET TIME ZONE 'UTC'")
+    assert [cells(each, "at_risk", "time")[0] for each in found] == pytest.approx([181 - 1 / 24, 181, 181.5, 364])
+
+
+@pytest.mark.parametrize("shape", ["periods", "exits and names"])
+def test_registry_shapes(warehouse, shape):
+    (connection, url), (main, visits, options) = warehouse, shapes(*daily_cohort(seed=1))[shape]
+    there = {"table": put(connection, "main", main)}
+    if visits is not None:
+        there["visits_table"] = put(connection, "labs", visits.astype({"value": str}))
+        options["repeats"] = "mean"
+    options["model"] = "age + site + I(lab in [5.7, 6.4]) + pulse"
+    assert_same(cox(url, **there, **options), cox(main, visits=visits, **options), 1e-8)
 
 
 def _state(connection):

@@ -9,9 +9,9 @@ import pytest
 from support import LUNG, cells, said
 
 from dr_engine import DrEngineError, FormulaError, cox, curve
-from dr_engine.sql.formulas.design import spline_basis
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Column, parse_condition
+from dr_engine.sql.formulas.splines import spline_basis
 from dr_engine.sql.formulas.terms import parse_formula
 
 

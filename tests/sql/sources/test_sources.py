@@ -101,7 +101,7 @@ def test_a_callers_connection_is_left_as_it_was(pbc):
 
 @pytest.mark.parametrize("kind", WRITERS)
 def test_statistical_files_in_chunks(tmp_path, wanted, kind, monkeypatch):
-    monkeypatch.setattr("dr_engine.sql.sources.statistical_files.CHUNK_ROWS", 104)
+    monkeypatch.setattr("dr_engine.sql.sources.files.statistical.CHUNK_ROWS", 104)
     file = tmp_path / f"pbc.{kind}"
     WRITERS[kind](FRAME, file)
     assert_same(cox(file, **OPTIONS), wanted)
@@ -223,3 +223,10 @@ def test_refusals(tmp_path):
     ):
         with pytest.raises(error, match=message):
             cox(data, **OPTIONS)
+
+
+def test_a_lazy_frame_whose_order_changes_keeps_its_rows_together(lung):
+    orders = iter(range(100))
+    rows = pl.from_pandas(lung).lazy()
+    lazy = rows.map_batches(lambda each: each.sample(fraction=1, shuffle=True, seed=next(orders)))
+    assert_same(curve(lazy, group="sex", **LUNG), curve(lung, group="sex", **LUNG))

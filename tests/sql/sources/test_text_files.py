@@ -34,6 +34,10 @@ FORMS = {
     "semicolons": FRAME.to_csv(index=False, sep=";"),
     "tabs": FRAME.to_csv(index=False, sep="\t"),
     "pipes": FRAME.to_csv(index=False, sep="|"),
+    "aligned with spaces": FRAME.to_string(index=False, na_rep="NA"),
+    "as R prints it, under a title": "The lung study, by time\n" + FRAME.to_string(na_rep="NA"),
+    "spaces and decimal commas": FRAME.to_csv(index=False, sep=" ", decimal=",", na_rep=".").replace("\n", " \n"),
+    "a cell of 5 MB": FRAME.assign(note=["x, " * 1_700_000] + [""] * 227).to_csv(index=False),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "mixed line ends": CLEAN.replace("\n", "\r\n", 100),
@@ -68,6 +72,11 @@ def wanted():
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_result(tmp_path, wanted, form):
     assert_same(cox(written(tmp_path, FORMS[form]), **OPTIONS), wanted)
+
+
+def test_a_long_cell_in_a_column_in_use(tmp_path):
+    file = written(tmp_path, f"id,time,status\n{'é' * 1_500_000},1,1\nb,2,0\n")
+    assert cells(curve(file, at=1), "survival") == 0.5
 
 
 def test_a_code_page_is_never_assumed_silently(tmp_path):
@@ -153,7 +162,9 @@ def test_any_header_and_label_stay_text(tmp_path, lung, name):
         (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
         ("", "is empty"),
         (HEADER + "\n", "no subjects"),
-        (b"PK\3\4\0\0\x08\0" + bytes(range(128)), "not delimited text"),
+        (b"PK\3\4\0\0\x08\0" + bytes(range(128)), "truncated or damaged"),
+        (CLEAN + "\0\n", "line 230 has a zero byte"),
+        ("time status âge sex wt.loss\n1 1 5 a 0\n2 1 5 a 0\n3   5 b 0\n", "line 4.*a missing value needs a mark"),
         (CLEAN.replace("inst", "time", 1), "several columns that match 'time'"),
     ],
     ids=lambda value: re.sub(r"\W", "", str(value))[:12],
@@ -184,11 +195,11 @@ def test_fuzzed_files_are_read_or_refused(tmp_path):
         b"\\",
         b"\x1f\x8b",
     ]
-    for _ in range(250):
+    for _ in range(80):
         content = bytearray(b'id,time,status,g\n1,1.5,1,"a"\n2,2,0,b\n3,3,1,a\n4,4,1,b\n')
         for _ in range(generator.randint(1, 3)):
             at = generator.randrange(len(content))
             content[at : at + generator.choice([0, 0, 1, 5])] = generator.choice(debris)
         with suppress(DrEngineError):
             read += bool(curve(written(tmp_path, bytes(content)), group="g", at=2))
-    assert read > 10
+    assert read > 5

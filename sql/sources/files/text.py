@@ -1,11 +1,9 @@
 """Delimited text. DuckDB reads a regular file in place; any other is first copied into regular form."""
 
-import csv
 import glob
 import re
-import secrets
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ibis import Table
@@ -13,8 +11,11 @@ from ibis import Table
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError, listing
 from dr_engine.sql.execution.duckdb import DuckDBExecutor, literal
+from dr_engine.sql.sources.files.scratch import write_rows
+from dr_engine.sql.sources.files.text_layout import Layout, find_layout, is_gzip, open_bytes
 from dr_engine.sql.sources.source import Source, folded
-from dr_engine.sql.sources.text_layout import Layout, find_layout, is_gzip, open_bytes
+
+_LINE_BYTES = 2**21
 
 
 def open_text(
@@ -22,32 +23,33 @@ def open_text(
 ) -> Source:
     layouts = [find_layout(file, options, known_column, executor.journal) for file in files]
     columns = layouts[0].columns
-    scans: dict[tuple[str, tuple[int, ...]], list[Path]] = defaultdict(list)
+    regular: dict[tuple[str, tuple[int, ...]], list[Path]] = defaultdict(list)
+    irregular = []
     for layout in layouts:
         order = _column_order(layouts[0], layout)
         if _is_regular(executor, layout):
-            scans[_settings(layout.delimiter, len(columns), is_gzip(layout.file)), order].append(layout.file)
+            regular[_settings(layout.delimiter, len(columns), is_gzip(layout.file)), order].append(layout.file)
         else:
-            copy = write_rows(executor, [layout.columns], layout.records())
-            scans[_settings(",", len(columns), False), order].append(copy)
+            irregular.append((layout, order))
+
+    def rows_to_copy(used: Sequence[int]) -> Iterator[list[str]]:
+        yield ["header"] * len(used)
+        for layout, order in irregular:
+            yield from ([row[order[i]] for i in used] for row in layout.records())
 
     def load(used: Sequence[int]) -> Table:
+        scans = [([order[i] for i in used], _scan(paths, settings)) for (settings, order), paths in regular.items()]
+        if irregular:
+            copy, longest = write_rows(executor, "copy.csv", rows_to_copy(used))
+            settings = _settings(",", len(used), False, max(_LINE_BYTES, 4 * longest))
+            scans.append((list(range(len(used))), _scan([copy], settings)))
         selects = [
-            f"SELECT {', '.join(f'c{order[i]} AS s{i}' for i in used)} FROM {_scan(paths, settings)}"
-            for (settings, order), paths in scans.items()
+            f"SELECT {', '.join(f'c{field} AS s{i}' for field, i in zip(fields, used, strict=True))} FROM {scan}"
+            for fields, scan in scans
         ]
         return executor.view(f"Read {name}", " UNION ALL ".join(selects))
 
     return Source(name, columns, load, layouts[0].delimiter, layouts[0].sample)
-
-
-def write_rows(executor: DuckDBExecutor, *parts: Iterable[Sequence[str]]) -> Path:
-    """Write rows to a scratch CSV file."""
-    copy = executor.folder / f"{secrets.token_hex(8)}.csv"
-    with copy.open("w", encoding="utf-8", newline="") as stream:
-        for rows in parts:
-            csv.writer(stream).writerows(rows)
-    return copy
 
 
 def _column_order(first: Layout, other: Layout) -> tuple[int, ...]:
@@ -87,12 +89,12 @@ def _is_regular(executor: DuckDBExecutor, layout: Layout) -> bool:
     return True
 
 
-def _settings(delimiter: str, width: int, gzipped: bool) -> str:
+def _settings(delimiter: str, width: int, gzipped: bool, line_bytes: int = _LINE_BYTES) -> str:
     columns = ", ".join(f"'c{i}': 'VARCHAR'" for i in range(width))
     return (
         f"auto_detect = false, header = true, delim = {literal(delimiter)}, quote = '\"', escape = '\"', "
         f"columns = {{{columns}}}, compression = '{'gzip' if gzipped else 'none'}', "
-        "hive_partitioning = false, buffer_size = 4194304"
+        f"hive_partitioning = false, max_line_size = {line_bytes}, buffer_size = {2 * line_bytes}"
     )
 
 

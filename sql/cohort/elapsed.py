@@ -1,0 +1,96 @@
+"""Dates as the time since each subject's origin."""
+
+import shlex
+from collections.abc import Mapping, Sequence
+
+import ibis
+from ibis import Table, Value
+
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import SQL, any_of
+from dr_engine.sql.sources.date_spellings import iso_date, written
+from dr_engine.sql.sources.declared import DAY, SECONDS_PER_UNIT
+from dr_engine.sql.sources.zones import offset_key
+
+ORIGIN_KEYS = ("origin", offset_key("origin"))
+# Registries write 9999-12-31, 4712-12-31 or 2999-12-31 for "not yet". The Buddhist era's years are below these.
+NOT_YET = iso_date("2900-01-01") or 0.0
+_ROUND_DAYS = ("-12-31", "-01-01")
+_EARLY_PLACEHOLDERS = ("1899-12-30", "1899-12-31", "1900-01-01")
+
+
+def since_origin(table: Table, seconds: Value, offset: Value | None, options: DataOptions) -> Value:
+    """Between two zoned times this is the time that passed. If either is plain, it is that between the two clocks."""
+    elapsed = seconds - table.origin
+    if offset is not None and offset_key("origin") in table.columns:
+        elapsed -= (offset - table[offset_key("origin")]).fill_null(0)
+    return elapsed / SECONDS_PER_UNIT[options.unit]
+
+
+def with_elapsed(executor: Executor, table: Table, names: Mapping[str, str], options: DataOptions) -> Table:
+    """Replace the date columns `names` by times. The origin stays, in seconds."""
+    assert options.origin
+    for key, name in names.items():
+        warn_of_unknown_zone(executor, table, {"origin": options.origin, key: name}, options)
+    offsets = {key: table[offset_key(key)] for key in names if offset_key(key) in table.columns}
+    times = {key: since_origin(table, table[key], offsets.get(key), options) for key in names}
+    return table.mutate(**times).drop(*map(offset_key, offsets)) if times else table
+
+
+def warn_of_unknown_zone(executor: Executor, table: Table, names: Mapping[str, str], options: DataOptions) -> None:
+    """Databases keep an instant but not its zone, so a local midnight comes back as 23:00 on the day before.
+
+    `names` has the columns that are compared: two, or one that meets a date of the user's.
+    """
+    zoned = [key for key in names if offset_key(key) in table.columns]
+    if options.time_zone or not zoned:
+        return
+    doubts = {}
+    for key in zoned:
+        # With a closing date, a blank exit is a plain date too.
+        others = [
+            table[offset_key(other)].isnull() & (table[other].notnull() | bool(options.closing_date))
+            if other in zoned
+            else ibis.literal(True)
+            for other in names
+            if other != key
+        ]
+        off_midnight = table[key] != (table[key] / DAY).floor() * DAY
+        doubts[key] = ((table[offset_key(key)] == 0) & off_midnight & any_of(others or [ibis.literal(True)])).any()
+    found = executor.row("Look for an unknown time zone", table.aggregate(**doubts))
+    for key in filter(found.get, zoned):
+        executor.journal.warn(
+            f"Column {names[key]!r} has times in UTC, and is compared with dates that have no zone. Those are read as "
+            "UTC too; if they are local, hours are lost. Give their --time-zone, such as Europe/Oslo or UTC."
+        )
+
+
+def without_placeholders(executor: Executor, table: Table, names: Mapping[str, str], exits: Sequence[str]) -> Table:
+    """Blank the `exits` that mean "not yet", and mark their rows as `open`. Warn of dates that may be codes as well."""
+    is_open = {key: (table[key] >= SQL.constant(NOT_YET)).fill_null(False) for key in exits}
+    summary: dict[str, Value] = {}
+    for key in names:
+        real = table[key] < SQL.constant(NOT_YET)
+        summary |= {f"{key}_first": table[key].min(), f"{key}_last": table[key].max(where=real)}
+    summary |= {f"{key}_open": table[key].max(where=rows) for key, rows in is_open.items()}
+    found = executor.row("Look for placeholder dates", table.aggregate(**summary))
+    for key, name in names.items():
+        days = [written(found[f"{key}_{end}"])[:10] for end in ("first", "last") if found[f"{key}_{end}"] is not None]
+        for day in filter(_may_be_a_code, days):
+            executor.journal.warn(
+                f"Column {name!r} has the date {day}, which is often a code for no date. If it is here, give "
+                f"--na-values {shlex.quote(f'{name}={day}')}."
+            )
+    opened = [key for key in exits if found[f"{key}_open"] is not None]
+    for key in opened:
+        executor.journal.note(f"In column {names[key]!r}, {written(found[f'{key}_open'])[:10]} means no exit yet.")
+    if not opened:
+        return table
+    blanked = {key: ibis.ifelse(is_open[key], None, table[key]) for key in opened}
+    return table.mutate(open=any_of(is_open[key] for key in opened), **blanked)
+
+
+def _may_be_a_code(day: str) -> bool:
+    is_round_and_far = day.endswith(_ROUND_DAYS) and not "1801" < day < "2049"
+    return is_round_and_far or day in (*_EARLY_PLACEHOLDERS, "2262-04-11")  # the last is the end of pandas' dates

@@ -1,0 +1,118 @@
+"""SAS, Stata and SPSS files. The columns in use are copied to scratch Parquet, a chunk at a time."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from ibis import Table
+
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError
+from dr_engine.sql.execution.duckdb import DuckDBExecutor
+from dr_engine.sql.sources.declared import Declared
+from dr_engine.sql.sources.files.display_formats import declared_by_format
+from dr_engine.sql.sources.files.sas_transport import check_whole
+from dr_engine.sql.sources.files.scratch import view_of_chunks
+from dr_engine.sql.sources.source import Source
+
+_READERS = {"SAS": "read_sas7bdat", "SAS transport": "read_xport", "Stata": "read_dta", "SPSS": "read_sav"}
+CHUNK_ROWS = 500_000
+
+
+def open_statistical(executor: DuckDBExecutor, file: Path, program: str, options: DataOptions) -> Source:
+    import pyreadstat
+
+    read = getattr(pyreadstat, _READERS[program])
+    with _reading(file, program):
+        _, meta = read(str(file), metadataonly=True, encoding=options.encoding)
+        label_sets = meta.value_labels | (_catalogues(file, options) if program == "SAS" else {})
+    stated = meta.number_rows
+    if program == "SAS transport":
+        stated = check_whole(file, sum(meta.variable_storage_width.values()))
+
+    def chunks(names: dict[str, str]) -> Iterator[pa.Table]:
+        rows = 0
+        while True:
+            executor.journal.progress(f"Read {file.name}", rows, stated)
+            with _reading(file, program):
+                chunk, _ = read(
+                    str(file),
+                    usecols=list(names.values()),
+                    row_offset=rows,
+                    row_limit=CHUNK_ROWS,
+                    encoding=options.encoding,
+                    disable_datetime_conversion=True,
+                )
+            yield pa.table({key: _column(chunk[name], program, meta) for key, name in names.items()})
+            rows += len(chunk)
+            if len(chunk) < CHUNK_ROWS or rows == stated:
+                break
+        if (stated or 0) > rows:
+            raise DataError(f"{file.name} is truncated: {rows:,} of {stated:,} rows. Copy it again.")
+
+    def load(used: Sequence[int]) -> Table:
+        names = {f"s{i}": meta.column_names[i] for i in used}
+        return view_of_chunks(executor, file.name, list(names), chunks(names))
+
+    def declared(position: int) -> Declared:
+        name = meta.column_names[position]
+        labels = label_sets.get(meta.variable_to_label.get(name), {})
+        if meta.readstat_variable_types[name] == "string":
+            return Declared(labels={code: text for code, text in labels.items() if isinstance(code, str)})
+        # A letter among numeric codes is a special missing value.
+        labels = {float(code): text for code, text in labels.items() if not isinstance(code, str) and code == code}
+        return replace(declared_by_format(program, meta.original_variable_types[name]), labels=labels)
+
+    return Source(file.name, meta.column_names, load, declared=declared)
+
+
+def _column(values: pd.Series, program: str, meta: Any) -> pa.Array:
+    column = pa.array(values, from_pandas=True)
+    if not pa.types.is_floating(column.type):
+        return column
+    if meta.readstat_variable_types[values.name] == "float":
+        return column.cast(pa.float32())
+    if program.startswith("SAS") and (width := meta.variable_storage_width[values.name]) < 8:
+        return pa.array(as_entered(values.to_numpy(float), width, ibm=program == "SAS transport"), from_pandas=True)
+    return column
+
+
+def as_entered(values: np.ndarray, width: int, *, ibm: bool) -> np.ndarray:
+    """SAS cuts a number short to fit `width` bytes. This is the shortest decimal that is cut to each of `values`."""
+    size = np.abs(values)
+    exponent = np.frexp(size)[1]
+    # The first digit of an IBM number is hexadecimal; that of an IEEE number is a 1 that is not stored.
+    spacing = 2.0 ** (4 * np.ceil(exponent / 4) - 8 * (width - 1) if ibm else exponent - (8 * width - 11))
+    found = size
+    for decimals in range(12, -1, -1):
+        nearest = np.round(size + spacing / 2, decimals)
+        found = np.where((nearest >= size) & (nearest < size + spacing), nearest, found)
+    return np.where(size == np.floor(size), values, np.copysign(found, values))
+
+
+def _catalogues(file: Path, options: DataOptions) -> dict[str, Any]:
+    """SAS keeps its labels in a catalogue beside the data."""
+    import pyreadstat
+
+    label_sets = {}
+    for catalogue in (file.with_name("formats.sas7bcat"), file.with_suffix(".sas7bcat")):
+        if catalogue.is_file():
+            label_sets.update(pyreadstat.read_sas7bcat(str(catalogue), encoding=options.encoding)[1].value_labels)
+    return label_sets
+
+
+@contextmanager
+def _reading(file: Path, program: str) -> Iterator[None]:
+    import pyreadstat
+
+    try:
+        yield
+    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError, OverflowError) as fault:
+        about_text = isinstance(fault, UnicodeError) or "encoding" in str(fault) or "character set" in str(fault)
+        remedy = "Name its --encoding." if about_text else "It may be truncated, or of another format. Copy it again."
+        raise DataError(f"Cannot read {file.name} as a {program} file: {fault}. {remedy}") from None

@@ -1,6 +1,6 @@
 """The checked cohort that every analysis starts from."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -74,6 +74,7 @@ class Cohort:
     earlier: Table | None = None
     cluster_pools: Sequence[int] = ()
     group_phrase: str = "in group"
+    spelled_out: Callable[[str], str] = str  # a group's name from the user's shorter one
 
     @property
     def size(self) -> int:

@@ -34,7 +34,9 @@ def with_elapsed(executor: Executor, table: Table, names: Mapping[str, str], opt
     for key, name in names.items():
         warn_of_unknown_zone(executor, table, {"origin": options.origin, key: name}, options)
     offsets = {key: table[offset_key(key)] for key in names if offset_key(key) in table.columns}
-    times = {key: since_origin(table, table[key], offsets.get(key), options) for key in names}
+    # Beside a plain date all are read by the clock, or summer time would part a zoned midnight from that date.
+    applied = offsets if len(offsets) == len(names) else {}
+    times = {key: since_origin(table, table[key], applied.get(key), options) for key in names}
     return table.mutate(**times).drop(*map(offset_key, offsets)) if times else table
 
 
@@ -93,4 +95,4 @@ def without_placeholders(executor: Executor, table: Table, names: Mapping[str, s
 
 def _may_be_a_code(day: str) -> bool:
     is_round_and_far = day.endswith(_ROUND_DAYS) and not "1801" < day < "2049"
-    return is_round_and_far or day in (*_EARLY_PLACEHOLDERS, "2262-04-11")  # the last is the end of pandas' dates
+    return is_round_and_far or day in _EARLY_PLACEHOLDERS or "2080" < day < "2400"  # beyond are Buddhist years

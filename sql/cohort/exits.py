@@ -26,6 +26,17 @@ def first_exit(table: Table, names: Mapping[str, str]) -> Table:
     return table.mutate(status=ibis.cases(*ways, else_=NO_EXIT)).drop(*names)
 
 
+def refuse_indicators(executor: Executor, table: Table, names: Mapping[str, str]) -> None:
+    others = any_of(~table[key].isin([0, 1]) for key in names)
+    query = table.aggregate(others=others.any(), zeros=any_of(table[key] == 0 for key in names).any())
+    found = executor.row("Look for indicators among the times", query)
+    if found["zeros"] and not found["others"]:
+        raise DataError(
+            "The columns in --exits hold only 0 and 1, but each must be the time of leaving that way. Indicators "
+            "need --period-column; otherwise combine them into one --status."
+        )
+
+
 def first_indicator(executor: Executor, table: Table, names: Mapping[str, str]) -> Table:
     """From a period's 0/1 columns `names` to its status. Beside a 1, the others may be missing, as in gfoRmula."""
     remedy = "With --period-column, each of --exits is 1 in the period of leaving that way, and otherwise 0."
@@ -68,9 +79,16 @@ def closed_by_date(executor: Executor, table: Table, options: DataOptions) -> Ta
         raise OptionError(f"--closing-date needs a date such as 2020-12-31, not {options.closing_date!r}.")
     end = since_origin(table, SQL.constant(closing), None, options)
     closed = table.exit.isnull() & table.origin.notnull()
-    found = executor.row(
-        "Apply the closing date", table.aggregate(closed=closed.sum(), beyond=later(table.exit, end).sum())
+    day_after = since_origin(table, SQL.constant(closing + 23 * 3600), None, options)  # a clock change can take an hour
+    too_late = Fault(
+        closed & (end < 0),
+        f"Column {options.origin!r} is after --closing-date",
+        f"""Correct one, or leave them out with --where '`{options.origin}` <= "{options.closing_date}"'.""",
     )
+    counts = {"closed": closed, "beyond": ~later(day_after, table.exit), "too_late": too_late.rows}
+    found = executor.row("Apply the closing date", table.aggregate(**{k: rows.sum() for k, rows in counts.items()}))
+    if found["too_late"]:
+        refuse_faults(executor, "Check the closing date", table, [too_late])
     executor.journal.note(f"The closing date ends follow-up for {counted(found['closed'] or 0, 'subject')}.")
     if found["beyond"]:
         executor.journal.warn(

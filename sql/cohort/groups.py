@@ -1,6 +1,6 @@
 """`--group`, which is one column or the combinations of several."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,6 +11,7 @@ from dr_engine.conventions import limits
 from dr_engine.conventions.errors import DataError, OptionError
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label, split_commas, unquoted
+from dr_engine.sql.cohort.endings import names_code
 from dr_engine.sql.cohort.levels import value_names, warn_of_near_twins
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.declared import Declared
@@ -20,16 +21,29 @@ from dr_engine.sql.sources.wanted import Wanted
 
 @dataclass(frozen=True)
 class Grouping:
-    """How the column `group` is named and ordered. For a combination, `codes` has its columns' own values."""
+    """How the column `group` is named and ordered. A combination has `parts`: each column's name and code."""
 
     declared: Declared = field(default_factory=Declared)
-    codes: Mapping[float | str, str] = field(default_factory=dict)
+    parts: Mapping[str, Sequence[tuple[str, str]]] = field(default_factory=dict)
 
     def names_of(self, values: list[float | str]) -> list[str]:
         return value_names(values, self.declared.labels)
 
     def codes_of(self, values: list[float | str]) -> list[str]:
-        return [self.codes.get(value, label(value)) for value in values]
+        return self.names_of(values) if self.parts else list(map(label, values))
+
+    def spelled_out(self, reference: str) -> str:
+        """The name of the combination that `f,1` means. As for one column, a name goes before a code."""
+        words, groups = list(map(unquoted, split_commas(reference))), list(self.parts)
+        if not groups or len(words) != len(self.parts[groups[0]]):
+            return reference
+        for i, word in enumerate(words):
+            is_a_name = any(word == parts[i][0] for parts in self.parts.values())
+            levels = {group: self.parts[group][i] for group in groups}
+            groups = [
+                g for g, (name, code) in levels.items() if (word == name if is_a_name else names_code(word, code, name))
+            ]
+        return groups[0] if len(groups) == 1 else reference
 
 
 def group_columns(source: Source, group: str | None, *, has_reference: bool = False) -> dict[str, Wanted]:
@@ -56,12 +70,12 @@ def with_group(
     }
     rows = sorted(found.to_dict("records"), key=lambda row: [list(levels[key]).index(row[key]) for key in columns])
     names = [", ".join(f"{each.name}={levels[key][row[key]]}" for key, each in columns.items()) for row in rows]
-    codes = [", ".join(label(row[key]) for key in columns) for row in rows]
+    parts = [[(levels[key][row[key]], label(row[key])) for key in columns] for row in rows]
 
     values = {f"{key}_": pa.array([row[key] for row in rows], table[key].type().to_pyarrow()) for key in columns}
     lookup = executor.upload("Groups", values | {"group": np.arange(len(rows))})
     table = table.left_join(lookup, [table[key] == lookup[f"{key}_"] for key in columns]).drop(*values)
-    return table, Grouping(Declared(labels=dict(enumerate(names))), dict(enumerate(codes)))
+    return table, Grouping(Declared(labels=dict(enumerate(names))), dict(zip(names, parts, strict=True)))
 
 
 def _levels(journal: Journal, name: str, cells: list[float | str], declared: Declared) -> dict[float | str, str]:

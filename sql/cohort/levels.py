@@ -57,7 +57,7 @@ def encode(
     if whole := {key: table[key].cast("float64") for key in keys if table[key].type().is_integer()}:
         table = table.mutate(**whole)
     texts = [key for key in keys if table[key].type().is_string()]
-    most = {key: limits.STRATA if key in texts else len(declared[key].labels) for key in keys}
+    most = {key: limits.STRATA if key in texts else 2 * len(declared[key].labels) for key in keys}
     found = _distinct(executor, table, {key: most[key] for key in keys if most[key]})
     found = {key: declared[key].in_order(values) for key, values in found.items()}
     variables = {key: Variable(names[key], key) for key in keys}
@@ -98,5 +98,11 @@ def _labelled_variable(
     if is_factor:
         journal.note(
             f"Column {name!r} has value labels ({listing(names, 4)}) and is a factor; I({name}) is its number."
+        )
+    unlabelled = [label(value) for value in values if value not in value_labels]
+    if 0 < 2 * len(unlabelled) < len(values):
+        journal.warn(
+            f"Column {name!r} has value labels, but none for {listing(unlabelled)}, so alone it is used as a number. "
+            f"For a factor write C({name}), and list any codes for missing in --na-values."
         )
     return replace(variable, levels=dict(zip(values, names, strict=True)), is_factor=is_factor)

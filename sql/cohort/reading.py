@@ -63,6 +63,7 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
         interrupted=census.interrupted,
         recurrent=follow_up.recurrent,
         earlier=subjects.earlier,
+        spelled_out=records.grouping.spelled_out,
     )
     return with_clusters(executor, stored(executor, cohort), needs.cluster) if needs.cluster else cohort
 

@@ -125,6 +125,8 @@ def _with_exit_and_status(
             raise DataError(f"--origin needs dates, but column {options.origin!r} holds durations. Leave it out.")
         table = without_placeholders(executor, table, dates, [key for key in ways or ["exit"] if key in dates])
         table = with_elapsed(executor, table, {key: dates[key] for key in dates if key != "origin"}, options)
+    elif ways:
+        exits.refuse_indicators(executor, table, ways)
     if ways:
         table = exits.first_exit(table, ways)
     if options.closing_date:

@@ -9,6 +9,7 @@ from ibis import Table, Value
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError, FormulaError, counted, listing
 from dr_engine.conventions.option_fields import label
+from dr_engine.sql.cohort import selection_dates
 from dr_engine.sql.cohort.elapsed import warn_of_unknown_zone
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
@@ -36,6 +37,7 @@ _LONGEST_LIST = 20
 class Selection:
     def __init__(self, text: str) -> None:
         self._text = text if len(text) <= 120 else f"{text[:117]}..."
+        selection_dates.refuse_unquoted(text)
         self._condition = parse_condition(text)
         self._keys = {column.name: f"where{i}" for i, column in enumerate(columns_in(self._condition))}
         if not self._keys:
@@ -47,7 +49,10 @@ class Selection:
         for part in walk(self._condition):
             name, text = _column_and_value(part) or ("", None)
             if isinstance(text, str):
-                wanted[self._keys[name]] = Wanted(name, "date" if _is_date(text) else "label", "--where")
+                wanted[self._keys[name]] = Wanted(name, "date" if selection_dates.is_date(text) else "label", "--where")
+        selection_dates.refuse_arithmetic(
+            self._condition, {each.name for each in wanted.values() if each.kind == "date"}
+        )
         return wanted
 
     def chosen(self, executor: Executor, typed: Typed, table: Table) -> Table:
@@ -104,6 +109,7 @@ class Selection:
         for name, key in self._keys.items():
             warn_of_unknown_zone(executor, table, {key: name}, options)
         rows = self.chosen(executor, typed, table)
+        selection_dates.warn_of_surprises(executor, table, self._condition, self._keys)
         kept = rows.chosen.fill_null(False)
         subjects = (lambda where: rows.id.nunique(where=where)) if several_rows else (lambda where: where.sum())
         counts = {"kept": kept, "left": ~kept, "open": rows.chosen.isnull(), "all": kept | ibis.literal(True)}
@@ -128,13 +134,17 @@ class Selection:
         if is_text == isinstance(value, str):
             check_comparison(name, labels, operation, value)
         if not isinstance(value, str):
+            if is_text and operation in ("==", "!="):
+                raise FormulaError(
+                    f'Column {name!r} holds text. In --where, write {name} {operation} "{label(value)}".'
+                )
             return value
         codes = [code for code, text in labels.items() if text == value]
         if len(codes) > 1:
             raise FormulaError(f"In column {name!r}, {value!r} labels {listing(map(label, codes))}. Use the codes.")
         if is_text:
             return codes[0] if codes else value
-        found = iso_date(value) if _is_date(value) else codes[0] if codes else None
+        found = iso_date(value) if selection_dates.is_date(value) else codes[0] if codes else None
         if found is None and re.fullmatch(r"-?[0-9]+([.][0-9]+)?", value):
             check_comparison(name, labels, operation, float(value))
             return float(value)
@@ -147,10 +157,6 @@ class Selection:
             f"Cannot use --where {self._text!r}: text is compared only with text, by == or != or in, and a "
             'date only with a quoted ISO date, as in seen >= "2015-01-31".'
         )
-
-
-def _is_date(text: str) -> bool:
-    return re.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", text) is not None
 
 
 def _column_and_value(part: Expression) -> tuple[str, float | str] | None:

@@ -101,6 +101,11 @@ def _one_row_per_time(
     found = executor.row(
         "Count repeats", merged.aggregate(**{key: merged[f"{key}_differs"].sum() for key in covariates})
     )
+    if repeats != "refuse" and not any(found.values()):
+        executor.journal.warn(
+            "--repeats is not used: no measurement has two values at one time. Where times of day differ, the later "
+            "value takes over; to combine a day's values, give dates without times."
+        )
     for key in filter(found.get, covariates):
         problem = f"Column {covariates[key].name!r} has two different values at one time"
         if key in combined:

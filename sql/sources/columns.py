@@ -83,9 +83,12 @@ def _as_declared(
         journal.note(f"Column {name!r} holds durations, which are read in {options.unit}.")
         # By whole numbers, so that whole days stay whole.
         seconds, ticks = (declared.tick, 1) if declared.tick >= 1 else (1, round(1 / declared.tick))
-        time = table[key] * SQL.constant(seconds) / SQL.constant(ticks * SECONDS_PER_UNIT[options.unit])
-        table = table.mutate(**{key: time})
-    if missing.numbers and table[key].type().is_numeric():
+        days, time = (
+            table[key] * SQL.constant(seconds) / SQL.constant(ticks * SECONDS_PER_UNIT[unit])
+            for unit in ("days", options.unit)
+        )
+        table = table.mutate(**{key: missing.without_numbers(time, days)})
+    elif missing.numbers and table[key].type().is_numeric():
         table = table.mutate(**{key: missing.without_numbers(table[key])})
     if declared.calendar and _is_named(journal, wanted, declared.calendar, options):
         return as_names(executor, table, key, name, declared.calendar), Declared()

@@ -46,11 +46,14 @@ def with_seconds(
         else:
             table = table.mutate(**{key: _as_text(table[key])})
             days = distinct_values(executor, table, table[key].re_replace(CLOCK, ""), name, "Is it a date?")
-            if options.date_epoch and days and all(re.match(PLAIN, day) for day in days):
+            are_dates = all(
+                day.isdigit() and {parse_date(day, "dmy"), parse_date(day, "mdy")} != {None} for day in days
+            )
+            if options.date_epoch and not are_dates and all(re.match(PLAIN, day) for day in days):
                 epoch = date_spellings.iso_date(options.date_epoch) or 0.0
                 table = table.mutate(**{key: plain_number(table[key]) * DAY + SQL.constant(epoch)})
             else:
-                _refuse_other_text(wanted[key], days, options)
+                _refuse_other_text(executor, table.select(cell=table[key]), wanted[key], days, options)
                 spellings[key] = days
     order = options.date_order or date_spellings.day_month_order({wanted[k].name: v for k, v in spellings.items()})
     for key, days in spellings.items():
@@ -96,14 +99,17 @@ def _as_text(column: Value) -> Value:
     return ibis.coalesce(whole.cast("int64").cast("string"), column.cast("string"))
 
 
-def _refuse_other_text(wanted: Wanted, days: list[str], options: DataOptions) -> None:
+def _refuse_other_text(executor: Executor, cells: Table, wanted: Wanted, days: list[str], options: DataOptions) -> None:
     orders = [options.date_order] if options.date_order else ["dmy", "mdy"]
     odd = [text for text in days if all(parse_date(text, order) is None for order in orders)]
     if not odd:
         date_spellings.refuse_mixed_digits(wanted.name, days)
         return
-    if len(odd) < len(days) or not re.match(PLAIN, odd[0]) or re.fullmatch("[0-9]{7,8}", odd[0]):
-        raise _not_a_date(wanted, odd[0])
+    # The whole cell, with any time of day, is what --na-values would need.
+    example = cells.aggregate(whole=cells.cell.min(where=cells.cell.re_replace(CLOCK, "") == odd[0]))
+    whole = executor.row("Find an example", example)["whole"] or odd[0]
+    if len(odd) < len(days) or not re.match(PLAIN, whole) or re.fullmatch("[0-9]{7,8}", whole):
+        raise _not_a_date(wanted, whole)
     elapsed = " Only if it is the time since the origin already, leave out --origin."
     raise DataError(
         f"Column {wanted.name!r} has numbers such as {odd[0]}, which are not dates. If they count days, say from when "

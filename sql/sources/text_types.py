@@ -111,14 +111,30 @@ def _typed(
         text = cells[f"{key}_text"]
         profile |= {f"{key}_cells": cells[key].count(), f"{key}_texts": text.count(), f"{key}_example": text.min()}
         profile[f"{key}_truths"] = text.lower().isin(["true", "false"]).sum()
+        if missing[key].replace_defaults and missing[key].texts:
+            profile[f"{key}_marker"] = text.min(where=text.isin(_MISSING))
+        if each.kind == "label":
+            padded = ibis.ifelse(cells[key].contains(mark), cells[key], None)
+            fraction = ibis.ifelse(padded.re_search("^[0-9]+[.,][0-9]*[1-9]0*$"), padded, None)
+            profile[f"{key}_merged"] = fraction.nunique() - fraction.re_replace("0+$", "").nunique()
         if each.kind == "number":
             profile[f"{key}_durations"] = text.re_search(_DURATION).sum()
     found = executor.row(f"Find the column types of {source.name}", cells.aggregate(**profile))
     typed, durations = {}, []
     for key, each in wanted.items():
         count, texts = found[f"{key}_cells"], found[f"{key}_texts"]
+        if marker := found.get(f"{key}_marker"):
+            executor.journal.warn(
+                f"In column {each.name!r}, {marker!r} is a value, since --na-values replaces the usual marks of a "
+                f"missing one. If it is missing, add {marker} to --na-values."
+            )
         if not texts:
             typed[key] = readings[key]
+            if found.get(f"{key}_merged"):
+                executor.journal.warn(
+                    f"Column {each.name!r} is read as numbers, so codes such as 250.1 and 250.10 are one value. To "
+                    "keep them apart, begin each with a letter, or store them as text in Parquet."
+                )
         elif each.kind == "covariate" and found[f"{key}_truths"] == count:
             typed[key] = (table[key].lower() == "true").cast("float64")
         elif each.kind == "number" and found[f"{key}_durations"] == count:

@@ -43,7 +43,8 @@ def curve(executor: Executor, sources: Sources, options: CurveOptions) -> Findin
         return [summariser.summaries(tables[group], at, variances[group]) for group in groups]
 
     findings = description.describe(options, cohort, summariser)
-    reference = reference_position(options.reference, cohort.groups, cohort.group_codes)
+    named = options.reference and cohort.spelled_out(options.reference)
+    reference = reference_position(named, cohort.groups, cohort.group_codes)
     reporter = Reporter(findings.rows, options.level, cohort.groups, reference)
     whole, independent, replicates = summaries(None), not cohort.interrupted, None
     if options.at or options.bootstrap:

@@ -59,7 +59,8 @@ def estimate(executor: Executor, sources: Sources, options: EstimateOptions) -> 
     referenced = options.reference and options.group
     needs = Needs("estimate", Shape.HISTORY, modelled, formulas.declared_factors, options.group, referenced=referenced)
     cohort = read_columns(executor, sources, options, needs, formulas.all)
-    reference = reference_position(options.reference, cohort.groups, cohort.group_codes)
+    named = options.reference and cohort.spelled_out(options.reference)
+    reference = reference_position(named, cohort.groups, cohort.group_codes)
     if options.censoring_first:
         grid = with_censoring_first(executor, cohort, grid, options.completed)
     periods = expand(executor, cohort, grid)

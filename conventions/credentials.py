@@ -1,10 +1,17 @@
-"""Keeping passwords out of messages and results."""
+"""Keeping passwords out of messages and results.
+
+A secret is found by its place in a URL, never by its text: to star that out in `user "reader"` would reveal it.
+"""
 
 import re
 from urllib.parse import unquote
 
+_SECRET_NAME = r"[\w.-]*(?:password|pwd|secret|token|key)[\w.-]*="
 _IN_AUTHORITY = re.compile(r"(?<=://)([^:/@]*:)(.*)(@)", re.DOTALL)
-_IN_QUERY = re.compile(r"([\w.-]*(?:password|pwd|secret|token|key)[\w.-]*=)([^&;]*)()", re.IGNORECASE)
+# After an unescaped & or ;, what is no name=value pair is still the secret.
+_IN_QUERY = re.compile(rf"({_SECRET_NAME})([^&;]*(?:[&;][^&;=]+(?![^&;]))*)", re.IGNORECASE)
+_UNESCAPED = re.compile(r"[@/?#&;=\[\]\s]|%00|%(?![0-9A-Fa-f]{2})")
+_IN_MESSAGE = re.compile(rf"\w://\S+|{_SECRET_NAME}[^\s\"']+", re.IGNORECASE)
 
 
 def is_url(data: object) -> bool:
@@ -17,10 +24,17 @@ def redacted(url: str) -> str:
 
 
 def scrubbed(message: str, url: str) -> str:
-    """A driver's message without any of the URL's secrets, in either spelling."""
-    found = [match[2] for pattern in (_IN_AUTHORITY, _IN_QUERY) for match in pattern.finditer(url)]
-    # A driver that misparses an unescaped password quotes pieces of it as the host or port.
-    pieces = [piece for secret in found for piece in re.split(r"[@/:?#&]", secret) if len(piece) > 1]
-    for secret in sorted({*found, *map(unquote, found), *pieces} - {""}, key=len, reverse=True):
-        message = message.replace(secret, "***")
-    return message
+    """A driver's message, with any URL or setting that it quotes redacted."""
+    message = message.replace(url, redacted(url))
+    return _IN_MESSAGE.sub(lambda quoted: redacted(quoted[0]), message)
+
+
+def why_not_connected(message: str, url: str) -> str:
+    """The same, on one line. A driver that misreads a password quotes pieces of it as the host, so it is not heard."""
+    secrets = [match[2] for pattern in (_IN_AUTHORITY, _IN_QUERY) for match in pattern.finditer(url)]
+    if any(_UNESCAPED.search(each) or "\ufffd" in unquote(each) for each in secrets):
+        return (
+            "the reason is withheld, since it could quote the password. Percent-encode that, with %40 for @, %2F "
+            "for / and %25 for %"
+        )
+    return " ".join(scrubbed(message, url).strip().split("\n")[0].split()).rstrip(".")

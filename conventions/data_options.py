@@ -12,6 +12,7 @@ from dr_engine.conventions.option_fields import (
     Options,
     anything,
     choice,
+    flag,
     flag_name,
     label,
     memory_size,
@@ -121,6 +122,9 @@ class DataOptions(Options):
     )
 
     table: str | None = option(None, text, FILES, "NAME", "Table or view in a database, or file in a zip archive.")
+    copy_locally: bool = option(
+        False, flag, FILES, "", "Copy the columns in use to this machine, from a replica or another kind of database."
+    )
     sheet: str | None = option(None, text, FILES, "NAME", "Sheet, when DATA is a workbook.")
     visits_sheet: str | None = option(None, text, FILES, "NAME", "Sheet of repeated measurements.")
     encoding: str | None = option(None, _encoding, FILES, "NAME", "Text encoding. Default: detected.")

@@ -25,7 +25,7 @@ def _with_options(function: Function) -> Function:
     described = "\n".join(f"{each.name}\n    {each.metadata['about']}" for each in declared)
     function.__doc__ = (
         f"{inspect.cleandoc(function.__doc__ or '')}\n\nParameters\n----------\ndata\n    A file, folder, glob "
-        f"or database URL; an Ibis table; or a pandas, Polars or Arrow frame.\n{described}\n"
+        f"or database URL; an Ibis table; or a pandas, Polars, Arrow or PySpark frame.\n{described}\n"
     )
     return function
 

@@ -69,7 +69,19 @@ def test_the_command_line_holds_no_statistics_and_the_rest_no_typer():
 
 def test_no_module_uses_anothers_private_names():
     """Within a module, an attribute that starts with an underscore is its own, or one of these libraries'."""
-    allowed = {"_find_backends", "_run_pre_execute_hooks", "_session", "_jdf", "_jsc", "_read"}
+    allowed = {
+        "_find_backends",
+        "_run_pre_execute_hooks",
+        "_session",
+        "_jdf",
+        "_jsc",
+        "_jsparkSession",
+        "_mode",
+        "_gateway",
+        "_gateway_client",
+        "_active_session",
+        "_read",
+    }
     for module, tree in TREES.items():
         own = {getattr(node, "name", None) or getattr(node, "id", None) for node in ast.walk(tree)}
         for node in ast.walk(tree):

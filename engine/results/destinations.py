@@ -4,21 +4,17 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-import ibis.expr.operations as ops
 import pyarrow as pa
 from ibis import Table
 
-from dr_engine.conventions.credentials import is_url
-from dr_engine.conventions.errors import DataError, EstimationError, OptionError, listing
+from dr_engine.conventions.errors import EstimationError, OptionError
 from dr_engine.conventions.option_fields import flag_name
 from dr_engine.options import AnalysisOptions
-from dr_engine.results import atomic
+from dr_engine.results import atomic, output_tables
 from dr_engine.results.findings import LABELS, NUMBERS, Findings
 from dr_engine.results.result import Result
-from dr_engine.sql.execution.connect import backend_of
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.streaming import StreamingExecutor
-from dr_engine.sql.execution.table_names import name_parts
 from dr_engine.sql.sources.opening import files_of
 
 _PLOT_KINDS = ("png", "svg", "pdf")
@@ -62,30 +58,10 @@ def check_files(data: Any, options: AnalysisOptions, other_inputs: Iterable[Path
 
 
 def check_tables(executor: Executor, data: Any, options: AnalysisOptions) -> None:
-    tables = tables_of(options)
     if "weights_output" in files_to_write(options) and not isinstance(executor, StreamingExecutor):
         raise OptionError(f"On {executor.engine}, subjects' rows stay in the cluster. Use --weights-table instead.")
-    if tables and not (is_url(data) or backend_of(data) or options.table):
-        raise OptionError("Output tables need a database as DATA. For a file, use --output.")
-    if len(set(tables.values())) < len(tables):
-        raise OptionError("--output-table and --weights-table need different names.")
-    inputs = {name_parts(name)[-1].lower() for name in (options.table, options.visits_table) if name}
-    for given in (each for each in (data, options.visits) if isinstance(each, Table)):
-        inputs |= {node.name.lower() for node in given.op().find(ops.DatabaseTable)}
-    for flag, name in tables.items():
-        existing = executor.find_table(name)
-        if existing is None:
-            executor.check_creatable(name)
-            continue
-        # Anything else could be source data, even the table under a view that we read.
-        ours = {*LABELS, *NUMBERS} if flag == "output_table" else {"id", "censoring_weight"}
-        if name_parts(name)[-1].lower() in inputs or not ours <= set(existing.columns):
-            raise OptionError(
-                f"The table {name!r} exists and is an input, or was not written by {flag_name(flag)}; such "
-                "a table is never changed. Choose another name."
-            )
-        if options.if_exists == "refuse":
-            raise OptionError(f"The table {name!r} exists. Give --if-exists replace or append, or another name.")
+    if tables := tables_of(options):
+        output_tables.check(executor, data, options, tables, _RESULT_SCHEMA)
 
 
 def write_all(executor: Executor, result: Result, findings: Findings, options: AnalysisOptions) -> None:
@@ -108,15 +84,7 @@ def write_all(executor: Executor, result: Result, findings: Findings, options: A
                 writers[name](drafts[file])
         if tables:
             rows = {"output_table": executor.upload("The result", _arrow(result)), "weights_table": weights}
-            for flag, name in tables.items() if options.if_exists == "append" else ():
-                _check_columns(executor.find_table(name), rows[flag], name)
-            executor.publish({name: rows[flag] for flag, name in tables.items()}, append=options.if_exists == "append")
-
-
-def _check_columns(existing: Table | None, rows: Table, name: str) -> None:
-    """Before anything is written, since Spark could not take back the first of two appends."""
-    if existing is not None and (extra := [column for column in rows.columns if column not in existing.columns]):
-        raise DataError(f"Cannot append to {name!r}, which has no column {listing(extra)}. Choose another table.")
+            output_tables.write(executor, tables, rows, options.if_exists)
 
 
 def result_as(result: Result, kind: str) -> str:

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import ibis
-
 from dr_engine.conventions.errors import DataError, counted
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
@@ -22,8 +20,8 @@ def with_clusters(executor: Executor, cohort: Cohort, name: str) -> Cohort:
 
     nested = total == sum(by_group)
     clusters = pairs if nested else pairs.select("cluster").distinct()
-    order = [*([clusters.group] if nested else []), executor.bytewise(clusters.cluster)]
-    numbers = clusters.select("cluster", number=ibis.row_number().over(order_by=order))
+    numbers = executor.numbered(clusters, "number", ["group", "cluster"] if nested else ["cluster"])
+    numbers = numbers.select("cluster", "number")
     numbered = spells.join(numbers, "cluster").drop("cluster").rename(cluster="number")
     spells = executor.store("Subjects, with their clusters", numbered.order_by("subject"))
     executor.drop(pairs)

@@ -69,12 +69,29 @@ def encode(
 
 def _distinct(executor: Executor, table: Table, most: Mapping[str, int]) -> dict[str, list[Any]]:
     """Each column's values, up to one more than its `most`."""
+    texts = [key for key in most if table[key].type().is_string()]
+    found = _distinct_texts(executor, table, texts) if len(texts) > 1 else {}
+    rest = [key for key in most if key not in found]
     # With many such columns, one scan of the source is far cheaper than one each.
-    columns = executor.store("Text and labelled columns", table.select(*most)) if len(most) > 2 else table
-    queries = {key: columns.select(key).drop_null().distinct().limit(count + 1) for key, count in most.items()}
-    found = {key: list(executor.fetch("Levels of a covariate", query)[key]) for key, query in queries.items()}
+    columns = executor.store("Labelled columns", table.select(rest)) if len(rest) > 2 else table
+    for key in rest:
+        query = columns.select(key).drop_null().distinct().limit(most[key] + 1)
+        found[key] = list(executor.fetch("Levels of a covariate", query)[key])
     if columns is not table:
         executor.drop(columns)
+    return {key: found[key] for key in most}
+
+
+def _distinct_texts(executor: Executor, table: Table, keys: Sequence[str]) -> dict[str, list[Any]]:
+    """Of all these columns in one query; nothing if together they have too many."""
+    cells = ibis.array([f"{key} " + table[key] for key in keys]).unnest()
+    query = table.select(cell=cells).drop_null().distinct().limit(limits.STRATA + 1)
+    rows = executor.fetch("Levels of the text covariates", query).cell
+    if len(rows) > limits.STRATA:
+        return {}
+    found: dict[str, list[Any]] = {key: [] for key in keys}
+    for key, _, text in (row.partition(" ") for row in rows):
+        found[key].append(text)
     return found
 
 

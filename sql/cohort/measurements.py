@@ -24,11 +24,15 @@ from dr_engine.sql.sources.wanted import Wanted
 
 @dataclass(frozen=True)
 class Measurements:
-    """`table` has id, at and the covariates. The rest is as in `Typed`, for both sources."""
+    """`table` has id, at and the covariates.
+
+    `complete`: everyone is known to have a baseline. The rest is as in `Typed`, for both sources.
+    """
 
     table: Table
     declared: dict[str, Declared]
     applicable: frozenset[str]
+    complete: bool
 
 
 def gather_measurements(
@@ -40,18 +44,20 @@ def gather_measurements(
     covariates: Covariates,
 ) -> Measurements | None:
     parts, declared, applicable = [], records.declared, records.applicable
+    complete = False
     if records.several_rows and covariates.in_subjects:
         parts.append(records.table.select("id", *covariates.in_subjects, at=records.table.entry))
     if visits and covariates.in_visits:
-        measured = read_visits(
+        measured, with_baseline = read_visits(
             executor, visits, options, records, spans(follow_up.spells, records), covariates.in_visits
         )
         _refuse_unlike_twins(executor, records, measured.table, covariates.twins)
         parts.append(measured.table)
+        complete = not records.several_rows and with_baseline == records.tally.rows.sum()
         declared, applicable = declared | measured.declared, applicable | measured.applicable
     elif visits:
         executor.journal.warn(f"No column of {visits.name} is in any model, so the visits are not used.")
-    return Measurements(_stacked(parts), declared, applicable) if parts else None
+    return Measurements(_stacked(parts), declared, applicable, complete) if parts else None
 
 
 def _refuse_unlike_twins(executor: Executor, records: Records, visits: Table, twins: dict[str, Wanted]) -> None:
@@ -95,7 +101,7 @@ def require_baseline(
         Fault(rows[k].isnull() | later(rows[k], rows.entry), f"Column {names[k]!r} has no measurement at baseline")
         for k in keys
     ]
-    if faults := present(executor, "Check the baseline measurements", rows, faults):
+    if not measured.complete and (faults := present(executor, "Check the baseline measurements", rows, faults)):
         details = described(executor, rows, faults)
         if options.missing == "refuse":
             raise DataError(f"{details} Values at or before the start of follow-up are missing. {MISSING_REMEDY}")

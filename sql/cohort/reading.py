@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import ibis
 from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
@@ -38,6 +37,7 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
 
     follow_up = join_rows(executor, records, needs, codes)
     measured = gather_measurements(executor, sources.visits, options, records, follow_up, covariates)
+    executor.end_reading()
     if measured:
         follow_up, measured = require_baseline(executor, options, records, follow_up, measured, covariates.names)
     mistakes.check_idle_options(executor.journal, options, (measured or records).applicable)
@@ -100,12 +100,9 @@ def _coded(
 def _numbered(executor: Executor, subjects: _Subjects, has_id: bool, interrupted: bool) -> _Subjects:
     """Number the subjects by what they are, never by where their rows happen to be."""
     spells = subjects.spells
-    identity = [executor.bytewise(spells.id)] if has_id else [spells[key] for key in spells.columns if key != "id"]
-    if interrupted:
-        number = ibis.dense_rank().over(order_by=identity)
-    else:
-        number = ibis.row_number().over(order_by=[spells.group, *identity])
-    return replace(subjects, spells=spells.mutate(subject=number))
+    identity = ["id"] if has_id else [key for key in spells.columns if key not in ("id", "group")]
+    order = identity if interrupted else ["group", *identity]
+    return replace(subjects, spells=executor.numbered(spells, "subject", order, dense=interrupted))
 
 
 def _with_history(

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import ibis
-from ibis import Table, Value
+from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError
@@ -57,8 +57,7 @@ def read_records(
     names = _names(wanted, options, needs)
     several_rows = "id" in names and "entry" in names
 
-    absent = {"id": ibis.row_number() + 1, "entry": 0.0, "status": 1.0, "group": 0.0}
-    table = typed.table.mutate(**{key: _constant(value) for key, value in absent.items() if key not in names})
+    table = _with_absent_columns(executor, typed.table, names)
     if options.period_column:
         table = exits.as_intervals(executor, table, options.period_column)
     table, excluded = selection.apply(executor, typed, table, options, several_rows) if selection else (table, 0)
@@ -68,9 +67,14 @@ def read_records(
     return Records(table, names, typed.declared, typed.applicable, grouping, excluded, carried)
 
 
-def _constant(value: Value | float) -> Value:
+def _with_absent_columns(executor: Executor, table: Table, names: dict[str, str]) -> Table:
+    if "id" not in names:
+        table = executor.numbered(table, "id")
+        table = table.mutate(id=table.id + 1)
     # A bare literal in GROUP BY would be read as a column's position.
-    return ibis.literal(value).cast("float64") if isinstance(value, float) else value
+    defaults = {"entry": 0.0, "status": 1.0, "group": 0.0}
+    absent = {key: ibis.literal(value).cast("float64") for key, value in defaults.items() if key not in names}
+    return table.mutate(**absent) if absent else table
 
 
 def _follow_up_columns(source: Source, options: DataOptions, needs: Needs) -> dict[str, Wanted]:

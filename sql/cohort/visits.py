@@ -13,6 +13,7 @@ from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.cohort.history import REPEATS_REMEDY
 from dr_engine.sql.cohort.record_checks import CheckedRecords, infinite
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import any_of
 from dr_engine.sql.sources.columns import Typed, read_columns
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Wanted
@@ -25,8 +26,8 @@ def read_visits(
     records: CheckedRecords,
     subjects: Table,
     covariates: dict[str, Wanted],
-) -> Typed:
-    """The measurements that apply during follow-up: id, at and the covariates."""
+) -> tuple[Typed, int]:
+    """The measurements that apply during follow-up: id, at and the covariates. And how many have all at baseline."""
     assert options.visit_time
     wanted = {
         "visitor": Wanted(records.names["id"], "id", "--id"),
@@ -56,7 +57,14 @@ def read_visits(
     nobodys = rows.visitor.isnull()
     counts = {"nobodys": nobodys.sum(), "unknown": (~known & ~nobodys).sum(), "late": (known & ~applies).sum()}
     counts |= {f"fault{i}": fault.rows.sum() for i, fault in enumerate(faults)}
-    found = executor.row("Match the visits", rows.aggregate(**counts, stranger=rows.visitor.min(where=~known)))
+    baseline = {f"has_{key}": (~later(rows.at, rows.entry) & rows[key].notnull()).any() for key in covariates}
+    people = rows.group_by("id").aggregate(**counts, **baseline, stranger=rows.visitor.min(where=~known))
+    complete = people.id.notnull() & ~any_of(~people[key].fill_null(False) for key in baseline)
+    totals = {key: people[key].sum() for key in counts} | {
+        "complete": complete.sum(),
+        "stranger": people.stranger.min(),
+    }
+    found = executor.row("Match the visits", people.aggregate(**totals))
     if any(found[f"fault{i}"] for i in range(len(faults))):
         refuse_faults(executor, "Check the visits", rows, faults)
     if found["nobodys"]:
@@ -75,7 +83,7 @@ def read_visits(
     measured = rows.filter(known & applies).select("id", "at", *covariates)
     if options.visit_name or options.is_set("repeats"):
         measured = _one_row_per_time(executor, measured, covariates, typed, options.repeats)
-    return replace(typed, table=measured)
+    return replace(typed, table=measured), found["complete"] or 0
 
 
 def _one_row_per_time(

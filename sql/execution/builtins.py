@@ -27,3 +27,8 @@ def number_from(name: str, column: Value, *fields: str) -> Value:
     signature = ((*("string" for _ in fields), column.type()), "float64")
     stub = (lambda field, value: None) if fields else (lambda value: None)
     return ibis.udf.scalar.builtin(stub, name=name, signature=signature)(*fields, column).cast("float64")
+
+
+def retyped(name: str, column: Value, kind: str) -> Value:
+    """The engine's function `name` as a cast, which Ibis would leave out where it thinks that the type is right."""
+    return ibis.udf.scalar.builtin(lambda value: None, name=name, signature=((column.type(),), kind))(column)

@@ -1,14 +1,16 @@
 """DuckDB: our own in-memory database, or a caller's connection."""
 
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import duckdb
 import ibis
+import ibis.expr.operations as ops
 import pyarrow as pa
 from ibis import Schema, Table, Value
 from ibis.common.exceptions import TableNotFound
@@ -17,8 +19,11 @@ from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
 from dr_engine.conventions.journal import Journal
 from dr_engine.sql.execution.builtins import nfc_normalize, number_from
+from dr_engine.sql.execution.changes import WatchedFiles
+from dr_engine.sql.execution.servers import Server
 from dr_engine.sql.execution.streaming import StreamingExecutor
 from dr_engine.sql.execution.table_names import name_parts, quote
+from dr_engine.sql.execution.transactional_outputs import DuckDBOutputs
 
 
 def literal(text: str) -> str:
@@ -47,7 +52,11 @@ class DuckDBExecutor(StreamingExecutor):
         self._views: set[str] = set()
         self._attached: dict[Path, str] = {}
         self._previous: dict[str, Any] = {}
+        self._file_views: set[str] = set()
         self.catalog: str | None = None
+        self.files = WatchedFiles()
+        self.servers: dict[str | int, Server] = {}
+        self.outputs = DuckDBOutputs(self)
         for name, value in (("memory_limit", options.memory_limit), ("threads", options.threads)):
             if value and (self._owned or name == "threads"):
                 self._previous[name] = self._con.execute(f"SELECT current_setting('{name}')").fetchone()[0]
@@ -60,14 +69,33 @@ class DuckDBExecutor(StreamingExecutor):
         """A scratch view over files that DuckDB reads in place."""
         name = self.scratch_name()
         self._views.add(name)
-        with self.running(f"{step} (as {name})", sql):
+        self._file_views.add(name)
+        with self.running(f"{step} (as {name})", sql), self.files.unchanged():
             self._con.execute(f"CREATE TEMPORARY VIEW {name} AS {sql}")
             return self.handle(name, self.backend.get_schema(name, catalog="temp", database="main"))
 
-    def records(self, step: str, sql: str) -> list[tuple[Any, ...]]:
-        """The rows of a query about files."""
-        with self.running(step, sql):
-            return list(self._con.execute(sql).fetchall())
+    @contextmanager
+    def running(self, name: str, sql: str) -> Iterator[None]:
+        """Only a step that reads the files minds if they change, so a long bootstrap of a stored cohort does not."""
+        reads_files = not self._file_views.isdisjoint(re.findall(f"{self.prefix}[0-9]+", sql))
+        with self.files.unchanged() if reads_files else nullcontext(), super().running(name, sql):
+            yield
+
+    def is_live(self, table: Table) -> bool:
+        """A file that we opened is locked against writers, but its views may read anything."""
+        source = table.op()
+        if not isinstance(source, ops.DatabaseTable) or source.namespace.catalog not in self._attached.values():
+            return True
+        sql = "FROM duckdb_views() WHERE database_name = ? AND lower(view_name) = lower(?)"
+        return bool(self.records("Look for a view", sql, source.namespace.catalog, source.name))
+
+    def end_reading(self) -> None:
+        for server in self.servers.values():
+            server.end_reading()
+
+    @property
+    def reads_one_state(self) -> bool:
+        return [server.reads_one_state for server in self.servers.values()] == [True]
 
     def epoch_seconds(self, column: Value) -> Value:
         endless = ibis.ifelse(column.cast("string") == "infinity", ibis.literal(1e12).cast("float64"), None)
@@ -88,7 +116,7 @@ class DuckDBExecutor(StreamingExecutor):
         """Open a database file, read-only unless results are to be written to it."""
         file = file.resolve()
         if file not in self._attached:
-            alias = f"{self._prefix}db{len(self._attached)}"
+            alias = f"{self.prefix}db{len(self._attached)}"
             with self.running(f"Open {file.name}", ""):
                 mode = "" if writable else ", READ_ONLY"
                 self._con.execute(f"ATTACH {literal(str(file))} AS {alias} (TYPE duckdb{mode})")
@@ -106,8 +134,11 @@ class DuckDBExecutor(StreamingExecutor):
         with self.running(step, sql):
             yield from self._con.sql(sql).to_arrow_reader(2**17)
 
-    def _execute(self, sql: str) -> None:
+    def execute(self, sql: str) -> None:
         self._con.execute(sql)
+
+    def _records(self, sql: str, parameters: Sequence[str]) -> list[tuple[Any, ...]]:
+        return list(self._con.execute(sql, parameters).fetchall())
 
     def _read(self, sql: str, schema: Schema) -> pa.Table:
         return self._con.sql(sql).to_arrow_table().cast(schema.to_pyarrow(), safe=False)
@@ -136,7 +167,7 @@ class DuckDBExecutor(StreamingExecutor):
             super()._drop(name)
 
     @contextmanager
-    def _transaction(self) -> Iterator[None]:
+    def transaction(self, isolation: str | None = None) -> Iterator[None]:
         # Two statements share a transaction id only inside a transaction that the caller opened.
         if len({self._con.execute("SELECT txid_current()").fetchone() for _ in range(2)}) == 1:
             yield
@@ -178,6 +209,9 @@ class DuckDBExecutor(StreamingExecutor):
         )
 
     def _release(self) -> None:
+        for server in self.servers.values():
+            with suppress(Exception):
+                server.close()
         with suppress(duckdb.Error):
             if self._owned:
                 self.backend.disconnect()

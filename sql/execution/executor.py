@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
+import ibis
 import ibis.expr.operations as ops
 import pandas as pd
 import pyarrow as pa
@@ -20,6 +21,7 @@ from dr_engine.conventions.errors import DataError, DrEngineError
 from dr_engine.conventions.journal import Journal, logger
 from dr_engine.sql.execution.blocks import Blocks, Kernel
 from dr_engine.sql.execution.builtins import number_from
+from dr_engine.sql.execution.outputs import Outputs
 from dr_engine.sql.execution.table_names import name_parts
 
 
@@ -37,6 +39,7 @@ class Executor(ABC):
     """Runs Ibis expressions on one engine. Use it as a context manager: any exit drops its scratch."""
 
     engine: str
+    outputs: Outputs
     sort_rows: int | None = None  # the most that one query should sort, where work can be split by subject
 
     def __init__(self, backend: Any, journal: Journal, threads: int | None) -> None:
@@ -45,7 +48,7 @@ class Executor(ABC):
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self.threads = threads or cores or 1
         self.steps: dict[tuple[str, str], Step] = {}
-        self._prefix = f"dr_engine_{secrets.token_hex(6)}_"
+        self.prefix = f"dr_engine_{secrets.token_hex(6)}_"
         self._scratch: list[str] = []
         self._named = 0
         self._compiled: dict[Any, str] = {}
@@ -59,6 +62,7 @@ class Executor(ABC):
     def close(self) -> None:
         # After a lost connection the server has dropped them, and the first error is the one to show.
         with suppress(Exception):
+            self.end_reading()
             while self._scratch:
                 self._drop(self._scratch.pop())
         self._compiled.clear()
@@ -99,12 +103,24 @@ class Executor(ABC):
             self._drop(name)
             self._scratch.remove(name)
 
+    def numbered(self, table: Table, name: str, order: Sequence[str] = (), *, dense: bool = False) -> Table:
+        """Add the column `name`, which counts from 0 in this order. If `dense`, ties share a number."""
+        keys = [self.bytewise(table[key]) for key in order]
+        number = ibis.dense_rank() if dense else ibis.row_number()
+        return table.mutate(**{name: number.over(order_by=keys) if keys else number})
+
+    def quantiles(self, step: str, rows: Table, shares: Sequence[float]) -> dict[int, list[float]]:
+        """Those of the column `value` in each `group` that has any, interpolated as R's type 7."""
+        query = rows.filter(rows.value.notnull())
+        query = query.group_by("group").aggregate(**{f"q{i}": query.value.quantile(q) for i, q in enumerate(shares)})
+        return {int(group): list(map(float, found)) for group, *found in self.fetch(step, query).to_numpy()}
+
     def is_stored(self, table: Table) -> bool:
         return isinstance(table.op(), ops.DatabaseTable) and table.op().name in self._scratch
 
     def scratch_name(self) -> str:
         self._named += 1
-        self._scratch.append(f"{self._prefix}{self._named}")
+        self._scratch.append(f"{self.prefix}{self._named}")
         return self._scratch[-1]
 
     def handle(self, name: str, schema: Schema) -> Table:
@@ -162,6 +178,20 @@ class Executor(ABC):
         """A user's table, ready to be read."""
         return table
 
+    def is_live(self, table: Table) -> bool:
+        """Whether two queries of a user's table could see different rows."""
+        return True
+
+    def begin_reading(self) -> None:  # noqa: B027
+        """From here to `end_reading`, have all tables read as of one moment, if the engine can."""
+
+    def end_reading(self) -> None:  # noqa: B027
+        """The sources have been copied."""
+
+    @property
+    def reads_one_state(self) -> bool:
+        return False
+
     def epoch_seconds(self, column: Value) -> Value:
         """A date or timestamp as seconds since 1970, whatever the connection's time zone. Ibis's are 32 bits wide."""
         return number_from("date_part", column, "epoch")
@@ -209,12 +239,8 @@ class Executor(ABC):
         """Cut tables with a `subject` key into blocks of at most `size` subjects of one pool."""
 
     @abstractmethod
-    def check_creatable(self, name: str) -> None:
-        """Fail now if a permanent table cannot be created beside this name."""
-
-    @abstractmethod
-    def publish(self, tables: Mapping[str, Table], *, append: bool) -> None:
-        """Write permanent tables, leaving the old ones intact on failure."""
+    def batches(self, step: str, query: Table) -> Iterator[pa.RecordBatch]:
+        """Stream a query of any size."""
 
     @abstractmethod
     def _read(self, sql: str, schema: Schema) -> pa.Table: ...

@@ -1,7 +1,7 @@
 """PostgreSQL. A role that can read the source and create temporary tables is enough."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import ibis
@@ -9,13 +9,22 @@ import psycopg
 import pyarrow as pa
 from ibis import Schema, Table, Value
 from ibis.backends.sql.datatypes import PostgresType
+from psycopg.pq import TransactionStatus
 
-from dr_engine.conventions.credentials import redacted, scrubbed
+from dr_engine.conventions.credentials import redacted, scrubbed, why_not_connected
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
 from dr_engine.conventions.journal import Journal
+from dr_engine.sql.execution.builtins import retyped
 from dr_engine.sql.execution.streaming import StreamingExecutor
-from dr_engine.sql.execution.table_names import quote
+from dr_engine.sql.execution.table_names import name_parts, quote
+from dr_engine.sql.execution.transactional_outputs import PostgresOutputs
+
+_PLAIN_TEXT = ("text", "character varying")
+# TRUNCATE, and a table swapped in, do not respect snapshots: one taken before them would see no rows.
+_REPLACED_SINCE = """SELECT FROM pg_locks LEFT JOIN pg_class c ON c.oid = relation
+WHERE pid = pg_backend_pid() AND locktype = 'relation'
+AND (c.oid IS NULL OR relfilenode NOT IN (0, pg_relation_filenode(c.oid)))"""
 
 
 @ibis.udf.scalar.builtin
@@ -29,84 +38,167 @@ class PostgresExecutor(StreamingExecutor):
 
     def __init__(self, source: Any, options: DataOptions, journal: Journal) -> None:
         self._url = source if isinstance(source, str) else ""
-        if self._url:
-            try:
-                connection = psycopg.connect("postgresql://" + self._url.partition("://")[2], autocommit=True)
-                connection.execute("SET jit = off")  # compiling our wide expressions costs more than it saves
-                source = ibis.postgres.from_connection(connection)
-            except (psycopg.Error, UnicodeError) as fault:
-                raise ResourceError(
-                    f"Cannot connect to {redacted(self._url)}: {self._message(fault)}. "
-                    "Check the address and the credentials, and that the server is up."
-                ) from None
-        super().__init__(source, journal, options.threads)
-        self._con = source.con
+        super().__init__(_connect(self._url) if self._url else source, journal, options.threads)
+        self._con = self.backend.con
+        self._reading: ExitStack | None = None
+        self.outputs = PostgresOutputs(self)
+
+    def begin_reading(self) -> None:
+        """Not for the whole run: a long transaction holds up vacuum, and keeps every scratch table's lock."""
+        with self.running("Begin one snapshot", ""):
+            self._reading = ExitStack()
+            self._reading.enter_context(self.transaction("REPEATABLE READ"))
+            # A caller's own transaction may be weaker.
+            if self._records("SHOW transaction_isolation", ())[0][0] not in ("repeatable read", "serializable"):
+                self.end_reading()
+
+    def end_reading(self) -> None:
+        reading, self._reading = self._reading, None
+        if reading:
+            with self.running("End the snapshot", ""):
+                reading.close()
+
+    @property
+    def reads_one_state(self) -> bool:
+        return self._reading is not None
+
+    def as_source(self, table: Table) -> Table:
+        """Ibis takes an ENUM for text, which no function on text does, and does not know a DOMAIN's own type."""
+        types, plain = self._types(table), {}
+        for name, kind in table.schema().items():
+            if kind.is_unknown() or (kind.is_string() and types[name][1] not in _PLAIN_TEXT):
+                base = PostgresType.from_string(types[name][1])
+                is_text = base.is_unknown() or base.is_string() or self._labels(types[name][0])
+                plain[name] = retyped("text", table[name], "string") if is_text else table[name].cast(base)
+        if self._reading and self.records("Look for a replaced table", _REPLACED_SINCE):
+            self.end_reading()
+        return table.mutate(**plain) if plain else table
+
+    def categories(self, table: Table, column: str) -> Sequence[str]:
+        kind = table[column].type()
+        if not (kind.is_string() or kind.is_unknown()):
+            return ()
+        return self._labels(self._types(table.select(column))[column][0])
+
+    def _types(self, table: Table) -> dict[str, tuple[int, str]]:
+        """Each column's type by number and by name. The server describes a DOMAIN by the type beneath it."""
+        sql = f"SELECT * FROM ({self.compile(table)}) AS source LIMIT 0"
+        with self.running("Find the column types", sql), self.transaction():
+            numbers = [column.type_code for column in self._con.execute(sql, prepare=False).description]
+            lookup = "SELECT oid::int8, format_type(oid, NULL) FROM pg_type WHERE oid = ANY(%s::oid[])"
+            names = dict(self._records(lookup, ["{" + ",".join(map(str, numbers)) + "}"]))
+        return {column: (number, names[number]) for column, number in zip(table.columns, numbers, strict=True)}
+
+    def _labels(self, number: int) -> list[str]:
+        sql = "SELECT enumlabel::text FROM pg_enum WHERE enumtypid = %s::oid ORDER BY enumsortorder"
+        return [label for (label,) in self.records("Look for an ENUM", sql, str(number))]
+
+    def qualify(self, name: str) -> list[str]:
+        """Schema and table, for reading and writing alike. A part is tried as typed, and then in lower case."""
+        *namespace, table = name_parts(name)
+        step = f"Look up {name!r}"
+        ((database, current),) = self.records(step, "SELECT current_database()::text, current_schema()::text")
+        if len(namespace) == 2 and database not in (namespace[0], namespace[0].lower()):
+            raise DataError(f"{name!r} is not in the database {database!r}, and PostgreSQL cannot reach another.")
+        schemas = [[namespace[-1]], [namespace[-1].lower()]] if namespace else [[]]
+        lookup = (
+            "SELECT nspname::text, relname::text FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace "
+            "WHERE pg_class.oid = to_regclass(%s)"
+        )
+        for spelling in dict.fromkeys(quote([*schema, each]) for schema in schemas for each in (table, table.lower())):
+            for found in self.records(step, lookup, spelling):
+                return list(found)
+        if not namespace:
+            return [current, table] if current else [table]
+        # A new table keeps its capitals, unless the schema's show that the name is meant as unquoted SQL.
+        is_exact = self.records(step, "SELECT FROM pg_namespace WHERE nspname = %s", namespace[-1])
+        return [namespace[-1], table] if is_exact else [namespace[-1].lower(), table.lower()]
 
     def bytewise(self, column: Value) -> Value:
         return convert_to(column, "UTF8") if column.type().is_string() else column
 
     def batches(self, step: str, query: Table) -> Iterator[pa.RecordBatch]:
         sql = self.compile(query)
-        with self.running(step, sql), self._transaction(), self._con.cursor(f"{self._prefix}rows") as cursor:
-            cursor.execute(sql)
+        with self.running(step, sql), self.transaction(), self._con.cursor(f"{self.prefix}rows") as cursor:
+            cursor.row_factory = psycopg.rows.tuple_row
+            cursor.execute(sql, binary=True)
             while rows := cursor.fetchmany(2**16):
                 yield from _arrow(rows, query.schema()).to_batches()
 
-    def _transaction(self) -> AbstractContextManager[Any]:
+    @contextmanager
+    def transaction(self, isolation: str | None = None) -> Iterator[None]:
         # Inside a caller's transaction this is a savepoint, so our failure does not abort their work.
-        return self._con.transaction()
+        is_outermost = self._con.info.transaction_status == TransactionStatus.IDLE
+        with self._con.transaction():
+            try:
+                if isolation and is_outermost:
+                    self._con.execute(f"SET TRANSACTION ISOLATION LEVEL {isolation}")
+                yield
+            except BaseException:
+                self._cancel()
+                raise
 
-    def _execute(self, sql: str) -> None:
-        with self._transaction():
+    def _cancel(self) -> None:
+        """psycopg cancels on KeyboardInterrupt alone. After any other signal the query would run on, with its locks."""
+        if self._con.info.transaction_status == TransactionStatus.ACTIVE:
+            with suppress(psycopg.Error):
+                self._con.cancel_safe(timeout=10)
+                while (result := self._con.pgconn.get_result()) is not None:
+                    if result.status == psycopg.pq.ExecStatus.COPY_IN:
+                        self._con.pgconn.put_copy_end(b"interrupted")
+
+    def execute(self, sql: str) -> None:
+        with self.transaction():
             self._con.execute(sql, prepare=False)
 
+    def _records(self, sql: str, parameters: Sequence[str]) -> list[tuple[Any, ...]]:
+        with self.transaction(), self._con.cursor(row_factory=psycopg.rows.tuple_row) as cursor:
+            return list(cursor.execute(sql, parameters or None, prepare=False).fetchall())
+
     def _read(self, sql: str, schema: Schema) -> pa.Table:
-        with self._transaction(), self._con.cursor(row_factory=psycopg.rows.tuple_row) as cursor:
+        with self.transaction(), self._con.cursor(row_factory=psycopg.rows.tuple_row) as cursor:
             return _arrow(cursor.execute(sql, prepare=False, binary=True).fetchall(), schema)
 
     def _create(self, name: str, sql: str, schema: Schema) -> None:
         super()._create(name, sql, schema)
         if "subject" in schema:
-            self._execute(f"CREATE INDEX ON {name} (subject)")  # blocks are read by ranges of it
-        self._execute(f"ANALYZE {name}")  # autovacuum never sees temporary tables
+            self.execute(f"CREATE INDEX ON {name} (subject)")  # blocks are read by ranges of it
+        self.execute(f"ANALYZE {name}")  # autovacuum never sees temporary tables
 
     def _load(self, name: str, data: pa.Table, *, replace: bool) -> None:
         types = Schema.from_pyarrow(data.schema).items()
         columns = ", ".join(f"{quote([column])} {PostgresType.to_string(kind)}" for column, kind in types)
-        self._execute(f"TRUNCATE {name}" if replace else f"CREATE TEMPORARY TABLE {name} ({columns})")
+        self.execute(f"TRUNCATE {name}" if replace else f"CREATE TEMPORARY TABLE {name} ({columns})")
         self._append(name, data)
-        self._execute(f"ANALYZE {name}")
+        self.execute(f"ANALYZE {name}")
 
     def _append(self, name: str, data: pa.Table) -> None:
-        with self._transaction(), self._con.cursor() as cursor, cursor.copy(f"COPY {name} FROM STDIN") as copy:
+        with self.transaction(), self._con.cursor() as cursor, cursor.copy(f"COPY {name} FROM STDIN") as copy:
             for batch in data.to_batches(2**16):
                 for row in zip(*(column.to_pylist() for column in batch.columns), strict=True):
                     copy.write_row(row)
 
     def _find(self, table: str, namespace: tuple[str, ...]) -> Table | None:
-        # Follows the search path, and tries the name as typed before PostgreSQL's lower-case form.
-        lookup = (
-            "SELECT nspname::text, relname::text FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace "
-            "WHERE pg_class.oid = coalesce(to_regclass(%s), to_regclass(%s))"
-        )
-        name = quote([*namespace, table])
-        with self._transaction(), self._con.cursor(row_factory=psycopg.rows.tuple_row) as cursor:
-            found = cursor.execute(lookup, (name, name.lower())).fetchone()
-        return None if found is None else self.backend.table(found[1], database=(None, found[0]))
-
-    def _message(self, fault: Exception) -> str:
-        return scrubbed(str(fault), self._url).strip().split("\n")[0].rstrip(".")
+        if not namespace or self._records("SELECT to_regclass(%s)::oid", [quote([*namespace, table])]) == [(None,)]:
+            return None
+        return self.backend.table(table, database=(None, namespace[0]))
 
     def _explain(self, fault: Exception) -> DrEngineError | None:
         if not isinstance(fault, psycopg.Error):
             return None
-        message = self._message(fault)
+        message = scrubbed(str(fault), self._url).strip().split("\n")[0].rstrip(".")
         if self._con.closed or self._con.broken:
             return ResourceError(f"The connection to PostgreSQL was lost ({message}). Reconnect and rerun.")
-        if isinstance(fault, psycopg.errors.InsufficientPrivilege | psycopg.errors.ReadOnlySqlTransaction):
+        if isinstance(fault, psycopg.errors.ReadOnlySqlTransaction):
             return ResourceError(
-                f"PostgreSQL refused: {message}. The role needs SELECT on the source, TEMPORARY on the "
-                "database, and CREATE on the schema of any --output-table."
+                f"PostgreSQL is read-only here, as a replica is ({message}), so it can hold neither scratch nor output "
+                "tables. To copy the columns in use to this machine, give --copy-locally."
+            )
+        if isinstance(fault, psycopg.errors.InsufficientPrivilege):
+            return ResourceError(
+                f"PostgreSQL refused: {message}. The role needs SELECT on the source, and TEMPORARY on the database "
+                "unless you give --copy-locally. An output table needs CREATE on the schema or, if it exists, INSERT "
+                "and DELETE; only its owner can add a column."
             )
         kind = ResourceError if isinstance(fault, psycopg.OperationalError) else DataError
         return kind(f"PostgreSQL could not run a query: {message}.")
@@ -114,6 +206,20 @@ class PostgresExecutor(StreamingExecutor):
     def _release(self) -> None:
         if self._url:
             self._con.close()
+
+
+def _connect(url: str) -> Any:
+    try:
+        connection = psycopg.connect("postgresql://" + url.partition("://")[2], autocommit=True)
+        connection.execute("SET jit = off")  # compiling our wide expressions costs more than it saves
+        with suppress(psycopg.Error):  # from version 14, and not on Windows: a killed client's query ends too
+            connection.execute("SET client_connection_check_interval = '1s'")
+        return ibis.postgres.from_connection(connection)
+    except (psycopg.Error, UnicodeError) as fault:
+        raise ResourceError(
+            f"Cannot connect to {redacted(url)}: {why_not_connected(str(fault), url)}. "
+            "Check the address and the credentials, and that the server is up."
+        ) from None
 
 
 def _arrow(rows: list[tuple[Any, ...]], schema: Schema) -> pa.Table:

@@ -1,56 +1,124 @@
-"""Spark. Kernels run on the executors; the driver receives one partial sum per partition."""
+"""Spark, in this process or through Spark Connect. No step passes the cohort through one task."""
 
-import pickle
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from functools import partial, reduce
-from itertools import groupby
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import accumulate
 from typing import Any
-from urllib.parse import parse_qsl
 
 import ibis
 import ibis.expr.operations as ops
+import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from ibis import Schema, Table, Value
+from ibis.backends.pyspark import Backend
 from ibis.backends.pyspark.datatypes import PySparkType
-from py4j.protocol import Py4JError, Py4JNetworkError
-from pyspark import SparkConf, SparkContext
-from pyspark.errors import PySparkException
-from pyspark.sql import SparkSession, functions
-from pyspark.sql.pandas.types import from_arrow_schema
 
-from dr_engine.conventions.credentials import redacted, scrubbed
+from dr_engine.conventions.credentials import scrubbed
 from dr_engine.conventions.data_options import DataOptions
-from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
+from dr_engine.conventions.errors import DataError, DrEngineError, OptionError, ResourceError
 from dr_engine.conventions.journal import Journal
-from dr_engine.sql.execution.blocks import Block, Blocks, Kernel, add, as_columns, subject_ranges
+from dr_engine.sql.execution.blocks import Blocks, Kernel, subject_ranges
 from dr_engine.sql.execution.builtins import number_from
+from dr_engine.sql.execution.changes import data_changed
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.execution.spark_blocks import SparkBlocks
+from dr_engine.sql.execution.spark_clusters import cluster_of
+from dr_engine.sql.execution.spark_outputs import SparkOutputs
 from dr_engine.sql.execution.table_names import quote
+
+# Spark's row id is the partition's number, and then 33 bits that count the rows within it.
+_ROW_ID, _ROW_BITS = "monotonically_increasing_id()", 33
+_BATCH_BITS = 19
 
 
 class SparkExecutor(Executor):
     engine = "Spark"
 
     def __init__(self, source: Any, options: DataOptions, journal: Journal) -> None:
+        """`source` is a URL, an Ibis connection or a session."""
         self._url = source if isinstance(source, str) else ""
-        source = ibis.pyspark.connect(_session(self._url)) if self._url else source
-        super().__init__(source, journal, options.threads)
-        self.session = source._session
-        self.persisted: list[Any] = []
+        self._cluster = cluster_of(source._session if isinstance(source, Backend) else source)
+        self.session = self._cluster.session
+        super().__init__(source if isinstance(source, Backend) else _backend(self.session), journal, options.threads)
+        self.outputs = SparkOutputs(self, self._cluster)
+
+    @contextmanager
+    def running(self, name: str, sql: str) -> Iterator[None]:
+        with super().running(name, sql), self._cluster.cancelling():
+            yield
 
     def blocks(
         self, tables: Mapping[str, Table], pools: Sequence[int], size: int, prepare: Kernel | None = None
     ) -> Blocks:
-        return _SparkBlocks(self, tables, list(subject_ranges(pools, size)), prepare)
+        return SparkBlocks(self, self._cluster, tables, list(subject_ranges(pools, size)), prepare)
+
+    def store(self, step: str, query: Table) -> Table:
+        """A stored order helps the other engines to find a block. Here it would only cost a shuffle."""
+        return super().store(step, query.op().parent.to_expr() if isinstance(query.op(), ops.Sort) else query)
+
+    def batches(self, step: str, query: Table) -> Iterator[pa.RecordBatch]:
+        name, sql = self.scratch_name(), self.compile(query)
+        with self.running(step, sql):
+            rows = self.session.sql(sql).selectExpr("*", f"shiftright({_ROW_ID}, {_BATCH_BITS}) AS batch_")
+            rows = self._cluster.checkpoint(name, rows)
+            for batch in sorted(self._cluster.collect(rows.select("batch_").distinct())["batch_"].to_pylist()):
+                found = self._cluster.collect(rows.where(f"batch_ = {batch}").drop("batch_"))
+                yield from found.cast(query.schema().to_pyarrow(), safe=False).to_batches()
+
+    def as_table(self, frame: Any) -> Table:
+        """A caller's frame."""
+        if frame.sparkSession is not self.session:
+            raise OptionError("The subjects and the visits must come from the same Spark session.")
+        return self._view("Read the frame", "", lambda: frame)
 
     def as_source(self, table: Table) -> Table:
+        if self.is_stored(table):
+            return table
+        sql = self.compile(table)
+        return self._view("Read the source", sql, lambda: self.session.sql(sql))
+
+    def _view(self, step: str, sql: str, frame_of: Callable[[], Any]) -> Table:
         name = self.scratch_name()
-        with self.running(f"Read the source (as {name})", self.compile(table)):
-            frame = self.session.sql(self.compile(table))
-            frame.createOrReplaceTempView(name)
-        return self.handle(name, _schema(frame))
+        with self.running(f"{step} (as {name})", sql):
+            frame = frame_of()
+            # To drop a view of the very frame would remove that from the caller's cache.
+            frame.where("true").createOrReplaceTempView(name)
+            return self.handle(name, _schema(frame))
+
+    def numbered(self, table: Table, name: str, order: Sequence[str] = (), *, dense: bool = False) -> Table:
+        """A window over all rows is one task. So they are sorted into ranges, and each range's count is added on."""
+        if dense:
+            return table.join(self.numbered(table.select(*order).distinct(), name, order), list(order))
+        placed, view, sql = self.scratch_name(), self.scratch_name(), self.compile(table)
+        with self.running(f"Number the rows{' by ' * bool(order)}{', '.join(order)} (as {view})", sql):
+            rows = self.session.sql(sql)
+            if order:  # the row id spreads ties over several ranges
+                rows = rows.selectExpr("*", f"{_ROW_ID} AS tie_").orderBy(*order, "tie_").drop("tie_")
+            rows = self._cluster.checkpoint(placed, rows.selectExpr("*", f"{_ROW_ID} AS place_"))
+            part = f"CAST(shiftright(place_, {_ROW_BITS}) AS INT)"
+            found = self._cluster.collect(rows.selectExpr(f"{part} AS part").groupBy("part").count()).to_pydict()
+            counts = dict(zip(found["part"], found["count"], strict=True))
+            firsts = accumulate((counts.get(each, 0) for each in range(max(counts, default=0))), initial=0)
+            number = f"(place_ & {2**_ROW_BITS - 1}) + array({', '.join(f'{first}L' for first in firsts)})[{part}]"
+            kept = [key for key in table.columns if key != name]
+            rows.selectExpr(*(quote([key], "`") for key in kept), f"{number} AS {name}").createOrReplaceTempView(view)
+        return self.handle(view, ibis.schema({key: table[key].type() for key in kept} | {name: "int64"}))
+
+    def quantiles(self, step: str, rows: Table, shares: Sequence[float]) -> dict[int, list[float]]:
+        """Spark's own exact quantile gathers a group's values in one task."""
+        rows = self.numbered(rows.filter(rows.value.notnull()), "place", ["group", "value"])
+        ends = self.fetch(step, rows.group_by("group").aggregate(first=rows.place.min(), last=rows.place.max()))
+        within = {int(group): (first, np.multiply(shares, last - first)) for group, first, last in ends.to_numpy()}
+        places = {int(first + to(each)) for first, at in within.values() for each in at for to in (np.floor, np.ceil)}
+        if not places:
+            return {}
+        values = self.fetch(step, rows.filter(rows.place.isin(sorted(places)))).set_index("place").value
+
+        def between(first: int, at: float) -> float:
+            low, high = values[first + int(np.floor(at))], values[first + int(np.ceil(at))]
+            return float(low if low == high else low + (high - low) * (at % 1))
+
+        return {group: [between(first, each) for each in at] for group, (first, at) in within.items()}
 
     def epoch_seconds(self, column: Value) -> Value:
         if column.type().is_timestamp() and column.type().timezone:
@@ -68,60 +136,17 @@ class SparkExecutor(Executor):
         hours, minutes, seconds = (number_from("date_part", column, field) for field in ("HOUR", "MINUTE", "SECOND"))
         return hours * 3600.0 + minutes * 60.0 + seconds
 
-    def check_creatable(self, name: str) -> None:
-        schema = quote(self.qualify(name)[:-1], "`")
-        with self.running(f"Check that {name!r} can be created", ""):
-            if schema and not self.session.catalog.databaseExists(schema):
-                raise DataError(f"There is no schema {schema} to hold {name!r}. Create it first.")
-
-    def publish(self, tables: Mapping[str, Table], *, append: bool) -> None:
-        # Spark has no transactions: every table is first written whole under another name, then swapped in.
-        staged = {name: self._beside(name, f"new{index}") for index, name in enumerate(tables)}
-        with self.running("Write the output tables", ""):
-            try:
-                for name, rows in tables.items():
-                    self.session.sql(self.compile(rows)).write.saveAsTable(staged[name])
-                for name, new in staged.items():
-                    self._swap_in(name, new, append=append)
-            finally:
-                for new in staged.values():
-                    self.session.sql(f"DROP TABLE IF EXISTS {new}")
-
-    def _beside(self, name: str, suffix: str) -> str:
-        return quote([*self.qualify(name)[:-1], self._prefix + suffix], "`")
-
-    def _swap_in(self, name: str, new: str, *, append: bool) -> None:
-        target, old = quote(self.qualify(name), "`"), self._beside(name, "old")
-        if not self.session.catalog.tableExists(target):
-            self.session.sql(f"ALTER TABLE {new} RENAME TO {target}")
-        elif append:
-            self.session.sql(f"INSERT INTO {target} BY NAME SELECT * FROM {new}")
-        else:
-            self.session.sql(f"ALTER TABLE {target} RENAME TO {old}")
-            try:
-                self.session.sql(f"ALTER TABLE {new} RENAME TO {target}")
-            except BaseException:
-                self.session.sql(f"ALTER TABLE {old} RENAME TO {target}")
-                raise
-            self.session.sql(f"DROP TABLE {old}")
-
-    def checkpoint(self, frame: Any) -> Any:
-        """Compute a frame now and forget its plan, which would otherwise grow with every step."""
-        stored = frame.localCheckpoint()
-        self.persisted.append(stored._jdf.logicalPlan().rdd())
-        return stored
-
     def _read(self, sql: str, schema: Schema) -> pa.Table:
-        return self.session.sql(sql).toArrow().cast(schema.to_pyarrow(), safe=False)
+        return self._cluster.collect(self.session.sql(sql)).cast(schema.to_pyarrow(), safe=False)
 
     def _create(self, name: str, sql: str, schema: Schema) -> None:
-        self.checkpoint(self.session.sql(sql)).createOrReplaceTempView(name)
+        self._cluster.checkpoint(name, self.session.sql(sql))
 
     def _load(self, name: str, data: pa.Table, *, replace: bool) -> None:
         self.session.createDataFrame(data).createOrReplaceTempView(name)
 
     def _drop(self, name: str) -> None:
-        self.session.catalog.dropTempView(name)
+        self._cluster.drop(name)
 
     def _find(self, table: str, namespace: tuple[str, ...]) -> Table | None:
         name, (catalog, database) = quote([*namespace, table], "`"), (None, None, *namespace)[-2:]
@@ -131,21 +156,31 @@ class SparkExecutor(Executor):
         return ops.DatabaseTable(table, _schema(self.session.table(name)), self.backend, place).to_expr()
 
     def _explain(self, fault: Exception) -> DrEngineError | None:
-        stopped = self.session.sparkContext._jsc is None
-        if stopped or isinstance(fault, Py4JNetworkError | ConnectionError):
+        if self._cluster.is_lost(fault):
             return ResourceError("The connection to Spark was lost. Start a new session and run again.")
-        if not isinstance(fault, PySparkException | Py4JError):
+        if type(fault).__module__.partition(".")[0] not in ("pyspark", "py4j", "grpc"):
             return None
         text = scrubbed(str(fault), self._url)
         if "No module named 'dr_engine" in text:
-            return ResourceError("Spark's executors cannot import dr_engine. Install it on every worker.")
+            return ResourceError(
+                "Spark's executors cannot import dr_engine. Install it on every worker, or give --copy-locally."
+            )
+        if "FILE_NOT_EXIST" in text:
+            return data_changed("a table's file is gone; if it went earlier, your session needs REFRESH TABLE")
         lines = [line for line in text.strip().split("\n") if not line.startswith((" ", "\t"))]
         return DataError(f"Spark could not run a query: {' '.join(lines[:3])[:500]}")
 
     def _release(self) -> None:
-        with suppress(Exception):
-            for stored in self.persisted:
-                stored.unpersist(False)
+        self._cluster.close()
+
+
+def _backend(session: Any) -> Any:
+    """Ibis's own `connect` would change the session's time zone."""
+    if ibis.options.pyspark is None:
+        Backend.register_options()
+    backend = Backend()
+    backend._session, backend._mode = session, "batch"
+    return backend
 
 
 def _schema(frame: Any) -> Schema:
@@ -161,91 +196,3 @@ def _schema(frame: Any) -> Schema:
             for each in frame.schema
         }
     )
-
-
-def _session(url: str) -> Any:
-    """spark://host:port names a master; pyspark:// takes Spark's defaults. Settings follow a `?`.
-
-    The session is a new one on the process's Spark context, so a caller's own keeps its settings. The context is
-    left running, for other jobs in this process.
-    """
-    address, _, query = url.partition("?")
-    settings = SparkConf().setAppName("dr-engine").setAll(parse_qsl(query))
-    if address.startswith("spark://"):
-        settings.setMaster(address)
-    try:
-        SparkContext.getOrCreate(settings)
-        session = SparkSession.builder.getOrCreate().newSession()
-        for name, value in parse_qsl(query):
-            if session.conf.isModifiable(name):
-                session.conf.set(name, value)
-        return session
-    except (PySparkException, Py4JError, OSError) as fault:
-        reason = " ".join(scrubbed(str(fault), url).split("\n")[:2])
-        raise ResourceError(
-            f"Cannot start Spark at {redacted(url)}: {reason}. Check the master's address, and Java."
-        ) from None
-
-
-class _SparkBlocks(Blocks):
-    def __init__(
-        self,
-        executor: SparkExecutor,
-        tables: Mapping[str, Table],
-        ranges: list[tuple[int, int]],
-        prepare: Kernel | None,
-    ) -> None:
-        self._executor = executor
-        names = {name: list(table.columns) for name, table in tables.items()}
-        self._blocks = partial(_blocks_of, names=names, ranges=dict(ranges), prepare=prepare)
-        queries = {name: executor.compile(table) for name, table in tables.items()}
-        with executor.running("Lay out blocks of subjects", ";\n".join(queries.values())):
-            session = executor.session
-            parts = [session.sql(sql).withColumn("part_", functions.lit(name)) for name, sql in queries.items()]
-            rows = reduce(lambda left, right: left.unionByName(right, allowMissingColumns=True), parts)
-            bounds = functions.broadcast(session.createDataFrame(ranges, "first_ long, end_ long"))
-            rows = rows.join(bounds, (rows.subject >= bounds.first_) & (rows.subject < bounds.end_))
-            partitions = 2 * session.sparkContext.defaultParallelism
-            self._rows = executor.checkpoint(rows.repartition(partitions, "first_").sortWithinPartitions("first_"))
-
-    def reduce(self, step: str, kernel: Kernel) -> Any:
-        blocks = self._blocks
-
-        def partition_sum(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            total = reduce(add, map(kernel, blocks(batches)), None)
-            yield pa.record_batch({"total": [pickle.dumps(total)]})
-
-        with self._executor.running(f"{step} (on the executors)", ""):
-            totals = self._rows.mapInArrow(partition_sum, "total binary").toArrow()["total"]
-        return reduce(add, map(pickle.loads, totals.to_pylist()), None)
-
-    def map(self, step: str, kernel: Kernel, schema: Schema) -> Table:
-        blocks, target, name = self._blocks, schema.to_pyarrow(), self._executor.scratch_name()
-
-        def partition_rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for block in blocks(batches):
-                yield pa.record_batch(kernel(block), schema=target)
-
-        with self._executor.running(f"{step} (on the executors, stored as {name})", ""):
-            rows = self._rows.mapInArrow(partition_rows, from_arrow_schema(target))
-            self._executor.checkpoint(rows).createOrReplaceTempView(name)
-        return self._executor.handle(name, schema)
-
-
-def _blocks_of(
-    batches: Iterable[pa.RecordBatch], names: dict[str, list[str]], ranges: dict[int, int], prepare: Kernel | None
-) -> Iterator[Any]:
-    """Regroup a partition's batches, sorted by block, into prepared blocks."""
-    pieces = (
-        (first, batch.filter(pc.equal(batch["first_"], first)))
-        for batch in batches
-        for first in pc.unique(batch["first_"]).to_pylist()
-    )
-    for first, group in groupby(pieces, key=lambda piece: piece[0]):
-        rows = pa.Table.from_batches([batch for _, batch in group])
-        tables = {
-            name: as_columns(rows.filter(pc.equal(rows["part_"], name)).select(columns))
-            for name, columns in names.items()
-        }
-        block = Block(first, ranges[first] - first, tables)
-        yield prepare(block) if prepare else block

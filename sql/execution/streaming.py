@@ -15,7 +15,6 @@ from ibis import Schema, Table
 
 from dr_engine.sql.execution.blocks import Block, Blocks, Columns, Kernel, add, as_columns, subject_ranges
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.execution.table_names import quote
 
 # Small cohorts stay in memory between Newton passes; larger ones are read again each time.
 _CACHE_BYTES = 128 * 2**20
@@ -28,47 +27,30 @@ class StreamingExecutor(Executor):
     ) -> Blocks:
         return _StreamedBlocks(self, tables, list(subject_ranges(pools, size)), prepare)
 
-    def check_creatable(self, name: str) -> None:
-        probe = quote([*self.qualify(name)[:-1], f"{self._prefix}probe"])
-        with self.running(f"Check that {name!r} can be created", ""), self._transaction():
-            self._execute(f"CREATE TABLE {probe} (probe INTEGER)")
-            self._execute(f"DROP TABLE {probe}")
-
-    def publish(self, tables: Mapping[str, Table], *, append: bool) -> None:
-        statements = []
-        for name, rows in tables.items():
-            target, old, sql = quote(self.qualify(name)), self.find_table(name), self.compile(rows)
-            insert = f"INSERT INTO {target} ({', '.join(quote([each]) for each in rows.columns)}) {sql}"
-            if old is not None and append:
-                statements.append(insert)
-            elif old is not None and old.schema() == rows.schema():
-                statements += [f"DELETE FROM {target}", insert]  # keeps grants and dependent views
-            else:
-                if old is not None:
-                    statements.append(f"DROP TABLE {target}")
-                statements.append(f"CREATE TABLE {target} AS {sql}")
-        with self.running("Write the output tables", ";\n".join(statements)), self._transaction():
-            for statement in statements:
-                self._execute(statement)
-
     def _create(self, name: str, sql: str, schema: Schema) -> None:
-        self._execute(f"CREATE TEMPORARY TABLE {name} AS {sql}")
+        self.execute(f"CREATE TEMPORARY TABLE {name} AS {sql}")
 
     def _drop(self, name: str) -> None:
-        self._execute(f"DROP TABLE IF EXISTS {name}")
+        self.execute(f"DROP TABLE IF EXISTS {name}")
+
+    def records(self, step: str, sql: str, *parameters: str) -> list[tuple[Any, ...]]:
+        """The rows of a query about files or the catalogue."""
+        with self.running(step, sql):
+            return self._records(sql, parameters)
 
     @abstractmethod
-    def batches(self, step: str, query: Table) -> Iterator[pa.RecordBatch]:
-        """Stream a query of any size."""
+    def execute(self, sql: str) -> None:
+        """A statement, inside a step."""
 
     @abstractmethod
-    def _execute(self, sql: str) -> None: ...
+    def transaction(self, isolation: str | None = None) -> AbstractContextManager[Any]:
+        """Inside another, it keeps that one's isolation."""
+
+    @abstractmethod
+    def _records(self, sql: str, parameters: Sequence[str]) -> list[tuple[Any, ...]]: ...
 
     @abstractmethod
     def _append(self, name: str, data: pa.Table) -> None: ...
-
-    @abstractmethod
-    def _transaction(self) -> AbstractContextManager[Any]: ...
 
 
 class _StreamedBlocks(Blocks):

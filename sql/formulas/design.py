@@ -74,6 +74,7 @@ class Designer:
         self._bases: dict[Factor, tuple[list[tuple[str, Expression]], bool]] = {}
         self._extents: dict[Expression, np.ndarray] = {}
         self._levels: dict[Expression, list[float]] = {}
+        self._two_values: dict[Expression, list[float]] = {}
 
     def bind(self, expression: Expression) -> Expression:
         """Replace the user's column names by the cohort's, and text by its codes."""
@@ -232,14 +233,26 @@ class Designer:
 
     def two_values(self, x: Expression) -> list[float]:
         """The values of a bound expression of a time-varying column if it is binary; otherwise nothing."""
-        assert self._cohort.history is not None
-        rows = self._cohort.history.select(value=in_sql(x, self._cohort.history))
-        ends = self._executor.row("Range of a column", rows.aggregate(low=rows.value.min(), high=rows.value.max()))
-        if ends["low"] is None:
-            return []
-        between = (rows.value > SQL.constant(ends["low"])) & (rows.value < SQL.constant(ends["high"]))
-        third = self._executor.row("Look for a third value", rows.filter(between).limit(1))
-        return [] if third else [ends["low"], ends["high"]]
+        if x not in self._two_values:  # the other columns will be asked about next, and can share the scans
+            columns = [Column(key) for key, variable in self._variables.items() if variable.varying]
+            self._find_two_values([each for each in dict.fromkeys((x, *columns)) if each not in self._two_values])
+        return self._two_values[x]
+
+    def _find_two_values(self, expressions: Sequence[Expression]) -> None:
+        history = self._cohort.history
+        assert history is not None
+        rows = history.select(**{f"x{i}": in_sql(x, history) for i, x in enumerate(expressions)})
+        ranges = {f"{key}_{end}": getattr(rows[key], end)() for key in rows.columns for end in ("min", "max")}
+        found = self._executor.row("Ranges of the columns", rows.aggregate(**ranges))
+        ends = {key: [found[f"{key}_min"], found[f"{key}_max"]] for key in rows.columns}
+        between = {
+            key: ((rows[key] > SQL.constant(low)) & (rows[key] < SQL.constant(high))).any()
+            for key, (low, high) in ends.items()
+            if low is not None
+        }
+        third = self._executor.row("Look for third values", rows.aggregate(**between)) if between else {}
+        for x, key in zip(expressions, rows.columns, strict=True):
+            self._two_values[x] = [] if third.get(key, True) else ends[key]
 
     def _knots(self, factor: Factor, x: Expression) -> Sequence[float]:
         if self._text_variable(x):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import ibis
 import numpy as np
 from ibis import Table
 
@@ -41,8 +42,8 @@ def knots_of(
     """
 
     def at_quantiles(rows: Table) -> list[float]:
-        query = rows.aggregate(**{f"q{i}": rows.value.quantile(q) for i, q in enumerate(quantiles)})
-        return [float(knot) for knot in executor.row(f"Knots of {name}", query).values() if knot is not None]
+        together = rows.select("value", group=ibis.literal(0).cast("int64"))
+        return executor.quantiles(f"Knots of {name}", together, quantiles.tolist()).get(0, [])
 
     found = at_quantiles(first)
     if len(set(found)) >= 3 or not found:

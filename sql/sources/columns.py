@@ -46,8 +46,8 @@ def read_columns(executor: Executor, source: Source, wanted: Mapping[str, Wanted
         missing[key] = with_error_cells(executor.journal, each, codes, declared[key].errors)
 
     if source.delimiter is None:
-        pivoted = {key: positions[key] in source.pivoted for key in wanted}
-        typed = {k: from_type(executor, table, k, each, missing[k], pivoted=pivoted[k]) for k, each in wanted.items()}
+        mixed = {key: positions[key] in source.pivoted or declared[key].mixed for key in wanted}
+        typed = {k: from_type(executor, table, k, each, missing[k], mixed=mixed[k]) for k, each in wanted.items()}
         table = executor.composed(table.select(**typed))
     else:
         table, durations = from_text(executor, source, table, wanted, missing, options)

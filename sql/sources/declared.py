@@ -31,6 +31,7 @@ class Declared:
     tick: float | None = None  # for a duration, the seconds in each stored unit
     zone: str | None = None
     errors: Sequence[str] = ()  # a spreadsheet's, such as #REF!
+    mixed: bool = False  # text, though the source holds some of its cells as numbers
 
     def in_order(self, values: Iterable[Any]) -> list[Any]:
         """As declared, or else sorted."""

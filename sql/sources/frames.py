@@ -45,7 +45,7 @@ def _converter(data: Any) -> tuple[list[Any], Callable[[Sequence[int]], pa.Table
         return arrow.column_names, lambda used: arrow.select(list(used))
     raise OptionError(
         f"Cannot read a {type(data).__name__}. Pass a path, a database URL, an Ibis table, or a "
-        "pandas, Polars or Arrow frame."
+        "pandas, Polars, Arrow or PySpark frame."
     )
 
 

@@ -2,9 +2,10 @@
 
 import glob
 import os
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from ibis import Table
 
@@ -13,10 +14,12 @@ from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError, OptionError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import flag_name
-from dr_engine.sql.execution.connect import backend_of
+from dr_engine.sql.execution.connect import backend_of, engine_of, is_spark_frame, server_of
 from dr_engine.sql.execution.duckdb import DuckDBExecutor
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.execution.servers import SqliteServer
 from dr_engine.sql.execution.table_names import name_parts, quote
+from dr_engine.sql.sources.copied import open_copied
 from dr_engine.sql.sources.declared import Declared
 from dr_engine.sql.sources.files.archives import inner_name, unpacked
 from dr_engine.sql.sources.files.feather import open_feather
@@ -29,6 +32,7 @@ from dr_engine.sql.sources.files.workbooks import open_workbook
 from dr_engine.sql.sources.frames import open_frame
 from dr_engine.sql.sources.long_visits import with_a_column_per_name
 from dr_engine.sql.sources.missing_codes import with_missing_codes
+from dr_engine.sql.sources.snapshots import with_snapshots
 from dr_engine.sql.sources.source import Source, source_of
 
 _FIRST_IN_FOLDERS = (".parquet", ".pq", ".csv", ".tsv", ".csv.gz", ".tsv.gz", ".txt", ".txt.gz")
@@ -58,13 +62,18 @@ class _Place:
 def open_sources(executor: Executor, data: Any, options: DataOptions, *, writable: bool = False) -> Sources:
     """Open DATA and its visits. `writable` lets results be written to a DuckDB file."""
     place = _Place(options.table, "--table", options.sheet, options.exit_columns[0], writable)
-    sources = [_open(executor, data, options, place)]
     if options.has_visits:
-        sources.append(_open_visits(executor, data, options))
+        executor.begin_reading()
+    with executor.files.unchanged() if isinstance(executor, DuckDBExecutor) else nullcontext():
+        sources = [_open(executor, data, options, place)]
+        if options.has_visits:
+            sources.append(_open_visits(executor, data, options))
+    if options.copy_locally and all(source.kept != "copied" for source in sources):
+        executor.journal.warn("--copy-locally is not used: the data is on this machine, and is read in place.")
     if all(source.delimiter is None for source in sources):
         for name in filter(options.is_set, ("delimiter", "decimal", "header_row")):
             executor.journal.warn(f"{flag_name(name)} is not used: it applies to text files and workbooks alone.")
-    return Sources(*with_missing_codes(sources, options.na_values))
+    return Sources(*with_snapshots(executor, *with_missing_codes(sources, options.na_values)))
 
 
 def _open_visits(executor: Executor, data: Any, options: DataOptions) -> Source:
@@ -73,9 +82,11 @@ def _open_visits(executor: Executor, data: Any, options: DataOptions) -> Source:
     if options.visits is None and options.visits_table and not files_of(data):
         if not (is_url(data) or backend_of(data)):
             raise OptionError("--visits-table needs a database as DATA or as --visits.")
-        visits = _from_table(executor, options.visits_table, executor.table(options.visits_table))
-    elif is_url(where) and not (is_url(data) and where == data):
-        raise OptionError("The visits must be in the same database as DATA. Name them with --visits-table.")
+        visits = _from_database(executor, data, options.visits_table, options)
+    elif is_url(where) and not (options.copy_locally or (is_url(data) and where == data)):
+        raise OptionError(
+            "The visits must be in the same database as DATA. Name them with --visits-table, or give --copy-locally."
+        )
     else:
         place = _Place(options.visits_table, "--visits-table", options.visits_sheet, options.visit_time)
         visits = _open(executor, where, options, place)
@@ -111,15 +122,31 @@ def _open(executor: Executor, data: Any, options: DataOptions, place: _Place) ->
         _refuse_unless(place, workbook=False, tables=True)
         if not place.table:
             raise OptionError(f"Name the table in {redacted(data)} with --table.")
-        return _from_table(executor, place.table, executor.table(place.table))
+        return _from_database(executor, data, place.table, options)
     if isinstance(data, str | os.PathLike):
         return _from_files(executor, os.fspath(data), options, place)
     _refuse_unless(place, workbook=False, tables=False)
-    if not isinstance(data, Table):
+    if not (isinstance(data, Table) or is_spark_frame(data)):
         return open_frame(executor, data)
-    if backend_of(data) not in (None, executor.backend):
-        raise OptionError("The subjects and the visits must come from the same Ibis connection.")
-    return _from_table(executor, "the table", data)
+    return _from_database(executor, data, None, options)
+
+
+def _from_database(executor: Executor, data: Any, name: str | None, options: DataOptions) -> Source:
+    """The table `name` in the database that holds `data`; without a name, `data` itself."""
+    is_copied = options.copy_locally and (isinstance(data, Path) or engine_of(data) != "duckdb")
+    local = cast(DuckDBExecutor, executor)  # as it always is when copying
+    holder: Any = server_of(local, data, options) if is_copied else executor
+    if name:
+        table = holder.table(name)
+    elif is_spark_frame(data) and holder.engine == "Spark":
+        table = holder.as_table(data)
+    elif is_copied or backend_of(data) in (None, executor.backend):
+        table = data
+    else:
+        raise OptionError("The subjects and the visits must come from the same Ibis connection or Spark session.")
+    if is_copied:
+        return open_copied(local, holder, name or "the table", table)
+    return _from_table(executor, name or "the table", table)
 
 
 def _refuse_unless(place: _Place, *, workbook: bool, tables: bool) -> None:
@@ -138,13 +165,14 @@ def _from_files(executor: Executor, name: str, options: DataOptions, place: _Pla
         raise DataError(f"There is no data at {redacted(name)!r}. Check the path; a folder needs Parquet or CSV files.")
     if not isinstance(executor, DuckDBExecutor):
         raise OptionError(f"{executor.engine} cannot read {name!r}. Load it there, and use --visits-table.")
+    executor.files.add(file for file in given if format_of(file) not in ("DuckDB", "SQLite"))  # these have locks
     zipped = any(format_of(file) == "zip" for file in given)
     files = [each for file in given for each in unpacked(executor, file, place.table, place.flag)]
     formats = {file: format_of(file).replace("gzip", "text") for file in files}
     for file in (file for file in files if formats[file] == "binary"):
         raise unreadable(file)
     kinds, table = set(formats.values()), None if zipped else place.table
-    _refuse_unless(place, workbook=kinds == {"workbook"}, tables=zipped or kinds in ({"DuckDB"}, {"R"}))
+    _refuse_unless(place, workbook=kinds == {"workbook"}, tables=zipped or kinds in ({"DuckDB"}, {"SQLite"}, {"R"}))
     if len(kinds) > 1 or (len(files) > 1 and not kinds <= set(_IN_PARTS)):
         raise DataError(
             f"{name!r} has {len(files):,} files, of these kinds: {listing(sorted(kinds))}. Only parts that are all "
@@ -161,6 +189,10 @@ def _from_files(executor: Executor, name: str, options: DataOptions, place: _Pla
             if files != given:  # results written to the scratch copy would be lost
                 raise DataError(f"{name} is a compressed DuckDB database. Unpack it first.")
             return _from_database_file(executor, files[0], place)
+        case "SQLite":
+            if zipped:  # --table cannot name both the member and its table
+                raise DataError(f"{name} holds an SQLite database. Unpack it first.")
+            return _from_sqlite(executor, files[0], table, place.flag, options)
         case "workbook":
             return open_workbook(executor, files[0], place.sheet, options, place.known_column)
         case "R":
@@ -171,9 +203,22 @@ def _from_files(executor: Executor, name: str, options: DataOptions, place: _Pla
 
 
 def _from_table(executor: Executor, name: str, table: Table) -> Source:
-    return source_of(
+    source = source_of(
         name, executor.as_source(table), lambda column: Declared(categories=executor.categories(table, column))
     )
+    return replace(source, kept="live") if executor.is_live(table) else source
+
+
+def _from_sqlite(executor: DuckDBExecutor, file: Path, table: str | None, flag: str, options: DataOptions) -> Source:
+    if not options.copy_locally:
+        raise DataError(
+            f"{file.name} is an SQLite database, in which no analysis can run. To copy the columns in use out of it, "
+            f"give --copy-locally{'' if table else f', and name the table with {flag}'}."
+        )
+    if not table:
+        tables = cast(SqliteServer, server_of(executor, file, options)).tables()
+        raise DataError(f"{file.name} is a database. Name a table with {flag}; its tables are: {tables}.")
+    return _from_database(executor, file, table, options)
 
 
 def _from_database_file(executor: DuckDBExecutor, file: Path, place: _Place) -> Source:

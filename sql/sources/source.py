@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 from ibis import Table
 
@@ -17,6 +18,7 @@ class Source:
     `delimiter` is set when every cell is text whose type is still to be found; `sample` then holds the
     first rows. `declared` takes a position that has been loaded. `na_values` has the user's codes by position, and
     under None those of every column. `pivoted` maps a column made from name and value rows to the column of values.
+    `kept` says whether the rows that `load` gives can change later ("live"), or only the next load's ("copied").
     """
 
     name: str
@@ -27,6 +29,7 @@ class Source:
     declared: Callable[[int], Declared] = field(default=lambda _: Declared())
     na_values: Mapping[int | None, Sequence[str]] = field(default_factory=dict)
     pivoted: Mapping[int, int] = field(default_factory=dict)
+    kept: Literal["steady", "live", "copied"] = "steady"
 
     def matches(self, name: str) -> list[int]:
         """Positions of the columns so named; case, spacing and accent encoding count only to break a tie."""

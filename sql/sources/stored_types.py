@@ -23,9 +23,9 @@ def declared_by_type(column: Value, declared: Declared) -> Declared:
 
 
 def from_type(
-    executor: Executor, table: Table, key: str, wanted: Wanted, missing: MissingCodes, *, pivoted: bool
+    executor: Executor, table: Table, key: str, wanted: Wanted, missing: MissingCodes, *, mixed: bool
 ) -> Value:
-    """`pivoted` says that text may only be the type of a column of values that many names share."""
+    """`mixed` says that text may be numbers, as in a column of values that many names share."""
     column, kind = table[key], table[key].type()
     if kind.is_nested() or kind.is_binary() or kind.is_time():
         raise DataError(f"Column {wanted.name!r} has the type {kind}. Convert it to numbers, text or dates.")
@@ -39,7 +39,7 @@ def from_type(
     if kind.is_boolean():
         column = column.cast("int32")
     elif not kind.is_numeric():
-        return _from_text(executor, table, column, wanted, missing, pivoted)
+        return _from_text(executor, table, column, wanted, missing, mixed)
     if kind.is_float32() and wanted.kind in ("id", "date"):
         _check_digits(executor, table, column, wanted)
     if wanted.kind == "id":
@@ -50,12 +50,12 @@ def from_type(
 
 
 def _from_text(
-    executor: Executor, table: Table, column: Value, wanted: Wanted, missing: MissingCodes, pivoted: bool
+    executor: Executor, table: Table, column: Value, wanted: Wanted, missing: MissingCodes, mixed: bool
 ) -> Value:
     column = missing.without_texts(trim(column.cast("string")).nullif(""))
     if missing.numbers:  # 999.0 is 999, but 0999 is a code or an id of its own
         column = missing.without_numbers(column, ibis.ifelse(column.re_search("^0[0-9]"), None, plain_number(column)))
-    if wanted.kind != "number" and not (pivoted and wanted.kind in ("covariate", "label")):
+    if wanted.kind != "number" and not (mixed and wanted.kind in ("covariate", "label")):
         return column
     number = plain_number(column)
     odd = column.notnull() & number.isnull()

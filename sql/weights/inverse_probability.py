@@ -129,7 +129,5 @@ def _counts(executor: Executor, rows: Table, cohort: Cohort, grid: Grid) -> pd.D
 def weight_quantiles(executor: Executor, rows: Table, cohort: Cohort, grid: Grid, share: float) -> np.ndarray:
     """Each group's quantile of the untruncated weights."""
     rows = rows.filter(in_event_risk_set(rows, cohort, grid))
-    found = executor.fetch(
-        "Quantiles of the weights", rows.group_by("group").aggregate(cap=rows.untruncated.quantile(share))
-    )
-    return found.set_index("group").cap.reindex(range(len(cohort.groups)), fill_value=np.inf).to_numpy()
+    found = executor.quantiles("Quantiles of the weights", rows.select("group", value=rows.untruncated), [share])
+    return np.array([found.get(group, [np.inf])[0] for group in range(len(cohort.groups))])

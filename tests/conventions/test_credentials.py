@@ -2,12 +2,29 @@
 
 import pytest
 
-from dr_engine.conventions.credentials import redacted, scrubbed
+from dr_engine.conventions.credentials import redacted, scrubbed, why_not_connected
 
 
 @pytest.mark.parametrize(
-    "url", ["postgresql://me:hun@ter2@localhost/db", "postgres://localhost/db?user=me&password=hun%40ter2"]
+    "url, shown",
+    [
+        ("postgresql://me:hun@ter2@localhost/db", "postgresql://me:***@localhost/db"),
+        ("postgres://localhost/db?password=hun%40ter2&user=me", "postgres://localhost/db?password=***&user=me"),
+        ("postgres://localhost/db?password=hun&ter2&user=me", "postgres://localhost/db?password=***&user=me"),
+        ("sc://localhost/;token=hunter2;user_id=me", "sc://localhost/;token=***;user_id=me"),
+    ],
 )
-def test_passwords_are_starred_out(url):
-    assert "hun" not in redacted(url) and "localhost/db" in redacted(url)
-    assert "ter2" not in scrubbed("bad password hun@ter2 for host ter2@localhost", url).replace("ter2@localhost", "")
+def test_passwords_are_starred_out(url, shown):
+    assert redacted(url) == shown
+    assert scrubbed(f"cannot open {url} today", url) == f"cannot open {shown} today"
+
+
+@pytest.mark.parametrize("password", ["me", "localhost", "failed", "e"])
+def test_a_password_is_found_by_its_place_alone(password):
+    message = 'connection to localhost failed for user "me"'
+    assert why_not_connected(message, f"postgresql://me:{password}@localhost/db") == message
+
+
+@pytest.mark.parametrize("password", ["hun@ter2", "hun/ter2", "hun ter2", "hun%zzter2", "hun%ffter2", "hun%00ter2"])
+def test_a_driver_that_may_quote_part_of_a_password_is_not_heard(password):
+    assert "ter2" not in why_not_connected("unknown host ter2", f"postgresql://me:{password}@localhost/db")

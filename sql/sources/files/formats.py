@@ -29,6 +29,7 @@ _SIGNATURES = {
     "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
     "zip": rb"PK(\x03\x04|\x05\x06)",
     "DuckDB": rb".{8}DUCK.\x00",
+    "SQLite": rb"SQLite format 3\x00",
     "Parquet": rb"PAR1\x15",
     "Feather": rb"ARROW1\x00|FEA1\x00|\xff{4}..\x00\x00",
     "SAS": rb"\x00{12}\xc2\xea\x81\x60",
@@ -38,7 +39,6 @@ _SIGNATURES = {
     "R": rb"(RDX[23]\n)?X\n\x00\x00\x00[\x02\x03]|(RDA[23]\n)?A\n[23]\n[0-9]{6}\n",
 }
 _UNREAD = {
-    "an SQLite database": rb"SQLite format 3\x00",
     "an Access database": rb"\x00\x01\x00\x00Standard (Jet|ACE)",
     "a dBase table": rb"[\x03\x30\x83\x8b].[\x01-\x0c][\x01-\x1f].{8}\x00\x00",
     "a PostgreSQL dump": rb"PGDMP",

@@ -1,9 +1,11 @@
 """Registry shapes that need no preparation: exits, periods, name and value rows, and groups of several columns."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
-from support import LUNG, assert_same, cells, fixture, said, split_rows
+from support import LUNG, assert_same, cells, fixture, said, simulated, split_rows
 
 from dr_engine import DataError, OptionError, cox, curve, estimate
 
@@ -189,3 +191,17 @@ def test_a_negative_time_needs_a_start():
         curve(data)
     with pytest.raises(DataError, match="'time' is negative"):
         estimate(data, start="start", at=1)
+
+
+def test_more_covariates_take_no_more_queries():
+    """On Spark, each query is a few jobs."""
+    data = simulated("therapy", 300)
+    subjects = data["subjects"].assign(
+        **{name: data["subjects"].id.mod(n).astype(str) + " x" for name, n in zip("abc", (2, 3, 5), strict=True)}
+    )
+
+    def checks(covariates):
+        result = estimate(subjects, visits=data["visits"], visit_time="at", at=2, draws=2, covariates=covariates)
+        return len(re.findall("^-- ", result.sql.partition("-- Sampling rates")[0], re.MULTILINE))
+
+    assert checks("a,b,c,x1,marker,flag,drug") == checks("a,flag") < 20

@@ -1,155 +1,21 @@
 """PostgreSQL and Spark give DuckDB's results. `make test-warehouse` runs these; they start their own servers."""
 
 import gc
-import glob
 import os
-import shutil
-import socket
-import subprocess
-import sys
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
-import ibis
 import pandas as pd
-import pyarrow as pa
 import pytest
-from support import (
-    FIXTURES,
-    LUNG,
-    ROOT,
-    assert_same,
-    cells,
-    daily_cohort,
-    every_analysis,
-    fixture,
-    process,
-    shapes,
-    simulated,
-)
+from support import FIXTURES, LUNG, ROOT, assert_same, cells, daily_cohort, every_analysis, fixture, process, shapes
+from warehouses import PASSWORD, WAREHOUSE, created, put, run
 
 import dr_engine
 from dr_engine import DataError, OptionError, ResourceError, cox, curve, estimate
 from dr_engine.sql.execution.executor import Executor
 
-pytestmark = [pytest.mark.warehouse, pytest.mark.filterwarnings("ignore")]
+pytestmark = WAREHOUSE
 ANALYSES = every_analysis()
-PASSWORD = "s3cret-pass"
-
-
-@pytest.fixture(scope="module")
-def port():
-    """A server of our own on loopback, whose default collation is not bytewise."""
-    programs = os.path.dirname(shutil.which("initdb") or max(glob.glob("/usr/lib/postgresql/*/bin/initdb")))
-    user = "postgres" if os.geteuid() == 0 else None  # the server refuses to run as root
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        number = probe.getsockname()[1]
-    with tempfile.TemporaryDirectory() as folder:
-        if user:
-            shutil.chown(folder, user)
-
-        def run(program, *words):
-            subprocess.run(
-                [f"{programs}/{program}", "-D", f"{folder}/data", *words],
-                user=user,
-                cwd=folder,
-                check=True,
-                stdout=subprocess.DEVNULL,
-            )
-
-        run(
-            "initdb",
-            "-U",
-            "admin",
-            "-A",
-            "trust",
-            "-E",
-            "UTF8",
-            "--locale=C",
-            "--locale-provider=icu",
-            "--icu-locale=en",
-        )
-        with open(f"{folder}/data/pg_hba.conf", "w") as rules:
-            rules.write("host all admin 127.0.0.1/32 trust\nhost all all 127.0.0.1/32 scram-sha-256\n")
-        run("pg_ctl", "-w", "-l", f"{folder}/log", "-o", f"-p {number} -h 127.0.0.1 -k {folder} -F", "start")
-        yield number
-        run("pg_ctl", "-m", "immediate", "stop")
-
-
-@pytest.fixture(scope="module")
-def admin(port):
-    connection = ibis.postgres.connect(host="127.0.0.1", port=port, user="admin", database="postgres")
-    connection.con.execute(
-        f"CREATE ROLE reader LOGIN PASSWORD '{PASSWORD}'; CREATE SCHEMA study; GRANT USAGE ON SCHEMA study TO reader;"
-        "ALTER DEFAULT PRIVILEGES IN SCHEMA study GRANT SELECT ON TABLES TO reader;"
-        "CREATE SCHEMA results AUTHORIZATION reader"
-    )
-    put(connection, "lung", fixture("lung").dropna(subset="age").filter(["time", "status", "age", "sex"]))
-    yield connection
-    connection.disconnect()
-
-
-@pytest.fixture
-def url(port, admin):
-    return f"postgresql://reader:{PASSWORD}@127.0.0.1:{port}/postgres"
-
-
-def put(connection, name, frame):
-    """Load a frame with its missing values as NULL, and return its qualified name."""
-    rows = pa.Table.from_pandas(frame, preserve_index=False)
-    if connection.name == "pyspark":
-        connection._session.createDataFrame(rows).write.mode("overwrite").saveAsTable(f"study.{name}")
-    else:
-        connection.create_table(name, schema=ibis.Schema.from_pyarrow(rows.schema), database="study", overwrite=True)
-        with connection.con.cursor().copy(f"COPY study.{name} FROM STDIN") as copy:
-            for row in rows.to_pylist():
-                copy.write_row(list(row.values()))
-    return f"study.{name}"
-
-
-@pytest.fixture(scope="module")
-def spark(tmp_path_factory):
-    """Two executors in processes of their own."""
-    import pyspark
-
-    with pytest.MonkeyPatch.context() as patch:
-        home = tmp_path_factory.mktemp("spark")
-        for name in ("bin", "jars", "python"):  # the workers write under the home folder
-            (home / name).symlink_to(os.path.join(os.path.dirname(pyspark.__file__), name))
-        settings = {
-            "SPARK_HOME": str(home),
-            "SPARK_SCALA_VERSION": "2.13",
-            "SPARK_LOCAL_IP": "127.0.0.1",
-            "PYSPARK_PYTHON": sys.executable,
-        }
-        for name, value in settings.items():
-            patch.setenv(name, value)
-        builder = pyspark.sql.SparkSession.builder.master("local-cluster[2,1,1024]")
-        options = {
-            "sql.shuffle.partitions": 2,
-            "ui.enabled": False,
-            "ui.showConsoleProgress": False,
-            "sql.warehouse.dir": str(home / "tables"),
-        }
-        # Hundreds of tiny queries: compiling each for speed would take most of the time.
-        options |= {
-            f"{side}.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC" for side in ("driver", "executor")
-        }
-        options |= {"sql.codegen.wholeStage": False, "sql.codegen.factoryMode": "NO_CODEGEN", "log.level": "ERROR"}
-        session = builder.config(map={f"spark.{name}": value for name, value in options.items()}).getOrCreate()
-        session.sql("CREATE DATABASE study")
-        yield ibis.pyspark.connect(session)
-        session.stop()
-
-
-@pytest.fixture(params=["postgres", "spark"])
-def warehouse(request):
-    """A connection that can load tables, and the URL by which we reach them."""
-    if request.param == "spark":
-        return request.getfixturevalue("spark"), "pyspark://"
-    return request.getfixturevalue("admin"), request.getfixturevalue("url")
 
 
 @pytest.mark.parametrize("name", ANALYSES)
@@ -174,8 +40,7 @@ def test_views_decimals_dates_rows_and_hostile_labels(warehouse):
         event=heart.event == 1,
         site=heart.surgery.map({0: "it's \\ 100%s", 1: '"; DROP TABLE x; --'}),
     )
-    run = connection.raw_sql if connection.name == "pyspark" else connection.con.execute
-    run(f"CREATE VIEW study.seen AS SELECT * FROM {put(connection, 'heart', data)}")
+    table = created(connection, "transplants", f"SELECT * FROM {put(connection, 'heart', data)}")
     options = {
         "origin": "born",
         "start": "start",
@@ -184,13 +49,7 @@ def test_views_decimals_dates_rows_and_hostile_labels(warehouse):
         "where": "year > 0.5",
         "model": "age + site + transplant",
     }
-    assert_same(cox(url, table="study.seen", **options), cox(data, **options), 1e-8)
-
-
-def created(connection, name, select):
-    run = connection.raw_sql if connection.name == "pyspark" else connection.con.execute
-    run(f"CREATE VIEW study.{name} AS {select}")
-    return f"study.{name}"
+    assert_same(cox(url, table=table, **options), cox(data, **options), 1e-8)
 
 
 def test_stored_values_keep_their_meaning(warehouse):
@@ -221,13 +80,13 @@ def test_zoned_times_do_not_depend_on_the_connection(warehouse):
         f"SELECT {zoned} '2015-01-01 00:00:00+01:00' AS born, {zoned} '2015-07-01 00:00:00+02:00' AS zoned, "
         f"DATE '2015-07-01' AS dated, {plain} '2015-07-01 12:00:00' AS noon, DATE '9999-12-31' AS never, 0 AS status",
     )
-    table, run = connection.table("zoned", database="study"), connection.raw_sql if spark else connection.con.execute
+    table = connection.table("zoned", database="study")
     options = {"origin": "born", "time_zone": "Europe/Oslo", "closing_date": "2015-12-31"}
-    run("SET TIME ZONE 'America/New_York'")
+    run(connection, "SET TIME ZONE 'America/New_York'")
     try:
         found = [curve(table, time=time, **options) for time in ("zoned", "dated", "noon", "never")]
     finally:
-        run("SET TIME ZONE 'UTC'")
+        run(connection, "SET TIME ZONE 'UTC'")
     assert [cells(each, "at_risk", "time")[0] for each in found] == pytest.approx([181 - 1 / 24, 181, 181.5, 364])
 
 
@@ -365,8 +224,32 @@ def test_the_password_is_never_shown(url, tmp_path):
         process("curve", each, *words)
         for each in (url, url.replace(PASSWORD, PASSWORD + "x"), url.replace(PASSWORD, PASSWORD + "%zz"))
     ]
-    assert [run.returncode for run in runs] == [0, 2, 2] and "reader:***@" in runs[0].stdout
-    assert PASSWORD not in "".join(run.stdout + run.stderr for run in runs) + (tmp_path / "a.html").read_text()
+    assert [each.returncode for each in runs] == [0, 2, 2] and "reader:***@" in runs[0].stdout
+    assert PASSWORD not in "".join(each.stdout + each.stderr for each in runs) + (tmp_path / "a.html").read_text()
+
+
+def test_a_password_that_is_also_a_word_of_the_message_is_not_given_away(url):
+    with pytest.raises(ResourceError, match='password authentication failed for user "reader"') as refusal:
+        curve(url.replace(PASSWORD, "reader"), table="study.lung")
+    assert str(refusal.value).count("***") == 1
+
+
+def test_enums_and_domains(url, admin, lung):
+    run(admin, "CREATE TYPE sex AS ENUM ('man', 'female'); CREATE TYPE study.grade AS ENUM ('low', 'high')")
+    run(admin, "CREATE DOMAIN years AS numeric(5, 1); CREATE DOMAIN age AS years; CREATE DOMAIN study.days AS int")
+    run(admin, "CREATE DOMAIN gender AS sex")
+    data = lung[["time", "status", "age"]].assign(
+        sex=lung.sex.map({1: "man", 2: "female"}), grade=lung.index.map(lambda i: ["low", "high"][i % 2])
+    )
+    columns = "time::study.days, status, age::age, sex::sex, sex::gender AS gender, grade::study.grade"
+    table = created(admin, "typed", f"SELECT {columns} FROM {put(admin, 'untyped', data)}")
+    options = LUNG | {"model": "age + sex + grade"}
+    for place in ({"data": url, "table": table}, {"data": admin.table("typed", database="study")}):
+        for copy in (False, True):
+            assert_same(cox(**place, copy_locally=copy, **options), cox(data, **options))
+        assert_same(curve(**place, group="gender", **LUNG), curve(data, group="sex", **LUNG))
+    declared = cox(url, table=table, categories="declared", **options)
+    assert {"sex[female]", "grade[high]"} < set(declared.table.term)
 
 
 def test_the_guides_job_runs(port, admin, tmp_path):
@@ -382,25 +265,7 @@ def test_the_guides_job_runs(port, admin, tmp_path):
         "DB_USER": "reader",
         "DB_PASSWORD": PASSWORD,
     }
-    run = process("run", tmp_path / "job.toml", env=os.environ | environment)
-    assert run.returncode == 0, run.stderr
+    job = process("run", tmp_path / "job.toml", env=os.environ | environment)
+    assert job.returncode == 0, job.stderr
     assert {"aipcw", "cox"} <= set(admin.table("pbc", database="results").method.execute())
     assert PASSWORD not in (tmp_path / "risks.json").read_text()
-
-
-@pytest.mark.parametrize("analysis", ["estimate", "ate"])
-def test_the_rows_reaching_the_spark_driver_stop_growing(spark, analysis, monkeypatch):
-    from pyspark.sql.classic.dataframe import DataFrame
-
-    received, to_arrow = [], DataFrame.toArrow
-    monkeypatch.setattr(DataFrame, "toArrow", lambda frame: received.append(to_arrow(frame)) or received[-1])
-    for method in ("collect", "toPandas", "toLocalIterator"):
-        monkeypatch.setattr(DataFrame, method, lambda *_: pytest.fail("rows reached the driver uncounted"))
-    data, totals = simulated("registry", 160_000)["subjects"].assign(time=lambda d: d.time // 200 + 1), []
-    options = {"treatment": "a"} if analysis == "ate" else {"method": "aipcw"}
-    for size in (40_000, 160_000):
-        table = spark.create_view(f"rows{size}", ibis.memtable(data.head(size)), overwrite=True)
-        received.clear()
-        getattr(dr_engine, analysis)(table, covariates="x1,x2", at=4, **options)
-        totals.append(sum(map(len, received)))
-    assert totals[1] < 1.1 * totals[0] < 20_000

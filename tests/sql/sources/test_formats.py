@@ -158,7 +158,7 @@ def test_other_binary_formats_are_named(tmp_path):
     with tarfile.open(tmp_path / "a tar archive", "w:gz") as archive:
         archive.add(tmp_path / "a PDF document", "report.pdf")
     for file in tmp_path.iterdir():
-        with pytest.raises(DataError, match=f"is {file.name}[.] ") as refusal:
+        with pytest.raises(DataError, match=f"is {file.name}[.,] ") as refusal:
             curve(file)
         assert "encoding" not in str(refusal.value)
     for content in (np.random.default_rng(1).bytes(5_000), np.arange(500, dtype="<i2").tobytes()):

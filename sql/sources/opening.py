@@ -3,9 +3,9 @@
 import glob
 import os
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from ibis import Table
 
@@ -14,13 +14,10 @@ from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError, OptionError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import flag_name
-from dr_engine.sql.execution.connect import backend_of, engine_of, is_spark_frame, server_of
+from dr_engine.sql.execution.connect import backend_of, is_spark_frame
 from dr_engine.sql.execution.duckdb import DuckDBExecutor
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.execution.servers import SqliteServer
-from dr_engine.sql.execution.table_names import name_parts, quote
-from dr_engine.sql.sources.copied import open_copied
-from dr_engine.sql.sources.declared import Declared
+from dr_engine.sql.sources.databases import open_duckdb_file, open_sqlite_file, open_table
 from dr_engine.sql.sources.files.archives import inner_name, unpacked
 from dr_engine.sql.sources.files.feather import open_feather
 from dr_engine.sql.sources.files.formats import EXTENSIONS, STATISTICAL, format_of, unreadable
@@ -33,7 +30,7 @@ from dr_engine.sql.sources.frames import open_frame
 from dr_engine.sql.sources.long_visits import with_a_column_per_name
 from dr_engine.sql.sources.missing_codes import with_missing_codes
 from dr_engine.sql.sources.snapshots import with_snapshots
-from dr_engine.sql.sources.source import Source, source_of
+from dr_engine.sql.sources.source import Source
 
 _FIRST_IN_FOLDERS = (".parquet", ".pq", ".csv", ".tsv", ".csv.gz", ".tsv.gz", ".txt", ".txt.gz")
 _IN_PARTS = ("Parquet", "Feather", "text")
@@ -82,7 +79,7 @@ def _open_visits(executor: Executor, data: Any, options: DataOptions) -> Source:
     if options.visits is None and options.visits_table and not files_of(data):
         if not (is_url(data) or backend_of(data)):
             raise OptionError("--visits-table needs a database as DATA or as --visits.")
-        visits = _from_database(executor, data, options.visits_table, options)
+        visits = open_table(executor, data, options.visits_table, options)
     elif is_url(where) and not (options.copy_locally or (is_url(data) and where == data)):
         raise OptionError(
             "The visits must be in the same database as DATA. Name them with --visits-table, or give --copy-locally."
@@ -122,31 +119,13 @@ def _open(executor: Executor, data: Any, options: DataOptions, place: _Place) ->
         _refuse_unless(place, workbook=False, tables=True)
         if not place.table:
             raise OptionError(f"Name the table in {redacted(data)} with --table.")
-        return _from_database(executor, data, place.table, options)
+        return open_table(executor, data, place.table, options)
     if isinstance(data, str | os.PathLike):
         return _from_files(executor, os.fspath(data), options, place)
     _refuse_unless(place, workbook=False, tables=False)
     if not (isinstance(data, Table) or is_spark_frame(data)):
         return open_frame(executor, data)
-    return _from_database(executor, data, None, options)
-
-
-def _from_database(executor: Executor, data: Any, name: str | None, options: DataOptions) -> Source:
-    """The table `name` in the database that holds `data`; without a name, `data` itself."""
-    is_copied = options.copy_locally and (isinstance(data, Path) or engine_of(data) != "duckdb")
-    local = cast(DuckDBExecutor, executor)  # as it always is when copying
-    holder: Any = server_of(local, data, options) if is_copied else executor
-    if name:
-        table = holder.table(name)
-    elif is_spark_frame(data) and holder.engine == "Spark":
-        table = holder.as_table(data)
-    elif is_copied or backend_of(data) in (None, executor.backend):
-        table = data
-    else:
-        raise OptionError("The subjects and the visits must come from the same Ibis connection or Spark session.")
-    if is_copied:
-        return open_copied(local, holder, name or "the table", table)
-    return _from_table(executor, name or "the table", table)
+    return open_table(executor, data, None, options)
 
 
 def _refuse_unless(place: _Place, *, workbook: bool, tables: bool) -> None:
@@ -188,11 +167,11 @@ def _from_files(executor: Executor, name: str, options: DataOptions, place: _Pla
         case "DuckDB":
             if files != given:  # results written to the scratch copy would be lost
                 raise DataError(f"{name} is a compressed DuckDB database. Unpack it first.")
-            return _from_database_file(executor, files[0], place)
+            return open_duckdb_file(executor, files[0], table, place.flag, writable=place.writable)
         case "SQLite":
             if zipped:  # --table cannot name both the member and its table
                 raise DataError(f"{name} holds an SQLite database. Unpack it first.")
-            return _from_sqlite(executor, files[0], table, place.flag, options)
+            return open_sqlite_file(executor, files[0], table, place.flag, options)
         case "workbook":
             return open_workbook(executor, files[0], place.sheet, options, place.known_column)
         case "R":
@@ -200,35 +179,3 @@ def _from_files(executor: Executor, name: str, options: DataOptions, place: _Pla
         case program if program in STATISTICAL:
             return open_statistical(executor, files[0], program, options)
     return open_text(executor, name, files, options, place.known_column)
-
-
-def _from_table(executor: Executor, name: str, table: Table) -> Source:
-    source = source_of(
-        name, executor.as_source(table), lambda column: Declared(categories=executor.categories(table, column))
-    )
-    return replace(source, kept="live") if executor.is_live(table) else source
-
-
-def _from_sqlite(executor: DuckDBExecutor, file: Path, table: str | None, flag: str, options: DataOptions) -> Source:
-    if not options.copy_locally:
-        raise DataError(
-            f"{file.name} is an SQLite database, in which no analysis can run. To copy the columns in use out of it, "
-            f"give --copy-locally{'' if table else f', and name the table with {flag}'}."
-        )
-    if not table:
-        tables = cast(SqliteServer, server_of(executor, file, options)).tables()
-        raise DataError(f"{file.name} is a database. Name a table with {flag}; its tables are: {tables}.")
-    return _from_database(executor, file, table, options)
-
-
-def _from_database_file(executor: DuckDBExecutor, file: Path, place: _Place) -> Source:
-    table = place.table
-    alias = executor.attach(file, writable=place.writable)
-    if place.flag == "--table":
-        executor.catalog = alias
-    found = executor.find_table(quote([alias, *["main", *name_parts(table)][-2:]])) if table else None
-    if table is None or found is None:
-        tables = listing(executor.backend.list_tables(database=(alias, "main"))) or "none"
-        problem = f"has no table {table!r}" if table else "is a database"
-        raise DataError(f"{file.name} {problem}. Name one with {place.flag}; its tables are: {tables}.")
-    return _from_table(executor, table, found)

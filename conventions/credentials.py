@@ -6,8 +6,9 @@ A secret is found by its place in a URL, never by its text: to star that out in 
 import re
 from urllib.parse import unquote
 
-_SECRET_NAME = r"[\w.-]*(?:password|pwd|secret|token|key)[\w.-]*="
-_IN_AUTHORITY = re.compile(r"(?<=://)([^:/@]*:)(.*)(@)", re.DOTALL)
+_SECRET_NAME = r"[\w.-]*(?:password|pwd|secret|token|key)[\w.-]* *="
+# A user's name may have an @ in it. A path object leaves a URL one slash, and a slip none.
+_IN_AUTHORITY = re.compile(r"((?<=:/)/?[^:/]*:|^[^:/]*:(?!/))(.*)(@)", re.DOTALL)
 # After an unescaped & or ;, what is no name=value pair is still the secret.
 _IN_QUERY = re.compile(rf"({_SECRET_NAME})([^&;]*(?:[&;][^&;=]+(?![^&;]))*)", re.IGNORECASE)
 _UNESCAPED = re.compile(r"[@/?#&;=\[\]\s]|%00|%(?![0-9A-Fa-f]{2})")
@@ -32,9 +33,10 @@ def scrubbed(message: str, url: str) -> str:
 def why_not_connected(message: str, url: str) -> str:
     """The same, on one line. A driver that misreads a password quotes pieces of it as the host, so it is not heard."""
     secrets = [match[2] for pattern in (_IN_AUTHORITY, _IN_QUERY) for match in pattern.finditer(url)]
+    secrets += [match[1] for match in _IN_AUTHORITY.finditer(url) if "@" in match[1]]
     if any(_UNESCAPED.search(each) or "\ufffd" in unquote(each) for each in secrets):
         return (
-            "the reason is withheld, since it could quote the password. Percent-encode that, with %40 for @, %2F "
-            "for / and %25 for %"
+            "the reason is withheld, since it could quote the password. Percent-encode that and the user, with "
+            "%40 for @, %2F for / and %25 for %"
         )
     return " ".join(scrubbed(message, url).strip().split("\n")[0].split()).rstrip(".")

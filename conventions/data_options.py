@@ -2,10 +2,11 @@
 
 import codecs
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import date
 from typing import Any
 
+from dr_engine.conventions.credentials import is_url
 from dr_engine.conventions.errors import OptionError
 from dr_engine.conventions.option_fields import (
     CODES,
@@ -193,6 +194,9 @@ class DataOptions(Options):
         return f"Time ({unit})".removesuffix(" (time)")
 
     def check(self) -> None:
+        for name in (each.name for each in fields(self) if each.name.endswith("table")):
+            if is_url(getattr(self, name)):  # later messages would quote it, password and all
+                raise OptionError(f"{flag_name(name)} needs a table's name. The URL belongs in DATA.")
         self.only_with("origin", "closing_date")
         self.not_with("exits", "time", "status")
         self.not_with("period_column", "time", "start", "origin", "unit")

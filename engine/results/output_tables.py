@@ -19,7 +19,14 @@ from dr_engine.sql.execution.outputs import Output
 from dr_engine.sql.execution.table_names import quote
 from dr_engine.sql.sources.opening import files_of
 
-_OUR_COLUMNS = {"output_table": {*LABELS, *NUMBERS}, "weights_table": {"id", "censoring_weight"}}
+# What every table that we write has: the result; the weights by period, and by subject.
+_OUR_COLUMNS = {
+    "output_table": [{*LABELS, *NUMBERS}],
+    "weights_table": [
+        {"id", "group", "period", "start", "stop", "event", "competing", "censored", "censoring_weight"},
+        {"id", "treatment", "propensity", "treatment_weight", "censoring_weight"},
+    ],
+}
 
 
 def check(
@@ -39,7 +46,7 @@ def check(
         if identities[flag] in inputs:
             raise OptionError(f"The table {name!r} is an input, which is never changed. Choose another name.")
         existing = _existing(executor, flag, name, options.if_exists)
-        columns = None if existing is None else sorted(_OUR_COLUMNS[flag])
+        columns = None if existing is None else sorted(set.intersection(*_OUR_COLUMNS[flag]))
         executor.outputs.rehearse(name, columns, append=options.if_exists == "append")
         if existing is not None and flag == "output_table":
             _check_columns(executor, name, Output(ibis.table(Schema.from_pyarrow(result)), existing), options.if_exists)
@@ -73,7 +80,7 @@ def _input_names(data: Any, options: AnalysisOptions) -> list[str]:
 def _existing(executor: Executor, flag: str, name: str, if_exists: str) -> Table | None:
     existing = executor.find_table(name)
     # Without our columns it could be source data, even the table under a view that we read.
-    if existing is not None and not _OUR_COLUMNS[flag] <= set(existing.columns):
+    if existing is not None and not any(ours <= set(existing.columns) for ours in _OUR_COLUMNS[flag]):
         raise OptionError(
             f"The table {name!r} exists and was not written by {flag_name(flag)}; such a table is never changed. "
             "Choose another name."
@@ -92,5 +99,10 @@ def write(executor: Executor, tables: Mapping[str, str], rows: Mapping[str, Tabl
             if if_exists == "append" and (extra := outputs[name].new_columns):
                 raise DataError(
                     f"Cannot append to {name!r}, which has no column {listing(extra)}. Choose another table."
+                )
+            if if_exists == "append" and flag == "weights_table" and (unfit := outputs[name].unfit_columns):
+                raise DataError(
+                    f"Cannot append to {name!r}, where the type of {listing(unfit)} would change the values. Choose "
+                    "another table."
                 )
         executor.outputs.write(outputs, append=if_exists == "append")

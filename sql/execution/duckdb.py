@@ -32,6 +32,7 @@ def literal(text: str) -> str:
 
 class DuckDBExecutor(StreamingExecutor):
     engine = "DuckDB"
+    outputs: DuckDBOutputs
     sort_rows = 2_000_000  # a window that spills overshoots the memory limit by half
 
     def __init__(self, backend: Any | None, options: DataOptions, journal: Journal) -> None:
@@ -170,7 +171,11 @@ class DuckDBExecutor(StreamingExecutor):
     def transaction(self, isolation: str | None = None) -> Iterator[None]:
         # Two statements share a transaction id only inside a transaction that the caller opened.
         if len({self._con.execute("SELECT txid_current()").fetchone() for _ in range(2)}) == 1:
-            yield
+            try:
+                yield
+            except DrEngineError as fault:
+                advice = "DuckDB has no savepoints, so roll back your transaction; to commit it could lose its work."
+                raise type(fault)(f"{fault} {advice}") from None
             return
         self._con.begin()
         try:
@@ -203,6 +208,8 @@ class DuckDBExecutor(StreamingExecutor):
             )
         if isinstance(fault, duckdb.ConnectionException):
             return ResourceError(f"The DuckDB connection is closed ({message}). Reconnect and run again.")
+        if isinstance(fault, duckdb.ConstraintException | duckdb.DependencyException | duckdb.CatalogException):
+            return DataError(f"DuckDB refused: {message.rstrip('.')}. Change that table, or name another.")
         return DataError(
             f"DuckDB could not read or write the data: {message}. If a file is truncated or damaged, "
             "export or copy it again."

@@ -47,7 +47,7 @@ class Output:
 
 def _holds(old: DataType, new: DataType) -> bool:
     if new.is_integer():
-        return old.is_integer() or old.is_decimal() or old.is_string()  # a number that is too large is refused
+        return old.is_integer() or old.is_decimal() or old.is_string() or old.is_float64()  # overflow is an error
     is_unbounded = old.is_decimal() and old.precision is None
     return type(old) is type(new) or (new.is_floating() and is_unbounded)
 

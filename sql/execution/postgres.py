@@ -5,10 +5,13 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import ibis
+import ibis.expr.operations as ops
 import psycopg
 import pyarrow as pa
 from ibis import Schema, Table, Value
 from ibis.backends.sql.datatypes import PostgresType
+from ibis.common.exceptions import IbisError
+from ibis.expr.datatypes import DataType, Decimal, Unknown
 from psycopg.pq import TransactionStatus
 
 from dr_engine.conventions.credentials import redacted, scrubbed, why_not_connected
@@ -41,7 +44,12 @@ class PostgresExecutor(StreamingExecutor):
         super().__init__(_connect(self._url) if self._url else source, journal, options.threads)
         self._con = self.backend.con
         self._reading: ExitStack | None = None
-        self.outputs = PostgresOutputs(self)
+        in_transaction = self._con.info.transaction_status == TransactionStatus.INTRANS
+        self.outputs = PostgresOutputs(self, sees_the_past=in_transaction and self._keeps_its_snapshot())
+
+    def _keeps_its_snapshot(self) -> bool:
+        ((isolation,),) = self.records("Find the isolation level", "SHOW transaction_isolation")
+        return isolation in ("repeatable read", "serializable")
 
     def begin_reading(self) -> None:
         """Not for the whole run: a long transaction holds up vacuum, and keeps every scratch table's lock."""
@@ -49,7 +57,7 @@ class PostgresExecutor(StreamingExecutor):
             self._reading = ExitStack()
             self._reading.enter_context(self.transaction("REPEATABLE READ"))
             # A caller's own transaction may be weaker.
-            if self._records("SHOW transaction_isolation", ())[0][0] not in ("repeatable read", "serializable"):
+            if not self._keeps_its_snapshot():
                 self.end_reading()
 
     def end_reading(self) -> None:
@@ -64,12 +72,12 @@ class PostgresExecutor(StreamingExecutor):
 
     def as_source(self, table: Table) -> Table:
         """Ibis takes an ENUM for text, which no function on text does, and does not know a DOMAIN's own type."""
-        types, plain = self._types(table), {}
-        for name, kind in table.schema().items():
-            if kind.is_unknown() or (kind.is_string() and types[name][1] not in _PLAIN_TEXT):
-                base = PostgresType.from_string(types[name][1])
-                is_text = base.is_unknown() or base.is_string() or self._labels(types[name][0])
-                plain[name] = retyped("text", table[name], "string") if is_text else table[name].cast(base)
+        doubtful = [name for name, kind in table.schema().items() if kind.is_string() or kind.is_unknown()]
+        types, plain = self._types(table.select(*doubtful, **{f"{self.prefix}any": ibis.literal(1)})), {}
+        for name in (name for name in doubtful if table[name].type().is_unknown() or types[name][1] not in _PLAIN_TEXT):
+            base = _ibis_type(types[name][1])
+            is_text = base.is_unknown() or base.is_string() or self._labels(types[name][0])
+            plain[name] = retyped("text", table[name], "string") if is_text else table[name].cast(base)
         if self._reading and self.records("Look for a replaced table", _REPLACED_SINCE):
             self.end_reading()
         return table.mutate(**plain) if plain else table
@@ -82,9 +90,13 @@ class PostgresExecutor(StreamingExecutor):
 
     def _types(self, table: Table) -> dict[str, tuple[int, str]]:
         """Each column's type by number and by name. The server describes a DOMAIN by the type beneath it."""
-        sql = f"SELECT * FROM ({self.compile(table)}) AS source LIMIT 0"
+        sql, name = self.compile(table), f"{self.prefix}described"
         with self.running("Find the column types", sql), self.transaction():
-            numbers = [column.type_code for column in self._con.execute(sql, prepare=False).description]
+            # To prepare a query locks its tables, but needs no privilege on the columns that will not be used.
+            self.execute(f"PREPARE {name} AS {sql}")
+            described = self._con.pgconn.describe_prepared(name.encode())
+            numbers = list(map(described.ftype, range(described.nfields)))
+            self.execute(f"DEALLOCATE {name}")
             lookup = "SELECT oid::int8, format_type(oid, NULL) FROM pg_type WHERE oid = ANY(%s::oid[])"
             names = dict(self._records(lookup, ["{" + ",".join(map(str, numbers)) + "}"]))
         return {column: (number, names[number]) for column, number in zip(table.columns, numbers, strict=True)}
@@ -179,9 +191,17 @@ class PostgresExecutor(StreamingExecutor):
                     copy.write_row(row)
 
     def _find(self, table: str, namespace: tuple[str, ...]) -> Table | None:
-        if not namespace or self._records("SELECT to_regclass(%s)::oid", [quote([*namespace, table])]) == [(None,)]:
+        """Not Ibis's own, which fails on a column of a type such as interval(3), whether or not it is used."""
+        sql = (
+            "SELECT attname::text, format_type(atttypid, atttypmod), typtype = 'b' "
+            "FROM pg_attribute JOIN pg_type t ON t.oid = atttypid "
+            "WHERE attrelid = to_regclass(%s) AND attnum > 0 AND NOT attisdropped ORDER BY attnum"
+        )
+        columns = self._records(sql, [quote([*namespace, table])]) if namespace else []
+        if not columns:
             return None
-        return self.backend.table(table, database=(None, namespace[0]))
+        schema = ibis.schema({name: _ibis_type(kind) if is_base else Unknown() for name, kind, is_base in columns})
+        return ops.DatabaseTable(table, schema, self.backend, ops.Namespace(database=namespace[0])).to_expr()
 
     def _explain(self, fault: Exception) -> DrEngineError | None:
         if not isinstance(fault, psycopg.Error):
@@ -206,6 +226,16 @@ class PostgresExecutor(StreamingExecutor):
     def _release(self) -> None:
         if self._url:
             self._con.close()
+
+
+def _ibis_type(name: str) -> DataType:
+    if name.startswith("interval") and not name.endswith("[]"):
+        return ibis.dtype("interval('s')")
+    try:
+        kind = PostgresType.from_string(name)
+    except (ValueError, TypeError, IbisError):
+        return Decimal() if name.startswith("numeric") else Unknown()
+    return Unknown() if kind.is_geospatial() else kind
 
 
 def _connect(url: str) -> Any:

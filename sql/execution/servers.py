@@ -116,7 +116,9 @@ class SqliteServer(IbisServer):
         return listing(name for (name,) in found) or "none"
 
     def batches(self, step: str, query: Table) -> Iterator[pa.RecordBatch]:
-        sql = self.backend.compile(query)
+        with self._explained("read the data"):
+            self.backend._run_pre_execute_hooks(query)  # registers a caller's memtables and functions
+            sql = self.backend.compile(query)
         with self._explained("read the data"), self._one_state(), closing(self._con.cursor()) as cursor:
             cursor.row_factory = None
             # An expression hides the declared type from any converters that the caller has registered.

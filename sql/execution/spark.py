@@ -80,7 +80,7 @@ class SparkExecutor(Executor):
     def _view(self, step: str, sql: str, frame_of: Callable[[], Any]) -> Table:
         name = self.scratch_name()
         with self.running(f"{step} (as {name})", sql):
-            frame = frame_of()
+            frame = _with_whole_intervals(frame_of())
             # To drop a view of the very frame would remove that from the caller's cache.
             frame.where("true").createOrReplaceTempView(name)
             return self.handle(name, _schema(frame))
@@ -181,6 +181,14 @@ def _backend(session: Any) -> Any:
     backend = Backend()
     backend._session, backend._mode = session, "batch"
     return backend
+
+
+def _with_whole_intervals(frame: Any) -> Any:
+    """Spark will not say how many seconds an INTERVAL DAY TO MINUTE has."""
+    whole = {"DayTimeIntervalType": "interval day to second", "YearMonthIntervalType": "interval year to month"}
+    kinds = {each.name: whole.get(type(each.dataType).__name__) for each in frame.schema}
+    casts = {name: frame[quote([name], "`")].cast(kind) for name, kind in kinds.items() if kind}
+    return frame.withColumns(casts) if casts else frame
 
 
 def _schema(frame: Any) -> Schema:

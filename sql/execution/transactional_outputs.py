@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 
+from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.outputs import ONE_WRITER, Output, Outputs
 from dr_engine.sql.execution.streaming import StreamingExecutor
-from dr_engine.sql.execution.table_names import quote
+from dr_engine.sql.execution.table_names import name_parts, quote
 
 
 class _RehearsedError(Exception):
@@ -42,17 +43,23 @@ class TransactionalOutputs(Outputs):
             yield
 
     def write(self, outputs: Mapping[str, Output], *, append: bool) -> None:
-        statements = []
         for name, output in outputs.items():
             target, sql = quote(self._executor.qualify(name)), self._executor.compile(output.rows)
             if output.existing is None:
-                statements.append(f"CREATE TABLE {target} AS {sql}")
+                self._run(f"Write {name!r}", [f"CREATE TABLE {target} AS {sql}"])
                 continue
             if not append:
-                statements += [*self._alterations(target, output), f"DELETE FROM {target}"]
+                self._run(f"Empty {name!r}", [*self._alterations(target, output), f"DELETE FROM {target}"])
+                if self._keeps_rows(target):
+                    raise DataError(
+                        f"A row policy, rule or trigger keeps old rows in {name!r}, so nothing was written. Let this "
+                        "role delete them."
+                    )
             columns = ", ".join(quote([output.name_of(column)]) for column in output.rows.columns)
-            statements.append(f"INSERT INTO {target} ({columns}) {sql}")
-        self._run("Write the output tables", statements)
+            self._run(f"Write {name!r}", [f"INSERT INTO {target} ({columns}) {sql}"])
+
+    def _keeps_rows(self, target: str) -> bool:
+        return False
 
     def _alterations(self, target: str, output: Output) -> list[str]:
         """The weights have a column for each covariate, and the type of the source's id."""
@@ -73,6 +80,14 @@ class TransactionalOutputs(Outputs):
 class DuckDBOutputs(TransactionalOutputs):
     """No other process can have the file open, so the process's own lock is enough."""
 
+    file_name: str | None = None  # as a catalogue, of the file that we opened
+
+    def rehearse(self, name: str, columns: Sequence[str] | None, *, append: bool) -> None:
+        parts = name_parts(name)
+        if self.file_name and len(parts) == 3 and parts[0].lower() != self.file_name.lower():
+            raise DataError(f"{name!r} is not in the database {self.file_name!r}. Leave out its first part.")
+        super().rehearse(name, columns, append=append)
+
     def identity(self, name: str) -> tuple[str, ...]:
         parts = [part.lower() for part in self._executor.qualify(name)]
         sql = (
@@ -91,8 +106,22 @@ class DuckDBOutputs(TransactionalOutputs):
 
 
 class PostgresOutputs(TransactionalOutputs):
+    def __init__(self, executor: StreamingExecutor, *, sees_the_past: bool) -> None:
+        """`sees_the_past`: we are in a caller's transaction, which keeps one snapshot."""
+        super().__init__(executor)
+        self._sees_the_past = sees_the_past
+
     def identity(self, name: str) -> tuple[str, ...]:
-        return tuple(self._executor.qualify(name))
+        """PostgreSQL cuts a name to 63 bytes."""
+        return tuple(part.encode()[:63].decode(errors="ignore") for part in self._executor.qualify(name))
+
+    def rehearse(self, name: str, columns: Sequence[str] | None, *, append: bool) -> None:
+        if columns and not append and self._sees_the_past:
+            self._executor.journal.warn(
+                f"Your transaction cannot see, and so does not replace, any rows that others have written to {name!r} "
+                "since it began. Use READ COMMITTED if jobs can overlap."
+            )
+        super().rehearse(name, columns, append=append)
 
     def required_columns(self, name: str) -> list[str]:
         sql = (
@@ -101,6 +130,12 @@ class PostgresOutputs(TransactionalOutputs):
         )
         found = self._executor.records("Find the required columns", sql, quote(self._executor.qualify(name)))
         return [column for (column,) in found]
+
+    def _keeps_rows(self, target: str) -> bool:
+        """As far as the role can see."""
+        step = "Check that the table is empty"
+        ((can_read,),) = self._executor.records(step, "SELECT has_any_column_privilege(%s, 'SELECT')", target)
+        return can_read and bool(self._executor.records(step, f"SELECT FROM {target} LIMIT 1"))
 
     @contextmanager
     def _exclusive_transaction(self, names: Sequence[str]) -> Iterator[None]:

@@ -11,7 +11,7 @@ from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.sources import value_labels
 from dr_engine.sql.sources.categories import with_categories
-from dr_engine.sql.sources.dates import as_names, with_seconds
+from dr_engine.sql.sources.dates import as_labels, as_names, with_seconds
 from dr_engine.sql.sources.declared import SECONDS_PER_UNIT, Calendar, Declared
 from dr_engine.sql.sources.missing_codes import MissingCodes
 from dr_engine.sql.sources.source import Source
@@ -46,6 +46,9 @@ def read_columns(executor: Executor, source: Source, wanted: Mapping[str, Wanted
         missing[key] = with_error_cells(executor.journal, each, codes, declared[key].errors)
 
     if source.delimiter is None:
+        for key, each in wanted.items():
+            if each.kind == "label" and (table[key].type().is_date() or table[key].type().is_timestamp()):
+                table = as_labels(executor, table, key, each.name)
         mixed = {key: positions[key] in source.pivoted or declared[key].mixed for key in wanted}
         typed = {k: from_type(executor, table, k, each, missing[k], mixed=mixed[k]) for k, each in wanted.items()}
         table = executor.composed(table.select(**typed))

@@ -60,7 +60,7 @@ def open_sqlite_file(
 def open_duckdb_file(executor: DuckDBExecutor, file: Path, table: str | None, flag: str, *, writable: bool) -> Source:
     alias = executor.attach(file, writable=writable)
     if flag == "--table":
-        executor.catalog = alias
+        executor.catalog, executor.outputs.file_name = alias, file.stem
     found = executor.find_table(quote([alias, *["main", *name_parts(table)][-2:]])) if table else None
     if table is None or found is None:
         tables = listing(executor.backend.list_tables(database=(alias, "main"))) or "none"

@@ -71,6 +71,19 @@ def as_names(executor: Executor, table: Table, key: str, name: str, calendar: Ca
     return looked_up(executor, table, key, counts, {key: pa.array(names, pa.string())})
 
 
+def as_labels(executor: Executor, table: Table, key: str, name: str) -> Table:
+    """A date or timestamp as ISO text, an instant in UTC. An engine's own text follows the connection's settings."""
+    kind, table = table[key].type(), table.mutate(**{key: executor.epoch_seconds(table[key])})
+
+    def text(seconds: float) -> str:
+        day, _, clock = date_spellings.written(seconds).partition(" ")
+        clock = clock.rstrip("0") if "." in clock else clock or "00:00:00"
+        return day if kind.is_date() else f"{day} {clock}{'+00' if kind.timezone else ''}"
+
+    values = distinct_values(executor, table, table[key], name)
+    return looked_up(executor, table, key, values, {key: pa.array(list(map(text, values)), pa.string())})
+
+
 def _periods(name: str, counts: list[float], calendar: Calendar) -> list[tuple[str, float]]:
     assert calendar.period
     try:

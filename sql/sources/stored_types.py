@@ -84,6 +84,6 @@ def _numeric_id(executor: Executor, table: Table, column: Value) -> Value:
     if kind.is_integer() and not kind.is_uint64():
         return column.cast("int64")
     column = ibis.ifelse(column.isnan(), None, column) if kind.is_floating() else column
-    odd = ibis.ifelse(column.abs() < 9e18, column != column.round(), column.notnull())
+    odd = ibis.ifelse(column.abs() < 9e18, column != column.floor(), column.notnull())
     found = executor.row("Check that ids are whole numbers", table.aggregate(odd=odd.sum()))
     return column.cast("string" if found["odd"] else "int64")

@@ -2,6 +2,7 @@
 
 import pytest
 
+from dr_engine import OptionError, curve
 from dr_engine.conventions.credentials import redacted, scrubbed, why_not_connected
 
 
@@ -11,6 +12,11 @@ from dr_engine.conventions.credentials import redacted, scrubbed, why_not_connec
         ("postgresql://me:hun@ter2@localhost/db", "postgresql://me:***@localhost/db"),
         ("postgres://localhost/db?password=hun%40ter2&user=me", "postgres://localhost/db?password=***&user=me"),
         ("postgres://localhost/db?password=hun&ter2&user=me", "postgres://localhost/db?password=***&user=me"),
+        ("postgresql://me@site:hunter2@localhost/db", "postgresql://me@site:***@localhost/db"),
+        ("postgresql://me@localhost:5432/db", "postgresql://me@localhost:5432/db"),
+        ("postgresql:/me:hunter2@localhost/db", "postgresql:/me:***@localhost/db"),
+        ("me:hunter2@localhost/db", "me:***@localhost/db"),
+        ("host=localhost password = hunter2", "host=localhost password =***"),
         ("sc://localhost/;token=hunter2;user_id=me", "sc://localhost/;token=***;user_id=me"),
     ],
 )
@@ -28,3 +34,9 @@ def test_a_password_is_found_by_its_place_alone(password):
 @pytest.mark.parametrize("password", ["hun@ter2", "hun/ter2", "hun ter2", "hun%zzter2", "hun%ffter2", "hun%00ter2"])
 def test_a_driver_that_may_quote_part_of_a_password_is_not_heard(password):
     assert "ter2" not in why_not_connected("unknown host ter2", f"postgresql://me:{password}@localhost/db")
+
+
+def test_an_unescaped_user_and_a_url_in_the_wrong_place():
+    assert "ter2" not in why_not_connected("bad port hunter2", "postgresql://me@site:hunter2@localhost/db")
+    with pytest.raises(OptionError, match="^--output-table needs a table's name. The URL belongs in DATA.$"):
+        curve("a.csv", output_table="postgresql://me:hunter2@localhost/db")

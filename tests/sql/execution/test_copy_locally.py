@@ -45,6 +45,8 @@ def test_sqlite_as_a_file_a_url_and_an_ibis_table(registry, tmp_path):
         result = cox(**place, copy_locally=True, temp_dir=scratch, **OPTIONS)
         assert_same(result, expected)
         assert "Data left the server: id, day, bili of" in "".join(result.notes)
+    some = connection.table("patients").semi_join(ibis.memtable({"id": [1, 2, 3]}), "id")
+    assert cells(curve(some, time="futime", cause=2, at=1, copy_locally=True), "at_risk") == 3
     connection.disconnect()
     assert registry.read_bytes() == before and not list(scratch.iterdir())
 

@@ -132,6 +132,54 @@ def test_weights_with_other_columns_keep_their_table():
     assert found == [(228, 0, "p0", "mine")]
 
 
+def test_a_source_behind_a_view_and_ids_of_another_type_are_safe():
+    database, options = prepared(ibis.duckdb.connect()), LUNG | {"period": 500, "at": 500}
+    database.sql("CREATE TABLE kept.cohort AS SELECT *, rowid AS id, 1.0 AS censoring_weight FROM study.vet")
+    hidden = database.connection.sql("FROM kept.cohort")
+    with pytest.raises(OptionError, match="never changed"):
+        estimate(hidden, weights_table="kept.cohort", if_exists="replace", **options)
+    estimate(hidden, weights_table="kept.w", **options)
+    with pytest.raises(DataError, match="type of id would change the values"):
+        estimate(
+            hidden.mutate(id="0" + hidden.id.cast("string")), weights_table="kept.w", if_exists="append", **options
+        )
+
+
+def test_a_failure_in_a_callers_duckdb_transaction_says_what_became_of_it():
+    database = prepared(ibis.duckdb.connect())
+    database.write()
+    database.sql("UPDATE kept.vet SET term = ''"), database.sql("ALTER TABLE kept.vet ALTER term SET NOT NULL")
+    database.sql("BEGIN")
+    with pytest.raises(DataError, match="NOT NULL.*roll back your transaction"):
+        database.write(if_exists="replace")
+    database.sql("ROLLBACK")
+    assert database.count() == ROWS["100"]
+
+
+def test_a_duckdb_file_is_not_another_database(tmp_path):
+    connection = ibis.duckdb.connect(file := tmp_path / "extract.duckdb")
+    connection.create_table("vet", VET), connection.disconnect()
+    with pytest.raises(DataError, match="not in the database 'extract'"):
+        curve(file, table="vet", output_table="other.main.risks", **LUNG)
+    curve(file, table="vet", output_table="extract.main.risks", **LUNG)
+
+
+@pytest.mark.warehouse
+def test_postgres_never_keeps_old_rows_in_silence(admin, url):
+    database = prepared(admin)
+    database.write()
+    with admin.con.transaction():
+        database.sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+        assert said(database.write(if_exists="replace"), "Use READ COMMITTED")
+    database.sql("GRANT USAGE ON SCHEMA kept TO reader; GRANT ALL ON kept.vet TO reader")
+    database.sql(
+        "ALTER TABLE kept.vet ENABLE ROW LEVEL SECURITY; CREATE POLICY see ON kept.vet FOR SELECT USING (true)"
+    )
+    with pytest.raises(DataError, match="keeps old rows"):
+        curve(url, table="study.vet", output_table="kept.vet", if_exists="replace", **LUNG)
+    assert database.count() == ROWS["100"]
+
+
 def test_a_result_is_not_written_into_an_archive(tmp_path):
     VET.to_csv(tmp_path / "vet.zip", compression={"method": "zip", "archive_name": "vet.csv"})
     with pytest.raises(OptionError, match="need a database"):

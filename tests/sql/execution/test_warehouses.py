@@ -5,6 +5,7 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
+import numpy as np
 import pandas as pd
 import pytest
 from support import FIXTURES, LUNG, ROOT, assert_same, cells, daily_cohort, every_analysis, fixture, process, shapes
@@ -85,6 +86,8 @@ def test_zoned_times_do_not_depend_on_the_connection(warehouse):
     run(connection, "SET TIME ZONE 'America/New_York'")
     try:
         found = [curve(table, time=time, **options) for time in ("zoned", "dated", "noon", "never")]
+        groups = set(curve(table, time="dated", group="zoned,noon", **options).table.group)
+        assert groups == {"zoned=2015-06-30 22:00:00+00, noon=2015-07-01 12:00:00"}
     finally:
         run(connection, "SET TIME ZONE 'UTC'")
     assert [cells(each, "at_risk", "time")[0] for each in found] == pytest.approx([181 - 1 / 24, 181, 181.5, 364])
@@ -250,6 +253,19 @@ def test_enums_and_domains(url, admin, lung):
         assert_same(curve(**place, group="gender", **LUNG), curve(data, group="sex", **LUNG))
     declared = cox(url, table=table, categories="declared", **options)
     assert {"sex[female]", "grade[high]"} < set(declared.table.term)
+
+
+def test_unused_columns_numeric_ids_and_the_date_style(url, admin, lung):
+    data = lung[["time", "status"]].assign(id=lung.index, wave=np.where(lung.sex == 1, "2020-01-15", "2020-02-01"))
+    unused = "point(1, 2) AS home, '1 day'::interval(3) AS stay, 0::numeric(2, 5) AS small, 'x'::text AS secret"
+    columns = f"time, status, id::numeric, wave::date, {unused}"
+    run(admin, f"CREATE TABLE study.odd AS SELECT {columns} FROM {put(admin, 'plain', data)}")
+    run(admin, "REVOKE ALL ON study.odd FROM reader; GRANT SELECT (time, status, id, wave) ON study.odd TO reader")
+    for copy in (False, True):
+        found = cox(
+            f"{url}?options=-c%20DateStyle%3DSQL,DMY", table="study.odd", model="C(wave)", copy_locally=copy, **LUNG
+        )
+        assert_same(found, cox(data, model="C(wave)", **LUNG))
 
 
 def test_the_guides_job_runs(port, admin, tmp_path):

@@ -178,6 +178,10 @@ class Executor(ABC):
         """A user's table, ready to be read."""
         return table
 
+    def source_column(self, table: Table, name: str) -> Value:
+        """A column of that table, in a type that the engine's functions take."""
+        return table[name]
+
     def is_live(self, table: Table) -> bool:
         """Whether two queries of a user's table could see different rows."""
         return True

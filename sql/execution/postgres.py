@@ -71,35 +71,36 @@ class PostgresExecutor(StreamingExecutor):
         return self._reading is not None
 
     def as_source(self, table: Table) -> Table:
+        if self._reading:
+            self._type_of(table.select(locked=ibis.literal(1)))
+            if self.records("Look for a replaced table", _REPLACED_SINCE):
+                self.end_reading()
+        return table
+
+    def source_column(self, table: Table, name: str) -> Value:
         """Ibis takes an ENUM for text, which no function on text does, and does not know a DOMAIN's own type."""
-        doubtful = [name for name, kind in table.schema().items() if kind.is_string() or kind.is_unknown()]
-        types, plain = self._types(table.select(*doubtful, **{f"{self.prefix}any": ibis.literal(1)})), {}
-        for name in (name for name in doubtful if table[name].type().is_unknown() or types[name][1] not in _PLAIN_TEXT):
-            base = _ibis_type(types[name][1])
-            is_text = base.is_unknown() or base.is_string() or self._labels(types[name][0])
-            plain[name] = retyped("text", table[name], "string") if is_text else table[name].cast(base)
-        if self._reading and self.records("Look for a replaced table", _REPLACED_SINCE):
-            self.end_reading()
-        return table.mutate(**plain) if plain else table
+        column = table[name]
+        if not (column.type().is_string() or column.type().is_unknown()):
+            return column
+        number, type_name = self._type_of(table.select(name))
+        base = _ibis_type(type_name)
+        if type_name in _PLAIN_TEXT or not (base.is_unknown() or base.is_string() or self._labels(number)):
+            return column.cast(base)
+        return retyped("text", column, "string")
 
     def categories(self, table: Table, column: str) -> Sequence[str]:
         kind = table[column].type()
-        if not (kind.is_string() or kind.is_unknown()):
-            return ()
-        return self._labels(self._types(table.select(column))[column][0])
+        return self._labels(self._type_of(table.select(column))[0]) if kind.is_string() or kind.is_unknown() else ()
 
-    def _types(self, table: Table) -> dict[str, tuple[int, str]]:
-        """Each column's type by number and by name. The server describes a DOMAIN by the type beneath it."""
-        sql, name = self.compile(table), f"{self.prefix}described"
+    def _type_of(self, query: Table) -> tuple[int, str]:
+        """The first column's type, by number and by name. The server describes a DOMAIN by the type beneath it."""
+        sql, name = self.compile(query), f"{self.prefix}described"
         with self.running("Find the column types", sql), self.transaction():
             # To prepare a query locks its tables, but needs no privilege on the columns that will not be used.
             self.execute(f"PREPARE {name} AS {sql}")
-            described = self._con.pgconn.describe_prepared(name.encode())
-            numbers = list(map(described.ftype, range(described.nfields)))
+            number = self._con.pgconn.describe_prepared(name.encode()).ftype(0)
             self.execute(f"DEALLOCATE {name}")
-            lookup = "SELECT oid::int8, format_type(oid, NULL) FROM pg_type WHERE oid = ANY(%s::oid[])"
-            names = dict(self._records(lookup, ["{" + ",".join(map(str, numbers)) + "}"]))
-        return {column: (number, names[number]) for column, number in zip(table.columns, numbers, strict=True)}
+            return number, self._records("SELECT format_type(%s::oid, NULL)", [str(number)])[0][0]
 
     def _labels(self, number: int) -> list[str]:
         sql = "SELECT enumlabel::text FROM pg_enum WHERE enumtypid = %s::oid ORDER BY enumsortorder"

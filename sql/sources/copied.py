@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pyarrow as pa
@@ -24,12 +25,18 @@ def open_copied(executor: DuckDBExecutor, server: Server, name: str, given: Tabl
     table = server.as_source(given)
     columns, arrived = list(table.columns), dict[int, pa.Field]()
 
+    @cache
+    def column(position: int) -> Value:
+        return (
+            server.source_column(table, columns[position]) if isinstance(server, Executor) else table[columns[position]]
+        )
+
     def chunks(used: Sequence[int]) -> Iterator[pa.Table]:
-        query = table.select(**{f"s{i}": _to_send(server, table[columns[i]], columns[i]) for i in used})
+        query = table.select(**{f"s{i}": _to_send(server, column(i), columns[i]) for i in used})
         for batch in server.batches(f"Copy {name}", query):
             arrived.update(zip(used, batch.schema, strict=True))
             cells = {i: plain(arrived[i], pa.chunked_array([batch[f"s{i}"]])) for i in used}
-            yield pa.table({f"s{i}": _received(server, cells[i], table[columns[i]].type()) for i in used})
+            yield pa.table({f"s{i}": _received(server, cells[i], column(i).type()) for i in used})
 
     def load(used: Sequence[int]) -> Table:
         is_new = set(used) - set(arrived)
@@ -39,14 +46,14 @@ def open_copied(executor: DuckDBExecutor, server: Server, name: str, given: Tabl
                 f"Data left the server: {listing((columns[i] for i in sorted(is_new)), len(used))} of {name} went from "
                 f"{server.engine} to scratch files on this machine, which are deleted when the run ends."
             )
-        decimals = [f"s{i}" for i in used if table[columns[i]].type().is_decimal()]
+        decimals = [f"s{i}" for i in used if column(i).type().is_decimal()]
         return _with_decimals(executor, rows, decimals) if isinstance(server, Executor) else rows
 
     def declared(position: int) -> Declared:
         field = arrived.get(position)
         found = Declared() if field is None else replace(declared_by(field), mixed=field.metadata == MIXED)
         if isinstance(server, Executor):
-            is_interval = table[columns[position]].type().is_interval()
+            is_interval = column(position).type().is_interval()
             return Declared(categories=server.categories(given, columns[position]), tick=1.0 if is_interval else None)
         return found
 

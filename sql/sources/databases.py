@@ -37,9 +37,10 @@ def open_table(executor: Executor, data: Any, name: str | None, options: DataOpt
 
 
 def _from_table(executor: Executor, name: str, table: Table) -> Source:
-    source = source_of(
-        name, executor.as_source(table), lambda column: Declared(categories=executor.categories(table, column))
-    )
+    def declared(column: str) -> Declared:
+        return Declared(categories=executor.categories(table, column))
+
+    source = source_of(name, executor.as_source(table), declared, executor.source_column)
     return replace(source, kept="live") if executor.is_live(table) else source
 
 

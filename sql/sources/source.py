@@ -3,9 +3,10 @@
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import getitem
 from typing import Literal
 
-from ibis import Table
+from ibis import Table, Value
 
 from dr_engine.conventions.errors import DataError, listing, suggestion
 from dr_engine.sql.sources.declared import Declared
@@ -46,12 +47,14 @@ class Source:
         return found[0]
 
 
-def source_of(name: str, table: Table, declared: Callable[[str], Declared]) -> Source:
-    """A table whose columns have types. `declared` takes a column's name."""
+def source_of(
+    name: str, table: Table, declared: Callable[[str], Declared], read: Callable[[Table, str], Value] = getitem
+) -> Source:
+    """A table whose columns have types. `declared` and `read` take a column's name."""
     columns = list(table.columns)
 
     def load(used: Sequence[int]) -> Table:
-        return table.select(**{f"s{i}": table[columns[i]] for i in used})
+        return table.select(**{f"s{i}": read(table, columns[i]) for i in used})
 
     return Source(name, columns, load, declared=lambda position: declared(columns[position]))
 

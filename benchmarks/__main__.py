@@ -71,6 +71,8 @@ def measured(job: Job, arguments: argparse.Namespace) -> tuple[list[str], bool]:
     commands = [scan, command_of(job.ours, arguments), job.other and command_of(job.other, arguments)]
     bare, ours, *others = side_by_side([command for command in commands if command], arguments.rounds)
     name = f"{job.other.subjects:,} subjects" if isinstance(job.other, Ours) else job.other.name if job.other else ""
+    if isinstance(job.other, Ours) and job.other.subjects == job.ours.subjects:
+        name = f"our {job.other.command.split()[0]}"
     targets, comparison, answers, agree = [], ["not installed" * bool(job.other), ""], "", True
     for other in others:
         peer = job.other if isinstance(job.other, Peer) else None

@@ -95,6 +95,14 @@ JOBS = [
         1,
         1.5,
     ),
+    Job("fine-gray", Ours(f"{COX} --fine-gray", "registry", MILLION), Ours(COX, "registry", MILLION), 2, 1.5),
+    # crr has Breslow's ties, and on tied days other weights; the tests compare with it on untied data.
+    Job(
+        "fine-gray-crr",
+        Ours(f"{COX} --fine-gray", "registry", 20_000),
+        Peer("cmprsk crr", "crr", "registry", 20_000),
+        1 / 20,
+    ),
     # On tied days riskRegression's augmentation is another estimator; the tests compare with it on untied data.
     Job("ate", Ours(ATE, "registry", 5_000), Peer("riskRegression", "riskRegression", "registry", 5_000), 1 / 50),
     Job("ate-million", Ours(ATE, "registry", MILLION), Peer("mets binregATE", "mets", "registry", MILLION), 1, 1.5),

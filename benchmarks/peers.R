@@ -7,6 +7,8 @@ on_six <- function(left, ...) reformulate(c(..., paste0("x", 1:6)), str2lang(lef
 answer <- switch(given[1],
   coxph = coef(coxph(on_six("Surv(time, status == 1)", "a"), people)),
 
+  crr = cmprsk::crr(people$time, people$status, as.matrix(people[, c("a", paste0("x", 1:6)), with = FALSE]))$coef,
+
   mets = {
     suppressPackageStartupMessages(library(mets))
     people <- setDF(people[, a := factor(a)])

@@ -16,7 +16,7 @@ from dr_engine.results import destinations
 from dr_engine.sql.sources.opening import files_of
 
 FORMAT_VERSION = 1
-_PATHS = ("data", "visits", "output", "plot", "report", "weights_output", "temp_dir")
+_PATHS = ("data", "visits", "predict", "output", "plot", "report", "weights_output", "temp_dir")
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 
 
@@ -46,7 +46,8 @@ def read_analysis_file(file: str | os.PathLike[str]) -> list[Job]:
     for key in defaults.keys() - used:
         raise OptionError(f"{path.name}: no analysis takes the default {key!r}.{suggestion(key, used)}")
 
-    inputs = [path, *(each for job in jobs for data in (job.data, job.options.visits) for each in files_of(data))]
+    given = [data for job in jobs for data in (job.data, *job.options.tables.values())]
+    inputs = [path, *(each for data in given for each in files_of(data))]
     for job in jobs:
         destinations.check_files(job.data, job.options, inputs)
     outputs = [each.resolve() for job in jobs for each in destinations.files_to_write(job.options).values()]

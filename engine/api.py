@@ -62,7 +62,7 @@ def curve(data: Any, **options: Any) -> "Result":
 def cox(data: Any, **options: Any) -> "Result":
     """Cox regression, also for right-truncated data (Vakulenko-Lagun, Mandel and Betensky, 2019).
 
-    Competing events are treated as censoring, so the fit is cause-specific.
+    Competing events are treated as censoring, so the fit is cause-specific, unless `fine_gray` is set.
     """
     return _analyse("cox", data, options)
 

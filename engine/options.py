@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.data_options import DataOptions
@@ -19,6 +20,10 @@ WEIGHT_TYPE = choice("frequency", "sampling")
 def methods_option(*names: str, default: tuple[str, ...] | None, about: str) -> tuple[str, ...]:
     read = several(choice(*names))
     return option(default, read, QUESTION, "NAMES", f"Any of {', '.join(names)}. Default: {about}.")
+
+
+def cluster_option() -> str | None:
+    return option(None, text, UNCERTAINTY, "COLUMN", "The unit of variance and of resampling, such as the hospital.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +53,11 @@ class AnalysisOptions(DataOptions):
         "What to do when an output table exists.",
     )
     show_sql: bool = option(False, flag, OUTPUT, "", "Print every query, with its time, on stderr.")
+
+    @property
+    def tables(self) -> dict[str, Any]:
+        """The options that are DATA of their own."""
+        return {name: getattr(self, name) for name in ("visits", "predict") if hasattr(self, name)}
 
     def check(self) -> None:
         super().check()

@@ -140,6 +140,12 @@ def every_analysis():
         ),
         "curve": ("curve", mgus, {"group": "sex", "start": "entry", "at": [60, 120], "method": "km,aalen-johansen"}),
         "cox": ("cox", patients.assign(**named), visits | {"model": "age + log(bili) + strata(sex)", "robust": True}),
+        "fine-gray": (
+            "cox",
+            fixture("mgus2").head(300).assign(site=lambda d: d.id % 40),
+            {"model": 'age + C(sex, ref="M")', "fine_gray": True, "cluster": "site", "at": 60}
+            | {"predict": pd.DataFrame({"age": [70], "sex": ["F"]})},
+        ),
         "truncated": (
             "cox",
             fixture("aids_transfusion"),

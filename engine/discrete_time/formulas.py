@@ -57,6 +57,7 @@ def read_columns(
     needs = replace(
         needs,
         cluster=options.cluster,
+        references=[name for formula in formulas for name in formula.referenced_columns],
         covariates=(
             *(name for formula in formulas for name in formula.columns if name not in derived),
             *needs.covariates,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from dr_engine.conventions.errors import OptionError
 from dr_engine.conventions.option_fields import CODES, choice, flag, number, option, several, text
-from dr_engine.options import MODELS, POSITIVE, QUESTION, TIMES, UNCERTAINTY, WeightedOptions
+from dr_engine.options import MODELS, POSITIVE, QUESTION, TIMES, WeightedOptions, cluster_option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,9 +41,7 @@ class PeriodOptions(WeightedOptions):
     truncate_weights: float | None = option(
         None, number(0.5), MODELS, "LIMIT", "Cap the weights at this value or, if below 1, at this quantile."
     )
-    cluster: str | None = option(
-        None, text, UNCERTAINTY, "COLUMN", "The unit of variance and of resampling, such as the hospital."
-    )
+    cluster: str | None = cluster_option()
 
     def check(self) -> None:
         super().check()

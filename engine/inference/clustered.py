@@ -13,7 +13,7 @@ import ibis
 import numpy as np
 
 from dr_engine.inference.influence import Moments, moments_of, summed_by
-from dr_engine.sql.execution.blocks import Block, Blocks, Columns
+from dr_engine.sql.execution.blocks import Block, Blocks, Columns, Kernel
 from dr_engine.sql.execution.executor import Executor
 
 _WIDTH = 16  # targets in a row of the table, since engines limit a table's columns
@@ -53,14 +53,28 @@ def clustered_moments(
     executor: Executor, blocks: Blocks, kernel: Callable[[Any], Influences | None], layout: Layout, clusters: int
 ) -> dict[str, Moments]:
     """By method. The kernel gives None for a block without units."""
+    return _over_clusters(executor, blocks, kernel, layout, clusters, partial(_moments, layout=layout))
+
+
+def clustered_products(
+    executor: Executor, blocks: Blocks, kernel: Callable[[Any], Influences], targets: int, clusters: int
+) -> np.ndarray:
+    """The covariance (targets, targets) of one method's estimates in one group."""
+    layout = Layout([""], 1, targets, 0)
+    return _over_clusters(executor, blocks, kernel, layout, clusters, partial(_products, layout=layout))
+
+
+def _over_clusters(
+    executor: Executor, blocks: Blocks, kernel: Kernel, layout: Layout, clusters: int, square: Kernel
+) -> Any:
     schema = ibis.schema(dict.fromkeys(_KEYS, "int64") | dict.fromkeys(_VALUES, "float64"))
     rows = blocks.map("Influence values", partial(_as_rows, kernel=kernel, layout=layout), schema)
     sums = rows.group_by(_KEYS).aggregate(**{name: rows[name].sum() for name in _VALUES})
     sums = executor.store("Influence values by cluster", sums.order_by("subject"))
     size = max(1, _BLOCK_NUMBERS // (len(layout.methods) * layout.groups * layout.parts * _WIDTH))
-    moments = executor.blocks({"sums": sums}, [clusters], size).reduce("Square them", partial(_moments, layout=layout))
+    squares = executor.blocks({"sums": sums}, [clusters], size).reduce("Square them", square)
     executor.drop(rows, sums)
-    return moments
+    return squares
 
 
 def _as_rows(block: Any, kernel: Callable[[Any], Influences | None], layout: Layout) -> Columns:
@@ -75,13 +89,20 @@ def _as_rows(block: Any, kernel: Callable[[Any], Influences | None], layout: Lay
     return dict(zip(_KEYS, keys, strict=True)) | dict(zip(_VALUES, padded.reshape(-1, _WIDTH).T, strict=True))
 
 
-def _moments(block: Block, layout: Layout) -> dict[str, Moments]:
+def _by_cluster(block: Block, layout: Layout) -> np.ndarray:
+    """(methods, groups, clusters, targets)."""
     rows = block.tables["sums"]
     values = np.zeros((len(layout.methods), layout.groups, block.size, layout.parts, _WIDTH))
     cells = rows["method"], rows["group"], rows["subject"] - block.first, rows["part"]
     values[cells] = np.column_stack([rows[name] for name in _VALUES])
-    values = values.reshape(*values.shape[:3], -1)[..., : layout.targets]
-    return {
-        method: moments_of(own, layout.reference, layout.banded)
-        for method, own in zip(layout.methods, values, strict=True)
-    }
+    return values.reshape(*values.shape[:3], -1)[..., : layout.targets]
+
+
+def _moments(block: Block, layout: Layout) -> dict[str, Moments]:
+    values = zip(layout.methods, _by_cluster(block, layout), strict=True)
+    return {method: moments_of(own, layout.reference, layout.banded) for method, own in values}
+
+
+def _products(block: Block, layout: Layout) -> np.ndarray:
+    values = _by_cluster(block, layout)[0, 0]
+    return values.T @ values

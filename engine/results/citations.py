@@ -12,6 +12,14 @@ BANG_ROBINS = (
     "2005;61:962–973."
 )
 COX = "Cox DR. Regression models and life-tables. J R Stat Soc B 1972;34:187–220."
+FINE_GRAY = (
+    "Fine JP, Gray RJ. A proportional hazards model for the subdistribution of a competing risk. J Am Stat Assoc "
+    "1999;94:496–509."
+)
+GRAY = (
+    "Gray RJ. A class of K-sample tests for comparing the cumulative incidence of a competing risk. Ann Stat "
+    "1988;16:1141–1154."
+)
 HERNAN_ROBINS = (
     "Hernán MA, Robins JM. Using big data to emulate a target trial when a randomized trial is not available. Am J "
     "Epidemiol 2016;183:758–764."

@@ -46,7 +46,7 @@ def check_files(data: Any, options: AnalysisOptions, other_inputs: Iterable[Path
         raise OptionError("--output writes .csv, .json, .parquet or plain text. Choose one of these.")
     if len({file.resolve() for file in files.values()}) < len(files):
         raise OptionError("Two outputs have the same path. Give each its own.")
-    sources = [each for each in (data, options.visits) if files and files_of(each)]
+    sources = [each for each in (data, *options.tables.values()) if files and files_of(each)]
     inputs = [*other_inputs, *(file for each in sources for file in files_of(each))]
     for name, file in files.items():
         if file.exists() and any(file.samefile(each) for each in inputs):

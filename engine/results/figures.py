@@ -30,6 +30,7 @@ class Curves:
     at_risk_label: str = "At risk"
     x_names: list[str] | None = None
     baseline: float | None = None
+    log: bool = False
 
 
 @dataclass(frozen=True)

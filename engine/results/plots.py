@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure as Canvas
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -116,6 +117,9 @@ def _draw_curves(figure: Curves, axes: Axes) -> None:
         axes.axhline(figure.baseline, color="0.4", linewidth=0.8)
     elif axes.dataLim.y0 >= 0:
         axes.set_ylim(bottom=0)
+    if figure.log:
+        axes.set_yscale("log")
+        _log_ticks(axes.yaxis)
     if figure.x_names:
         every = -(-len(figure.x_names) // _MOST_LABELLED)
         axes.set_xticks(range(0, len(figure.x_names), every), [_short(n, 12) for n in figure.x_names[::every]])
@@ -173,13 +177,17 @@ def _draw_forest(figure: Forest, axes: Axes) -> None:
     axes.axvline(figure.null, color="0.4", linewidth=0.8)
     if figure.log:
         axes.set_xscale("log")
-        low, high = axes.get_xlim()
-        ticks = (1, 2, 5) if high / low > 4 else (1, 1.25, 1.5, 2, 3, 4, 5, 6, 7, 8, 9)
-        axes.xaxis.set_major_locator(LogLocator(subs=ticks if high / low < 1e3 else (1,)))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.xaxis.set_minor_formatter(NullFormatter())
+        _log_ticks(axes.xaxis)
     axes.set_yticks(range(len(figure.names)), [_short(name, 40) for name in figure.names])
     axes.set_ylim(len(figure.names) - 0.5, -0.5)
     axes.grid(axis="x", color="0.92")
     if len(entries) > 1:
         _place_legend(axes, entries)
+
+
+def _log_ticks(axis: Axis) -> None:
+    low, high = axis.get_view_interval()
+    ticks = (1, 2, 5) if high / low > 4 else (1, 1.25, 1.5, 2, 3, 4, 5, 6, 7, 8, 9)
+    axis.set_major_locator(LogLocator(subs=ticks if high / low < 1e3 else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())

@@ -35,5 +35,5 @@ class Presentation:
         return [
             as_section(heading(name), table, 12 if {"period", "time"} & set(table) else None)
             for name, table in self.findings.diagnostics.items()
-            if len(table)
+            if len(table) and name != "covariance"  # which is for programs
         ]

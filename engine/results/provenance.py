@@ -19,7 +19,7 @@ def _described(data: Any) -> str | None:
 def recorded_options(data: Any, options: AnalysisOptions) -> dict[str, Any]:
     values = {each.name: getattr(options, each.name) for each in fields(options)}
     values = {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
-    return {"data": _described(data), **values, "visits": _described(options.visits)}
+    return {"data": _described(data), **values, **{name: _described(each) for name, each in options.tables.items()}}
 
 
 def command_line(analysis: str, data: Any, options: AnalysisOptions) -> str:

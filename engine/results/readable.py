@@ -24,10 +24,19 @@ _SECTIONS = {
     "Mean residual life": ("mean_residual_life",),
     "Cumulative hazard": ("cumulative_hazard",),
     "Hazard ratios": ("hazard_ratio",),
+    "Hazard ratios along splines": ("spline_hazard_ratio",),
     "Coefficients": ("coefficient",),
     "One-sided bounds and tests": ("coefficient_greater", "coefficient_less"),
     "Baseline, with every covariate at 0": ("baseline_cumulative_hazard", "baseline_survival"),
-    "Chi-square tests": ("logrank", "likelihood_ratio", "wald", "proportional_hazards"),
+    "Chi-square tests": (
+        "logrank",
+        "gray",
+        "likelihood_ratio",
+        "wald",
+        "term_test",
+        "change_test",
+        "proportional_hazards",
+    ),
     "Independence of event time and window": ("kendall_tau",),
 }
 _COUNTS = ("at_risk", "still_at_risk", "events", "censored")
@@ -61,6 +70,8 @@ def sections(table: pd.DataFrame, level: float, caveat: str) -> list[Section]:
     # Survival and risk are complements, so only the one that each method gives first is shown.
     either = table[table.quantity.isin(("survival", "risk")) & (table.term == "")]
     table = table.drop(either.index[either.quantity != either.groupby("method").quantity.transform("first")])
+    splines = tuple(f"{term}[" for term in table.term[table.quantity == "spline_hazard_ratio"])
+    table = table[~((table.quantity == "hazard_ratio") & table.term.str.startswith(splines))]
     found = []
     for title, quantities in _SECTIONS.items():
         rows = table[table.quantity.isin(quantities)]
@@ -94,6 +105,12 @@ def heading(name: str) -> str:
     return text[:1].upper() + text[1:]
 
 
+def _quantity_name(quantity: str, term: str) -> str:
+    if quantity == "logrank" and term:
+        return "logrank, of cause-specific hazards"
+    return "Gray's, of risks" if quantity == "gray" else quantity.replace("_", " ")
+
+
 def _estimates(title: str, rows: pd.DataFrame, level: float) -> Section:
     if rows.time.notna().all() and rows.term.nunique() == 1:
         order = {name: pd.factorize(rows[name])[0] for name in ("quantity", "group")}
@@ -120,7 +137,7 @@ def _estimates(title: str, rows: pd.DataFrame, level: float) -> Section:
     by_cause = rows.method.eq("aalen-johansen").all() and not rows.quantity.isin(("median", "quantile")).any()
     cells: dict[str, list[str]] = {
         "Time": [number(time, 7) for time in rows.time],
-        "Quantity": [quantity.replace("_", " ") for quantity in rows.quantity],
+        "Quantity": list(map(_quantity_name, rows.quantity, rows.term)),
         "Group": [printable(group) for group in rows.group],
         "Status" if by_cause else "Term": [printable(term) for term in rows.term],
         "Method": list(rows.method),

@@ -41,6 +41,6 @@ def place_covariates(sources: Sources, needs: Needs) -> Covariates:
         for wanted, positions in zip((in_subjects, in_visits), place, strict=False):
             if positions:
                 kind: Kind = "label" if name in needs.labels else "covariate"
-                wanted.setdefault(key, Wanted(name, kind, COVARIATE, name == needs.referenced))
+                wanted.setdefault(key, Wanted(name, kind, COVARIATE, name in (needs.referenced, *needs.references)))
     twins = {f"{key}_twin": in_subjects.pop(key) for key in list(in_subjects) if key in in_visits}
     return Covariates(keys, in_subjects, in_visits, twins)

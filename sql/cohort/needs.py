@@ -38,3 +38,4 @@ class Needs:
     informative: Sequence[str] = ()  # status codes that count as censored, and end follow-up
     cluster: str | None = None
     referenced: str | None = None  # the group or covariate whose reference level the user has named
+    references: Sequence[str] = ()  # the covariates for which a formula does

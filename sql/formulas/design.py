@@ -13,6 +13,7 @@ from dr_engine.conventions import limits
 from dr_engine.conventions.errors import DataError, FormulaError, listing, suggestion
 from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.cohort import Cohort, Variable
+from dr_engine.sql.cohort.endings import names_code
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import NUMPY, SQL
@@ -44,9 +45,16 @@ _DOMAINS = {
 
 @dataclass(frozen=True)
 class DesignColumn:
+    """For a level of a factor alone, `reference` is the name of the column that was left out.
+
+    A coefficient that changes over time has a run of columns, whose `stretch` counts from 0.
+    """
+
     name: str
     term: str
     expression: Expression
+    reference: str = ""
+    stretch: int = 0
 
 
 def lagged_key(column: Column) -> str:
@@ -73,6 +81,7 @@ class Designer:
         self._variables = {variable.key: variable for variable in cohort.variables.values()}
         self._bases: dict[Factor, tuple[list[tuple[str, Expression]], bool]] = {}
         self._extents: dict[Expression, np.ndarray] = {}
+        self._placed: dict[Factor, Sequence[float]] = {}
         self._levels: dict[Expression, list[float]] = {}
         self._two_values: dict[Expression, list[float]] = {}
 
@@ -98,12 +107,15 @@ class Designer:
         design: list[DesignColumn] = []
         present = {frozenset(), *(frozenset(term) for term in formula.terms)}
         for term in formula.terms:
-            bases = []
+            bases, left_out = [], ""
             for factor in term:
                 basis, categorical = self._basis(factor)
                 # As in R: the first level is the reference only if the rest of the term is in the model.
                 reference = categorical and len(basis) > 1 and frozenset(term) - {factor} in present
                 bases.append(basis[reference:])
+                if reference:
+                    level, left_out = basis[0][0][len(factor.label) + 1 : -1], basis[0][0] * (len(term) == 1)
+                    self._executor.journal.note(f"The reference level of {factor.label} is {level!r}.")
             if len(design) + math.prod(map(len, bases)) > limits.DESIGN_COLUMNS:
                 raise FormulaError(
                     f"The model {str(formula)[:120]!r} needs more than the limit of "
@@ -114,7 +126,7 @@ class Designer:
                 for _, other in parts[1:]:
                     expression = Apply("*", (expression, other))
                 name = ":".join(part[0] for part in parts)
-                design.append(DesignColumn(name, ":".join(factor.label for factor in term), expression))
+                design.append(DesignColumn(name, ":".join(factor.label for factor in term), expression, left_out))
         return design
 
     def centres_and_extents(self, design: Sequence[DesignColumn], rows: Table) -> tuple[np.ndarray, np.ndarray]:
@@ -127,6 +139,17 @@ class Designer:
         mean, low, high = np.array([self._extents[column.expression] for column in design]).reshape(-1, 3).T
         mean = mean.clip(low, high)  # a constant column centres to exactly 0
         return mean, np.maximum(high - mean, mean - low)
+
+    def ranges(self, design: Sequence[DesignColumn]) -> np.ndarray:
+        """The least and the greatest of columns that have been centred, as (2, columns)."""
+        return np.array([self._extents[column.expression][1:] for column in design]).T
+
+    def knots(self, factor: Factor) -> Sequence[float]:
+        """Of a spline that is in a design."""
+        return self._placed[factor]
+
+    def is_categorical(self, factor: Factor) -> bool:
+        return self._basis(factor)[1]
 
     def check_domains(self, formulas: Iterable[Formula], rows: Table) -> None:
         """Refuse a log, root, ratio or power that does not exist for some of the rows."""
@@ -190,7 +213,8 @@ class Designer:
             variable = self._variables[x.name] if isinstance(x, Column) else None
             implied = variable and variable.is_factor and not factor.label.startswith("I(")
             if factor.knots is not None:
-                columns = spline_basis(x, self._knots(factor, x))
+                self._placed[factor] = self._knots(factor, x)
+                columns = spline_basis(x, self._placed[factor])
                 basis = [(f"{factor.label}[{i + 1}]", column) for i, column in enumerate(columns)]
             elif factor.categorical or implied:
                 names = (variable.levels if variable else None) or {}
@@ -201,7 +225,7 @@ class Designer:
                     )
                 basis = [
                     (f"{factor.label}[{names.get(code, label(code))}]", Apply("==", (x, Constant(code))))
-                    for code in self.levels(x, factor.label)
+                    for code in _reference_first(factor, self.levels(x, factor.label), variable)
                 ]
             else:
                 basis = [(factor.label, x)]
@@ -285,3 +309,17 @@ class Designer:
             table = table.mutate(trial=table.trial.cast("float64"))
         current = rewritten(x, lambda part: replace(part, lag=0) if isinstance(part, Column) else part)
         return table.select(value=in_sql(current, table))
+
+
+def _reference_first(factor: Factor, levels: list[float], variable: Variable | None) -> list[float]:
+    """As in --reference, a level's name goes before another's code."""
+    if factor.reference is None:
+        return levels
+    wanted, labels = label(factor.reference), (variable.levels if variable else None) or {}
+    names = [labels.get(level, label(level)) for level in levels]
+    codes = variable.codes(levels) if variable else names
+    found = [i for i, name in enumerate(names) if name == wanted]
+    found = found or [i for i, name in enumerate(names) if names_code(wanted, codes[i], name)]
+    if len(found) != 1:
+        raise FormulaError(f"{factor} has no such level. Choose one of {listing(names)}.{suggestion(wanted, names)}")
+    return [levels[found[0]], *(level for level in levels if level != levels[found[0]])]

@@ -50,6 +50,7 @@ _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]+)` | "(?P<double>[^"]*)" | '(?P<single>[^']*)'
       | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
       | (?P<name>[^\W\d][\w.]*)(?P<call>\s*\()?
+      | (?P<reference>,\s*ref\s*=(?!=))
       | (?P<symbol>\*\*|[<>=!]=|&&?|\|\|?|[-+*/^:<>!(),\[\]]) | (?P<space>\s+) | (?P<other>.)""",
     re.VERBOSE | re.DOTALL,
 )
@@ -85,9 +86,13 @@ class Parser:
 
     def syntax(self, tame: str) -> ast.expr:
         try:
-            return ast.parse(tame.strip(), mode="eval").body
+            tree = ast.parse(tame.strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self.refusal("check its brackets and operators, and put odd names in backticks") from None
+        for node in ast.walk(tree) if "ref=" in tame else ():
+            if isinstance(node, ast.Call) and node.keywords and (node is not tree or ast.unparse(node.func) != "C"):
+                raise self.refusal("ref= belongs in a term such as C(x, ref=1)")
+        return tree
 
     def expression(self, node: ast.expr, depth: int = 0) -> Expression:
         if depth > 2 * limits.FORMULA_NESTING:
@@ -153,6 +158,8 @@ class Parser:
             raise self.refusal(f"{token['other']!r} is not in the formula language; {advice}")
         if token["number"] and not math.isfinite(float(token["number"])):
             raise self.refusal("a number is too large")
+        if token["reference"]:
+            return ", ref="
         if name in _KEYWORDS or token["number"]:
             return f" {token[0]} "
         if token["symbol"] or token["space"]:

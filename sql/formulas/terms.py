@@ -8,17 +8,30 @@ from dataclasses import dataclass
 from typing import Any
 
 from dr_engine.conventions import limits
-from dr_engine.sql.formulas.expressions import FUNCTIONS, Column, Constant, Expression, Parser, columns_in, is_constant
+from dr_engine.sql.formulas.expressions import (
+    FUNCTIONS,
+    Column,
+    Constant,
+    Expression,
+    Parser,
+    as_term,
+    columns_in,
+    is_constant,
+)
 
 
 @dataclass(frozen=True)
 class Factor:
-    """One part of a term. `knots` is a count or the knots themselves, for rcs()."""
+    """One part of a term. `knots` is a count or the knots themselves, for rcs(). `reference` is C()'s."""
 
     label: str
     expression: Expression
     categorical: bool = False
     knots: int | tuple[float, ...] | None = None
+    reference: float | str | None = None
+
+    def __str__(self) -> str:
+        return self.label if self.reference is None else f"C({self.label}, ref={as_term(Constant(self.reference))})"
 
 
 Term = tuple[Factor, ...]
@@ -45,11 +58,15 @@ class Formula:
         """Columns that the user declared to be labels."""
         return [f.expression.name for f in self.factors if f.categorical and isinstance(f.expression, Column)]
 
+    @property
+    def referenced_columns(self) -> list[str]:
+        return [f.expression.name for f in self.factors if f.reference is not None and isinstance(f.expression, Column)]
+
     def __add__(self, other: "Formula") -> "Formula":
         return Formula(tuple(dict.fromkeys(self.terms + other.terms)), self.strata + other.strata)
 
     def __str__(self) -> str:
-        terms = [":".join(factor.label for factor in term) for term in self.terms]
+        terms = [":".join(map(str, term)) for term in self.terms]
         return " + ".join([*terms, *(f"strata({factor.label})" for factor in self.strata)]) or "1"
 
 
@@ -125,18 +142,23 @@ def _expand(parser: Parser) -> list[list[str]]:
 
 
 def _factor(parser: Parser, node: ast.expr, *, categorical: bool = False) -> Factor:
-    label, knots = parser.spelled(ast.unparse(node)), None
+    label, knots, reference = parser.spelled(ast.unparse(node)), None, None
     match node:
-        case ast.Call(func=ast.Name(id="C"), args=[inner]):
+        case ast.Call(func=ast.Name(id="C"), args=[inner], keywords=[given]):
+            level = parser.expression(given.value)
+            if not isinstance(level, Constant):
+                raise parser.refusal('ref= takes a number, or text in quotes, as in C(x, ref="low")')
+            node, categorical, label, reference = inner, True, parser.spelled(ast.unparse(inner)), level.value
+        case ast.Call(func=ast.Name(id="C"), args=[inner], keywords=[]):
             node, categorical = inner, True
         case ast.Call(func=ast.Name(id="C")):
-            raise parser.refusal("C() takes one column")
+            raise parser.refusal("C() takes one column, and perhaps one ref=")
         case ast.Call(func=ast.Name(id="rcs"), args=[inner, *rest]):
             node, knots = inner, _knots(parser, rest)
     expression = parser.expression(node)
     if is_constant(expression):
         raise parser.refusal(f"{label} is a constant; name a column, in backticks if it is odd")
-    return Factor(label, expression, categorical, knots)
+    return Factor(label, expression, categorical, knots, reference)
 
 
 def _knots(parser: Parser, nodes: list[ast.expr]) -> int | tuple[float, ...]:

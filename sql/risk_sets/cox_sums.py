@@ -65,13 +65,18 @@ def with_stratum(executor: Executor, rows: Table, name: str, factors: Sequence[E
 
 @dataclass(frozen=True)
 class RiskModel:
-    """What SQL needs of a Cox model. Rows that end in `leave_first` are out of the risk set at their exit."""
+    """What SQL needs of a Cox model. Rows that end in `leave_first` are out of the risk set at their exit.
+
+    In a Fine–Gray model, those that end in `competing` stay in it, and any other ending but an event is a censoring.
+    """
 
     columns: Sequence[Expression]
     centres: np.ndarray
     events: list[int]
     stratum: str | None = None
     leave_first: Sequence[int] = ()
+    fine_gray: bool = False
+    competing: Sequence[int] = ()
 
 
 class RiskSetSums:
@@ -98,7 +103,9 @@ class RiskSetSums:
         keys = {"replicate": rows.replicate, **({"stratum": rows[model.stratum]} if model.stratum else {})}
         sums = {"s0": rows.score.sum(), **{f"s1_{j}": (rows.score * rows[f"x{j}"]).sum() for j in range(self._width)}}
         tick = rows.exit_tick - among(rows.ending, list(model.leave_first)).cast("int32")
-        self._exits = rows.group_by(**keys, tick=tick, event=among(rows.ending, model.events)).aggregate(
+        endings = {"event": among(rows.ending, model.events)}
+        endings |= {"stays": among(rows.ending, list(model.competing))} if model.competing else {}
+        self._exits = rows.group_by(**keys, tick=tick, **endings).aggregate(
             copies=rows.copies.sum(), weight=(rows.copies * rows.weight).sum(), **sums
         )
         self._entries = None
@@ -117,6 +124,16 @@ class RiskSetSums:
 
     def _table(self, replicates: np.ndarray, coefficients: np.ndarray) -> dict[str, np.ndarray]:
         return {"replicate": replicates, **{f"beta{j}": coefficients[:, j].copy() for j in range(self._width)}}
+
+
+def censoring_counts(executor: Executor, rows: Table, model: RiskModel, resample: Resample) -> pd.DataFrame:
+    """By replicate and tick, the weight of all who leave and of those who are censored."""
+    rows = with_copies(rows, resample)
+    weight, ended = rows.copies * rows.frequency * rows.weight, among(rows.ending, [*model.events, *model.competing])
+    query = rows.group_by("replicate", tick="exit_tick").aggregate(
+        leaving=weight.sum(), censored=weight.sum(where=~ended)
+    )
+    return executor.fetch("Censorings by time", query).fillna(0)
 
 
 def window_counts(executor: Executor, rows: Table, resample: Resample) -> tuple[pd.DataFrame, pd.DataFrame]:

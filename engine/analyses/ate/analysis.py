@@ -76,7 +76,8 @@ def _read(executor: Executor, sources: Sources, options: AteOptions, formulas: F
     columns = [name for formula in formulas.all for name in formula.columns]
     labels = [options.treatment, *(name for formula in formulas.all for name in formula.categorical_columns)]
     needs = Needs("ate", Shape.BASELINE, columns, labels, referenced=options.reference and options.treatment)
-    cohort = read_cohort(executor, sources, options, needs)
+    references = [name for formula in formulas.all for name in formula.referenced_columns]
+    cohort = read_cohort(executor, sources, options, replace(needs, references=references))
     key = cohort.variables[options.treatment].key
     variables = {name: replace(v, is_factor=True) if v.key == key else v for name, v in cohort.variables.items()}
     return replace(cohort, variables=variables)

@@ -1,19 +1,32 @@
 """`cox`, from options to findings."""
 
 import shlex
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from dr_engine.analyses.cox import description
 from dr_engine.analyses.cox.baseline import report_baselines
-from dr_engine.analyses.cox.estimation import fit_regression, replicate_coefficients, solve_each
-from dr_engine.analyses.cox.layout import lay_out
+from dr_engine.analyses.cox.estimation import Regression, fit_regression, refitted, solve_each
+from dr_engine.analyses.cox.layout import Layout, lay_out
 from dr_engine.analyses.cox.options import CoxOptions
-from dr_engine.analyses.cox.reporting import report_coefficients, report_likelihood, report_truncation, report_wald
-from dr_engine.conventions.errors import EstimationError, OptionError
+from dr_engine.analyses.cox.prediction import Prediction, prepare, report_predictions
+from dr_engine.analyses.cox.profiles import read_profiles, with_design
+from dr_engine.analyses.cox.reporting import (
+    covariance_of,
+    report_changes,
+    report_coefficients,
+    report_likelihood,
+    report_terms,
+    report_truncation,
+    report_wald,
+)
+from dr_engine.analyses.cox.schoenfeld import schoenfeld_figures
+from dr_engine.analyses.cox.spline_curves import drawn_splines, report_splines
+from dr_engine.conventions.errors import DataError, EstimationError, OptionError
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.times import later
+from dr_engine.inference.bootstrap import Footprint, bootstrap
 from dr_engine.results.findings import Findings, Rows
 from dr_engine.results.reporter import Reporter
 from dr_engine.sql.cohort.cohort import Cohort
@@ -22,54 +35,82 @@ from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.terms import Formula, parse_formula
-from dr_engine.sql.resampling import ESTIMATE
+from dr_engine.sql.resampling import ESTIMATE, Resample
 from dr_engine.sql.sources.opening import Sources
 
 
 def cox(executor: Executor, sources: Sources, options: CoxOptions) -> Findings:
     """Lay out the rows, maximise the partial likelihood, and find the variance; under right truncation, do so for each
-    a0. Then resample, test the model, and add the baseline.
+    a0. Then resample, test the model, and add the baseline and any predictions.
     """
     journal, formula = executor.journal, _formula(options)
-    needs = Needs(
-        "cox",
-        Shape.RECURRENT,
-        formula.columns,
-        formula.categorical_columns,
-        weights=options.weights,
-        weight_type=options.weight_type,
-        window=options.truncation,
-    )
-    cohort = read_cohort(executor, sources, options, needs)
-    _check(executor, cohort, options)
+    cohort = _read(executor, sources, options, formula)
     robust = _needs_robust(executor, cohort, options)
+    if options.cluster and not (options.fine_gray or options.truncation):
+        journal.note("The likelihood-ratio and proportional-hazards tests count a cluster's subjects as independent.")
     _warn_of_recurrence(journal, cohort, allowed_for=robust or bool(options.bootstrap))
 
+    given = options.predict
+    values = None if given is None else read_profiles(journal, given, formula, cohort, options.unit)
     layout = lay_out(executor, cohort, formula, options)
+    profiles = None if values is None else with_design(journal, values, layout)
     regression = fit_regression(
         journal, layout.sample(executor, ESTIMATE), layout.model, truncated=bool(options.truncation)
     )
-    solutions = solve_each(journal, regression, options.a0, robust=robust)
-    replicates: Sequence[np.ndarray | None] = [None for _ in solutions]
+    solutions = solve_each(journal, regression, options.a0, robust=robust, clusters=layout.clusters)
+    prediction = prepare(cohort, layout, regression, profiles, options) if profiles else None
+    replicates, predicted = [None for _ in solutions], None
     if options.bootstrap:
-        replicates = replicate_coefficients(executor, cohort, layout, regression, options)
+        replicates, predicted = _replicates(executor, cohort, layout, regression, prediction, options)
 
     findings = description.describe(options, cohort, layout.model, robust)
     reporter = Reporter(findings.rows, options.level)
     estimates = [report_coefficients(reporter, regression, *pair) for pair in zip(solutions, replicates, strict=True)]
-    report_wald(findings.rows, regression, solutions[0], replicates[0])
+    covariance = covariance_of(regression, solutions[0], replicates[0])
+    report_wald(findings.rows, regression, solutions[0], covariance)
+    tests = {}
     if regression.windows:
         report_truncation(executor, findings, layout, regression.windows, with_a0=bool(options.a0))
     else:
         sampled = bool(options.weights) and robust and options.weight_type != "frequency"
-        report_likelihood(journal, findings, regression, sampled=sampled)
+        tests = report_likelihood(journal, findings, regression, sampled=sampled)
     if options.baseline:  # people are shown it on a short grid
         findings.shown = Rows()
         findings.shown.extend(findings.rows)
     report_baselines(executor, findings, layout, solutions, description.stratum_names(cohort, layout.model), options)
-    findings.figures = description.figures(options, layout.model.terms, estimates)
+    splines = {} if options.a0 else drawn_splines(layout, regression)
+    findings.figures = description.figures(options, layout.model, estimates, [factor.label for factor in splines])
+    # These come last, so that the other rows keep their places.
+    report_terms(findings, regression, solutions[0], covariance)
+    report_changes(findings, regression, solutions[0], covariance)
+    report_splines(findings, reporter, layout, splines, solutions[0], replicates[0])
+    if prediction:
+        report_predictions(
+            journal, findings, reporter, prediction, predicted, robust=robust, time_label=options.time_label
+        )
+    if tests and not options.changing:
+        findings.figures |= schoenfeld_figures(regression, layout.times, tests, options.level, options.time_label)
     reporter.warn(journal, findings.diagnostics)
     return findings
+
+
+def _replicates(
+    executor: Executor,
+    cohort: Cohort,
+    layout: Layout,
+    regression: Regression,
+    prediction: Prediction | None,
+    options: CoxOptions,
+) -> tuple[Any, np.ndarray | None]:
+    """The coefficients for each a0 from 0, and any predictions."""
+
+    def refit(resample: Resample) -> tuple[list[np.ndarray], np.ndarray | None]:
+        sample = layout.sample(executor, resample)
+        point, by_a0 = refitted(regression, sample, options.a0)
+        return by_a0, prediction.replicates(sample, point, by_a0[0]) if prediction else None
+
+    footprint = Footprint(rows=cohort.size, numbers=max(len(layout.model.design) ** 2, 2 * len(layout.times)))
+    return bootstrap(executor, layout.rows, cohort.pools, options, footprint, refit, cohort.cluster_pools)
 
 
 def _formula(options: CoxOptions) -> Formula:
@@ -81,6 +122,23 @@ def _formula(options: CoxOptions) -> Formula:
     if options.bootstrap and options.weight_type == "frequency":
         raise OptionError("--bootstrap needs one row per subject instead of frequency weights.")
     return formula
+
+
+def _read(executor: Executor, sources: Sources, options: CoxOptions, formula: Formula) -> Cohort:
+    needs = Needs(
+        "cox",
+        Shape.RECURRENT,
+        formula.columns,
+        formula.categorical_columns,
+        weights=options.weights,
+        weight_type=options.weight_type,
+        window=options.truncation,
+        cluster=options.cluster,
+        references=formula.referenced_columns,
+    )
+    cohort = read_cohort(executor, sources, options, needs)
+    _check(executor, cohort, options)
+    return cohort
 
 
 def _check(executor: Executor, cohort: Cohort, options: CoxOptions) -> None:
@@ -102,12 +160,27 @@ def _check(executor: Executor, cohort: Cohort, options: CoxOptions) -> None:
             ),
         ]
     refuse_faults(executor, "Check the rows", spells, faults)
+    if options.fine_gray and (cohort.delayed or cohort.interrupted or cohort.history is not None):
+        raise DataError(
+            "--fine-gray needs one unbroken spell from time 0 for each subject, with covariates that do not change. "
+            "Leave it out for the cause-specific model, which has no such limit."
+        )
+    if options.fine_gray and not cohort.endings_with("competing"):
+        executor.journal.note("No event competes, so --fine-gray gives the Cox model with its robust variance.")
+    if options.predict is not None and cohort.recurrent:
+        raise DataError("--predict gives the risk of a first event, but events recur here. End follow-up at the first.")
     if not any(cohort.endings[code].count for code in cohort.endings_with("event")):
         raise EstimationError("There are no events, so a Cox model cannot be fitted. Check --cause.")
 
 
 def _needs_robust(executor: Executor, cohort: Cohort, options: CoxOptions) -> bool:
-    if options.robust or options.truncation or options.weight_type == "sampling":
+    if (
+        options.robust
+        or options.truncation
+        or options.cluster
+        or options.fine_gray
+        or options.weight_type == "sampling"
+    ):
         return True
     if not options.weights or options.weight_type:
         return False

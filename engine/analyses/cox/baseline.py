@@ -3,10 +3,9 @@
 import numpy as np
 
 from dr_engine.analyses.cox.estimation import Solved
-from dr_engine.analyses.cox.layout import Layout
+from dr_engine.analyses.cox.layout import Layout, last_exits, reported_times
 from dr_engine.analyses.cox.options import CoxOptions
 from dr_engine.conventions.times import later, reached
-from dr_engine.results.figures import round_times
 from dr_engine.results.findings import Findings
 from dr_engine.sql.execution.executor import Executor
 
@@ -26,12 +25,8 @@ def report_baselines(
     if len(model.strata) > _MOST_BASELINES and not (options.at or options.baseline):
         journal.note("With so many strata, the baseline is reported only for --at or --baseline.")
         return
-    rows = layout.rows
-    stratum = rows[model.risk.stratum] if model.risk.stratum else rows.exit_tick * 0
-    ends = rows.group_by(stratum=stratum).aggregate(last=rows.exit_tick.max())
-    last = layout.times[executor.fetch("Last exits", ends).sort_values("stratum")["last"].to_numpy() - 1]
-    first = min(layout.times[0], 0.0)
-    grid = np.array(options.at or [time for time in round_times(last.max(), first) if time > first])
+    last = last_exits(executor, layout)
+    grid = reported_times(layout, last, options)
     if options.at and later(grid, last.min()).any():
         journal.warn(
             f"Follow-up ends at {last.min():g}{' in a stratum' if len(last) > 1 else ''}; the baseline beyond it is "

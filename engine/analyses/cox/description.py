@@ -20,25 +20,46 @@ from dr_engine.sql.formulas.expressions import Column
 def describe(options: CoxOptions, cohort: Cohort, model: CoxModel, robust: bool) -> Findings:
     allowing = ", allowing for events that came too late to be sampled" if options.truncation else ""
     terms = listing(dict.fromkeys(column.term for column in model.design), 8)
-    findings = Findings(f"How does the hazard of the event depend on {terms}{allowing}?", cohort.flow, cohort.endings)
+    measure = "risk" if options.fine_gray else "hazard"
+    findings = Findings(
+        f"How does the {measure} of the event depend on {terms}{allowing}?", cohort.flow, cohort.endings
+    )
     ties = "Efron" if model.efron else "Breslow"
     findings.facts.append(("Model", f"{model.formula}, with {ties}'s rule for ties"))
-    findings.methods.append(
-        f"A proportional hazards model (Cox 1972) of {model.formula} was fitted with {ties}'s rule for ties."
-    )
-    findings.citations.append(citations.COX)
-    if cohort.endings_with("competing"):
+    kind = "subdistribution hazards model (Fine and Gray 1999)" if options.fine_gray else "hazards model (Cox 1972)"
+    findings.methods.append(f"A proportional {kind} of {model.formula} was fitted with {ties}'s rule for ties.")
+    findings.citations.append(citations.FINE_GRAY if options.fine_gray else citations.COX)
+    if model.risk.competing:
+        findings.facts.append(("Competing events", "stay in the risk set, so all hazards are subdistribution hazards"))
+        findings.methods.append(
+            "Subjects with a competing event stayed at risk, weighted by the Kaplan–Meier curve of censoring."
+        )
+    elif cohort.endings_with("competing"):
         findings.facts.append(("Competing events", "end time at risk, so the hazard is cause-specific"))
         findings.methods.append("Competing events ended time at risk, so the hazard ratios are cause-specific.")
     if varying := [name for name, variable in cohort.variables.items() if variable.varying]:
         findings.facts.append(("Time-varying", listing(varying)))
         findings.methods.append(f"The values of {listing(varying)} were updated over time.")
+    if options.changing:
+        change = f"{listing(options.changing)}, at {listing(map(label, options.change_at))}"
+        findings.facts.append(("Coefficients change", change))
+        findings.methods.append(f"Coefficients were allowed to change for {change}.")
     if cohort.delayed:
         findings.methods.append(f"Subjects were at risk only after {options.start}.")
     if options.weights:
         findings.facts.append(("Weights", f"{options.weights}, as {options.weight_type or 'case'} weights"))
         findings.methods.append(f"Rows were weighted by {options.weights}, as {options.weight_type or 'case'} weights.")
     variance = "Wald, with robust variance by subject" if robust else "Wald, with model-based variance"
+    if options.cluster:
+        variance = "Wald, with robust variance by cluster"
+        findings.facts.append(("Clusters", f"{options.cluster}, the unit of variance and of resampling"))
+        findings.methods.append(f"The variance allowed for clustering by {options.cluster}.")
+    if options.predict is not None:
+        combined = cohort.endings_with("competing") and not options.fine_gray
+        source = "a model of each cause, with the same terms and a jackknife variance" if combined else "the model and its baseline"
+        held = ", with the covariates held constant" if varying else ""
+        findings.facts.append(("Predictions", f"from {source}{held}; the group is the profile"))
+        findings.methods.append(f"Absolute risks were predicted from {source}{held}.")
     if options.truncation:
         variance = "Wald, with the infinitesimal jackknife through the sampling probabilities"
         findings.facts.append(
@@ -72,14 +93,32 @@ def stratum_names(cohort: Cohort, model: CoxModel) -> list[str]:
     ]
 
 
-def figures(options: CoxOptions, terms: list[str], estimates: Sequence[Estimate]) -> dict[str, Figure]:
+def _forest(options: CoxOptions, model: CoxModel, estimate: Estimate, level: str, splines: Sequence[str]) -> Forest:
+    """A factor's reference level stands at 1, before the others. `splines` have plots of their own."""
+    finite = np.where(np.isfinite(estimate.std_error), 1, np.nan)
+    ratios = np.exp([estimate.value * finite, estimate.lower, estimate.upper]).T
+    rows: dict[str, np.ndarray] = {}
+    for column, ratio in zip(model.design, ratios, strict=True):
+        if column.term in splines:
+            continue
+        if column.reference:
+            rows.setdefault(f"{column.reference} (reference)", np.array([1, np.nan, np.nan]))
+        rows.setdefault(column.name, ratio)
+    name = "Subdistribution hazard ratio" if options.fine_gray else "Hazard ratio"
+    value, lower, upper = np.array(list(rows.values())).T
+    return Forest(f"{name}s, with {level}", name, list(rows), {"": (value, lower, upper)}, 1.0, log=True)
+
+
+def figures(
+    options: CoxOptions, model: CoxModel, estimates: Sequence[Estimate], splines: Sequence[str]
+) -> dict[str, Figure]:
     """`estimates` has the coefficients for each a0, from 0."""
-    level, first = f"{100 * options.level:g}% intervals", estimates[0]
-    finite = np.where(np.isfinite(first.std_error), 1, np.nan)
-    ratios = (np.exp(first.value) * finite, np.exp(first.lower), np.exp(first.upper))
-    found: dict[str, Figure] = {
-        "forest": Forest(f"Hazard ratios, with {level}", "Hazard ratio", terms, {"": ratios}, 1.0, log=True)
-    }
+    level, terms = f"{100 * options.level:g}% intervals", model.terms
+    # A program may ask for the forest of a model that is all splines.
+    forest = _forest(
+        options, model, estimates[0], level, splines if set(splines) < {c.term for c in model.design} else ()
+    )
+    found: dict[str, Figure] = {"forest": forest}
     if options.a0:
         a0 = np.array(sorted({0.0, *options.a0}))
         value, lower, upper = (

@@ -1,30 +1,23 @@
 """The coefficients b, which maximise the partial likelihood, with their variance and their bootstrap replicates.
 
-The variance is I^-1, the inverse information, or the robust I^-1 (sum over subjects of U U') I^-1, where U is the
-derivative of the score in the subject's weight.
+The variance is I^-1, the inverse information, or the robust I^-1 (sum over units of U U') I^-1, where U is the
+derivative of the score in the weight of a unit: a subject, or a cluster.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from dr_engine.analyses.cox.layout import Layout
-from dr_engine.analyses.cox.options import CoxOptions
+from dr_engine.analyses.cox.sandwich import sum_of_squares
 from dr_engine.analyses.cox.truncation import Influence, Windows, solve_adjusted
 from dr_engine.conventions.errors import EstimationError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
-from dr_engine.inference.bootstrap import Footprint, bootstrap
 from dr_engine.models.cox.fitting import CoxFit, CoxModel, Fitter
 from dr_engine.models.cox.partial_likelihood import CoxPoint
 from dr_engine.models.newton import report_fit, sweep
 from dr_engine.models.sample import Sample
-from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.execution.blocks import Block, Columns
-from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.resampling import Resample
 
 _MOST_CANCELLATION = 1e11  # leaves five digits
 
@@ -38,6 +31,10 @@ class Regression:
     windows: Windows | None
     likelihood: float
     inverse_information: np.ndarray
+
+    @property
+    def method(self) -> str:
+        return "ipw-s" if self.windows else "fine-gray" if self.fitter.model.risk.fine_gray else "cox"
 
     @property
     def free(self) -> np.ndarray:
@@ -68,10 +65,10 @@ def fit_regression(journal: Journal, sample: Sample, model: CoxModel, *, truncat
             else ""
         )
         raise EstimationError(
-            f"The Cox fit did not converge{running}. Drop or coarsen a term that orders the events perfectly, or "
-            "transform extreme values."
+            f"The {model.name} fit did not converge{running}. Drop or coarsen a term that orders the events "
+            "perfectly, or transform extreme values."
         )
-    report_fit(journal, "The Cox model", model.terms, aliased, diverging)
+    report_fit(journal, f"The {model.name} model", model.terms, aliased, diverging)
     if aliased.all():
         raise EstimationError("No term of the model varies within a risk set, so there is nothing to estimate.")
     sums = fitter.derivatives(fit.point)
@@ -90,11 +87,13 @@ class Solved:
     covariance: np.ndarray
 
 
-def solve_each(journal: Journal, regression: Regression, a0s: Sequence[float], *, robust: bool) -> list[Solved]:
+def solve_each(
+    journal: Journal, regression: Regression, a0s: Sequence[float], *, robust: bool, clusters: int
+) -> list[Solved]:
     """For a0 = 0 and each of `a0s`, in order, so that each starts from the last."""
     point, sample, windows, solved = regression.fit.point, regression.fitter.sample, regression.windows, []
     for a0 in sorted({0.0, *a0s}):
-        method, group = "cox" if not windows else "ipw-sa" if a0 else "ipw-s", label(a0) if a0s else ""
+        method, group = regression.method if not a0 else "ipw-sa", label(a0) if a0s else ""
         covariance = bread = regression.inverse_information
         if a0:
             solution = solve_adjusted(regression.fitter, point, regression.free, a0)
@@ -110,42 +109,25 @@ def solve_each(journal: Journal, regression: Regression, a0s: Sequence[float], *
             point, bread = solution.point, solution.sensitivity[0]
         if robust:
             influence = Influence(sample, point, windows, a0) if windows else point.residuals
-            covariance = (
-                bread @ sample.blocks.reduce("Robust variance", partial(_squares, influence=influence)) @ bread.T
-            )
+            covariance = bread @ sum_of_squares(sample, influence, len(bread), clusters) @ bread.T
         solved.append(Solved(a0, method, group, point, covariance))
     return solved
 
 
-def _squares(block: Block, influence: Callable[[Columns], np.ndarray]) -> np.ndarray:
-    """The sum of U U' as (columns, columns), from `influence` (columns, rows). A frequency repeats a subject."""
-    rows = block.tables["rows"]
-    weighted = influence(rows) * (rows["weight"] * np.sqrt(rows["frequency"]))
-    by_subject = np.array([np.bincount(rows["subject"] - block.first, each, block.size) for each in weighted])
-    return by_subject @ by_subject.T
-
-
-def replicate_coefficients(
-    executor: Executor, cohort: Cohort, layout: Layout, regression: Regression, options: CoxOptions
-) -> list[np.ndarray]:
-    """For each value of a0 from 0, (replicates, columns); NaN where a replicate has no estimate."""
-    model, terms = layout.model, np.array([column.term for column in layout.model.design])
-
-    def refit(resample: Resample) -> list[np.ndarray]:
-        sample = layout.sample(executor, resample)
-        fitter = Fitter(sample, model, Windows.of(sample).tilt if regression.windows else None)
-        fit = fitter.fit(regression.fit)
-        solver, point, by_a0 = fit.solver, fit.point, []
-        # A replicate that loses a level, perhaps the reference, no longer estimates the same term.
-        unidentified = (solver.aliased & regression.free) @ (terms[:, None] == terms) | solver.aliased
-        for a0 in sorted({0.0, *options.a0}):
-            converged = solver.converged
-            if a0:
-                solution = solve_adjusted(fitter, point, regression.free, a0)
-                point, converged = solution.point, solution.converged
-            value = np.where(solver.diverging, np.copysign(np.inf, point.coefficients), point.coefficients)
-            by_a0.append(np.where(converged[:, None] & ~unidentified, value, np.nan))
-        return by_a0
-
-    footprint = Footprint(rows=cohort.size, numbers=max(len(terms) ** 2, 2 * len(layout.times)))
-    return bootstrap(executor, layout.rows, cohort.pools, options, footprint, refit)
+def refitted(regression: Regression, sample: Sample, a0s: Sequence[float]) -> tuple[CoxPoint, list[np.ndarray]]:
+    """A batch of replicates' fit, and for each a0 from 0 their (replicates, columns); NaN where there is none."""
+    model = regression.fitter.model
+    terms = np.array([column.term for column in model.design])
+    fitter = Fitter(sample, model, Windows.of(sample).tilt if regression.windows else None)
+    fit = fitter.fit(regression.fit)
+    solver, point, by_a0 = fit.solver, fit.point, []
+    # A replicate that loses a level, perhaps the reference, no longer estimates the same term.
+    unidentified = (solver.aliased & regression.free) @ (terms[:, None] == terms) | solver.aliased
+    for a0 in sorted({0.0, *a0s}):
+        converged = solver.converged
+        if a0:
+            solution = solve_adjusted(fitter, point, regression.free, a0)
+            point, converged = solution.point, solution.converged
+        value = np.where(solver.diverging, np.copysign(np.inf, point.coefficients), point.coefficients)
+        by_a0.append(np.where(converged[:, None] & ~unidentified, value, np.nan))
+    return fit.point, by_a0

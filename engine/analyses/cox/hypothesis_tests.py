@@ -50,5 +50,6 @@ def warn_of_changing_ratios(journal: Journal, tests: Mapping[str, Estimate]) -> 
         journal.warn(
             f"Proportional hazards fail for {named or 'the terms together'}: such a hazard ratio changes over time, "
             "and the one reported is an average that depends on the length of follow-up. Move a factor that is only "
-            "adjusted for into strata(); for the exposure, compare risks with `curve` or `ate`."
+            "adjusted for into strata(); for the exposure, compare risks with `curve` or `ate`, or name it in "
+            "--changing, with --change-at."
         )

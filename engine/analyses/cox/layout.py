@@ -1,15 +1,17 @@
 """The rows of a Cox model, cut wherever a covariate changes, with their times as ticks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import ibis
 import numpy as np
 from ibis import Table
 
+from dr_engine.analyses.cox.changing import by_stretch, cut_at
 from dr_engine.analyses.cox.options import CoxOptions
 from dr_engine.models.cox.fitting import CoxModel, specify
 from dr_engine.models.design_matrix import CELLS
 from dr_engine.models.sample import Sample, sample_of
+from dr_engine.results.figures import round_times
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import Designer
@@ -28,6 +30,8 @@ class Layout:
     model: CoxModel
     subjects: int
     block_size: int
+    clusters: int  # or 0
+    designer: Designer
 
     def sample(self, executor: Executor, resample: Resample) -> Sample:
         return sample_of(executor, self.rows, len(self.times) + 1, self.subjects, self.block_size, resample)
@@ -36,14 +40,37 @@ class Layout:
 def lay_out(executor: Executor, cohort: Cohort, formula: Formula, options: CoxOptions) -> Layout:
     designer, rows = Designer(executor, cohort), covariate_rows(cohort)
     designer.check_domains([formula], rows)
+    design = designer.columns(formula)
+    if options.changing:
+        rows, design = (
+            cut_at(executor, rows, options.change_at),
+            by_stretch(design, options.changing, options.change_at),
+        )
     ticked, times = _with_ticks(executor, cohort, _with_weights(rows, options), options)
     efron = options.ties != "breslow" and not options.a0
-    rows, model = specify(executor, designer, ticked, "Cox", formula, events=cohort.endings_with("event"), efron=efron)
+    name = "Fine–Gray" if options.fine_gray else "Cox"
+    events = cohort.endings_with("event")
+    rows, model = specify(executor, designer, ticked, name, formula, events=events, efron=efron, design=design)
+    if options.fine_gray:
+        model = replace(model, risk=replace(model.risk, fine_gray=True, competing=cohort.endings_with("competing")))
     if formula.strata:
         rows = executor.store("Rows, with their strata", rows.order_by("subject"))
         executor.drop(ticked)
-    rows_each = 1 if cohort.history is None else 4
-    return Layout(rows, times, model, cohort.size, max(256, CELLS // (len(model.design) + 1) // rows_each))
+    rows_each = (1 if cohort.history is None else 4) + len(options.change_at)
+    block_size = max(256, CELLS // (len(model.design) + 1) // rows_each)
+    return Layout(rows, times, model, cohort.size, block_size, sum(cohort.cluster_pools), designer)
+
+
+def last_exits(executor: Executor, layout: Layout) -> np.ndarray:
+    """The time of each stratum's."""
+    rows, column = layout.rows, layout.model.risk.stratum
+    ends = rows.group_by(stratum=rows[column] if column else rows.exit_tick * 0).aggregate(last=rows.exit_tick.max())
+    return layout.times[executor.fetch("Last exits", ends).sort_values("stratum")["last"].to_numpy() - 1]
+
+
+def reported_times(layout: Layout, last: np.ndarray, options: CoxOptions) -> np.ndarray:
+    first = min(layout.times[0], 0.0)
+    return np.array(options.at or [time for time in round_times(last.max(), first) if time > first])
 
 
 def _with_weights(rows: Table, options: CoxOptions) -> Table:
@@ -56,7 +83,7 @@ def _with_weights(rows: Table, options: CoxOptions) -> Table:
 
 def _with_ticks(executor: Executor, cohort: Cohort, rows: Table, options: CoxOptions) -> tuple[Table, np.ndarray]:
     timed = ["exit"]
-    if cohort.delayed or cohort.history is not None:
+    if cohort.delayed or cohort.history is not None or options.changing:
         timed.append("entry")
     if options.truncation:
         timed.append("window")

@@ -61,27 +61,60 @@ def _one_sided(estimate: Estimate, drawn: np.ndarray | None, level: float) -> di
     }
 
 
-def report_wald(rows: Rows, regression: Regression, solved: Solved, replicates: np.ndarray | None) -> None:
-    """The joint test of all terms, unless a coefficient runs to infinity."""
+def covariance_of(regression: Regression, solved: Solved, replicates: np.ndarray | None) -> np.ndarray:
+    """Of the finite coefficients; from the bootstrap if there is one."""
     finite = regression.finite
-    if (finite != regression.free).any():
-        return
-    covariance = solved.covariance[np.ix_(finite, finite)]
-    if replicates is not None:
+    if replicates is not None and finite.any():
         complete = replicates[:, finite][np.isfinite(replicates[:, finite]).all(1)]
-        covariance = np.atleast_2d(np.cov(complete.T)) if len(complete) > 1 else covariance
-    rows.add(
-        solved.method, "wald", quadratic_form(solved.point.coefficients[0, finite], covariance), group=solved.group
-    )
+        if len(complete) > 1:
+            return np.atleast_2d(np.cov(complete.T))
+    return solved.covariance[np.ix_(finite, finite)]
 
 
-def report_likelihood(journal: Journal, findings: Findings, regression: Regression, *, sampled: bool) -> None:
-    """The likelihood-ratio and proportional-hazards tests, unless the rows are `sampled` with unequal weights."""
+def report_wald(rows: Rows, regression: Regression, solved: Solved, covariance: np.ndarray) -> None:
+    """The joint test of all terms, unless a coefficient runs to infinity."""
+    if (regression.finite == regression.free).all():
+        test = quadratic_form(solved.point.coefficients[0, regression.finite], covariance)
+        rows.add(solved.method, "wald", test, group=solved.group)
+
+
+def report_terms(findings: Findings, regression: Regression, solved: Solved, covariance: np.ndarray) -> None:
+    """The covariance, and the joint test of each term with several columns; empty if one runs to infinity."""
+    model, finite = regression.fitter.model, regression.finite
+    names = [name for name, kept in zip(model.terms, finite, strict=True) if kept]
+    table = pd.DataFrame(covariance, columns=["`term`" if name == "term" else name for name in names])
+    findings.diagnostics["covariance"] = pd.concat([pd.DataFrame({"term": names}), table], axis=1)
+    terms = np.array([column.term for column in model.design])
+    for term in (term for term in dict.fromkeys(terms) if (terms == term).sum() > 1):
+        own = terms[finite] == term
+        test = quadratic_form(solved.point.coefficients[0, finite][own], covariance[np.ix_(own, own)])
+        is_settled = own.sum() == (regression.free & (terms == term)).sum()
+        for rows in filter(None, (findings.rows, findings.shown)):
+            rows.add(solved.method, "term_test", test if is_settled else np.nan, group=solved.group, term=str(term))
+
+
+def report_changes(findings: Findings, regression: Regression, solved: Solved, covariance: np.ndarray) -> None:
+    """For each term that may change, Wald's test that it does not; empty if a stretch has no estimate."""
+    design, finite = regression.fitter.model.design, regression.finite
+    for term in dict.fromkeys(column.term for column in design if column.stretch):
+        later = np.array([j for j, column in enumerate(design) if column.term == term and column.stretch])
+        steps = (np.eye(len(design))[later] - np.eye(len(design))[later - 1])[:, finite]
+        test = quadratic_form(steps @ solved.point.coefficients[0, finite], steps @ covariance @ steps.T)
+        is_settled = finite[later].all() and finite[later - 1].all()
+        for rows in filter(None, (findings.rows, findings.shown)):
+            rows.add(solved.method, "change_test", test if is_settled else np.nan, term=term)
+
+
+def report_likelihood(
+    journal: Journal, findings: Findings, regression: Regression, *, sampled: bool
+) -> dict[str, Estimate]:
+    """The likelihood-ratio and, returned too, the proportional-hazards tests; unless rows are `sampled` by weights."""
     null, fitted, degrees = regression.fit.null_likelihood, regression.likelihood, int(regression.free.sum())
     findings.diagnostics["log_likelihood"] = pd.DataFrame({"null": [null], "fitted": [fitted], "degrees": [degrees]})
-    if sampled:
-        journal.note("The likelihood-ratio and proportional-hazards tests are not valid under sampling weights.")
-        return
+    if sampled or regression.fitter.model.risk.fine_gray:
+        weights = "sampling weights" if sampled else "Fine and Gray's weights"
+        journal.note(f"The likelihood-ratio and proportional-hazards tests are not valid under {weights}.")
+        return {}
     findings.rows.add("cox", "likelihood_ratio", chi_square(2 * (fitted - null), degrees))
     tests = dict(
         proportional_hazards(regression.fitter, regression.fit.point, regression.inverse_information, regression.finite)
@@ -89,6 +122,7 @@ def report_likelihood(journal: Journal, findings: Findings, regression: Regressi
     for term, test in tests.items():
         findings.rows.add("cox", "proportional_hazards", test, term=term)
     warn_of_changing_ratios(journal, tests)
+    return tests
 
 
 def report_truncation(executor: Executor, findings: Findings, layout: Layout, windows: Windows, with_a0: bool) -> None:

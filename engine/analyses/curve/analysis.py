@@ -7,6 +7,7 @@ import numpy as np
 from dr_engine.analyses.curve import description, diagnostics
 from dr_engine.analyses.curve.counting import Counted, count_by_time, life_table_ends, table_of
 from dr_engine.analyses.curve.counts_table import analyse_counts
+from dr_engine.analyses.curve.gray import report_gray
 from dr_engine.analyses.curve.logrank import report_logrank
 from dr_engine.analyses.curve.options import CurveOptions
 from dr_engine.analyses.curve.reporting import report
@@ -70,6 +71,8 @@ def curve(executor: Executor, sources: Sources, options: CurveOptions) -> Findin
     report(reporter, quantiles, replicates and [own[-len(quantiles[0]) :] for own in replicates], shared_times=False)
     if findings.shown:
         report(Reporter(findings.shown, options.level, cohort.groups), quantiles, shared_times=False)
+    if len(groups) > 1:
+        report_gray(executor.journal, findings, cohort, options, counted.counts, summariser)
 
     diagnostics.warn_of_options(executor.journal, cohort, options, summariser.methods)
     diagnostics.warn_of_follow_up(executor.journal, cohort, counted, summariser, tables)

@@ -80,6 +80,6 @@ def report_logrank(
         }
         tables.append(pd.DataFrame(columns))
     findings.diagnostics["logrank"] = pd.concat(tables, ignore_index=True)
-    of_each = " of each cause" if len(causes) > 1 else ""
+    of_each = " of each cause-specific hazard" if len(causes) > 1 else ""
     within = f", stratified by {listing(options.strata)}" if options.strata else ""
     findings.methods.append(f"Groups were compared by the log-rank test{of_each}{within}.")

@@ -30,7 +30,7 @@ class CurveOptions(AnalysisOptions):
     quantiles: tuple[float, ...] = option(
         (), several(number(0, 1, low_allowed=False), ordered=True), QUESTION, "SHARES", "Besides the median."
     )
-    strata: tuple[str, ...] = option((), several(text), QUESTION, "COLUMNS", "Strata of the log-rank test.")
+    strata: tuple[str, ...] = option((), several(text), QUESTION, "COLUMNS", "Strata of the log-rank test and Gray's.")
     from_time: float | None = option(
         None, number(), QUESTION, "TIME", "Start the curves here, among those who survive to it."
     )

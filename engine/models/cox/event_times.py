@@ -13,6 +13,19 @@ _FEW_SEGMENTS = 500
 
 
 @dataclass(frozen=True)
+class Staying:
+    """In a Fine–Gray model, the competing events by segment and tick, with their `sums` over G just before.
+
+    `carried` is their part of each slot's `at_risk`.
+    """
+
+    segment: np.ndarray
+    tick: np.ndarray
+    sums: np.ndarray
+    carried: np.ndarray
+
+
+@dataclass(frozen=True)
 class EventTimes:
     """One slot per replicate, stratum and tick with an event, in that order.
 
@@ -30,6 +43,7 @@ class EventTimes:
     failing: np.ndarray
     ties: TieTerms
     cancellation: float
+    staying: Staying | None = None
 
     @property
     def jump(self) -> np.ndarray:
@@ -48,6 +62,20 @@ class EventTimes:
     def running(self, values: np.ndarray, slots: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Running sums within segments of values at these slots, padded so that slot -1 reads 0."""
         return padded(_segment_sums(values, self.segment[slots]))
+
+    def slot_after(self, segment: np.ndarray, tick: np.ndarray) -> np.ndarray:
+        """The segment's first slot after the tick, or -1."""
+        last = self.slot(segment, tick)
+        found = np.where(last >= 0, last + 1, self._first_slots.take(segment, mode="clip"))
+        return np.where(np.append(self.segment, -1)[found] == segment, found, -1)
+
+    def remaining(self, values: np.ndarray) -> np.ndarray:
+        """Sums within segments from each slot on, padded likewise."""
+        return padded(_segment_sums(values[..., ::-1], self.segment[::-1])[..., ::-1])
+
+    @cached_property
+    def _first_slots(self) -> np.ndarray:
+        return np.searchsorted(self.segment, np.arange(self.segment.max(initial=0) + 1))
 
     @cached_property
     def _lookup(self) -> np.ndarray | None:
@@ -83,11 +111,12 @@ def event_times(
     efron: bool,
     tilt: np.ndarray | None = None,
     extra: np.ndarray | None = None,
+    uncensored: np.ndarray | None = None,
 ) -> EventTimes:
     """From the sums by tick to the risk sets.
 
     `tilt` (replicates, ticks) multiplies each score by a function of its exit: an offset. `extra`
-    (replicates, 1 + columns) is added to every risk set.
+    (replicates, 1 + columns) is added to every risk set. `uncensored` (replicates, ticks) is Fine and Gray's G(t-).
     """
     replicate, tick, event = (sums[name].to_numpy() for name in ("replicate", "tick", "event"))
     segment = replicate * strata + (sums.stratum.to_numpy() if "stratum" in sums else 0)
@@ -106,6 +135,13 @@ def event_times(
         cancellation = float((waiting[slots] / at_risk[0]).max(initial=0))
     if extra is not None:
         at_risk += extra[replicate[slots]].T
+    staying = None
+    if uncensored is not None:
+        stays, chance = sums.stays.to_numpy()[order], uncensored[replicate, tick]
+        weighted = scores * (stays / chance)
+        carried = _segment_sums(weighted, segment).take(slots, 1) * chance[slots]
+        staying = Staying(segment[stays], tick[stays], weighted[:, stays], carried)
+        at_risk += carried
     copies, weight = (sums[name].to_numpy()[order[slots]] for name in ("copies", "weight"))
     ties = tie_terms(at_risk[0], failing[0], copies, weight, efron)
-    return EventTimes(strata, ticks, segment[slots], tick[slots], weight, at_risk, failing, ties, cancellation)
+    return EventTimes(strata, ticks, segment[slots], tick[slots], weight, at_risk, failing, ties, cancellation, staying)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from ibis import Table
 
+from dr_engine.models.cox.censoring import Censoring
 from dr_engine.models.cox.event_times import event_times
 from dr_engine.models.cox.partial_likelihood import CoxPoint, RowKernel, derivatives
 from dr_engine.models.newton import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE, Derivatives, Newton
@@ -42,9 +43,10 @@ def specify(
     events: list[int],
     efron: bool,
     leave_first: tuple[int, ...] = (),
+    design: list[DesignColumn] | None = None,
 ) -> tuple[Table, CoxModel]:
-    """The model, and the rows with its stratum column if it has strata."""
-    design = designer.columns(formula)
+    """The model, and the rows with its stratum column if it has strata. `design` is by default the formula's."""
+    design = design or designer.columns(formula)
     columns = [column.expression for column in design]
     centres, extent = designer.centres_and_extents(design, rows)
     stratum, strata = None, np.empty((1, 0))
@@ -59,9 +61,12 @@ def specify(
 
 @dataclass(frozen=True)
 class CoxFit:
+    """`observed` is the events' weighted sum of each covariate, as (columns, slots), in a fit from zero."""
+
     point: CoxPoint
     solver: Newton
     null_likelihood: float
+    observed: np.ndarray | None = None
 
 
 class Fitter:
@@ -69,6 +74,7 @@ class Fitter:
 
     def __init__(self, sample: Sample, model: CoxModel, tilt: np.ndarray | None = None) -> None:
         self.sample, self.model, self.tilt = sample, model, tilt
+        self._censoring = Censoring.of(sample, model.risk) if model.risk.competing else None
         entries = "entry_tick" in sample.rows.columns
         self._sums = RiskSetSums(sample.executor, sample.rows, model.risk, sample.resample, entries=entries)
 
@@ -77,8 +83,9 @@ class Fitter:
     ) -> CoxPoint:
         active = np.arange(len(coefficients)) if active is None else active
         sums = self._sums.at(active, coefficients[active])
-        times = event_times(sums, len(self.model.strata), self.sample.ticks, self.model.efron, self.tilt, extra)
-        return CoxPoint(self.model.risk, coefficients.copy(), active, times, self.tilt)
+        model, uncensored = self.model, self._censoring.before if self._censoring else None
+        times = event_times(sums, len(model.strata), self.sample.ticks, model.efron, self.tilt, extra, uncensored)
+        return CoxPoint(model.risk, coefficients.copy(), active, times, self.tilt, self._censoring)
 
     def derivatives(self, point: CoxPoint, scale: np.ndarray | None = None) -> Derivatives:
         sums = self.sample.blocks.reduce(f"Fit the {self.model.name} model", RowKernel(point, scale))
@@ -91,9 +98,13 @@ class Fitter:
             np.zeros((1, width)) if estimate is None else estimate.point.coefficients.repeat(self.sample.replicates, 0)
         )
         solver = Newton(start, self.model.extent, ESTIMATE_TOLERANCE if estimate is None else REPLICATE_TOLERANCE)
-        solver.converged[:], likelihoods = not width, []
+        solver.converged[:], likelihoods, observed = not width, [], None
         while width and not solver.done:
-            sums = self.derivatives(self.point(solver.coefficients, solver.active))
+            point = self.point(solver.coefficients, solver.active)
+            if estimate is None and observed is None:  # every risk score is still 1
+                observed = point.times.failing[1:].copy()
+            sums = self.derivatives(point)
+            del point  # or two sets of sums by time would be held
             likelihoods.append(sums.likelihood[0])
             solver.update(sums)
-        return CoxFit(self.point(solver.coefficients), solver, likelihoods[0] if width else np.nan)
+        return CoxFit(self.point(solver.coefficients), solver, likelihoods[0] if width else np.nan, observed)

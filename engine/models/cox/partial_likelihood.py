@@ -7,11 +7,14 @@ score = sum over events of x - xbar(t)
 information = sum over rows of r H x x'  -  sum over events of xbar xbar'
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from dr_engine.inference.product_limit import ratio
+from dr_engine.models.cox.censoring import Censoring, CensoringInfluence
 from dr_engine.models.cox.event_times import EventTimes, padded
 from dr_engine.models.design_matrix import chunks, design_matrix, is_among, row_copies
 from dr_engine.models.newton import Derivatives
@@ -29,6 +32,7 @@ class CoxPoint:
     active: np.ndarray
     times: EventTimes
     tilt: np.ndarray | None = None
+    censoring: Censoring | None = None
 
     def design(self, rows: Columns) -> np.ndarray:
         return design_matrix(self.model.columns, rows, self.model.centres)
@@ -43,17 +47,65 @@ class CoxPoint:
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Each row's last slot at risk (by tick `until`), and its last slot before entry, as (replicates, rows)."""
         model = self.model
-        segment = replicates[:, None] * self.times.strata + (rows[model.stratum] if model.stratum else 0)
+        segment = self._segments(rows, replicates)
         last = self.times.slot(
             segment, (rows["exit_tick"] - is_among(rows["ending"], model.leave_first)).clip(0, until)
         )
         return last, self.times.slot(segment, rows["entry_tick"]) if "entry_tick" in rows else None
 
+    def _segments(self, rows: Columns, replicates: np.ndarray) -> np.ndarray:
+        return replicates[:, None] * self.times.strata + (rows[self.model.stratum] if self.model.stratum else 0)
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """The baseline's jump at each slot, then the same times each mean covariate: minus its derivatives in b."""
+        times, ties = self.times, self.times.ties
+        return np.vstack([ties.first[0], ties.second[0] * times.at_risk[1:] - ties.second[1] * times.failing[1:]])
+
+    def tail(self, values: np.ndarray) -> np.ndarray | None:
+        """For `after_exit`: the sums from each slot on of values (..., slots) x G(t-). None if nobody stays."""
+        if self.censoring is None:
+            return None
+        return self.times.remaining(
+            values * self.censoring.before[self.times.segment // self.times.strata, self.times.tick]
+        )
+
+    def after_exit(self, tail: np.ndarray | None, rows: Columns, replicates: np.ndarray) -> np.ndarray | float:
+        """The weighted sum of those values after each row's competing event, as (..., replicates, rows)."""
+        if tail is None or self.censoring is None:
+            return 0.0
+        tick, stays = rows["exit_tick"], is_among(rows["ending"], self.model.competing)
+        after = self.times.slot_after(self._segments(rows, replicates), tick)
+        return tail.take(after, -1) * ratio(stays, self.censoring.before[replicates[:, None], tick])
+
+    def through_censoring(self, values: np.ndarray, times: Callable[..., np.ndarray]) -> CensoringInfluence | None:
+        """For an estimate that loses `times(sums, values)` for each staying row and later slot.
+
+        G(t-)/G(T-) has a factor for each tick from T to just before t. So the slope at a tick is the sum over the pairs
+        that span it: those that have begun, less those that have ended.
+        """
+        staying, tail = self.times.staying, self.tail(values)
+        if staying is None or tail is None or self.censoring is None:
+            return None
+        begun = times(staying.sums, tail.take(self.times.slot_after(staying.segment, staying.tick), 1))
+        ended, ticks = times(staying.carried, values), self.times.ticks
+        changes = [
+            np.bincount(staying.tick, one, ticks) - np.bincount(self.times.tick, other, ticks)
+            for one, other in zip(begun, ended, strict=True)
+        ]
+        return self.censoring.influence(-np.cumsum(changes, 1))
+
+    def has_ended(self, rows: Columns) -> np.ndarray:
+        return is_among(rows["ending"], [*self.model.events, *self.model.competing])
+
+    @cached_property
+    def _fine_gray_parts(self) -> tuple[np.ndarray | None, CensoringInfluence | None]:
+        return self.tail(self.jumps), self.through_censoring(self.jumps, _expected_score)
+
     @cached_property
     def _residual_parts(self) -> tuple[np.ndarray, ...]:
         times, (first, second) = self.times, (self.times.ties.first, self.times.ties.second)
-        at_risk, failing = times.at_risk[1:], times.failing[1:]
-        exposure = np.vstack([first[0], second[0] * at_risk - second[1] * failing])
+        at_risk, failing, exposure = times.at_risk[1:], times.failing[1:], self.jumps
         relief = np.vstack([first[1], second[1] * at_risk - second[2] * failing])
         mean = (first[0] * at_risk - first[1] * failing) / times.weight
         return times.running(exposure), padded(relief), padded(mean)
@@ -61,7 +113,7 @@ class CoxPoint:
     def exposure(self, last: np.ndarray, before: np.ndarray | None, event: np.ndarray) -> np.ndarray:
         """The hazard that a row was exposed to, then the same weighted by each mean covariate."""
         running, relief, _ = self._residual_parts
-        return _between(running, relief, last, before, event)
+        return while_at_risk(running, relief, last, before, event)
 
     def residuals(self, rows: Columns) -> np.ndarray:
         """The score's derivative in each row's weight, as (columns, rows), for the estimate itself."""
@@ -69,10 +121,19 @@ class CoxPoint:
         last, before = self.slots(rows, only)
         exposure = self.exposure(last[0], None if before is None else before[0], event)
         observed = event * (design - self._residual_parts[2].take(last[0], 1))
+        tail, through_censoring = self._fine_gray_parts
+        if through_censoring:
+            exposure = exposure + np.squeeze(self.after_exit(tail, rows, only), 1)
+            observed = observed + through_censoring.of(rows["exit_tick"], self.has_ended(rows))
         return observed - self.scores(design, rows, only) * (design * exposure[0] - exposure[1:])
 
 
-def _between(
+def _expected_score(sums: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """r (x - xbar) dH, from the sums of r and r x."""
+    return sums[1:] * jumps[0] - sums[0] * jumps[1:]
+
+
+def while_at_risk(
     running: np.ndarray, relief: np.ndarray, last: np.ndarray, before: np.ndarray | None, event: np.ndarray
 ) -> np.ndarray:
     """A running sum over a row's time at risk. Under Efron's rule, a tied event is spared part of its own time."""
@@ -100,6 +161,7 @@ class RowKernel:
         self._point, self._scale = point, None if scale is None else padded(scale)
         self._running = times.running(times.ties.first[0] * factor)
         self._relief = padded(times.ties.first[1] * factor)
+        self._tail = point.tail(times.ties.first[0] * factor)
 
     def __call__(self, block: Block) -> RowSums:
         point, rows = self._point, block.tables["rows"]
@@ -111,7 +173,8 @@ class RowKernel:
             last, before = point.slots(rows, replicates)
             observed = weights[chunk] * event * (1.0 if self._scale is None else self._scale.take(last))
             expected = weights[chunk] * point.scores(design, rows, replicates)
-            expected *= _between(self._running, self._relief, last, before, event)
+            hazard = while_at_risk(self._running, self._relief, last, before, event)
+            expected *= hazard + point.after_exit(self._tail, rows, replicates)
             parts.append((observed @ design.T, expected @ design.T, (design * expected[:, None, :]) @ design.T))
         return RowSums(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 

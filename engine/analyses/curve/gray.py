@@ -1,0 +1,100 @@
+"""Gray's test (1988, rho = 0) of equal cumulative incidence: z' V^-1 z.
+
+With h(k) = at risk / S(t-) in group k, the risk set of the subdistribution is R(k) = h(k) (1 - F(k, t-)), and z(k) adds
+up the group's events less its share R(k)/R of all. V is the variance of z when every group has the pooled F, through
+the events of both kinds, with the hypergeometric allowance for ties.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.analyses.curve.options import CurveOptions
+from dr_engine.analyses.curve.risk_table import risk_table
+from dr_engine.analyses.curve.summaries import Summariser
+from dr_engine.conventions.errors import listing
+from dr_engine.conventions.journal import Journal
+from dr_engine.inference.intervals import Estimate, chi_square_tail
+from dr_engine.inference.product_limit import incidence_of, just_before, ratio, survival_of
+from dr_engine.models.newton import inverse
+from dr_engine.results import citations
+from dr_engine.results.findings import Findings
+from dr_engine.sql.cohort.cohort import Cohort
+
+_MOST_WORK = 2e10  # groups cubed x times
+
+
+def _score(at_risk: np.ndarray, own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """z and V, from counts as (groups, times): of those at risk, the cause's events, and other events."""
+    any_event = ratio(own + other, at_risk)
+    survival = survival_of(any_event)
+    size = ratio(at_risk, just_before(survival, 1.0))
+    risk_set = size * (1 - just_before(incidence_of(ratio(own, at_risk), any_event), 0.0))
+    events, total = own.sum(0), size.sum(0)
+    score = (own - events * ratio(risk_set, risk_set.sum(0))).sum(1)
+
+    step = ratio(events, total)
+    left = 1 - np.cumsum(step)
+    hazard, covariance = ratio(step, just_before(left, 1.0)), np.zeros((len(own), len(own)))
+    for r in range(len(own)):  # what group r's events do to every group's score
+        direct = size * ((np.arange(len(own)) == r)[:, None] - ratio(size[r], total))
+        later = np.cumsum(direct * hazard, 1)
+        later, odds = later[:, -1:] - later, ratio(left, survival[r])
+        by_own, by_other = direct + (1 - odds) * later, odds * later
+        own_ties = _allowance(events, total * just_before(survival[r], 1.0))
+        covariance += (by_own * (ratio(step, size[r]) * own_ties)) @ by_own.T
+        covariance += (by_other * (ratio(other[r], size[r] ** 2) * _allowance(other[r], at_risk[r]))) @ by_other.T
+    return score, covariance
+
+
+def _allowance(tied: np.ndarray, at_risk: np.ndarray) -> np.ndarray:
+    return np.where(tied > 1, ratio(at_risk - tied, at_risk - 1), 1.0)
+
+
+def gray(counts: pd.DataFrame, strata: Sequence[str], cohort: Cohort, events: list[int]) -> Estimate:
+    groups, ended = len(cohort.groups), [*cohort.endings_with("event"), *cohort.endings_with("competing")]
+    score, covariance = np.zeros(groups), np.zeros((groups, groups))
+    for _, stratum in counts.groupby(list(strata)) if strata else [(None, counts)]:
+        times = np.unique(stratum.tied)
+        failing = np.isin(times, stratum.tied[stratum.ending.isin(ended)])
+        at_risk, own, other = np.zeros((3, groups, failing.sum()))
+        for group, rows in stratum.groupby("group"):
+            table = risk_table(rows, times, len(cohort.endings))
+            at_risk[group], own[group] = table.at_risk[failing], table.events(events)[failing]
+            other[group] = table.events([code for code in ended if code not in events])[failing]
+        if failing.any():
+            parts = _score(at_risk, own, other)
+            score, covariance = score + parts[0], covariance + parts[1]
+    inverted, redundant = inverse(covariance)
+    statistic = float(score @ inverted @ score) if not redundant.all() else np.nan
+    return Estimate(statistic, p_value=chi_square_tail(statistic, int((~redundant).sum())))
+
+
+def report_gray(
+    journal: Journal,
+    findings: Findings,
+    cohort: Cohort,
+    options: CurveOptions,
+    counts: pd.DataFrame,
+    summariser: Summariser,
+) -> None:
+    """Of each cause, beside Aalen–Johansen curves."""
+    if "aalen-johansen" not in summariser.methods or len(summariser.causes) == 1:
+        return
+    obstacles = {
+        "is not valid under sampling weights": options.weight_type == "sampling",
+        "does not allow for delayed entry or gaps": cohort.delayed or cohort.interrupted,
+        "would take too long with so many groups": len(cohort.groups) ** 3 * counts.tied.nunique() > _MOST_WORK,
+    }
+    for obstacle in filter(obstacles.get, obstacles):
+        journal.note(f"Gray's test {obstacle}, and is left out.")
+        return
+    strata = [cohort.variables[name].key for name in options.strata]
+    for term, events in summariser.causes.items():
+        test = gray(counts, strata, cohort, events)
+        for rows in filter(None, (findings.rows, findings.shown)):
+            rows.add("aalen-johansen", "gray", test, term=term)
+    within = f", stratified by {listing(options.strata)}" if options.strata else ""
+    findings.methods.append(f"Cumulative incidences were compared by Gray's test (1988){within}.")
+    findings.citations.append(citations.GRAY)

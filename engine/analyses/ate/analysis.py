@@ -9,14 +9,16 @@ import pandas as pd
 from dr_engine.analyses.ate import description, diagnostics, support
 from dr_engine.analyses.ate.fitting import Fitted, fit_models
 from dr_engine.analyses.ate.formulas import Formulas, read_formulas
-from dr_engine.analyses.ate.models import WEIGHTING, Models, specify_models, treatment_of
+from dr_engine.analyses.ate.models import WEIGHTING, Models, Treatment, specify_models, treatment_of
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.analyses.ate.reporting import coefficient_table, report_risks
 from dr_engine.analyses.ate.risks import Risks, estimate_risks, replicate_risks
 from dr_engine.analyses.ate.weights_table import weights_table
+from dr_engine.inference.clustered import clustered_products
 from dr_engine.inference.failures import MethodFailure, with_working_methods
 from dr_engine.results.findings import Findings
 from dr_engine.results.reporter import Reporter, reference_position
+from dr_engine.sql.cohort.clusters import check_counts
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort
@@ -35,6 +37,8 @@ def ate(executor: Executor, sources: Sources, options: AteOptions) -> Findings:
     treatment = treatment_of(designer, cohort, options.treatment or "", formulas)
     designer.check_domains(formulas.all, cohort.spells)
     reference = reference_position(options.reference, treatment.names, treatment.codes)
+    if options.cluster:
+        _check_clusters(executor, cohort, treatment, options.cluster)
 
     def fit_and_estimate(methods: tuple[str, ...]) -> tuple[Models, Fitted, Risks]:
         models = specify_models(executor, designer, cohort, treatment, formulas, methods, efron=options.ties == "efron")
@@ -46,7 +50,10 @@ def ate(executor: Executor, sources: Sources, options: AteOptions) -> Findings:
 
     models, fitted, risks = with_working_methods(journal, options.method, fit_and_estimate)
     replicates = replicate_risks(executor, cohort, models, fitted, options) if options.bootstrap else None
-    if replicates is None:
+    if replicates is None and options.cluster:
+        clusters, kernel = sum(cohort.cluster_pools), risks.influence.by_cluster
+        covariance = clustered_products(executor, fitted.sample.blocks, kernel, risks.values.size, clusters)
+    elif replicates is None:
         covariance = fitted.sample.blocks.reduce("Influence values", risks.influence.covariance)
     else:
         covariance = pd.DataFrame(replicates.reshape(len(replicates), -1)).cov().to_numpy()
@@ -65,6 +72,8 @@ def ate(executor: Executor, sources: Sources, options: AteOptions) -> Findings:
         findings.diagnostics["balance"] = diagnostics.balance(risks.checks, terms, treatment.names, reference, journal)
         findings.weights = partial(weights_table, treatment, fitted, risks, options.at)
     findings.diagnostics["coefficients"] = coefficient_table(journal, treatment.names, models, fitted)
+    if options.cluster:  # the models' own errors take subjects as independent
+        findings.diagnostics["coefficients"]["std_error"] = np.nan
     findings.figures = description.figures(options, treatment.names, models, risks, findings)
     reporter.warn(journal, findings.diagnostics)
     return findings
@@ -77,7 +86,16 @@ def _read(executor: Executor, sources: Sources, options: AteOptions, formulas: F
     labels = [options.treatment, *(name for formula in formulas.all for name in formula.categorical_columns)]
     needs = Needs("ate", Shape.BASELINE, columns, labels, referenced=options.reference and options.treatment)
     references = [name for formula in formulas.all for name in formula.referenced_columns]
-    cohort = read_cohort(executor, sources, options, replace(needs, references=references))
+    cohort = read_cohort(executor, sources, options, replace(needs, references=references, cluster=options.cluster))
     key = cohort.variables[options.treatment].key
     variables = {name: replace(v, is_factor=True) if v.key == key else v for name, v in cohort.variables.items()}
     return replace(cohort, variables=variables)
+
+
+def _check_clusters(executor: Executor, cohort: Cohort, treatment: Treatment, name: str) -> None:
+    """If hospitals choose the treatment, a level can rest on few of them."""
+    spells = cohort.spells
+    query = spells.group_by(level=treatment.key).aggregate(clusters=spells.cluster.nunique())
+    counts = executor.fetch("Clusters with each treatment", query).set_index("level").clusters[treatment.levels]
+    by_level = replace(cohort, groups=list(treatment.names), group_phrase="with treatment")
+    check_counts(executor, by_level, name, sum(cohort.cluster_pools), counts.tolist())

@@ -47,6 +47,9 @@ def describe(
         kind = "logistic" if len(names) == 2 else "multinomial logistic"
         findings.facts.append(("Model: treatment", f"{kind}, {models.treatment}"))
         findings.methods.append(f"The propensity was a {kind} model of {models.treatment}.")
+    if options.cluster:
+        findings.facts.append(("Clusters", f"{options.cluster}, the unit of variance and of resampling"))
+        findings.methods.append(f"The variance allowed for clustering by {options.cluster}.")
     if options.bands:
         findings.methods.append("Simultaneous bands used the largest standardised deviation over the horizons.")
     findings.facts.append(

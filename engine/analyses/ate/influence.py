@@ -23,6 +23,7 @@ from dr_engine.analyses.ate.estimators import BlockEstimates, Gradients, block_e
 from dr_engine.analyses.ate.fitting import Fitted
 from dr_engine.analyses.ate.nuisance import Hazard, Nuisance
 from dr_engine.analyses.ate.terms.by_subject import Detail
+from dr_engine.inference.clustered import Influences
 from dr_engine.models.cox.event_times import padded
 from dr_engine.models.design_matrix import is_among
 from dr_engine.sql.execution.blocks import Block, Columns
@@ -84,6 +85,9 @@ class Influence:
         """A block's share of the estimates' covariance, (outputs, outputs)."""
         values = self.of_block(block)[0]
         return values @ values.T
+
+    def by_cluster(self, block: Block) -> Influences:
+        return Influences(self.of_block(block)[0].T[None, None], [0], block.tables["rows"]["cluster"])
 
 
 def influence_of(fitted: Fitted, gradients: Gradients, estimates: np.ndarray, subjects: int) -> Influence:

@@ -4,7 +4,16 @@ from dataclasses import dataclass
 
 from dr_engine.conventions.errors import OptionError
 from dr_engine.conventions.option_fields import flag, label, option, several, text
-from dr_engine.options import MODELS, QUESTION, TIES, TIMES, UNCERTAINTY, WeightedOptions, methods_option
+from dr_engine.options import (
+    MODELS,
+    QUESTION,
+    TIES,
+    TIMES,
+    UNCERTAINTY,
+    WeightedOptions,
+    cluster_option,
+    methods_option,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +38,7 @@ class AteOptions(WeightedOptions):
     treatment_model: str | None = option(None, text, MODELS, "FORMULA", "Logistic model of the treatment.")
     ties: str = option("efron", TIES, MODELS, "efron|breslow", "Tie rule for the Cox coefficients.")
     bands: bool = option(False, flag, UNCERTAINTY, "", "Add bands that hold at all horizons at once.")
+    cluster: str | None = cluster_option()
 
     def check(self) -> None:
         super().check()

@@ -82,7 +82,7 @@ def replicate_risks(
         + estimate.nuisance.propensity.coefficients.size
     )
     footprint = Footprint(rows=cohort.size, numbers=max(widest**2, 2 * len(models.times)))
-    return bootstrap(executor, models.rows, cohort.pools, options, footprint, refit)
+    return bootstrap(executor, models.rows, cohort.pools, options, footprint, refit, cohort.cluster_pools)
 
 
 def _replicates(block: Block, nuisance: Nuisance, count: int) -> np.ndarray:

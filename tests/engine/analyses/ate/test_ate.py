@@ -61,6 +61,21 @@ def test_estimates_and_standard_errors_match_nudged_case_weights(registry, ties,
     assert cells(result, "risk_difference", "std_error") == pytest.approx(difference, rel=1e-4)
     rows = result.weights().order_by("id").execute()
     assert rows.influence_aiptw_1_4.to_numpy() == pytest.approx(influence[:, 2, 1], abs=1e-6)
+    clustered = ate(data.assign(site=data.id % 10), treatment="a", covariates="x1", at=4, ties=ties, cluster="site")
+    by_site = influence.reshape(7, 10, *influence.shape[1:]).sum(0)
+    assert cells(clustered, "risk", "std_error") == pytest.approx(np.linalg.norm(by_site, axis=0).ravel(), rel=1e-4)
+
+
+def test_the_bootstrap_draws_clusters_and_a_treatment_needs_several(registry):
+    """With everyone in a cluster twice, drawing subjects would make the errors 29% too small."""
+    once, options = registry.head(400).assign(id=range(400)), {"treatment": "a", "at": 12, "method": "iptw"}
+    twice = pd.concat([once, once]).rename(columns={"id": "twin"})
+    drawn = ate(twice, cluster="twin", bootstrap=200, **options)
+    assert cells(drawn, "risk", "std_error") == pytest.approx(
+        cells(ate(once, **options), "risk", "std_error"), rel=0.15
+    )
+    with pytest.raises(DataError, match="one cluster with treatment 0"):
+        ate(once.assign(site=once.id * once.a), cluster="site", **options)
 
 
 @pytest.mark.parametrize(("whole_days", "causes"), [(True, 2), (False, 2), (False, 1), (True, 3)])

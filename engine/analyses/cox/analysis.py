@@ -1,28 +1,23 @@
 """`cox`, from options to findings."""
 
 import shlex
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dr_engine.analyses.cox import description
 from dr_engine.analyses.cox.baseline import report_baselines
+from dr_engine.analyses.cox.clusters import lone_columns
 from dr_engine.analyses.cox.estimation import Regression, fit_regression, refitted, solve_each
 from dr_engine.analyses.cox.layout import Layout, lay_out
 from dr_engine.analyses.cox.options import CoxOptions
 from dr_engine.analyses.cox.prediction import Prediction, prepare, report_predictions
 from dr_engine.analyses.cox.profiles import read_profiles, with_design
-from dr_engine.analyses.cox.reporting import (
-    covariance_of,
-    report_changes,
-    report_coefficients,
-    report_likelihood,
-    report_terms,
-    report_truncation,
-    report_wald,
-)
+from dr_engine.analyses.cox.reporting import report_coefficients, report_likelihood, report_truncation
 from dr_engine.analyses.cox.schoenfeld import schoenfeld_figures
 from dr_engine.analyses.cox.spline_curves import drawn_splines, report_splines
+from dr_engine.analyses.cox.wald_tests import WaldTests
 from dr_engine.conventions.errors import DataError, EstimationError, OptionError
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.times import later
@@ -46,8 +41,13 @@ def cox(executor: Executor, sources: Sources, options: CoxOptions) -> Findings:
     journal, formula = executor.journal, _formula(options)
     cohort = _read(executor, sources, options, formula)
     robust = _needs_robust(executor, cohort, options)
-    if options.cluster and not (options.fine_gray or options.truncation):
-        journal.note("The likelihood-ratio and proportional-hazards tests count a cluster's subjects as independent.")
+    if options.cluster and not options.fine_gray:
+        unclustered = (
+            "Kendall's tau counts"
+            if options.truncation
+            else "The likelihood-ratio and proportional-hazards tests count"
+        )
+        journal.note(f"{unclustered} a cluster's subjects as independent.")
     _warn_of_recurrence(journal, cohort, allowed_for=robust or bool(options.bootstrap))
 
     given = options.predict
@@ -57,6 +57,8 @@ def cox(executor: Executor, sources: Sources, options: CoxOptions) -> Findings:
     regression = fit_regression(
         journal, layout.sample(executor, ESTIMATE), layout.model, truncated=bool(options.truncation)
     )
+    if options.cluster:
+        regression = replace(regression, lone=lone_columns(executor, layout))
     solutions = solve_each(journal, regression, options.a0, robust=robust, clusters=layout.clusters)
     prediction = prepare(cohort, layout, regression, profiles, options) if profiles else None
     replicates, predicted = [None for _ in solutions], None
@@ -66,8 +68,8 @@ def cox(executor: Executor, sources: Sources, options: CoxOptions) -> Findings:
     findings = description.describe(options, cohort, layout.model, robust)
     reporter = Reporter(findings.rows, options.level)
     estimates = [report_coefficients(reporter, regression, *pair) for pair in zip(solutions, replicates, strict=True)]
-    covariance = covariance_of(regression, solutions[0], replicates[0])
-    report_wald(findings.rows, regression, solutions[0], covariance)
+    wald = WaldTests.of(journal, regression, solutions[0], replicates[0], layout.clusters)
+    wald.report_all(findings)
     tests = {}
     if regression.windows:
         report_truncation(executor, findings, layout, regression.windows, with_a0=bool(options.a0))
@@ -81,8 +83,7 @@ def cox(executor: Executor, sources: Sources, options: CoxOptions) -> Findings:
     splines = {} if options.a0 else drawn_splines(layout, regression)
     findings.figures = description.figures(options, layout.model, estimates, [factor.label for factor in splines])
     # These come last, so that the other rows keep their places.
-    report_terms(findings, regression, solutions[0], covariance)
-    report_changes(findings, regression, solutions[0], covariance)
+    wald.report_terms(findings)
     report_splines(findings, reporter, layout, splines, solutions[0], replicates[0])
     if prediction:
         report_predictions(
@@ -167,6 +168,8 @@ def _check(executor: Executor, cohort: Cohort, options: CoxOptions) -> None:
         )
     if options.fine_gray and not cohort.endings_with("competing"):
         executor.journal.note("No event competes, so --fine-gray gives the Cox model with its robust variance.")
+    if options.predict is not None and cohort.delayed:
+        executor.journal.note("Predictions are for those still free of events at the earliest entry of their stratum.")
     if options.predict is not None and cohort.recurrent:
         raise DataError("--predict gives the risk of a first event, but events recur here. End follow-up at the first.")
     if not any(cohort.endings[code].count for code in cohort.endings_with("event")):

@@ -1,5 +1,6 @@
 """`--changing`: a coefficient for each stretch of time between those of `--change-at`."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -38,7 +39,8 @@ def cut_at(executor: Executor, rows: Table, times: Sequence[float]) -> Table:
 def by_stretch(design: list[DesignColumn], terms: Sequence[str], times: Sequence[float]) -> list[DesignColumn]:
     """Each column of these terms becomes one for each stretch, which is 0 in the others."""
     known = {"".join(column.term.split()): column.term for column in design}
-    wanted = {"".join(term.split()): term for term in terms}
+    # C(x, ref=1) is the term x.
+    wanted = {re.sub(r"C\((.*?),ref=[^)]*\)", r"\1", "".join(term.split())): term for term in terms}
     for term in (term for key, term in wanted.items() if key not in known):
         names = list(known.values())
         raise OptionError(f"--changing {term!r} is not a term of the model: {listing(names)}.{suggestion(term, names)}")

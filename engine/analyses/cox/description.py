@@ -56,7 +56,11 @@ def describe(options: CoxOptions, cohort: Cohort, model: CoxModel, robust: bool)
         findings.methods.append(f"The variance allowed for clustering by {options.cluster}.")
     if options.predict is not None:
         combined = cohort.endings_with("competing") and not options.fine_gray
-        source = "a model of each cause, with the same terms and a jackknife variance" if combined else "the model and its baseline"
+        source = (
+            "a model of each cause, with the same terms and a jackknife variance"
+            if combined
+            else "the model and its baseline"
+        )
         held = ", with the covariates held constant" if varying else ""
         findings.facts.append(("Predictions", f"from {source}{held}; the group is the profile"))
         findings.methods.append(f"Absolute risks were predicted from {source}{held}.")

@@ -24,13 +24,14 @@ _MOST_CANCELLATION = 1e11  # leaves five digits
 
 @dataclass(frozen=True)
 class Regression:
-    """The fit at a0 = 0. `windows` are those of right truncation."""
+    """The fit at a0 = 0. `windows` are those of right truncation. `lone` columns rest on one cluster."""
 
     fitter: Fitter
     fit: CoxFit
     windows: Windows | None
     likelihood: float
     inverse_information: np.ndarray
+    lone: np.ndarray
 
     @property
     def method(self) -> str:
@@ -73,7 +74,7 @@ def fit_regression(journal: Journal, sample: Sample, model: CoxModel, *, truncat
         raise EstimationError("No term of the model varies within a risk set, so there is nothing to estimate.")
     sums = fitter.derivatives(fit.point)
     inverted = sweep(sums.information, np.where(aliased, np.inf, 0)[None])[0][0]
-    return Regression(fitter, fit, windows, float(sums.likelihood[0]), inverted)
+    return Regression(fitter, fit, windows, float(sums.likelihood[0]), inverted, np.zeros(len(aliased), bool))
 
 
 @dataclass(frozen=True)

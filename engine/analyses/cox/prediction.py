@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,7 @@ def prepare(cohort: Cohort, layout: Layout, main: Regression, profiles: Profiles
                 regressions.append(fit_regression(sample.executor.journal, sample, competing, truncated=False))
             except EstimationError as fault:
                 raise EstimationError(
-                    f"--predict needs a model of status {cohort.endings[code].label} too. {fault} Or use --fine-gray."
+                    f"--predict needs a model of status {cohort.endings[code].label} too. {fault}"
                 ) from None
     last = last_exits(sample.executor, layout)
     return Prediction(layout, profiles, regressions, reported_times(layout, last, options), last[profiles.stratum])
@@ -92,11 +93,12 @@ def report_predictions(
         variances = _variances(prediction, points, values, robust=robust)
     # One minus Fine and Gray's risk is not the chance of being free of events.
     quantities = [("risk", "risk"), ("survival", "log-log")][: 1 if main.fitter.model.risk.competing else 2]
-    is_unsettled, lines = bool((main.finite != main.free).any()), []
+    is_unsettled, lines = bool(((main.finite != main.free) | main.lone).any()), []
     for p, name in enumerate(names):
         for q, (quantity, scale) in enumerate(quantities):
             drawn = None if replicates is None else replicates[:, p, q]
-            labels = {"group": name, "time": at}
+            labels: dict[str, Any] = {"group": name, "time": at}
+            # A risk of 0 has seen no event, nor has a survival of 1.
             estimate = reporter.add(
                 main.method,
                 quantity,
@@ -104,7 +106,7 @@ def report_predictions(
                 variances[p, q],
                 drawn,
                 scale=scale,
-                withheld=is_unsettled,
+                withheld=is_unsettled | (values[p, q] == q),
                 **labels,
             )
             if findings.shown:
@@ -152,10 +154,15 @@ def _warn(journal: Journal, prediction: Prediction, values: np.ndarray, *, is_un
     if (impossible := np.isnan(values[:, 0]) & ~unfollowed).any():
         journal.warn(
             f"For the profile {listing(names[impossible.any(1)], 3)}, the causes' hazards add up to more than 1 "
-            "where few are at risk, so later predictions are empty. Use an earlier --at, or --fine-gray."
+            "where few are at risk, so later predictions are empty. Use an earlier --at."
         )
     if is_unsettled:
-        journal.warn("A coefficient runs to infinity, so the predictions have no intervals.")
+        journal.warn("A coefficient has no variance, so the predictions have no intervals.")
+    if (eventless := values[:, 0] == 0).any():
+        journal.warn(
+            f"For the profile {listing(names[eventless.any(1)], 3)}, the risk is 0 only because no event has been seen "
+            "by then, in its stratum if there are any. It has no interval."
+        )
     if not all(regression.free.all() for regression in prediction.regressions):
         journal.warn(
             "A dropped term counts for nothing in the predictions, which hold only for profiles like the cohort."

@@ -4,19 +4,14 @@ import numpy as np
 import pandas as pd
 
 from dr_engine.analyses.cox.estimation import Regression, Solved
-from dr_engine.analyses.cox.hypothesis_tests import (
-    chi_square,
-    proportional_hazards,
-    quadratic_form,
-    warn_of_changing_ratios,
-)
+from dr_engine.analyses.cox.hypothesis_tests import chi_square, proportional_hazards, warn_of_changing_ratios
 from dr_engine.analyses.cox.kendall import conditional_tau
 from dr_engine.analyses.cox.layout import Layout
 from dr_engine.analyses.cox.truncation import Windows
 from dr_engine.conventions.errors import counted
 from dr_engine.conventions.journal import Journal
 from dr_engine.inference.intervals import Estimate, critical_value, percentile, tail_shares, upper_tail, wald
-from dr_engine.results.findings import Findings, Rows
+from dr_engine.results.findings import Findings
 from dr_engine.results.reporter import Reporter
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.risk_sets.cox_sums import time_pairs
@@ -27,7 +22,7 @@ def report_coefficients(
 ) -> Estimate:
     """Add each term's rows. An aliased term is empty, and one that runs to infinity has no interval."""
     method, group, level, rows = solved.method, solved.group, reporter.level, reporter.rows
-    terms, settled = regression.fitter.model.terms, regression.finite
+    terms, settled = regression.fitter.model.terms, regression.finite & ~regression.lone
     values = np.where(regression.free, solved.point.coefficients[0], np.nan)
     variances = np.where(settled, np.diag(solved.covariance), np.nan)
     draws = [replicates[:, j] if replicates is not None and settled[j] else None for j in range(len(values))]
@@ -59,50 +54,6 @@ def _one_sided(estimate: Estimate, drawn: np.ndarray | None, level: float) -> di
         "coefficient_greater": Estimate(estimate.value, estimate.std_error, lower=ends.lower, p_value=greater),
         "coefficient_less": Estimate(estimate.value, estimate.std_error, upper=ends.upper, p_value=less),
     }
-
-
-def covariance_of(regression: Regression, solved: Solved, replicates: np.ndarray | None) -> np.ndarray:
-    """Of the finite coefficients; from the bootstrap if there is one."""
-    finite = regression.finite
-    if replicates is not None and finite.any():
-        complete = replicates[:, finite][np.isfinite(replicates[:, finite]).all(1)]
-        if len(complete) > 1:
-            return np.atleast_2d(np.cov(complete.T))
-    return solved.covariance[np.ix_(finite, finite)]
-
-
-def report_wald(rows: Rows, regression: Regression, solved: Solved, covariance: np.ndarray) -> None:
-    """The joint test of all terms, unless a coefficient runs to infinity."""
-    if (regression.finite == regression.free).all():
-        test = quadratic_form(solved.point.coefficients[0, regression.finite], covariance)
-        rows.add(solved.method, "wald", test, group=solved.group)
-
-
-def report_terms(findings: Findings, regression: Regression, solved: Solved, covariance: np.ndarray) -> None:
-    """The covariance, and the joint test of each term with several columns; empty if one runs to infinity."""
-    model, finite = regression.fitter.model, regression.finite
-    names = [name for name, kept in zip(model.terms, finite, strict=True) if kept]
-    table = pd.DataFrame(covariance, columns=["`term`" if name == "term" else name for name in names])
-    findings.diagnostics["covariance"] = pd.concat([pd.DataFrame({"term": names}), table], axis=1)
-    terms = np.array([column.term for column in model.design])
-    for term in (term for term in dict.fromkeys(terms) if (terms == term).sum() > 1):
-        own = terms[finite] == term
-        test = quadratic_form(solved.point.coefficients[0, finite][own], covariance[np.ix_(own, own)])
-        is_settled = own.sum() == (regression.free & (terms == term)).sum()
-        for rows in filter(None, (findings.rows, findings.shown)):
-            rows.add(solved.method, "term_test", test if is_settled else np.nan, group=solved.group, term=str(term))
-
-
-def report_changes(findings: Findings, regression: Regression, solved: Solved, covariance: np.ndarray) -> None:
-    """For each term that may change, Wald's test that it does not; empty if a stretch has no estimate."""
-    design, finite = regression.fitter.model.design, regression.finite
-    for term in dict.fromkeys(column.term for column in design if column.stretch):
-        later = np.array([j for j, column in enumerate(design) if column.term == term and column.stretch])
-        steps = (np.eye(len(design))[later] - np.eye(len(design))[later - 1])[:, finite]
-        test = quadratic_form(steps @ solved.point.coefficients[0, finite], steps @ covariance @ steps.T)
-        is_settled = finite[later].all() and finite[later - 1].all()
-        for rows in filter(None, (findings.rows, findings.shown)):
-            rows.add(solved.method, "change_test", test if is_settled else np.nan, term=term)
 
 
 def report_likelihood(

@@ -1,6 +1,7 @@
 """A spline as hazard ratios against its middle knot: exp((B(x) - B(middle))'b). Its own coefficients mean little."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,11 @@ def drawn_splines(layout: Layout, regression: Regression) -> dict[Factor, np.nda
     for factor in (term[0] for term in terms if len(term) == 1 and term[0].knots is not None):
         columns = np.flatnonzero([column.term == factor.label for column in layout.model.design])
         is_alone = sum(any(each.expression == factor.expression for each in term) for term in terms) == 1
-        if is_alone and len(columns) == len(layout.designer.knots(factor)) - 1 and regression.finite[columns].all():
+        if (
+            is_alone
+            and len(columns) == len(layout.designer.knots(factor)) - 1
+            and (regression.finite & ~regression.lone)[columns].all()
+        ):
             found[factor] = columns
     return found
 
@@ -42,9 +47,11 @@ def report_splines(
         middle, drawn = float(np.median(knots)), None if replicates is None else replicates[:, columns]
         fit = solved.point.coefficients[0, columns], solved.covariance[np.ix_(columns, columns)], drawn
         for knot in (knot for knot in knots if knot != middle):
-            labels = {"group": f"{knot:.6g} vs {middle:.6g}", "term": factor.label}
-            ratios = _ratios(np.array([knot]), knots, *fit)
-            estimate = reporter.add(solved.method, "spline_hazard_ratio", *ratios, scale="log", test=True, **labels)
+            labels: dict[str, Any] = {"group": f"{knot:.6g} vs {middle:.6g}", "term": factor.label}
+            value, variance, draws = _ratios(np.array([knot]), knots, *fit)
+            estimate = reporter.add(
+                solved.method, "spline_hazard_ratio", value, variance, draws, scale="log", test=True, **labels
+            )
             if findings.shown:
                 findings.shown.add(solved.method, "spline_hazard_ratio", estimate, **labels)
         low, high = layout.designer.ranges([layout.model.design[columns[0]]])[:, 0]

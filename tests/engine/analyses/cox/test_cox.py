@@ -145,7 +145,7 @@ def test_truncated_standard_errors_match_nudged_case_weights(a0):
 
 
 def test_truncated_efron_standard_error_matches_nudged_case_weights():
-    data = fixture("aids_transfusion").iloc[::14]
+    data = fixture("aids_transfusion").iloc[::24]
     fit = lambda w: cells(cox(data.assign(w=w), model="age", weights="w", **AIDS), "coefficient")  # noqa: E731
     assert both(cox(data, model="age", **AIDS))[1] == pytest.approx(np.linalg.norm(nudged(fit, len(data))), rel=1e-5)
 

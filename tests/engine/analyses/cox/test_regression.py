@@ -249,3 +249,30 @@ def test_smoothed_schoenfeld_residuals_match_r(lung):
     result = cox(lung.assign(w=0.5 + (lung.index + 1) % 7 / 4), model="age + w + strata(sex)", **LUNG)
     x, y = result.plot("schoenfeld age").axes[0].lines[0].get_data()
     assert [x[0], x[-1]] == [5, 883] and [y[0], y[-1]] == pytest.approx(R["cox_schoenfeld"], rel=1e-5)
+
+
+def test_a_level_in_one_cluster_has_no_variance():
+    data = small(size=400).assign(site=np.arange(400) % 40)
+    data = data.assign(one=data.site == 3, few=data.site < 5, kind=np.where(data.site == 7, "a", data.s + "x"))
+    result = cox(data, model="x + one + few + kind", cluster="site")
+    assert np.isnan(cells(result, "coefficient", "std_error")).tolist() == [0, 1, 0, 1, 1]
+    assert said(result, "one, kind[ax], kind[bx] rests on one") and said(result, "few rests on under 15 clusters")
+    assert np.isnan([*cells(result, "wald"), *cells(result, "term_test")]).all()
+    assert not said(cox(data, model="x + strata(site)", cluster="site"), "cluster")
+
+
+def test_a_joint_test_needs_enough_replicates():
+    data = small(size=400).assign(h=np.arange(400) % 7)
+    too_few, few = (cox(data, model="C(h)", bootstrap=count) for count in (6, 12))
+    assert np.isnan(cells(too_few, "term_test")) and said(too_few, "singular, from 6 complete replicates")
+    assert said(few, "too small a p-value")
+    assert np.sqrt(np.diag(few.diagnostics["covariance"].iloc[:, 1:])) == pytest.approx(
+        cells(few, "coefficient", "std_error")
+    )
+
+
+def test_a_risk_before_any_entry_has_no_interval():
+    data = small().assign(start=10, time=lambda d: d.time + 10)
+    result = cox(data, start="start", model="x", predict=PROFILES.head(1), at=[5, 13])
+    assert np.isnan(cells(result, "risk", "upper")).tolist() == [1, 0] and said(result, "no event has been seen")
+    assert len(cells(cox(data, model='C(s, ref="b")', changing='C(s, ref="b")', change_at=14), "change_test")) == 1

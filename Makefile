@@ -14,7 +14,7 @@ demo: $(VENV)/installed
 	    --covariates "age,log(bili)" --bootstrap 200 --plot out/pbc.png --report out/pbc.html
 
 test: lint
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto --dist worksteal
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

@@ -22,6 +22,16 @@ def methods_option(*names: str, default: tuple[str, ...] | None, about: str) -> 
     return option(default, read, QUESTION, "NAMES", f"Any of {', '.join(names)}. Default: {about}.")
 
 
+def weights_option() -> str | None:
+    return option(None, text, QUESTION, "COLUMN", "Case weights; needs --weight-type.")
+
+
+def weight_type_option() -> str | None:
+    return option(
+        None, WEIGHT_TYPE, QUESTION, "frequency|sampling", "Whether a weight counts people, or upweights one."
+    )
+
+
 def cluster_option() -> str | None:
     return option(None, text, UNCERTAINTY, "COLUMN", "The unit of variance and of resampling, such as the hospital.")
 
@@ -85,3 +95,13 @@ class WeightedOptions(AnalysisOptions):
 
     weights_table: str | None = option(None, text, OUTPUT, "NAME", "Write the weights to DATA's database.")
     weights_output: str | None = option(None, path, OUTPUT, "FILE", "Write the weights to a Parquet file.")
+    weights: str | None = weights_option()
+    weight_type: str | None = weight_type_option()
+
+    def check(self) -> None:
+        super().check()
+        self.only_with("weights", "weight_type")
+        if self.weights:
+            self.require("weight_type")
+        if self.bootstrap and self.weight_type == "frequency":
+            raise OptionError("--bootstrap needs one row per subject instead of frequency weights.")

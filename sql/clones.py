@@ -11,6 +11,7 @@ from ibis import Table, Value
 
 from dr_engine.conventions.errors import DataError, listing
 from dr_engine.conventions.times import later
+from dr_engine.sql.cohort.case_weights import head_count, with_weights_of
 from dr_engine.sql.cohort.cohort import CONTINUES, DEVIATED, Cohort, among
 from dr_engine.sql.cohort.faults import Fault, described
 from dr_engine.sql.execution.executor import Executor
@@ -79,7 +80,10 @@ def clone(
     )
     clones = executor.store("Clones, until they break their strategy", clones.order_by("subject"))
     _refuse_undecided(executor, people, clones, treatment, strategies)
-    exits, trials = exit_counts(executor, clones, grid), people.grid.periods - grid.periods + 1
+    exits, trials = (
+        exit_counts(executor, with_weights_of(clones, people.subjects), grid),
+        people.grid.periods - grid.periods + 1,
+    )
     return ClonePeriods(grid, people.subjects, people.measured, exits, units, clones, treatment, strategies, trials)
 
 
@@ -123,9 +127,9 @@ def counts_by_trial(executor: Executor, periods: ClonePeriods, events: list[int]
     units = periods.units
     first = periods_of(units.mutate(last=ibis.literal(1).cast("int64")), periods)
     query = first.group_by("trial").aggregate(
-        entrants=first.count(),
-        initiators=(in_sql(periods.treatment.position(), first) != 0).sum(),
-        events=among(first.ending, events).sum(),
+        entrants=head_count(first),
+        initiators=head_count(first, in_sql(periods.treatment.position(), first) != 0),
+        events=head_count(first, among(first.ending, events)),
     )
     return executor.fetch("Entrants to each trial", query).astype(int).sort_values("trial", ignore_index=True)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from ibis import Table, Value
 
 from dr_engine.conventions.times import JUST_BEFORE, later
+from dr_engine.sql.cohort.case_weights import case_weights, head_count, weighted
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import lagged_key
@@ -58,6 +59,11 @@ class PersonPeriods:
     measured: Table | None
     exits: pd.DataFrame
     unit: ClassVar[tuple[str, ...]] = ("subject",)  # the columns that tell one run of rows from another
+
+    @property
+    def count(self) -> int:
+        """Of periods at risk, each as often as its frequency."""
+        return int((self.exits.subjects * self.exits["last"]).sum())
 
     def rows(self, lagged: Sequence[Column] = ()) -> Table:
         """The full expansion, with `ending` set in the exit period alone, and the lags asked for."""
@@ -132,10 +138,16 @@ def expand(
 
 
 def exit_counts(executor: Executor, subjects: Table, grid: Grid) -> pd.DataFrame:
-    """Subjects by group, last period and ending, and how many of them were followed `to_the_end` of that period."""
+    """By group, last period and ending: the `rows`, the `subjects` that they count as, and their case `weight`.
+
+    Of those subjects, so many were followed `to_the_end` of the period.
+    """
     to_the_end = ~later(subjects.last.cast("float64") * SQL.constant(grid.length), subjects.exit)
     query = subjects.group_by("group", "last", "ending").aggregate(
-        subjects=subjects.count(), to_the_end=to_the_end.sum()
+        rows=subjects.count(),
+        subjects=head_count(subjects),
+        weight=case_weights(subjects),
+        to_the_end=head_count(subjects, to_the_end),
     )
     return executor.fetch(f"Exits by period of {grid.length:g}", query)
 
@@ -147,8 +159,8 @@ def patterns(executor: Executor, periods: PersonPeriods, columns: Sequence[Colum
     rare events are all kept.
     """
     exits = periods.exits
-    ended = exits[exits.ending != CONTINUES].groupby(["group", "ending"]).subjects.sum().rename("rows").reset_index()
-    quiet = exits.subjects * (exits["last"] - (exits.ending != CONTINUES))
+    ended = exits[exits.ending != CONTINUES].groupby(["group", "ending"]).rows.sum().reset_index()
+    quiet = exits.rows * (exits["last"] - (exits.ending != CONTINUES))
     quiet = quiet.groupby(exits.group).sum().rename("rows").reset_index().assign(ending=CONTINUES)
     kinds = pd.concat([ended, quiet])
     rate = np.minimum(1, _SAMPLED_ROWS / np.maximum(kinds.rows.to_numpy(), 1))
@@ -166,5 +178,5 @@ def patterns(executor: Executor, periods: PersonPeriods, columns: Sequence[Colum
         same = [rows.subject == past.past_subject, ibis.greatest(rows.period - lag, 1) == past.past_period]
         rows = rows.join(past, same).drop("past_subject", "past_period")
     keys = ["group", "period", "ending", *map(lagged_key, columns)]
-    query = rows.group_by(keys).aggregate(rows=(1 / rows.rate).sum())
+    query = rows.group_by(keys).aggregate(rows=weighted(rows, 1 / rows.rate).sum())
     return executor.fetch("Distinct patterns for the model fits", query).sort_values(keys, ignore_index=True)

@@ -4,6 +4,7 @@ import ibis
 import pandas as pd
 from ibis import Table
 
+from dr_engine.sql.cohort.case_weights import head_count, with_weights_of
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import in_sql
@@ -66,8 +67,8 @@ def starts_by_period(executor: Executor, people: PersonPeriods, treatment: Treat
     """In each of the subjects' own periods after the first: who is `waiting` at the first level, and who `starts`."""
     assert people.measured is not None
     rows = people.measured.filter(people.measured.period > 1)
-    rows = rows.filter(in_sql(treatment.position(1), rows) == 0)
+    rows = with_weights_of(rows.filter(in_sql(treatment.position(1), rows) == 0), people.subjects)
     query = rows.group_by("period").aggregate(
-        waiting=rows.count(), starts=(in_sql(treatment.position(), rows) != 0).sum()
+        waiting=head_count(rows), starts=head_count(rows, in_sql(treatment.position(), rows) != 0)
     )
     return executor.fetch("Starts of treatment by period", query).astype(int).sort_values("period", ignore_index=True)

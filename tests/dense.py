@@ -153,8 +153,11 @@ def discrete(data, periods, reasons=((0,),), censoring_first=False, cap=np.inf):
     }
 
 
-def smart(rows, state, at, informative=(2,)):
-    """SmartKM from (start, time] rows with id, score, status and region, one row per sojourn."""
+def smart(rows, state, at, informative=(2,), case_weights=None):
+    """SmartKM from (start, time] rows with id, score, status and region, one row per sojourn.
+
+    `case_weights` is (variants, ids), and leaves the censoring curves alone.
+    """
     rows = rows.assign(length=rows.time - rows.start)
     curves = {}
     for key, same in rows.groupby(["score", "region"]):
@@ -191,7 +194,8 @@ def smart(rows, state, at, informative=(2,)):
                     for s in path
                     if s.start < first + t
                 ]
-                total += 1 / np.prod(factors)
-                failing += (path[-1].status == 1 and path[-1].time - first == t) / np.prod(factors)
+                weight = (1 if case_weights is None else case_weights[:, path[0].id]) / np.prod(factors)
+                total += weight
+                failing += (path[-1].status == 1 and path[-1].time - first == t) * weight
         survival *= 1 - failing / total
     return survival

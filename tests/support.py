@@ -179,10 +179,13 @@ def every_analysis():
         ),
         "trials": (
             "emulate",
-            therapy["subjects"].assign(site=lambda d: d.id.map(lambda i: "aB_é"[i % 4] + str(i % 44))),
+            therapy["subjects"].assign(
+                site=lambda d: d.id.map(lambda i: "aB_é"[i % 4] + str(i % 44)), n=lambda d: 1 + d.id % 3
+            ),
             THERAPY
             | {"visits": therapy["visits"], "trials": 3, "cluster": "site", "eligible": "lag(marker) > -1"}
-            | {"covariates": "x1,marker", "at": 6, "time_effect": "linear"},
+            | {"covariates": "x1,marker", "at": 6, "time_effect": "linear"}
+            | {"weights": "n", "weight_type": "sampling"},
         ),
     }
 

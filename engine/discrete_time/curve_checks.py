@@ -34,7 +34,7 @@ def warn_of_follow_up(
             )
         if grid.censoring_first:
             own = censored[censored.group == g]
-            _warn_of_mass_censoring(journal, cohort.in_group(g), grid, counts.plain, own, at.max())
+            _warn_of_mass_censoring(journal, cohort.in_group(g), grid, counts.people, own, at.max())
 
 
 def _warn_of_mass_censoring(

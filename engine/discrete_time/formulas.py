@@ -7,6 +7,7 @@ from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.models import PooledModels
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.models.starting_values import load_ahead
+from dr_engine.sql.cohort.case_weights import with_case_weights
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.needs import Needs
 from dr_engine.sql.cohort.reading import read_cohort, stored
@@ -57,6 +58,8 @@ def read_columns(
     needs = replace(
         needs,
         cluster=options.cluster,
+        weights=options.weights,
+        weight_type=options.weight_type,
         references=[name for formula in formulas for name in formula.referenced_columns],
         covariates=(
             *(name for formula in formulas for name in formula.columns if name not in derived),
@@ -67,7 +70,8 @@ def read_columns(
             *(name for formula in formulas for name in formula.categorical_columns if name not in derived),
         ),
     )
-    return stored(executor, read_cohort(executor, sources, options, needs))
+    cohort = stored(executor, read_cohort(executor, sources, options, needs))
+    return with_case_weights(executor, cohort, options.weights, options.weight_type)
 
 
 def warn_of_idle_models(journal: Journal, options: PeriodOptions, models: PooledModels) -> None:

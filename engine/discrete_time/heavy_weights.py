@@ -19,7 +19,7 @@ _TRUNCATE = "Consider --truncate-weights, which trades variance for bias"
 
 def dominated_periods(counts: RiskSets) -> np.ndarray:
     """Whether, by each period, one row has held over half of a period's weight."""
-    return np.logical_or.accumulate(counts.largest > counts.weighted.at_risk[0] * (0.5 + 1e-9))
+    return np.logical_or.accumulate(counts.heaviest > counts.weighted.at_risk[0] * (0.5 + 1e-9))
 
 
 def warn_of_heavy_weights(
@@ -53,8 +53,8 @@ def _warn_of_dominance(
     k = int(dominated.argmax())
     remedy = f"Use --at {k * grid.length:.10g} or earlier." if k else "More subjects are needed."
     journal.warn(
-        f"In period {k + 1}{where}, one subject of the {counts.plain.at_risk[0, k]:,.0f} left holds "
-        f"{counts.largest[k] / counts.weighted.at_risk[0, k]:.0%} of the weight. From time {(k + 1) * grid.length:g} "
+        f"In period {k + 1}{where}, one subject of the {counts.people.at_risk[0, k]:,.0f} left holds "
+        f"{counts.heaviest[k] / counts.weighted.at_risk[0, k]:.0%} of the weight. From time {(k + 1) * grid.length:g} "
         f"on, the estimates of {listing(methods)} rest on that subject, and have no analytic interval. {remedy}"
     )
 
@@ -70,7 +70,7 @@ def _warn_of_few_carriers(
     clustered: bool,
 ) -> None:
     few, unit = carriers < _FEWEST_CARRIERS, "cluster" if clustered else "subject"
-    events, left = np.cumsum(counts.plain.event[0])[at - 1], counts.plain.at_risk[0, at - 1]
+    events, left = np.cumsum(counts.people.event[0])[at - 1], counts.people.at_risk[0, at - 1]
     causes = {
         "events": few & (events < _FEW_SUBJECTS),
         "subjects": few & (events >= _FEW_SUBJECTS) & (left < _FEW_SUBJECTS),
@@ -84,13 +84,21 @@ def _warn_of_few_carriers(
             "events": f"few events, {events[flagged].max():.0f} by then. Report a later time",
             "subjects": f"few subjects left, {left[flagged].min():.0f} by then. Report an earlier time",
             "clusters": f"few or uneven clusters, or weights of up to {counts.largest[: at[worst]].max():,.1f}",
-            "weights": f"heavy weights, of up to {counts.largest[: at[worst]].max():,.1f}. {_TRUNCATE}",
+            "weights": _heavy(counts, at[worst]),
         }
         journal.warn(
             f"At time {listing((f'{k * grid.length:g}' for k in at[flagged]), 4)}{where}, the variance of "
             f"{method} rests on about {counted(np.rint(carriers[worst]), unit)}, so its interval is likely "
             f"too narrow. The cause is {reasons[cause]}."
         )
+
+
+def _heavy(counts: RiskSets, end: int) -> str:
+    """The cause, up to that period. A cap does not touch sampling weights."""
+    largest, heaviest = counts.largest[:end].max(), counts.heaviest[:end].max()
+    if heaviest > largest**2:
+        return f"uneven sampling weights, with which one subject counts for {heaviest:,.1f} of average weight"
+    return f"heavy weights, of up to {largest:,.1f}. {_TRUNCATE}"
 
 
 def _implied_error(counts: RiskSets) -> np.ndarray:
@@ -108,7 +116,8 @@ def _warn_of_hidden_variance(
     journal: Journal, where: str, grid: Grid, counts: RiskSets, method: str, errors: np.ndarray, at: np.ndarray
 ) -> None:
     """When the heaviest subjects happen to be spared, the risk is too low, and no influence value stands out."""
-    uneven = np.logical_or.accumulate(counts.effective_size < _UNEVEN * counts.plain.at_risk[0])[at - 1]
+    unweighted = ratio(counts.plain.at_risk[0] ** 2, counts.case_squares)  # the number, but for sampling weights
+    uneven = np.logical_or.accumulate(counts.effective_size < _UNEVEN * unweighted)[at - 1]
     implied = _implied_error(counts)[at - 1]
     if (flagged := uneven & (errors < _SUSPECT_ERROR * implied)).any():
         last = np.flatnonzero(flagged)[-1]
@@ -116,5 +125,5 @@ def _warn_of_hidden_variance(
             f"At time {listing((f'{k * grid.length:g}' for k in at[flagged]), 4)}{where}, the interval of {method} is "
             f"likely too narrow, by the bootstrap too. Its standard error is {errors[last]:.2g} where the spread of "
             f"the weights implies {implied[last]:.2g}, as when the heaviest subjects happen to have had no event. The "
-            f"cause is heavy weights, of up to {counts.largest[: at[last]].max():,.1f}. {_TRUNCATE}."
+            f"cause is {_heavy(counts, at[last])}."
         )

@@ -45,6 +45,7 @@ class Course:
     """A panel's observed rows under a few replicates' fits."""
 
     last: np.ndarray  # (subjects,): the last period in which each arrives
+    sampling: np.ndarray  # (subjects,): the sampling weights, or 1
     outcomes: Outcomes
     columns: list[np.ndarray]  # of the hazard models, each (subjects, 1) or (subjects, periods)
     hazards: list[np.ndarray]  # h1, and h2 if events compete, each (replicates, subjects, periods)
@@ -73,4 +74,4 @@ class FittedPanel:
         models = self._models.hazards
         hazards = cause_hazards(self._predictions.log_odds(models, fits)) if models else []
         columns = self._predictions.distinct_columns(models)
-        return Course(self.panel.last, self.outcomes, columns, hazards, self.weights(fits, cap))
+        return Course(self.panel.last, self.panel.sampling, self.outcomes, columns, hazards, self.weights(fits, cap))

@@ -74,7 +74,7 @@ def crude_risks(cohort: Cohort, periods: PersonPeriods) -> tuple[np.ndarray, np.
     """km's risk in a cohort without groups, and roughly its variance, as (1, periods)."""
     risk = _km(periods.exits, cohort, periods.grid, 1)[None, 1:]
     risk[:, periods.exits["last"].max() :] = np.nan
-    return risk, risk * (1 - risk) / cohort.size
+    return risk, risk * (1 - risk) / sum(cohort.people)
 
 
 def warn_of_coarse_periods(
@@ -122,7 +122,7 @@ def _km(exits: pd.DataFrame, cohort: Cohort, fine: Grid, merged: int) -> np.ndar
 
     def leaving(endings: list[int]) -> np.ndarray:
         rows = exits[exits.ending.isin(endings)]
-        return np.bincount(-(-rows["last"] // merged), rows.subjects, fine.periods // merged + 1)
+        return np.bincount(-(-rows["last"] // merged), rows.weight, fine.periods // merged + 1)
 
     event, competing, censored = (leaving(cohort.endings_with(role)) for role in ("event", "competing", "censored"))
     at_risk = np.cumsum((event + competing + censored + leaving([CONTINUES]))[::-1])[::-1]

@@ -33,7 +33,7 @@ def influence(counts: Counts, outcomes: Outcomes, weight: np.ndarray) -> np.ndar
 def within_follow_up(curve: np.ndarray, plain: Counts) -> np.ndarray:
     """Any method's risk (replicates, periods), left empty past the last follow-up unless survival had reached zero."""
     followed = plain.at_risk > 0
-    extinct = np.logical_or.accumulate(followed & (plain.event + plain.competing == plain.at_risk), -1)
+    extinct = np.logical_or.accumulate(followed & (plain.event + plain.competing >= plain.at_risk * (1 - 1e-13)), -1)
     # A model-based curve that still moves then has not reached zero itself, and would be extrapolating.
     moved = np.cumsum(np.abs(np.diff(curve, prepend=0)) * ~followed, -1) > 1e-9
     return np.where(followed | (extinct & ~moved), curve, np.nan)

@@ -81,6 +81,6 @@ def report_numbers(
     reporter: Reporter, risk_sets: Sequence[RiskSets], exits: pd.DataFrame, at: np.ndarray, times: np.ndarray
 ) -> None:
     for group, counts in zip(reporter.groups, risk_sets, strict=True):
-        reporter.rows.add("", "at_risk", counts.plain.at_risk[0, at - 1], group=group, time=times)
+        reporter.rows.add("", "at_risk", counts.people.at_risk[0, at - 1], group=group, time=times)
     for g, group in enumerate(reporter.groups):
         reporter.rows.add("", "still_at_risk", still_at_risk(exits[exits.group == g], at), group=group, time=times)

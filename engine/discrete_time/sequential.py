@@ -38,6 +38,7 @@ _MOST_LEVERAGE = 0.1 + 1e-9  # ten rows for each column gives exactly 0.1, which
 class SequentialSums:
     """Each is (replicates, periods, ...), where U has u columns and N has u + 2."""
 
+    arrivals: np.ndarray  # the number of rows that arrive, without sampling weights
     arrived: np.ndarray  # U'U over the rows that arrive, (u, u)
     going: np.ndarray  # U'U over those that go on
     onward: np.ndarray  # U'N(k+1) over those, (u, u + 2)
@@ -133,6 +134,7 @@ def sums_of(course: Course, copies: np.ndarray) -> SequentialSums:
     """A panel's sums under `copies` (replicates, subjects)."""
     width, by_period = 1 + len(course.hazards) + len(course.columns), (len(copies), course.outcomes.event.shape[1])
     sums = SequentialSums(
+        arrivals=np.zeros(by_period),
         arrived=np.zeros((*by_period, width, width)),
         going=np.zeros((*by_period, width, width)),
         onward=np.zeros((*by_period, width, width + 2)),
@@ -150,6 +152,7 @@ def sums_of(course: Course, copies: np.ndarray) -> SequentialSums:
             n[:, :2] = part.u[:, :2]
             np.multiply(part.u, part.surviving[:, None], out=n[:, 2:])
             going, v, w = u * (weight * part.going)[:, None], weight * part.v, weight * part.w
+            sums.arrivals[cell] = part.arrived @ (weight / course.sampling[part.subjects])
             sums.arrived[cell] = (u * (weight * part.arrived)[:, None]) @ u.mT
             sums.going[cell] = going @ u.mT
             sums.onward[cell] = going @ n[1:].mT
@@ -174,7 +177,7 @@ def _least_squares(sums: SequentialSums) -> np.ndarray:
     Columns enter in order, each made orthogonal to those before. One is skipped if it is aliased, or if it would take
     the mean leverage of the arrived rows above 0.1: predictions for them would then be wild extrapolation.
     """
-    width, arrivals = sums.going.shape[-1], sums.arrived[..., 0, 0]
+    width, arrivals = sums.going.shape[-1], sums.arrivals
     basis, leverage = np.zeros(sums.going.shape), np.zeros(arrivals.shape)
     for j in range(width):
         own, along = sums.going[..., j, j], _times(basis, sums.going[..., j])

@@ -10,7 +10,7 @@ from dr_engine.conventions.errors import counted
 from dr_engine.conventions.journal import Journal
 from dr_engine.inference.influence import summed_by
 from dr_engine.inference.product_limit import ratio
-from dr_engine.models.pooled.panel import Outcomes
+from dr_engine.models.pooled.panel import Outcomes, Panel
 from dr_engine.models.pooled.weights import PanelWeights, Weights, martingale
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.person_periods import Grid
@@ -22,7 +22,7 @@ _LEAST_CHANCE, _NO_CHANCE, _LARGEST_SHORTFALL = 0.05, 1e-6, 0.02
 class Shortfall:
     """By how much the uncapped weights of those who stay fall short of the group. Arrays are (periods,)."""
 
-    size: int  # of the group
+    size: float  # of the group
     total: np.ndarray  # the sum of m(j) over the periods so far
     squares: np.ndarray  # of each subject's share in that
     residual: np.ndarray  # the period's sum of C - lam, which is 0 if the time effect fits
@@ -39,11 +39,11 @@ class Shortfall:
         return np.maximum(_LARGEST_SHORTFALL * self.size, 3 * np.sqrt(self.squares))
 
 
-def shortfall_of(uncapped: PanelWeights, outcomes: Outcomes, subject: np.ndarray) -> Shortfall:
-    m, after, stays = martingale(uncapped, outcomes)[0], uncapped.after[0], outcomes.stays
-    own = np.cumsum(summed_by(subject, m)[1], 1)
+def shortfall_of(uncapped: PanelWeights, outcomes: Outcomes, panel: Panel) -> Shortfall:
+    m, after, stays, case = martingale(uncapped, outcomes)[0], uncapped.after[0], outcomes.stays, panel.case_weight
+    own = np.cumsum(summed_by(panel.subject, m * np.sqrt(panel.variance_weight)[:, None])[1], 1)
     squares = np.einsum("ik,ik->k", own, own)
-    return Shortfall(len(m), own.sum(0), squares, (m / after).sum(0), stays.sum(0), (after * stays).sum(0))
+    return Shortfall(case.sum(), np.cumsum(case @ m), squares, case @ (m / after), case @ stays, case @ (after * stays))
 
 
 def no_shortfall(outcomes: Outcomes) -> Shortfall:
@@ -55,12 +55,12 @@ def no_shortfall(outcomes: Outcomes) -> Shortfall:
 def weights_by_period(journal: Journal, cohort: Cohort, weights: Weights, truncating: bool) -> pd.DataFrame:
     tables = []
     for group, counts in zip(cohort.groups, weights.risk_sets, strict=True):
-        at_risk = counts.plain.at_risk[0]
+        at_risk = counts.people.at_risk[0]
         columns = {
             "group": group,
             "period": np.arange(len(at_risk)) + 1,
             "at_risk": at_risk.astype(int),
-            "mean": counts.weighted.at_risk[0] / at_risk,
+            "mean": counts.weighted.at_risk[0] / counts.plain.at_risk[0],
             "maximum": counts.largest,
             "effective_size": counts.effective_size,
             "truncated": counts.truncated.astype(int),

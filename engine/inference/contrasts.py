@@ -13,7 +13,8 @@ class Grouped:
     """One quantity as (groups, times). `replicates` has a leading axis, and takes over from `variance`.
 
     `covariance` is each group's with the reference, where the groups are not independent. `eventless` marks the
-    groups that have had no event by each time, and `exhausted` those whose crude risk has reached 1.
+    groups that have had no event by each time, and `exhausted` those whose crude risk has reached 1. Where `withheld`,
+    a group and its contrasts have no interval, whatever the replicates say.
     """
 
     value: np.ndarray
@@ -22,6 +23,7 @@ class Grouped:
     covariance: Any = 0.0
     eventless: Any = False
     exhausted: Any = False
+    withheld: Any = False
 
     def at(self, times: np.ndarray) -> "Grouped":
         """At these positions in time."""

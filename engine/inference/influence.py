@@ -34,9 +34,9 @@ def product_limit_influence(
     return np.cumsum(direct + curve * later, 1) - curve * np.cumsum(later, 1)
 
 
-def squares_with_area(values: np.ndarray) -> np.ndarray:
-    """From (subjects, periods) to the sums of squares (2, periods), of the values and of the area under them."""
-    return np.array([np.einsum("ik,ik->k", curves, curves) for curves in (values, area_under(values))])
+def squares_with_area(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """From (subjects, periods) to weighted sums of squares (2, periods), of the values and of the area under them."""
+    return np.array([weight @ (curves * curves) for curves in (values, area_under(values))])
 
 
 @dataclass(frozen=True)
@@ -104,14 +104,18 @@ class Moments:
         return np.where(self.squares > 1e-20, self.squares**2 / self.fourth_powers, np.nan)
 
 
-def moments_of(influence: np.ndarray, reference: int = 0, banded: Sequence[int] = ()) -> Moments:
+def moments_of(
+    influence: np.ndarray, reference: int = 0, banded: Sequence[int] = (), frequency: np.ndarray | None = None
+) -> Moments:
     """`influence` is (groups, subjects, targets), and `banded` are the targets that a band joins."""
-    squares, joined = influence * influence, influence[:, :, list(banded)]
+    repeated = influence if frequency is None else influence * frequency[:, None]
+    joined, joined_repeated = influence[:, :, list(banded)], repeated[:, :, list(banded)].mT
+    squares = influence * repeated
     return Moments(
         squares.sum(1),
-        np.einsum("git,git->gt", squares, squares),
-        np.einsum("git,it->gt", influence, influence[reference]),
-        np.array([joined.mT @ joined, joined.mT @ joined[reference]]),
+        np.einsum("git,git,git->gt", squares, influence, influence),
+        np.einsum("git,it->gt", repeated, influence[reference]),
+        np.array([joined_repeated @ joined, joined_repeated @ joined[reference]]),
     )
 
 

@@ -36,6 +36,11 @@ def row_copies(block: Block, replicates: int) -> np.ndarray:
     return copies_of(block, replicates).take(block.tables["rows"]["subject"] - block.first, 1)
 
 
+def case_weights(rows: Columns) -> np.ndarray:
+    """Of a model's rows in continuous time, where `weight` is the sampling weight."""
+    return rows["weight"] * rows["frequency"]
+
+
 def is_among(ending: np.ndarray, codes: Sequence[int]) -> np.ndarray:
     found = np.zeros(ending.shape, bool)
     for code in codes:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dr_engine.models.design_matrix import chunks, design_matrix, row_copies
+from dr_engine.models.design_matrix import case_weights, chunks, design_matrix, row_copies
 from dr_engine.models.newton import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE, Derivatives, Newton
 from dr_engine.models.sample import Sample
 from dr_engine.models.starting_values import fit_multinomial
@@ -75,7 +75,8 @@ def _start(sample: Sample, model: Propensity, subjects: int) -> np.ndarray:
 
 def _sums(block: Block, model: Propensity, active: np.ndarray) -> Derivatives:
     rows = block.tables["rows"]
-    design, received, copies = (model.design(rows), model.received(rows), row_copies(block, len(model.coefficients)))
+    design, received = model.design(rows), model.received(rows)
+    copies = row_copies(block, len(model.coefficients)) * case_weights(rows)
     others, parts = range(1, len(model.levels)), []
     for chunk in chunks(len(active), design.size, 2**20):
         weight, chance = copies[active[chunk]], model.probabilities(design, active[chunk])

@@ -67,3 +67,15 @@ def compared_as_they_are(group: str) -> str:
         f"The groups of {group} are compared as they are, with no adjustment for confounding. To adjust for "
         f"baseline covariates, use: dr-engine ate --treatment {shlex.quote(group)}"
     )
+
+
+def add_clusters(findings: Findings, column: str | None) -> None:
+    if column:
+        findings.facts.append(("Clusters", f"{column}, the unit of variance and of resampling"))
+        findings.methods.append(f"The variance allowed for clustering by {column}.")
+
+
+def add_weights(findings: Findings, column: str | None, kind: str | None) -> None:
+    if column:
+        findings.facts.append(("Weights", f"{column}, as {kind or 'case'} weights"))
+        findings.methods.append(f"Rows were weighted by {column}, as {kind or 'case'} weights.")

@@ -97,7 +97,9 @@ class Reporter:
         self, method: str, quantity: str, grouped: Grouped, time: Any, scale: str = "plain", term: str = ""
     ) -> list[Estimate]:
         grouped = settled_risks(grouped) if quantity in PROBABILITIES else grouped
-        variance = np.broadcast_to(grouped.variance, grouped.value.shape)
+        variance, withheld = (
+            np.broadcast_to(each, grouped.value.shape) for each in (grouped.variance, grouped.withheld)
+        )
         return [
             self.add(
                 method,
@@ -109,6 +111,7 @@ class Reporter:
                 group=name,
                 term=term,
                 time=time,
+                withheld=withheld[g],
             )
             for g, name in enumerate(self.groups)
         ]
@@ -147,7 +150,7 @@ class Reporter:
                 if flagged.any():
                     key, last = (self.groups[group], term, is_eventless), np.asarray(time)[flagged].max()
                     self.unsupported[key] = max(last, self.unsupported.get(key, last))
-        return (eventless | alike).any(0)
+        return (eventless | alike | np.broadcast_to(grouped.withheld, grouped.value.shape)[pair]).any(0)
 
     def warn(self, journal: Journal, diagnostics: dict[str, pd.DataFrame]) -> None:
         for is_eventless in (True, False):

@@ -6,7 +6,7 @@ from dr_engine.conventions.errors import DataError, counted
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
 
-FEWEST, FEWEST_IN_A_GROUP = 30, 15
+_FEWEST, FEWEST_IN_A_GROUP = 30, 15
 
 
 def with_clusters(executor: Executor, cohort: Cohort, name: str) -> Cohort:
@@ -37,6 +37,6 @@ def check_counts(executor: Executor, cohort: Cohort, name: str, total: int, by_g
             f"--cluster {name!r} has one cluster{where}, which cannot show a variance. Use a finer column, or drop "
             "--cluster if subjects are independent."
         )
-    if total < FEWEST or fewest < FEWEST_IN_A_GROUP:
-        found = counted(total, "cluster") if total < FEWEST else counted(fewest, "cluster") + where
+    if total < _FEWEST or fewest < FEWEST_IN_A_GROUP:
+        found = counted(total, "cluster") if total < _FEWEST else counted(fewest, "cluster") + where
         executor.journal.warn(f"--cluster {name!r} has only {found}. With so few, intervals are too narrow.")

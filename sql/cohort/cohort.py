@@ -73,12 +73,24 @@ class Cohort:
     recurrent: bool
     earlier: Table | None = None
     cluster_pools: Sequence[int] = ()
+    weight_type: str | None = None  # of `with_case_weights`
+    frequencies: Sequence[int] = ()  # their sum in each pool
     group_phrase: str = "in group"
     spelled_out: Callable[[str], str] = str  # a group's name from the user's shorter one
 
     @property
     def size(self) -> int:
         return sum(self.pools)
+
+    @property
+    def people(self) -> Sequence[int]:
+        """The pools' sizes, with each subject as often as its frequency."""
+        return self.frequencies or self.pools
+
+    @property
+    def independent(self) -> bool:
+        """Whether a model's own standard errors hold."""
+        return not self.cluster_pools and self.weight_type != "sampling"
 
     def variable(self, key: str) -> Variable:
         return next(variable for variable in self.variables.values() if variable.key == key)

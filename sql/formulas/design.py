@@ -134,6 +134,10 @@ class Designer:
         if new := list(dict.fromkeys(c.expression for c in design if c.expression not in self._extents)):
             values = [in_sql(column, rows) for column in new]
             measures = {f"{how}{j}": getattr(x, how)() for j, x in enumerate(values) for how in ("mean", "min", "max")}
+            if "frequency" in self._cohort.spells.columns:
+                measures |= {
+                    f"mean{j}": (x * rows.frequency).sum() / rows.frequency.sum() for j, x in enumerate(values)
+                }
             found = self._executor.row("Centres of the design", rows.aggregate(**measures))
             self._extents.update(zip(new, np.array(list(found.values()), float).reshape(-1, 3), strict=True))
         mean, low, high = np.array([self._extents[column.expression] for column in design]).reshape(-1, 3).T
@@ -288,7 +292,7 @@ class Designer:
             knots = sorted(set(1 + quantiles * (self._periods - 1)))
         else:
             # One value per subject, so that splitting rows cannot move the knots.
-            first = self._values(x, factor.label, self._cohort.measurements(first_only=True))
+            first = self._values(x, factor.label, self._cohort.measurements(first_only=True), "frequency")
             every = self._values(x, factor.label, self._cohort.measurements())
             knots, placed = knots_of(self._executor, factor.label, first, every, quantiles)
         if len(knots) < 3:
@@ -298,7 +302,8 @@ class Designer:
         self._executor.journal.note(f"{factor.label} has knots at {listing(f'{k:.6g}' for k in knots)}{placed}.")
         return knots
 
-    def _values(self, x: Expression, name: str, table: Table) -> Table:
+    def _values(self, x: Expression, name: str, table: Table, *kept: str) -> Table:
+        """The column `value`, and those of `kept` that the table has."""
         lags = {column.lag for column in columns_in(x) if self._variables[column.name].varying}
         if len(lags) > 1 or any(isinstance(part, Period) for part in walk(x)):
             raise FormulaError(
@@ -308,7 +313,7 @@ class Designer:
             table = table.mutate(trial=ibis.range(1, self._trials + 1).unnest())
             table = table.mutate(trial=table.trial.cast("float64"))
         current = rewritten(x, lambda part: replace(part, lag=0) if isinstance(part, Column) else part)
-        return table.select(value=in_sql(current, table))
+        return table.select(*(key for key in kept if key in table.columns), value=in_sql(current, table))
 
 
 def _reference_first(factor: Factor, levels: list[float], variable: Variable | None) -> list[float]:

@@ -7,6 +7,7 @@ import numpy as np
 from ibis import Table
 
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.execution.quantiles import quantiles_of
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import Apply, Constant, Expression
 
@@ -42,8 +43,8 @@ def knots_of(
     """
 
     def at_quantiles(rows: Table) -> list[float]:
-        together = rows.select("value", group=ibis.literal(0).cast("int64"))
-        return executor.quantiles(f"Knots of {name}", together, quantiles.tolist()).get(0, [])
+        together = rows.mutate(group=ibis.literal(0).cast("int64"))
+        return quantiles_of(executor, f"Knots of {name}", together, quantiles.tolist()).get(0, [])
 
     found = at_quantiles(first)
     if len(set(found)) >= 3 or not found:

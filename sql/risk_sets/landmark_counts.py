@@ -3,12 +3,12 @@
 The SmartKM weight at time t since arrival is the product of two factors:
 
 weight = 1 / (product of K at the full length of each sojourn completed since arrival)     in `_pieces`
-factor = 1 / K of the current sojourn, just before its length at t (or at it)              in `_sums`
+factor = 1 / K of the current sojourn, just before its length at t (or at it)              in `_cells`
 
 `target` is the state that was arrived at, `curve` the K of the current sojourn, and `offset` when that sojourn began.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import ibis
 import numpy as np
@@ -18,7 +18,7 @@ from ibis import Table
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL, indicator
-from dr_engine.sql.resampling import Resample
+from dr_engine.sql.resampling import ESTIMATE, Resample
 from dr_engine.sql.risk_sets.step_lookup import StepLookup
 from dr_engine.sql.weights.sojourns import LOG_OF_ZERO, CensoringSteps
 
@@ -31,6 +31,14 @@ def arrivals(executor: Executor, cohort: Cohort, sojourns: Table) -> tuple[pd.Da
     failed = first.semi_join(sojourns.filter(cohort.ended(sojourns, "event")).view(), "subject")
     events = failed.group_by("state", "starter", "time").aggregate(events=failed.count())
     return executor.fetch("First arrivals", sizes), executor.fetch("Event times since arrival", events)
+
+
+def clusters_arriving(executor: Executor, cohort: Cohort, sojourns: Table) -> pd.DataFrame:
+    """By state, how many clusters have someone `ever` in it, and someone `starting` in it."""
+    first = sojourns.filter(sojourns.arrival).join(cohort.spells.select("subject", "cluster"), "subject")
+    earliest = first.group_by("state", "cluster").aggregate(start=first.start.min())
+    query = earliest.group_by("state").aggregate(ever=earliest.count(), starting=(earliest.start == 0).sum())
+    return executor.fetch("Clusters in each state", query)
 
 
 class LandmarkCounts:
@@ -58,26 +66,67 @@ class LandmarkCounts:
 
     def counts(self, batches: list[np.ndarray], resample: Resample) -> Iterator[pd.DataFrame]:
         """Sums by replicate, target (state), starter and position (from 1), for a few states at a time."""
+        for cells in self._batches_of_cells(batches, resample):
+            query = cells.group_by("replicate", "target", "starter", "position").aggregate(
+                subjects=cells.subjects.sum(),
+                weight=(cells.weight * cells.factor).sum(),
+                square=(cells.square * cells.factor * cells.factor).sum(),
+                events=(cells.events * cells.ends).sum(),
+                event_weight=(cells.event_weight * cells.factor * cells.ends).sum(),
+                largest=(cells.largest * cells.factor).max(),
+                undefined=(cells.log_k < LOG_OF_ZERO / 2).sum(),
+            )
+            yield self._executor.fetch("Weighted counts at the event times", query)
+
+    def influences(self, batches: list[np.ndarray], slopes: pd.DataFrame) -> Iterator[Table]:
+        """For each method, the sum of slope x (events - hazard x at risk) by target, horizon and cluster.
+
+        `slopes` has the horizon, and each method's hazard and slope, by target and position. The cluster is called
+        `subject`, since blocks are cut by that.
+        """
+        lookup = self._executor.upload("Slopes of the curves", {name: slopes[name].to_numpy() for name in slopes})
+        for cells in self._batches_of_cells(batches, ESTIMATE, ["cluster"]):
+            cells = cells.join(lookup, ["target", "position"])
+            weighted = {
+                method: cells.factor * (cells.event_weight * cells.ends - cells[f"{method}_hazard"] * cells.weight)
+                for method in ("smart", "ipcw")
+            }
+            plain = cells.events * cells.ends - cells.km_hazard * cells.subjects
+            query = cells.group_by("target", "horizon", subject="cluster").aggregate(
+                smart=(cells.smart_slope * weighted["smart"]).sum(),
+                ipcw=(cells.ipcw_slope * weighted["ipcw"] * indicator(cells.starter)).sum(),
+                km=(cells.km_slope * plain * indicator(cells.starter)).sum(),
+            )
+            stored = self._executor.store("Influence values by cluster", query.order_by("subject"))
+            yield stored
+            self._executor.drop(stored)
+
+    def _batches_of_cells(
+        self, batches: list[np.ndarray], resample: Resample, by: Sequence[str] = ()
+    ) -> Iterator[Table]:
+        """`by` are columns of the subjects, whose sums are to be kept apart."""
         executor = self._executor
         curves = self._steps.curves(executor, resample)
         sojourns = self._steps.weighted(executor, curves, resample)
         chosen = executor.upload("States in hand", {"state": batches[0]})
-        query = self._spans(self._pieces(sojourns, chosen))
+        query = self._spans(self._pieces(sojourns, chosen, by), by)
         for done, states in enumerate(batches):
             executor.upload("States in hand", {"state": states}, over=chosen)
             # Stored, so that the planner knows their number and streams the expansion instead of hashing it.
             spans = executor.store("Sojourns on each arrival's clock", query)
-            yield executor.fetch("Weighted counts at the event times", self._sums(spans, curves))
+            yield self._cells(spans, curves)
             executor.drop(spans)
             executor.journal.progress("Weighted counts at the event times", done + 1, len(batches))
         executor.drop(curves, sojourns, chosen)
 
-    def _pieces(self, sojourns: Table, chosen: Table) -> Table:
+    def _pieces(self, sojourns: Table, chosen: Table, by: Sequence[str]) -> Table:
         """Every sojourn from an arrival on, on that arrival's clock, with the weight it starts with."""
         first = sojourns.filter(sojourns.arrival).semi_join(chosen, "state")
         first = first.select("replicate", "subject", target="state", reached="start", log_reached="log_before").view()
         rows = sojourns.join(first, ["replicate", "subject", sojourns.start >= first.reached])
+        rows = rows.join(self._cohort.spells.select("subject", *by), "subject") if by else rows
         rows = rows.select(
+            *by,
             "replicate",
             "target",
             "curve",
@@ -92,7 +141,7 @@ class LandmarkCounts:
         rows = self._lookup.count(rows, "last", rows.target, rows.end)
         rows = self._lookup.count(rows, "last_before", rows.target, rows.end, before=True)
         event = rows.event & (rows.last > rows.last_before)
-        return rows.group_by("replicate", "target", "starter", "curve", "offset", "last").aggregate(
+        return rows.group_by(*by, "replicate", "target", "starter", "curve", "offset", "last").aggregate(
             subjects=rows.copies.sum(),
             weight=(rows.copies * rows.weight).sum(),
             square=(rows.copies * rows.weight * rows.weight).sum(),
@@ -101,12 +150,12 @@ class LandmarkCounts:
             event_weight=(rows.copies * rows.weight).sum(where=event).fill_null(0),
         )
 
-    def _spans(self, pieces: Table) -> Table:
+    def _spans(self, pieces: Table, by: Sequence[str]) -> Table:
         """The run of times, `passed` + 1 to `last`, that each row stands for.
 
         Pieces that began together share K. So a row holds the sums over all of them that last at least as long.
         """
-        together = [pieces[key] for key in ("replicate", "target", "starter", "curve", "offset")]
+        together = [pieces[key] for key in (*by, "replicate", "target", "starter", "curve", "offset")]
         from_the_end = ibis.cumulative_window(group_by=together, order_by=pieces.last.desc())
         pieces = pieces.mutate(
             **{name: pieces[name].sum().over(from_the_end) for name in ("subjects", "weight", "square")},
@@ -120,22 +169,11 @@ class LandmarkCounts:
         pieces = pieces.mutate(passed=pieces.shorter.fill_null(from_start))
         return pieces.filter(pieces.passed < pieces.last).drop("shorter", "before_start")
 
-    def _sums(self, spans: Table, curves: Table) -> Table:
+    def _cells(self, spans: Table, curves: Table) -> Table:
         cells = spans.mutate(position=ibis.range(spans.passed + 1, spans.last + 1).unnest())
         cells = cells.join(self._times, ["target", "position"])
         cells = self._steps.lookup.count(
             cells, "step", cells.curve, cells.time - cells.offset, before=self._read_before
         )
         cells = cells.join(curves, ["replicate", "curve", "step"])
-        cells = cells.mutate(
-            factor=SQL.apply("bounded_exp", -cells.log_k), ends=indicator(cells.position == cells.last)
-        )
-        return cells.group_by("replicate", "target", "starter", "position").aggregate(
-            subjects=cells.subjects.sum(),
-            weight=(cells.weight * cells.factor).sum(),
-            square=(cells.square * cells.factor * cells.factor).sum(),
-            events=(cells.events * cells.ends).sum(),
-            event_weight=(cells.event_weight * cells.factor * cells.ends).sum(),
-            largest=(cells.largest * cells.factor).max(),
-            undefined=(cells.log_k < LOG_OF_ZERO / 2).sum(),
-        )
+        return cells.mutate(factor=SQL.apply("bounded_exp", -cells.log_k), ends=indicator(cells.position == cells.last))

@@ -9,13 +9,17 @@ import numpy as np
 import pandas as pd
 from ibis import Table, Value
 
+from dr_engine.sql.cohort.case_weights import case_weights, head_count, weighted
 from dr_engine.sql.cohort.cohort import DEVIATED, Cohort, among
 from dr_engine.sql.execution.blocks import subject_ranges
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.execution.quantiles import quantiles_of
 from dr_engine.sql.formulas.design import in_sql
 from dr_engine.sql.formulas.dialects import SQL, Dialect, total
 from dr_engine.sql.formulas.expressions import Expression, columns_in
 from dr_engine.sql.person_periods import Grid, PersonPeriods
+
+_MAXIMA = ("largest", "heaviest", "rarest")
 
 
 def inverse_probabilities(
@@ -103,24 +107,29 @@ def in_event_risk_set(rows: Table, cohort: Cohort, grid: Grid) -> Value:
 
 def weighted_counts(executor: Executor, rows: Table, cohort: Cohort, periods: PersonPeriods) -> pd.DataFrame:
     """The risk set of every group and period, plain and weighted, with the spread of its weights."""
-    count, parts = int((periods.exits.subjects * periods.exits["last"]).sum()), [rows]
+    count, parts = int((periods.exits.rows * periods.exits["last"]).sum()), [rows]
     if executor.sort_rows and count > executor.sort_rows:
         ranges = subject_ranges([cohort.size], max(1, cohort.size * executor.sort_rows // count))
         parts = [rows.filter(rows.subject >= first, rows.subject < end) for first, end in ranges]
     found = pd.concat(_counts(executor, part, cohort, periods.grid) for part in parts)
-    combine = dict.fromkeys(found.columns.drop(["group", "period"]), "sum") | {"largest": "max", "rarest": "max"}
+    combine = dict.fromkeys(found.columns.drop(["group", "period"]), "sum") | dict.fromkeys(_MAXIMA, "max")
     return found.groupby(["group", "period"], as_index=False).agg(combine)
 
 
 def _counts(executor: Executor, rows: Table, cohort: Cohort, grid: Grid) -> pd.DataFrame:
     weight, at_risk = rows.weight, in_event_risk_set(rows, cohort, grid)
     subsets = {"at_risk": at_risk, "event": cohort.ended(rows, "event"), "competing": cohort.ended(rows, "competing")}
+    whole = weighted(rows, weight)
+    own = whole if "sampling" in rows.columns else weight  # one person's
     query = rows.group_by("group", "period").aggregate(
-        **{name: where.sum() for name, where in subsets.items()},
-        **{f"weighted_{name}": weight.sum(where=where) for name, where in subsets.items()},
-        squares=(weight * weight).sum(where=at_risk),
+        **{name: case_weights(rows, where) for name, where in subsets.items()},
+        **{f"weighted_{name}": whole.sum(where=where) for name, where in subsets.items()},
+        **{f"people_{name}": head_count(rows, where) for name, where in subsets.items()},
+        squares=(whole * own).sum(where=at_risk),
+        case_squares=(rows.sampling**2).sum(where=at_risk) if "sampling" in rows.columns else head_count(rows, at_risk),
         largest=weight.max(where=at_risk),
-        truncated=(at_risk & (rows.untruncated > rows.cap)).sum(),
+        heaviest=own.max(where=at_risk),
+        truncated=head_count(rows, at_risk & (rows.untruncated > rows.cap)),
         rarest=rows.staying.max(where=~subsets["event"] & ~subsets["competing"] & (rows.ending != DEVIATED)),
     )
     return executor.fetch("Risk sets and weighted counts", query).fillna(0)
@@ -129,5 +138,5 @@ def _counts(executor: Executor, rows: Table, cohort: Cohort, grid: Grid) -> pd.D
 def weight_quantiles(executor: Executor, rows: Table, cohort: Cohort, grid: Grid, share: float) -> np.ndarray:
     """Each group's quantile of the untruncated weights."""
     rows = rows.filter(in_event_risk_set(rows, cohort, grid))
-    found = executor.quantiles("Quantiles of the weights", rows.select("group", value=rows.untruncated), [share])
+    found = quantiles_of(executor, "Quantiles of the weights", rows.mutate(value=rows.untruncated), [share])
     return np.array([found.get(group, [np.inf])[0] for group in range(len(cohort.groups))])

@@ -18,6 +18,7 @@ from dr_engine.inference.clustered import clustered_products
 from dr_engine.inference.failures import MethodFailure, with_working_methods
 from dr_engine.results.findings import Findings
 from dr_engine.results.reporter import Reporter, reference_position
+from dr_engine.sql.cohort.case_weights import with_case_weights
 from dr_engine.sql.cohort.clusters import check_counts
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.needs import Needs, Shape
@@ -72,7 +73,8 @@ def ate(executor: Executor, sources: Sources, options: AteOptions) -> Findings:
         findings.diagnostics["balance"] = diagnostics.balance(risks.checks, terms, treatment.names, reference, journal)
         findings.weights = partial(weights_table, treatment, fitted, risks, options.at)
     findings.diagnostics["coefficients"] = coefficient_table(journal, treatment.names, models, fitted)
-    if options.cluster:  # the models' own errors take subjects as independent
+    if not cohort.independent:
+        journal.note("The models' coefficients have no standard errors under clusters or sampling weights.")
         findings.diagnostics["coefficients"]["std_error"] = np.nan
     findings.figures = description.figures(options, treatment.names, models, risks, findings)
     reporter.warn(journal, findings.diagnostics)
@@ -86,7 +88,9 @@ def _read(executor: Executor, sources: Sources, options: AteOptions, formulas: F
     labels = [options.treatment, *(name for formula in formulas.all for name in formula.categorical_columns)]
     needs = Needs("ate", Shape.BASELINE, columns, labels, referenced=options.reference and options.treatment)
     references = [name for formula in formulas.all for name in formula.referenced_columns]
-    cohort = read_cohort(executor, sources, options, replace(needs, references=references, cluster=options.cluster))
+    needs = replace(needs, weights=options.weights, weight_type=options.weight_type, cluster=options.cluster)
+    cohort = read_cohort(executor, sources, options, replace(needs, references=references))
+    cohort = with_case_weights(executor, cohort, options.weights, options.weight_type)
     key = cohort.variables[options.treatment].key
     variables = {name: replace(v, is_factor=True) if v.key == key else v for name, v in cohort.variables.items()}
     return replace(cohort, variables=variables)

@@ -11,7 +11,7 @@ from dr_engine.analyses.ate.risks import Risks
 from dr_engine.conventions.errors import listing
 from dr_engine.results import citations
 from dr_engine.results.figures import Curves, Figure, Forest, Line, thinned
-from dr_engine.results.findings import Findings
+from dr_engine.results.findings import Findings, add_clusters, add_weights
 from dr_engine.results.reporter import interval_fact
 from dr_engine.sql.cohort.cohort import Cohort
 
@@ -47,9 +47,8 @@ def describe(
         kind = "logistic" if len(names) == 2 else "multinomial logistic"
         findings.facts.append(("Model: treatment", f"{kind}, {models.treatment}"))
         findings.methods.append(f"The propensity was a {kind} model of {models.treatment}.")
-    if options.cluster:
-        findings.facts.append(("Clusters", f"{options.cluster}, the unit of variance and of resampling"))
-        findings.methods.append(f"The variance allowed for clustering by {options.cluster}.")
+    add_weights(findings, options.weights, options.weight_type)
+    add_clusters(findings, options.cluster)
     if options.bands:
         findings.methods.append("Simultaneous bands used the largest standardised deviation over the horizons.")
     findings.facts.append(

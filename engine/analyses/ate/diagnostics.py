@@ -14,7 +14,7 @@ from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import flag_name
-from dr_engine.models.design_matrix import is_among
+from dr_engine.models.design_matrix import case_weights, is_among
 from dr_engine.sql.execution.blocks import Columns, Least
 
 BINS = 20
@@ -25,6 +25,7 @@ _RARE_TREATMENT, _RARE_FOLLOW_UP, _IMBALANCE = 0.01, 0.05, 0.1
 class CheckSums:
     """Unless noted, these are (levels,), over those who received each level."""
 
+    sizes: np.ndarray  # without sampling weights
     moments: np.ndarray  # (3, levels, 1 + columns): sums of the propensity's design, of its square, and of it x w
     weight_squares: np.ndarray
     histogram: np.ndarray  # (levels, BINS): of the last level's propensity
@@ -34,14 +35,11 @@ class CheckSums:
     rare: np.ndarray  # of everyone, those for whom the level is unlikely
     lapses: np.ndarray  # `BlockEstimates.lapses`, then the censored with a hazard jump above 1
 
-    @property
-    def sizes(self) -> np.ndarray:
-        return self.moments[0, :, 0]
-
 
 def check_sums(nuisance: Nuisance, rows: Columns, block: BlockEstimates) -> CheckSums:
     received, design = block.received, nuisance.propensity.design(rows)
-    weights = np.where(received, 1 / block.chance, 0.0)
+    plain = received * case_weights(rows)
+    weights = np.where(received, plain / block.chance, 0.0)
     bins = np.minimum((block.chance[-1] * BINS).astype(int), BINS - 1)
     lapses = np.append(block.lapses, 0)
     if hazard := nuisance.censoring:
@@ -54,19 +52,20 @@ def check_sums(nuisance: Nuisance, rows: Columns, block: BlockEstimates) -> Chec
         return Least(np.where(received, values, np.inf).min(1))
 
     return CheckSums(
-        moments=np.array([received @ design.T, received @ (design**2).T, weights @ design.T]),
-        weight_squares=(weights**2).sum(1),
-        histogram=np.array([np.bincount(bins, each, BINS) for each in received]),
+        sizes=received @ rows["frequency"],
+        moments=np.array([plain @ design.T, plain @ (design**2).T, weights @ design.T]),
+        weight_squares=weights**2 @ (1 / rows["frequency"]),
+        histogram=np.array([np.bincount(bins, each, BINS) for each in plain]),
         least_chance=least(block.chance),
         least_negated_chance=least(-block.chance),
         least_g=least(1 / block.inverse_censoring),
-        rare=(block.chance < _RARE_TREATMENT).sum(1),
+        rare=((block.chance < _RARE_TREATMENT) @ rows["frequency"]).astype(int),
         lapses=lapses,
     )
 
 
 def overlap(sums: CheckSums, names: Sequence[str], journal: Journal) -> pd.DataFrame:
-    count, _, weight = sums.moments[:, :, 0]
+    count, weight = sums.sizes, sums.moments[2, :, 0]
     table = pd.DataFrame(
         {
             "group": names,
@@ -98,7 +97,7 @@ def balance(
 ) -> pd.DataFrame:
     """Differences in means from the reference level, over the two levels' pooled, unweighted SD."""
     plain, squares, weighted = (each[:, 1:] / each[:, :1] for each in sums.moments)
-    count = sums.moments[0, :, :1]
+    count = sums.sizes[:, None]
     variance = np.maximum(squares - plain**2, 0) * count / (count - 1)
     rows = [
         (

@@ -13,6 +13,8 @@ and failing at u; S0(u) and xbar(u) are the risk set's sum of r and its r-weight
 
 A first pass sums the derivatives of T over subjects (`Gradients`). What is left for a subject is its own scores, and
 running sums read at its exit, so no subjects x subjects array ever exists. An "output" is one (method, level, horizon).
+
+With case weights, T and n are weighted sums, and an influence is multiplied by the subject's sampling weight.
 """
 
 from dataclasses import dataclass
@@ -72,14 +74,14 @@ class Influence:
     through_propensity: np.ndarray  # (outputs, coefficients): dT/dgamma I^-1
 
     def of_block(self, block: Block) -> tuple[np.ndarray, BlockEstimates]:
-        """The influence values (outputs, subjects), and the terms that they start from."""
+        """The influence values (outputs, subjects), whose squares add up to the variance, and the terms behind them."""
         rows = block.tables["rows"]
         own = block_estimates(self.nuisance, rows, 0, np.ones(block.size), Detail.VALUES)
         values = own.values.reshape(-1, block.size) - self.estimates[:, None]
         values += self.through_propensity @ self.nuisance.propensity.scores(rows)
         for through in self.through_hazards:
             values += through.of_rows(rows)
-        return values / self.subjects, own
+        return values * (rows["weight"] * np.sqrt(rows["frequency"]) / self.subjects), own
 
     def covariance(self, block: Block) -> np.ndarray:
         """A block's share of the estimates' covariance, (outputs, outputs)."""
@@ -87,7 +89,9 @@ class Influence:
         return values @ values.T
 
     def by_cluster(self, block: Block) -> Influences:
-        return Influences(self.of_block(block)[0].T[None, None], [0], block.tables["rows"]["cluster"])
+        rows = block.tables["rows"]
+        values = self.of_block(block)[0] * np.sqrt(rows["frequency"])  # a subject's repeats share its cluster
+        return Influences(values.T[None, None], [0], rows["cluster"])
 
 
 def influence_of(fitted: Fitted, gradients: Gradients, estimates: np.ndarray, subjects: int) -> Influence:

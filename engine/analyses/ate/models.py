@@ -11,6 +11,7 @@ from dr_engine.conventions.errors import DataError, FormulaError
 from dr_engine.inference.failures import MethodFailure
 from dr_engine.models.cox.fitting import CoxModel, specify
 from dr_engine.models.propensity import Propensity
+from dr_engine.sql.cohort.case_weights import WEIGHT_COLUMNS
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.levels import value_names
 from dr_engine.sql.execution.executor import Executor
@@ -78,8 +79,9 @@ def specify_models(
     *,
     efron: bool,
 ) -> Models:
-    one = SQL.constant(1.0)
-    rows, times = with_ticks(executor, cohort.spells.mutate(weight=one, frequency=one), ["exit"])
+    spells = cohort.spells
+    spells = spells.mutate(**{name: SQL.constant(1.0) for name in WEIGHT_COLUMNS if name not in spells.columns})
+    rows, times = with_ticks(executor, spells.rename(weight="sampling"), ["exit"])
     rows = rows.drop("entry", "exit", "group")
     causes: list[CoxModel | None] = []
     if MODELLING & set(methods):

@@ -16,7 +16,7 @@ from dr_engine.analyses.ate.nuisance import Nuisance
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.analyses.ate.terms.by_subject import Detail
 from dr_engine.inference.bootstrap import Footprint, bootstrap
-from dr_engine.models.design_matrix import row_copies
+from dr_engine.models.design_matrix import case_weights, row_copies
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.blocks import Block
 from dr_engine.sql.execution.executor import Executor
@@ -42,22 +42,19 @@ def estimate_risks(cohort: Cohort, models: Models, fitted: Fitted, at: Sequence[
     increments, gradients, checks = fitted.sample.blocks.reduce(
         "Estimate the risks", partial(_estimate, nuisance=nuisance)
     )
-    curves = np.cumsum(increments, -1) / cohort.size
+    size = sum(cohort.people)
+    curves = np.cumsum(increments, -1) / size
     estimates = curves[:, :, nuisance.ends]
     last = support.last_usable(fitted.sample, cohort, models, nuisance.causes)[0]
     known = support.covered(last, at) & np.isin(METHODS, models.methods)[:, None, None]
     return Risks(
-        np.where(known, estimates, np.nan),
-        curves,
-        last,
-        influence_of(fitted, gradients, estimates, cohort.size),
-        checks,
+        np.where(known, estimates, np.nan), curves, last, influence_of(fitted, gradients, estimates, size), checks
     )
 
 
 def _estimate(block: Block, nuisance: Nuisance) -> tuple[np.ndarray, Gradients, CheckSums]:
     rows = block.tables["rows"]
-    estimates = block_estimates(nuisance, rows, 0, np.ones(block.size), Detail.GRADIENTS)
+    estimates = block_estimates(nuisance, rows, 0, case_weights(rows), Detail.GRADIENTS)
     return estimates.curves, estimates.gradients, check_sums(nuisance, rows, estimates)
 
 
@@ -69,13 +66,14 @@ def replicate_risks(
     def refit(resample: Resample) -> np.ndarray:
         fitted = refit_models(executor, cohort, models, estimate, resample)
         sample, nuisance, count = fitted.sample, fitted.nuisance, resample.replicates
-        sums = sample.blocks.reduce("Estimate in each replicate", partial(_replicates, nuisance=nuisance, count=count))
+        kernel = partial(_replicates, nuisance=nuisance, count=count)
+        sums, sizes = sample.blocks.reduce("Estimate in each replicate", kernel)
         *causes, censoring = (fit.solver.converged if fit else np.ones(count, bool) for fit in fitted.fits)
         modelled = np.all(causes, 0)
         weighted = censoring & fitted.propensity_solver.converged & np.isinf(support.first_zero(sample, nuisance))
         sound = np.array([modelled, weighted, modelled & weighted]).T[:, :, None, None]
         last = support.last_usable(sample, cohort, models, nuisance.causes)
-        return np.where(sound & support.covered(last, options.at), sums / cohort.size, np.nan)
+        return np.where(sound & support.covered(last, options.at), sums / sizes[:, None, None, None], np.nan)
 
     widest = (
         max(len(model.design) if model else 1 for model in models.hazards)
@@ -85,7 +83,9 @@ def replicate_risks(
     return bootstrap(executor, models.rows, cohort.pools, options, footprint, refit, cohort.cluster_pools)
 
 
-def _replicates(block: Block, nuisance: Nuisance, count: int) -> np.ndarray:
-    rows, copies = block.tables["rows"], row_copies(block, count)
+def _replicates(block: Block, nuisance: Nuisance, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sums of the terms and of the weights. Clusters and sampling weights make the latter differ by replicate."""
+    rows = block.tables["rows"]
+    copies = row_copies(block, count) * case_weights(rows)
     increments = (block_estimates(nuisance, rows, b, copies[b], Detail.CURVES).curves for b in range(count))
-    return np.array([np.cumsum(by_tick, -1)[:, :, nuisance.ends] for by_tick in increments])
+    return np.array([np.cumsum(by_tick, -1)[:, :, nuisance.ends] for by_tick in increments]), copies.sum(1)

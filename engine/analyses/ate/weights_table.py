@@ -39,7 +39,8 @@ def weights_table(treatment: Treatment, fitted: Fitted, risks: Risks, at: Sequen
         *((level == float(code), name) for code, name in zip(treatment.levels, treatment.names, strict=True))
     )
     influence = {name: rows[f"value{position}"] for name, position in outputs.items()}
-    return rows.select("id", treatment=received, **{name: rows[name] for name in numbers[:3]}, **influence)
+    weights = {name: rows[name] for name in (*numbers[:3], "case_weight") if name in rows.columns}
+    return rows.select("id", treatment=received, **weights, **influence)
 
 
 def _subject_rows(block: Block, influence: Influence, names: tuple[str, ...]) -> Columns:

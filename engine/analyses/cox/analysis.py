@@ -1,6 +1,5 @@
 """`cox`, from options to findings."""
 
-import shlex
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +23,7 @@ from dr_engine.conventions.times import later
 from dr_engine.inference.bootstrap import Footprint, bootstrap
 from dr_engine.results.findings import Findings, Rows
 from dr_engine.results.reporter import Reporter
+from dr_engine.sql.cohort.case_weights import zero_weights
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.faults import Fault, present, refuse_faults
 from dr_engine.sql.cohort.needs import Needs, Shape
@@ -139,14 +139,15 @@ def _read(executor: Executor, sources: Sources, options: CoxOptions, formula: Fo
     )
     cohort = read_cohort(executor, sources, options, needs)
     _check(executor, cohort, options)
+    if options.weight_type == "frequency":  # which a spline's knots follow
+        return replace(cohort, spells=cohort.spells.mutate(frequency=cohort.spells.weight))
     return cohort
 
 
 def _check(executor: Executor, cohort: Cohort, options: CoxOptions) -> None:
     spells, faults = cohort.spells, []
     if options.weights:
-        remedy = f"Leave them out with --where {shlex.quote(f'`{options.weights}` > 0')}."
-        faults.append(Fault(spells.weight == 0, f"Column {options.weights!r} has weights of zero", remedy))
+        faults.append(zero_weights(spells, options.weights))
     if options.truncation:
         faults += [
             Fault(

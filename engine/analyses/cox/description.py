@@ -11,7 +11,7 @@ from dr_engine.inference.intervals import Estimate
 from dr_engine.models.cox.fitting import CoxModel
 from dr_engine.results import citations
 from dr_engine.results.figures import Curves, Figure, Forest, Line
-from dr_engine.results.findings import Findings
+from dr_engine.results.findings import Findings, add_clusters, add_weights
 from dr_engine.results.reporter import interval_fact
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.formulas.expressions import Column
@@ -46,14 +46,11 @@ def describe(options: CoxOptions, cohort: Cohort, model: CoxModel, robust: bool)
         findings.methods.append(f"Coefficients were allowed to change for {change}.")
     if cohort.delayed:
         findings.methods.append(f"Subjects were at risk only after {options.start}.")
-    if options.weights:
-        findings.facts.append(("Weights", f"{options.weights}, as {options.weight_type or 'case'} weights"))
-        findings.methods.append(f"Rows were weighted by {options.weights}, as {options.weight_type or 'case'} weights.")
+    add_weights(findings, options.weights, options.weight_type)
+    add_clusters(findings, options.cluster)
     variance = "Wald, with robust variance by subject" if robust else "Wald, with model-based variance"
     if options.cluster:
         variance = "Wald, with robust variance by cluster"
-        findings.facts.append(("Clusters", f"{options.cluster}, the unit of variance and of resampling"))
-        findings.methods.append(f"The variance allowed for clustering by {options.cluster}.")
     if options.predict is not None:
         combined = cohort.endings_with("competing") and not options.fine_gray
         source = (

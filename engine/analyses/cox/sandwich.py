@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from dr_engine.inference.clustered import Influences, clustered_products
+from dr_engine.models.design_matrix import case_weights
 from dr_engine.models.sample import Sample
 from dr_engine.sql.execution.blocks import Block, Columns
 
@@ -31,5 +32,5 @@ def _by_subject(block: Block, influence: Influence) -> np.ndarray:
 def _by_cluster(block: Block, influence: Influence) -> Influences:
     """A subject's repeats are all in its cluster."""
     rows = block.tables["rows"]
-    weighted = influence(rows) * (rows["weight"] * rows["frequency"])
+    weighted = influence(rows) * case_weights(rows)
     return Influences(weighted.T[None, None], [0], rows["cluster"])

@@ -16,7 +16,7 @@ import numpy as np
 from dr_engine.inference.product_limit import just_before, ratio
 from dr_engine.models.cox.fitting import Fitter
 from dr_engine.models.cox.partial_likelihood import CoxPoint
-from dr_engine.models.design_matrix import chunks, row_copies
+from dr_engine.models.design_matrix import case_weights, chunks, row_copies
 from dr_engine.models.sample import Sample
 from dr_engine.sql.execution.blocks import Block, Columns
 from dr_engine.sql.risk_sets.cox_sums import window_counts
@@ -61,7 +61,7 @@ def _tail_sums(block: Block, point: CoxPoint, a0: float) -> tuple[np.ndarray, np
     rows = block.tables["rows"]
     design = point.design(rows)
     with_one, uncentred = np.vstack([np.ones(design.shape[1]), design]), design + point.model.centres[:, None]
-    weights = row_copies(block, len(point.coefficients)) * (rows["weight"] * rows["frequency"])
+    weights = row_copies(block, len(point.coefficients)) * case_weights(rows)
     parts = []
     for chunk in chunks(len(point.active), design.size, 2**20):
         replicates = point.active[chunk]
@@ -149,5 +149,5 @@ class Influence:
 
     def _tail_by_tick(self, block: Block, ticks: int) -> np.ndarray:
         rows = block.tables["rows"]
-        weighted = self._tail(rows) * rows["weight"] * rows["frequency"]
+        weighted = self._tail(rows) * case_weights(rows)
         return np.array([np.bincount(rows["exit_tick"], each, ticks) for each in weighted])

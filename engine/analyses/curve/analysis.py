@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dr_engine.analyses.curve import description, diagnostics
+from dr_engine.analyses.curve.clusters import Clusters
 from dr_engine.analyses.curve.counting import Counted, count_by_time, life_table_ends, table_of
 from dr_engine.analyses.curve.counts_table import analyse_counts
 from dr_engine.analyses.curve.gray import report_gray
@@ -12,7 +13,7 @@ from dr_engine.analyses.curve.logrank import report_logrank
 from dr_engine.analyses.curve.options import CurveOptions
 from dr_engine.analyses.curve.reporting import report
 from dr_engine.analyses.curve.summaries import Summariser, Summary
-from dr_engine.analyses.curve.uncertainty import replicate_summaries, variances_of
+from dr_engine.analyses.curve.uncertainty import covariance_of, replicate_summaries, variances_of
 from dr_engine.conventions.errors import OptionError, listing
 from dr_engine.results.figures import round_times
 from dr_engine.results.findings import Findings, Rows
@@ -38,7 +39,8 @@ def curve(executor: Executor, sources: Sources, options: CurveOptions) -> Findin
     wanted = np.array([first, summariser.horizon, *options.at, *ticks, *summariser.breaks])
     groups = range(len(cohort.groups))
     tables = [table_of(counted.of_group(group), wanted, len(cohort.endings)) for group in groups]
-    variances = [variances_of(executor, cohort, options, counted, group) for group in groups]
+    clusters = Clusters(executor, cohort, options, counted, tables) if options.cluster else None
+    variances = [variances_of(executor, cohort, options, counted, group, clusters) for group in groups]
 
     def summaries(at: np.ndarray | None) -> list[list[Summary]]:
         return [summariser.summaries(tables[group], at, variances[group]) for group in groups]
@@ -47,24 +49,21 @@ def curve(executor: Executor, sources: Sources, options: CurveOptions) -> Findin
     named = options.reference and cohort.spelled_out(options.reference)
     reference = reference_position(named, cohort.groups, cohort.group_codes)
     reporter = Reporter(findings.rows, options.level, cohort.groups, reference)
-    whole, independent, replicates = summaries(None), not cohort.interrupted, None
+    whole, replicates = summaries(None), None
+    covariance = covariance_of(cohort, options, clusters, reference)
     if options.at or options.bootstrap:
         at = np.array(options.at) if options.at else summariser.breaks
         if options.bootstrap:
             replicates = replicate_summaries(executor, cohort, options, counted, summariser, wanted, at)
-        report(reporter, summaries(at), replicates, shared_times=True, independent=independent)
+        report(reporter, summaries(at), replicates, shared_times=True, covariance=covariance)
     else:
-        report(reporter, whole, shared_times=False, independent=independent)
+        report(reporter, whole, shared_times=False, covariance=covariance)
         short = summaries(ticks[ticks > counted.start] if len(ticks) > 1 else ticks)
         findings.shown = Rows()
-        report(
-            Reporter(findings.shown, options.level, cohort.groups, reference),
-            short,
-            shared_times=False,
-            independent=independent,
-        )
+        shown = Reporter(findings.shown, options.level, cohort.groups, reference)
+        report(shown, short, shared_times=False, covariance=covariance)
     if len(groups) > 1:
-        report_logrank(executor.journal, findings, cohort, options, counted.counts, summariser)
+        report_logrank(executor.journal, findings, cohort, options, counted.counts, summariser, clusters)
 
     # These come last, so that the other rows keep their places.
     quantiles = [summariser.incidence_quantiles(tables[group], variances[group]) for group in groups]
@@ -86,9 +85,10 @@ def _read(executor: Executor, sources: Sources, options: CurveOptions) -> Cohort
         raise OptionError("--bootstrap needs --at, and one row per subject instead of frequency weights.")
     if options.from_time is not None and min((*options.at, options.horizon or np.inf)) < options.from_time:
         raise OptionError("--at and --horizon cannot be before --from-time. Move one of them.")
-    shape = Shape.SPELLS if options.bootstrap else Shape.COUNTS
+    shape = Shape.SPELLS if options.bootstrap or options.cluster else Shape.COUNTS
     needs = Needs("curve", shape, (), options.strata, options.group, options.weights, options.weight_type)
-    cohort = read_cohort(executor, sources, options, replace(needs, referenced=options.reference and options.group))
+    needs = replace(needs, cluster=options.cluster, referenced=options.reference and options.group)
+    cohort = read_cohort(executor, sources, options, needs)
     return stored(executor, cohort) if options.bootstrap else cohort
 
 

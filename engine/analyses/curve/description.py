@@ -10,7 +10,7 @@ from dr_engine.analyses.curve.summaries import Summariser, Summary
 from dr_engine.inference.intervals import critical_value, wald
 from dr_engine.results import citations
 from dr_engine.results.figures import Curves, Figure, Line, thinned
-from dr_engine.results.findings import Findings, compared_as_they_are
+from dr_engine.results.findings import Findings, add_clusters, add_weights, compared_as_they_are
 from dr_engine.results.reporter import interval_fact
 from dr_engine.sql.cohort.cohort import Cohort
 
@@ -40,15 +40,14 @@ def add_methods(findings: Findings, options: CurveOptions, methods: Sequence[str
     findings.methods += [_SENTENCES[method] for method in methods]
     cited = {"km": citations.KAPLAN_MEIER, "aalen-johansen": citations.AALEN_JOHANSEN}
     findings.citations += [cited[method] for method in methods if method in cited]
-    if options.weights:
-        findings.facts.append(("Weights", f"{options.weights}, as {options.weight_type} weights"))
-        findings.methods.append(f"Rows were weighted by {options.weights}, as {options.weight_type} weights.")
+    add_weights(findings, options.weights, options.weight_type)
     if options.start and not options.events:
         findings.methods.append(f"Subjects were at risk only after {options.start}.")
     if options.from_time is not None:
         findings.facts.append(("Curves start at", f"{options.from_time:g}, among those who survive to it"))
         findings.methods.append(f"Estimates are conditional on survival to {options.from_time:g}.")
-    jackknife = options.weight_type == "sampling" or list(methods) == ["aalen-johansen"]
+    add_clusters(findings, options.cluster)
+    jackknife = options.robust or list(methods) == ["aalen-johansen"]
     analytic = f"{options.ci} scale, {'infinitesimal-jackknife' if jackknife else 'Greenwood'} variance"
     findings.facts.append(interval_fact(options.level, options.bootstrap, options.seed, analytic))
 

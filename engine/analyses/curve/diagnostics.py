@@ -24,9 +24,10 @@ def warn_of_options(journal: Journal, cohort: Cohort, options: CurveOptions, met
         journal.warn("--quantiles is not used: a life table has none. Use --method life-table,km.")
     if options.horizon and "km" not in methods:
         journal.warn("--horizon is not used: only km has restricted means. Add km to --method.")
-    if options.weight_type == "sampling" and "life-table" in methods and not options.bootstrap:
-        journal.warn("Under sampling weights a life table has intervals only with --bootstrap.")
-    if cohort.interrupted and options.group and not options.bootstrap:
+    if options.robust and "life-table" in methods and not options.bootstrap:
+        design = "With --cluster" if options.cluster else "Under sampling weights"
+        journal.warn(f"{design} a life table has intervals only with --bootstrap.")
+    if cohort.interrupted and options.group and not options.bootstrap and not options.cluster:
         journal.note("A subject has several spells, so contrasts have intervals only with --bootstrap and --at.")
 
 

@@ -6,6 +6,8 @@ Aalen–Johansen  F(t) = sum over u <= t of S(u-) D(u, cause)/N(u)
 life table      the product over intervals of 1 - D/(N - C/2)
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from dr_engine.analyses.curve.risk_table import RiskTable
@@ -13,15 +15,23 @@ from dr_engine.analyses.curve.variance import Derivative, Variance
 from dr_engine.inference.product_limit import incidence_of, just_before, ratio, reciprocal_of_staying, survival_of
 
 _ON_THE_LEVEL = 1.5e-8  # how near a curve must be to a level to sit on it
-Curve = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The `derivative` that gave the variance also gives the covariance with another group's curve."""
+
+    value: np.ndarray
+    variance: np.ndarray
+    derivative: Derivative | None = None
 
 
 def kaplan_meier(table: RiskTable, events: list[int], variance: Variance) -> Curve:
     """S(t) = prod over u <= t of (1 - D(u)/N(u)). At S = 0 there is no variance."""
     hazard = table.hazard(events)
     survival = survival_of(hazard)
-    spread = variance(table, Derivative([events], [0.0], reciprocal_of_staying(hazard), survival))
-    return survival, np.where(survival > 0, spread, np.nan)
+    derivative = Derivative([events], [0.0], reciprocal_of_staying(hazard), survival)
+    return Curve(survival, np.where(survival > 0, variance(table, derivative), np.nan), derivative)
 
 
 def nelson_aalen(table: RiskTable, events: list[int], variance: Variance | None) -> Curve:
@@ -29,8 +39,8 @@ def nelson_aalen(table: RiskTable, events: list[int], variance: Variance | None)
     hazard = table.hazard(events)
     cumulative = np.cumsum(hazard)
     if variance is None:
-        return cumulative, np.cumsum(ratio(hazard, table.at_risk))
-    return cumulative, variance(table, Derivative([events], [1.0], np.zeros_like(hazard), cumulative))
+        return Curve(cumulative, np.cumsum(ratio(hazard, table.at_risk)))
+    return Curve(cumulative, variance(table, Derivative([events], [1.0], np.zeros_like(hazard), cumulative)))
 
 
 def aalen_johansen(table: RiskTable, cause: list[int], others: list[int], variance: Variance) -> Curve:
@@ -38,7 +48,8 @@ def aalen_johansen(table: RiskTable, cause: list[int], others: list[int], varian
     any_event = table.hazard(cause + others)
     incidence, beta = incidence_of(table.hazard(cause), any_event), reciprocal_of_staying(any_event)
     alphas = [just_before(survival_of(any_event), 1.0) + incidence * beta, incidence * beta]
-    return incidence, variance(table, Derivative([cause, others], alphas, beta, incidence))
+    derivative = Derivative([cause, others], alphas, beta, incidence)
+    return Curve(incidence, variance(table, derivative), derivative)
 
 
 def mean_after(table: RiskTable, events: list[int], variance: Variance, first: int | None = None) -> Curve:
@@ -50,7 +61,8 @@ def mean_after(table: RiskTable, events: list[int], variance: Variance, first: i
     counts = np.arange(len(hazard)) > (-1 if first is None else first)
     area = np.cumsum(just_before(survival_of(hazard * counts), 1.0) * widths * counts)
     beta = reciprocal_of_staying(hazard) * counts
-    return area, variance(table, Derivative([events], [area * beta], beta, area))
+    derivative = Derivative([events], [area * beta], beta, area)
+    return Curve(area, variance(table, derivative), derivative)
 
 
 def quantile(times: np.ndarray, curve: np.ndarray, share: float) -> float:
@@ -69,6 +81,6 @@ def life_table(entering: np.ndarray, events: np.ndarray, withdrawn: np.ndarray) 
     spread = survival**2 * np.cumsum(ratio(hazard * reciprocal_of_staying(hazard), effective))
     empty = np.where(entering > 0, 0, np.nan)
     return {
-        "survival": (np.where(survival == 0, 0, survival + empty), np.where(survival > 0, spread, np.nan)),
-        "conditional_survival": (1 - hazard + empty, ratio(hazard * (1 - hazard), effective)),
+        "survival": Curve(np.where(survival == 0, 0, survival + empty), np.where(survival > 0, spread, np.nan)),
+        "conditional_survival": Curve(1 - hazard + empty, ratio(hazard * (1 - hazard), effective)),
     }

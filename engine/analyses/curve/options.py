@@ -10,9 +10,11 @@ from dr_engine.options import (
     SIGNED_TIMES,
     TIMES,
     UNCERTAINTY,
-    WEIGHT_TYPE,
     AnalysisOptions,
+    cluster_option,
     methods_option,
+    weight_type_option,
+    weights_option,
 )
 
 
@@ -34,10 +36,8 @@ class CurveOptions(AnalysisOptions):
     from_time: float | None = option(
         None, number(), QUESTION, "TIME", "Start the curves here, among those who survive to it."
     )
-    weights: str | None = option(None, text, QUESTION, "COLUMN", "Case weights; needs --weight-type.")
-    weight_type: str | None = option(
-        None, WEIGHT_TYPE, QUESTION, "frequency|sampling", "Whether a weight counts people, or upweights one."
-    )
+    weights: str | None = weights_option()
+    weight_type: str | None = weight_type_option()
     intervals: tuple[float, ...] = option((), TIMES, "Life tables", "TIMES", "Interval ends, or one width.")
     events: str | None = option(
         None, text, "Life tables", "COLUMN", "Events, when each row is an interval that ends at --time."
@@ -47,6 +47,12 @@ class CurveOptions(AnalysisOptions):
         None, text, "Life tables", "COLUMN", "Number entering each interval. Default: all who leave later."
     )
     ci: str = option("log-log", choice("log-log", "log", "plain"), UNCERTAINTY, "log-log|log|plain", "Interval scale.")
+    cluster: str | None = cluster_option()
+
+    @property
+    def robust(self) -> bool:
+        """Whether counts cannot be taken for independent people, as Greenwood's formula and the usual tests do."""
+        return self.weight_type == "sampling" or bool(self.cluster)
 
     def check(self) -> None:
         super().check()
@@ -60,7 +66,7 @@ class CurveOptions(AnalysisOptions):
             self.require("withdrawals")
             unused = ("intervals", "weights", "bootstrap", "strata", "quantiles", "horizon", "from_time", "where")
             self.not_with("events", *unused, "origin", "visit_time", "cause", "censored", "reference", "missing")
-            self.not_with("events", "exits", "period_column", "unit")
+            self.not_with("events", "exits", "period_column", "unit", "cluster")
             if self.method not in (None, ("life-table",)):
                 raise OptionError("A table of counts (--events) supports --method life-table alone.")
         elif self.method and ("life-table" in self.method) != bool(self.intervals):

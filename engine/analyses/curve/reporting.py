@@ -1,7 +1,8 @@
 """From each group's summaries to result rows, with the contrasts between groups."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,20 +18,23 @@ def report(
     replicates: Sequence[Sequence[np.ndarray]] | None = None,
     *,
     shared_times: bool,
-    independent: bool = True,
+    covariance: Callable[[Sequence[Summary]], Any] = lambda _: 0.0,
 ) -> None:
-    """`replicates[g][i]` is (replicates, times) for the i-th summary of group g."""
+    """`replicates[g][i]` is (replicates, times) for the i-th summary of group g.
+
+    `covariance` gives each group's with the reference, from the groups' summaries of one quantity.
+    """
     for i, same in enumerate(zip(*by_group, strict=True)):
         first = same[0]
         draws = [None if replicates is None else replicates[g][i] for g in range(len(same))]
         for group, summary, drawn in zip(reporter.groups, same, draws, strict=True):
             _add(reporter, group, summary, drawn)
         if len(same) > 1 and (first.quantity == "rmst" or (shared_times and first.quantity in ("risk", "survival"))):
-            variance = np.array([each.variance for each in same]) if independent else np.nan
+            variance = np.array([each.variance for each in same])
             stacked = None if replicates is None else np.stack([each[i] for each in replicates], 1)
             value = np.array([each.value for each in same])
             eventless = {"risk": value == 0, "survival": value == 1, "rmst": np.array([e.eventless for e in same])}
-            grouped = Grouped(value, variance, stacked, eventless=eventless[first.quantity])
+            grouped = Grouped(value, variance, stacked, covariance(same), eventless[first.quantity])
             if first.quantity != "survival":
                 reporter.contrasts(
                     first.method, first.quantity, grouped, first.time, ratio=not first.signed, term=first.term

@@ -9,7 +9,7 @@ import numpy as np
 from dr_engine.analyses.curve import estimators
 from dr_engine.analyses.curve.options import CurveOptions
 from dr_engine.analyses.curve.risk_table import RiskTable
-from dr_engine.analyses.curve.variance import Variance, Variances
+from dr_engine.analyses.curve.variance import Derivative, Variance, Variances
 from dr_engine.conventions.option_fields import label
 from dr_engine.conventions.times import same_time
 from dr_engine.inference.intervals import critical_value, wald
@@ -31,6 +31,7 @@ class Summary:
     bounds: tuple[float, float] | None = None
     eventless: Any = False  # for a restricted mean: whether there has been no event by each time
     signed: bool = False  # and whether it can be negative, which leaves a ratio no meaning
+    derivative: Derivative | None = None
 
 
 @dataclass(frozen=True)
@@ -62,10 +63,8 @@ class Summariser:
         if not (self.options.quantiles and "aalen-johansen" in self.methods):
             return []
         cause, *others = self.causes.values()
-        risk, variance = estimators.aalen_johansen(
-            table, cause, [e for each in others for e in each], variances.incidence
-        )
-        return list(self._quantiles("aalen-johansen", table, (risk, variance)))
+        risk = estimators.aalen_johansen(table, cause, [e for each in others for e in each], variances.incidence)
+        return list(self._quantiles("aalen-johansen", table, risk))
 
     def _product_limit(
         self, method: str, table: RiskTable, at: np.ndarray | None, variances: Variances
@@ -78,7 +77,8 @@ class Summariser:
         empty = np.where(table.followed(events), 0, np.nan)
 
         def read(name: str, quantity: str, curve: estimators.Curve, scale: str, term: str = "") -> Summary:
-            return Summary(name, quantity, times, (curve[0] + empty)[where], curve[1][where], scale, term)
+            value, spread = (curve.value + empty)[where], curve.variance[where]
+            return Summary(name, quantity, times, value, spread, scale, term, derivative=curve.derivative)
 
         for term, cause in causes.items() if method == "aalen-johansen" else ():
             others = [ending for ending in events if ending not in cause]
@@ -87,13 +87,13 @@ class Summariser:
         survival = estimators.kaplan_meier(table, events, variance if method == "km" else variances.all_causes)
         yield read(method, "survival", survival, scale)
         for term, cause in causes.items():
-            hazard = estimators.nelson_aalen(table, cause, variance if self.options.weight_type == "sampling" else None)
+            hazard = estimators.nelson_aalen(table, cause, variance if self.options.robust else None)
             yield read("nelson-aalen" if method == "km" else method, "cumulative_hazard", hazard, "log", term)
             if at is None:
                 yield Summary(method, "hazard", times, table.hazard(cause)[where], term=term)
         if method == "km":
             if at is None:
-                yield Summary(method, "mass", times, (just_before(survival[0], 1.0) - survival[0])[where])
+                yield Summary(method, "mass", times, (just_before(survival.value, 1.0) - survival.value)[where])
             yield from self._quantiles("km", table, survival)
             yield from self._means(table, events, empty, at, variance)
         yield from self._counts(method, table, causes, where, times)
@@ -119,9 +119,9 @@ class Summariser:
         seen = table.rows_at_risk > 0
         z = critical_value(self.options.level)
         if method == "km":
-            band = wald(curve[0], np.sqrt(curve[1]), z, self.options.ci)
+            band = wald(curve.value, np.sqrt(curve.variance), z, self.options.ci)
         else:
-            band = wald(curve[0], np.sqrt(curve[1]), z, self._risk_scale).complement()
+            band = wald(curve.value, np.sqrt(curve.variance), z, self._risk_scale).complement()
         for share in dict.fromkeys((0.5, *self.options.quantiles)):
             value, lower, upper = (
                 estimators.quantile(table.times[seen], falling[seen], share)
@@ -134,7 +134,7 @@ class Summariser:
         self, table: RiskTable, events: list[int], empty: np.ndarray, at: np.ndarray | None, variance: Variance
     ) -> Iterator[Summary]:
         times = np.unique([self.horizon, *(() if at is None else at[at > table.times[0]])])
-        area, spread = estimators.mean_after(table, events, variance)
+        area = estimators.mean_after(table, events, variance)
         # Where follow-up begins before 0, the mean is still that of the time itself.
         start = table.times[0] if self.options.from_time is None else 0.0
         where = table.position(times)
@@ -142,15 +142,17 @@ class Summariser:
             "km",
             "rmst",
             times,
-            (start + area + empty)[where],
-            spread[where],
+            (start + area.value + empty)[where],
+            area.variance[where],
             eventless=np.cumsum(table.events(events))[where] == 0,
             signed=start < 0,
+            derivative=area.derivative,
         )
         if at is not None and len(starts := at[at < self.horizon]):
             end, alive = table.position(np.array(self.horizon)), np.cumprod(1 - table.hazard(events)) > 0
             firsts = table.position(starts)
-            found = np.array([np.array(estimators.mean_after(table, events, variance, f))[:, end] for f in firsts])
+            means = (estimators.mean_after(table, events, variance, first) for first in firsts)
+            found = np.array([(mean.value[end], mean.variance[end]) for mean in means])
             found[~alive[firsts]] = np.nan
             yield Summary("km", "mean_residual_life", starts, found[:, 0] + empty[end], found[:, 1])
 
@@ -167,10 +169,13 @@ def life_table_summaries(
     options: CurveOptions, ends: np.ndarray, entering: np.ndarray, events: np.ndarray, withdrawn: np.ndarray
 ) -> list[Summary]:
     kept = same_time(ends[:, None], np.array(options.at)).any(1) if options.at else slice(None)
-    valid = np.nan if options.weight_type == "sampling" else 1.0
+    valid = np.nan if options.robust else 1.0
     curves = estimators.life_table(entering, events, withdrawn)
     counts = {"at_risk": entering, "events": events, "censored": withdrawn}
     return [
-        *(Summary("life-table", q, ends[kept], v[kept], valid * s[kept], options.ci) for q, (v, s) in curves.items()),
+        *(
+            Summary("life-table", quantity, ends[kept], curve.value[kept], valid * curve.variance[kept], options.ci)
+            for quantity, curve in curves.items()
+        ),
         *(Summary("life-table", quantity, ends[kept], values[kept]) for quantity, values in counts.items()),
     ]

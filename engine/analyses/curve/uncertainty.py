@@ -1,14 +1,17 @@
 """Which variance each curve has, and the bootstrap."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dr_engine.analyses.curve.clusters import Clusters
 from dr_engine.analyses.curve.counting import Counted, table_of, tied_counts
 from dr_engine.analyses.curve.options import CurveOptions
 from dr_engine.analyses.curve.risk_table import RiskTable
-from dr_engine.analyses.curve.summaries import Summariser
+from dr_engine.analyses.curve.summaries import Summariser, Summary
 from dr_engine.analyses.curve.variance import Derivative, Variance, Variances, greenwood, jackknife
 from dr_engine.conventions.journal import Journal
 from dr_engine.inference.bootstrap import Footprint, bootstrap, joined
@@ -18,17 +21,30 @@ from dr_engine.sql.resampling import ESTIMATE, Resample, with_copies
 from dr_engine.sql.risk_sets.event_counts import ENTRY, entry_sums
 
 
-def variances_of(executor: Executor, cohort: Cohort, options: CurveOptions, counted: Counted, group: int) -> Variances:
+def variances_of(
+    executor: Executor, cohort: Cohort, options: CurveOptions, counted: Counted, group: int, clusters: Clusters | None
+) -> Variances:
     robust: Variance = jackknife
-    if cohort.interrupted:
+    if clusters:
+        robust = partial(clusters.variance, group)
+    elif cohort.interrupted:
         robust = partial(_unavailable, journal=None if options.bootstrap else executor.journal)
     elif cohort.delayed:
         robust = partial(jackknife, entry_sums=partial(_entry_sums, executor, counted, group))
-    if options.weight_type == "sampling":
+    if options.robust:
         return Variances(robust, robust, robust)
     if cohort.delayed:
         return Variances(greenwood, robust, greenwood if cohort.interrupted else robust)
     return Variances()  # Greenwood's formula is then the jackknife
+
+
+def covariance_of(
+    cohort: Cohort, options: CurveOptions, clusters: Clusters | None, reference: int
+) -> Callable[[Sequence[Summary]], Any]:
+    """That of each group's summary with the reference's. It is unknown where a subject can be in two groups."""
+    if clusters and len(cohort.cluster_pools) < len(cohort.groups) and not options.bootstrap:
+        return partial(clusters.with_reference, reference)
+    return lambda _: np.nan if cohort.interrupted and not clusters else 0.0
 
 
 def _unavailable(table: RiskTable, _: Derivative, journal: Journal | None) -> np.ndarray:
@@ -81,4 +97,4 @@ def replicate_summaries(
         ]
 
     footprint = Footprint(rows=cohort.size, numbers=2 * len(counted.counts))
-    return bootstrap(executor, cohort.spells, cohort.pools, options, footprint, refit)
+    return bootstrap(executor, cohort.spells, cohort.pools, options, footprint, refit, cohort.cluster_pools)

@@ -51,17 +51,23 @@ def greenwood(table: RiskTable, derivative: Derivative) -> np.ndarray:
     return _combined(np.cumsum(ratio(spread, table.at_risk), 1), derivative.theta)
 
 
+def jumps_and_expected(table: RiskTable, derivative: Derivative) -> tuple[np.ndarray, np.ndarray]:
+    """For alpha and beta: each event's slope / at risk, as (2, endings, times); and `jackknife`'s G, as (2, times)."""
+    endings = len(table.ended) - 1
+    jumps, expected = np.zeros((2, endings, len(table.times))), np.zeros((2, len(table.times)))
+    for cause, slope in zip(derivative.causes, _slopes(derivative), strict=True):
+        jumps[:, cause] = ratio(slope, table.at_risk)[:, None]
+        expected += np.cumsum(ratio(slope, table.at_risk) * table.hazard(cause), 1)
+    return jumps, expected
+
+
 def jackknife(table: RiskTable, derivative: Derivative, entry_sums: EntrySums | None = None) -> np.ndarray:
     """The infinitesimal jackknife: the sum over subjects of (weight x derivative in that weight)^2.
 
     With G the running sum of slope x hazard / at risk, that derivative is G(entry) - G(t) while the subject
     is at risk, and G(entry) - G(exit) + the slope of its event / at risk afterwards.
     """
-    endings = len(table.ended) - 1
-    jumps, expected = np.zeros((2, endings, len(table.times))), np.zeros((2, len(table.times)))
-    for cause, slope in zip(derivative.causes, _slopes(derivative), strict=True):
-        jumps[:, cause] = ratio(slope, table.at_risk)[:, None]
-        expected += np.cumsum(ratio(slope, table.at_risk) * table.hazard(cause), 1)
+    jumps, expected = jumps_and_expected(table, derivative)
     final, squares = jumps - expected[:, None], table.squares[:ENTRY]
     gone = (squares * _products(final, final)).sum(1)
 

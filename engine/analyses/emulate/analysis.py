@@ -130,10 +130,10 @@ def _check_curves(
     for method in (method for method in curves if method in SEQUENTIAL):
         risk = curves[method].risk
         binomial = [
-            np.abs(own * (1 - own)) / counts.plain.at_risk[0, 0]
+            np.abs(own * (1 - own)) / counts.people.at_risk[0, 0]
             for own, counts in zip(risk.value, risks.weights.risk_sets, strict=True)
         ]
-        error = yardstick(np.fmax(risk.spread, binomial), trial.cohort.pools)
+        error = yardstick(np.fmax(risk.spread, binomial), trial.cohort.people)
         warn_of_lapses(journal, trial.cohort, trial.periods.grid, method, risk.value, error, at)
 
 

@@ -22,6 +22,7 @@ from dr_engine.discrete_time.formulas import read_columns
 from dr_engine.discrete_time.periods import crude_risks, warn_of_coarse_periods, with_censoring_first
 from dr_engine.results.reporter import reference_position
 from dr_engine.sql.clones import ClonePeriods, clone
+from dr_engine.sql.cohort.case_weights import head_count, with_weights_of
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.history import as_varying
 from dr_engine.sql.cohort.needs import Needs, Shape
@@ -94,12 +95,9 @@ def _flow(
 ) -> list[tuple[str, int]]:
     units, exits, flow = periods.units, periods.exits, []
     if options.eligible:
-        entrants = executor.row("Count the eligible", units.aggregate(count=units.subject.nunique()))["count"]
-        flow += [("Not eligible", cohort.size - entrants), ("Eligible", entrants)]
+        eligible = with_weights_of(units.select("subject").distinct(), cohort.spells)
+        entrants = executor.row("Count the eligible", eligible.aggregate(count=head_count(eligible)))["count"]
+        flow += [("Not eligible", sum(cohort.people) - entrants), ("Eligible", entrants)]
     if by_trial is not None:
         flow += [("Person-trials", int(by_trial.entrants.sum())), ("Initiators", int(by_trial.initiators.sum()))]
-    return [
-        *flow,
-        ("Clones", int(exits.subjects.sum())),
-        ("Clone-periods", int((exits.subjects * exits["last"]).sum())),
-    ]
+    return [*flow, ("Clones", int(exits.subjects.sum())), ("Clone-periods", periods.count)]

@@ -17,7 +17,7 @@ from dr_engine.discrete_time.description import (
     period_sentence,
 )
 from dr_engine.results import citations
-from dr_engine.results.findings import Findings
+from dr_engine.results.findings import Findings, add_weights
 
 _ANALYTIC = (
     "from influence functions with the models held fixed, which needs the treatment and censoring models to be right; "
@@ -52,6 +52,7 @@ def describe(options: EmulateOptions, trial: Trial, recipe: Recipe, at: np.ndarr
     if "km" in recipe.methods and len(cohort.groups) > 1:
         findings.caveat = "km compares those who happened to follow each strategy, with no adjustment for confounding."
     findings.methods = _methods(options, recipe)
+    add_weights(findings, options.weights, options.weight_type)
     findings.citations = [citations.HERNAN_ROBINS, *(ESTIMATORS[method][1] for method in recipe.methods)]
     return findings
 
@@ -59,7 +60,7 @@ def describe(options: EmulateOptions, trial: Trial, recipe: Recipe, at: np.ndarr
 def _protocol(options: EmulateOptions, trial: Trial, event: str) -> list[tuple[str, str]]:
     cohort, grid = trial.cohort, trial.periods.grid
     conditions = [f"with {options.where}"] if options.where else []
-    entrants = dict(cohort.flow).get("Eligible", cohort.size)
+    entrants = dict(cohort.flow).get("Eligible", sum(cohort.people))
     zero = f"The date in {options.origin}" if options.origin else "The start of each subject's follow-up"
     if trial.periods.trials > 1:
         treatment = trial.periods.treatment

@@ -58,6 +58,7 @@ def following_sums(
     # One decision counts in each of a subject's trials, so their changes may all go the same way.
     trials = np.bincount(panel.subject - panel.subject[0])[panel.subject - panel.subject[0], None]
     by = np.array([arrived, arrived & ~deviated, before, after, trials * (after - before) ** 2])
+    by *= np.array([*[panel.case_weight] * _CHANGE, panel.variance_weight])[:, :, None]
     moments = np.empty((len(columns), 2, len(by), periods))
     for own, column in zip(moments, columns, strict=True):
         values = np.where(arrived, NUMPY.evaluate(column.expression, panel.leaf), 0.0)
@@ -65,16 +66,17 @@ def following_sums(
 
     chance, bound = expit(-deviating[0]), arrived & (panel.leaf(BOUND) != FREE)
     cell = (deviated * BINS + np.minimum((chance * BINS).astype(int), BINS - 1)) * periods + panel.period - 1
-    histogram = np.bincount(cell[bound], minlength=2 * BINS * periods).reshape(2, BINS, periods)
+    people = np.broadcast_to(panel.frequency[:, None], cell.shape)
+    histogram = np.bincount(cell[bound], people[bound], 2 * BINS * periods).reshape(2, BINS, periods).astype(int)
     unlikely, impossible = chance < _UNLIKELY, chance < _NO_CHANCE
     return FollowingSums(
         by.sum(1),
         moments,
         histogram,
         Least(chance.min(0)),
-        unlikely.sum(0),
-        impossible.sum(0),
-        (before * impossible).sum(0),
+        (panel.frequency @ unlikely).astype(int),
+        (panel.frequency @ impossible).astype(int),
+        panel.case_weight @ (before * impossible),
     )
 
 

@@ -65,7 +65,7 @@ def estimate_sums(panel: Panel, recipe: Recipe) -> dict[int, EstimateSums]:
     shortfall, following = no_shortfall(course.outcomes), None
     if recipe.models.censoring:
         shortfall = shortfall_of(
-            course.weights if cap == np.inf else fitted.weights(fits, np.inf), course.outcomes, panel.subject
+            course.weights if cap == np.inf else fitted.weights(fits, np.inf), course.outcomes, panel
         )
     if WEIGHTING & set(recipe.methods):
         following = following_sums(panel, recipe.models.balanced, course.weights, fitted.deviating(fits))
@@ -97,7 +97,7 @@ class InfluencePlan:
 
 
 def influences(block: ClonedBlock, recipe: Recipe, plan: InfluencePlan, *, by_cluster: bool) -> Influences | None:
-    """Every clone's values, with its cluster or else its subject."""
+    """Every clone's values, with its cluster or else its subject. By subject, they are those of one of its repeats."""
     values = []
     for panel in block.panels():
         fits, counts = recipe.fits[panel.group], plan.risk_sets[panel.group]
@@ -113,8 +113,8 @@ def influences(block: ClonedBlock, recipe: Recipe, plan: InfluencePlan, *, by_cl
         values.append(own)
     if not values:
         return None
-    owner = panel.baseline["cluster"] if by_cluster else panel.subject
-    return Influences(np.array(values).swapaxes(0, 1), range(len(values)), owner)
+    owner, weight = (panel.baseline["cluster"], panel.case_weight) if by_cluster else (panel.subject, panel.sampling)
+    return Influences(np.array(values).swapaxes(0, 1) * weight[:, None], range(len(values)), owner)
 
 
 def moments_by_subject(block: ClonedBlock, recipe: Recipe, plan: InfluencePlan) -> dict[str, Moments]:
@@ -122,5 +122,7 @@ def moments_by_subject(block: ClonedBlock, recipe: Recipe, plan: InfluencePlan) 
     found, layout = influences(block, recipe, plan, by_cluster=False), plan.layout
     if found is None:
         return {}
-    by_method = zip(layout.methods, summed_by(found.owner, found.values)[1], strict=True)
-    return {method: moments_of(values, layout.reference, layout.banded) for method, values in by_method}
+    subjects, sums = summed_by(found.owner, found.values)
+    frequency = block.people.frequency[subjects - block.people.subject[0]]
+    by_method = zip(layout.methods, sums, strict=True)
+    return {method: moments_of(values, layout.reference, layout.banded, frequency) for method, values in by_method}

@@ -32,7 +32,7 @@ def warn_of_robust_curves(
         variance = curves["aipcw"].risk.spread
     else:
         variance = np.array([variances_by("aipcw" if "aipcw" in curves else "km", group)[0] for group in groups])
-    error = yardstick(variance, cohort.pools)[:, : at.max()]
+    error = yardstick(variance, cohort.people)[:, : at.max()]
     for method in ("dr", "aipcw", "ice", "tmle"):
         if method in curves:
             own = np.fmax(error, np.sqrt(curves[method].risk.spread)[:, : at.max()]) if method == "tmle" else error

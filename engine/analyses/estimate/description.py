@@ -14,7 +14,7 @@ from dr_engine.discrete_time.description import (
     period_fact,
     period_sentence,
 )
-from dr_engine.results.findings import Findings, compared_as_they_are
+from dr_engine.results.findings import Findings, add_weights, compared_as_they_are
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.person_periods import PersonPeriods
 
@@ -22,7 +22,7 @@ _ANALYTIC = (
     "Greenwood for km; influence function with the models held fixed for ipcw, aipcw and tmle, which needs the "
     "censoring model to be right; gformula, dr and ice need --bootstrap"
 )
-_BY_CLUSTER = _ANALYTIC.replace("Greenwood for km", "the jackknife for km")
+_ROBUST = _ANALYTIC.replace("Greenwood for km", "the jackknife for km")
 
 
 def describe(
@@ -36,25 +36,25 @@ def describe(
         f"What would the risk of status {event} be by time {listing(f'{k * grid.length:g}' for k in at)}"
         f"{by_group}, had nobody been censored?"
     )
-    person_periods = int((periods.exits.subjects * periods.exits["last"]).sum())
-    findings = Findings(question, [*cohort.flow, ("Person-periods", person_periods)], cohort.endings)
+    findings = Findings(question, [*cohort.flow, ("Person-periods", periods.count)], cohort.endings)
     facts = findings.facts
     if options.group:
         facts.append(
-            ("Groups", listing(f"{name} ({size:,})" for name, size in zip(cohort.groups, cohort.pools, strict=True)))
+            ("Groups", listing(f"{name} ({size:,})" for name, size in zip(cohort.groups, cohort.people, strict=True)))
         )
     facts += [period_fact(grid), *(model_fact(model, models.effect) for model in models.all)]
     if models.simulated:
         facts.append(("Simulation", f"{counted(recipe.draws, 'draw')} per subject (seed {options.seed})"))
     if "aipcw" in recipe.methods and len(recipe.methods) > 1:
         facts.append(("Headline", "aipcw, which is right if the censoring model or the other models are"))
-    facts.append(intervals_fact(options, _BY_CLUSTER if options.cluster else _ANALYTIC))
+    facts.append(intervals_fact(options, _ANALYTIC if cohort.independent else _ROBUST))
 
     findings.methods = [
         period_sentence(grid),
         f"Risk was estimated{by_group} by {'; '.join(ESTIMATORS[method][0] for method in recipe.methods)}.",
         *(model_sentence(model, models.effect) for model in models.all),
     ]
+    add_weights(findings, options.weights, options.weight_type)
     if options.group:
         findings.methods.append("The groups were compared as they were, without adjustment for confounding.")
     if models.roles.competing:

@@ -50,17 +50,17 @@ def estimate_sums(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets]) -
     expected, simulation, augmentation = _expected(prepared, observed)
 
     def squares(counts: Counts, weight: np.ndarray) -> np.ndarray:
-        return squares_with_area(product_limit.influence(counts, outcomes, weight))
+        return squares_with_area(product_limit.influence(counts, outcomes, weight), panel.variance_weight)
 
     unused = np.zeros((2, recipe.models.grid.periods))
     uncapped = observed.course.weights if recipe.caps[panel.group] == np.inf else prepared.weights(fits, np.inf)
     spread = Spread(
         km=squares(counts.plain, outcomes.at_risk),
         ipcw=squares(counts.weighted, weight) if "ipcw" in recipe.methods else unused,
-        aipcw=squares_with_area(aipcw.terms(outcomes, weight, augmentation)) if "aipcw" in recipe.methods else unused,
-        shortfall=shortfall_of(uncapped, outcomes, panel.subject)
-        if recipe.models.censoring
-        else no_shortfall(outcomes),
+        aipcw=aipcw.power_sums(aipcw.terms(outcomes, weight, augmentation), panel.variance_weight)
+        if "aipcw" in recipe.methods
+        else unused,
+        shortfall=shortfall_of(uncapped, outcomes, panel) if recipe.models.censoring else no_shortfall(outcomes),
     )
     no_counts = Counts(nothing, nothing, nothing)
     return {
@@ -71,7 +71,8 @@ def estimate_sums(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets]) -
 def targeted_moments(panel: Panel, recipe: Recipe, solutions: Sequence[Solution]) -> dict[int, Moments]:
     fits = recipe.fits[panel.group]
     course = FittedPanel(panel, recipe.models, fits).course(fits, recipe.caps[panel.group])
-    return {panel.group: moments_of(targeted_influence(course, solutions[panel.group])[None])}
+    values = targeted_influence(course, solutions[panel.group]) * panel.sampling[:, None]
+    return {panel.group: moments_of(values[None], frequency=panel.frequency)}
 
 
 def influences(
@@ -90,7 +91,7 @@ def influences(
         else:
             counts, weight = (sums.plain, outcomes.at_risk) if method == "km" else (sums.weighted, observed.weight[0])
             values.append(targets.of_curves(product_limit.influence(counts, outcomes, weight)))
-    return Influences(np.array(values)[:, None], [panel.group], panel.baseline["cluster"])
+    return Influences(np.array(values)[:, None] * panel.case_weight[:, None], [panel.group], panel.baseline["cluster"])
 
 
 def replicate_sums(
@@ -189,7 +190,7 @@ def _expected(prepared: _PreparedPanel, observed: _Observed) -> tuple[Expected, 
     expected, noise, means, augmentation = reduce(
         add, (_simulate_estimate(prepared, observed, paths, run) for run, paths in runs)
     )
-    seen = observed_means(panel, models, prepared.outcomes.at_risk, observed.weight[0])
+    seen = observed_means(panel, models, prepared.outcomes.at_risk, observed.weight[0] * panel.case_weight[:, None])
     return expected, SimulationSums(noise, seen, means), augmentation
 
 
@@ -227,10 +228,10 @@ def _simulate_estimate(
     """One run's share of the expected sums, their noise, the covariate means, and each subject's augmentation."""
     panel, draws = prepared.panel, prepared.recipe.draws
     futures = follow_paths(panel, prepared.models, observed.fits, observed.hazards, paths, with_means=True)
-    terms = aipcw.path_terms(observed.martingale, paths)
+    terms, weight = aipcw.path_terms(observed.martingale, paths), panel.case_weight[None, None, paths.row] / draws
     return (
-        _over_paths(np.full((1, 1, len(paths.row)), 1 / draws), paths, futures, terms),
-        _over_paths(perturbations(panel, paths, prepared.recipe.seed + run)[None] / draws, paths, futures, terms),
+        _over_paths(weight, paths, futures, terms),
+        _over_paths(perturbations(panel, paths, prepared.recipe.seed + run) * weight, paths, futures, terms),
         futures.means,
         aipcw.simulated_by_subject(terms, paths, futures, len(panel.subject)) / draws,
     )

@@ -1,10 +1,12 @@
 """`landmark`, from options to findings."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from dr_engine.analyses.landmark import description, diagnostics
+from dr_engine.analyses.landmark.clusters import lone_states, with_cluster_variances
 from dr_engine.analyses.landmark.counting import Clocks, StateSums, set_clocks, weighted_sums
 from dr_engine.analyses.landmark.curves import Replicates, StateCurves, replicate_curves, state_curves
 from dr_engine.analyses.landmark.options import LandmarkOptions
@@ -41,6 +43,9 @@ def landmark(executor: Executor, sources: Sources, options: LandmarkOptions) -> 
     replicates = Replicates({})
     if options.bootstrap:
         replicates = replicate_curves(executor, cohort, counter, clocks, sojourns, curves.by_method, options)
+    elif options.cluster:
+        curves = with_cluster_variances(executor, cohort, counter, clocks, sojourns, sums, curves, options.at)
+    lone = lone_states(executor, cohort, steps, states.names, options)
 
     findings = description.describe(options, cohort, states.names, sojourns)
     at = np.array(options.at) if options.at else clocks.marks[min(1, len(clocks.marks) - 1) :]
@@ -49,12 +54,12 @@ def landmark(executor: Executor, sources: Sources, options: LandmarkOptions) -> 
     whole = None if options.at else Reporter(findings.rows, options.level, states.names, reference)
     for method in options.method:
         own = curves.by_method.get(method) or [_empty(state.starters.subjects) for state in sums]
-        report_at(reporter, clocks, method, own, at, replicates.survival.get(method))
+        report_at(reporter, clocks, method, own, at, replicates.survival.get(method), lone[method])
         if whole:
             report_whole(whole, clocks, method, own)
     if "cox" in options.method:
         for rows in filter(None, (reporter, whole)):
-            report_ratios(rows, curves.ratios, replicates.log_ratios)
+            report_ratios(rows, curves.ratios, replicates.log_ratios, lone["cox"][:, 0])
     findings.figures = description.figures(
         options, states.names, clocks, curves.by_method, reporter.rows.frame(), at[-1]
     )
@@ -69,8 +74,8 @@ def landmark(executor: Executor, sources: Sources, options: LandmarkOptions) -> 
 
 def _read(executor: Executor, sources: Sources, options: LandmarkOptions) -> Cohort:
     assert options.state
-    if options.bootstrap and not options.at:
-        raise OptionError("--bootstrap needs --at.")
+    if (options.bootstrap or options.cluster) and not options.at:
+        raise OptionError(f"{'--bootstrap' if options.bootstrap else '--cluster'} needs --at.")
     if options.reference and not (options.bootstrap or "cox" in options.method):
         raise OptionError("--reference has no meaning without --bootstrap, which gives the contrasts, or --method cox.")
     labels = options.strata if options.bins else (options.state, *options.strata)
@@ -78,7 +83,7 @@ def _read(executor: Executor, sources: Sources, options: LandmarkOptions) -> Coh
     needs = Needs(
         "landmark", Shape.HISTORY, (options.state,), labels, informative=options.informative, referenced=referenced
     )
-    cohort = read_cohort(executor, sources, options, needs)
+    cohort = read_cohort(executor, sources, options, replace(needs, cluster=options.cluster))
     if competing := cohort.labels_of("competing"):
         raise DataError(
             f"{options.status_name} has the codes {competing}, which would be competing events, and `landmark` "

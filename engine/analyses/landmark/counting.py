@@ -90,12 +90,16 @@ class StateSums:
         return starters
 
 
+def state_batches(states: int, rows: int) -> list[np.ndarray]:
+    """A few states at a time, since each puts up to `rows` sojourns on its own clock."""
+    return [np.arange(states)[chunk] for chunk in chunks(states, rows, _ROWS_IN_HAND)]
+
+
 def weighted_sums(counter: LandmarkCounts, clocks: Clocks, sojourns: int, resample: Resample) -> list[StateSums]:
     """For each state. The censoring curves, and so the weights, are those of the `resample`."""
     names, states = [part.name for part in fields(RiskSums)], len(clocks.times)
     sums = [np.zeros((2, len(names), resample.replicates, len(times))) for times in clocks.times]
-    batches = [np.arange(states)[chunk] for chunk in chunks(states, sojourns * resample.replicates, _ROWS_IN_HAND)]
-    for table in counter.counts(batches, resample):
+    for table in counter.counts(state_batches(states, sojourns * resample.replicates), resample):
         for state, rows in table.groupby("target"):
             sums[state][rows.starter.astype(int), :, rows.replicate, rows.position - 1] = rows[names].to_numpy(float)
     return [StateSums(RiskSums(*later), RiskSums(*starters)) for later, starters in sums]

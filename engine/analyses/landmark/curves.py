@@ -65,4 +65,4 @@ def replicate_curves(
 
     # A replicate's sojourns are stored and sorted several times over.
     footprint = Footprint(rows=4 * sojourns, numbers=4 * sum(map(len, clocks.times)))
-    return bootstrap(executor, cohort.spells, cohort.pools, options, footprint, refit)
+    return bootstrap(executor, cohort.spells, cohort.pools, options, footprint, refit, cohort.cluster_pools)

@@ -11,7 +11,7 @@ from dr_engine.conventions.times import later
 from dr_engine.inference.intervals import critical_value, wald
 from dr_engine.results import citations
 from dr_engine.results.figures import Curves, Figure, Line, thinned
-from dr_engine.results.findings import Findings
+from dr_engine.results.findings import Findings, add_clusters
 from dr_engine.results.reporter import interval_fact
 from dr_engine.sql.cohort.cohort import Cohort
 
@@ -22,6 +22,7 @@ _ESTIMATORS = {
     "km": "an unweighted Kaplan–Meier curve of those who start in it (km)",
 }
 _ANALYTIC = "Xie and Liu's variance, which is too small at long horizons; cox and contrasts need --bootstrap"
+_BY_CLUSTER = "the infinitesimal jackknife with the weights held fixed; cox and contrasts need --bootstrap"
 
 
 def describe(options: LandmarkOptions, cohort: Cohort, names: list[str], sojourns: int) -> Findings:
@@ -37,7 +38,7 @@ def describe(options: LandmarkOptions, cohort: Cohort, names: list[str], sojourn
     findings.facts += [
         ("States", listing(names)),
         ("Censoring curves", f"of status {informative}, by state{within}, read {read} each event time"),
-        interval_fact(options.level, options.bootstrap, options.seed, _ANALYTIC),
+        interval_fact(options.level, options.bootstrap, options.seed, _BY_CLUSTER if options.cluster else _ANALYTIC),
     ]
     findings.methods = [
         f"Survival from first reaching each value of {options.state} was estimated by "
@@ -46,7 +47,8 @@ def describe(options: LandmarkOptions, cohort: Cohort, names: list[str], sojourn
         f"curves of sojourn length by state{within}, read {read} each event time.",
     ]
     findings.citations = [citations.SMART_KM, citations.KAPLAN_MEIER]
-    if not options.bootstrap:
+    add_clusters(findings, options.cluster)
+    if not options.bootstrap and not options.cluster:
         findings.citations.append(citations.XIE_LIU)
     return findings
 
@@ -64,8 +66,9 @@ def figures(
     for s, (name, times, curve) in enumerate(zip(names, clocks.times, curves[methods[0]], strict=True)):
         kept = thinned(int((~later(times, clocks.horizon)).sum()))
         band = wald(curve.survival[0, kept], np.sqrt(curve.variance[0, kept]), critical_value(options.level), "log-log")
-        # A bootstrap run must not be drawn with the narrower analytic band.
-        lines.append(Line(name, times[kept], band.value, *(() if options.bootstrap else (band.lower, band.upper))))
+        # Only Xie and Liu's variance exists at every time, and other intervals must not be drawn as narrow as that.
+        bounds = () if options.bootstrap or options.cluster else (band.lower, band.upper)
+        lines.append(Line(name, times[kept], band.value, *bounds))
         at_risk[name] = clocks.marks, curve.at_risk[0, clocks.position(s, clocks.marks)]
     x_label = f"{options.time_label} since arrival"
     by_time = Curves(

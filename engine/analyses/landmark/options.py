@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dr_engine.conventions.option_fields import CODES, choice, label, number, option, several, text
-from dr_engine.options import MODELS, QUESTION, TIMES, AnalysisOptions, methods_option
+from dr_engine.options import MODELS, QUESTION, TIMES, AnalysisOptions, cluster_option, methods_option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,7 @@ class LandmarkOptions(AnalysisOptions):
     weight_at: str = option(
         "before", choice("before", "at"), MODELS, "before|at", "Read the censoring curve just before, or at, t."
     )
+    cluster: str | None = cluster_option()
 
     def check(self) -> None:
         super().check()

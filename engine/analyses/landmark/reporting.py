@@ -17,13 +17,21 @@ def report_at(
     curves: list[StateCurve],
     at: np.ndarray,
     replicates: np.ndarray | None,
+    lone: np.ndarray,
 ) -> None:
+    """`lone` (states, 1) marks the states that rest on one cluster."""
     picked = [(curve, clocks.position(state, at)) for state, curve in enumerate(curves)]
     survival = np.array([curve.survival[0, where] for curve, where in picked])
     variance = np.array([curve.variance[0, where] for curve, where in picked])
     events = clocks.events if method == "smart" else clocks.events[clocks.events.starter]
     first_events = events.groupby("state").time.min().reindex(range(len(curves))).to_numpy()[:, None]
-    grouped = Grouped(survival, variance, replicates, eventless=np.isnan(first_events) | later(first_events, at))
+    grouped = Grouped(
+        survival,
+        variance,
+        replicates,
+        eventless=np.isnan(first_events) | later(first_events, at),
+        withheld=np.broadcast_to(lone, survival.shape),
+    )
     reporter.by_group(method, "survival", grouped, at, "log-log")
     if replicates is not None:  # states share subjects, so only the bootstrap knows their covariance
         reporter.contrasts(method, "survival", grouped, at, ratio=False)
@@ -39,7 +47,9 @@ def report_whole(reporter: Reporter, clocks: Clocks, method: str, curves: list[S
         reporter.rows.add(method, "at_risk", curve.at_risk[0, seen], group=name, time=times[seen])
 
 
-def report_ratios(reporter: Reporter, ratios: StateRatios | None, replicates: np.ndarray | None) -> None:
+def report_ratios(
+    reporter: Reporter, ratios: StateRatios | None, replicates: np.ndarray | None, lone: np.ndarray
+) -> None:
     """Without `ratios`, the rows are empty."""
     names, r = reporter.groups, reporter.reference
     for s in (s for s in range(len(names)) if s != r):
@@ -55,5 +65,5 @@ def report_ratios(reporter: Reporter, ratios: StateRatios | None, replicates: np
             scale="log",
             test=True,
             group=f"{names[s]} vs {names[r]}",
-            withheld=eventless,
+            withheld=eventless or lone[[s, r]].any(),
         )

@@ -16,7 +16,7 @@ import numpy as np
 from dr_engine.inference.product_limit import ratio
 from dr_engine.models.cox.censoring import Censoring, CensoringInfluence
 from dr_engine.models.cox.event_times import EventTimes, padded
-from dr_engine.models.design_matrix import chunks, design_matrix, is_among, row_copies
+from dr_engine.models.design_matrix import case_weights, chunks, design_matrix, is_among, row_copies
 from dr_engine.models.newton import Derivatives
 from dr_engine.sql.execution.blocks import Block, Columns
 from dr_engine.sql.formulas.dialects import NUMPY
@@ -166,7 +166,7 @@ class RowKernel:
     def __call__(self, block: Block) -> RowSums:
         point, rows = self._point, block.tables["rows"]
         design, event = point.design(rows), is_among(rows["ending"], point.model.events)
-        weights = row_copies(block, len(point.coefficients))[point.active] * (rows["weight"] * rows["frequency"])
+        weights = row_copies(block, len(point.coefficients))[point.active] * case_weights(rows)
         parts = []
         for chunk in chunks(len(point.active), design.size, 2**20):
             replicates = point.active[chunk]

@@ -50,8 +50,9 @@ def coefficient_table(
         errors = np.where(aliased, np.nan, np.sqrt(scale * np.diag(uncentre @ solver.covariance[0] @ uncentre.T)))
         rows += [(cohort.groups[group], name, terms[j], values[j], errors[j]) for j in np.flatnonzero(~unreported)]
     table = pd.DataFrame(rows, columns=["group", "model", "term", "estimate", "std_error"])
-    if trials > 1 or cohort.cluster_pools:
-        journal.note("The models' coefficients have no standard errors, since their rows are not independent.")
+    if trials > 1 or not cohort.independent:
+        why = "are not independent" if trials > 1 or cohort.cluster_pools else "have sampling weights"
+        journal.note(f"The models' coefficients have no standard errors, since their rows {why}.")
         table["std_error"] = np.nan
     return table
 
@@ -71,6 +72,6 @@ def _advice(model: Model, cohort: Cohort) -> str:
         return "That is harmless if such changes cannot occur."
     if set(model.endings) & set(cohort.endings_with("censored")):
         return "That is harmless where it means that nobody is censored; certain censoring has a warning of its own."
-    if model.expendable:  # the treatment, which --covariates adds by itself
+    if model.expendable:  # the treatment and the trial, which --covariates adds by itself
         return f"Merge levels, or give --{model.name}-model without the term."
     return DROP_THE_TERM

@@ -125,8 +125,9 @@ class Predictions:
 
 
 def period_totals(panel: Panel, model: Model, copies: np.ndarray) -> np.ndarray:
-    """The model's rows and outcomes by period, as (2, replicates, periods)."""
-    return np.array([copies @ each for each in panel.rows_and_outcome(model)])
+    """The model's rows, its outcomes, and its rows without sampling weights, as (3, replicates, periods)."""
+    rows, outcome = (each.astype(float) for each in panel.rows_and_outcome(model))
+    return np.array([copies @ rows, copies @ outcome, np.rint(copies / panel.sampling) @ rows])
 
 
 def newton_sums(panel: Panel, fit: Fit, copies: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -128,22 +128,23 @@ def _finish(
             solver.update(Derivatives(likelihood.sum(1), score, information))
             if fits[key].model.linear:
                 rank = (~solver.aliased[active]).sum(1, keepdims=True)
-                fits[key].deviation[active] = _residual_deviation(-likelihood, totals[key][0, active], rank, effect)
+                fits[key].deviation[active] = _residual_deviation(-likelihood, totals[key][:, active], rank, effect)
     return Fitted(fits, solvers)
 
 
-def _residual_deviation(squares: np.ndarray, rows: np.ndarray, rank: np.ndarray, effect: TimeEffect) -> np.ndarray:
-    total = rows.sum(1, keepdims=True)
-    mean_square = ratio(squares, rows) if effect.kind == "step" else ratio(squares.sum(1, keepdims=True), total)
-    return np.sqrt(mean_square * ratio(total, total - rank))
+def _residual_deviation(squares: np.ndarray, totals: np.ndarray, rank: np.ndarray, effect: TimeEffect) -> np.ndarray:
+    rows, count = totals[0], totals[2].sum(1, keepdims=True)
+    if effect.kind != "step":
+        squares, rows = squares.sum(1, keepdims=True), rows.sum(1, keepdims=True)
+    return np.sqrt(ratio(squares, rows) * ratio(count, count - rank))
 
 
 def _certain(model: Model, effect: TimeEffect, totals: np.ndarray) -> np.ndarray:
     """A hazard with no outcome is exactly 0, and one with nothing else exactly 1: by period under `step`."""
     if model.linear:
         return np.zeros(totals.shape[1:])
-    rows, outcomes = totals if effect.kind == "step" else totals.sum(2, keepdims=True)
-    certain = np.where(outcomes == 0, -np.inf, np.where(outcomes == rows, np.inf, 0.0))
+    rows, outcomes, _ = totals if effect.kind == "step" else totals.sum(2, keepdims=True)
+    certain = np.where(outcomes == 0, -np.inf, np.where(outcomes >= rows * (1 - 1e-13), np.inf, 0.0))
     return np.broadcast_to(certain, totals.shape[1:]).copy()
 
 
@@ -183,7 +184,7 @@ def _first_fit(
             return np.maximum(period - part.lag, 1.0)
         return table[lagged_key(part)].to_numpy() if isinstance(part, Column) else None
 
-    time, names = _time_design(model, effect, totals[0, 0])
+    time, names = _time_design(model, effect, totals[2, 0])
     certain = _certain(model, effect, totals)
     columns = stacked(model.columns, leaf, period.shape).T
     centres = columns.mean(0)
@@ -194,7 +195,7 @@ def _first_fit(
     if start is None:
         start = np.zeros(design.shape[1])
         if not model.linear:  # the crude log-odds, by period or overall
-            counted, outcomes = totals[:, 0] if effect.kind == "step" else totals[:, 0].sum(1, keepdims=True)
+            counted, outcomes, _ = totals[:, 0] if effect.kind == "step" else totals[:, 0].sum(1, keepdims=True)
             start[: len(counted)] = np.nan_to_num(np.log(outcomes / (counted - outcomes)), posinf=0, neginf=0)
     extent = np.abs(design).max(0)
     fit = Fit(model, time, names, centres, start[None], certain, np.zeros_like(certain))

@@ -9,6 +9,7 @@ from ibis import Table
 
 from dr_engine.models.design_matrix import CELLS, copies_of, is_among
 from dr_engine.models.pooled.model import ABSENT, Model, inputs_of
+from dr_engine.sql.cohort.case_weights import WEIGHT_COLUMNS
 from dr_engine.sql.cohort.cohort import CONTINUES, DEVIATED, Cohort
 from dr_engine.sql.execution.blocks import Block, Blocks, Columns
 from dr_engine.sql.execution.executor import Executor
@@ -63,7 +64,25 @@ class Panel:
         )
 
     def copies(self, replicates: int) -> np.ndarray:
-        return copies_of(self.resampled, replicates).take(self.subject - self.resampled.first, 1)
+        """(replicates, subjects): how often each is drawn, times its case weight."""
+        return copies_of(self.resampled, replicates).take(self.subject - self.resampled.first, 1) * self.case_weight
+
+    @property
+    def frequency(self) -> np.ndarray:
+        return self.baseline.get("frequency", np.ones(len(self.subject)))
+
+    @property
+    def sampling(self) -> np.ndarray:
+        return self.baseline.get("sampling", np.ones(len(self.subject)))
+
+    @property
+    def case_weight(self) -> np.ndarray:
+        return self.frequency * self.sampling
+
+    @property
+    def variance_weight(self) -> np.ndarray:
+        """What multiplies the square of a derivative in the subject's case weight."""
+        return self.frequency * self.sampling**2
 
 
 def endings_of(last: np.ndarray, code: np.ndarray, periods: int) -> np.ndarray:
@@ -97,7 +116,7 @@ def panel_blocks(
 def panel_tables(periods: PersonPeriods, keys: Sequence[str]) -> dict[str, Table]:
     """What `panel_of` reads, with these covariates."""
     subjects, measured, keys = periods.subjects, periods.measured, list(dict.fromkeys(keys))
-    baseline = [key for key in (*keys, "cluster") if key in subjects.columns]
+    baseline = [key for key in (*keys, "cluster", *WEIGHT_COLUMNS) if key in subjects.columns]
     tables = {"subjects": subjects.select("subject", "group", "last", "ending", *baseline)}
     if measured is not None and (varying := [key for key in keys if key in measured.columns]):
         tables["measured"] = measured.select("subject", "period", *varying)

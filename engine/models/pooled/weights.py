@@ -45,12 +45,18 @@ class Counts:
 
 @dataclass(frozen=True)
 class RiskSets:
-    """One group's counts, and the spread of its weights by period. `rarest` is the largest uncapped 1/pi(k)."""
+    """One group's counts, and the spread of its weights by period. `rarest` is the largest uncapped 1/pi(k).
+
+    `plain` and `weighted` include any case weights. `people` leaves out sampling weights, and so does `largest`.
+    """
 
     plain: Counts
     weighted: Counts
+    people: Counts
     squares: np.ndarray
+    case_squares: np.ndarray  # of the case weights alone
     largest: np.ndarray
+    heaviest: np.ndarray
     truncated: np.ndarray
     rarest: np.ndarray
 
@@ -103,11 +109,12 @@ def _log_odds(fits: Sequence[Fit]) -> LogOdds:
 
 def _risk_sets(counts: pd.DataFrame, periods: int) -> RiskSets:
     table = counts.set_index("period").reindex(range(1, periods + 1), fill_value=0).astype(float)
-    plain = table[["at_risk", "event", "competing"]].to_numpy().T[:, None]
-    weighted = table[["weighted_at_risk", "weighted_event", "weighted_competing"]].to_numpy().T[:, None]
-    return RiskSets(
-        Counts(*plain), Counts(*weighted), *table[["squares", "largest", "truncated", "rarest"]].to_numpy().T
+    plain, weighted, people = (
+        Counts(*table[[prefix + name for name in ("at_risk", "event", "competing")]].to_numpy().T[:, None])
+        for prefix in ("", "weighted_", "people_")
     )
+    spread = table[["squares", "case_squares", "largest", "heaviest", "truncated", "rarest"]]
+    return RiskSets(plain, weighted, people, *spread.to_numpy().T)
 
 
 @dataclass(frozen=True)
@@ -161,6 +168,7 @@ def weights_table(
         **{role: cohort.ended(rows, role) for role in ("event", "competing", "censored")},
         **endings,
         **{name: ibis.ifelse(at_risk, weight, 0.0) for name, weight in weights.items()},
+        **({"case_weight": rows.case_weight} if cohort.weight_type else {}),
     }
     covariates = {}
     for variable in {variable.key: variable for variable in cohort.variables.values()}.values():

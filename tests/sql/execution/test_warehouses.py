@@ -30,6 +30,24 @@ def test_each_analysis_equals_duckdb(warehouse, name):
         assert_same(analyse(url, bootstrap=bootstrap, **there), analyse(data, bootstrap=bootstrap, **options), 1e-8)
 
 
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("curve", {"cluster": "site", "method": "km", "censored": [0, 2]}),
+        ("landmark", {"cluster": "site"}),
+        ("estimate", {"weights": "n", "weight_type": "frequency", "method": "ipcw", "event_model": None}),
+    ],
+)
+def test_clusters_and_frequencies_equal_duckdb(warehouse, name, changes):
+    (connection, url), (analysis, data, options) = warehouse, ANALYSES[name]
+    data, options = data.assign(site=data.index % 40, n=1 + data.index % 3), options | changes
+    there = options | {"table": put(connection, "subjects", data), "visits": None}
+    if "visits" in options:
+        there["visits_table"] = put(connection, "visits", options["visits"])
+    analyse = getattr(dr_engine, analysis)
+    assert_same(analyse(url, **there), analyse(data, **options), 1e-8)
+
+
 def test_views_decimals_dates_rows_and_hostile_labels(warehouse):
     connection, url = warehouse
     heart, origin = fixture("heart"), pd.Timestamp("1967-10-01")

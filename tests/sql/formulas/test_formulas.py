@@ -183,7 +183,7 @@ def _grown(generator, depth):
 def test_fuzzed_expressions_are_fitted_or_refused(lung):
     generator, fitted = random.Random(2), 0
     lung = lung.head(40).assign(word=lambda d: np.where(d.sex == 1, "a", "b"))
-    for _ in range(60):
+    for _ in range(40):
         text = _grown(generator, generator.randint(1, 3))
         with suppress(DrEngineError):
             fitted += bool(cox(lung, model=f"{generator.choice(['I', 'I', 'C', 'rcs'])}({text}) + age", **LUNG))

@@ -53,13 +53,13 @@ def follow_paths(
     surviving = 1 - reduce(np.add, first)
 
     walk, compared, leading = Walk(panel, models, fits, paths), tracked(models), int(from_baseline.sum())
-    means = np.zeros((2, len(compared) + 1, periods))
+    means, case_weight = np.zeros((2, len(compared) + 1, periods)), panel.case_weight[paths.row[:leading]]
     for k in range(1, periods):
         drawn = walk.advance()
         started = drawn[0].shape[1]
         alive, started_censored = surviving[:, :started], np.searchsorted(censored, started)
         if with_means:
-            weight = alive[0, :leading]
+            weight = alive[0, :leading] * case_weight
             for i, expression in enumerate(compared):
                 value = walk.value(expression)[0, :leading]
                 means[:, i, k] = weight @ value, weight @ value**2

@@ -20,6 +20,7 @@ import numpy as np
 from dr_engine.analyses.estimate.covariates.futures import Futures
 from dr_engine.analyses.estimate.covariates.paths import BASELINE, Paths
 from dr_engine.analyses.estimate.estimators.sums import Sums
+from dr_engine.inference.influence import squares_with_area
 from dr_engine.inference.product_limit import area_under
 from dr_engine.models.pooled.panel import Outcomes
 
@@ -75,6 +76,14 @@ def terms(outcomes: Outcomes, weight: np.ndarray, augmentation: np.ndarray) -> n
     return np.cumsum(weight * outcomes.event + augmentation, 1)
 
 
-def variances(mean: np.ndarray, squares: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+def power_sums(terms: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Of the subjects' terms to the powers 0, 1 and 2, as (3, 2, periods): for the risk and for its area."""
+    total = weight @ terms
+    count = np.full((2, len(total)), weight.sum())
+    return np.array([count, [total, area_under(total)], squares_with_area(terms, weight)])
+
+
+def variances(mean: np.ndarray, powers: np.ndarray, subjects: np.ndarray) -> np.ndarray:
     """Of the mean of the subjects' terms, with the models held fixed: for the risk and its area, as (2, periods)."""
-    return (squares - subjects * np.array([mean, area_under(mean)]) ** 2) / subjects**2
+    means = np.array([mean, area_under(mean)])
+    return (powers[2] - 2 * means * powers[1] + means**2 * powers[0]) / subjects**2

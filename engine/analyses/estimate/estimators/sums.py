@@ -35,7 +35,7 @@ class Spread:
 
     km: np.ndarray
     ipcw: np.ndarray
-    aipcw: np.ndarray
+    aipcw: np.ndarray  # its `power_sums` instead
     shortfall: Shortfall
 
 

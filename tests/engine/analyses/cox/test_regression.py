@@ -130,7 +130,7 @@ def test_special_cases_agree():
 @pytest.mark.parametrize("fine_gray", [False, True])
 def test_the_bootstrap_draws_clusters_and_refits_every_model(fine_gray):
     """With everyone in a cluster twice, drawing subjects would make the errors 29% too small."""
-    data = pd.concat([MGUS, MGUS]).rename(columns={"id": "twin"})
+    data = pd.concat([MGUS] * 2).rename(columns={"id": "twin"})
     options = {
         "model": "age",
         "cluster": "twin",

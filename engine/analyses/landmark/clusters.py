@@ -1,0 +1,98 @@
+"""Variances by cluster: the infinitesimal jackknife of each weighted Kaplan–Meier curve, with the weights held fixed.
+
+A cluster's derivative of -log S(t) = sum over u <= t of (its events' w - h(u) x its w at risk) / (W(u) (1 - h(u)))
+
+W sums the weights w over the risk set, and h is the weighted hazard.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.analyses.landmark.counting import Clocks, StateSums, state_batches
+from dr_engine.analyses.landmark.curves import StateCurves
+from dr_engine.analyses.landmark.options import LandmarkOptions
+from dr_engine.conventions.errors import listing
+from dr_engine.inference.product_limit import ratio, reciprocal_of_staying
+from dr_engine.sql.cohort.clusters import FEWEST_IN_A_GROUP
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.execution.blocks import Block
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.risk_sets.landmark_counts import LandmarkCounts, clusters_arriving
+from dr_engine.sql.weights.sojourns import CensoringSteps
+
+_METHODS = ("smart", "ipcw", "km")
+_BLOCK_NUMBERS = 2**20
+
+
+def with_cluster_variances(
+    executor: Executor,
+    cohort: Cohort,
+    counter: LandmarkCounts,
+    clocks: Clocks,
+    sojourns: int,
+    sums: Sequence[StateSums],
+    curves: StateCurves,
+    at: Sequence[float],
+) -> StateCurves:
+    """The curves have a variance at the times `at` alone."""
+    states, where = len(sums), [clocks.position(state, np.array(at)) for state in range(len(sums))]
+    slopes = pd.concat(_slopes(state, sums[state], where[state]) for state in range(states))
+    size, squares = max(1, _BLOCK_NUMBERS // (states * len(at))), np.zeros((len(_METHODS), states, len(at)))
+    for table in counter.influences(state_batches(states, sojourns), slopes):
+        blocks = executor.blocks({"sums": table}, [sum(cohort.cluster_pools)], size)
+        squares += blocks.reduce("Square them", partial(_squares, states=states, horizons=len(at)))
+    by_method = {method: list(own) for method, own in curves.by_method.items()}
+    for method, own in zip(_METHODS, squares, strict=True):
+        for state, curve in enumerate(curves.by_method.get(method, ())):
+            variance, survival = np.full(curve.variance.shape, np.nan), curve.survival[0, where[state]]
+            variance[0, where[state]] = np.where(survival > 0, survival**2 * own[state], np.nan)
+            by_method[method][state] = replace(curve, variance=variance)
+    return replace(curves, by_method=by_method)
+
+
+def _slopes(state: int, sums: StateSums, where: np.ndarray) -> pd.DataFrame:
+    """At each event time up to the last of `where`, what `LandmarkCounts.influences` needs."""
+    position = np.arange(sums.starters.weight.shape[1])
+    table = pd.DataFrame({"target": state, "position": position + 1, "horizon": np.searchsorted(where, position)})
+    for method in _METHODS:
+        own = sums.counted_by(method)
+        hazard = ratio(own.event_weight, own.weight)[0]
+        table[f"{method}_hazard"], table[f"{method}_slope"] = (
+            hazard,
+            ratio(reciprocal_of_staying(hazard), own.weight[0]),
+        )
+    return table[(table.horizon < len(where)) & (sums.counted_by("smart").events[0] > 0)]
+
+
+def _squares(block: Block, states: int, horizons: int) -> np.ndarray:
+    rows, values = block.tables["sums"], np.zeros((len(_METHODS), block.size, states, horizons))
+    values[:, rows["subject"] - block.first, rows["target"], rows["horizon"]] = [rows[name] for name in _METHODS]
+    return (np.cumsum(values, -1) ** 2).sum(1)
+
+
+def lone_states(
+    executor: Executor, cohort: Cohort, steps: CensoringSteps, names: Sequence[str], options: LandmarkOptions
+) -> dict[str, np.ndarray]:
+    """By method, whether those whom it counts in each state come from one cluster, as (states, 1)."""
+    if not options.cluster:
+        return {method: np.zeros((len(names), 1), bool) for method in options.method}
+    found = (
+        clusters_arriving(executor, cohort, steps.sojourns).set_index("state").reindex(range(len(names)), fill_value=0)
+    )
+    counts = {method: found["ever" if method == "smart" else "starting"].to_numpy() for method in options.method}
+    for method, count in counts.items():
+        if (count == 1).any():
+            executor.journal.warn(
+                f"One cluster cannot show a variance, and {method} rests on one in state "
+                f"{listing(np.array(names)[count == 1])}, so it has no interval there. Merge states."
+            )
+    if (few := np.any([(count > 1) & (count < FEWEST_IN_A_GROUP) for count in counts.values()], 0)).any():
+        executor.journal.warn(
+            f"State {listing(np.array(names)[few])} rests on under {FEWEST_IN_A_GROUP} clusters. With so few, "
+            "intervals are too narrow."
+        )
+    return {method: (count == 1)[:, None] for method, count in counts.items()}

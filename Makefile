@@ -5,13 +5,14 @@ BIN := $(VENV)/bin
 FOLDERS := $(shell find cli engine sql conventions -type d -not -name __pycache__)
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
 
-.PHONY: demo test lint test-warehouse test-browser bench validate
+.PHONY: demo test lint test-slow test-warehouse test-browser bench validate
 
 demo: $(VENV)/installed
 	mkdir -p out
 	$(BIN)/dr-engine estimate fixtures/pbc_patients.csv --visits fixtures/pbc_visits.csv --visit-time day \
-	    --time futime --cause 2 --censored 0,1 --group trt --period 73 --at 1825,3650 \
-	    --covariates "age,log(bili)" --bootstrap 200 --plot out/pbc.png --report out/pbc.html
+	    --time futime --cause 2 --censored 0,1 --group trt --period 73 --at 1825 --covariates "age,log(bili)" \
+	    --labels status:2=death,trt:0=placebo,trt:1=D-penicillamine --time-unit days \
+	    --plot out/pbc.png --report out/pbc.html
 
 test: lint
 	$(BIN)/pytest -n auto --dist worksteal
@@ -20,6 +21,9 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p dr_engine
+
+test-slow: $(VENV)/installed-test
+	$(BIN)/pytest -n auto --dist worksteal -m slow
 
 # Needs PostgreSQL's server programs and Java 17.
 test-warehouse: $(VENV)/installed-test $(VENV)/installed-postgres $(VENV)/installed-spark

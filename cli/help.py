@@ -5,10 +5,23 @@ from typing import Any
 from typer.core import TyperCommand
 
 from dr_engine.conventions.data_options import COLUMNS, DATES, FILES, MACHINE
-from dr_engine.options import MODELS, OUTPUT, QUESTION, UNCERTAINTY
+from dr_engine.options import MODELS, OUTPUT, QUESTION, UNCERTAINTY, WORDING
 from dr_engine.studies.commands import example_command
 
-_ORDER = ("Arguments", QUESTION, MODELS, "Life tables", COLUMNS, UNCERTAINTY, OUTPUT, DATES, FILES, MACHINE, "Options")
+_ORDER = (
+    "Arguments",
+    QUESTION,
+    MODELS,
+    "Life tables",
+    COLUMNS,
+    UNCERTAINTY,
+    OUTPUT,
+    WORDING,
+    DATES,
+    FILES,
+    MACHINE,
+    "Options",
+)
 
 
 def _example(study: str, folder: str, analysis: str | None = None) -> list[str]:

@@ -69,9 +69,9 @@ def show(result: "Result", options: AnalysisOptions) -> None:
     if options.show_sql:
         typer.echo("\n".join(map(printable, result.sql.split("\n"))) + "\n", err=True)
     if kind == "table" and not options.output:
-        _print(text.result_text(shown, warnings=False))
+        _print(text.result_text(shown, details=options.details, warnings=False))
     else:
-        typer.echo(text.header_text(shown) + text.messages_text("Note", result.notes), err=True, nl=False)
+        typer.echo(text.header_text(shown, details=True) + text.messages_text("Note", result.notes), err=True, nl=False)
         if not options.output:
             _print(destinations.result_as(result, kind))
     for warning in result.warnings:

@@ -104,6 +104,14 @@ class DataOptions(Options):
         "What to do with different values of one measurement at one time.",
     )
     where: str | None = option(None, text, COLUMNS, "CONDITION", "Keep the subjects for whom this holds: 'age >= 50'.")
+    by: str | None = option(None, text, COLUMNS, "COLUMN", "Analyse each subgroup, and test whether they differ.")
+    describe: tuple[str, ...] = option(
+        (),
+        several(text),
+        COLUMNS,
+        "COLUMNS",
+        "Add Table 1 of these baseline columns; C(x) reads numbers as categories.",
+    )
     missing: str = option(
         "refuse",
         choice("refuse", "drop"),
@@ -186,12 +194,6 @@ class DataOptions(Options):
     def status_name(self) -> str:
         """For the start of a message."""
         return "--exits" if self.exits else f"Column {self.status!r}"
-
-    @property
-    def time_label(self) -> str:
-        """For an axis: the unit if it is known, or else the column."""
-        unit = self.unit if self.origin or self.is_set("unit") else self.period_column or self.time
-        return f"Time ({unit})".removesuffix(" (time)")
 
     def check(self) -> None:
         for name in (each.name for each in fields(self) if each.name.endswith("table")):

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from dr_engine.conventions.disclosure import count_text, min_cell
+
 
 class DrEngineError(Exception):
     """Root of every error that dr-engine raises on purpose."""
@@ -40,6 +42,11 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
 
 
+def level_suggestion(name: str, levels: Iterable[str]) -> str:
+    """The same among the data's own values, which --min-cell withholds."""
+    return "" if min_cell() else suggestion(name, levels)
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Join items with commas, cut short past `most`."""
     texts = [str(item) for item in items]
@@ -47,9 +54,14 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(texts[:most]) + rest
 
 
+def plural(number: float, noun: str) -> str:
+    """Return "1 period" or "1,204 periods"."""
+    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
 def counted(count: float, noun: str) -> str:
-    """Return "1 row" or "1,204 rows"."""
-    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+    """The same for what is counted in the data, which --min-cell rounds."""
+    return f"{count_text(count)} {noun}s" if min_cell() else plural(count, noun)
 
 
 def printable(text: object) -> str:
@@ -59,7 +71,7 @@ def printable(text: object) -> str:
 
 def for_example(subject: object) -> str:
     """Name an example subject, in a form that `without_subjects` can take out again."""
-    return f" (for example subject {subject!r})"
+    return "" if min_cell() else f" (for example subject {subject!r})"
 
 
 def without_subjects(message: str) -> str:

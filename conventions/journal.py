@@ -12,13 +12,16 @@ class Journal:
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    prefix: str = ""  # says which subgroup a message is about
 
     def note(self, message: str) -> None:
+        message = self.prefix + message
         if message not in self.notes:
             self.notes.append(message)
             logger.info("%s", message)
 
     def warn(self, message: str) -> None:
+        message = self.prefix + message
         if message not in self.warnings:
             self.warnings.append(message)
             logger.warning("%s", message)

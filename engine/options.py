@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dr_engine.conventions import limits
+from dr_engine.conventions import limits, wording
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import OptionError
 from dr_engine.conventions.option_fields import choice, flag, flag_name, number, option, path, several, text, whole
 
 QUESTION, MODELS, UNCERTAINTY, OUTPUT = "Question", "Models", "Uncertainty", "Output"
+WORDING = "Wording"
 TIMES = several(number(0), ordered=True)
 SIGNED_TIMES = several(number(), ordered=True)
 POSITIVE = number(0, low_allowed=False)
@@ -63,6 +64,34 @@ class AnalysisOptions(DataOptions):
         "What to do when an output table exists.",
     )
     show_sql: bool = option(False, flag, OUTPUT, "", "Print every query, with its time, on stderr.")
+    min_cell: int | None = option(
+        None, whole(2, 10**6), OUTPUT, "N", "Disclosure control: round counts, and withhold what rests on under N."
+    )
+
+    details: bool = option(False, flag, WORDING, "", "Print every estimate, model and diagnostic.")
+    labels: tuple[str, ...] = option(
+        (),
+        wording.labels,
+        WORDING,
+        "NAMES",
+        "Names for people: status:2=death,trt:0=placebo,bili=Bilirubin.",
+        repeat=True,
+    )
+    time_unit: str | None = option(
+        None, wording.time_unit, WORDING, "UNIT", "What times are in, such as days; or what to show: years=365.25."
+    )
+    title: str | None = option(None, text, WORDING, "TEXT", "Title of the output, the report and the main plot.")
+
+    @property
+    def time_scale(self) -> tuple[str | None, float]:
+        """The unit in which people are shown times, if it is known, and its length."""
+        known = self.unit if self.origin or self.is_set("unit") else None
+        return wording.time_scale(self.time_unit, known, getattr(self, "at", ()))
+
+    @property
+    def time_label(self) -> str:
+        """For an axis: the unit if it is known, or else the column."""
+        return f"Time ({self.time_scale[0] or self.period_column or self.time})".removesuffix(" (time)")
 
     @property
     def tables(self) -> dict[str, Any]:
@@ -73,6 +102,11 @@ class AnalysisOptions(DataOptions):
         super().check()
         if self.bootstrap == 1:
             raise OptionError("--bootstrap needs at least 2 replicates; 200 or more is usual.")
+        for name in ("group", "treatment", "state"):
+            if self.by and self.by.casefold() == (getattr(self, name, None) or "").casefold():
+                raise OptionError(
+                    f"--by and {flag_name(name)} name the same column, so nothing is compared. Drop --by."
+                )
         if self.format == "parquet":
             self.only_with("output", "format")
         if getattr(self, "method", None) == ():
@@ -105,3 +139,5 @@ class WeightedOptions(AnalysisOptions):
             self.require("weight_type")
         if self.bootstrap and self.weight_type == "frequency":
             raise OptionError("--bootstrap needs one row per subject instead of frequency weights.")
+        if self.min_cell and (self.weights_table or self.weights_output):
+            raise OptionError("The weights have a row for each subject, which --min-cell forbids. Drop one of the two.")

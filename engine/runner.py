@@ -13,27 +13,41 @@ from ibis import Table
 from threadpoolctl import threadpool_limits
 
 from dr_engine.analyses.catalogue import ANALYSES
-from dr_engine.conventions.errors import DataError, EstimationError, ResourceError
+from dr_engine.conventions.disclosure import WITHHELD, controlled
+from dr_engine.conventions.errors import DataError, DrEngineError, EstimationError, ResourceError
 from dr_engine.conventions.journal import Journal
 from dr_engine.options import AnalysisOptions
 from dr_engine.results import destinations
+from dr_engine.results.disclosure import protected, with_released_counts
 from dr_engine.results.findings import Findings
+from dr_engine.results.headline import Headline
+from dr_engine.results.heterogeneity import forest
+from dr_engine.results.names import Names
+from dr_engine.results.presentation import Presentation
 from dr_engine.results.provenance import command_line, recorded_options
 from dr_engine.results.result import Result
+from dr_engine.results.table_one import table_one
+from dr_engine.results.text import result_text
+from dr_engine.results.worded_figures import worded
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.cohort.summaries import members_of
 from dr_engine.sql.execution.connect import connect
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.opening import open_sources
+from dr_engine.subgroups import by_subgroup
 
 
 def analyse(analysis: str, data: Any, options: AnalysisOptions) -> Result:
     data = data.removeprefix("duckdb://") if isinstance(data, str) else data
     destinations.check_files(data, options)
-    with _machine_faults(), connect(data, options, Journal()) as executor:
-        findings = _compute(executor, analysis, data, options)
+    with _disclosure_control(options), _machine_faults(), connect(data, options, Journal()) as executor:
+        findings, cohort = _compute(executor, analysis, data, options)
+        findings, names = _in_words(executor.journal, analysis, findings, cohort, options)
         reopen = partial(_live_weights, analysis, data, options, findings.rows.frame())
         result = Result(
             analysis,
             findings,
+            names=names,
             options=recorded_options(data, options),
             command=command_line(analysis, data, options),
             journal=executor.journal,
@@ -45,18 +59,43 @@ def analyse(analysis: str, data: Any, options: AnalysisOptions) -> Result:
     return result
 
 
-def _compute(executor: Executor, analysis: str, data: Any, options: AnalysisOptions) -> Findings:
+def _compute(executor: Executor, analysis: str, data: Any, options: AnalysisOptions) -> tuple[Findings, Cohort | None]:
     sources = open_sources(executor, data, options, writable=bool(destinations.tables_of(options)))
     destinations.check_tables(executor, data, options)
-    entry_point = ANALYSES[analysis].load()
+    steps = ANALYSES[analysis].load()
+
+    def findings_of(cohort: Cohort | None) -> Findings:
+        findings = steps.analyse(executor, sources, cohort, options)
+        findings = protected(executor.journal, findings, getattr(options, "at", ())) if options.min_cell else findings
+        if cohort and cohort.described:
+            members = findings.members() if findings.members else members_of(cohort)
+            findings.diagnostics["description"] = table_one(executor, cohort.described, members, findings.comparison)
+        return findings
+
     # Blocks already run on every core, so BLAS threads would only compete with them. Undefined values
     # are NaN by design, and each analysis reports them.
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
         try:
-            return entry_point(executor, sources, options)
+            cohort = steps.read(executor, sources, options)
+            if cohort and options.by:
+                return with_released_counts(by_subgroup(executor, cohort, options, findings_of)), cohort
+            return findings_of(cohort), cohort
         except EstimationError as fault:  # there will be no result to hold the warnings, and one may name the cause
             earlier = "".join(f" Earlier warning: {warning}" for warning in executor.journal.warnings)
             raise EstimationError(f"{fault}{earlier}") from None
+
+
+def _in_words(
+    journal: Journal, analysis: str, findings: Findings, cohort: Cohort | None, options: AnalysisOptions
+) -> tuple[Findings, Names]:
+    names = Names.of(options, findings, cohort)
+    if options.by and (plot := forest(Headline(findings, options), names, options.level)):
+        findings = replace(findings, figures={"subgroups": plot} | findings.figures, main_plot="subgroups")
+    findings = worded(findings, names)
+    if options.labels:  # to find those that name nothing
+        result_text(Presentation(analysis, findings, names, (), (), "", ""), details=True)
+    names.warn(journal)
+    return findings, names
 
 
 def _live_weights(analysis: str, data: Any, options: AnalysisOptions, expected: pd.DataFrame) -> Table:
@@ -66,9 +105,12 @@ def _live_weights(analysis: str, data: Any, options: AnalysisOptions, expected: 
     executor = connect(data, options, Journal())
     try:
         with _machine_faults():
-            findings = _compute(executor, analysis, data, options)
-            now = findings.rows.frame().estimate
-            if len(now) != len(expected) or not np.allclose(now, expected.estimate, rtol=1e-6, equal_nan=True):
+            findings = _compute(executor, analysis, data, options)[0]
+            # Without its bootstrap a run has the same estimates, but other contrasts' variances, and so other tests.
+            now, expected = (
+                each[~each.quantity.str.startswith("heterogeneity")] for each in (findings.rows.frame(), expected)
+            )
+            if len(now) != len(expected) or not np.allclose(now.estimate, expected.estimate, rtol=1e-6, equal_nan=True):
                 raise DataError("The data has changed since this result was computed. Run the analysis again.")
             assert findings.weights
             table = findings.weights().view()
@@ -77,6 +119,17 @@ def _live_weights(analysis: str, data: Any, options: AnalysisOptions, expected: 
         raise
     weakref.finalize(table.op(), executor.close)
     return table
+
+
+@contextmanager
+def _disclosure_control(options: AnalysisOptions) -> Iterator[None]:
+    try:
+        with controlled(options.min_cell):
+            yield
+    except DrEngineError as fault:
+        if options.min_cell and WITHHELD in str(fault):
+            raise type(fault)(f"{fault} To see what is withheld, run without --min-cell.") from None
+        raise
 
 
 @contextmanager

@@ -11,7 +11,18 @@ import dr_engine
 from dr_engine.analyses.catalogue import ANALYSES
 
 # A package may import only those after it.
-LAYERS = ["cli", "api", "analysis_file", "runner", "studies", "analyses", "discrete_time", "results", "models"]
+LAYERS = [
+    "cli",
+    "api",
+    "analysis_file",
+    "runner",
+    "subgroups",
+    "studies",
+    "analyses",
+    "discrete_time",
+    "results",
+    "models",
+]
 LAYERS += ["inference", "options", "sql", "conventions", "version"]
 
 

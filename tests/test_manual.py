@@ -42,6 +42,7 @@ def clone(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("line", COMMANDS, ids=lambda line: line.split()[1])
+@pytest.mark.slow
 def test_commands(clone, line):
     words = shlex.split(line)[1:]
     run = command(*words)
@@ -91,6 +92,7 @@ def test_what_the_examples_are_said_to_show():
     assert said(melanoma, "Overlap is poor") and said(melanoma, "logthick is still above")
 
 
+@pytest.mark.slow
 def test_the_target_trial_examples():
     page, people = "target-trials.md", fixture("therapy_subjects")
     options = THERAPY | {"visits": fixture("therapy_visits"), "at": 12}

@@ -14,52 +14,59 @@ from dr_engine.options import AnalysisOptions
 
 if TYPE_CHECKING:
     from dr_engine.results.findings import Findings
+    from dr_engine.sql.cohort.cohort import Cohort
     from dr_engine.sql.execution.executor import Executor
     from dr_engine.sql.sources.opening import Sources
 
-EntryPoint = Callable[["Executor", "Sources", Any], "Findings"]
+
+@dataclass(frozen=True)
+class Steps:
+    """The data is read once, and analysed once for each subgroup. A table of counts has no cohort."""
+
+    read: Callable[["Executor", "Sources", Any], "Cohort | None"]
+    analyse: Callable[["Executor", "Sources", Any, Any], "Findings"]
 
 
 @dataclass(frozen=True)
 class Analysis:
     options: type[AnalysisOptions]
-    load: Callable[[], EntryPoint]
+    load: Callable[[], Steps]
 
 
-def _estimate() -> EntryPoint:
-    from dr_engine.analyses.estimate.analysis import estimate
+def _estimate() -> Steps:
+    from dr_engine.analyses.estimate.analysis import estimate, read
 
-    return estimate
-
-
-def _curve() -> EntryPoint:
-    from dr_engine.analyses.curve.analysis import curve
-
-    return curve
+    return Steps(read, estimate)
 
 
-def _cox() -> EntryPoint:
-    from dr_engine.analyses.cox.analysis import cox
+def _curve() -> Steps:
+    from dr_engine.analyses.curve.analysis import curve, read
 
-    return cox
-
-
-def _ate() -> EntryPoint:
-    from dr_engine.analyses.ate.analysis import ate
-
-    return ate
+    return Steps(read, curve)
 
 
-def _landmark() -> EntryPoint:
-    from dr_engine.analyses.landmark.analysis import landmark
+def _cox() -> Steps:
+    from dr_engine.analyses.cox.analysis import cox, read
 
-    return landmark
+    return Steps(read, cox)
 
 
-def _emulate() -> EntryPoint:
-    from dr_engine.analyses.emulate.analysis import emulate
+def _ate() -> Steps:
+    from dr_engine.analyses.ate.analysis import ate, read
 
-    return emulate
+    return Steps(read, ate)
+
+
+def _landmark() -> Steps:
+    from dr_engine.analyses.landmark.analysis import landmark, read
+
+    return Steps(read, landmark)
+
+
+def _emulate() -> Steps:
+    from dr_engine.analyses.emulate.analysis import emulate, read
+
+    return Steps(read, emulate)
 
 
 ANALYSES = {

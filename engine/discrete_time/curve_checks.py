@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.times import later
 from dr_engine.discrete_time.reporting import RiskCurves
@@ -29,8 +30,9 @@ def warn_of_follow_up(
     for g, counts in enumerate(risk_sets):
         if any(np.isnan(method.risk.value[g, at - 1]).any() for method in curves.values()):
             journal.warn(
-                f"Follow-up{cohort.in_group(g)} ends by time {np.count_nonzero(counts.plain.at_risk) * grid.length:g}; "
-                "estimates beyond it are empty."
+                f"Follow-up{cohort.in_group(g)} ends by time "
+                f"{from_data(np.count_nonzero(counts.plain.at_risk) * grid.length, 'g')}; estimates beyond it are "
+                "empty."
             )
         if grid.censoring_first:
             own = censored[censored.group == g]
@@ -58,9 +60,9 @@ def _warn_of_mass_censoring(
     else:
         remedy = "give them the cohort's last time, and list their status in --completed"
     journal.warn(
-        f"With --censoring-first, {censored[k]:,.0f} of {at_risk[k] + censored[k]:,.0f} subjects{where} leave period "
-        f"{k + 1} before its events, which raises its hazard from {otherwise[k]:.2g} to {hazard[k]:.2g}. If they "
-        f"completed that period, {remedy}; or drop --censoring-first."
+        f"With --censoring-first, {count_text(censored[k])} of {count_text(at_risk[k] + censored[k])} subjects{where} "
+        f"leave period {k + 1} before its events, which raises its hazard from {from_data(otherwise[k], '.2g')} to "
+        f"{from_data(hazard[k], '.2g')}. If they completed that period, {remedy}; or drop --censoring-first."
     )
 
 

@@ -1,18 +1,21 @@
 """Periods, pooled models and estimators in words, and the risk curves as a plot."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from dr_engine.conventions.errors import counted, listing
+from dr_engine.conventions.errors import listing, plural
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.discrete_time.periods import still_at_risk
 from dr_engine.discrete_time.reporting import RiskCurves
 from dr_engine.inference.intervals import critical_value, percentile, wald
 from dr_engine.models.pooled.fitting import TimeEffect
 from dr_engine.models.pooled.model import Model
+from dr_engine.models.pooled.weights import RiskSets
 from dr_engine.results import citations
-from dr_engine.results.figures import Curves, Line, round_times
+from dr_engine.results.figures import Curves, Figure, Line, methods_side_by_side, round_times
+from dr_engine.results.findings import Events
 from dr_engine.results.reporter import interval_fact
 from dr_engine.sql.person_periods import Grid, PersonPeriods
 
@@ -52,7 +55,7 @@ def period_fact(grid: Grid) -> tuple[str, str]:
 
 def period_sentence(grid: Grid) -> str:
     return (
-        f"Follow-up was divided into {counted(grid.periods, 'period')} of length {grid.length:g}, within which "
+        f"Follow-up was divided into {plural(grid.periods, 'period')} of length {grid.length:g}, within which "
         f"{_order(grid)}; covariates took their last value at or before each period's start."
     )
 
@@ -77,24 +80,41 @@ def cap_sentence(caps: np.ndarray) -> str:
     return f"Weights were capped at {listing(dict.fromkeys(f'{cap:.4g}' for cap in caps))}."
 
 
-def risk_figure(
-    options: PeriodOptions, title: str, groups: Sequence[str], periods: PersonPeriods, curves: Mapping[str, RiskCurves]
-) -> Curves:
-    """Every method's curves, with a band around the headline's."""
-    grid, risks = periods.grid, {method: own.risk for method, own in curves.items()}
-    methods = [method for method in _HEADLINE_FIRST if method in risks]
-    top = risks[methods[0]]
+def headline_of(methods: Collection[str]) -> str:
+    return next(method for method in _HEADLINE_FIRST if method in methods)
+
+
+def events_of(
+    groups: Sequence[str], grid: Grid, risk_sets: Sequence[RiskSets], trials: int = 1
+) -> dict[tuple[str, str, str], list[Events]]:
+    """One event can count in each of a subject's trials."""
+    ends = np.arange(1, grid.periods + 1) * grid.length
+    return {
+        ("", group, ""): [Events(ends, counts.people.event[0], repeats=trials)]
+        for group, counts in zip(groups, risk_sets, strict=True)
+    }
+
+
+def risk_figures(
+    options: PeriodOptions, groups: Sequence[str], periods: PersonPeriods, curves: Mapping[str, RiskCurves]
+) -> dict[str, Figure]:
+    """The headline's curves with their bands, and then every method's."""
+    grid, headline = periods.grid, headline_of(curves)
+    top = curves[headline].risk
     if top.replicates is None:
         band = wald(top.value, np.sqrt(np.maximum(top.variance, 0)), critical_value(options.level), "risk")
     else:
         band = percentile(top.value, top.replicates, options.level)
     times = np.arange(grid.periods + 1) * grid.length
-    ticks = np.unique(np.floor(round_times(grid.periods)).astype(int))
-    lines, at_risk = [], {}
+    ticks = round_times(times[-1], unit=options.time_scale[1]) / grid.length
+    ticks = ticks.round() if np.allclose(ticks, ticks.round()) else np.floor(round_times(grid.periods))
+    ticks, main, every, at_risk = np.unique(ticks).astype(int), [], [], {}
     for g, group in enumerate(groups):
-        for method in methods:
-            bounds = [np.append(0, each[g]) if method == methods[0] else None for each in (band.lower, band.upper)]
-            lines.append(Line(group, times, np.append(0, risks[method].value[g]), bounds[0], bounds[1], method))
+        for method in (method for method in _HEADLINE_FIRST if method in curves):
+            every.append(Line(group, times, np.append(0, curves[method].risk.value[g]), source=(method, group, "")))
+            if method == headline:
+                main.append(replace(every[-1], lower=np.append(0, band.lower[g]), upper=np.append(0, band.upper[g])))
         at_risk[group] = ticks * grid.length, still_at_risk(periods.exits[periods.exits.group == g], ticks)
-    title += f", with {100 * options.level:g}% intervals for {methods[0]}"
-    return Curves(title, options.time_label, "Risk", lines, at_risk=at_risk, at_risk_label="Still at risk")
+    title = f"Risk of {{event}}{{compared}} ({headline}, {100 * options.level:g}% intervals)"
+    figure = Curves(title, options.time_label, "Risk", main, at_risk=at_risk, at_risk_label="Still at risk")
+    return {"risk": figure} | methods_side_by_side(figure, every)

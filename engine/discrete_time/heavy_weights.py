@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time import product_limit
@@ -53,9 +54,10 @@ def _warn_of_dominance(
     k = int(dominated.argmax())
     remedy = f"Use --at {k * grid.length:.10g} or earlier." if k else "More subjects are needed."
     journal.warn(
-        f"In period {k + 1}{where}, one subject of the {counts.people.at_risk[0, k]:,.0f} left holds "
-        f"{counts.heaviest[k] / counts.weighted.at_risk[0, k]:.0%} of the weight. From time {(k + 1) * grid.length:g} "
-        f"on, the estimates of {listing(methods)} rest on that subject, and have no analytic interval. {remedy}"
+        f"In period {k + 1}{where}, one subject of the {count_text(counts.people.at_risk[0, k])} left holds "
+        f"{from_data(counts.heaviest[k] / counts.weighted.at_risk[0, k], '.0%')} of the weight. From time "
+        f"{(k + 1) * grid.length:g} on, the estimates of {listing(methods)} rest on that subject, and have no "
+        f"analytic interval. {remedy}"
     )
 
 
@@ -80,10 +82,11 @@ def _warn_of_few_carriers(
         if not flagged.any():
             continue
         worst = int(np.where(flagged, carriers, np.inf).argmin())
+        largest = from_data(counts.largest[: at[worst]].max(), ",.1f")
         reasons = {
-            "events": f"few events, {events[flagged].max():.0f} by then. Report a later time",
-            "subjects": f"few subjects left, {left[flagged].min():.0f} by then. Report an earlier time",
-            "clusters": f"few or uneven clusters, or weights of up to {counts.largest[: at[worst]].max():,.1f}",
+            "events": f"few events, {count_text(events[flagged].max())} by then. Report a later time",
+            "subjects": f"few subjects left, {count_text(left[flagged].min())} by then. Report an earlier time",
+            "clusters": f"few or uneven clusters, or weights of up to {largest}",
             "weights": _heavy(counts, at[worst]),
         }
         journal.warn(
@@ -97,8 +100,8 @@ def _heavy(counts: RiskSets, end: int) -> str:
     """The cause, up to that period. A cap does not touch sampling weights."""
     largest, heaviest = counts.largest[:end].max(), counts.heaviest[:end].max()
     if heaviest > largest**2:
-        return f"uneven sampling weights, with which one subject counts for {heaviest:,.1f} of average weight"
-    return f"heavy weights, of up to {largest:,.1f}. {_TRUNCATE}"
+        return f"uneven sampling weights, under which one subject counts for {from_data(heaviest, ',.1f')}"
+    return f"heavy weights, of up to {from_data(largest, ',.1f')}. {_TRUNCATE}"
 
 
 def _implied_error(counts: RiskSets) -> np.ndarray:

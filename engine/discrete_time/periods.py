@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dr_engine.conventions import limits
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import OptionError, counted, listing
 from dr_engine.conventions.times import later, same_time
 from dr_engine.discrete_time.options import PeriodOptions
@@ -48,17 +49,24 @@ def with_censoring_first(executor: Executor, cohort: Cohort, grid: Grid, codes: 
     completers = int(leaving.reindex(named if codes else censored).sum())
     if later(time, grid.periods * grid.length):
         if codes:
-            journal.note(f"--completed changes no estimate: the cohort's last time, {time:g}, is beyond the horizon.")
+            journal.note(
+                f"--completed changes no estimate: the cohort's last time, {from_data(time, 'g')}, is beyond the "
+                "horizon."
+            )
     elif codes:
-        journal.note(f"Status {listing(codes)} completes follow-up for {counted(completers, 'subject')} at {time:g}.")
+        journal.note(
+            f"Status {listing(codes)} completes follow-up for {counted(completers, 'subject')} at "
+            f"{from_data(time, 'g')}."
+        )
     elif completers:
         journal.note(
-            f"Censoring at the cohort's last time, {time:g}, is read as completed follow-up, for "
+            f"Censoring at the cohort's last time, {from_data(time, 'g')}, is read as completed follow-up, for "
             f"{counted(completers, 'subject')}. If some dropped out, name the others' status with --completed."
         )
     if earlier := sum(cohort.endings[e].count for e in named) - (completers if codes else 0):
         journal.note(
-            f"Before {time:g}, status {listing(codes)} is ordinary censoring, for {counted(earlier, 'subject')}."
+            f"Before {from_data(time, 'g')}, status {listing(codes)} is ordinary censoring, for "
+            f"{counted(earlier, 'subject')}."
         )
     return replace(grid, completion=Completion(time, named if codes else censored))
 
@@ -97,8 +105,8 @@ def warn_of_coarse_periods(
         outlived = exits.ending[exits["last"] == last].isin([CONTINUES, *cohort.endings_with("censored")]).any()
         if outlived and np.isfinite(km[group, at * _FINE_STEPS > last]).any():
             executor.journal.warn(
-                f"Follow-up{where} ends at about {last * fine.length:.4g}, part of the way through a period that is "
-                "reported as if whole. Use an earlier --at."
+                f"Follow-up{where} ends at about {from_data(last * fine.length, '.4g')}, part of the way through a "
+                "period that is reported as if whole. Use an earlier --at."
             )
         exact = _km(exits, cohort, fine, 1)[at * _FINE_STEPS]
         material = np.clip(std_error[group] / 4, 0.001, 0.01)
@@ -112,8 +120,8 @@ def warn_of_coarse_periods(
         worst = excess.argmax()
         executor.journal.warn(
             f"Periods of {grid.length:g} are coarse for these times: at {at[worst] * grid.length:g}{where}, km gives "
-            f"{risk} of {km[group, worst]:.3f} where exact times give {exact[worst]:.3f}. Use a shorter "
-            f"--period{example}."
+            f"{risk} of {from_data(km[group, worst], '.3f')} where exact times give {from_data(exact[worst], '.3f')}. "
+            f"Use a shorter --period{example}."
         )
 
 

@@ -22,7 +22,7 @@ from functools import reduce
 import numpy as np
 
 from dr_engine.conventions import limits
-from dr_engine.conventions.errors import counted
+from dr_engine.conventions.errors import plural
 from dr_engine.discrete_time.models import Course, PooledModels
 from dr_engine.inference.failures import MethodFailure
 from dr_engine.inference.influence import Targets
@@ -124,7 +124,7 @@ def require_room(models: PooledModels, targets: Targets) -> None:
     width = width_of(models)
     if models.grid.periods * width * max(width, targets.count) > limits.SEQUENTIAL_CELLS:
         raise MethodFailure(
-            f"{models.grid.periods:,} periods, {width:,} columns and {counted(len(targets.at), 'reported time')} are "
+            f"{models.grid.periods:,} periods, {width:,} columns and {plural(len(targets.at), 'reported time')} are "
             "past the limit of sequential regression. Use a longer --period, fewer terms or fewer times in --at.",
             SEQUENTIAL,
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import counted
 from dr_engine.conventions.journal import Journal
 from dr_engine.inference.influence import summed_by
@@ -70,7 +71,7 @@ def weights_by_period(journal: Journal, cohort: Cohort, weights: Weights, trunca
     if not truncating:
         return table.drop(columns="truncated")
     journal.warn(
-        f"--truncate-weights changed {table.truncated.sum():,} of {counted(table.at_risk.sum(), 'weight')}, "
+        f"--truncate-weights changed {count_text(table.truncated.sum())} of {counted(table.at_risk.sum(), 'weight')}, "
         f"capping them at {', '.join(dict.fromkeys(f'{cap:.4g}' for cap in weights.caps))}."
     )
     return table
@@ -90,7 +91,8 @@ def warn_of_positivity(journal: Journal, cohort: Cohort, grid: Grid, weights: We
         journal.warn(
             f"Positivity is in doubt{cohort.in_group(group)} from period {rare[0] + 1} (time "
             f"{(rare[0] + 1) * grid.length:g}): someone's chance of remaining uncensored is "
-            f"{1 / counts.rarest[rare[0]]:.2g}, and the largest weight is {counts.largest.max():.3g}. {remedy}"
+            f"{from_data(1 / counts.rarest[rare[0]], '.2g')}, and the largest weight is "
+            f"{from_data(counts.largest.max(), '.3g')}. {remedy}"
         )
 
 

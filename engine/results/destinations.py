@@ -18,7 +18,11 @@ from dr_engine.sql.execution.streaming import StreamingExecutor
 from dr_engine.sql.sources.opening import files_of
 
 _PLOT_KINDS = ("png", "svg", "pdf")
-_RESULT_SCHEMA = pa.schema([*((name, pa.string()) for name in LABELS), *((name, pa.float64()) for name in NUMBERS)])
+
+
+def _schema(by_subgroup: bool) -> pa.Schema:
+    columns = [*((name, pa.string()) for name in LABELS), *((name, pa.float64()) for name in NUMBERS)]
+    return pa.schema(columns + [("subgroup", pa.string())] * by_subgroup)
 
 
 def _given(options: AnalysisOptions, *names: str) -> dict[str, str]:
@@ -61,7 +65,7 @@ def check_tables(executor: Executor, data: Any, options: AnalysisOptions) -> Non
     if "weights_output" in files_to_write(options) and not isinstance(executor, StreamingExecutor):
         raise OptionError(f"On {executor.engine}, subjects' rows stay in the cluster. Use --weights-table instead.")
     if tables := tables_of(options):
-        output_tables.check(executor, data, options, tables, _RESULT_SCHEMA)
+        output_tables.check(executor, data, options, tables, _schema(bool(options.by)))
 
 
 def write_all(executor: Executor, result: Result, findings: Findings, options: AnalysisOptions) -> None:
@@ -93,8 +97,10 @@ def result_as(result: Result, kind: str) -> str:
 
 def _arrow(result: Result) -> pa.Table:
     table = result.table
-    labels = {name: [text or None for text in table[name]] for name in LABELS}
-    return pa.table(labels | {name: pa.array(table[name], from_pandas=True) for name in NUMBERS}, _RESULT_SCHEMA)
+    labels = {name: [text or None for text in table[name]] for name in table if name not in NUMBERS}
+    return pa.table(
+        labels | {name: pa.array(table[name], from_pandas=True) for name in NUMBERS}, _schema("subgroup" in table)
+    )
 
 
 def _write_result(result: Result, kind: str, file: Path) -> None:
@@ -119,4 +125,6 @@ def _write_rows(executor: Executor, rows: Table, file: Path) -> None:
 def _plots(findings: Findings, kind: str) -> bytes:
     from dr_engine.results.plots import render
 
+    if not findings.figures:
+        raise EstimationError("There is no plot that --min-cell allows: too few had the event. Leave out --plot.")
     return render(list(findings.figures.values()), kind)

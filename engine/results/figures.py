@@ -1,13 +1,20 @@
 """Plots described as data, so that a result can be drawn at any time, and needs no Matplotlib until then."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from dr_engine.conventions.disclosure import min_cell
+from dr_engine.conventions.wording import placeholder
+
 
 @dataclass(frozen=True)
 class Line:
-    """Lines of one `series` share a colour, and lines of one `variant` a dash pattern."""
+    """Lines of one `series` share a colour, and lines of one `variant` a dash pattern.
+
+    A curve's `source` is its method, group and term, as in the table.
+    """
 
     series: str
     x: np.ndarray
@@ -17,6 +24,7 @@ class Line:
     variant: str = ""
     marks: np.ndarray | None = None  # the x of each censoring
     bars: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None  # x, lower, upper
+    source: tuple[str, str, str] | None = None
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,16 @@ class Curves:
     x_names: list[str] | None = None
     baseline: float | None = None
     log: bool = False
+    timed: bool = True  # whether x is a time
+    fewest: int = 0  # a number at risk that is NaN is under this
+
+
+@dataclass(frozen=True)
+class Panels:
+    """Plots side by side, with one legend and one y axis."""
+
+    title: str
+    panels: list[Curves]
 
 
 @dataclass(frozen=True)
@@ -41,15 +59,36 @@ class Forest:
     x_label: str
     names: list[str]
     series: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]
-    null: float
+    null: float | None
     log: bool = False
+    headings: Sequence[int] = ()  # the positions of names that head the rows below them
 
 
-Figure = Curves | Forest
+Figure = Curves | Forest | Panels
+_MOST_PANELS = 12
 
 
-def round_times(last: float, first: float = 0.0, most: int = 6) -> np.ndarray:
-    """A short grid of round times from `first` to `last`."""
+def panels_of(title: str, panels: list[Curves]) -> Panels:
+    cut = f" (the first {_MOST_PANELS})" if len(panels) > _MOST_PANELS else ""
+    return Panels(title + cut, panels[:_MOST_PANELS])
+
+
+def methods_side_by_side(main: Curves, lines: list[Line]) -> dict[str, Figure]:
+    """A panel for each group, from every method's line with its `source`. Nothing if there is one method."""
+    by_group: dict[str, list[Line]] = {}
+    for line in lines:
+        assert line.source
+        by_group.setdefault(line.source[1], []).append(Line(line.source[0], line.x, line.y, source=line.source))
+    if len(lines) == len(by_group):
+        return {}
+    panels = [Curves(placeholder("group", group), main.x_label, main.y_label, own) for group, own in by_group.items()]
+    return {"methods": panels_of("The methods side by side", panels)}
+
+
+def round_times(last: float, first: float = 0.0, most: int = 6, unit: float = 1.0) -> np.ndarray:
+    """A short grid of times from `first` to `last` that are round in a `unit` of this length."""
+    if unit != 1:
+        return unit * round_times(last / unit, first / unit, most)
     if last <= first:
         return np.array([last])
     rough = (last - first) / most
@@ -59,6 +98,7 @@ def round_times(last: float, first: float = 0.0, most: int = 6) -> np.ndarray:
     return np.array([float(f"{time:.12g}") + 0.0 for time in grid])
 
 
-def thinned(count: int, most: int = 2_000) -> np.ndarray:
-    """Positions of enough of a curve's points to draw it."""
+def thinned(count: int, most: int = 2_000, *, controlled: bool = False) -> np.ndarray:
+    """Positions of enough of a curve's points to draw it. --min-cell needs them all, until they are `controlled`."""
+    most = count if min_cell() and not controlled else most
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))

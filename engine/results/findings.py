@@ -1,7 +1,7 @@
 """What an analysis hands back, before it becomes a `Result`."""
 
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,18 +9,23 @@ import numpy as np
 import pandas as pd
 from ibis import Table
 
+from dr_engine.conventions.disclosure import count_text
+from dr_engine.conventions.errors import listing
+from dr_engine.conventions.wording import placeholder
 from dr_engine.inference.intervals import Estimate
 from dr_engine.results.figures import Figure
 from dr_engine.sql.cohort.cohort import Ending
 
 LABELS = ("method", "quantity", "group", "term")
 NUMBERS = ("time", "estimate", "std_error", "lower", "upper", "p_value")
+COUNTS = ("at_risk", "still_at_risk", "events", "censored")  # the quantities that count people
 
 
 class Rows:
-    """The result table, built a run of rows at a time."""
+    """The result table, built a run of rows at a time; or one that is `finished`, and takes no more."""
 
-    def __init__(self) -> None:
+    def __init__(self, finished: pd.DataFrame | None = None) -> None:
+        self._finished = finished
         self._labels: list[tuple[str, ...]] = []
         self._numbers: list[np.ndarray] = []
 
@@ -38,21 +43,62 @@ class Rows:
         self._numbers += other._numbers
 
     def frame(self) -> pd.DataFrame:
+        if self._finished is not None:
+            return self._finished.copy()
         labels = pd.DataFrame(self._labels, columns=list(LABELS))
         labels = labels.loc[labels.index.repeat([len(run) for run in self._numbers])].reset_index(drop=True)
         return labels.join(pd.DataFrame(np.concatenate(self._numbers), columns=list(NUMBERS)))
 
 
+@dataclass(frozen=True)
+class Comparison:
+    """The groups, by name and code, and the column that they come from. They are `causal` if treatment was set."""
+
+    column: str = ""
+    groups: Sequence[str] = ("",)
+    codes: Sequence[str] = ("",)
+    reference: int = 0
+    causal: bool = False
+
+    def pair(self, label: str) -> tuple[str, ...]:
+        """The two groups of a contrast, or else the label alone."""
+        if label not in self.groups:
+            for reference in self.groups:
+                own = label.removesuffix(f" vs {reference}")
+                if own != label and own in self.groups:
+                    return own, reference
+        return (label,)
+
+
+@dataclass(frozen=True)
+class Events:
+    """Those behind a curve, by time, for --min-cell. `last` is the latest exit; one event may count `repeats` times."""
+
+    times: np.ndarray
+    counts: np.ndarray
+    last: float = np.inf
+    repeats: int = 1
+
+
 @dataclass
 class Findings:
-    """`shown` is the short table for people, where `rows` holds whole curves. `caveat` goes beside contrasts."""
+    """`shown` is the short table for people, where `rows` holds whole curves. `caveat` goes beside contrasts.
+
+    The `question`, and the figures' titles, may have the placeholders that `Names.filled` knows. `members` gives Table
+    1 the id, group and any weight of each subject. `events` is by method, group and term, where "" stands for any.
+    """
 
     question: str
-    flow: Sequence[tuple[str, int]]
+    flow: Sequence[tuple[str, float]]
     endings: Sequence[Ending]
+    headline: str  # the method to report
+    comparison: Comparison = field(default_factory=Comparison)
     rows: Rows = field(default_factory=Rows)
     shown: Rows | None = None
     caveat: str = ""
+    terms: Sequence[str] = ()  # of a regression
+    main_plot: str = ""  # if it is not the first, which programs may rely on
+    references: Sequence[str] = ()  # the levels that its factors' terms are compared with
     protocol: list[tuple[str, str]] = field(default_factory=list)
     facts: list[tuple[str, str]] = field(default_factory=list)
     diagnostics: dict[str, pd.DataFrame] = field(default_factory=dict)
@@ -60,6 +106,18 @@ class Findings:
     methods: list[str] = field(default_factory=list)
     citations: list[str] = field(default_factory=list)
     weights: Callable[[], Table] | None = None
+    members: Callable[[], Table] | None = None
+    events: dict[tuple[str, str, str], list[Events]] = field(default_factory=dict)
+    counts_people: bool = True  # or else its counts are sums of sampling weights
+
+    @property
+    def main_figure(self) -> str:
+        """Its name; nothing if there is no figure."""
+        return self.main_plot if self.main_plot in self.figures else next(iter(self.figures), "")
+
+    @property
+    def for_people(self) -> pd.DataFrame:
+        return (self.shown or self.rows).frame()
 
 
 def compared_as_they_are(group: str) -> str:
@@ -79,3 +137,9 @@ def add_weights(findings: Findings, column: str | None, kind: str | None) -> Non
     if column:
         findings.facts.append(("Weights", f"{column}, as {kind or 'case'} weights"))
         findings.methods.append(f"Rows were weighted by {column}, as {kind or 'case'} weights.")
+
+
+def with_sizes(groups: Sequence[str], sizes: Iterable[float]) -> str:
+    return listing(
+        f"{placeholder('group', name)} ({count_text(size)})" for name, size in zip(groups, sizes, strict=True)
+    )

@@ -56,6 +56,10 @@ def _check_columns(executor: Executor, name: str, output: Output, if_exists: str
     """The result's columns are always the same, so any others, and any other types, are the owner's choice."""
     if required := sorted(set(output.other_columns) & set(executor.outputs.required_columns(name))):
         raise DataError(f"In {name!r}, {listing(required)} needs a value in every row. Give it a default.")
+    if if_exists == "append" and output.new_columns:
+        raise DataError(
+            f"Cannot append to {name!r}, which has no column {listing(output.new_columns)}. Choose another table."
+        )
     if output.other_columns:
         executor.journal.note(f"In {name!r}, the new rows have the default of {listing(output.other_columns)}.")
     if output.unfit_columns:

@@ -1,9 +1,11 @@
 """Drawing figures with Matplotlib, in one colour-blind-safe style."""
 
 import logging
+import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from io import BytesIO
 from typing import Any
 
@@ -14,10 +16,10 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure as Canvas
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from dr_engine.conventions.errors import printable
-from dr_engine.results.figures import Curves, Figure, Forest
+from dr_engine.results.figures import Curves, Figure, Forest, Panels
 
 # Okabe and Ito's palette, without its yellow, which is faint on white.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -29,15 +31,20 @@ _MOST_LABELLED = 12
 
 
 def draw(figure: Figure, axes: Axes) -> None:
+    """Panels are drawn inside the caller's axes."""
     with matplotlib.rc_context(_STYLE):
-        if isinstance(figure, Forest):
+        if isinstance(figure, Panels):
+            rows, columns = _grid(figure)
+            places = [
+                [(i % columns + 0.12) / columns, (rows - i // columns - 0.85) / rows] for i in range(len(figure.panels))
+            ]
+            _draw_panels(figure, [axes.inset_axes((x, y, 0.85 / columns, 0.72 / rows)) for x, y in places])
+            axes.set_axis_off()
+        elif isinstance(figure, Forest):
             _draw_forest(figure, axes)
         else:
             _draw_curves(figure, axes)
-        axes.set_title(_short(figure.title, 70), loc="left", fontsize=11)
-        axes.set_xlabel(_short(figure.x_label, 70))
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.set_axisbelow(True)
+        axes.set_title(_title(figure.title), loc="left", fontsize=11)
 
 
 def canvas_of(figures: Sequence[Figure]) -> Canvas:
@@ -46,8 +53,41 @@ def canvas_of(figures: Sequence[Figure]) -> Canvas:
     canvas = Canvas(figsize=(8, sum(heights)), layout="constrained")
     grid = canvas.subfigures(len(figures), 1, height_ratios=heights, squeeze=False)
     for figure, part in zip(figures, grid[:, 0], strict=True):
-        draw(figure, part.subplots())
+        if isinstance(figure, Panels):
+            with matplotlib.rc_context(_STYLE):
+                _draw_panels(figure, [part.add_subplot(*_grid(figure), i + 1) for i in range(len(figure.panels))])
+                part.suptitle(_title(figure.title), fontsize=11)
+        else:
+            draw(figure, part.subplots())
     return canvas
+
+
+def _grid(figure: Panels) -> tuple[int, int]:
+    columns = len(figure.panels) if len(figure.panels) <= 3 else 2 if len(figure.panels) == 4 else 3
+    return -(-len(figure.panels) // columns), columns
+
+
+def _draw_panels(figure: Panels, each_axes: Sequence[Axes]) -> None:
+    colours = _palette(list(dict.fromkeys(line.series for panel in figure.panels for line in panel.lines)))
+    columns = _grid(figure)[1]
+    for i, (panel, axes) in enumerate(zip(figure.panels, each_axes, strict=True)):
+        _draw_curves(replace(panel, at_risk={}), axes, colours, legend=i == columns - 1)
+        axes.set_title(_short(panel.title), fontsize=10)
+        if i % columns:
+            axes.set_ylabel("")
+    low, high = min(axes.get_ylim()[0] for axes in each_axes), max(axes.get_ylim()[1] for axes in each_axes)
+    for axes in each_axes:
+        axes.set_ylim(low, high)
+
+
+def _frame(axes: Axes, x_label: str) -> None:
+    axes.set_xlabel(_short(x_label, 70))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_axisbelow(True)
+
+
+def _title(text: str) -> str:
+    return textwrap.fill(_short(text, 140), 72)
 
 
 def render(figures: Sequence[Figure], kind: str) -> bytes:
@@ -75,7 +115,9 @@ def _short(text: str, most: int = 32) -> str:
 
 def _height(figure: Figure) -> float:
     if isinstance(figure, Forest):
-        return min(1.4 + 0.32 * len(figure.names), 60)
+        return min(1.4 + (0.4 if figure.headings else 0.32) * len(figure.names), 60)
+    if isinstance(figure, Panels):
+        return 0.9 + 2.7 * _grid(figure)[0]
     return 4.4 + 0.2 * (len(figure.at_risk) + 1) * (0 < len(figure.at_risk) <= _MOST_LABELLED)
 
 
@@ -85,8 +127,8 @@ def _palette(names: Sequence[str]) -> dict[str, Any]:
     return dict(zip(names, matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(names))), strict=True))
 
 
-def _draw_curves(figure: Curves, axes: Axes) -> None:
-    colours = _palette(list(dict.fromkeys(line.series for line in figure.lines)))
+def _draw_curves(figure: Curves, axes: Axes, colours: dict[str, Any] | None = None, legend: bool = True) -> None:
+    colours = colours or _palette(list(dict.fromkeys(line.series for line in figure.lines)))
     variants = list(dict.fromkeys(line.variant for line in figure.lines))
     steps, floor = figure.style != "points", 0.0
     for line in figure.lines:
@@ -104,6 +146,7 @@ def _draw_curves(figure: Curves, axes: Axes) -> None:
             drawstyle="steps-post" if steps else "default",
             marker=None if steps or len(line.x) > 40 else "o",
             markersize=4,
+            zorder=2 + 1 / (2 + list(colours).index(line.series)),  # the first is the headline, or the reference
         )
         if line.lower is not None and line.upper is not None and len(colours) <= len(_COLOURS):
             step: Any = "post" if steps else None
@@ -125,7 +168,11 @@ def _draw_curves(figure: Curves, axes: Axes) -> None:
         axes.set_xticks(range(0, len(figure.x_names), every), [_short(n, 12) for n in figure.x_names[::every]])
     axes.set_ylabel(_short(figure.y_label, 50))
     axes.grid(axis="y", color="0.92")
-    _legend(axes, colours, variants, filled=figure.style == "stacked")
+    if figure.y_label.startswith(("Risk", "Survival", "Share")):
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.6g}%"))
+    _frame(axes, figure.x_label)
+    if legend:
+        _legend(axes, colours, variants, filled=figure.style == "stacked")
     if 0 < len(figure.at_risk) <= _MOST_LABELLED:
         _numbers_at_risk(figure, axes, colours)
 
@@ -152,7 +199,8 @@ def _place_legend(axes: Axes, entries: Sequence[tuple[Any, str]]) -> None:
 
 def _numbers_at_risk(figure: Curves, axes: Axes, colours: dict[str, Any]) -> None:
     """Text hung below the axes, so that it also works on a caller's single axes."""
-    axes.set_xticks(next(iter(figure.at_risk.values()))[0])
+    ticks = next(iter(figure.at_risk.values()))[0]
+    axes.set_xticks(ticks, [f"{round(tick, 2) if abs(tick) > 1 else tick:.7g}" for tick in ticks])
     placed: dict[str, Any] = {"textcoords": "offset points", "va": "top", "fontsize": 9, "annotation_clip": False}
     axes.annotate(
         figure.at_risk_label, (0, 0), (-18, -32), xycoords="axes fraction", ha="right", weight="bold", **placed
@@ -164,7 +212,12 @@ def _numbers_at_risk(figure: Curves, axes: Axes, colours: dict[str, Any]) -> Non
         )
         for time, number in zip(times, numbers, strict=True):
             axes.annotate(
-                f"{number:,.0f}", (time, 0), (0, drop), xycoords=("data", "axes fraction"), ha="center", **placed
+                f"<{figure.fewest}" if np.isnan(number) else f"{number:,.0f}",
+                (time, 0),
+                (0, drop),
+                xycoords=("data", "axes fraction"),
+                ha="center",
+                **placed,
             )
 
 
@@ -174,11 +227,18 @@ def _draw_forest(figure: Forest, axes: Axes) -> None:
         rows, colour = np.arange(len(figure.names)), _COLOURS[i % len(_COLOURS)]
         axes.hlines(rows, lower, upper, color=colour)
         entries.append((axes.plot(estimate, rows, _MARKERS[i % len(_MARKERS)], color=colour)[0], name))
-    axes.axvline(figure.null, color="0.4", linewidth=0.8)
+    if figure.null is not None:
+        axes.axvline(figure.null, color="0.4", linewidth=0.8)
     if figure.log:
         axes.set_xscale("log")
         _log_ticks(axes.xaxis)
-    axes.set_yticks(range(len(figure.names)), [_short(name, 40) for name in figure.names])
+    lines = [name.rsplit("\n", 1) if i in figure.headings else [name] for i, name in enumerate(figure.names)]
+    axes.set_yticks(range(len(lines)), ["\n".join(_short(line, 40) for line in own) for own in lines])
+    for position, tick in enumerate(axes.yaxis.get_major_ticks()):
+        if position in figure.headings:
+            tick.label1.set_fontweight("bold")
+            tick.tick1line.set_visible(False)
+    _frame(axes, figure.x_label)
     axes.set_ylim(len(figure.names) - 0.5, -0.5)
     axes.grid(axis="x", color="0.92")
     if len(entries) > 1:
@@ -189,5 +249,8 @@ def _log_ticks(axis: Axis) -> None:
     low, high = axis.get_view_interval()
     ticks = (1, 2, 5) if high / low > 4 else (1, 1.25, 1.5, 2, 3, 4, 5, 6, 7, 8, 9)
     axis.set_major_locator(LogLocator(subs=ticks if high / low < 1e3 else (1,)))
+    if high / low < 2:  # so narrow a range may hold none of those
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())

@@ -1,39 +1,144 @@
 """A result as people read it. The terminal, the report and the notebook view are all drawn from this."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+from dr_engine.results.answer import answer_of, title_of
+from dr_engine.results.causal_measures import causal_table
+from dr_engine.results.disclosure import COUNT_COLUMNS
 from dr_engine.results.findings import Findings
+from dr_engine.results.headline import Headline, headline_table, methods_table
+from dr_engine.results.names import Names
 from dr_engine.results.readable import Section, as_section, heading, sections
+from dr_engine.results.table_one_layout import table_one_sections
 
 _READ_AS = {"event": "the event", "censored": "censored", "competing": "a competing event"}
+_BRIEF_FACTS = ("Groups", "Treatment", "Weights", "Clusters", "Curves start at", "Times", "Disclosure control")
+# Besides the curves, the headline method's estimates that belong to the answer.
+_OF_REGRESSION = ("hazard_ratio", "spline_hazard_ratio", "term_test", "change_test", "risk")
+_OF_CURVES = ("median", "quantile", "logrank", "gray", "risk_band", "risk_difference_band")
+_MOST_ROWS, _MOST_TIMES = 24, 6
 
 
 @dataclass(frozen=True)
 class Presentation:
     analysis: str
     findings: Findings
-    level: float
+    names: Names
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     command: str
     engine: str
 
+    @cached_property
+    def _headline(self) -> Headline:
+        return Headline(self.findings, self.names.options)
+
+    @property
+    def _small(self) -> str:
+        return f"<{self.names.options.min_cell}" if self.names.options.min_cell else ""
+
+    def _count(self, count: float) -> str:
+        return self._small if math.isnan(count) else f"{count:,.0f}"
+
+    @property
+    def title(self) -> str:
+        return title_of(self._headline, self.names, self.analysis)
+
+    @property
+    def question(self) -> str:
+        return self.names.filled(self.findings.question)
+
+    @property
+    def answer(self) -> str:
+        return answer_of(self._headline, self.names, self.analysis, self.names.options.level)
+
+    @property
+    def caveat(self) -> str:
+        """Unless a note has it already."""
+        caveat = self.findings.caveat
+        return "" if any(caveat in note for note in self.notes) else caveat
+
     @property
     def cohort(self) -> list[tuple[str, str]]:
         """How the data was read."""
-        flow = [(stage, f"{count:,}") for stage, count in self.findings.flow]
-        return flow + [(f"Status {e.label}", f"{e.count:,} read as {_READ_AS[e.role]}") for e in self.findings.endings]
+        rows = [(stage, self._count(count)) for stage, count in self.findings.flow]
+        for ending in self.findings.endings:
+            name = self.names.ending(ending)
+            read = f"{self._count(ending.count)} read as {_READ_AS[ending.role]}"
+            rows.append((f"Status {ending.code}" + (f" ({name})" if name else ""), read))
+        return rows
+
+    @property
+    def facts(self) -> list[tuple[str, str]]:
+        options, facts = self.names.options, list(self.findings.facts)
+        unit, length = options.time_scale
+        if length != 1:
+            facts.append(("Times", f"shown in {unit}, each {length:.6g} of the data's units, which warnings use"))
+        if options.min_cell:
+            rule = f"counts in multiples of {options.min_cell}; curves only at times that many events apart"
+            facts.append(("Disclosure control", rule))
+        return [(name, self.names.filled(value)) for name, value in facts]
+
+    @property
+    def protocol(self) -> list[tuple[str, str]]:
+        return [(self.names.filled(name), self.names.filled(value)) for name, value in self.findings.protocol]
+
+    @property
+    def brief_cohort(self) -> list[tuple[str, str]]:
+        """The same in a few lines, with the facts that say what is compared."""
+        stages, cohort = len(self.findings.flow), self.cohort
+        flow = "; ".join(f"{stage[:1].lower()}{stage[1:]} {count}" for stage, count in cohort[:stages])
+        status = "; ".join(f"{name.removeprefix('Status ')}: {read}" for name, read in cohort[stages:])
+        strategies = [pair for pair in self.protocol if pair[0].startswith("Strategy ")]
+        return [("Cohort", flow), ("Status", status), *strategies, *(f for f in self.facts if f[0] in _BRIEF_FACTS)]
+
+    def headline(self, *, brief: bool = False) -> list[Section]:
+        """The main table first. A `brief` one is cut short for the terminal."""
+        headline, names, level = self._headline, self.names, self.names.options.level
+        wanted = _OF_REGRESSION if headline.is_regression else _OF_CURVES
+        rows = headline.table[headline.table.quantity.isin(wanted)] if headline.is_regression else headline.rows
+        tests = headline.rows[headline.rows.quantity.str.startswith("heterogeneity")]
+        if not headline.is_regression:
+            rows = rows[rows.quantity.isin(wanted) & (rows.time.isna() | (rows.time == headline.time))]
+            tests = tests[(tests.time == headline.time) & (tests.term == headline.term)]
+        found = [s for part in (rows, tests) for s in sections(names.table(part), level, names.time_heading)]
+        if not headline.is_regression and len(headline.levels):
+            main = headline_table(headline, names, level, _MOST_ROWS if brief else None)
+            found = [main, *filter(None, [causal_table(headline, names)]), *found]
+        return [_cut_short(section) for section in found] if brief else found
+
+    def methods(self, *, brief: bool = False) -> list[Section]:
+        table = None if self._headline.is_regression else methods_table(self._headline, self.names)
+        return [] if table is None else [_cut_short(table) if brief else table]
+
+    @property
+    def table_one(self) -> list[Section]:
+        table = self.findings.diagnostics.get("description")
+        return [] if table is None or table.empty else table_one_sections(table, self.names, self._small)
 
     @property
     def estimates(self) -> list[Section]:
-        findings = self.findings
-        return sections((findings.shown or findings.rows).frame(), self.level, findings.caveat)
+        names = self.names
+        return sections(names.table(self.findings.for_people), names.options.level, names.time_heading, self._small)
 
     @property
     def diagnostics(self) -> list[Section]:
-        # A sample of a table of coefficients would mislead; a sample of periods or times does not.
         return [
-            as_section(heading(name), table, 12 if {"period", "time"} & set(table) else None)
+            as_section(
+                heading(name),
+                self.names.labelled(table),
+                _MOST_TIMES,
+                dict.fromkeys(COUNT_COLUMNS.get(name, ()), self._small),
+            )
             for name, table in self.findings.diagnostics.items()
-            if len(table) and name != "covariance"  # which is for programs
+            if len(table) and name not in ("covariance", "description")  # for programs, and shown above
         ]
+
+
+def _cut_short(section: Section) -> Section:
+    if len(section.rows) <= _MOST_ROWS:
+        return section
+    footnote = f"--details has the other {len(section.rows) - _MOST_ROWS:,} rows. {section.footnote}".strip()
+    return replace(section, rows=section.rows[:_MOST_ROWS], footnote=footnote)

@@ -4,6 +4,7 @@ The terminal, the report and the notebook view all show these same sections.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from dr_engine.conventions.errors import printable
+from dr_engine.results.findings import COUNTS
 
 # Quantities that share a section, with its title.
 _SECTIONS = {
@@ -37,9 +39,9 @@ _SECTIONS = {
         "change_test",
         "proportional_hazards",
     ),
+    "Chi-square tests of heterogeneity between subgroups": ("heterogeneity", "heterogeneity_of_ratios"),
     "Independence of event time and window": ("kendall_tau",),
 }
-_COUNTS = ("at_risk", "still_at_risk", "events", "censored")
 _PERCENT = ("risk", "survival", "conditional_survival", "baseline_survival", "risk_band")
 _POINTS = ("risk_difference", "survival_difference", "risk_difference_band")
 
@@ -65,8 +67,58 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:.{digits}g}"
 
 
-def sections(table: pd.DataFrame, level: float, caveat: str) -> list[Section]:
-    """`caveat` stands under each table that has a contrast."""
+class Digits:
+    """How the estimates of one table are written. Percentages get the decimals that the rarest needs."""
+
+    def __init__(self, rows: pd.DataFrame) -> None:
+        shares = rows.estimate[rows.quantity.isin(_PERCENT) & (rows.estimate > 0)]
+        rarest = min(shares.min(), (1 - shares[shares < 1]).min(), 1) if len(shares) else 1
+        self._decimals = 1 if not rarest < 0.01 else min(6, 1 - math.floor(math.log10(100 * rarest)))
+
+    def value(self, quantity: str, value: float, unit: str = "") -> str:
+        """`unit` follows a difference in percentage points."""
+        if math.isnan(value):
+            return "n/a"
+        if quantity in _PERCENT:
+            return f"{100 * value:.{self._decimals}f}%"
+        if quantity in _POINTS:
+            return f"{100 * value:+.{self._decimals}f}{unit}"
+        return f"{value:.3f}" if quantity.endswith("ratio") and value < 1e4 else number(value)
+
+    def interval(self, row: Any) -> str:
+        low, high = self.value(row.quantity, row.lower), self.value(row.quantity, row.upper)
+        one_sided = {"coefficient_greater": f"above {low}", "coefficient_less": f"below {high}"}
+        return (
+            "" if math.isnan(row.lower) and math.isnan(row.upper) else one_sided.get(row.quantity, f"{low} to {high}")
+        )
+
+    def both(self, row: Any, unit: str = "", lead: str = "") -> str:
+        """Such as "12.0% (9.1 to 15.6)"."""
+        interval = self.interval(row).replace("%", "")
+        return self.value(row.quantity, row.estimate, unit) + (f" ({lead}{interval})" if interval else "")
+
+
+def p_text(p: float) -> str:
+    return "" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def p_phrase(p: float) -> str:
+    return f"p = {p_text(p)}".replace("= <", "< ")
+
+
+def labelled_section(title: str, labels: dict[str, list[str]], figures: dict[str, list[str]]) -> Section:
+    """Without its empty columns. A label that repeats the line above, like all before it, is left blank."""
+    labels, figures = ({name: cells for name, cells in each.items() if any(cells)} for each in (labels, figures))
+    lines = [list(map(printable, row)) for row in zip(*labels.values(), *figures.values(), strict=True)]
+    for above, line in reversed(list(pairwise(lines))):
+        same = next((j for j in range(len(labels) - 1) if line[j] != above[j]), max(len(labels) - 1, 0))
+        line[:same] = [""] * same
+    return Section(title, list(map(printable, [*labels, *figures])), lines, len(labels))
+
+
+def sections(table: pd.DataFrame, level: float, time: str = "Time", small: str = "") -> list[Section]:
+    """`time` heads the times, and `small` is an empty count."""
+    table = table if "subgroup" in table else table.assign(subgroup="")
     # Survival and risk are complements, so only the one that each method gives first is shown.
     either = table[table.quantity.isin(("survival", "risk")) & (table.term == "")]
     table = table.drop(either.index[either.quantity != either.groupby("method").quantity.transform("first")])
@@ -76,27 +128,47 @@ def sections(table: pd.DataFrame, level: float, caveat: str) -> list[Section]:
     for title, quantities in _SECTIONS.items():
         rows = table[table.quantity.isin(quantities)]
         if len(rows):
-            contrasts = rows.quantity.str.endswith(("_difference", "_ratio")).any()
-            found.append(replace(_estimates(title, rows, level), footnote=caveat if contrasts else ""))
-    counts = table[table.quantity.isin(_COUNTS)]
+            found.append(_estimates(title, rows, level, time))
+    counts = table[table.quantity.isin(COUNTS)]
     if len(counts):
-        keys = [key for key in ("method", "group", "time") if key == "time" or counts[key].nunique() > 1]
+        keys = [key for key in ("subgroup", "method", "group", "time") if key == "time" or counts[key].nunique() > 1]
         name = counts.quantity + counts.term.map(lambda term: f" ({term})" if term else "")
-        wide = counts.assign(name=name).pivot_table("estimate", keys, "name", sort=False).reset_index()
+        counts = counts.assign(name=name, estimate=counts.estimate.fillna(-1) if small else counts.estimate)
+        wide = counts.pivot_table("estimate", keys, "name", sort=False).reset_index().rename(columns={"time": time})
         if "still_at_risk" in wide:
             wide = wide.rename(columns={"at_risk": "at_risk_in_the_period"})
-        found.append(as_section("Numbers", wide))
+        section = as_section("Numbers", wide)
+        found.append(
+            replace(
+                section,
+                rows=[
+                    [*row[: len(keys)], *(small if cell == "-1" else cell for cell in row[len(keys) :])]
+                    for row in section.rows
+                ],
+            )
+        )
     return found
 
 
-def as_section(title: str, frame: pd.DataFrame, most: int | None = None) -> Section:
-    """Any table as a section. Past `most` rows, evenly spaced ones stand for the rest."""
-    if most and len(frame) > most:
-        title += f" ({most} of {len(frame):,} rows; JSON output has them all)"
-        frame = frame.iloc[[round(i * (len(frame) - 1) / (most - 1)) for i in range(most)]]
-    frame = frame[[name for name in frame if not (frame[name].astype(str) == "").all()]]
-    numeric = [pd.api.types.is_numeric_dtype(frame[name]) for name in frame]
-    rows = [[number(cell) for cell in row] for row in frame.itertuples(index=False)]
+def as_section(
+    title: str, frame: pd.DataFrame, most: int | None = None, empty: Mapping[str, str] | None = None
+) -> Section:
+    """Any table as a section. `empty` has, by column, what an empty cell means.
+
+    If there are periods or times, `most` evenly spaced ones stand for the rest.
+    """
+    if most and (key := next((name for name in ("period", "time") if name in frame), None)):
+        values = sorted(frame[key].dropna().unique())
+        if len(values) > most:
+            title += f" ({most} of {len(values):,} {key}s; JSON output has them all)"
+            frame = frame[frame[key].isin([values[round(i * (len(values) - 1) / (most - 1))] for i in range(most)])]
+    names = [name for name in frame if not (frame[name].astype(str) == "").all()]
+    frame = frame[sorted(names, key=lambda name: name != "subgroup")]
+    numeric, blanks = [pd.api.types.is_numeric_dtype(frame[name]) for name in frame], empty or {}
+    rows = [
+        [number(cell) or blanks.get(name, "") for name, cell in zip(frame, row, strict=True)]
+        for row in frame.itertuples(index=False)
+    ]
     return Section(title, [heading(name) for name in frame], rows, [*numeric, True].index(True))
 
 
@@ -111,52 +183,27 @@ def _quantity_name(quantity: str, term: str) -> str:
     return "Gray's, of risks" if quantity == "gray" else quantity.replace("_", " ")
 
 
-def _estimates(title: str, rows: pd.DataFrame, level: float) -> Section:
+def _estimates(title: str, rows: pd.DataFrame, level: float, time: str) -> Section:
     if rows.time.notna().all() and rows.term.nunique() == 1:
-        order = {name: pd.factorize(rows[name])[0] for name in ("quantity", "group")}
-        rows = rows.assign(by_quantity=order["quantity"], by_group=order["group"])
-        rows = rows.sort_values(["time", "by_quantity", "by_group"], kind="stable")
-    shares = rows.estimate[rows.quantity.isin(_PERCENT) & (rows.estimate > 0)]
-    rarest = min(shares.min(), (1 - shares[shares < 1]).min(), 1) if len(shares) else 1
-    decimals = 1 if not rarest < 0.01 else min(6, 1 - math.floor(math.log10(100 * rarest)))
-
-    def shown(quantity: str, value: float, unit: bool = False) -> str:
-        if math.isnan(value):
-            return "n/a"
-        if quantity in _PERCENT:
-            return f"{100 * value:.{decimals}f}%"
-        if quantity in _POINTS:
-            return f"{100 * value:+.{decimals}f}" + " pts" * unit
-        return f"{value:.3f}" if quantity.endswith("ratio") and value < 1e4 else number(value)
-
-    def interval(quantity: str, lower: float, upper: float) -> str:
-        low, high = shown(quantity, lower), shown(quantity, upper)
-        one_sided = {"coefficient_greater": f"above {low}", "coefficient_less": f"below {high}"}
-        return "" if math.isnan(lower) and math.isnan(upper) else one_sided.get(quantity, f"{low} to {high}")
-
+        order = {f"by_{name}": pd.factorize(rows[name])[0] for name in ("subgroup", "quantity", "group")}
+        rows = rows.assign(**order).sort_values(["by_subgroup", "time", "by_quantity", "by_group"], kind="stable")
     by_cause = rows.method.eq("aalen-johansen").all() and not rows.quantity.isin(("median", "quantile")).any()
-    cells: dict[str, list[str]] = {
-        "Time": [number(time, 7) for time in rows.time],
+    labels = {
+        "Subgroup": list(rows.subgroup),
+        time: [number(each, 7) for each in rows.time],
         "Quantity": list(map(_quantity_name, rows.quantity, rows.term)),
-        "Group": [printable(group) for group in rows.group],
-        "Status" if by_cause else "Term": [printable(term) for term in rows.term],
+        "Group": list(rows.group),
+        "Status" if by_cause else "Term": list(rows.term),
         "Method": list(rows.method),
     }
     if rows.quantity.nunique() == 1 and title != "Chi-square tests":
-        del cells["Quantity"]
+        del labels["Quantity"]
     if rows.method.nunique() == 1:
-        title += f" ({cells.pop('Method')[0]})"
-    cells = {name: column for name, column in cells.items() if any(column)}
-    labels, records = len(cells), list(rows.itertuples())
+        title += f" ({labels.pop('Method')[0]})"
+    digits, records = Digits(rows), list(rows.itertuples())
     figures = {
-        "Estimate": [shown(row.quantity, row.estimate, unit=True) for row in records],
-        f"{100 * level:g}% interval": [interval(row.quantity, row.lower, row.upper) for row in records],
-        "p": ["" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in rows.p_value],
+        "Estimate": [digits.value(row.quantity, row.estimate, " pts") for row in records],
+        f"{100 * level:g}% interval": list(map(digits.interval, records)),
+        "p": list(map(p_text, rows.p_value)),
     }
-    cells |= {name: column for name, column in figures.items() if any(column)}
-    lines = [list(row) for row in zip(*cells.values(), strict=True)]
-    # A label that repeats the line above, like all those before it, is left blank, so that each run stands out.
-    for above, line in reversed(list(pairwise(lines))):
-        same = next((j for j in range(labels - 1) if line[j] != above[j]), labels - 1)
-        line[:same] = [""] * same
-    return Section(title, list(cells), lines, labels)
+    return labelled_section(title, labels, figures)

@@ -21,13 +21,15 @@ def _template() -> Template:
 
 
 def notebook_html(result: Presentation) -> str:
-    return _template().render(_content(result), whole=False)
+    return _template().render(_content(result), whole=False, details=result.names.options.details)
 
 
 def report_html(result: Presentation) -> str:
     findings = result.findings
     # As images, plots can neither run a script nor restyle the page.
-    plots = [(figure.title, b64encode(render([figure], "svg")).decode()) for figure in findings.figures.values()]
+    plots = {name: (each.title, b64encode(render([each], "svg")).decode()) for name, each in findings.figures.items()}
+    main = [plots.pop(name) for name in filter(None, [findings.main_figure])]
+    of_methods = [plots.pop("methods")] if "methods" in plots else []
     methods = [
         *findings.methods,
         f"Intervals were {dict(findings.facts)['Intervals']}.",
@@ -36,24 +38,21 @@ def report_html(result: Presentation) -> str:
     return _template().render(
         _content(result),
         whole=True,
-        plots=plots,
+        details=True,
+        main_plots=main,
+        method_plots=of_methods,
+        other_plots=plots.values(),
         methods=" ".join(methods),
         citations=sorted(set(findings.citations)),
         command=result.command,
-        diagnostics=result.diagnostics,
         version=__version__,
     )
 
 
 def _content(result: Presentation) -> dict[str, Any]:
     return {
-        "analysis": result.analysis,
-        "question": result.findings.question,
-        "protocol": result.findings.protocol,
-        "cohort": result.cohort,
-        "facts": result.findings.facts,
-        "sections": result.estimates,
+        "result": result,
         # A report travels further than its data may, so it names no example subject.
-        "warnings": list(map(without_subjects, result.warnings)),
+        "warnings": [*map(without_subjects, result.warnings), *filter(None, [result.findings.caveat])],
         "notes": list(map(without_subjects, result.notes)),
     }

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dr_engine.conventions.disclosure import WITHHELD
 from dr_engine.conventions.errors import OptionError, listing, suggestion
 from dr_engine.conventions.journal import Journal
 from dr_engine.inference.contrasts import (
@@ -29,7 +30,7 @@ def reference_position(
 ) -> int:
     """The reference group, by its name or by the code behind its value label."""
     if reference is None:
-        return 0
+        return next((i for i, name in enumerate(names) if not name.startswith(WITHHELD)), 0)
     if reference in names:
         return names.index(reference)
     matches = [i for i, name in enumerate(names) if names_code(reference, codes[i], name)]

@@ -15,6 +15,7 @@ from ibis import Table
 from dr_engine.conventions.errors import OptionError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.results.findings import LABELS, Findings
+from dr_engine.results.names import Names
 from dr_engine.results.presentation import Presentation
 from dr_engine.results.text import result_text
 from dr_engine.version import __version__
@@ -43,6 +44,7 @@ class Result:
     notes: tuple[str, ...]
     sql: str
     _findings: Findings
+    _names: Names
     _table: pd.DataFrame
     _options: dict[str, Any]
     _command: str
@@ -54,6 +56,7 @@ class Result:
         analysis: str,
         findings: Findings,
         *,
+        names: Names,
         options: dict[str, Any],
         command: str,
         journal: Journal,
@@ -66,7 +69,8 @@ class Result:
             warnings=tuple(journal.warnings),
             notes=tuple(journal.notes),
             sql=sql,
-            _findings=replace(findings, weights=None),
+            _findings=replace(findings, weights=None, members=None, events={}),
+            _names=names,
             _table=findings.rows.frame(),
             _options=options,
             _command=command,
@@ -82,7 +86,7 @@ class Result:
 
     @property
     def table(self) -> pd.DataFrame:
-        """method, quantity, group, term, time, estimate, std_error, lower, upper, p_value."""
+        """method, quantity, group, term, time, estimate, std_error, lower, upper, p_value; with `by`, then subgroup."""
         return self._table.copy()
 
     @property
@@ -94,6 +98,8 @@ class Result:
             "cohort": pd.DataFrame(findings.flow, columns=["stage", "count"]),
             "status": pd.DataFrame(status, columns=["code", "read_as", "count"]),
         }
+        if self._options["min_cell"]:
+            tables = {name: table.astype({"count": "Int64"}) for name, table in tables.items()}
         return MappingProxyType(tables | {name: table.copy() for name, table in findings.diagnostics.items()})
 
     @property
@@ -104,7 +110,8 @@ class Result:
     @property
     def plots(self) -> tuple[str, ...]:
         """The names that `plot` takes."""
-        return tuple(self._findings.figures)
+        # `methods` is drawn second, but listed last, since programs may rely on the others' positions.
+        return tuple(sorted(self._findings.figures, key=lambda name: name == "methods"))
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw one plot, by default the first, on `ax` or on a new figure; return the figure."""
@@ -124,6 +131,8 @@ class Result:
         A result holds no connection, so this fits the models again. The scratch tables behind the returned
         table last until it, and every expression built on it, is gone.
         """
+        if self._options["min_cell"]:
+            raise OptionError("The weights have a row for each subject, which min_cell forbids. Run again without it.")
         if self._weights is None:
             raise OptionError(
                 "This result has no weights; `estimate`, `emulate` and `ate` do, with a weighting method."
@@ -133,7 +142,7 @@ class Result:
     def to_csv(self) -> str:
         """The table at full precision. A label that a spreadsheet would run as a formula gets a leading '."""
         table = self.table
-        for name in LABELS:
+        for name in (*LABELS, *{"subgroup"} & set(table)):
             risky = {text: "'" + text for text in table[name].unique() if _looks_like_formula(text)}
             table[name] = table[name].replace(risky) if risky else table[name]
         return table.to_csv(index=False, lineterminator="\n")
@@ -147,7 +156,10 @@ class Result:
             "engine": self._engine,
             "options": self._options,
             "seed": self._options["seed"],
-            "counts": {re.sub(r"\W+", "_", stage.lower()): count for stage, count in self._findings.flow},
+            "counts": {
+                re.sub(r"\W+", "_", stage.lower()): None if math.isnan(count) else int(count)
+                for stage, count in self._findings.flow
+            },
             "warnings": self.warnings,
             "notes": self.notes,
             "table": _records(self._table),
@@ -161,8 +173,12 @@ class Result:
 
         return report_html(presentation_of(self))
 
+    def to_text(self, *, details: bool = False) -> str:
+        """As in the terminal, with the warnings."""
+        return result_text(presentation_of(self), details=details)
+
     def __repr__(self) -> str:
-        return result_text(presentation_of(self))
+        return self.to_text(details=self._options["details"])
 
     def _repr_html_(self) -> str:
         from dr_engine.results.report import notebook_html
@@ -171,9 +187,8 @@ class Result:
 
 
 def presentation_of(result: Result) -> Presentation:
-    level = result._options["level"]
     return Presentation(
-        result.analysis, result._findings, level, result.warnings, result.notes, result._command, result._engine
+        result.analysis, result._findings, result._names, result.warnings, result.notes, result._command, result._engine
     )
 
 

@@ -11,17 +11,20 @@ from dr_engine.results.readable import Section
 _WIDTH = 100
 
 
-def header_text(result: Presentation) -> str:
-    """How the data was read."""
-    facts = [
-        (name, printable(value)) for name, value in (*result.findings.protocol, *result.cohort, *result.findings.facts)
-    ]
-    indent = min(28, max(len(name) for name, _ in facts)) + 2
-    lines = [*textwrap.wrap(printable(result.findings.question), _WIDTH), ""]
-    for name, value in facts:
+def header_text(result: Presentation, *, details: bool) -> str:
+    """The question, and how the data was read."""
+    pairs = [*result.protocol, *result.cohort, *result.facts] if details else result.brief_cohort
+    indent = min(28, max(len(name) for name, _ in pairs)) + 2
+    title = result.names.options.title
+    lines = [*_wrapped(title or ""), *_wrapped(result.question), ""]
+    for name, value in pairs:
         lead = f"{printable(name)}  ".ljust(indent)
-        lines += textwrap.wrap(value, _WIDTH, initial_indent=lead, subsequent_indent=" " * indent)
+        lines += textwrap.wrap(printable(value), _WIDTH, initial_indent=lead, subsequent_indent=" " * indent)
     return "\n".join(lines) + "\n"
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(printable(text), _WIDTH, break_on_hyphens=False)
 
 
 def messages_text(kind: str, messages: tuple[str, ...]) -> str:
@@ -29,10 +32,14 @@ def messages_text(kind: str, messages: tuple[str, ...]) -> str:
     return "".join(each + "\n" for each in wrapped)
 
 
-def result_text(result: Presentation, *, warnings: bool = True) -> str:
-    parts = [header_text(result), *map(section_text, result.estimates + result.diagnostics)]
-    parts += [messages_text("Note", result.notes), messages_text("Warning", result.warnings) if warnings else ""]
-    return "\n".join(part for part in parts if part)
+def result_text(result: Presentation, *, details: bool, warnings: bool = True) -> str:
+    tables = [*result.headline(brief=not details), *result.methods(brief=not details), *result.table_one]
+    tables += [*result.estimates, *result.diagnostics] if details else []
+    answer = "".join(line + "\n" for line in _wrapped(result.answer))
+    remarks = messages_text("Note", (*filter(None, [result.caveat]), *result.notes))
+    remarks += "" if details else "--details adds the other estimates, the models and their diagnostics.\n"
+    remarks += messages_text("Warning", result.warnings) if warnings else ""
+    return "\n".join(filter(None, [header_text(result, details=details), answer, *map(section_text, tables), remarks]))
 
 
 def section_text(section: Section) -> str:

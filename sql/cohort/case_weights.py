@@ -10,6 +10,7 @@ from dataclasses import replace
 import ibis
 from ibis import Table, Value
 
+from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import counted
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
@@ -53,8 +54,9 @@ def with_case_weights(executor: Executor, cohort: Cohort, name: str | None, kind
             size = cohort.pools[group]
             executor.journal.warn(
                 f"The weights in {name!r} are extreme{cohort.in_group(group)}: the largest is "
-                f"{found.largest.iloc[group] / means[group]:,.0f} times their mean, and {counted(size, 'subject')} "
-                f"have an effective size of {size / square:,.0f}. Intervals may be too narrow."
+                f"{from_data(found.largest.iloc[group] / means[group], ',.0f')} times their mean, and "
+                f"{counted(size, 'subject')} have an effective size of {count_text(size / square)}. Intervals may be "
+                "too narrow."
             )
     return replace(cohort, spells=spells)
 

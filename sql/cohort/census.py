@@ -1,10 +1,12 @@
 """Counting the subjects by group and by how their follow-up ended."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 
 from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.disclosure import from_data, hidden_name, min_cell
 from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.cohort import Ending
 from dr_engine.sql.cohort.endings import StatusCodes
@@ -42,7 +44,7 @@ def take_census(
     counts = records.tally if spells is records.table else tally(executor, spells, records)
     delayed = bool(counts.entry.max() > 0 or counts.first_entry.min() < 0)
     if counts.first_entry.min() < 0:
-        executor.journal.note(f"Follow-up begins before time 0, at {counts.first_entry.min():g}.")
+        executor.journal.note(f"Follow-up begins before time 0, at {from_data(counts.first_entry.min(), 'g')}.")
     if delayed and needs.shape.is_unbroken:
         late = "starts after the first period" if options.period_column else "starts after 0"
         problem = f"`{needs.analysis}` cannot handle delayed entry, and column {records.names['entry']!r} {late}"
@@ -66,14 +68,36 @@ def take_census(
         Ending(label(value), name, role, int(ended.get(value, 0)))
         for value, name, role in zip(codes.values, codes.names, codes.roles, strict=True)
     ]
-    flow = [("Subjects read", subjects + records.excluded + follow_up.dropped)]
+    endings = [
+        _unnamed(each, number, options) if each.count < min_cell() else each for number, each in enumerate(endings, 1)
+    ]
+    flow = [("Subjects read", subjects + records.excluded + follow_up.dropped + follow_up.too_few)]
     if options.where:
         flow.append(("Excluded by --where", records.excluded))
     if options.missing == "drop":
         flow.append(("Dropped for missing values", follow_up.dropped))
+    if follow_up.too_few:
+        flow.append(("Left out by --min-cell", follow_up.too_few))
     flow.append(("Subjects analysed", subjects))
     pools = [subjects] if interrupted else pools
     return Census(values, groups, records.grouping.codes_of(values), pools, endings, flow, delayed, interrupted)
+
+
+def _unnamed(ending: Ending, number: int, options: DataOptions) -> Ending:
+    """A rare cause of death would tell of those who had it. A bare number does not, nor what the user has typed."""
+    values = [value for each in vars(options).values() for value in (each if isinstance(each, tuple) else [each])]
+    typed = " ".join(value for value in values if isinstance(value, str)).casefold()
+    if any(
+        re.search(rf"(?<!\w){re.escape(text.casefold())}(?!\w)", typed)
+        for text in (ending.code, ending.name)
+        if text and _has_letters(text)
+    ):
+        return ending
+    return replace(ending, code=hidden_name(number) if _has_letters(ending.code) else ending.code, name=None)
+
+
+def _has_letters(text: str) -> bool:
+    return any(character.isalpha() for character in text)
 
 
 def _warn_of_late_periods(executor: Executor, subjects: Table, name: str) -> None:

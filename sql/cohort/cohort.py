@@ -41,11 +41,19 @@ class Ending:
     code: str
     name: str | None  # its value label
     role: Role
-    count: int
+    count: float  # NaN once --min-cell has withheld it
 
     @property
     def label(self) -> str:
         return f"{self.code} ({self.name})" if self.name else self.code
+
+
+@dataclass(frozen=True)
+class Described:
+    """Each subject's id and baseline values of the columns of --describe, which may be missing."""
+
+    table: Table
+    variables: list[Variable]
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,8 @@ class Cohort:
     the number of subjects in each run of keys. `history` has subject, at, until and the time-varying
     covariates, each value holding on (at, until]. With `cluster_pools`, spells have a `cluster` numbered likewise.
     `earlier` has id and the covariates as they were measured before time 0, of which `history` keeps only the last.
+    With --by, spells have a `subgroup`, a position in `subgroups`; each is then cut out as a cohort of its own, whose
+    `whole_end` is the last time of them all.
     """
 
     spells: Table
@@ -75,6 +85,10 @@ class Cohort:
     cluster_pools: Sequence[int] = ()
     weight_type: str | None = None  # of `with_case_weights`
     frequencies: Sequence[int] = ()  # their sum in each pool
+    described: Described | None = None
+    subgroups: Sequence[str] = ()
+    subgroup_codes: Sequence[str] = ()
+    whole_end: float | None = None
     group_phrase: str = "in group"
     spelled_out: Callable[[str], str] = str  # a group's name from the user's shorter one
 

@@ -27,7 +27,7 @@ class Covariates:
         return {key: wanted[key].name for key in self.keys.values()}
 
 
-def place_covariates(sources: Sources, needs: Needs) -> Covariates:
+def place_covariates(sources: Sources, needs: Needs, prefix: str = "c", purpose: str = COVARIATE) -> Covariates:
     tables = [source for source in (sources.subjects, sources.visits) if source]
     keys: dict[str, str] = {}
     by_place: dict[tuple[tuple[int, ...], ...], str] = {}
@@ -36,11 +36,11 @@ def place_covariates(sources: Sources, needs: Needs) -> Covariates:
     for name in dict.fromkeys((*needs.labels, *needs.covariates)):
         place = tuple(tuple(source.matches(name)) for source in tables)
         if not any(place):
-            raise missing_column(name, COVARIATE, tables)
-        keys[name] = key = by_place.setdefault(place, f"c{len(by_place)}")
+            raise missing_column(name, purpose, tables)
+        keys[name] = key = by_place.setdefault(place, f"{prefix}{len(by_place)}")
         for wanted, positions in zip((in_subjects, in_visits), place, strict=False):
             if positions:
                 kind: Kind = "label" if name in needs.labels else "covariate"
-                wanted.setdefault(key, Wanted(name, kind, COVARIATE, name in (needs.referenced, *needs.references)))
+                wanted.setdefault(key, Wanted(name, kind, purpose, name in (needs.referenced, *needs.references)))
     twins = {f"{key}_twin": in_subjects.pop(key) for key in list(in_subjects) if key in in_visits}
     return Covariates(keys, in_subjects, in_visits, twins)

@@ -7,6 +7,7 @@ import ibis
 from ibis import Table, Value
 
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL, any_of
 from dr_engine.sql.sources.date_spellings import iso_date, written
@@ -81,12 +82,14 @@ def without_placeholders(executor: Executor, table: Table, names: Mapping[str, s
         days = [written(found[f"{key}_{end}"])[:10] for end in ("first", "last") if found[f"{key}_{end}"] is not None]
         for day in filter(_may_be_a_code, days):
             executor.journal.warn(
-                f"Column {name!r} has the date {day}, which is often a code for no date. If it is here, give "
-                f"--na-values {shlex.quote(f'{name}={day}')}."
+                f"Column {name!r} has the date {from_data(day)}, which is often a code for no date. If it is here, "
+                f"give --na-values {shlex.quote(f'{name}={from_data(day)}')}."
             )
     opened = [key for key in exits if found[f"{key}_open"] is not None]
     for key in opened:
-        executor.journal.note(f"In column {names[key]!r}, {written(found[f'{key}_open'])[:10]} means no exit yet.")
+        executor.journal.note(
+            f"In column {names[key]!r}, {from_data(written(found[f'{key}_open'])[:10])} means no exit yet."
+        )
     if not opened:
         return table
     blanked = {key: ibis.ifelse(is_open[key], None, table[key]) for key in opened}

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, OptionError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label, unquoted
@@ -76,7 +77,7 @@ def read_codes(
     names = [value_labels.get(value) for value in values]
     known = list(zip(values, names, strict=True))
     labels = [label(value) + (f" ({name})" if name else "") for value, name in known]
-    found = f"{options.status_name} has the codes {listing(labels)}"
+    found = f"{options.status_name} has the codes {from_data(listing(labels))}"
     if len({canonical(value) for value in values}) < len(values):
         raise DataError(f"{found}, some of which differ only in spelling. Spell each code one way.")
 

@@ -6,6 +6,7 @@ import ibis
 from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, OptionError, counted
 from dr_engine.conventions.times import later
 from dr_engine.sql.cohort.elapsed import since_origin
@@ -61,7 +62,9 @@ def as_intervals(executor: Executor, table: Table, name: str) -> Table:
         "Check the periods", table.aggregate(first=table.exit.min(), odd=(number != number.floor()).any())
     )
     if found["first"] not in (0, 1, None) or found["odd"]:
-        problem = "has values that are not whole numbers" if found["odd"] else f"starts at {found['first']:g}"
+        problem = (
+            "has values that are not whole numbers" if found["odd"] else f"starts at {from_data(found['first'], 'g')}"
+        )
         raise DataError(
             f"--period-column {name!r} {problem}, but it must number each subject's periods from 0 or from 1. For "
             "times, use --start and --time."

@@ -9,6 +9,7 @@ import numpy as np
 from ibis import Table
 
 from dr_engine.conventions import limits
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
@@ -45,7 +46,10 @@ def warn_of_near_twins(journal: Journal, name: str, texts: Sequence[str]) -> Non
     seen: dict[str, str] = {}
     for text in texts:
         if (twin := seen.setdefault(text.casefold(), text)) != text:
-            journal.warn(f"Column {name!r} has both {twin!r} and {text!r}; they count as different values.")
+            journal.warn(
+                f"Column {name!r} has both {from_data(repr(twin))} and {from_data(repr(text))}; they count as "
+                "different values."
+            )
             return
 
 
@@ -114,12 +118,13 @@ def _labelled_variable(
     is_factor = len(values) > 2 and set(values) <= set(value_labels)
     if is_factor:
         journal.note(
-            f"Column {name!r} has value labels ({listing(names, 4)}) and is a factor; I({name}) is its number."
+            f"Column {name!r} has value labels ({from_data(listing(names, 4))}) and is a factor; I({name}) is its "
+            "number."
         )
     unlabelled = [label(value) for value in values if value not in value_labels]
     if 0 < 2 * len(unlabelled) < len(values):
         journal.warn(
-            f"Column {name!r} has value labels, but none for {listing(unlabelled)}, so alone it is used as a number. "
-            f"For a factor write C({name}), and list any codes for missing in --na-values."
+            f"Column {name!r} has value labels, but none for {from_data(listing(unlabelled))}, so alone it is used as "
+            f"a number. For a factor write C({name}), and list any codes for missing in --na-values."
         )
     return replace(variable, levels=dict(zip(values, names, strict=True)), is_factor=is_factor)

@@ -5,6 +5,7 @@ import shlex
 from contextlib import suppress
 
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, OptionError, counted
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import flag_name, label
@@ -43,13 +44,13 @@ def refuse_dates_as_times(executor: Executor, records: CheckedRecords, options: 
     times = list(map(label, executor.fetch("Look for dates among the times", query).exit))
     if all(text.isdigit() and {parse_date(text, "dmy"), parse_date(text, "mdy")} != {None} for text in times):
         raise DataError(
-            f"Column {name!r} holds dates such as {times[0]}, not times. Name the date that is time zero with "
-            "--origin. If they are times after all, divide them by 10."
+            f"Column {name!r} holds dates such as {from_data(times[0])}, not times. Name the date that is time zero "
+            "with --origin. If they are times after all, divide them by 10."
         )
     if all(re.fullmatch("(19|20)[0-9]{2}(0[1-9]|1[0-2])", text) for text in times):
         executor.journal.warn(
-            f"Column {name!r} is used as a time, but values such as {times[0]} look like a year and a month. If so, "
-            "write them as dates, and name the date that is time zero with --origin."
+            f"Column {name!r} is used as a time, but values such as {from_data(times[0])} look like a year and a "
+            "month. If so, write them as dates, and name the date that is time zero with --origin."
         )
 
 

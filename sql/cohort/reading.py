@@ -11,6 +11,7 @@ from dr_engine.sql.cohort.census import Census, take_census
 from dr_engine.sql.cohort.clusters import with_clusters
 from dr_engine.sql.cohort.cohort import Cohort, Variable
 from dr_engine.sql.cohort.covariates import Covariates, place_covariates
+from dr_engine.sql.cohort.described import described_columns, encoded, read_baselines
 from dr_engine.sql.cohort.elapsed import ORIGIN_KEYS
 from dr_engine.sql.cohort.endings import StatusCodes
 from dr_engine.sql.cohort.history import carry_forward, varying_columns
@@ -19,8 +20,10 @@ from dr_engine.sql.cohort.measurements import Measurements, gather_measurements,
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.record_checks import check_records
 from dr_engine.sql.cohort.records import Records, read_records
+from dr_engine.sql.cohort.small_groups import without_small_groups
 from dr_engine.sql.cohort.spells import join_rows, spans
 from dr_engine.sql.cohort.status import status_codes, warn_of_outcome_as_covariate
+from dr_engine.sql.cohort.subgroups import with_subgroups
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.opening import Sources
 
@@ -28,7 +31,8 @@ from dr_engine.sql.sources.opening import Sources
 def read_cohort(executor: Executor, sources: Sources, options: DataOptions, needs: Needs) -> Cohort:
     """Unless there are measurements, `spells` is still a query of the source; see `stored`."""
     covariates = place_covariates(sources, needs)
-    unchecked = read_records(executor, sources.subjects, options, needs, covariates)
+    to_describe = described_columns(sources, options)
+    unchecked = read_records(executor, sources.subjects, options, needs, covariates, to_describe.in_subjects)
     records = check_records(executor, options, needs, unchecked)
     mistakes.refuse_dates_as_times(executor, records, options)
     mistakes.warn_of_repeated_subjects(executor, sources.subjects, records, options, needs)
@@ -37,14 +41,24 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
 
     follow_up = join_rows(executor, records, needs, codes)
     measured = gather_measurements(executor, sources.visits, options, records, follow_up, covariates)
+    baselines = read_baselines(executor, sources.visits, options, records, follow_up, to_describe)
     executor.end_reading()
     if measured:
         follow_up, measured = require_baseline(executor, options, records, follow_up, measured, covariates.names)
-    mistakes.check_idle_options(executor.journal, options, (measured or records).applicable)
+    applicable = (measured or records).applicable | (baselines.applicable if baselines else frozenset())
+    mistakes.check_idle_options(executor.journal, options, applicable)
+    follow_up = without_small_groups(executor, records, follow_up, needs)
+    if measured and follow_up.too_few:  # or their levels would stay in the models
+        measured = replace(measured, table=measured.table.semi_join(follow_up.spells.select("id").view(), "id"))
     census = take_census(executor, options, needs, records, follow_up, codes)
 
     only_counts = needs.shape is Shape.COUNTS and not measured
-    rows = records.collapsed if only_counts and records.collapsed is not None else follow_up.spells
+    rows = (
+        records.collapsed
+        if only_counts and records.collapsed is not None and not follow_up.too_few
+        else follow_up.spells
+    )
+    rows, subgroups, subgroup_codes = with_subgroups(executor, rows, records)
     subjects = _coded(executor, rows, census, codes, covariates, records)
     if not only_counts:
         subjects = _numbered(executor, subjects, records.has_id, census.interrupted)
@@ -64,6 +78,9 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
         recurrent=follow_up.recurrent,
         earlier=subjects.earlier,
         spelled_out=records.grouping.spelled_out,
+        described=encoded(executor, baselines, to_describe, follow_up.spells) if baselines else None,
+        subgroups=subgroups,
+        subgroup_codes=subgroup_codes,
     )
     return with_clusters(executor, stored(executor, cohort), needs.cluster) if needs.cluster else cohort
 

@@ -26,7 +26,8 @@ class Records:
 
     Without an id column, `id` is the row's number. With dates, `origin` holds time zero in seconds. `excluded`
     counts the subjects whom --where leaves out. An empty cell in one of `carried` keeps the earlier row's value.
-    `declared` and `applicable` are as in `Typed`.
+    `declared` and `applicable` are as in `Typed`. `described` has id, entry and the columns of --describe, which
+    are kept apart because they may be missing.
     """
 
     table: Table
@@ -36,6 +37,7 @@ class Records:
     grouping: Grouping
     excluded: int
     carried: set[str]
+    described: Table | None
 
     @property
     def has_id(self) -> bool:
@@ -47,13 +49,18 @@ class Records:
 
 
 def read_records(
-    executor: Executor, source: Source, options: DataOptions, needs: Needs, covariates: Covariates
+    executor: Executor,
+    source: Source,
+    options: DataOptions,
+    needs: Needs,
+    covariates: Covariates,
+    described: dict[str, Wanted],
 ) -> Records:
     own = covariates.in_subjects | covariates.twins
     groups = group_columns(source, needs.group, has_reference=needs.group == needs.referenced)
     wanted = _follow_up_columns(source, options, needs) | groups | own
     selection = Selection(options.where) if options.where else None
-    typed = read_columns(executor, source, wanted | (selection.wanted() if selection else {}), options)
+    typed = read_columns(executor, source, wanted | described | (selection.wanted() if selection else {}), options)
     names = _names(wanted, options, needs)
     several_rows = "id" in names and "entry" in names
 
@@ -64,7 +71,11 @@ def read_records(
     table = _with_exit_and_status(executor, table, wanted, typed, options)
     table, grouping = with_group(executor, table, groups, typed.declared)
     carried = set(own) if several_rows and needs.shape is Shape.HISTORY else set()
-    return Records(table, names, typed.declared, typed.applicable, grouping, excluded, carried)
+    apart = None
+    if described:  # stored, so that rows that are numbered for want of an id keep their numbers
+        table = executor.store("Rows, with the columns to describe", table)
+        table, apart = table.drop(*described), table.select("id", "entry", *described)
+    return Records(table, names, typed.declared, typed.applicable, grouping, excluded, carried, apart)
 
 
 def _with_absent_columns(executor: Executor, table: Table, names: dict[str, str]) -> Table:
@@ -95,6 +106,8 @@ def _follow_up_columns(source: Source, options: DataOptions, needs: Needs) -> di
         wanted["entry"] = Wanted(options.start, time, "--start")
     if options.origin:
         wanted["origin"] = Wanted(options.origin, "date", "--origin")
+    if options.by:
+        wanted["subgroup"] = Wanted(options.by, "label", "--by")
     if needs.cluster:
         wanted["cluster"] = Wanted(needs.cluster, "id", "--cluster")
     if needs.weights:

@@ -21,11 +21,14 @@ from dr_engine.sql.execution.executor import Executor
 
 @dataclass(frozen=True)
 class FollowUp:
-    """`spells` has a row per unbroken stretch. `dropped` counts the subjects left out so far for missing values."""
+    """`spells` has a row per unbroken stretch. `dropped` counts the subjects left out so far for missing values,
+    and `too_few` those whom --min-cell leaves out.
+    """
 
     spells: Table
     dropped: int
     recurrent: bool = False
+    too_few: int = 0
 
 
 def spans(spells: Table, records: Records) -> Table:
@@ -41,7 +44,7 @@ def join_rows(executor: Executor, records: CheckedRecords, needs: Needs, codes: 
     if not records.several_rows:
         return FollowUp(records.table, records.dropped)
     table, names, fillers = records.table, records.names, codes.fillers(needs.informative)
-    steady = [key for key in ("group", "cluster", *ORIGIN_KEYS, "weight", "window") if key in table.columns]
+    steady = [key for key in ("group", "subgroup", "cluster", *ORIGIN_KEYS, "weight", "window") if key in table.columns]
     table = table.select("id", "entry", "exit", "status", *steady)
     by_subject = ibis.window(group_by=table.id, order_by=[table.entry, table.exit])
     following = {f"next_{key}": table[key].lead().over(by_subject) for key in ("entry", *steady)}
@@ -61,7 +64,7 @@ def join_rows(executor: Executor, records: CheckedRecords, needs: Needs, codes: 
     faults += [
         Fault(changed, f"Column {names[key]!r} changes within a subject", "Use its baseline value.")
         for key, changed in changes.items()
-        if key in ("origin", "cluster") or needs.shape.is_unbroken
+        if key in ("origin", "subgroup", "cluster") or needs.shape.is_unbroken
     ]
     early_event = Fault(
         ended,

@@ -16,6 +16,7 @@ from dr_engine.sql.cohort.records import Records
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.source import Source, folded
 
+IMPLIED = "implied"  # the name of the one status where there is no such column
 _MEANS_CENSORED = r"(.*[_. ]|is|os|pfs)?(cnsr|cens|censor|censored|censoring)([0-9]|fl|[_. ].*)?"
 
 
@@ -23,7 +24,7 @@ def status_codes(executor: Executor, records: CheckedRecords, options: DataOptio
     if "status" not in records.names:
         if options.cause or options.censored:
             raise OptionError("--cause and --censored have no meaning without a --status column.")
-        return StatusCodes([1.0], ["implied"], ["event"])
+        return StatusCodes([1.0], [IMPLIED], ["event"])
     values = sorted(records.tally.status.unique().tolist())
     if options.exits:
         options, labels = _with_exit_codes(options, needs), {}

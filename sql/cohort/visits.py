@@ -6,6 +6,7 @@ import ibis
 from ibis import Table, Value
 
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, counted, for_example
 from dr_engine.conventions.times import later
 from dr_engine.sql.cohort.elapsed import ORIGIN_KEYS, with_elapsed
@@ -143,7 +144,8 @@ def _same_subject(executor: Executor, visits: Table, subjects: Table) -> Value:
     clash = executor.row("Match ids of two types", clashes.filter(clashes.one != clashes.other).limit(1))
     if clash:
         raise DataError(
-            f"The ids {clash['one']!r} and {clash['other']!r} are distinct in one table, but the other table "
-            "holds ids as numbers and cannot tell them apart. Store the ids as text in both."
+            f"The ids {from_data(repr(clash['one']))} and {from_data(repr(clash['other']))} are distinct in one "
+            "table, but the other table holds ids as numbers and cannot tell them apart. Store the ids as text in "
+            "both."
         )
     return digits.cast("int64") == number

@@ -16,6 +16,7 @@ from ibis import Schema, Table, Value
 from ibis.common.exceptions import TableNotFound
 
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
 from dr_engine.conventions.journal import Journal
 from dr_engine.sql.execution.builtins import nfc_normalize, number_from
@@ -209,9 +210,9 @@ class DuckDBExecutor(StreamingExecutor):
         if isinstance(fault, duckdb.ConnectionException):
             return ResourceError(f"The DuckDB connection is closed ({message}). Reconnect and run again.")
         if isinstance(fault, duckdb.ConstraintException | duckdb.DependencyException | duckdb.CatalogException):
-            return DataError(f"DuckDB refused: {message.rstrip('.')}. Change that table, or name another.")
+            return DataError(f"DuckDB refused: {from_data(message.rstrip('.'))}. Change that table, or name another.")
         return DataError(
-            f"DuckDB could not read or write the data: {message}. If a file is truncated or damaged, "
+            f"DuckDB could not read or write the data: {from_data(message)}. If a file is truncated or damaged, "
             "export or copy it again."
         )
 

@@ -17,10 +17,12 @@ import pyarrow as pa
 from ibis import Schema, Table, Value
 
 from dr_engine.conventions import limits
+from dr_engine.conventions.disclosure import min_cell
 from dr_engine.conventions.errors import DataError, DrEngineError
 from dr_engine.conventions.journal import Journal, logger
 from dr_engine.sql.execution.blocks import Blocks, Kernel
 from dr_engine.sql.execution.builtins import number_from
+from dr_engine.sql.execution.masking import without_values
 from dr_engine.sql.execution.outputs import Outputs
 from dr_engine.sql.execution.table_names import name_parts
 
@@ -232,7 +234,7 @@ class Executor(ABC):
         """Every step in order, as a commented script."""
         return "\n\n".join(
             f"-- {' '.join(step.name.split())}: {step.runs} x, {step.seconds:.3f} s"
-            + (f"\n{step.sql};" if step.sql else "")
+            + (f"\n{without_values(step.sql, self.backend.dialect) if min_cell() else step.sql};" if step.sql else "")
             for step in self.steps.values()
         )
 

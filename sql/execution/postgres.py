@@ -16,6 +16,7 @@ from psycopg.pq import TransactionStatus
 
 from dr_engine.conventions.credentials import redacted, scrubbed, why_not_connected
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
 from dr_engine.conventions.journal import Journal
 from dr_engine.sql.execution.builtins import retyped
@@ -222,7 +223,7 @@ class PostgresExecutor(StreamingExecutor):
                 "and DELETE; only its owner can add a column."
             )
         kind = ResourceError if isinstance(fault, psycopg.OperationalError) else DataError
-        return kind(f"PostgreSQL could not run a query: {message}.")
+        return kind(f"PostgreSQL could not run a query: {from_data(message)}.")
 
     def _release(self) -> None:
         if self._url:

@@ -11,6 +11,7 @@ import pyarrow as pa
 from ibis import Table
 
 from dr_engine.conventions.credentials import redacted, scrubbed
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError, listing
 from dr_engine.sql.execution.table_names import name_parts, quote
 
@@ -84,8 +85,8 @@ class IbisServer:
         except Exception as fault:
             reason = scrubbed(str(fault), self._url).strip().split("\n")[0].rstrip(".")
             raise DataError(
-                f"{self.engine} could not {action} ({type(fault).__name__}: {reason}). Check the table and the "
-                "connection, or export the table as Parquet."
+                f"{self.engine} could not {action} ({type(fault).__name__}: {from_data(reason)}). Check the table and "
+                "the connection, or export the table as Parquet."
             ) from None
 
 

@@ -15,6 +15,7 @@ from ibis.backends.pyspark.datatypes import PySparkType
 
 from dr_engine.conventions.credentials import scrubbed
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, DrEngineError, OptionError, ResourceError
 from dr_engine.conventions.journal import Journal
 from dr_engine.sql.execution.blocks import Blocks, Kernel, subject_ranges
@@ -168,7 +169,7 @@ class SparkExecutor(Executor):
         if "FILE_NOT_EXIST" in text:
             return data_changed("a table's file is gone; if it went earlier, your session needs REFRESH TABLE")
         lines = [line for line in text.strip().split("\n") if not line.startswith((" ", "\t"))]
-        return DataError(f"Spark could not run a query: {' '.join(lines[:3])[:500]}")
+        return DataError(f"Spark could not run a query: {from_data(' '.join(lines[:3])[:500])}")
 
     def _release(self) -> None:
         self._cluster.close()

@@ -10,11 +10,13 @@ import numpy as np
 from ibis import Table
 
 from dr_engine.conventions import limits
-from dr_engine.conventions.errors import DataError, FormulaError, listing, suggestion
+from dr_engine.conventions.disclosure import from_data, hidden_name, min_cell
+from dr_engine.conventions.errors import DataError, FormulaError, level_suggestion, listing
 from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.cohort import Cohort, Variable
 from dr_engine.sql.cohort.endings import names_code
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
+from dr_engine.sql.cohort.small_groups import small_cells
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import NUMPY, SQL
 from dr_engine.sql.formulas.expressions import (
@@ -190,9 +192,9 @@ class Designer:
             codes = {name: code for code, name in levels.items()}
             codes |= {text: float(code) for code, text in enumerate(variable.texts or ())}
             if wanted not in codes:
-                known = f"its values are {listing(codes)}" if codes else "it holds numbers"
+                known = f"its values are {from_data(listing(codes))}" if codes else "it holds numbers"
                 raise FormulaError(
-                    f"Column {variable.name!r} never equals {wanted!r}: {known}.{suggestion(wanted, codes)}"
+                    f"Column {variable.name!r} never equals {wanted!r}: {known}.{level_suggestion(wanted, codes)}"
                 )
             return Apply(part.operation, (others[0], Constant(codes[wanted])))
         for column, number in (part.arguments, part.arguments[::-1]) if part.operation in COMPARISONS.values() else ():
@@ -227,9 +229,11 @@ class Designer:
                         f"{factor.label} is text, so it is a factor with {len(names)} levels, though its values "
                         f"look like numbers or dates. Convert it, or write C({factor.label}) if that is meant."
                     )
+                hidden = self.hidden_levels(x, factor.label)
+                levels = sorted(self.levels(x, factor.label), key=lambda code: code in hidden)
                 basis = [
-                    (f"{factor.label}[{names.get(code, label(code))}]", Apply("==", (x, Constant(code))))
-                    for code in _reference_first(factor, self.levels(x, factor.label), variable)
+                    (f"{factor.label}[{(names | hidden).get(code, label(code))}]", Apply("==", (x, Constant(code))))
+                    for code in _reference_first(factor, levels, variable)
                 ]
             else:
                 basis = [(factor.label, x)]
@@ -250,7 +254,7 @@ class Designer:
         """The same, cut short at one past the limit of levels instead of refused."""
         if x in self._levels:
             return self._levels[x]
-        if variable := self._text_variable(x):
+        if (variable := self._text_variable(x)) and self._cohort.whole_end is None:  # a subgroup may lack some
             levels = list(variable.levels or {})
         elif isinstance(x, Period):
             levels = [float(k) for k in range(1, max(1, self._periods - x.lag) + 1)]
@@ -258,6 +262,28 @@ class Designer:
             values = self._values(x, name, self._cohort.measurements()).distinct().limit(limits.LEVELS + 1)
             levels = sorted(self._executor.fetch(f"Levels of {name}", values).value.dropna())
         return self._levels.setdefault(x, levels)
+
+    def hidden_levels(self, x: Expression, name: str) -> dict[float, str]:
+        """Under --min-cell, stand-in names for the values that too few subjects ever have."""
+        if not min_cell() or isinstance(x, Period):
+            return {}
+        rows = self._values(x, name, self._cohort.measurements(), "subject", "frequency")
+        query = small_cells(rows, ["value"], "subject").limit(limits.LEVELS + 1)
+        rare = sorted(self._executor.fetch(f"Rare levels of {name}", query).value.dropna())
+        if rare:
+            self._executor.journal.warn(
+                f"{name} has a level with under {min_cell()} subjects. It stays in the models, but --min-cell "
+                "withholds its name and its estimates."
+            )
+        return {level: hidden_name(number) for number, level in enumerate(rare, 1)}
+
+    def require_common_levels(self, x: Expression, name: str) -> None:
+        """For a treatment, whose levels have to be named."""
+        if self.hidden_levels(x, name):
+            raise DataError(
+                f"Column {name!r} has a level with under {min_cell()} subjects, which --min-cell cannot show. Merge it "
+                "with another, or leave those subjects out with --where."
+            )
 
     def two_values(self, x: Expression) -> list[float]:
         """The values of a bound expression of a time-varying column if it is binary; otherwise nothing."""
@@ -326,5 +352,7 @@ def _reference_first(factor: Factor, levels: list[float], variable: Variable | N
     found = [i for i, name in enumerate(names) if name == wanted]
     found = found or [i for i, name in enumerate(names) if names_code(wanted, codes[i], name)]
     if len(found) != 1:
-        raise FormulaError(f"{factor} has no such level. Choose one of {listing(names)}.{suggestion(wanted, names)}")
+        raise FormulaError(
+            f"{factor} has no such level. Choose one of {from_data(listing(names))}.{level_suggestion(wanted, names)}"
+        )
     return [levels[found[0]], *(level for level in levels if level != levels[found[0]])]

@@ -152,3 +152,10 @@ def time_pairs(executor: Executor, rows: Table) -> pd.DataFrame:
     return executor.fetch(
         "Pairs of event and window", rows.group_by("exit_tick", "window_tick").aggregate(subjects=rows.frequency.sum())
     )
+
+
+def events_by_tick(executor: Executor, rows: Table, events: list[int], key: str | None) -> pd.DataFrame:
+    """How many people have the event, by `key` (as `part`) and tick."""
+    rows = rows.filter(among(rows.ending, events))
+    query = rows.group_by(part=rows[key] if key else rows.exit_tick * 0, tick="exit_tick")
+    return executor.fetch("Events by time", query.aggregate(events=rows.frequency.sum())).sort_values("tick")

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pyarrow as pa
 from ibis import Table
 
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
@@ -34,10 +35,10 @@ def _warn(journal: Journal, wanted: Wanted, declared: Declared) -> None:
     if wanted.kind == "covariate" and len(categories) > 2 and not isinstance(categories[0], str):
         instead = f"it is used as a number. Write C({wanted.name}), or"
     elif categories != sorted(categories) and not wanted.has_reference:
-        instead = f"its levels are taken in sort order, from {label(min(categories))!r}. To follow them,"
+        instead = f"its levels are taken in sort order, from {from_data(repr(label(min(categories))))}. To follow them,"
     else:
         return
     journal.warn(
-        f"Column {wanted.name!r} declares the categories {listing(map(label, categories), 5)}, but {instead} give "
-        "--categories declared; --categories sorted keeps it as it is."
+        f"Column {wanted.name!r} declares the categories {from_data(listing(map(label, categories), 5))}, but "
+        f"{instead} give --categories declared; --categories sorted keeps it as it is."
     )

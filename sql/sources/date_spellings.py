@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from datetime import date, datetime, timedelta
 
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError
 from dr_engine.sql.sources.declared import DAY
 
@@ -86,4 +87,7 @@ def refuse_mixed_digits(name: str, texts: Sequence[str]) -> None:
     known = [text for text in texts if "9999" not in text]
     first, last = ([text for text in known if style.fullmatch(text)] for style in (_YEAR_FIRST, _YEAR_LAST))
     if last := [text for text in last if first and not _YEAR_FIRST.fullmatch(text)]:
-        raise DataError(f"Column {name!r} has the year first in {first[0]!r}, but not in {last[0]!r}. Correct one.")
+        raise DataError(
+            f"Column {name!r} has the year first in {from_data(repr(first[0]))}, but not in "
+            f"{from_data(repr(last[0]))}. Correct one."
+        )

@@ -12,6 +12,7 @@ import pyarrow as pa
 from ibis import Table, Value
 
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
@@ -90,8 +91,8 @@ def _periods(name: str, counts: list[float], calendar: Calendar) -> list[tuple[s
         return [calendar.period(int(count // 1)) for count in counts]
     except (ValueError, OverflowError):
         raise DataError(
-            f"Column {name!r} counts {calendar.counts}, but {max(counts, key=abs):g} is no date. If it is a code, "
-            "list it in --na-values."
+            f"Column {name!r} counts {calendar.counts}, but {from_data(max(counts, key=abs), 'g')} is no date. If it "
+            "is a code, list it in --na-values."
         ) from None
 
 
@@ -125,17 +126,17 @@ def _refuse_other_text(executor: Executor, cells: Table, wanted: Wanted, days: l
         raise _not_a_date(wanted, whole)
     elapsed = " Only if it is the time since the origin already, leave out --origin."
     raise DataError(
-        f"Column {wanted.name!r} has numbers such as {odd[0]}, which are not dates. If they count days, say from when "
-        "with --date-epoch: 1960-01-01 for SAS and Stata, 1899-12-30 for Excel, 1970-01-01 for R."
+        f"Column {wanted.name!r} has numbers such as {from_data(odd[0])}, which are not dates. If they count days, "
+        "say from when with --date-epoch: 1960-01-01 for SAS and Stata, 1899-12-30 for Excel, 1970-01-01 for R."
         + (elapsed if wanted.purpose == "--time" else "")
     )
 
 
 def _not_a_date(wanted: Wanted, text: str) -> DataError:
     return DataError(
-        f"Column {wanted.name!r} has {text!r}, which is not a date. Dates need a four-digit year, as in 2015-01-31, "
-        "31/01/2015, 31JAN2015 or 20150131; check --date-order too. If it means that there is no date, list it in "
-        "--na-values."
+        f"Column {wanted.name!r} has {from_data(repr(text))}, which is not a date. Dates need a four-digit year, as "
+        "in 2015-01-31, 31/01/2015, 31JAN2015 or 20150131; check --date-order too. If it means that there is no "
+        "date, list it in --na-values."
     )
 
 

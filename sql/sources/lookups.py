@@ -6,6 +6,7 @@ from typing import Any
 import pyarrow as pa
 from ibis import Table, Value
 
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.executor import Executor
 
@@ -18,7 +19,7 @@ def distinct_values(executor: Executor, table: Table, cell: Value, name: str, re
     found = sorted(executor.fetch(f"Distinct values of {name!r}", query).cell.tolist())
     if len(found) > MOST_VALUES:
         raise DataError(
-            f"Column {name!r} has more than {MOST_VALUES:,} distinct values, such as {found[0]!r}. "
+            f"Column {name!r} has more than {MOST_VALUES:,} distinct values, such as {from_data(repr(found[0]))}. "
             + (remedy or "Check that it is the right column.")
         )
     return found

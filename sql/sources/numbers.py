@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import ibis
 from ibis import Table, Value
 
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
@@ -72,7 +73,7 @@ def decimal_mark(executor: Executor, source: Source, table: Table, names: Mappin
         return marks.pop() if marks else "."
     (key, _), cell = max(found.items(), key=lambda item: item[0][1])
     raise DataError(
-        f"Column {names[key]!r} of {source.name} has {cell!r}, and the file does not settle whether the "
+        f"Column {names[key]!r} of {source.name} has {from_data(repr(cell))}, and the file does not settle whether the "
         "decimal mark is a comma or a full stop. Say which with --decimal , or --decimal ."
     )
 

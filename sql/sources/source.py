@@ -8,6 +8,7 @@ from typing import Literal
 
 from ibis import Table, Value
 
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, listing, suggestion
 from dr_engine.sql.sources.declared import Declared
 
@@ -67,5 +68,5 @@ def missing_column(name: str, purpose: str, sources: Sequence[Source]) -> DataEr
     columns = [column for source in sources for column in source.columns if column]
     return DataError(
         f"There is no column {name!r} ({purpose}) in {' or '.join(source.name for source in sources)}."
-        f"{suggestion(name, columns)} The columns are: {listing(columns, 40)}."
+        f"{suggestion(name, columns)} The columns are: {from_data(listing(columns, 40))}."
     )

@@ -5,6 +5,7 @@ from dataclasses import replace
 import ibis
 from ibis import Table, Value
 
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.builtins import trim
 from dr_engine.sql.execution.executor import Executor
@@ -75,7 +76,8 @@ def _check_digits(executor: Executor, table: Table, column: Value, wanted: Wante
     if (largest or 0) > _EXACT_IN_SINGLE:
         executor.journal.warn(
             f"Column {wanted.name!r} is stored in single precision, which cannot hold every digit of numbers such as "
-            f"{largest:.0f}, so some {wanted.kind}s have changed. Export it again as text or in double precision."
+            f"{from_data(largest, '.0f')}, so some {wanted.kind}s have changed. Export it again as text or in double "
+            "precision."
         )
 
 

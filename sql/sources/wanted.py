@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, counted
 
 Kind = Literal["id", "number", "date", "label", "covariate"]
@@ -35,6 +36,6 @@ class Wanted:
         remedy = f"use C({self.name}) if they are categories" if self.kind == "covariate" else "use --origin for dates"
         return DataError(
             f"Column {self.name!r} ({self.purpose}) has {counted(count, 'value')} that cannot be read as a "
-            f"number, such as {example!r}. Correct them, list missing-value codes in --na-values,"
+            f"number, such as {from_data(repr(example))}. Correct them, list missing-value codes in --na-values,"
             f"{' check --decimal,' if in_text_file else ''} or {remedy}."
         )

@@ -23,7 +23,9 @@ def test_results_go_to_stdout_and_all_else_to_stderr():
 
 
 def test_the_table_is_headed_by_how_the_data_was_read():
-    text = " ".join(command("estimate", *LUNG, "--period", "600", "--at", "600", "--covariates", "age").stdout.split())
+    words = ["estimate", *LUNG, "--period", "600", "--at", "600", "--covariates", "age"]
+    assert "1: 63 read as censored; 2: 165 read as the event" in command(*words).stdout
+    text = " ".join(command(*words, "--details").stdout.split())
     assert (
         "Subjects analysed 228 Person-periods 228 Status 1 63 read as censored Status 2 165 read as the event" in text
     )
@@ -69,6 +71,7 @@ def test_help_imports_nothing_heavy(words):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.slow
 def test_the_example_in_each_help_runs_as_typed(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = command(name, "--help").stdout.partition("Example:\n")[2].splitlines()

@@ -8,12 +8,12 @@ import pandas as pd
 
 from dr_engine.analyses.ate import description, diagnostics, support
 from dr_engine.analyses.ate.fitting import Fitted, fit_models
-from dr_engine.analyses.ate.formulas import Formulas, read_formulas
+from dr_engine.analyses.ate.formulas import read_formulas
 from dr_engine.analyses.ate.models import WEIGHTING, Models, Treatment, specify_models, treatment_of
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.analyses.ate.reporting import coefficient_table, report_risks
 from dr_engine.analyses.ate.risks import Risks, estimate_risks, replicate_risks
-from dr_engine.analyses.ate.weights_table import weights_table
+from dr_engine.analyses.ate.weights_table import members, weights_table
 from dr_engine.inference.clustered import clustered_products
 from dr_engine.inference.failures import MethodFailure, with_working_methods
 from dr_engine.results.findings import Findings
@@ -28,12 +28,11 @@ from dr_engine.sql.formulas.design import Designer
 from dr_engine.sql.sources.opening import Sources
 
 
-def ate(executor: Executor, sources: Sources, options: AteOptions) -> Findings:
+def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOptions) -> Findings:
     """Fit a Cox model to each cause and to censoring, and the propensity. Average each method's terms with the
     treatment set to each level. Take the covariance from the influence values or the bootstrap, check and report.
     """
     journal, formulas = executor.journal, read_formulas(options, sources.has_column)
-    cohort = _read(executor, sources, options, formulas)
     designer = Designer(executor, cohort)
     treatment = treatment_of(designer, cohort, options.treatment or "", formulas)
     designer.check_domains(formulas.all, cohort.spells)
@@ -59,7 +58,7 @@ def ate(executor: Executor, sources: Sources, options: AteOptions) -> Findings:
     else:
         covariance = pd.DataFrame(replicates.reshape(len(replicates), -1)).cov().to_numpy()
 
-    findings = description.describe(options, cohort, treatment.names, models, fitted, risks.checks.sizes)
+    findings = description.describe(options, cohort, treatment, reference, models, fitted, risks.checks.sizes)
     reporter = Reporter(findings.rows, options.level, treatment.names, reference)
     extremes = support.crude_extremes(cohort, fitted.exits, treatment.levels, fitted.nuisance.ends)
     report_risks(reporter, options, risks.values, covariance, replicates, extremes)
@@ -76,14 +75,18 @@ def ate(executor: Executor, sources: Sources, options: AteOptions) -> Findings:
     if not cohort.independent:
         journal.note("The models' coefficients have no standard errors under clusters or sampling weights.")
         findings.diagnostics["coefficients"]["std_error"] = np.nan
+    findings.members = partial(members, cohort, treatment, fitted)
+    if options.min_cell:
+        findings.events = support.events_by_level(executor, cohort, models, treatment)
     findings.figures = description.figures(options, treatment.names, models, risks, findings)
     reporter.warn(journal, findings.diagnostics)
     return findings
 
 
-def _read(executor: Executor, sources: Sources, options: AteOptions, formulas: Formulas) -> Cohort:
+def read(executor: Executor, sources: Sources, options: AteOptions) -> Cohort:
     """The treatment is a factor, whatever it looks like."""
     assert options.treatment
+    formulas = read_formulas(options, sources.has_column)
     columns = [name for formula in formulas.all for name in formula.columns]
     labels = [options.treatment, *(name for formula in formulas.all for name in formula.categorical_columns)]
     needs = Needs("ate", Shape.BASELINE, columns, labels, referenced=options.reference and options.treatment)

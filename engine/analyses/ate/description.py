@@ -5,13 +5,12 @@ import numpy as np
 from dr_engine.analyses.ate.diagnostics import BINS
 from dr_engine.analyses.ate.estimators import METHODS
 from dr_engine.analyses.ate.fitting import Fitted
-from dr_engine.analyses.ate.models import WEIGHTING, Models
+from dr_engine.analyses.ate.models import WEIGHTING, Models, Treatment
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.analyses.ate.risks import Risks
-from dr_engine.conventions.errors import listing
 from dr_engine.results import citations
-from dr_engine.results.figures import Curves, Figure, Forest, Line, thinned
-from dr_engine.results.findings import Findings, add_clusters, add_weights
+from dr_engine.results.figures import Curves, Figure, Forest, Line, methods_side_by_side, thinned
+from dr_engine.results.findings import Comparison, Findings, add_clusters, add_weights, with_sizes
 from dr_engine.results.reporter import interval_fact
 from dr_engine.sql.cohort.cohort import Cohort
 
@@ -23,17 +22,21 @@ _ESTIMATORS = {
 
 
 def describe(
-    options: AteOptions, cohort: Cohort, names: list[str], models: Models, fitted: Fitted, sizes: np.ndarray
+    options: AteOptions,
+    cohort: Cohort,
+    treatment: Treatment,
+    reference: int,
+    models: Models,
+    fitted: Fitted,
+    sizes: np.ndarray,
 ) -> Findings:
-    event = cohort.labels_of("event") or listing(options.cause or "1")
-    question = (
-        f"What would the risk of status {event} be by time {listing(f'{time:g}' for time in options.at)}, had "
-        f"everyone received each level of {options.treatment}?"
+    question = "What would the risk of {event} be by {times}, had everyone received each level of {column}?"
+    names, headline = treatment.names, next(method for method in reversed(METHODS) if method in models.methods)
+    comparison = Comparison(options.treatment or "", names, treatment.codes, reference, causal=True)
+    findings = Findings(
+        question, cohort.flow, cohort.endings, headline, comparison, citations=[citations.OZENNE, citations.COX]
     )
-    findings = Findings(question, cohort.flow, cohort.endings, citations=[citations.OZENNE, citations.COX])
-    findings.facts.append(
-        ("Treatment", listing(f"{name} ({size:,.0f})" for name, size in zip(names, sizes, strict=True)))
-    )
+    findings.facts.append(("Treatment", with_sizes(names, sizes)))
     findings.methods.append(
         f"Risks under each level of {options.treatment} were estimated by "
         f"{', '.join(_ESTIMATORS[method] for method in models.methods)} (Ozenne et al. 2020)."
@@ -76,9 +79,10 @@ def figures(
                 np.nan,
             )
             bars = (top.time.to_numpy(), top.lower.to_numpy(), top.upper.to_numpy()) if method == methods[0] else None
-            lines.append(Line(name, times, risk, variant=method, bars=bars))
-    title = f"Risk under each level of {options.treatment}, with {100 * options.level:g}% intervals for {methods[0]}"
-    found: dict[str, Figure] = {"risk": Curves(title, options.time_label, "Risk", lines)}
+            lines.append(Line(name, times, risk, bars=bars, source=(method, name, "")))
+    title = f"Risk of {{event}}{{compared}} ({methods[0]}, {100 * options.level:g}% intervals)"
+    main = Curves(title, options.time_label, "Risk", lines[:: len(methods)])
+    found = {"risk": main} | methods_side_by_side(main, lines)
 
     balance = findings.diagnostics.get("balance")
     if balance is not None and len(balance):
@@ -92,6 +96,10 @@ def figures(
             for name, each in zip(names, shares, strict=True)
         ]
         found["overlap"] = Curves(
-            "Overlap, by treatment received", f"Propensity for {names[-1]}", "Share of subjects", lines
+            "Overlap, by treatment received",
+            f"Propensity for {options.treatment} = {names[-1]}",
+            "Share of subjects",
+            lines,
+            timed=False,
         )
     return found

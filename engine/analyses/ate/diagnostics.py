@@ -11,6 +11,7 @@ from dr_engine.analyses.ate.fitting import Fitted
 from dr_engine.analyses.ate.models import WEIGHTING, Models
 from dr_engine.analyses.ate.nuisance import Nuisance
 from dr_engine.analyses.ate.options import AteOptions
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import flag_name
@@ -81,12 +82,12 @@ def overlap(sums: CheckSums, names: Sequence[str], journal: Journal) -> pd.DataF
         if rare:
             journal.warn(
                 f"Overlap is poor: treatment {name} has a propensity below {_RARE_TREATMENT} for "
-                f"{counted(rare, 'subject')}, and its largest weight is {row.largest_weight:.3g}. Consider a "
-                "narrower cohort, with --where."
+                f"{counted(rare, 'subject')}, and its largest weight is {from_data(row.largest_weight, '.3g')}. "
+                "Consider a narrower cohort, with --where."
             )
         if row.smallest_g < _RARE_FOLLOW_UP:
             journal.warn(
-                f"Censoring weights are extreme under treatment {name}: G falls to {row.smallest_g:.2g}. "
+                f"Censoring weights are extreme under treatment {name}: G falls to {from_data(row.smallest_g, '.2g')}. "
                 "Consider an earlier --at."
             )
     return table
@@ -145,8 +146,8 @@ def warn_of_risks(
         for g in np.flatnonzero(np.isnan(risks[m]).any(1)):
             where = "" if last[m, g] == last[IPTW, g] else " in a stratum of the outcome models"
             journal.warn(
-                f"Follow-up under treatment {names[g]} ends at {last[m, g]:g}{where}; estimates that need it "
-                "beyond that are empty."
+                f"Follow-up under treatment {names[g]} ends at {from_data(last[m, g], 'g')}{where}; estimates that "
+                "need it beyond that are empty."
             )
         if ((risks[m] < -1e-9) | (risks[m] > 1 + 1e-9)).any():
             journal.warn(f"An {method} risk is outside [0, 1]; it is not clipped. Check the weights.")

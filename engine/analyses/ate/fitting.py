@@ -9,6 +9,7 @@ import pandas as pd
 from dr_engine.analyses.ate import support
 from dr_engine.analyses.ate.models import MODELLING, WEIGHTING, Models, Treatment, strata_under
 from dr_engine.analyses.ate.nuisance import Hazard, Nuisance
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.times import passed, reached
 from dr_engine.inference.failures import MethodFailure
 from dr_engine.models.cox.fitting import CoxFit, Fitter
@@ -60,8 +61,9 @@ def fit_models(
     if (zero := support.first_zero(sample, nuisance)[0]) < np.inf:
         time = models.times[int(zero) - 1]
         raise MethodFailure(
-            f"The chance of remaining uncensored, G, reaches 0 at time {time:.10g}, so later risks cannot be "
-            f"weighted. The last usable horizon is {time:.10g}: lower --at, or simplify the censoring model.",
+            f"The chance of remaining uncensored, G, reaches 0 at time {from_data(time, '.10g')}, so later risks "
+            f"cannot be weighted. The last usable horizon is {from_data(time, '.10g')}: lower --at, or simplify the "
+            "censoring model.",
             WEIGHTING,
         )
     return Fitted(sample, fits, solver, nuisance, exits)

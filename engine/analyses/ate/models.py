@@ -37,6 +37,7 @@ class Treatment:
 def treatment_of(designer: Designer, cohort: Cohort, column: str, formulas: Formulas) -> Treatment:
     variable = cohort.variables[column]
     levels = designer.levels(Column(variable.key), variable.name)
+    designer.require_common_levels(Column(variable.key), variable.name)
     names = value_names(levels, variable.levels or {})
     if len(levels) < 2:
         raise DataError(f"Column {variable.name!r} has the one value {names[0]}. A treatment needs two or more.")

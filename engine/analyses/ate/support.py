@@ -7,16 +7,18 @@ import numpy as np
 import pandas as pd
 from ibis import Table
 
-from dr_engine.analyses.ate.models import Models
+from dr_engine.analyses.ate.models import Models, Treatment
 from dr_engine.analyses.ate.nuisance import Hazard, Nuisance
 from dr_engine.conventions.times import later
 from dr_engine.models.cox.event_times import padded
 from dr_engine.models.design_matrix import row_copies
 from dr_engine.models.sample import Sample
+from dr_engine.results.findings import Events
 from dr_engine.sql.cohort.cohort import Cohort, Role
 from dr_engine.sql.execution.blocks import Block, Least
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.resampling import with_copies
+from dr_engine.sql.risk_sets.cox_sums import events_by_tick
 
 _CERTAIN = 1 - 1e-12
 
@@ -27,6 +29,20 @@ def exit_ranges(executor: Executor, rows: Table, treatment: str) -> pd.DataFrame
         earliest=rows.exit_tick.min(), latest=rows.exit_tick.max()
     )
     return executor.fetch("Exits by level and ending", query)
+
+
+def events_by_level(
+    executor: Executor, cohort: Cohort, models: Models, treatment: Treatment
+) -> dict[tuple[str, str, str], list[Events]]:
+    found = events_by_tick(executor, models.rows, cohort.endings_with("event"), treatment.key)
+    last = exit_ranges(executor, models.rows, treatment.key).groupby("level").latest.max()
+    by_level = {}
+    for name, level in zip(treatment.names, treatment.levels, strict=True):
+        own = found[found.part == level]
+        by_level["", name, ""] = [
+            Events(models.times[own.tick - 1], own.events.to_numpy(), models.times[last[level] - 1])
+        ]
+    return by_level
 
 
 def crude_extremes(

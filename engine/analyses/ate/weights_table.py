@@ -10,9 +10,11 @@ from ibis import Table
 from dr_engine.analyses.ate.estimators import METHODS
 from dr_engine.analyses.ate.fitting import Fitted
 from dr_engine.analyses.ate.influence import Influence
-from dr_engine.analyses.ate.models import Treatment
+from dr_engine.analyses.ate.models import WEIGHTING, Treatment
 from dr_engine.analyses.ate.risks import Risks
 from dr_engine.conventions.option_fields import label
+from dr_engine.models.propensity import Propensity
+from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.blocks import Block, Columns
 
 
@@ -52,3 +54,25 @@ def _subject_rows(block: Block, influence: Influence, names: tuple[str, ...]) ->
         **{f"value{position}": row for position, row in enumerate(values)},
     }
     return {name: columns[name] for name in names}
+
+
+def members(cohort: Cohort, treatment: Treatment, fitted: Fitted) -> Table:
+    """`Findings.members`: by treatment received, with the inverse of its chance."""
+    rows, model = fitted.sample.rows, fitted.nuisance.propensity
+    group = ibis.cases(*((rows[treatment.key] == float(code), g) for g, code in enumerate(treatment.levels)))
+    rows = rows.select("subject", "id", "frequency", "weight", group=group.cast("int32"))
+    if WEIGHTING & set(fitted.nuisance.methods):
+        schema = ibis.schema({"subject": "int64", "chance": "float64"})
+        rows = rows.join(fitted.sample.blocks.map("Propensities", partial(_chances, model=model), schema), "subject")
+        rows = rows.mutate(weight=rows.weight / rows.chance)
+    elif cohort.weight_type != "sampling":
+        rows = rows.drop("weight")
+    return rows.select(
+        "id", "group", *["frequency"] * (cohort.weight_type == "frequency"), *{"weight"} & set(rows.columns)
+    )
+
+
+def _chances(block: Block, model: Propensity) -> Columns:
+    rows = block.tables["rows"]
+    chance = (model.probabilities(model.design(rows), slice(1))[0] * model.received(rows)).sum(0)
+    return {"subject": rows["subject"], "chance": chance}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dr_engine.analyses.cox import description
-from dr_engine.analyses.cox.baseline import report_baselines
+from dr_engine.analyses.cox.baseline import events_by_stratum, report_baselines
 from dr_engine.analyses.cox.clusters import lone_columns
 from dr_engine.analyses.cox.estimation import Regression, fit_regression, refitted, solve_each
 from dr_engine.analyses.cox.layout import Layout, lay_out
@@ -34,12 +34,13 @@ from dr_engine.sql.resampling import ESTIMATE, Resample
 from dr_engine.sql.sources.opening import Sources
 
 
-def cox(executor: Executor, sources: Sources, options: CoxOptions) -> Findings:
+def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOptions) -> Findings:
     """Lay out the rows, maximise the partial likelihood, and find the variance; under right truncation, do so for each
     a0. Then resample, test the model, and add the baseline and any predictions.
     """
     journal, formula = executor.journal, _formula(options)
-    cohort = _read(executor, sources, options, formula)
+    if not any(cohort.endings[code].count for code in cohort.endings_with("event")):
+        raise EstimationError("There are no events, so a Cox model cannot be fitted. Check --cause.")
     robust = _needs_robust(executor, cohort, options)
     if options.cluster and not options.fine_gray:
         unclustered = (
@@ -65,7 +66,7 @@ def cox(executor: Executor, sources: Sources, options: CoxOptions) -> Findings:
     if options.bootstrap:
         replicates, predicted = _replicates(executor, cohort, layout, regression, prediction, options)
 
-    findings = description.describe(options, cohort, layout.model, robust)
+    findings = description.describe(options, cohort, layout.model, solutions[0].method, robust)
     reporter = Reporter(findings.rows, options.level)
     estimates = [report_coefficients(reporter, regression, *pair) for pair in zip(solutions, replicates, strict=True)]
     wald = WaldTests.of(journal, regression, solutions[0], replicates[0], layout.clusters)
@@ -91,6 +92,8 @@ def cox(executor: Executor, sources: Sources, options: CoxOptions) -> Findings:
         )
     if tests and not options.changing:
         findings.figures |= schoenfeld_figures(regression, layout.times, tests, options.level, options.time_label)
+    if options.min_cell:
+        findings.events = events_by_stratum(executor, layout, description.stratum_names(cohort, layout.model), profiles)
     reporter.warn(journal, findings.diagnostics)
     return findings
 
@@ -125,7 +128,8 @@ def _formula(options: CoxOptions) -> Formula:
     return formula
 
 
-def _read(executor: Executor, sources: Sources, options: CoxOptions, formula: Formula) -> Cohort:
+def read(executor: Executor, sources: Sources, options: CoxOptions) -> Cohort:
+    formula = _formula(options)
     needs = Needs(
         "cox",
         Shape.RECURRENT,
@@ -173,8 +177,6 @@ def _check(executor: Executor, cohort: Cohort, options: CoxOptions) -> None:
         executor.journal.note("Predictions are for those still free of events at the earliest entry of their stratum.")
     if options.predict is not None and cohort.recurrent:
         raise DataError("--predict gives the risk of a first event, but events recur here. End follow-up at the first.")
-    if not any(cohort.endings[code].count for code in cohort.endings_with("event")):
-        raise EstimationError("There are no events, so a Cox model cannot be fitted. Check --cause.")
 
 
 def _needs_robust(executor: Executor, cohort: Cohort, options: CoxOptions) -> bool:

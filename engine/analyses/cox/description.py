@@ -17,13 +17,12 @@ from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.formulas.expressions import Column
 
 
-def describe(options: CoxOptions, cohort: Cohort, model: CoxModel, robust: bool) -> Findings:
+def describe(options: CoxOptions, cohort: Cohort, model: CoxModel, method: str, robust: bool) -> Findings:
     allowing = ", allowing for events that came too late to be sampled" if options.truncation else ""
-    terms = listing(dict.fromkeys(column.term for column in model.design), 8)
-    measure = "risk" if options.fine_gray else "hazard"
-    findings = Findings(
-        f"How does the {measure} of the event depend on {terms}{allowing}?", cohort.flow, cohort.endings
-    )
+    question = f"How does the {'risk' if options.fine_gray else 'hazard'} of {{event}} depend on {{terms}}{allowing}?"
+    findings = Findings(question, cohort.flow, cohort.endings, method)
+    findings.terms = list(dict.fromkeys(column.term for column in model.design))
+    findings.references = list(dict.fromkeys(column.reference for column in model.design if column.reference))
     ties = "Efron" if model.efron else "Breslow"
     findings.facts.append(("Model", f"{model.formula}, with {ties}'s rule for ties"))
     kind = "subdistribution hazards model (Fine and Gray 1999)" if options.fine_gray else "hazards model (Cox 1972)"
@@ -107,7 +106,7 @@ def _forest(options: CoxOptions, model: CoxModel, estimate: Estimate, level: str
         rows.setdefault(column.name, ratio)
     name = "Subdistribution hazard ratio" if options.fine_gray else "Hazard ratio"
     value, lower, upper = np.array(list(rows.values())).T
-    return Forest(f"{name}s, with {level}", name, list(rows), {"": (value, lower, upper)}, 1.0, log=True)
+    return Forest(f"{name}s for {{event}}, with {level}", name, list(rows), {"": (value, lower, upper)}, 1.0, log=True)
 
 
 def figures(
@@ -129,7 +128,13 @@ def figures(
         x_label = "a0, the chance of an event beyond the longest window"
         found = {
             "sensitivity": Curves(
-                f"Sensitivity to positivity, with {level}", x_label, "Coefficient", lines, "points", baseline=0.0
+                f"Sensitivity to positivity, with {level}",
+                x_label,
+                "Coefficient",
+                lines,
+                "points",
+                baseline=0.0,
+                timed=False,
             )
         } | found
     return found

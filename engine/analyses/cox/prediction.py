@@ -114,7 +114,7 @@ def report_predictions(
             if quantity == "risk" and p < _MOST_PLOTTED:
                 lines.append(_line(prediction, points, p, (at, estimate.lower, estimate.upper)))
     shown = f"the first {_MOST_PLOTTED} profiles" if len(names) > _MOST_PLOTTED else "each profile"
-    title = f"Predicted risk of {shown}, with {100 * reporter.level:g}% intervals"
+    title = f"Predicted risk of {{event}} for {shown}, with {100 * reporter.level:g}% intervals"
     findings.figures["predictions"] = Curves(title, time_label, "Risk", lines)
     _warn(journal, prediction, values, is_unsettled=is_unsettled)
 
@@ -142,7 +142,8 @@ def _line(
     x = np.concatenate([[min(times[0], 0.0)], times[predicted.ticks - 1], prediction.last[[profile]]])
     risk = predicted.curves()[0]
     kept = thinned(len(x))
-    return Line(prediction.profiles.names[profile], x[kept], np.append(risk, risk[-1])[kept], bars=bars)
+    name = prediction.profiles.names[profile]
+    return Line(name, x[kept], np.append(risk, risk[-1])[kept], bars=bars, source=("", name, ""))
 
 
 def _warn(journal: Journal, prediction: Prediction, values: np.ndarray, *, is_unsettled: bool) -> None:

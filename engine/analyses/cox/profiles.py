@@ -10,7 +10,8 @@ from dr_engine.analyses.cox.layout import Layout
 from dr_engine.conventions import limits
 from dr_engine.conventions.credentials import is_url
 from dr_engine.conventions.data_options import DataOptions
-from dr_engine.conventions.errors import DataError, OptionError, listing, suggestion
+from dr_engine.conventions.disclosure import from_data
+from dr_engine.conventions.errors import DataError, OptionError, level_suggestion, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
 from dr_engine.models.design_matrix import design_matrix
@@ -71,10 +72,10 @@ def _coded(variable: Variable, cell: float | str) -> float:
     if len(found) == 1:
         return found[0]
     if variable.is_text or isinstance(cell, str):
-        known = f"has {listing(levels.values())}" if levels else "holds numbers"
+        known = f"has {from_data(listing(levels.values()))}" if levels else "holds numbers"
         raise DataError(
             f"In --predict, column {variable.name!r} has {text!r}, but the cohort's {known}."
-            f"{suggestion(text, levels.values())}"
+            f"{level_suggestion(text, levels.values())}"
         )
     return cell
 

@@ -8,6 +8,7 @@ from dr_engine.analyses.cox.hypothesis_tests import chi_square, proportional_haz
 from dr_engine.analyses.cox.kendall import conditional_tau
 from dr_engine.analyses.cox.layout import Layout
 from dr_engine.analyses.cox.truncation import Windows
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import counted
 from dr_engine.conventions.journal import Journal
 from dr_engine.inference.intervals import Estimate, critical_value, percentile, tail_shares, upper_tail, wald
@@ -88,9 +89,9 @@ def report_truncation(executor: Executor, findings: Findings, layout: Layout, wi
     )
     unstratified = ", in a model without strata()" if layout.model.formula.strata else ""
     journal.warn(
-        f"Positivity cannot be tested: no event later than the longest window, {longest:g}, could be sampled, "
-        f"and the smallest sampling probability is {smallest:.3g}. If such late events occur, the estimate "
-        f"{'at a0 = 0 is biased' if with_a0 else f'is biased; see by how much with --a0{unstratified}'}."
+        f"Positivity cannot be tested: no event later than the longest window, {from_data(longest, 'g')}, could be "
+        f"sampled, and the smallest sampling probability is {from_data(smallest, '.3g')}. If such late events occur, "
+        f"the estimate {'at a0 = 0 is biased' if with_a0 else f'is biased; see by how much with --a0{unstratified}'}."
     )
     if test.p_value < 0.05:
         journal.warn(

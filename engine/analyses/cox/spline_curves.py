@@ -7,6 +7,7 @@ import numpy as np
 
 from dr_engine.analyses.cox.estimation import Regression, Solved
 from dr_engine.analyses.cox.layout import Layout
+from dr_engine.conventions.disclosure import min_cell
 from dr_engine.models.design_matrix import design_matrix
 from dr_engine.results.figures import Curves, Line
 from dr_engine.results.findings import Findings, Rows
@@ -55,6 +56,7 @@ def report_splines(
             if findings.shown:
                 findings.shown.add(solved.method, "spline_hazard_ratio", estimate, **labels)
         low, high = layout.designer.ranges([layout.model.design[columns[0]]])[:, 0]
+        low, high = (knots[0], knots[-1]) if min_cell() else (low, high)
         x = np.union1d(np.linspace(low, high, _POINTS), [middle])
         band = Reporter(Rows(), reporter.level).add("", "", *_ratios(x, knots, *fit), scale="log")
         name = factor.label.removeprefix("rcs(").removesuffix(")")
@@ -67,6 +69,7 @@ def report_splines(
             "points",
             baseline=1.0,
             log=True,
+            timed=False,
         )
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from dr_engine.analyses.cox.estimation import Regression, Solved
 from dr_engine.analyses.cox.hypothesis_tests import chi_square
+from dr_engine.conventions.disclosure import count_text
 from dr_engine.conventions.journal import Journal
 from dr_engine.inference.intervals import Estimate
 from dr_engine.models.newton import inverse
@@ -52,13 +53,13 @@ class WaldTests:
         covariance = contrasts @ self.covariance[np.ix_(used, used)] @ contrasts.T
         inverted, redundant = inverse(np.nan_to_num(covariance))
         if self.count <= degrees or redundant.any():
-            source = f", from {self.count:,.0f} {self.units}" if np.isfinite(self.count) else ""
+            source = f", from {count_text(self.count)} {self.units}" if np.isfinite(self.count) else ""
             self.journal.warn(f"A joint Wald test is empty, since the coefficients' covariance is singular{source}.")
             return Estimate(np.nan)
         if degrees > 1 and self.count < _UNITS_PER_COLUMN * degrees:
             self.journal.warn(
-                f"With only {self.count:,.0f} {self.units}, a joint Wald test of many columns has too small a p-value. "
-                f"It needs at least {_UNITS_PER_COLUMN} for each column."
+                f"With only {count_text(self.count)} {self.units}, a joint Wald test of many columns has too small a "
+                f"p-value. It needs at least {_UNITS_PER_COLUMN} for each column."
             )
         return chi_square(float(values @ inverted @ values), degrees)
 

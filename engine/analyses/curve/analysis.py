@@ -1,6 +1,7 @@
 """`curve`, from options to findings."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,26 +16,33 @@ from dr_engine.analyses.curve.reporting import report
 from dr_engine.analyses.curve.summaries import Summariser, Summary
 from dr_engine.analyses.curve.uncertainty import covariance_of, replicate_summaries, variances_of
 from dr_engine.conventions.errors import OptionError, listing
+from dr_engine.conventions.times import JUST_BEFORE
 from dr_engine.results.figures import round_times
 from dr_engine.results.findings import Findings, Rows
 from dr_engine.results.reporter import Reporter, reference_position
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort, stored
+from dr_engine.sql.cohort.summaries import members_of
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.risk_sets.event_counts import at_risk_after
 from dr_engine.sql.sources.opening import Sources
 
 
-def curve(executor: Executor, sources: Sources, options: CurveOptions) -> Findings:
+def curve(executor: Executor, sources: Sources, cohort: Cohort | None, options: CurveOptions) -> Findings:
     """Count entries and exits by time, and read each method's curves off each group's risk table. Then compare the
     groups, check and report.
     """
-    if options.events:
+    if cohort is None:
         return analyse_counts(executor, sources.subjects, options)
-    cohort = _read(executor, sources, options)
     counted = count_by_time(executor, cohort, options)
+    end = cohort.whole_end or float(counted.counts.tied.max())  # subgroups are compared at the same times
+    plotted = round_times(end, counted.start, unit=options.time_scale[1])
+    # Where they can reach the table, the round times must not depend on the unit that people are shown.
+    ticks = round_times(end, counted.start) if options.at or options.by or options.min_cell else plotted
     summariser = _summariser(cohort, options, counted)
-    ticks = round_times(float(counted.counts.tied.max()), counted.start)
+    if options.min_cell:  # few other times will be left
+        summariser = replace(summariser, marks=list(ticks[ticks > counted.start]))
     first = min(counted.start, 0.0) if options.from_time is None else options.from_time
     wanted = np.array([first, summariser.horizon, *options.at, *ticks, *summariser.breaks])
     groups = range(len(cohort.groups))
@@ -45,9 +53,12 @@ def curve(executor: Executor, sources: Sources, options: CurveOptions) -> Findin
     def summaries(at: np.ndarray | None) -> list[list[Summary]]:
         return [summariser.summaries(tables[group], at, variances[group]) for group in groups]
 
-    findings = description.describe(options, cohort, summariser)
     named = options.reference and cohort.spelled_out(options.reference)
     reference = reference_position(named, cohort.groups, cohort.group_codes)
+    findings = description.describe(options, cohort, summariser, reference)
+    findings.events = description.events_of(options, cohort, summariser, tables) if options.min_cell else {}
+    if options.from_time is not None:
+        findings.members = partial(members_of, replace(cohort, spells=at_risk_after(cohort.spells, options.from_time)))
     reporter = Reporter(findings.rows, options.level, cohort.groups, reference)
     whole, replicates = summaries(None), None
     covariance = covariance_of(cohort, options, clusters, reference)
@@ -61,7 +72,7 @@ def curve(executor: Executor, sources: Sources, options: CurveOptions) -> Findin
         short = summaries(ticks[ticks > counted.start] if len(ticks) > 1 else ticks)
         findings.shown = Rows()
         shown = Reporter(findings.shown, options.level, cohort.groups, reference)
-        report(shown, short, shared_times=False, covariance=covariance)
+        report(shown, short, shared_times=bool(options.by), covariance=covariance)
     if len(groups) > 1:
         report_logrank(executor.journal, findings, cohort, options, counted.counts, summariser, clusters)
 
@@ -76,19 +87,27 @@ def curve(executor: Executor, sources: Sources, options: CurveOptions) -> Findin
     diagnostics.warn_of_options(executor.journal, cohort, options, summariser.methods)
     diagnostics.warn_of_follow_up(executor.journal, cohort, counted, summariser, tables)
     reporter.warn(executor.journal, findings.diagnostics)
-    findings.figures = description.figures(options, cohort.groups, tables, whole, ticks, counted.start)
+    if options.time_scale[1] != 1:
+        tables = [table_of(counted.of_group(group), plotted, len(cohort.endings)) for group in groups]
+    findings.figures = description.figures(options, cohort.groups, tables, whole, plotted, counted.start)
     return findings
 
 
-def _read(executor: Executor, sources: Sources, options: CurveOptions) -> Cohort:
+def read(executor: Executor, sources: Sources, options: CurveOptions) -> Cohort | None:
+    if options.events:
+        return None
     if options.bootstrap and (not (options.at or options.intervals) or options.weight_type == "frequency"):
         raise OptionError("--bootstrap needs --at, and one row per subject instead of frequency weights.")
     if options.from_time is not None and min((*options.at, options.horizon or np.inf)) < options.from_time:
         raise OptionError("--at and --horizon cannot be before --from-time. Move one of them.")
-    shape = Shape.SPELLS if options.bootstrap or options.cluster else Shape.COUNTS
+    shape = Shape.SPELLS if options.bootstrap or options.cluster or options.by or options.describe else Shape.COUNTS
     needs = Needs("curve", shape, (), options.strata, options.group, options.weights, options.weight_type)
-    needs = replace(needs, cluster=options.cluster, referenced=options.reference and options.group)
+    needs = replace(
+        needs, cluster=options.cluster, from_time=options.from_time, referenced=options.reference and options.group
+    )
     cohort = read_cohort(executor, sources, options, needs)
+    if options.describe and options.weight_type == "frequency":
+        return replace(cohort, spells=cohort.spells.mutate(frequency=cohort.spells.weight))
     return stored(executor, cohort) if options.bootstrap else cohort
 
 
@@ -98,6 +117,8 @@ def _summariser(cohort: Cohort, options: CurveOptions, counted: Counted) -> Summ
     default = "life-table" if options.intervals else "aalen-johansen" if competing else "km"
     last_exits = counted.counts.groupby("group").tied.max()
     horizon = options.horizon or (options.at[-1] if options.at else float(last_exits.min()))
+    if options.min_cell and not (options.horizon or options.at):  # that is someone's maximum
+        horizon = float(round_times(horizon * JUST_BEFORE, counted.start)[-1])
     causes = {",".join(cohort.endings[e].code for e in events) or listing(options.cause or "1"): events}
     causes |= {cohort.endings[e].code: [e] for e in competing}
     return Summariser(

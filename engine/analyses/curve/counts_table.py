@@ -8,10 +8,11 @@ from dr_engine.analyses.curve import description
 from dr_engine.analyses.curve.options import CurveOptions
 from dr_engine.analyses.curve.reporting import report
 from dr_engine.analyses.curve.summaries import life_table_summaries
+from dr_engine.conventions.disclosure import min_cell
 from dr_engine.conventions.errors import DataError, OptionError, counted
 from dr_engine.conventions.times import later, same_time
 from dr_engine.results.figures import Curves
-from dr_engine.results.findings import Findings
+from dr_engine.results.findings import Comparison, Events, Findings
 from dr_engine.results.reporter import Reporter
 from dr_engine.sql.cohort.cohort import Ending
 from dr_engine.sql.cohort.groups import group_columns, with_group
@@ -43,8 +44,16 @@ def analyse_counts(executor: Executor, source: Source, options: CurveOptions) ->
 
     table = table if by else table.assign(group="")
     values = grouping.declared.in_order(table.group.unique().tolist())
-    groups = grouping.names_of(values)
     parts = [_checked(table[table.group == value].sort_values("time"), options) for value in values]
+    if small := [value for value, part in zip(values, parts, strict=True) if part.entering.iloc[0] < min_cell()]:
+        if len(small) == len(values):
+            raise DataError(f"No group has the {min_cell()} subjects that --min-cell needs. Merge groups.")
+        executor.journal.warn(
+            f"--min-cell leaves out the groups that under {min_cell()} enter. To keep them, merge them."
+        )
+        parts = [part for value, part in zip(values, parts, strict=True) if value not in small]
+        values, table = [value for value in values if value not in small], table[~table.group.isin(small)]
+    groups = grouping.names_of(values)
     by_group = [
         life_table_summaries(options, *(part[key].to_numpy() for key in ("time", "entering", "events", "withdrawals")))
         for part in parts
@@ -55,7 +64,10 @@ def analyse_counts(executor: Executor, source: Source, options: CurveOptions) ->
         Ending(names["withdrawals"], None, "censored", totals.withdrawals),
     ]
     flow = [("Intervals read", len(table)), ("Subjects analysed", round(sum(part.entering.iloc[0] for part in parts)))]
-    findings = Findings("What share survives to the end of each interval?", flow, endings)
+    findings = Findings("What share survives to the end of each interval?", flow, endings, "life-table")
+    findings.comparison = Comparison(options.group or "", groups, grouping.codes_of(values))
+    for group, part in zip(groups, parts, strict=True):
+        findings.events["", group, ""] = [Events(part.time.to_numpy(), part.events.to_numpy())]
     description.add_methods(findings, options, ["life-table"])
     report(Reporter(findings.rows, options.level, groups), by_group, shared_times=False)
     lines = [

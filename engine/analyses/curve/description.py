@@ -1,16 +1,18 @@
 """A run of `curve` in words and as plots."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from dr_engine.analyses.curve.options import CurveOptions
 from dr_engine.analyses.curve.risk_table import RiskTable
 from dr_engine.analyses.curve.summaries import Summariser, Summary
+from dr_engine.conventions.wording import placeholder
 from dr_engine.inference.intervals import critical_value, wald
 from dr_engine.results import citations
 from dr_engine.results.figures import Curves, Figure, Line, thinned
-from dr_engine.results.findings import Findings, add_clusters, add_weights, compared_as_they_are
+from dr_engine.results.findings import Comparison, Events, Findings, add_clusters, add_weights, compared_as_they_are
 from dr_engine.results.reporter import interval_fact
 from dr_engine.sql.cohort.cohort import Cohort
 
@@ -24,16 +26,35 @@ _SENTENCES = {
 }
 
 
-def describe(options: CurveOptions, cohort: Cohort, summariser: Summariser) -> Findings:
+def describe(options: CurveOptions, cohort: Cohort, summariser: Summariser, reference: int) -> Findings:
     subject = "the risk of each kind of event" if "aalen-johansen" in summariser.methods else "survival"
-    by_group = f" in each group of {options.group}" if options.group else ""
-    findings = Findings(f"How does {subject} change over time{by_group}?", cohort.flow, cohort.endings)
+    question = f"How does {subject} change over time{' in each group of {column}' if options.group else ''}?"
+    headline = "aalen-johansen" if "aalen-johansen" in summariser.methods else summariser.methods[0]
+    comparison = Comparison(options.group or "", cohort.groups, cohort.group_codes, reference)
+    findings = Findings(question, cohort.flow, cohort.endings, headline, comparison)
+    findings.main_plot = {"aalen-johansen": "incidence", "km": "survival"}.get(headline, headline)
+    findings.counts_people = options.weight_type != "sampling"
     add_methods(findings, options, summariser.methods)
     if options.group:
         findings.caveat = compared_as_they_are(options.group)
     if "km" in summariser.methods:
         findings.facts.append(("Restriction", f"mean residual life runs to {summariser.horizon:g}"))
     return findings
+
+
+def events_of(
+    options: CurveOptions, cohort: Cohort, summariser: Summariser, tables: Sequence[RiskTable]
+) -> dict[tuple[str, str, str], list[Events]]:
+    """Survival from all causes would show, with the other curves, what any one cause adds."""
+    found: dict[tuple[str, str, str], list[Events]] = {}
+    for group, table in zip(cohort.groups, tables, strict=True):
+        ended = table.rows_ended if options.weight_type == "sampling" else table.ended
+        last = table.times[table.rows_at_risk > 0].max(initial=-np.inf)
+        causes = {term: Events(table.times, ended[endings].sum(0), last) for term, endings in summariser.causes.items()}
+        found |= {("", group, term): [events] for term, events in causes.items()}
+        found["", group, ""] = list(causes.values())[:1]
+        found["aalen-johansen", group, ""] = [events for events in causes.values() if events.counts.any()]
+    return found
 
 
 def add_methods(findings: Findings, options: CurveOptions, methods: Sequence[str]) -> None:
@@ -44,7 +65,9 @@ def add_methods(findings: Findings, options: CurveOptions, methods: Sequence[str
     if options.start and not options.events:
         findings.methods.append(f"Subjects were at risk only after {options.start}.")
     if options.from_time is not None:
-        findings.facts.append(("Curves start at", f"{options.from_time:g}, among those who survive to it"))
+        findings.facts.append(
+            ("Curves start at", f"{placeholder('time', repr(options.from_time))}, among those who survive to it")
+        )
         findings.methods.append(f"Estimates are conditional on survival to {options.from_time:g}.")
     add_clusters(findings, options.cluster)
     jackknife = options.robust or list(methods) == ["aalen-johansen"]
@@ -60,7 +83,15 @@ def line_of(
     band = wald(summary.value[kept], np.sqrt(summary.variance[kept]), critical_value(options.level), summary.scale)
     first, top = (float(summary.quantity == "survival"), np.inf if summary.quantity == "cumulative_hazard" else 1)
     y, lower, upper = (np.append(first, each.clip(0, top)) for each in (band.value, band.lower, band.upper))
-    return Line(series, np.append(start, summary.time[kept]), y, lower, upper, marks=marks)
+    return Line(
+        series,
+        np.append(start, summary.time[kept]),
+        y,
+        lower,
+        upper,
+        marks=marks,
+        source=(summary.method, series, summary.term),
+    )
 
 
 def figures(
@@ -72,7 +103,6 @@ def figures(
     start: float,
 ) -> dict[str, Figure]:
     x_label = options.time_label
-    by = f" by {options.group}" if options.group else ""
     at_risk = {
         group: (ticks, table.number_at_risk()[table.position(ticks)])
         for group, table in zip(groups, tables, strict=True)
@@ -85,7 +115,12 @@ def figures(
         marks = marks or [None] * len(groups)
         lines = [line_of(g, s, options, start, m) for g, s, m in zip(groups, chosen, marks, strict=True)]
         return Curves(
-            title + by, x_label, y_label, lines, "points" if chosen[0].method == "life-table" else "steps", at_risk
+            f"{title}{{compared}}, with {100 * options.level:g}% intervals",
+            x_label,
+            y_label,
+            lines,
+            "points" if chosen[0].method == "life-table" else "steps",
+            at_risk,
         )
 
     found: dict[str, Figure] = {}
@@ -98,15 +133,16 @@ def figures(
         causes = [s.term for s in whole[0] if (s.method, s.quantity) == ("aalen-johansen", "risk")]
         for g, group in enumerate(groups[:_MOST_STACKS]):
             lines = [
-                line_of(f"Status {term}", curves("aalen-johansen", "risk", term)[g], options, start) for term in causes
+                replace(
+                    line_of(f"Status {term}", curves("aalen-johansen", "risk", term)[g], options, start), source=None
+                )
+                for term in causes
             ]
-            title = f"Stacked incidence{f', {options.group} = {group}' if group else ''}"
+            title = "Stacked incidence" + (f", {placeholder('group', group)}" if group else "")
             found[f"stacked {group}".strip()] = Curves(
                 title, x_label, "Risk", lines, "stacked", {group: at_risk[group]}
             )
-        found["incidence"] = plot(
-            f"Incidence of status {causes[0]}", "Risk", curves("aalen-johansen", "risk", causes[0])
-        )
+        found["incidence"] = plot("Risk of {event}", "Risk", curves("aalen-johansen", "risk", causes[0]))
     if "life-table" in methods:
         found["life-table"] = plot("Life table", "Survival", curves("life-table", "survival"))
     return found

@@ -8,6 +8,7 @@ from dr_engine.analyses.curve.counting import Counted
 from dr_engine.analyses.curve.options import CurveOptions
 from dr_engine.analyses.curve.risk_table import RiskTable
 from dr_engine.analyses.curve.summaries import Summariser
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.journal import Journal
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.risk_sets.event_counts import ENTRY
@@ -39,8 +40,8 @@ def warn_of_follow_up(
     for group, table in enumerate(tables):
         if not table.followed(events)[table.position(asked)].all():
             journal.warn(
-                f"Follow-up{cohort.in_group(group)} ends at {counted.of_group(group).tied.max():g}; estimates beyond "
-                "it are empty."
+                f"Follow-up{cohort.in_group(group)} ends at {from_data(counted.of_group(group).tied.max(), 'g')}; "
+                "estimates beyond it are empty."
             )
         entering, staying = table.rows_ended[ENTRY], table.rows_at_risk - table.rows_ended[:ENTRY].sum(0)
         yet_to_enter = np.cumsum(entering[::-1])[::-1] > 0
@@ -50,7 +51,7 @@ def warn_of_follow_up(
         if emptied.any():
             first, last = np.flatnonzero(emptied)[[0, -1]]
             journal.warn(
-                f"The risk set{cohort.in_group(group)} empties at {table.times[first]:g}, before others enter, so the "
-                "curve after that is not identified. Start later, with --from-time "
-                f"{table.times[last + np.argmax(entering[last:] > 0)]:.10g}."
+                f"The risk set{cohort.in_group(group)} empties at {from_data(table.times[first], 'g')}, before others "
+                "enter, so the curve after that is not identified. Start later, with --from-time "
+                f"{from_data(table.times[last + np.argmax(entering[last:] > 0)], '.10g')}."
             )

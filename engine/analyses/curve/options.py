@@ -66,7 +66,7 @@ class CurveOptions(AnalysisOptions):
             self.require("withdrawals")
             unused = ("intervals", "weights", "bootstrap", "strata", "quantiles", "horizon", "from_time", "where")
             self.not_with("events", *unused, "origin", "visit_time", "cause", "censored", "reference", "missing")
-            self.not_with("events", "exits", "period_column", "unit", "cluster")
+            self.not_with("events", "exits", "period_column", "unit", "cluster", "by", "describe")
             if self.method not in (None, ("life-table",)):
                 raise OptionError("A table of counts (--events) supports --method life-table alone.")
         elif self.method and ("life-table" in self.method) != bool(self.intervals):

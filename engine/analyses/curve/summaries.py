@@ -36,13 +36,17 @@ class Summary:
 
 @dataclass(frozen=True)
 class Summariser:
-    """`causes` names each kind of event, that of interest first; `breaks` are the life table's interval ends."""
+    """`causes` names each kind of event, that of interest first; `breaks` are the life table's interval ends.
+
+    A whole curve has the times `marks` besides those of exits.
+    """
 
     options: CurveOptions
     methods: Sequence[str]
     causes: dict[str, list[int]]
     horizon: float
     breaks: np.ndarray
+    marks: Sequence[float] = ()
 
     @property
     def _risk_scale(self) -> str:
@@ -70,7 +74,9 @@ class Summariser:
         self, method: str, table: RiskTable, at: np.ndarray | None, variances: Variances
     ) -> Iterator[Summary]:
         variance = variances.km
-        where = np.flatnonzero(table.rows_ended[:ENTRY].any(0)) if at is None else table.position(at)
+        where = table.position(np.array(self.marks) if at is None else at)
+        if at is None:
+            where = np.union1d(where, np.flatnonzero(table.rows_ended[:ENTRY].any(0)))
         times, scale = table.times[where] if at is None else at, self.options.ci
         causes = self.causes if method == "aalen-johansen" else {"": next(iter(self.causes.values()))}
         events = [ending for cause in causes.values() for ending in cause]

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from dr_engine.conventions.disclosure import count_text
 from dr_engine.conventions.errors import DataError, EstimationError, counted
 from dr_engine.conventions.journal import Journal
 from dr_engine.sql.clones import ClonePeriods, changes_within_periods
@@ -57,13 +58,13 @@ def warn_of_late_changes(executor: Executor, cohort: Cohort, people: PersonPerio
     name = treatment.name
     if changed:
         executor.journal.note(
-            f"{name} changes within a period for {counted(changed, 'subject')}, of whom {events:,} had the event in "
-            "it. A change counts from the next period."
+            f"{name} changes within a period for {counted(changed, 'subject')}, of whom {count_text(events)} had the "
+            "event in it. A change counts from the next period."
         )
     if events >= max(_LATE_SHARE * all_events, _LATE_EVENTS):
         executor.journal.warn(
-            f"{events:,} of {counted(all_events, 'event')} follow a change of {name} in the same period, and count "
-            "under the level before it. Use a shorter --period."
+            f"{count_text(events)} of {counted(all_events, 'event')} follow a change of {name} in the same period, "
+            "and count under the level before it. Use a shorter --period."
         )
 
 

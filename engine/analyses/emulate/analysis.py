@@ -16,12 +16,13 @@ from dr_engine.analyses.emulate.following import balance, overlap, stranded_peri
 from dr_engine.analyses.emulate.formulas import read_formulas
 from dr_engine.analyses.emulate.models import WEIGHTING, Models, specify_models
 from dr_engine.analyses.emulate.options import EmulateOptions
-from dr_engine.analyses.emulate.reporting import curves_by_method, exported_weights, report_risks
+from dr_engine.analyses.emulate.reporting import curves_by_method, exported_weights, first_followers, report_risks
 from dr_engine.analyses.emulate.risks import Risks, estimate_risks, replicate_risks
+from dr_engine.analyses.emulate.trials import subjects_grid
 from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.curve_checks import warn_of_follow_up, warn_of_lapses, yardstick
-from dr_engine.discrete_time.description import risk_figure
-from dr_engine.discrete_time.formulas import warn_of_idle_models
+from dr_engine.discrete_time.description import events_of, risk_figures
+from dr_engine.discrete_time.formulas import read_columns, warn_of_idle_models
 from dr_engine.discrete_time.heavy_weights import dominated_periods, warn_of_heavy_weights
 from dr_engine.discrete_time.periods import grid_of
 from dr_engine.discrete_time.reporting import RiskCurves
@@ -39,11 +40,23 @@ from dr_engine.models.pooled.coefficients import coefficient_table
 from dr_engine.models.pooled.fitting import time_effect
 from dr_engine.results.findings import Findings, Rows
 from dr_engine.results.reporter import Reporter
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.expressions import TRIAL
 from dr_engine.sql.sources.opening import Sources
 
 
-def emulate(executor: Executor, sources: Sources, options: EmulateOptions) -> Findings:
+def read(executor: Executor, sources: Sources, options: EmulateOptions) -> Cohort:
+    grid, name = grid_of(options)[0], options.treatment or ""
+    time_effect(options.time_effect, options.knots, grid)  # a mistake in these should not wait for the data
+    subjects_grid(grid, options.trials or 1)
+    needs = Needs("emulate", Shape.HISTORY, labels=[name], referenced=options.untreated and name)
+    derived = [TRIAL.name] if options.trials else []
+    return read_columns(executor, sources, options, needs, read_formulas(options, sources.has_column).all, derived)
+
+
+def emulate(executor: Executor, sources: Sources, cohort: Cohort, options: EmulateOptions) -> Findings:
     """Cut follow-up into periods, and clone each eligible subject into every strategy until it deviates. Model the
     treatment, censoring and the hazards under each, and weight the clones. Then resample, check and report.
     """
@@ -52,7 +65,7 @@ def emulate(executor: Executor, sources: Sources, options: EmulateOptions) -> Fi
     targets = targets_of(grid.periods, at, clustered=bool(options.cluster))
     effect = time_effect(options.time_effect, options.knots, grid)
     formulas = read_formulas(options, sources.has_column)
-    trial, designer = set_up_trial(executor, sources, options, formulas, grid, at)
+    trial, designer = set_up_trial(executor, cohort, options, formulas, grid, at)
     grid = trial.periods.grid
     followers = adherence(trial.cohort, trial.periods)
     check_followers(journal, followers, grid.length, at.max(), trial.periods.unit_name)
@@ -71,7 +84,7 @@ def emulate(executor: Executor, sources: Sources, options: EmulateOptions) -> Fi
         withheld |= stranded_periods(risks.following)
     curves = curves_by_method(risks, targets, replicates, withheld)
 
-    findings, groups = describe(options, trial, risks.recipe, at), trial.cohort.groups
+    findings, groups = describe(options, trial, risks.recipe), trial.cohort.groups
     reporter = Reporter(findings.rows, options.level, groups, trial.reference)
     report_risks(reporter, options, trial, risks, curves, at)
     if not options.at:  # people see the end of the whole curve
@@ -97,7 +110,12 @@ def emulate(executor: Executor, sources: Sources, options: EmulateOptions) -> Fi
     if risks.recipe.models.all:
         coefficients = coefficient_table(journal, trial.cohort, risks.fitted, effect, trial.periods.trials)
         findings.diagnostics["coefficients"] = coefficients
-    findings.figures["risk"] = risk_figure(options, "Risk under each strategy", groups, trial.periods, curves)
+    findings.members = partial(first_followers, trial, risks.weights.rows if risks.following else None)
+    if options.describe:
+        of = " of the first trial" if trial.periods.trials > 1 else ""
+        journal.note(f"Table 1 has those who follow each strategy in the first period{of}, with its treatment weights.")
+    findings.events = events_of(groups, grid, risks.weights.risk_sets, trial.periods.trials)
+    findings.figures = risk_figures(options, groups, trial.periods, curves)
     findings.figures |= diagnostic_figures(
         findings.diagnostics, groups, risks.following, grid.length, options.time_label
     )

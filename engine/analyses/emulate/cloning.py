@@ -18,19 +18,16 @@ from dr_engine.analyses.emulate.trials import (
     warn_of_scheduled_starts,
     with_trial,
 )
-from dr_engine.discrete_time.formulas import read_columns
 from dr_engine.discrete_time.periods import crude_risks, warn_of_coarse_periods, with_censoring_first
 from dr_engine.results.reporter import reference_position
 from dr_engine.sql.clones import ClonePeriods, clone
 from dr_engine.sql.cohort.case_weights import head_count, with_weights_of
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.history import as_varying
-from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import Designer
-from dr_engine.sql.formulas.expressions import TRIAL, Column
+from dr_engine.sql.formulas.expressions import Column
 from dr_engine.sql.person_periods import Grid, expand
-from dr_engine.sql.sources.opening import Sources
 from dr_engine.sql.trials import candidates, periods_of, person_trials
 
 
@@ -50,13 +47,10 @@ class Trial:
 
 
 def set_up_trial(
-    executor: Executor, sources: Sources, options: EmulateOptions, formulas: Formulas, grid: Grid, at: np.ndarray
+    executor: Executor, cohort: Cohort, options: EmulateOptions, formulas: Formulas, grid: Grid, at: np.ndarray
 ) -> tuple[Trial, Designer]:
-    journal, trials, name = executor.journal, options.trials or 1, options.treatment or ""
-    own_grid = subjects_grid(grid, trials)
-    needs = Needs("emulate", Shape.HISTORY, labels=[name], referenced=options.untreated and name)
-    derived = [TRIAL.name] if options.trials else []
-    cohort = as_varying(read_columns(executor, sources, options, needs, formulas.all, derived), name)
+    journal, trials = executor.journal, options.trials or 1
+    own_grid, cohort = subjects_grid(grid, trials), as_varying(cohort, options.treatment or "")
     cohort = with_trial(cohort) if options.trials else cohort
     if options.censoring_first:
         own_grid = with_censoring_first(executor, cohort, own_grid, options.completed)

@@ -1,15 +1,15 @@
 """A run of `emulate` in words: the protocol, the facts of the heading, and the methods paragraph."""
 
-import numpy as np
-
 from dr_engine.analyses.emulate.cloning import Trial
 from dr_engine.analyses.emulate.kernels import Recipe
 from dr_engine.analyses.emulate.models import WEIGHTING
 from dr_engine.analyses.emulate.options import EmulateOptions
-from dr_engine.conventions.errors import counted, listing
+from dr_engine.conventions.errors import counted, listing, plural
+from dr_engine.conventions.wording import placeholder
 from dr_engine.discrete_time.description import (
     ESTIMATORS,
     cap_sentence,
+    headline_of,
     intervals_fact,
     model_fact,
     model_sentence,
@@ -17,7 +17,7 @@ from dr_engine.discrete_time.description import (
     period_sentence,
 )
 from dr_engine.results import citations
-from dr_engine.results.findings import Findings, add_weights
+from dr_engine.results.findings import Comparison, Findings, add_weights
 
 _ANALYTIC = (
     "from influence functions with the models held fixed, which needs the treatment and censoring models to be right; "
@@ -25,14 +25,16 @@ _ANALYTIC = (
 )
 
 
-def describe(options: EmulateOptions, trial: Trial, recipe: Recipe, at: np.ndarray) -> Findings:
+def describe(options: EmulateOptions, trial: Trial, recipe: Recipe) -> Findings:
     cohort, grid, models, treatment = trial.cohort, trial.periods.grid, recipe.models, trial.periods.treatment
-    event = cohort.labels_of("event") or listing(options.cause or "1")
-    when = f"by time {listing(f'{k * grid.length:g}' for k in at)}" if options.at else f"up to time {options.horizon:g}"
+    when = "by" if options.at else "up to"
     question = (
-        f"What would the risk of status {event} be {when}, had everyone followed each strategy for {treatment.name}?"
+        f"What would the risk of {{event}} be {when} {{times}}, had everyone followed each strategy for {{column}}?"
     )
-    findings = Findings(question, cohort.flow, cohort.endings, protocol=_protocol(options, trial, event))
+    headline = headline_of(recipe.methods)
+    comparison = Comparison(treatment.name, cohort.groups, cohort.group_codes, trial.reference, causal=headline != "km")
+    protocol = _protocol(options, trial, cohort.labels_of("event") or listing(options.cause or "1"))
+    findings = Findings(question, cohort.flow, cohort.endings, headline, comparison, protocol=protocol)
 
     first, *others = treatment.names
     findings.facts += [("Treatment", f"{first} (the level before follow-up), {listing(others)}"), period_fact(grid)]
@@ -74,10 +76,11 @@ def _protocol(options: EmulateOptions, trial: Trial, event: str) -> list[tuple[s
     ends = ["the event", *(["a competing event"] if competing else []), "censoring", "deviation from the strategy"]
     outcome = f"Status {event}" + (f". Status {competing} competes with it, and is not prevented" if competing else "")
     effect = "intention-to-treat" if options.itt else "per-protocol"
-    contrast = f"; and the {effect} effect, as its difference and ratio against {cohort.groups[trial.reference]}"
+    reference = placeholder("group", cohort.groups[trial.reference])
+    contrast = f"; and the {effect} effect, as its difference and ratio against {reference}"
     return [
         ("Eligibility", f"The {counted(entrants, 'subject')} {' and '.join(conditions) or 'in the data'}"),
-        *((f"Strategy {strategy.name}", strategy.words) for strategy in trial.periods.strategies),
+        *((f"Strategy {placeholder('group', strategy.name)}", strategy.words) for strategy in trial.periods.strategies),
         ("Assignment", "Everyone is cloned into every strategy"),
         ("Time zero", zero),
         ("Follow-up", f"Until {', '.join(ends)}, or time {grid.periods * grid.length:g}"),
@@ -100,7 +103,7 @@ def _methods(options: EmulateOptions, recipe: Recipe) -> list[str]:
     ]
     if options.trials:
         sentences.append(
-            f"A trial started in each of the first {counted(options.trials, 'period')}, among the eligible who had not "
+            f"A trial started in each of the first {plural(options.trials, 'period')}, among the eligible who had not "
             "been treated during follow-up. The trials were pooled, and a subject's influence values were added up "
             "over them."
         )

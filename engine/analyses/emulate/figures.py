@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dr_engine.analyses.emulate.following import BINS, FollowingSums
+from dr_engine.conventions.wording import placeholder
 from dr_engine.results.figures import Curves, Figure, Forest, Line
 
 _MOST_STRATEGIES = 6  # with a plot of their own
@@ -26,7 +27,9 @@ def diagnostic_figures(
         figures["weights"] = _effective_sizes(tables["weights"], length, time_label)
         if lines := _overlap(groups, following):
             title = "Overlap, in each strategy's first bound period"
-            figures["overlap"] = Curves(title, "Chance of following the strategy", "Share of clones", lines)
+            figures["overlap"] = Curves(
+                title, "Chance of following the strategy", "Share of clones", lines, timed=False
+            )
         if len(tables["balance"]):
             figures["balance"] = _balance(tables["balance"])
     return figures
@@ -43,7 +46,11 @@ def _adherence(name: str, table: pd.DataFrame, length: float, time_label: str) -
     shares = {"following": np.ones(len(times)) - sum(gone.values()), **gone}
     lines = [Line(way, times, share) for way, share in shares.items()]
     return Curves(
-        f"Who follows strategy {name}, and why the rest leave", time_label, "Share of clones", lines, "stacked"
+        f"Who follows {placeholder('group', name)}, and why the rest leave",
+        time_label,
+        "Share of clones",
+        lines,
+        "stacked",
     )
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.inference.product_limit import just_before, ratio
@@ -120,7 +121,7 @@ def _warn_of_chances(journal: Journal, name: str, clones: ClonePeriods, sums: Fo
     elif len(periods := np.flatnonzero(sums.least_chance.value[:last] < doubtful)):
         journal.warn(
             f"Positivity is in doubt for strategy {name}, first in period {periods[0] + 1}: someone's chance of "
-            f"following it falls to {sums.least_chance.value[:last].min():.2g}. {remedy}"
+            f"following it falls to {from_data(sums.least_chance.value[:last].min(), '.2g')}. {remedy}"
         )
 
 

@@ -75,6 +75,7 @@ def _treatment(designer: Designer, cohort: Cohort, options: EmulateOptions) -> T
             f"--treatment {variable.name!r} has more than the limit of {limits.STRATEGIES} levels. Group its values "
             "into a few, in a column of its own."
         )
+    designer.require_common_levels(Column(variable.key), variable.name)
     names = [(variable.levels or {}).get(level, label(level)) for level in levels]
     if len(levels) < 2:
         raise DataError(f"--treatment {variable.name!r} is always {names[0]}. It needs two or more levels.")

@@ -1,6 +1,8 @@
 """From the risks and their influence values to the rows of the result, and the exported weights."""
 
+import operator
 from collections.abc import Mapping
+from functools import reduce
 
 import numpy as np
 from ibis import Table
@@ -58,3 +60,12 @@ def exported_weights(trial: Trial, rows: Table) -> Table:
     return (
         table if trial.by_trial is None else table.mutate(trial=table.trial.cast("int64")).relocate("trial", after="id")
     )
+
+
+def first_followers(trial: Trial, weighted: Table | None) -> Table:
+    """`Findings.members`, from the clones' rows with their weights, if there are any."""
+    rows = trial.periods.rows() if weighted is None else weighted
+    rows = rows.filter(rows.period == 1, rows.trial == 1, rows.ending != DEVIATED)
+    factors = [rows[name] for name in ("following", "sampling") if name in rows.columns]
+    weight = {"weight": reduce(operator.mul, factors)} if factors else {}
+    return rows.select("id", "group", *{"frequency"} & set(rows.columns), **weight)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dr_engine.conventions import limits
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, OptionError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.sql.clones import ClonePeriods, counts_by_trial
@@ -74,12 +75,13 @@ def warn_of_late_trials(journal: Journal, grid: Grid, beyond: np.ndarray, last_t
         reach = int(beyond.argmax())
         withheld = " Their analytic intervals would be too narrow, and are empty." if analytic else ""
         journal.warn(
-            f"Trial {last_trial} cannot be followed past time {reach * grid.length:g}, when the data ends. From then "
-            f"on ipcw leaves the late trials out, and tmle rests on the event model.{withheld} "
+            f"Trial {last_trial} cannot be followed past time {from_data(reach * grid.length, 'g')}, when the data "
+            f"ends. From then on ipcw leaves the late trials out, and tmle rests on the event model.{withheld} "
             f"{_remedy(replace(grid, periods=len(beyond)), reach, last_trial)}"
         )
 
 
 def _remedy(grid: Grid, reach: int, last_trial: int) -> str:
     fewer = last_trial - (grid.periods - reach)
-    return f"Use {f'--trials {fewer}, or ' if fewer > 0 else ''}a horizon of {reach * grid.length:.10g} or earlier."
+    horizon = from_data(reach * grid.length, ".10g")
+    return f"Use {f'--trials {fewer}, or ' if fewer > 0 else ''}a horizon of {horizon} or earlier."

@@ -18,7 +18,7 @@ from dr_engine.analyses.estimate.options import EstimateOptions
 from dr_engine.analyses.estimate.risks import influence_moments, replicate_risks, sum_over_subjects
 from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.curve_checks import warn_of_follow_up
-from dr_engine.discrete_time.description import risk_figure
+from dr_engine.discrete_time.description import events_of, risk_figures
 from dr_engine.discrete_time.formulas import read_columns, warn_of_idle_models
 from dr_engine.discrete_time.heavy_weights import warn_of_heavy_weights
 from dr_engine.discrete_time.periods import grid_of, warn_of_coarse_periods, with_censoring_first
@@ -47,7 +47,16 @@ from dr_engine.sql.resampling import ESTIMATE
 from dr_engine.sql.sources.opening import Sources
 
 
-def estimate(executor: Executor, sources: Sources, options: EstimateOptions) -> Findings:
+def read(executor: Executor, sources: Sources, options: EstimateOptions) -> Cohort:
+    time_effect(options.time_effect, options.knots, grid_of(options)[0])  # a mistake here should not wait for the data
+    formulas = read_formulas(options, sources.has_column)
+    modelled = [each.column for each in formulas.covariates]
+    referenced = options.reference and options.group
+    needs = Needs("estimate", Shape.HISTORY, modelled, formulas.declared_factors, options.group, referenced=referenced)
+    return read_columns(executor, sources, options, needs, formulas.all)
+
+
+def estimate(executor: Executor, sources: Sources, cohort: Cohort, options: EstimateOptions) -> Findings:
     """Cut follow-up into periods, and model censoring, the hazards and the covariates in each group. Weight the
     person-periods, simulate forward, and combine the sums by each method. Then resample, check and report.
     """
@@ -55,10 +64,6 @@ def estimate(executor: Executor, sources: Sources, options: EstimateOptions) -> 
     targets = targets_of(grid.periods, at, clustered=bool(options.cluster))
     effect = time_effect(options.time_effect, options.knots, grid)
     formulas = read_formulas(options, sources.has_column)
-    modelled = [each.column for each in formulas.covariates]
-    referenced = options.reference and options.group
-    needs = Needs("estimate", Shape.HISTORY, modelled, formulas.declared_factors, options.group, referenced=referenced)
-    cohort = read_columns(executor, sources, options, needs, formulas.all)
     named = options.reference and cohort.spelled_out(options.reference)
     reference = reference_position(named, cohort.groups, cohort.group_codes)
     if options.censoring_first:
@@ -86,7 +91,7 @@ def estimate(executor: Executor, sources: Sources, options: EstimateOptions) -> 
     unweightable = unweightable_periods(grid, weights, [group.spread.shortfall for group in groups])
     curves = curves_by_method(recipe.methods, groups, moments, targets, replicates, weights, unweightable)
 
-    findings = describe(options, cohort, periods, recipe, at)
+    findings = describe(options, cohort, periods, recipe, reference)
     reporter = Reporter(findings.rows, options.level, cohort.groups, reference)
     times = np.array(options.at or [options.horizon])
     # Programs may rely on the numbers at risk following the first five methods, so ice and tmle come after them.
@@ -95,8 +100,8 @@ def estimate(executor: Executor, sources: Sources, options: EstimateOptions) -> 
     report_numbers(reporter, weights.risk_sets, periods.exits, at, times)
     for method in (method for method in options.method if method in SEQUENTIAL):
         report_method(reporter, method, curves.get(method), grid.length, at, times, bool(specified.roles.competing))
-    title = f"Risk by {options.group}" if options.group else "Risk"
-    findings.figures["risk"] = risk_figure(options, title, cohort.groups, periods, curves)
+    findings.figures = risk_figures(options, cohort.groups, periods, curves)
+    findings.events = events_of(cohort.groups, grid, weights.risk_sets)
     if recipe.models.censoring or not specified.censoring:  # otherwise the weights were wanted, and failed
         findings.weights = partial(
             weights_table, cohort, grid, weights.rows, {"censoring_weight": weights.rows.weight}, {}

@@ -1,20 +1,19 @@
 """A run of `estimate` in words."""
 
-import numpy as np
-
 from dr_engine.analyses.estimate.kernels import Recipe
 from dr_engine.analyses.estimate.options import EstimateOptions
-from dr_engine.conventions.errors import counted, listing
+from dr_engine.conventions.errors import plural
 from dr_engine.discrete_time.description import (
     ESTIMATORS,
     cap_sentence,
+    headline_of,
     intervals_fact,
     model_fact,
     model_sentence,
     period_fact,
     period_sentence,
 )
-from dr_engine.results.findings import Findings, add_weights, compared_as_they_are
+from dr_engine.results.findings import Comparison, Findings, add_weights, compared_as_they_are, with_sizes
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.person_periods import PersonPeriods
 
@@ -26,25 +25,22 @@ _ROBUST = _ANALYTIC.replace("Greenwood for km", "the jackknife for km")
 
 
 def describe(
-    options: EstimateOptions, cohort: Cohort, periods: PersonPeriods, recipe: Recipe, at: np.ndarray
+    options: EstimateOptions, cohort: Cohort, periods: PersonPeriods, recipe: Recipe, reference: int
 ) -> Findings:
     """The question, the facts of the heading, and the methods paragraph."""
     models, grid = recipe.models, periods.grid
-    event = cohort.labels_of("event") or listing(options.cause or "1")
     by_group = f" in each group of {options.group}" if options.group else ""
-    question = (
-        f"What would the risk of status {event} be by time {listing(f'{k * grid.length:g}' for k in at)}"
-        f"{by_group}, had nobody been censored?"
-    )
-    findings = Findings(question, [*cohort.flow, ("Person-periods", periods.count)], cohort.endings)
+    question = "What would the risk of {event} be by {times}"
+    question += " in each group of {column}" * bool(options.group) + ", had nobody been censored?"
+    comparison = Comparison(options.group or "", cohort.groups, cohort.group_codes, reference)
+    flow = [*cohort.flow, ("Person-periods", periods.count)]
+    findings = Findings(question, flow, cohort.endings, headline_of(recipe.methods), comparison)
     facts = findings.facts
     if options.group:
-        facts.append(
-            ("Groups", listing(f"{name} ({size:,})" for name, size in zip(cohort.groups, cohort.people, strict=True)))
-        )
+        facts.append(("Groups", with_sizes(cohort.groups, cohort.people)))
     facts += [period_fact(grid), *(model_fact(model, models.effect) for model in models.all)]
     if models.simulated:
-        facts.append(("Simulation", f"{counted(recipe.draws, 'draw')} per subject (seed {options.seed})"))
+        facts.append(("Simulation", f"{plural(recipe.draws, 'draw')} per subject (seed {options.seed})"))
     if "aipcw" in recipe.methods and len(recipe.methods) > 1:
         facts.append(("Headline", "aipcw, which is right if the censoring model or the other models are"))
     facts.append(intervals_fact(options, _ANALYTIC if cohort.independent else _ROBUST))

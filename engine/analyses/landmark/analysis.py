@@ -12,7 +12,7 @@ from dr_engine.analyses.landmark.curves import Replicates, StateCurves, replicat
 from dr_engine.analyses.landmark.options import LandmarkOptions
 from dr_engine.analyses.landmark.reporting import report_at, report_ratios, report_whole
 from dr_engine.analyses.landmark.smart import StateCurve
-from dr_engine.analyses.landmark.states import States, place_sojourns, read_states
+from dr_engine.analyses.landmark.states import States, place_sojourns, read_states, starters
 from dr_engine.conventions.errors import DataError, OptionError
 from dr_engine.inference.failures import MethodFailure, with_working_methods
 from dr_engine.results.findings import Findings, Rows
@@ -26,11 +26,11 @@ from dr_engine.sql.risk_sets.landmark_counts import LandmarkCounts
 from dr_engine.sql.sources.opening import Sources
 
 
-def landmark(executor: Executor, sources: Sources, options: LandmarkOptions) -> Findings:
+def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: LandmarkOptions) -> Findings:
     """Cut follow-up into sojourns, whose lengths give each state's censoring curve. Restart the clock at each first
     arrival, weight the risk sets, and take their product-limit. Then resample, check and report.
     """
-    journal, cohort = executor.journal, _read(executor, sources, options)
+    journal = executor.journal
     states = read_states(executor, cohort, options.state or "", options.bins)
     reference = reference_position(options.reference, states.names, states.codes)
     steps, sojourns = place_sojourns(executor, cohort, states, options)
@@ -47,7 +47,8 @@ def landmark(executor: Executor, sources: Sources, options: LandmarkOptions) -> 
         curves = with_cluster_variances(executor, cohort, counter, clocks, sojourns, sums, curves, options.at)
     lone = lone_states(executor, cohort, steps, states.names, options)
 
-    findings = description.describe(options, cohort, states.names, sojourns)
+    findings = description.describe(options, cohort, states, reference, sojourns, curves.by_method)
+    findings.members, findings.events = partial(starters, cohort, steps), description.events_of(states.names, clocks)
     at = np.array(options.at) if options.at else clocks.marks[min(1, len(clocks.marks) - 1) :]
     findings.shown = None if options.at else Rows()
     reporter = Reporter(findings.shown or findings.rows, options.level, states.names, reference)
@@ -60,6 +61,8 @@ def landmark(executor: Executor, sources: Sources, options: LandmarkOptions) -> 
     if "cox" in options.method:
         for rows in filter(None, (reporter, whole)):
             report_ratios(rows, curves.ratios, replicates.log_ratios, lone["cox"][:, 0])
+    if options.describe:
+        journal.note("Table 1 is by the state in which subjects start.")
     findings.figures = description.figures(
         options, states.names, clocks, curves.by_method, reporter.rows.frame(), at[-1]
     )
@@ -72,10 +75,11 @@ def landmark(executor: Executor, sources: Sources, options: LandmarkOptions) -> 
     return findings
 
 
-def _read(executor: Executor, sources: Sources, options: LandmarkOptions) -> Cohort:
+def read(executor: Executor, sources: Sources, options: LandmarkOptions) -> Cohort:
     assert options.state
-    if (options.bootstrap or options.cluster) and not options.at:
-        raise OptionError(f"{'--bootstrap' if options.bootstrap else '--cluster'} needs --at.")
+    for name in ("bootstrap", "cluster", "by"):
+        if options.is_set(name) and not options.at:
+            raise OptionError(f"--{name} needs --at.")
     if options.reference and not (options.bootstrap or "cox" in options.method):
         raise OptionError("--reference has no meaning without --bootstrap, which gives the contrasts, or --method cox.")
     labels = options.strata if options.bins else (options.state, *options.strata)

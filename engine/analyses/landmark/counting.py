@@ -44,7 +44,8 @@ def set_clocks(
     """A state's times are its events up to the horizon and the times to report; for cox, all starters' events too."""
     sizes, events = arrivals(executor, cohort, steps.sojourns)
     horizon = options.at[-1] if options.at else float(sizes.longest.max())
-    marks, times = round_times(horizon), []
+    # Without --at, the marks are rows of the result, which a unit for people must not change.
+    marks, times = round_times(horizon, unit=options.time_scale[1] if options.at else 1), []
     for state in range(states):
         wanted = (events.state == state) & ~later(events.time, horizon)
         if "cox" in options.method:

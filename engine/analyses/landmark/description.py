@@ -1,17 +1,21 @@
 """A run of `landmark` in words and as plots."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
 from dr_engine.analyses.landmark.counting import Clocks
 from dr_engine.analyses.landmark.options import LandmarkOptions
 from dr_engine.analyses.landmark.smart import StateCurve
+from dr_engine.analyses.landmark.states import States
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.times import later
+from dr_engine.conventions.wording import placeholder
 from dr_engine.inference.intervals import critical_value, wald
 from dr_engine.results import citations
-from dr_engine.results.figures import Curves, Figure, Line, thinned
-from dr_engine.results.findings import Findings, add_clusters
+from dr_engine.results.figures import Curves, Figure, Line, methods_side_by_side, thinned
+from dr_engine.results.findings import Comparison, Events, Findings, add_clusters
 from dr_engine.results.reporter import interval_fact
 from dr_engine.sql.cohort.cohort import Cohort
 
@@ -25,13 +29,17 @@ _ANALYTIC = "Xie and Liu's variance, which is too small at long horizons; cox an
 _BY_CLUSTER = "the infinitesimal jackknife with the weights held fixed; cox and contrasts need --bootstrap"
 
 
-def describe(options: LandmarkOptions, cohort: Cohort, names: list[str], sojourns: int) -> Findings:
-    informative = listing(options.informative)
+def describe(
+    options: LandmarkOptions, cohort: Cohort, states: States, reference: int, sojourns: int, working: Collection[str]
+) -> Findings:
+    informative, names = listing(options.informative), states.names
     question = (
-        f"From first reaching each value of {options.state}, what is the chance of staying free of the event, had "
-        f"nobody been censored by status {informative}?"
+        "From first reaching each value of {column}, what is the chance of staying free of {event}, had nobody been "
+        "censored by {informative}?"
     )
-    findings = Findings(question, [*cohort.flow, ("Sojourns", sojourns)], cohort.endings)
+    headline = next(method for method in _ESTIMATORS if method in working)
+    comparison = Comparison(options.state or "", names, states.codes, reference)
+    findings = Findings(question, [*cohort.flow, ("Sojourns", sojourns)], cohort.endings, headline, comparison)
     findings.caveat = "The states are compared as they are: a difference is a prognosis, not the effect of a state."
     within = f" and by {listing(options.strata)}" if options.strata else ""
     read = "just before" if options.weight_at == "before" else "at"
@@ -53,6 +61,19 @@ def describe(options: LandmarkOptions, cohort: Cohort, names: list[str], sojourn
     return findings
 
 
+def events_of(names: list[str], clocks: Clocks) -> dict[tuple[str, str, str], list[Events]]:
+    """smart counts all who reach a state, and the others those who start in it."""
+    found = {}
+    for state, name in enumerate(names):
+        for method in ("smart", ""):
+            events, sizes = (t[(t.state == state) & (t.starter | bool(method))] for t in (clocks.events, clocks.sizes))
+            counts = events.groupby("time").events.sum()
+            found[method, name, ""] = [
+                Events(counts.index.to_numpy(), counts.to_numpy(), max(sizes.longest, default=0))
+            ]
+    return found
+
+
 def figures(
     options: LandmarkOptions,
     names: list[str],
@@ -62,17 +83,19 @@ def figures(
     horizon: float,
 ) -> dict[str, Figure]:
     methods = [method for method in _ESTIMATORS if method in curves]
-    lines, at_risk = [], {}
+    lines, every, at_risk = [], [], {}
     for s, (name, times, curve) in enumerate(zip(names, clocks.times, curves[methods[0]], strict=True)):
         kept = thinned(int((~later(times, clocks.horizon)).sum()))
         band = wald(curve.survival[0, kept], np.sqrt(curve.variance[0, kept]), critical_value(options.level), "log-log")
         # Only Xie and Liu's variance exists at every time, and other intervals must not be drawn as narrow as that.
-        bounds = () if options.bootstrap or options.cluster else (band.lower, band.upper)
-        lines.append(Line(name, times[kept], band.value, *bounds))
+        lower, upper = (None, None) if options.bootstrap or options.cluster else (band.lower, band.upper)
+        lines.append(Line(name, times[kept], band.value, lower, upper, source=(methods[0], name, "")))
+        for method in methods:
+            every.append(Line(name, times[kept], curves[method][s].survival[0, kept], source=(method, name, "")))
         at_risk[name] = clocks.marks, curve.at_risk[0, clocks.position(s, clocks.marks)]
     x_label = f"{options.time_label} since arrival"
     by_time = Curves(
-        f"Survival from first reaching each {options.state} ({methods[0]})", x_label, "Survival", lines, at_risk=at_risk
+        f"Survival from first reaching each {{column}} ({methods[0]})", x_label, "Survival", lines, at_risk=at_risk
     )
 
     points = []
@@ -80,8 +103,8 @@ def figures(
         rows = table[(table.method == method) & (table.quantity == "survival") & (table.time == horizon)]
         x = np.arange(len(rows)) + 0.06 * (i - (len(methods) - 1) / 2)
         points.append(Line(method, x, rows.estimate.to_numpy(), bars=(x, rows.lower.to_numpy(), rows.upper.to_numpy())))
-    title = f"Survival at {horizon:g}, with {100 * options.level:g}% intervals"
+    title = f"Survival at {placeholder('time', repr(float(horizon)))}, with {100 * options.level:g}% intervals"
     return {
         "survival": by_time,
-        "by-state": Curves(title, options.state or "", "Survival", points, "points", x_names=names),
-    }
+        "by-state": Curves(title, options.state or "", "Survival", points, "points", x_names=names, timed=False),
+    } | methods_side_by_side(by_time, every)

@@ -9,6 +9,7 @@ from dr_engine.analyses.landmark.counting import Clocks, RiskSums, StateSums
 from dr_engine.analyses.landmark.curves import StateCurves
 from dr_engine.analyses.landmark.smart import is_known
 from dr_engine.analyses.landmark.states import States
+from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.times import later
@@ -28,7 +29,7 @@ def state_sizes(journal: Journal, states: States, clocks: Clocks, methods: Seque
     )
     for column, verb, users in (("reaching", "reach", {"smart"}), ("starting", "start in", {"km", "ipcw", "cox"})):
         few = [
-            f"{name} ({count})"
+            f"{name} ({count_text(count)})"
             for name, count in zip(states.names, table[column], strict=True)
             if count < _FEW_SUBJECTS
         ]
@@ -67,11 +68,12 @@ def weights(
         )
         tables.append(table.iloc[[p for p in clocks.position(s, at) if usable[p]]])
         if (largest := sums.largest[usable].max(initial=0)) > _EXTREME_WEIGHT:
-            extreme.append(f"{name} ({largest:.3g})")
+            extreme.append(f"{name} ({from_data(largest, '.3g')})")
         if len(undefined := times[wanted & (sums.undefined * sums.events > 0)]):
             journal.warn(
-                f"In state {name}, a censoring curve is 0 for someone at risk at the event time {undefined[0]:g}; "
-                "weighted estimates are empty from there on. --weight-at before avoids this."
+                f"In state {name}, a censoring curve is 0 for someone at risk at the event time "
+                f"{from_data(undefined[0], 'g')}; weighted estimates are empty from there on. --weight-at before "
+                "avoids this."
             )
     if extreme:
         journal.warn(f"Weights are extreme in state {listing(extreme)}. Use an earlier --at.")

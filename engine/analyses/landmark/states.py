@@ -9,11 +9,13 @@ from ibis import Table
 
 from dr_engine.analyses.landmark.options import LandmarkOptions
 from dr_engine.conventions import limits
+from dr_engine.conventions.disclosure import hidden_name, min_cell
 from dr_engine.conventions.errors import DataError, OptionError
 from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.endings import endings_named
 from dr_engine.sql.cohort.levels import coded, value_names
+from dr_engine.sql.cohort.small_groups import small_cells
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import Column
@@ -56,9 +58,12 @@ def read_states(executor: Executor, cohort: Cohort, column: str, bins: Sequence[
             f"Column {variable.name!r} has more than the limit of {limits.STATES} distinct values, and each would "
             "be a state. Group a score with --bins, as in --bins 10,20,30."
         )
-    return States(
-        coded(executor, table, {"state": values}, "int64"), value_names(values, names), variable.codes(values), merging
-    )
+    names_shown, codes = value_names(values, names), variable.codes(values)
+    if min_cell():
+        rare = executor.fetch("States that few reach", small_cells(table, ["state"], "subject")).state
+        for number, state in enumerate(sorted(rare), 1):
+            names_shown[values.index(state)] = codes[values.index(state)] = hidden_name(number)
+    return States(coded(executor, table, {"state": values}, "int64"), names_shown, codes, merging)
 
 
 def place_sojourns(
@@ -90,3 +95,9 @@ def _stratified(executor: Executor, cohort: Cohort, columns: Sequence[str]) -> t
     if len(strata) > limits.LEVELS:
         raise DataError(f"--strata makes more than the limit of {limits.LEVELS} strata. Use coarser ones.")
     return subjects, len(strata)
+
+
+def starters(cohort: Cohort, steps: CensoringSteps) -> Table:
+    """`Findings.members`: by starting state."""
+    first = steps.sojourns.filter(steps.sojourns.start == 0).select("subject", group="state")
+    return first.join(cohort.spells.select("subject", "id"), "subject").drop("subject")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dr_engine.conventions.errors import listing
+from dr_engine.conventions.errors import listing, plural
 from dr_engine.conventions.journal import Journal
 from dr_engine.models.newton import DROP_THE_TERM, report_fit
 from dr_engine.models.pooled.fit import Fit
@@ -19,6 +19,7 @@ def coefficient_table(
 ) -> pd.DataFrame:
     """On the data's own scale. Standard errors are model-based, so they are left out where rows are not independent."""
     rows = []
+    dropping: dict[tuple[str, ...], list[str]] = {}  # a constant covariate is dropped from every model, and said once
     for (group, name), fit in fitted.fits.items():
         solver, model, where = fitted.solvers[group, name], fit.model, f"The {name} model{cohort.in_group(group)}"
         if fit.certain.all():
@@ -38,9 +39,9 @@ def coefficient_table(
                 "follow the strategy; those that never do have a warning of their own."
             )
             named = np.zeros_like(named)
-        report_fit(
-            journal, where, terms, aliased & ~unreported & ~_idle_lags(fit, group), named, _advice(model, cohort)
-        )
+        if (dropped := aliased & ~unreported & ~_idle_lags(fit, group)).any():
+            dropping.setdefault(tuple(np.array(terms)[dropped]), []).append(where)
+        report_fit(journal, where, terms, np.zeros_like(dropped), named, _advice(model, cohort))
 
         uncentre = np.eye(len(terms))
         intercepts = implicit if effect.kind == "step" else np.arange(len(terms)) == 0
@@ -49,6 +50,9 @@ def coefficient_table(
         values = np.where(aliased, np.nan, uncentre @ fit.coefficients[0])
         errors = np.where(aliased, np.nan, np.sqrt(scale * np.diag(uncentre @ solver.covariance[0] @ uncentre.T)))
         rows += [(cohort.groups[group], name, terms[j], values[j], errors[j]) for j in np.flatnonzero(~unreported)]
+    for names, (first, *others) in dropping.items():
+        models = f"{first}, and {plural(len(others), 'other model')}" if others else first
+        report_fit(journal, models, names, np.ones(len(names), bool), np.zeros(len(names), bool))
     table = pd.DataFrame(rows, columns=["group", "model", "term", "estimate", "std_error"])
     if trials > 1 or not cohort.independent:
         why = "are not independent" if trials > 1 or cohort.cluster_pools else "have sampling weights"

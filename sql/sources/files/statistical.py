@@ -12,6 +12,7 @@ import pyarrow as pa
 from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.disclosure import count_text
 from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.duckdb import DuckDBExecutor
 from dr_engine.sql.sources.declared import Declared
@@ -53,7 +54,9 @@ def open_statistical(executor: DuckDBExecutor, file: Path, program: str, options
             if len(chunk) < CHUNK_ROWS or rows == stated:
                 break
         if (stated or 0) > rows:
-            raise DataError(f"{file.name} is truncated: {rows:,} of {stated:,} rows. Copy it again.")
+            raise DataError(
+                f"{file.name} is truncated: {count_text(rows)} of {count_text(stated)} rows. Copy it again."
+            )
 
     def load(used: Sequence[int]) -> Table:
         names = {f"s{i}": meta.column_names[i] for i in used}

@@ -73,6 +73,7 @@ def test_simulated_paths_carry_their_subjects_weights():
     assert means[0].simulated.tolist() == pytest.approx(means[1].simulated.tolist(), abs=0.015)
 
 
+@pytest.mark.slow
 def test_ate_has_the_variance_of_nudged_weights():
     data = fixture("registry_months").head(60).assign(n=lambda d: 0.3 + d.index % 7)
     result = ate(data, treatment="a", covariates="x1", at=18, **SAMPLING)

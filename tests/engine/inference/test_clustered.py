@@ -27,6 +27,7 @@ def run(name, people=PEOPLE, visits=VISITS, **changes):
 
 @pytest.mark.parametrize("bootstrap", [0, 3])
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_clusters_of_one_change_nothing(name, bootstrap):
     assert_same(run(name, cluster="id", bootstrap=bootstrap), run(name, bootstrap=bootstrap), 1e-7)
 
@@ -78,7 +79,8 @@ def test_tmle_adds_up_influence_by_cluster_before_squaring():
     assert np.concatenate(errors) == pytest.approx(np.linalg.norm([*influences, influences[1] - influences[0]], axis=1))
     assert result.diagnostics["cohort"].set_index("stage")["count"]["Clusters"] == 40
     assert result.diagnostics["coefficients"].std_error.isna().all()
-    assert "clustered by site" in " ".join(repr(result).split())
+    assert "clusters 40" in " ".join(repr(result).split())
+    assert "clustered by site" in " ".join(result.to_text(details=True).split())
 
 
 @pytest.mark.parametrize("name", ["estimate", "trials"])

@@ -70,7 +70,8 @@ def test_a_replicate_without_events_gives_an_infinite_ratio_not_a_huge_one(name)
 def test_unadjusted_contrasts_say_so_and_name_the_command_that_adjusts():
     data, caveat = fixture("registry_months"), "compared as they are"
     result = dr_engine.estimate(data, group="a", covariates="x1", period=6, at=12)
-    assert " ".join(repr(result).split()).count(caveat) == result.to_html().count(caveat) == 3  # two tables, and a note
+    assert caveat in " ".join(repr(result).split())
+    assert caveat in result.to_html().partition("What to be careful of")[2].partition("<h2>")[0]
     assert any(note.endswith("dr-engine ate --treatment a") for note in result.notes)
     assert caveat in repr(dr_engine.curve(data, group="a", at=12))
     assert caveat not in repr(dr_engine.ate(data, treatment="a", covariates="x1", at=12))

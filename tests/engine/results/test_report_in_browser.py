@@ -30,6 +30,8 @@ document.body.textContent = JSON.stringify({
   images: [...page.images].map(image => image.naturalWidth > 0),
   fetched: this.contentWindow.performance.getEntriesByType('resource').length,
   overflow: page.documentElement.scrollWidth > 900,
+  clipped: [...page.querySelectorAll('.wide')].some(table => table.scrollWidth > table.clientWidth),
+  tops: ['.answer', 'table', 'img', 'h2'].map(name => page.querySelector(name).getBoundingClientRect().top),
   text: page.body.textContent})"></iframe>"""
 
 
@@ -54,13 +56,25 @@ def test_each_report_shows_its_plots_offline_and_fits_the_page(tmp_path, name):
     page = inspected(tmp_path)
     assert page["images"] == [True] * len(result.plots) and not page["fetched"] and not page["overflow"]
     assert f"dr-engine {analysis} " in page["text"] and "Methods" in page["text"]
+    assert page["tops"] == sorted(page["tops"]) and page["tops"][0] < 200 and not page["clipped"]
+
+
+def test_a_report_for_release_has_subgroups_table_one_and_small_counts_hidden(tmp_path, lung):
+    options = {"by": "old", "describe": "age,C(ph.ecog)", "min_cell": 10, "labels": "status:2=death,1=men,2=women"}
+    data, title = lung.assign(old=lung.age > 62), "Lung cancer, by age"
+    dr_engine.curve(data, group="sex", at=365, title=title, report=tmp_path / "report.html", **LUNG | options)
+    page = inspected(tmp_path)
+    assert (page["title"], page["images"], page["overflow"], page["clipped"]) == (title, [True, True], False, False)
+    assert all(text in page["text"] for text in ("women against men", "heterogeneity", "Subjects at baseline", "<10"))
 
 
 def test_hostile_labels_are_shown_as_text_and_the_report_prints(tmp_path, lung):
     data = lung.assign(**{HOSTILE[0]: np.resize(HOSTILE, len(lung))})
-    dr_engine.curve(data, group=HOSTILE[0], at=100, report=tmp_path / "report.html", **LUNG)
+    dr_engine.curve(
+        data, group=HOSTILE[0], at=100, title=HOSTILE[1], describe=HOSTILE[0], report=tmp_path / "report.html", **LUNG
+    )
     page = inspected(tmp_path)
-    assert (page["title"], page["scripts"], page["images"], page["overflow"]) == ("dr-engine curve", 0, [True], False)
+    assert (page["title"], page["scripts"], page["images"], page["overflow"]) == (HOSTILE[1], 0, [True], False)
     assert all(label in page["text"] for label in HOSTILE)
     chromium(tmp_path, f"--print-to-pdf={tmp_path / 'report.pdf'}", (tmp_path / "report.html").as_uri())
     assert (tmp_path / "report.pdf").read_bytes().count(b"/Type /Page\n") >= 2

@@ -40,7 +40,8 @@ def test_every_analysis_gives_the_same_kind_of_result(name, tmp_path, capfd):
     assert document["counts"]["subjects_read"] == len(data) and document["warnings"] == list(result.warnings)
     assert files["plot"].read_bytes().startswith(b"%PDF") and "SELECT" in result.sql
     report = files["report"].read_text()
-    assert all(f"<h2>{title}</h2>" in report for title in ("Cohort", "Estimates", "Plots", "Methods", "To reproduce"))
+    titles = ("What to be careful of", "The question and the cohort", "Every estimate", "Methods", "To reproduce")
+    assert all(f"<h2>{title}</h2>" in report for title in titles)
     assert report.count("<img") == len(result.plots) > 0
     assert "<table" in result._repr_html_() and "<html" not in result._repr_html_()
     assert_same(pickle.loads(pickle.dumps(result)), result, 0)

@@ -96,7 +96,7 @@ def test_our_jobs_are_cancelled_in_a_callers_session_and_theirs_are_not(spark, s
         with pytest.raises(stop):
             curve(slow)
         assert wait_for(lambda: list(jobs()) == before, 20)
-        assert not [each.name for each in session.catalog.listTables() if "dr_engine" in each.name]
+        assert not [each for each in session.sql("SHOW TABLES").collect() if "dr_engine" in each.tableName]
     finally:
         signal.signal(signal.SIGUSR1, handler)
         session.sparkContext.cancelAllJobs()

@@ -27,8 +27,9 @@ class Database:
     def sql(self, statement):
         return run(self.connection, statement)
 
-    def write(self, name="kept.vet", at="100", connection=None, **options):
-        table = (connection or self.connection).table("vet", database="study")
+    def write(self, name="kept.vet", at="100", table=None, **options):
+        if table is None:
+            table = self.connection.table("vet", database="study")
         return curve(table, at=at, output_table=name, **LUNG | options)
 
     def refuses(self, message, name="kept.vet", **options):
@@ -93,9 +94,11 @@ def test_two_overlapping_replaces_leave_one_result(database, monkeypatch):
         other.con.execute("SET default_transaction_isolation = 'repeatable read'")
     else:
         other = ibis.duckdb.from_connection(connection.con.cursor()) if connection.name == "duckdb" else connection
+    # Ibis finds a Spark table by switching the session's database, which two threads cannot do at once.
+    tables = [each.table("vet", database="study") for each in (connection, other)]
     for _ in ("created", "replaced"):
         with ThreadPoolExecutor(2) as pool:
-            list(pool.map(lambda each: database.write(connection=each, if_exists="replace"), (connection, other)))
+            list(pool.map(lambda table: database.write(table=table, if_exists="replace"), tables))
         assert database.count() == ROWS["100"]
     if connection.name == "postgres":
         other.disconnect()

@@ -48,6 +48,18 @@ def test_clusters_and_frequencies_equal_duckdb(warehouse, name, changes):
     assert_same(analyse(url, **there), analyse(data, **options), 1e-8)
 
 
+def test_subgroups_table_one_and_disclosure_control_equal_duckdb(warehouse, pbc):
+    (connection, url), (people, visits) = warehouse, pbc
+    people = people.assign(arm=people.trt.map({0: "it's", 1: "drug"}).mask(people.id < 4, "Tinyville"))
+    options = {"time": "futime", "cause": 2, "censored": [0, 1], "visit_time": "day", "group": "arm", "at": 1825}
+    options |= {"by": "sex", "describe": "age,C(edema)", "min_cell": 5}
+    there = curve(url, table=put(connection, "people", people), visits_table=put(connection, "seen", visits), **options)
+    here = curve(people, visits=visits, **options)
+    assert_same(there, here, 1e-8)
+    pd.testing.assert_frame_equal(there.diagnostics["description"], here.diagnostics["description"])
+    assert "Tinyville" not in there.sql and "drug" not in there.sql and "SELECT" in there.sql
+
+
 def test_views_decimals_dates_rows_and_hostile_labels(warehouse):
     connection, url = warehouse
     heart, origin = fixture("heart"), pd.Timestamp("1967-10-01")
@@ -126,7 +138,7 @@ def _state(connection):
     if connection.name == "pyspark":
         session = connection._session
         return (
-            session.catalog.listTables(),
+            session.sql("SHOW TABLES").collect(),
             session.sql("SET").collect(),
             session.sparkContext._jsc.getPersistentRDDs().size(),
         )

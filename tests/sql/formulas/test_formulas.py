@@ -180,6 +180,7 @@ def _grown(generator, depth):
     return f"({left} {generator.choice(['+', '-', '*', '/', '^', '<', '==', '&', '|'])} {right})"
 
 
+@pytest.mark.slow
 def test_fuzzed_expressions_are_fitted_or_refused(lung):
     generator, fitted = random.Random(2), 0
     lung = lung.head(40).assign(word=lambda d: np.where(d.sex == 1, "a", "b"))
@@ -192,6 +193,7 @@ def test_fuzzed_expressions_are_fitted_or_refused(lung):
     assert fitted > 20
 
 
+@pytest.mark.slow
 def test_a_wide_model_compiles():
     """Chains of hundreds of terms must not exhaust the stack. The 150 copies of x are aliased, so x alone remains."""
     data = pd.DataFrame({"time": [1, 2, 3, 4], "status": 1, "x": [1, 0, 1, 0]})

@@ -5,6 +5,7 @@ from contextlib import suppress
 from datetime import date
 
 import pandas as pd
+import pytest
 
 from dr_engine import DrEngineError, curve
 from dr_engine.conventions.data_options import DataOptions
@@ -49,6 +50,7 @@ def test_every_spelling_of_a_random_day_is_that_day():
         assert parse_date(text, "mdy" if spelling[1] == "m" else "dmy") == (day - date(1970, 1, 1)).days * 86_400
 
 
+@pytest.mark.slow
 def test_fuzzed_dates_are_analysed_or_refused():
     generator, analysed = random.Random(3), 0
     for _ in range(25):

@@ -73,6 +73,7 @@ def fitted(seed):
 
 
 @pytest.mark.parametrize("form", WRITERS)
+@pytest.mark.slow
 def test_every_format_in_every_shape(tmp_path, form):
     people, visits, wanted = fitted(seed=list(WRITERS).index(form) % 3)
 

@@ -70,6 +70,7 @@ def wanted():
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_every_form_gives_the_clean_result(tmp_path, wanted, form):
     assert_same(cox(written(tmp_path, FORMS[form]), **OPTIONS), wanted)
 
@@ -174,6 +175,7 @@ def test_damaged_files_are_refused(tmp_path, content, message):
         cox(written(tmp_path, content), **OPTIONS)
 
 
+@pytest.mark.slow
 def test_fuzzed_files_are_read_or_refused(tmp_path):
     generator, read = random.Random(3), 0
     debris = [

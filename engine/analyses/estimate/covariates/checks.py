@@ -11,6 +11,7 @@ from dr_engine.analyses.estimate.covariates.models import Simulated
 from dr_engine.analyses.estimate.covariates.scales import is_through, safe_scale, shared_scale, undone
 from dr_engine.analyses.estimate.estimators.sums import GroupSums
 from dr_engine.analyses.estimate.models import Models
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.models.pooled.weights import RiskSets
@@ -78,8 +79,8 @@ def warn_of_parting(journal: Journal, means: pd.DataFrame, models: Models, cohor
     journal.warn(
         f"Simulated and observed means part for {listing(parted.covariate.unique(), 6)}: in period {worst.period}"
         f"{cohort.in_group(cohort.groups.index(worst.group))}, {worst.covariate} is {worst.simulated:.3g} where "
-        f"{worst.observed:.3g} is observed. So a model is wrong, most likely that of {column.name}; if so, gformula "
-        f"and dr are biased, and aipcw rests on the censoring model alone. {_remedy(column)}{unweighted}"
+        f"{from_data(worst.observed, '.3g')} is observed. So a model is wrong, most likely that of {column.name}; if "
+        f"so, gformula and dr are biased, and aipcw rests on the censoring model alone. {_remedy(column)}{unweighted}"
     )
 
 

@@ -125,6 +125,7 @@ def _column(
         declared = any(f.categorical and spelled_once(f.expression) == scale for f in in_hazards)
         is_factor = levels or declared or (given and given.categorical)
         levels, labels = designer.levels(response, as_term(scale)) if is_factor else designer.two_values(response), {}
+    labels = labels | (designer.hidden_levels(response, as_term(scale)) if levels else {})
     names = [labels.get(level, label(level)) for level in levels]
     return Simulated(as_term(scale, quoted=False), key, scale, response, levels, names, uses, hazard_uses)
 

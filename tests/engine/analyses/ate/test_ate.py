@@ -48,6 +48,7 @@ def test_saturated_models_equal_aalen_johansen(registry, causes):
 
 
 @pytest.mark.parametrize(("ties", "levels"), [("efron", 2), ("breslow", 3)])
+@pytest.mark.slow
 def test_estimates_and_standard_errors_match_nudged_case_weights(registry, ties, levels):
     data = registry.head(70).assign(time=lambda d: np.ceil(d.time / 6), id=range(70))
     if levels == 3:
@@ -79,6 +80,7 @@ def test_the_bootstrap_draws_clusters_and_a_treatment_needs_several(registry):
 
 
 @pytest.mark.parametrize(("whole_days", "causes"), [(True, 2), (False, 2), (False, 1), (True, 3)])
+@pytest.mark.slow
 def test_interpolation_matches_the_direct_sum(monkeypatch, whole_days, causes):
     data = Registry(whole_days).draw(np.random.default_rng(4), np.arange(3_000 if causes < 3 else 9_000))["subjects"]
     data["status"] = np.where(data.status == 2, [0, 2, 2 + data.id % 2][causes - 1], data.status)
@@ -134,6 +136,7 @@ def test_a_method_alone_gives_the_same(registry, method):
     ("wrong", "misled"),
     [({"event_model": "a"}, "gformula"), ({"treatment_model": "1", "censoring_model": "1"}, "iptw")],
 )
+@pytest.mark.slow
 def test_aiptw_is_doubly_robust(wrong, misled):
     """The true difference at one year is -0.0278; at 150,000 subjects its standard error is 0.0015."""
     data = simulated("registry", 150_000)["subjects"]

@@ -69,6 +69,7 @@ def by_loops(data, weights, efron, fine_gray):
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 @pytest.mark.parametrize("kind", ["one cause", "competing", "fine-gray"])
+@pytest.mark.slow
 def test_standard_errors_match_nudged_case_weights(kind, ties):
     data = small().assign(status=lambda d: d.status.clip(upper=1)) if kind == "one cause" else small()
     settings = {"efron": ties == "efron", "fine_gray": kind == "fine-gray"}

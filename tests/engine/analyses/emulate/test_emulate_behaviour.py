@@ -103,7 +103,8 @@ def test_a_risk_does_not_depend_on_which_other_times_are_reported():
     whole, one = run(at=None, horizon=8), run(at=4, horizon=8)
     assert cells(whole, "risk", "time", method="tmle", group="1").tolist() == list(range(1, 9))
     pd.testing.assert_frame_equal(whole.table.query("time == 4").reset_index(drop=True), one.table)
-    assert "\n  8     risk" in repr(whole) and "\n  4     risk" not in repr(whole)
+    text = whole.to_text(details=True)
+    assert "\n  8     risk" in text and "\n  4     risk" not in text
 
 
 def test_reasons_for_censoring_have_models_of_their_own():
@@ -114,9 +115,9 @@ def test_reasons_for_censoring_have_models_of_their_own():
     assert_same(apart, run(censoring_model="1"), 1e-8)  # with an intercept per period, 1 - lam is the share that stays
 
 
-def test_the_report_opens_with_the_protocol():
+def test_the_report_states_the_protocol():
     page = run(grace=3, eligible="marker > -1").to_html()
-    opening = re.sub(r"<[^>]+>", " ", page[page.index("<h2>") : page.index("</table>")])
+    opening = re.sub(r"<[^>]+>", " ", page[page.index("<h3>") :].partition("</table>")[0])
     for words in ("The emulated trial", "with marker &gt; -1 at time zero", "drug is 0 in every period", "by time 2 "):
         assert words in opening
     assert all(part in opening for part in ("Eligibility", "Time zero", "Follow-up", "Outcome", "per-protocol"))

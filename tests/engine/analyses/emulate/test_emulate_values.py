@@ -113,6 +113,7 @@ def test_one_pass_equals_row_by_row(design):
         assert errors == pytest.approx(np.linalg.norm(values, axis=1), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_the_contrasts_of_km_and_ipcw_have_the_variance_of_nudged_case_weights():
     """Under a grace period a subject's clones share their first periods, so the two risks covary."""
     data = simulated("therapy", 400)
@@ -158,6 +159,7 @@ def test_a_strategy_that_binds_nothing_is_estimate():
 
 
 @pytest.mark.parametrize("wrong", [{"treatment_model": "1", "censoring_model": "1"}, {"event_model": "1"}])
+@pytest.mark.slow
 def test_tmle_is_doubly_robust(wrong):
     data = simulated("therapy", 40_000)
     result = emulate(data["subjects"], **THERAPY | {"visits": data["visits"], "at": 12}, method=EVERY, **wrong)
@@ -168,6 +170,7 @@ def test_tmle_is_doubly_robust(wrong):
     assert said(result, "the standardised difference in") == (misled == "ipcw")
 
 
+@pytest.mark.slow
 def test_three_levels_under_a_dynamic_rule_recover_the_truth():
     """The truth is the share with the event among a million people who are made to follow the rule."""
     rules = {"none": lambda marker: 0 * marker, "stepped": lambda marker: 1 * (marker > 0) + (marker > 1)}

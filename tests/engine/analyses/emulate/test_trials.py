@@ -35,6 +35,7 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.slow
 def test_cutting_trials_from_subjects_equals_the_expansion(design):
     """The lag, in the models and in who is eligible, reaches back before a trial's start."""
     options, *strategies = DESIGNS[design]
@@ -70,6 +71,7 @@ def test_cutting_trials_from_subjects_equals_the_expansion(design):
     assert flow[["Eligible", "Person-trials", "Initiators"]].tolist() == counts
 
 
+@pytest.mark.slow
 def test_the_mean_over_person_trials_recovers_the_truth():
     data = simulated("therapy", 20_000)
     result = emulate(data["subjects"], **THERAPY, visits=data["visits"], trials=12, at=12)

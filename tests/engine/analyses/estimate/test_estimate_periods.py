@@ -47,7 +47,7 @@ def test_the_plot_the_table_and_curve_count_the_same_people_at_risk(lung, censor
     assert cells(result, "still_at_risk").tolist() == wanted == cells(curve(lung, at=at, **LUNG), "at_risk").tolist()
     texts = [text.get_text() for text in result.plot().axes[0].texts]
     assert texts == ["Still at risk", "", *(str((lung.time >= time).sum()) for time in range(0, 601, 100))]
-    assert "At risk in the period  Still at risk" in repr(result)
+    assert "At risk in the period  Still at risk" in result.to_text(details=True)
 
 
 @pytest.mark.parametrize("dropout", [0, 0.05])

@@ -56,7 +56,8 @@ def test_every_design_columns_mean_is_compared_and_plotted():
     means = result.diagnostics["covariate_means"].groupby("covariate")[["observed", "simulated"]].mean()
     assert means.loc["lab"].tolist() == pytest.approx([0.9, 0.9], abs=0.06)
     assert means.loc["I(lab > 0)"].tolist() == pytest.approx([0.3, 0.663], abs=0.02)
-    assert said(result, "means part for I(lab > 0):") and result.plots == ("risk", "mean lab", "mean I(lab > 0)")
+    assert said(result, "means part for I(lab > 0):")
+    assert result.plots == ("risk", "mean lab", "mean I(lab > 0)", "methods")
     assert len(result.plot("mean I(lab > 0)").axes[0].lines) == 2
 
 

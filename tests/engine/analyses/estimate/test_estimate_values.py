@@ -106,6 +106,7 @@ def test_a_sampled_start_ends_at_the_full_maximum_likelihood_fit():
 
 @pytest.mark.parametrize("study", ["harsh", "harsh-competing"])
 @pytest.mark.parametrize("wrong", ["censoring", "event"])
+@pytest.mark.slow
 def test_aipcw_needs_only_one_side_right(study, wrong):
     """At 60,000 subjects the standard error is about 0.003, and a wrong model's bias above 0.03."""
     data = simulated(study, 60_000)
@@ -158,6 +159,7 @@ def test_binary_and_categorical_covariates_follow_their_chain():
     assert means.simulated.to_numpy() == pytest.approx(means.observed, abs=0.012)
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_error_is_the_spread_over_seeds(harsh):
     subjects, options = harsh
     runs = [

@@ -1,0 +1,49 @@
+"""--min-cell, for messages. They arise everywhere, and reach the log at once, so the run's setting is ambient.
+
+A message passes a count of people through `count_text` or `counted`, and anything else that it quotes from the data
+through `from_data`.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+WITHHELD = "[withheld"  # how every withheld value or name begins
+_MIN_CELL: ContextVar[int] = ContextVar("min_cell", default=0)
+
+
+@contextmanager
+def controlled(fewest: int | None) -> Iterator[None]:
+    token = _MIN_CELL.set(fewest or 0)
+    try:
+        yield
+    finally:
+        _MIN_CELL.reset(token)
+
+
+def min_cell() -> int:
+    """0 without disclosure control."""
+    return _MIN_CELL.get()
+
+
+def released(count: float) -> float:
+    """The nearest multiple of --min-cell, or NaN for a count between 0 and that."""
+    if not (fewest := min_cell()):
+        return count
+    return math.nan if 0 < count < fewest or math.isnan(count) else float(math.floor(count / fewest + 0.5) * fewest)
+
+
+def count_text(count: float) -> str:
+    shown = released(count)
+    return f"<{min_cell()}" if math.isnan(shown) and min_cell() else f"{shown:,.0f}"
+
+
+def from_data(value: object, spec: str = "") -> str:
+    """A cell, a level, an extreme, or an engine's message, which may quote any of those."""
+    return f"{WITHHELD}]" if min_cell() else format(value, spec)
+
+
+def hidden_name(number: int) -> str:
+    """For a level that too few have. Rows and plots with such a name are left out."""
+    return f"{WITHHELD} {number}]"

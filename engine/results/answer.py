@@ -1,0 +1,138 @@
+"""The answer, in a sentence, and a title for it."""
+
+import math
+import re
+from typing import Any
+
+import pandas as pd
+
+from dr_engine.conventions.errors import listing
+from dr_engine.results.headline import Headline
+from dr_engine.results.heterogeneity import tested_quantity
+from dr_engine.results.names import Names
+from dr_engine.results.readable import p_phrase
+
+_MOST_NAMED = 4
+
+
+def title_of(headline: Headline, names: Names, analysis: str) -> str:
+    if names.options.title:
+        return names.options.title
+    by = f", in subgroups of {names.column(names.options.by)}" if names.options.by else ""
+    if headline.is_regression:
+        return f"{_ratios_name(headline)}s for {names.event}{by}"
+    if analysis == "landmark":
+        return f"Survival from first reaching each {names.column(headline.comparison.column)}{by}"
+    return f"{_capitalised(_measure(headline, names, analysis))}{names.compared}{by}"
+
+
+def answer_of(headline: Headline, names: Names, analysis: str, level: float) -> str:
+    interval = f"{100 * level:g}% interval "
+    if names.options.by:
+        return _of_subgroups(headline, names, interval)
+    if headline.is_regression:
+        ratios = _plain_ratios(headline)
+        if ratios.empty:
+            return (
+                f"The {_ratios_name(headline).lower()} for {names.event} follows a curve; see the table and the plot."
+            )
+        ratios = ratios[ratios.group == ratios.group.iloc[0]]
+        parts = [
+            f"{_value(headline, row, interval * (i == 0))} {_per(row.term)} {names.term(row.term)}"
+            for i, row in enumerate(ratios.itertuples())
+        ]
+        return f"The {_ratios_name(headline).lower()} for {names.event} is {_joined(parts)}."
+    rows = list(
+        headline.levels[(headline.levels.time == headline.time) & (headline.levels.term == headline.term)].itertuples()
+    )
+    if not any(math.isfinite(row.estimate) for row in rows):
+        return "There is no estimate to report; the warnings say why."
+    start = ("The " if headline.quantity == "risk" else "") + _measure(headline, names, analysis)
+    contrasts = [each for each in map(headline.contrasts, rows) if each]
+    if len(rows) == 2 and contrasts:
+        own, reference = rows[::-1] if headline.comparison.reference == 0 else rows
+        values = [headline.digits.value(row.quantity, row.estimate) for row in (own, reference)]
+        difference = next(iter(contrasts[0].values()))
+        of = " in risk" if not difference.quantity.startswith(headline.quantity) else ""
+        size = headline.digits.both(difference, " points", interval)
+        return f"{_capitalised(start)}{names.compared}, is {values[0]} against {values[1]}: a difference{of} of {size}."
+    parts = [
+        _value(headline, row, interval * (i == 0)) + (f" for {names.group(row.group)}" if row.group else "")
+        for i, row in enumerate(rows)
+    ]
+    return f"{_capitalised(start)} is {_joined(parts)}.{_test(headline)}"
+
+
+def _plain_ratios(headline: Headline) -> pd.DataFrame:
+    """The hazard ratios, but for those of a spline's basis."""
+    rows = headline.rows[headline.rows.quantity == "hazard_ratio"]
+    return rows[~rows.term.str.contains(r"rcs\(")]
+
+
+def _per(term: str) -> str:
+    return "for" if re.search(r"[][:]", term) else "per unit of"
+
+
+def _ratios_name(headline: Headline) -> str:
+    return "Subdistribution hazard ratio" if headline.method == "fine-gray" else "Hazard ratio"
+
+
+def _measure(headline: Headline, names: Names, analysis: str) -> str:
+    if math.isnan(headline.time):
+        return f"risk of {names.event}"
+    when = names.time(headline.time) + _condition(names)
+    if headline.quantity == "risk":
+        return f"risk of {names.event} by {when}"
+    return f"survival at {when}" + (" from first reaching a state" if analysis == "landmark" else "")
+
+
+def _condition(names: Names) -> str:
+    start = getattr(names.options, "from_time", None)
+    return "" if start is None else f" among those free of events at {names.time(start)}"
+
+
+def _joined(parts: list[str]) -> str:
+    if not 1 < len(parts) <= _MOST_NAMED:
+        return listing(parts, _MOST_NAMED)
+    return f"{listing(parts[:-1])} and {parts[-1]}"
+
+
+def _capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def _value(headline: Headline, row: Any, lead: str) -> str:
+    runs_away = row.quantity == "hazard_ratio" and math.isnan(row.lower) and not 1e-3 < row.estimate < 1e3
+    return "not available" if runs_away or math.isnan(row.estimate) else headline.digits.both(row, " points", lead)
+
+
+def _test(headline: Headline) -> str:
+    for quantity, name in (("gray", "Gray's test"), ("logrank", "The log-rank test")):
+        rows = headline.table[(headline.table.quantity == quantity) & headline.table.p_value.notna()]
+        if len(rows):
+            return f" {name} of the whole curves gives {p_phrase(rows.p_value.iloc[0])}."
+    return ""
+
+
+def _of_subgroups(headline: Headline, names: Names, interval: str) -> str:
+    """The first comparison that was tested."""
+    tests = headline.rows[headline.rows.quantity == "heterogeneity"]
+    if tests.empty:
+        return "The subgroups cannot be compared; the warnings say why."
+    test = next((tests[tests.time == headline.time] if (tests.time == headline.time).any() else tests).itertuples())
+    rows = headline.rows[
+        (headline.rows.group == test.group) & (headline.rows.term == test.term) & (headline.rows.subgroup != "")
+    ]
+    rows = rows[rows.time == test.time] if math.isfinite(test.time) else rows
+    quantity = tested_quantity(rows)
+    if headline.is_regression:
+        what = f"{_ratios_name(headline).lower()} of {names.term(test.term)} for {names.event}"
+    else:
+        what = f"risk of {names.event} by" if quantity.startswith("risk") else "survival at"
+        what = f"{'difference in ' * quantity.endswith('difference')}{what} {names.time(test.time)}{_condition(names)}"
+        what += f", {' against '.join(map(names.group, headline.comparison.pair(test.group)))}," if test.group else ""
+    parts = [
+        f"{_value(headline, row, interval * (i == 0))} for {names.subgroup(row.subgroup)}"
+        for i, row in enumerate(rows[rows.quantity == quantity].itertuples())
+    ]
+    return f"The {what} is {_joined(parts)}. The test of heterogeneity gives {p_phrase(test.p_value)}."

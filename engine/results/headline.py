@@ -1,0 +1,106 @@
+"""The estimates to report: one method's, beside their contrasts; and the other methods' beside those."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from dr_engine.options import AnalysisOptions
+from dr_engine.results.findings import Findings
+from dr_engine.results.names import Names
+from dr_engine.results.readable import Digits, Section, labelled_section, number, p_text
+
+CONTRASTS = ("risk_difference", "survival_difference", "risk_ratio")
+_FEWEST_AT_RISK = 10
+
+
+class Headline:
+    """`rows` are the headline method's, with a subgroup. Of curves, `levels` has each group's risk or survival."""
+
+    def __init__(self, findings: Findings, options: AnalysisOptions) -> None:
+        table = findings.for_people
+        self.table = table if "subgroup" in table else table.assign(subgroup="")
+        self.method, self.comparison = findings.headline, findings.comparison
+        self.rows = self.table[self.table.method == self.method]
+        self.is_regression = bool(findings.terms)
+        curves = self.rows[self.rows.quantity.isin(("risk", "survival"))]
+        self.quantity = curves.quantity.iloc[0] if len(curves) else "risk"
+        self.levels = curves[curves.quantity == self.quantity]
+        self.term = self.levels.term.iloc[0] if len(curves) else ""  # the event of interest
+        self.time = self._time(asked=bool(getattr(options, "at", ())))
+        self.digits = Digits(self.levels)
+
+    def _time(self, asked: bool) -> float:
+        """The last at which the most groups have an estimate; of our own times, one at which enough are left."""
+        own = self.levels[self.levels.term == self.term]
+        known = own.dropna(subset="estimate").groupby("time").size()
+        if known.empty:
+            return own.time.max()
+        times = known.index[known == known.max()]
+        left = self.rows[self.rows.quantity == "at_risk"].fillna({"estimate": 0}).groupby("time").estimate.min()
+        enough = [time for time in times if asked or left.get(time, math.inf) >= _FEWEST_AT_RISK]
+        return enough[-1] if enough else times[0]
+
+    def contrasts(self, row: Any) -> dict[str, Any]:
+        """A level's against the reference, by quantity."""
+        rows = self.rows[self.rows.quantity.isin(CONTRASTS)]
+        rows = rows[(rows.subgroup == row.subgroup) & (rows.time == row.time) & (rows.term == row.term)]
+        rows = rows[rows.group.str.startswith(row.group)]
+        return {each.quantity: each for each in rows.itertuples() if self.comparison.pair(each.group)[0] == row.group}
+
+
+def headline_table(headline: Headline, names: Names, level: float, most: int | None = None) -> Section:
+    """Past `most` rows, only the answer's time is shown."""
+    levels = headline.levels
+    if cut := bool(most and len(levels) > most):
+        levels = levels[(levels.time == headline.time) & (levels.term == headline.term)].head(most)
+    order = {f"by_{name}": pd.factorize(levels[name])[0] for name in ("term", "subgroup", "group")}
+    levels = levels.assign(**order).sort_values(["by_term", "by_subgroup", "time", "by_group"], kind="stable")
+    contrasts, shown, digits = list(map(headline.contrasts, levels.itertuples())), names.table(levels), headline.digits
+    labels = {
+        "Status": list(shown.term) if levels.term.nunique() > 1 else [],
+        "Subgroup": list(shown.subgroup),
+        names.time_heading: [number(time, 7) for time in shown.time],
+        "Group": list(shown.group),
+    }
+    against = [headline.comparison.pair(next(iter(each.values())).group)[-1] if each else "" for each in contrasts]
+    if len(set(against) - {""}) > 1:  # a subgroup lacks the reference
+        labels["Against"] = list(map(names.group, against))
+    figures = {
+        f"{headline.quantity.capitalize()} ({100 * level:g}% interval)": list(map(digits.both, levels.itertuples()))
+    }
+    difference = "Difference, points" if headline.quantity == "risk" else "Risk difference, points"
+    for quantity, name in zip(CONTRASTS, (difference, "Difference, points", "Risk ratio"), strict=True):
+        if any(quantity in each for each in contrasts):
+            figures[name] = [digits.both(each[quantity]) if quantity in each else "" for each in contrasts]
+            figures.setdefault("p", [p_text(each[quantity].p_value) if quantity in each else "" for each in contrasts])
+    title = (
+        f"Risk of {names.event}"
+        if headline.quantity == "risk" and not labels["Status"]
+        else headline.quantity.capitalize()
+    )
+    section = labelled_section(f"{title} ({headline.method})", labels, figures)
+    return replace(section, footnote="--details has the rest." if cut else "")
+
+
+def methods_table(headline: Headline, names: Names) -> Section | None:
+    """Every method's estimates at the answer's time."""
+    table = headline.table
+    rows = table[table.quantity.isin((headline.quantity, *CONTRASTS[:2])) & (table.time == headline.time)]
+    rows = rows[rows.term.isin(("", headline.term))]
+    methods = list(dict.fromkeys(rows.method[rows.quantity == headline.quantity]))
+    if len(methods) < 2:
+        return None
+    rows = names.labelled(rows)
+    cells = {
+        (r.subgroup, r.group, r.method): headline.digits.value(r.quantity, r.estimate, " pts")
+        for r in rows.itertuples()
+    }
+    keys = list(dict.fromkeys(key[:2] for key in cells))
+    figures = {
+        method + " *" * (method == headline.method): [cells.get((*key, method), "") for key in keys]
+        for method in methods
+    }
+    labels = {"Subgroup": [key[0] for key in keys], "Group": [key[1] for key in keys]}
+    return labelled_section(f"Each method at {names.time(headline.time)} (* the one to report)", labels, figures)

@@ -1,0 +1,199 @@
+"""Names for people: --labels, --time-unit and --title. They change what is read, and never the result's keys."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import pandas as pd
+
+from dr_engine.conventions.errors import listing
+from dr_engine.conventions.journal import Journal
+from dr_engine.conventions.option_fields import label
+from dr_engine.conventions.wording import label_parts
+from dr_engine.options import AnalysisOptions
+from dr_engine.results.findings import Findings
+from dr_engine.sql.cohort.cohort import Cohort, Ending
+from dr_engine.sql.cohort.endings import names_code
+from dr_engine.sql.cohort.status import IMPLIED
+
+_DURATIONS = (
+    "median",
+    "quantile",
+    "rmst",
+    "rmst_difference",
+    "time_lost",
+    "time_lost_difference",
+    "mean_residual_life",
+)
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
+_LONGEST_LIFE = 150  # in years
+
+
+@dataclass
+class Names:
+    """`entries` are (column or "", value or column, name). `used` collects those that named something."""
+
+    options: AnalysisOptions
+    findings: Findings
+    entries: list[tuple[str, str, str]]
+    subgroups: dict[str, str]  # name: code
+    used: set[tuple[str, str, str]] = field(default_factory=set)
+
+    @classmethod
+    def of(cls, options: AnalysisOptions, findings: Findings, cohort: Cohort | None) -> "Names":
+        subgroups = dict(zip(cohort.subgroups, cohort.subgroup_codes, strict=True)) if cohort else {}
+        aggregates = replace(findings, weights=None, members=None, figures={}, events={})
+        return cls(options, aggregates, [label_parts(entry) for entry in options.labels], subgroups)
+
+    def _given(self, column: str, name: str, code: str | None = None) -> str | None:
+        for entry in reversed(self.entries):
+            if entry[0].casefold() == column.casefold() and names_code(entry[1], name if code is None else code, name):
+                self.used.add(entry)
+                return entry[2]
+        return None
+
+    def column(self, name: str) -> str:
+        return self._given("", name) or name
+
+    def level(self, column: str, name: str, code: str | None = None) -> str:
+        return self._given(column, name, code) or name
+
+    def _standing_alone(self, column: str, name: str, given: str | None) -> str:
+        """A bare number says nothing, so it comes with its column."""
+        return given or (f"{self.column(column)} = {name}" if column and not re.search(r"[^\W\d]", name) else name)
+
+    def group(self, text: str) -> str:
+        """Also of a contrast. A value whose column is not given is a group's before it is a status."""
+        comparison = self.findings.comparison
+        if len(pair := comparison.pair(text)) == 2:
+            return " vs ".join(map(self.group, pair))
+        if not text or text not in comparison.groups:
+            return text
+        code = comparison.codes[comparison.groups.index(text)]
+        given = self._given(comparison.column, text, code) or self._given("", text, code)
+        if "=" in text and not given:  # a combination of several columns
+            parts = [part.partition("=") for part in text.split(", ")]
+            return ", ".join(self._given(column, value) or column + sign + value for column, sign, value in parts)
+        return self._standing_alone(comparison.column, text, given)
+
+    def subgroup(self, name: str) -> str:
+        by = self.options.by or ""
+        return name and self._standing_alone(by, name, self._given(by, name, self.subgroups.get(name)))
+
+    def ending(self, ending: Ending) -> str | None:
+        name, code = ending.name or ending.code, ending.code
+        given = self._given(self.options.status, name, code) or self._given("status", name, code)
+        if not given and code not in self.findings.comparison.codes:
+            given = self._given("", name, code)
+        return given or ending.name
+
+    def status(self, codes: Sequence[str]) -> str:
+        """Such as "death", "status 2", or "death or transplant"."""
+        endings, words = self.findings.endings, []
+        is_flag = {each.code for each in endings} <= {"0", "1"} and self.options.status.casefold() != "status"
+        for code in codes:
+            ending = next((each for each in endings if names_code(code, each.code, each.name)), None)
+            name = self.ending(ending) if ending else None
+            name = "the event" if name == IMPLIED else name
+            if not name and is_flag and code == "1":
+                name = self.column(self.options.status)
+            words.append(name or (code if re.search(r"[^\W\d]", code) else f"status {code}"))
+        return " or ".join(words)
+
+    @property
+    def event(self) -> str:
+        codes = [each.code for each in self.findings.endings if each.role == "event"]
+        return self.status(codes or self.options.cause or ["1"])
+
+    def term(self, text: str) -> str:
+        """A model's term, such as age or sex[f]:age."""
+        if self._given("", text):
+            return self.column(text)
+        if stretch := re.fullmatch(rf"(.+), (to|after|({_NUMBER}) to) ({_NUMBER})", text):  # of --changing
+            start = f"{self.time(stretch[3])} to" if stretch[3] else stretch[2]
+            return f"{self.term(stretch[1])}, {start} {self.time(stretch[4])}"
+        parts = []
+        for part in re.split(r":(?![^\[(]*[\])])", text):
+            found = re.fullmatch(r"(?:C\((.+?)\)|([^\[\]]+))\[(.+)\]( \(reference\))?", part)
+            column, level = (found[1] or found[2], found[3]) if found else (part, "")
+            if found and (self._given("", column) or self._given(column, level)):
+                parts.append(f"{self.column(column)}: {self.level(column, level)}{found[4] or ''}")
+            else:
+                parts.append(part if found else self._given("", part) or self._within(part))
+        return text if ":".join(parts) == text else " × ".join(parts)
+
+    def _within(self, text: str) -> str:
+        """The columns in a term such as log(bili)."""
+        return re.sub(r"(?<=\()[^\W\d][\w.]*(?=[,)])", lambda found: self.column(found[0]), text)
+
+    def time(self, time: float | str) -> str:
+        """Such as "5 years", or "time 1825"."""
+        return self.times([float(time)])
+
+    def times(self, times: Sequence[float]) -> str:
+        unit, length = self.options.time_scale
+        shown = [f"{time / length:.7g}" if length == 1 else label(round(time / length, 2)) for time in times]
+        joined = f"{listing(shown[:-1])} and {shown[-1]}" if len(shown) > 1 else "".join(shown)
+        return f"{joined} {unit.removesuffix('s') if joined == '1' else unit}" if unit else f"time {joined}"
+
+    @property
+    def time_heading(self) -> str:
+        return (self.options.time_scale[0] or "time").capitalize()
+
+    @property
+    def compared(self) -> str:
+        """Such as ", drug against placebo"; nothing without groups."""
+        comparison = self.findings.comparison
+        if len(comparison.groups) == 2:
+            other, reference = comparison.groups[1 - comparison.reference], comparison.groups[comparison.reference]
+            return f", {self.group(other)} against {self.group(reference)}"
+        return f", by {self.column(comparison.column)}" if comparison.column else ""
+
+    def filled(self, text: str) -> str:
+        options = self.options
+        words = {
+            "event": lambda: self.event,
+            "column": lambda: self.column(self.findings.comparison.column),
+            "compared": lambda: self.compared,
+            "times": lambda: self.times(getattr(options, "at", ()) or [getattr(options, "horizon", 0)]),
+            "informative": lambda: self.status(getattr(options, "informative", ())),
+            "terms": lambda: listing(map(self.term, self.findings.terms), 8),
+        }
+
+        def word(found: re.Match[str]) -> str:
+            if named := re.fullmatch("(group|subgroup|time)_((?:[0-9a-f]{2})*)", found[1]):
+                return getattr(self, named[1])(bytes.fromhex(named[2]).decode("utf-8", "replace"))
+            return words[found[1]]() if found[1] in words else found[0]
+
+        return re.sub(r"\{(\w+)\}", word, text)
+
+    def table(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The estimates under people's names, and in their unit of time."""
+        length, table = self.options.time_scale[1], self.labelled(table)
+        if length != 1:
+            table["time"] = (table.time / length).round(2)
+            table.loc[table.quantity.isin(_DURATIONS), ["estimate", "std_error", "lower", "upper"]] /= length
+        return table
+
+    def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Any table with such columns."""
+        table = table.copy()
+        naming = {"group": self.group, "state": self.group, "subgroup": self.subgroup, "term": self._term_or_cause}
+        for name in naming.keys() & set(table):
+            table[name] = table[name].map({each: naming[name](each) for each in table[name].unique()})
+        return table
+
+    def _term_or_cause(self, text: str) -> str:
+        if self.findings.headline == "aalen-johansen" and any(text == each.code for each in self.findings.endings):
+            return self.status([text]).removeprefix("status ")
+        return text and self.term(text)
+
+    def warn(self, journal: Journal) -> None:
+        """Once everything has been named."""
+        if unused := [entry for entry in self.entries if entry not in self.used]:
+            typed = (f"{column}:{value}" if column else value for column, value, _ in unused)
+            journal.warn(f"--labels is not used for {listing(typed)}: the output shows no such column or value.")
+        unit, length = self.options.time_scale
+        latest = self.findings.for_people.time.max() / length
+        if (unit or "").casefold() in ("year", "years") and latest > _LONGEST_LIFE:
+            journal.warn("--time-unit makes the times over 150 years. If they are days, give --time-unit years=365.25.")

@@ -1,0 +1,112 @@
+"""--describe: Table 1, as the diagnostic `description`.
+
+A standardised difference is the difference in means from the reference group over the root of the two groups' mean
+variance; for a level, the mean is its share. The variance is the same before and after weighting.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from ibis import Table
+
+from dr_engine.conventions import limits
+from dr_engine.conventions.disclosure import hidden_name, min_cell, released
+from dr_engine.conventions.errors import DataError
+from dr_engine.conventions.option_fields import label
+from dr_engine.results.findings import Comparison
+from dr_engine.sql.cohort.cohort import Described, Variable, among
+from dr_engine.sql.cohort.summaries import group_sizes, level_sums, number_sums
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.execution.quantiles import quantiles_of
+from dr_engine.sql.formulas.dialects import SQL
+
+_QUARTILES = {"lower_quartile": 0.25, "median": 0.5, "upper_quartile": 0.75}
+_STATISTICS = ["mean", "sd", *_QUARTILES, "difference", "weighted_mean", "weighted_difference"]
+_COLUMNS = ["column", "level", "group", "count", "missing", *_STATISTICS]
+
+
+def table_one(executor: Executor, described: Described, members: Table, comparison: Comparison) -> pd.DataFrame:
+    """`members` has id and group; and perhaps a `frequency`, and a `weight` that does not include it."""
+    rows, is_weighted = members.join(described.table, "id"), "weight" in members.columns
+    frequency = rows.frequency if "frequency" in rows.columns else SQL.constant(1.0)
+    rows = rows.mutate(frequency=frequency, weight=frequency * rows.weight if is_weighted else frequency)
+    stored = rows = executor.store("Subjects to describe", rows.drop("id"))
+    sizes = group_sizes(executor, rows)
+    if (sizes < min_cell()).any():  # its zeros would spell out its members
+        executor.journal.note(f"Table 1 leaves out any group with under {min_cell()} subjects.")
+        sizes = sizes[sizes >= min_cell()]
+        rows = rows.filter(among(rows.group, sizes.index.tolist()))
+    if sizes.empty:
+        return pd.DataFrame(columns=_COLUMNS)
+    sums = number_sums(executor, rows, [each.key for each in described.variables if not each.is_factor])
+    parts = [pd.DataFrame({"column": "", "level": "", "count": sizes, "missing": 0.0})]
+    for variable in described.variables:
+        own = sums.get(variable.key)
+        if own is not None and (own.between.any() or not own["count"].any()):
+            counted = rows if "frequency" in members.columns else rows.drop("frequency")
+            blocks = [_numbers(executor, counted, variable, own)]
+        else:
+            blocks = list(_levels(executor, rows, variable, sizes.index))
+        parts += [_compared(block, sizes, comparison.reference).assign(column=variable.name) for block in blocks]
+    executor.drop(stored)
+    table = pd.concat(parts).rename_axis("group").reset_index()
+    table = table.reindex(columns=_COLUMNS)
+    table["group"] = [comparison.groups[g] for g in table.group]
+    for name in ("count", "missing"):
+        table[name] = table[name].map(released).astype("Int64" if min_cell() else int)
+    return table if is_weighted else table.drop(columns=["weighted_mean", "weighted_difference"])
+
+
+def _numbers(executor: Executor, rows: Table, variable: Variable, sums: pd.DataFrame) -> pd.DataFrame:
+    count, shift = sums["count"], sums["first"] / sums["count"]
+    variance = ((sums.second - count * shift**2) / (count - 1)).clip(lower=0).where(count > 1)
+    block = pd.DataFrame(
+        {"level": "", "count": count, "known": count, "mean": sums.centre + shift, "variance": variance}
+    )
+    block = block.assign(sd=np.sqrt(variance), weighted_mean=sums.centre + sums.weighted / sums.weight)
+    values = rows.mutate(value=rows[variable.key])
+    found = quantiles_of(executor, f"Quartiles of {variable.name}", values, list(_QUARTILES.values()))
+    block = block.join(pd.DataFrame(found, index=list(_QUARTILES), dtype=float).T)
+    # Under --min-cell, a statistic needs that many on each side of it.
+    for name, share in _QUARTILES.items():
+        block[name] = block[name].where(count * min(share, 1 - share) >= min_cell())
+    block.loc[count < min_cell(), ["mean", "sd", "weighted_mean"]] = np.nan
+    return block
+
+
+def _levels(executor: Executor, rows: Table, variable: Variable, groups: pd.Index) -> Iterator[pd.DataFrame]:
+    """Under --min-cell, the rare levels are one, and a share is that of the rounded counts."""
+    sums = level_sums(executor, rows, variable.key, len(groups))
+    if sums.value.nunique() > limits.DESCRIBED_LEVELS:
+        raise DataError(
+            f"--describe {variable.name!r} has more than the limit of {limits.DESCRIBED_LEVELS} levels. Leave it out, "
+            "or group its values in a column of its own."
+        )
+    is_rare = sums.groupby("value")["count"].transform("sum") < min_cell()
+    sums["value"] = sums.value.mask(is_rare, np.inf)
+    counts, weights = (
+        sums.groupby(["group", "value"])[name].sum().unstack(fill_value=0).reindex(groups, fill_value=0)
+        for name in ("count", "weight")
+    )
+    known, rounded = counts.sum(axis=1), counts.map(released)
+    for value in counts:
+        small = rounded[value].isna() | (known - counts[value]).map(released).isna()
+        share, weighted = (counts[value] / known).mask(small), (weights[value] / weights.sum(axis=1)).mask(small)
+        name = hidden_name(1) if value == np.inf else (variable.levels or {}).get(value, label(value))
+        block = pd.DataFrame({"level": name, "count": counts[value], "known": known, "mean": share})
+        shown = (rounded[value] / rounded.sum(axis=1)).mask(small)
+        yield block.assign(variance=share * (1 - share), weighted_mean=weighted, shown_mean=shown)
+
+
+def _compared(block: pd.DataFrame, sizes: pd.Series, reference: int) -> pd.DataFrame:
+    other = block.reindex([reference]).iloc[0]
+    deviation = np.sqrt((block.variance + other.variance) / 2).where(lambda sd: (sd > 0) & (sd.index != reference))
+    block = block.assign(
+        missing=sizes - block.known,
+        difference=(block["mean"] - other["mean"]) / deviation,
+        weighted_difference=(block.weighted_mean - other.weighted_mean) / deviation,
+    )
+    if "shown_mean" in block and min_cell():  # all their digits would give the counts back
+        block = block.assign(mean=block.shown_mean).round(dict.fromkeys(_STATISTICS[-3:], 2))
+    return block

@@ -1,0 +1,65 @@
+"""Table 1 as people read it, with a column for each group."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from dr_engine.conventions.errors import printable
+from dr_engine.results.names import Names
+from dr_engine.results.readable import Section, number
+
+
+def table_one_sections(table: pd.DataFrame, names: Names, small: str) -> list[Section]:
+    """One for each subgroup. `small` stands for a count that is withheld."""
+    parts = table.groupby("subgroup", sort=False) if "subgroup" in table else [("", table)]
+    found = []
+    for subgroup, rows in parts:
+        section = _section(rows, names, small)
+        found.append(replace(section, title=f"{section.title}: {names.subgroup(subgroup)}") if subgroup else section)
+    return found
+
+
+def _section(table: pd.DataFrame, names: Names, small: str) -> Section:
+    groups, weighted = list(dict.fromkeys(table.group)), "weighted_mean" in table
+    differences = {"difference": "Std. diff.", **({"weighted_difference": "Weighted"} if weighted else {})}
+    differences = differences if len(groups) > 1 else {}
+
+    def count(value: Any) -> str:
+        return number(value) or small
+
+    def line(name: str, cells: list[str], rows: pd.DataFrame | None = None) -> list[str]:
+        largest = [
+            math.nan if rows is None else max(rows[key].dropna(), key=abs, default=math.nan) for key in differences
+        ]
+        return [printable(name), *cells, *("" if math.isnan(each) else f"{each:+.2f}" for each in largest)]
+
+    lines = [line("Subjects", list(map(count, table["count"][table.column == ""])))]
+    for column, own in table[table.column != ""].groupby("column", sort=False):
+        name, first = names.column(column), own[own.level == own.level.iloc[0]]
+        if own.level.iloc[0] == "":
+            records = list(own.itertuples())
+            lines.append(line(f"{name}, mean (SD)", [_bracketed(row.mean, row.sd) for row in records], own))
+            quartiles = [_bracketed(row.median, row.lower_quartile, row.upper_quartile) for row in records]
+            lines.append(line("  median (quartiles)", quartiles))
+        else:
+            lines.append(line(name, [""] * len(groups)))
+            for level, rows in own.groupby("level", sort=False):
+                shares = ["" if math.isnan(share) else f" ({share:.1%})" for share in rows["mean"]]
+                cells = [count(each) + share for each, share in zip(rows["count"], shares, strict=True)]
+                lines.append(line(f"  {names.level(column, level)}", cells, rows))
+        if first.missing.fillna(1).any():
+            lines.append(line("  missing", list(map(count, first.missing))))
+    header = ["", *(printable(names.group(group)) or "All" for group in groups), *differences.values()]
+    footnote = ""
+    if differences:
+        which = "the largest standardised difference" if len(groups) > 2 else "the standardised difference"
+        footnote = f"Std. diff. is {which} from the reference{', and Weighted is that after weighting' * weighted}."
+    footnote += " Percentages are of the rounded counts." if small else ""
+    return Section("Subjects at baseline", header, lines, 1, footnote.strip())
+
+
+def _bracketed(value: float, *others: float) -> str:
+    inside = " to ".join(number(each, 3) for each in others if not math.isnan(each))
+    return number(value, 3) + (f" ({inside})" if inside else "")

@@ -3,10 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # A strict editable install links each file, so it is renewed whenever a source folder gains or loses one.
 FOLDERS := $(shell find cli engine sql conventions -type d -not -name __pycache__)
-INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+INSTALL = $(BIN)/python -m pip install --quiet $(BYTECODE) --config-settings editable_mode=strict --editable
 
 .PHONY: demo test lint test-slow test-warehouse test-browser bench validate
 
+# The demo imports few of the installed modules, so Python compiles those as it goes, and keeps them.
+unexport PYTHONDONTWRITEBYTECODE
+demo: BYTECODE := --no-compile
 demo: $(VENV)/installed
 	mkdir -p out
 	$(BIN)/dr-engine estimate fixtures/pbc_patients.csv --visits fixtures/pbc_visits.csv --visit-time day \
@@ -33,7 +36,7 @@ test-warehouse: $(VENV)/installed-test $(VENV)/installed-postgres $(VENV)/instal
 test-browser: $(VENV)/installed-test
 	$(BIN)/pytest -m browser
 
-bench: $(VENV)/installed .venv-peers/installed
+bench: $(VENV)/installed .venv-peers/installed .venv-release/installed
 	$(BIN)/python -m benchmarks $(ARGS)
 
 validate: $(VENV)/installed
@@ -55,4 +58,11 @@ $(VENV)/installed-%: pyproject.toml $(FOLDERS) | $(BIN)/python
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/python -m pip install --quiet lifelines pyarrow pySEQTarget
 	-.venv-peers/bin/python -m pip install --quiet survival
+	touch $@
+
+# The first release, which benchmarks run in turn with this tree. Without the git history they leave it out.
+.venv-release/installed:
+	$(PYTHON) -m venv .venv-release
+	git archive --prefix=source/ b0a37fc | tar -x -C .venv-release \
+	    && .venv-release/bin/python -m pip install --quiet .venv-release/source || rm -r .venv-release/bin
 	touch $@

@@ -8,9 +8,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks.jobs import JOBS, Job, Ours, Peer
+from benchmarks.jobs import JOBS, Job, Ours, Peer, Release
 from benchmarks.measure import Run, run, side_by_side
-from benchmarks.pages import markdown, put_table
+from benchmarks.pages import markdown, put_table, table_rows
 
 ROOT = Path(__file__).parent.parent
 HEADER = ["job", "subjects", "time", "bare scan", "memory", "against", "its time", "ratio", "target", "answers"]
@@ -34,8 +34,11 @@ def command_of(side: Ours | Peer, arguments: argparse.Namespace) -> list[object]
     if isinstance(side, Ours):
         subjects, *visits = files(arguments.data, side.workload, side.subjects, side.kind)
         name, *options = side.command.split()
+        python = arguments.release if isinstance(side, Release) else Path(sys.executable)
+        if not python.exists():
+            return None
         return [
-            sys.executable,
+            python,
             "-m",
             "dr_engine.cli",
             name,
@@ -65,6 +68,18 @@ def largest_gap(peer: Peer, ours: Run, theirs: Run) -> float:
     return max(abs(float(row["estimate"]) - float(x)) for row, x in zip(rows, theirs.output.split(), strict=True))
 
 
+def gap_from_release(ours: Run, theirs: Run) -> float | None:
+    """The largest, in any estimate or standard error that both give."""
+
+    def numbers(output: str) -> dict[tuple[str, ...], float]:
+        rows = csv.DictReader(io.StringIO(output))
+        cells = ((row, column) for row in rows for column in ("estimate", "std_error") if row[column])
+        return {(row["method"], row["quantity"], row["group"], column): float(row[column]) for row, column in cells}
+
+    now, before = numbers(ours.output), numbers(theirs.output)
+    return max((abs(now[key] - before[key]) for key in now.keys() & before.keys()), default=None)
+
+
 def measured(job: Job, arguments: argparse.Namespace) -> tuple[list[str], bool]:
     """The job's row, and whether the answers agree."""
     scan = [sys.executable, "-c", SCAN, *files(arguments.data, job.ours.workload, job.ours.subjects, job.ours.kind)]
@@ -72,7 +87,7 @@ def measured(job: Job, arguments: argparse.Namespace) -> tuple[list[str], bool]:
     bare, ours, *others = side_by_side([command for command in commands if command], arguments.rounds)
     name = f"{job.other.subjects:,} subjects" if isinstance(job.other, Ours) else job.other.name if job.other else ""
     if isinstance(job.other, Ours) and job.other.subjects == job.ours.subjects:
-        name = f"our {job.other.command.split()[0]}"
+        name = "release 0.1.0" if isinstance(job.other, Release) else f"our {job.other.command.split()[0]}"
     targets, comparison, answers, agree = [], ["not installed" * bool(job.other), ""], "", True
     for other in others:
         peer = job.other if isinstance(job.other, Peer) else None
@@ -83,8 +98,9 @@ def measured(job: Job, arguments: argparse.Namespace) -> tuple[list[str], bool]:
         if job.memory_ratio:
             target = f"≤ {job.memory_ratio:.3g} of its {other.gigabytes:.1f} GB"
             targets.append((target, ours.gigabytes <= job.memory_ratio * other.gigabytes))
-        if peer and peer.compared:
-            gap = largest_gap(peer, ours, other)
+        gap = largest_gap(peer, ours, other) if peer and peer.compared else None
+        gap = gap_from_release(ours, other) if isinstance(job.other, Release) else gap
+        if gap is not None:
             agree = gap <= 1e-7
             answers = f"{'within' if agree else 'DIFFER by'} {gap:.0e}"
     if job.gigabytes:
@@ -94,7 +110,7 @@ def measured(job: Job, arguments: argparse.Namespace) -> tuple[list[str], bool]:
         f"{job.ours.subjects:,}",
         f"{ours.seconds:.1f} s",
         f"{bare.seconds:.1f} s",
-        f"{ours.gigabytes:.2f} GB",
+        f"{ours.gigabytes:.2f} GB" + (f", and {ours.scratch:.1f} GB of scratch" if ours.scratch >= 0.1 else ""),
     ]
     return [job.name, *ours_cells, name, *comparison, verdict, answers], agree
 
@@ -108,19 +124,22 @@ def main() -> None:
     parser.add_argument(
         "--peers", type=Path, default=ROOT / ".venv-peers/bin/python", help="the Python that has the peers"
     )
-    parser.add_argument("--write", action="store_true", help="put the table in docs/performance.md")
+    parser.add_argument(
+        "--release", type=Path, default=ROOT / ".venv-release/bin/python", help="the Python that has the first release"
+    )
+    parser.add_argument("--write", action="store_true", help="put these jobs' rows in docs/performance.md")
     arguments = parser.parse_args()
-    if set(arguments.jobs) - set(names) or (arguments.write and arguments.jobs):
-        parser.error("name only known jobs, and none with --write")
-    rows, agreed = [], True
+    if set(arguments.jobs) - set(names):
+        parser.error("name only known jobs")
+    page, agreed = ROOT / "docs" / "performance.md", True
     print(markdown(HEADER, []), flush=True)
-    for job in (job for job in JOBS if job.name in (arguments.jobs or names)):
-        row, agree = measured(job, arguments)
-        rows.append(row)
+    for name in arguments.jobs or names:
+        row, agree = measured(JOBS[names.index(name)], arguments)
         agreed &= agree
         print(markdown(HEADER, [row]).splitlines()[-1], flush=True)
-    if arguments.write:
-        put_table(ROOT / "docs" / "performance.md", "figures", markdown(HEADER, rows))
+        if arguments.write:
+            rows = {each[0]: each for each in (*table_rows(page, "figures"), row)}
+            put_table(page, "figures", markdown(HEADER, [rows[each] for each in names if each in rows]))
     sys.exit(0 if agreed else "An answer differs from its peer's.")
 
 

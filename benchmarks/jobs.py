@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 VISITS = "--visit-time at"
 PREVENTION = f"estimate {VISITS} --group arm --at 60 --covariates {','.join(f'x{j}' for j in range(1, 12))},tc"
+FIVE = f"{PREVENTION} --method km,ipcw,gformula,dr,aipcw"
+LIMITED = "--memory-limit 2GB"
 CURVE = "curve --group a --censored 0,2 --at 365,1825"
 COX = "cox --model a+x1+x2+x3+x4+x5+x6"
 ATE = "ate --treatment a --covariates x1,x2,x3,x4,x5,x6 --at 365"
@@ -18,6 +20,11 @@ class Ours:
     workload: str
     subjects: int
     kind: str = "parquet"
+
+
+@dataclass(frozen=True)
+class Release(Ours):
+    """The same command in the first release. The rows that both give must agree."""
 
 
 @dataclass(frozen=True)
@@ -58,20 +65,23 @@ def _scaling(name: str, command: str, workload: str, subjects: int, ratio: float
 MILLION = 10**6
 _COEFFICIENTS = ("cox", "coefficient")
 _COXPH = Peer("R coxph", "coxph", "registry", MILLION, _COEFFICIENTS)
+_FIVE_MILLION = (f"{FIVE} {LIMITED}", "prevention", MILLION)
 JOBS = [
     Job(
         "estimate",
-        Ours(PREVENTION, "prevention", 7_832),
+        Ours(FIVE, "prevention", 7_832, "csv"),
         Peer("R's three fits alone", "fits", "prevention", 7_832, rounds=1),
         1 / 2,
     ),
     Job(
         "estimate-bootstrap",
-        Ours(f"{PREVENTION} --bootstrap 200", "prevention", 7_832),
+        Ours(f"{FIVE} --bootstrap 200", "prevention", 7_832, "csv"),
         Peer("200 rounds of those", "fits", "prevention", 7_832, rounds=200),
-        1 / 25,
+        1 / 100,
     ),
-    _scaling("estimate-large", f"{PREVENTION} --memory-limit 2GB", "prevention", MILLION, 12, 3),
+    Job("estimate-million", Ours(*_FIVE_MILLION), Release(*_FIVE_MILLION), 1 / 2.5, 3),
+    Job("tmle", Ours(f"{PREVENTION} --method tmle {LIMITED}", "prevention", MILLION), Release(*_FIVE_MILLION), 1 / 3),
+    _scaling("estimate-large", f"{FIVE} {LIMITED}", "prevention", 10 * MILLION, 12, 3),
     Job(
         "curve",
         Ours(CURVE, "registry", 10 * MILLION),
@@ -80,8 +90,7 @@ JOBS = [
         1,
     ),
     Job("curve-large", Ours(f"{CURVE} --memory-limit 1GB", "registry", 100 * MILLION), gigabytes=1.5),
-    Job("cox", Ours(COX, "registry", MILLION), _COXPH, 1 / 3),
-    Job("cox-csv", Ours(COX, "registry", MILLION, "csv"), _COXPH),
+    Job("cox", Ours(COX, "registry", MILLION, "csv"), _COXPH, 1 / 2.5),
     Job(
         "cox-rust",
         Ours(COX, "registry", MILLION),
@@ -90,7 +99,7 @@ JOBS = [
     ),
     Job(
         "cox-truncated",
-        Ours("cox --truncation window --model z", "truncated", MILLION),
+        Ours("cox --truncation window --model z", "truncated", MILLION, "csv"),
         Peer("R coxph, untruncated", "coxph", "registry", MILLION),
         1,
         1.5,
@@ -99,17 +108,27 @@ JOBS = [
     # crr has Breslow's ties, and on tied days other weights; the tests compare with it on untied data.
     Job(
         "fine-gray-crr",
-        Ours(f"{COX} --fine-gray", "registry", 20_000),
+        Ours(f"{COX} --fine-gray", "registry", 20_000, "csv"),
         Peer("cmprsk crr", "crr", "registry", 20_000),
         1 / 20,
     ),
     # On tied days riskRegression's augmentation is another estimator; the tests compare with it on untied data.
-    Job("ate", Ours(ATE, "registry", 5_000), Peer("riskRegression", "riskRegression", "registry", 5_000), 1 / 50),
-    Job("ate-million", Ours(ATE, "registry", MILLION), Peer("mets binregATE", "mets", "registry", MILLION), 1, 1.5),
+    Job(
+        "ate", Ours(ATE, "registry", 5_000, "csv"), Peer("riskRegression", "riskRegression", "registry", 5_000), 1 / 50
+    ),
+    Job(
+        "ate-million",
+        Ours(ATE, "registry", MILLION, "csv"),
+        Peer("mets binregATE", "mets", "registry", MILLION),
+        1 / 2.5,
+        1.5,
+    ),
     _scaling("ate-distinct", ATE, "distinct", 200_000, 15, None),
     _scaling("ate-large", f"{ATE} --memory-limit 2GB", "registry", 10 * MILLION, 12, 3),
     _scaling("landmark", f"{LANDMARK} 7,30,90", "waitlist", MILLION, 12, 2),
     _scaling("landmark-states", f"{LANDMARK} 30,365,1000", "meld", 35_000, 12, 2),
+    _scaling("landmark-distinct", f"{LANDMARK} 7,30,90", "exact-waitlist", 100_000, 20, None),
+    _scaling("landmark-grid", f"{LANDMARK} 7,30,90 --time-grid 0.1", "exact-waitlist", 100_000, 20, None),
     _scaling("emulate", f"{THERAPY} --horizon 36", "therapy", MILLION, 12, 3),
     _scaling("trials-large", TRIALS, "therapy", MILLION, 12, 3),
     # Its censoring weights do not accumulate, so only time and memory are compared.

@@ -7,6 +7,7 @@ import numpy as np
 
 from dr_engine.studies.registries import Registry
 from dr_engine.studies.study import FollowUp, Study, Tables, TrueValue
+from dr_engine.studies.waitlists import Waitlist
 from dr_engine.studies.writing import STUDIES, write_tables
 
 
@@ -28,7 +29,24 @@ class Meld:
         return []
 
 
-WORKLOADS: dict[str, Study] = {**STUDIES, "distinct": Registry(whole_days=False), "meld": Meld()}
+class ExactWaitlist(Waitlist):
+    """Each subject's clock runs at its own speed, and exits fall within days, so that no two times are alike."""
+
+    def draw(self, generator: np.random.Generator, ids: np.ndarray) -> Tables:
+        subjects, visits = super().draw(generator, ids).values()
+        speed = generator.uniform(0.95, 1.05, len(ids))
+        return {
+            "subjects": subjects.assign(time=(subjects.time - generator.random(len(ids))) * speed),
+            "visits": visits.assign(at=visits["at"] * speed[np.searchsorted(ids, visits.id)]),
+        }
+
+
+WORKLOADS: dict[str, Study] = {
+    **STUDIES,
+    "distinct": Registry(whole_days=False),
+    "meld": Meld(),
+    "exact-waitlist": ExactWaitlist(),
+}
 
 if __name__ == "__main__":
     name, subjects, kind, folder = sys.argv[1:]

@@ -15,6 +15,7 @@ import dr_engine
 from dr_engine.analyses.catalogue import ANALYSES
 from dr_engine.cli import terminal
 from dr_engine.cli.help import GroupedCommand
+from dr_engine.cli.progress import progress
 from dr_engine.conventions.errors import DrEngineError, OptionError
 from dr_engine.conventions.option_fields import flag_name, label
 
@@ -56,7 +57,7 @@ def _analysis_command(analysis: str) -> Callable[..., None]:
                     raise OptionError(f"{flag_name(each.name)} is given twice. Give it once; lists take commas.")
                 given[each.name] = values[0] if values else None
         options = ANALYSES[analysis].options.read(given)
-        with terminal.progress():
+        with progress():
             from dr_engine.runner import analyse
 
             result = analyse(analysis, data, options)
@@ -100,7 +101,7 @@ def simulate(
     format: Annotated[str, typer.Option(metavar="csv|parquet", help="Format of the data.")] = "csv",
 ) -> None:
     """Write a simulation study's data, with its true values."""
-    with terminal.progress():
+    with progress():
         truth = dr_engine.simulate(study, output=output, subjects=subjects, seed=seed, format=format)
     terminal.show_study(study, output, format, truth)
 
@@ -113,7 +114,7 @@ def run(file: Annotated[str, typer.Argument(metavar="FILE", help="A TOML file of
 
     for job in read_analysis_file(file):
         typer.echo(f"== {job.name} ==", err=True)
-        with terminal.progress():
+        with progress():
             result = analyse(job.analysis, job.data, job.options)
         terminal.show(result, job.options)
 

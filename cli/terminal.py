@@ -1,11 +1,8 @@
-"""What the terminal shows: results on stdout; progress, warnings and errors on stderr."""
+"""What the terminal shows: results on stdout; warnings and errors on stderr."""
 
-import logging
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -18,47 +15,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from dr_engine.results.result import Result
-
-
-class _ProgressBars(logging.Handler):
-    """Draws the library's progress records: the bootstrap on a line of its own, and the current step."""
-
-    def __init__(self, bars: Any) -> None:
-        super().__init__()
-        self._bars = bars
-        self._tasks: dict[bool, tuple[str, int]] = {}
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if hasattr(record, "progress"):
-            name, done, total = record.progress
-            line = name == "Bootstrap"
-            if line in self._tasks and (self._tasks[line][0] != name or total is None):
-                self._bars.remove_task(self._tasks.pop(line)[1])
-            if line not in self._tasks:
-                self._tasks[line] = name, self._bars.add_task(printable(name)[:60], total=total)
-            self._bars.update(self._tasks[line][1], completed=done, total=total)
-
-
-@contextmanager
-def progress() -> Iterator[None]:
-    """Show a progress bar while the body runs, if someone is watching."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
-
-    logger = logging.getLogger("dr_engine")
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:
-        handler, level = _ProgressBars(bars), logger.level
-        logger.addHandler(handler)
-        logger.setLevel(logging.DEBUG)
-        try:
-            yield
-        finally:
-            logger.removeHandler(handler)
-            logger.setLevel(level)
 
 
 def show(result: "Result", options: AnalysisOptions) -> None:

@@ -3,6 +3,8 @@
 import logging
 from dataclasses import dataclass, field
 
+from dr_engine.conventions.schedule import Plan, Schedule
+
 logger = logging.getLogger("dr_engine")
 
 
@@ -13,6 +15,7 @@ class Journal:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     prefix: str = ""  # says which subgroup a message is about
+    schedule: Schedule = field(default_factory=Schedule)
 
     def note(self, message: str) -> None:
         message = self.prefix + message
@@ -29,5 +32,18 @@ class Journal:
     def warn_unused(self, flag: str) -> None:
         self.warn(f"{flag} is not used: no chosen method needs it, or nobody's follow-up ends that way.")
 
+    def plan(self, steps: Plan) -> None:
+        self.schedule.plan = steps
+        self._announce()
+
+    def begin(self, step: str) -> None:
+        if self.schedule.begin(step):
+            self._announce()
+
+    def _announce(self) -> None:
+        logger.debug("%s", str(self.schedule), extra={"schedule": self.schedule})
+
     def progress(self, task: str, done: int = 0, total: int | None = None) -> None:
+        if total:
+            self.schedule.count(task, done, total)
         logger.debug("%s", task, extra={"progress": (task, done, total)})

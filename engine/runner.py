@@ -16,6 +16,7 @@ from dr_engine.analyses.catalogue import ANALYSES
 from dr_engine.conventions.disclosure import WITHHELD, controlled
 from dr_engine.conventions.errors import DataError, DrEngineError, EstimationError, ResourceError
 from dr_engine.conventions.journal import Journal
+from dr_engine.conventions.schedule import REPORT
 from dr_engine.options import AnalysisOptions
 from dr_engine.results import destinations
 from dr_engine.results.disclosure import protected, with_released_counts
@@ -60,12 +61,18 @@ def analyse(analysis: str, data: Any, options: AnalysisOptions) -> Result:
 
 
 def _compute(executor: Executor, analysis: str, data: Any, options: AnalysisOptions) -> tuple[Findings, Cohort | None]:
+    journal, entry = executor.journal, ANALYSES[analysis]
+    journal.plan(entry.plan(options))
     sources = open_sources(executor, data, options, writable=bool(destinations.tables_of(options)))
     destinations.check_tables(executor, data, options)
-    steps = ANALYSES[analysis].load()
+    steps = entry.load()
 
     def findings_of(cohort: Cohort | None) -> Findings:
-        findings = steps.analyse(executor, sources, cohort, options)
+        journal.begin(next(iter(entry.usual)))
+        try:
+            findings = steps.analyse(executor, sources, cohort, options)
+        finally:  # also where a subgroup fails, and the next goes on
+            journal.begin(REPORT)
         findings = protected(executor.journal, findings, getattr(options, "at", ())) if options.min_cell else findings
         if cohort and cohort.described:
             members = findings.members() if findings.members else members_of(cohort)
@@ -78,6 +85,7 @@ def _compute(executor: Executor, analysis: str, data: Any, options: AnalysisOpti
         try:
             cohort = steps.read(executor, sources, options)
             if cohort and options.by:
+                journal.plan(entry.plan(options, len(cohort.subgroups)))
                 return with_released_counts(by_subgroup(executor, cohort, options, findings_of)), cohort
             return findings_of(cohort), cohort
         except EstimationError as fault:  # there will be no result to hold the warnings, and one may name the cause

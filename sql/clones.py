@@ -84,7 +84,9 @@ def clone(
         exit_counts(executor, with_weights_of(clones, people.subjects), grid),
         people.grid.periods - grid.periods + 1,
     )
-    return ClonePeriods(grid, people.subjects, people.measured, exits, units, clones, treatment, strategies, trials)
+    return ClonePeriods(
+        grid, people.subjects, people.measured, exits, people.size, units, clones, treatment, strategies, trials
+    )
 
 
 def _first_break(rows: Table, treatment: Treatment, strategy: Strategy) -> Value:

@@ -1,7 +1,7 @@
 """Person-periods: one row for each period in which a subject is at risk."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import ibis
@@ -12,13 +12,15 @@ from ibis import Table, Value
 from dr_engine.conventions.times import JUST_BEFORE, later
 from dr_engine.sql.cohort.case_weights import case_weights, head_count, weighted
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
-from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.cohort.history import with_until
+from dr_engine.sql.execution.executor import Executor, Extent
 from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import Column
 from dr_engine.sql.resampling import scrambled
 
 _SAMPLED_ROWS = 2_500  # per group and ending
+_SPARE = 100  # rows to choose from, for each that is sampled
 
 
 @dataclass(frozen=True)
@@ -51,19 +53,25 @@ class Grid:
 class PersonPeriods:
     """`subjects` has last (period) and ending; `measured` has subject, period and the time-varying values.
 
-    The two are kept apart, because baseline covariates would repeat in every period. `exits` is `exit_counts`.
+    The two are kept apart, because baseline covariates would repeat in every period. `exits` is `exit_counts`, and
+    `size` the number of subjects.
     """
 
     grid: Grid
     subjects: Table
     measured: Table | None
     exits: pd.DataFrame
+    size: int
     unit: ClassVar[tuple[str, ...]] = ("subject",)  # the columns that tell one run of rows from another
 
     @property
     def count(self) -> int:
         """Of periods at risk, each as often as its frequency."""
         return int((self.exits.subjects * self.exits["last"]).sum())
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(int((self.exits.rows * self.exits["last"]).sum()), self.size)
 
     def rows(self, lagged: Sequence[Column] = ()) -> Table:
         """The full expansion, with `ending` set in the exit period alone, and the lags asked for."""
@@ -120,21 +128,39 @@ def expand(
 ) -> PersonPeriods:
     """The lags in `lagged` are stored too."""
     subjects = with_exit_period(cohort, grid)
-    exits = exit_counts(executor, subjects, grid)
+    periods = PersonPeriods(grid, subjects, None, exit_counts(executor, subjects, grid), cohort.size)
     if cohort.history is None:
-        return PersonPeriods(grid, subjects, None, exits)
+        return periods
+    keys = list(dict.fromkeys(each.key for each in cohort.variables.values() if each.varying))
+    measured = _as_measured(executor, cohort.history, keys, periods) if "period" in cohort.history.columns else None
+    if measured is None or any(column.lag for column in lagged):
+        measured = _carried_forward(cohort.history, keys, periods) if measured is None else measured
+        measured = _with_lags(measured, lagged, before_baseline or {})
+        measured = executor.store_by_subject("Person-periods, with values carried forward", measured, periods.extent)
+    return replace(periods, measured=measured)
 
-    # A value measured at time t is first seen by the period that starts at or after t.
-    rows = cohort.history.join(subjects.select("subject", "last"), "subject")
+
+def _as_measured(executor: Executor, history: Table, keys: Sequence[str], periods: PersonPeriods) -> Table | None:
+    """Measurements on the grid are the person-periods already, unless one is missed."""
+    measured = history.select("subject", *keys, "period")
+    measured = measured.filter(measured.period <= periods.grid.periods)
+    rows = measured.join(periods.subjects.select("subject", "last"), "subject")
+    found = executor.row(
+        "Look for missed measurements", rows.aggregate(rows=rows.count(), at_risk=(rows.period <= rows.last).sum())
+    )
+    return measured if found["rows"] == found["at_risk"] == periods.extent.rows else None
+
+
+def _carried_forward(history: Table, keys: Sequence[str], periods: PersonPeriods) -> Table:
+    """A value measured at time t is first seen by the period that starts at or after t."""
+    history = with_until(history.drop("period")) if "period" in history.columns else history
+    grid, rows = periods.grid, history.join(periods.subjects.select("subject", "last"), "subject")
     first = grid.period_of(rows.at) + 1
     end = ibis.ifelse(rows.until.isnull(), rows.last, ibis.least(grid.period_of(rows.until), rows.last)) + 1
-    keys = list(dict.fromkeys(each.key for each in cohort.variables.values() if each.varying))
     spans = rows.select("subject", *keys, first_period=first, end_period=end)
     spans = spans.filter(spans.first_period < spans.end_period)
     measured = spans.select("subject", *keys, period=ibis.range(spans.first_period, spans.end_period).unnest())
-    measured = measured.mutate(period=measured.period.cast("int32"))
-    measured = _with_lags(measured, lagged, before_baseline or {}).order_by("subject")
-    return PersonPeriods(grid, subjects, executor.store("Person-periods, with values carried forward", measured), exits)
+    return measured.mutate(period=measured.period.cast("int32"))
 
 
 def exit_counts(executor: Executor, subjects: Table, grid: Grid) -> pd.DataFrame:
@@ -168,8 +194,13 @@ def patterns(executor: Executor, periods: PersonPeriods, columns: Sequence[Colum
         "Sampling rates", {"group": kinds.group.to_numpy(), "ending": kinds.ending.to_numpy(), "rate": rate}
     )
 
-    rows = periods.rows().join(rates, ["group", "ending"])
-    rows = rows.filter(scrambled(rows.subject, rows.period.cast("int64") * 40_503, 0) < rows.rate * 2.0**32)
+    # Of the rows that end nothing, a large cohort needs so few that most subjects can be passed over whole.
+    share = min(1.0, _SPARE * rate[kinds.ending == CONTINUES].max())
+    subjects, chosen = periods.subjects, scrambled(periods.subjects.subject, 0, 1) < share * 2.0**32
+    kept = subjects.mutate(chosen=chosen).filter(chosen | (subjects.ending != CONTINUES))
+    rows = replace(periods, subjects=kept).rows().join(rates, ["group", "ending"])
+    chance = ibis.ifelse(rows.ending != CONTINUES, rows.rate, ibis.ifelse(rows.chosen, rows.rate / share, 0))
+    rows = rows.filter(scrambled(rows.subject, rows.period.cast("int64") * 40_503, 0) < chance * 2.0**32)
     # Lags are looked up for the sampled rows alone, which is far cheaper than a window over them all.
     for lag in sorted({column.lag for column in columns if lagged_key(column) not in rows.columns}):
         assert periods.measured is not None

@@ -10,6 +10,7 @@ from dr_engine.analyses.curve.options import CurveOptions
 from dr_engine.analyses.emulate.options import EmulateOptions
 from dr_engine.analyses.estimate.options import EstimateOptions
 from dr_engine.analyses.landmark.options import LandmarkOptions
+from dr_engine.conventions.schedule import BOOTSTRAP, ESTIMATE, FIT, READ, REPORT, WEIGH, Plan
 from dr_engine.options import AnalysisOptions
 
 if TYPE_CHECKING:
@@ -29,8 +30,17 @@ class Steps:
 
 @dataclass(frozen=True)
 class Analysis:
+    """`usual` has the steps after reading, with their times as in `Plan`. `replicate` is the time of one resample."""
+
     options: type[AnalysisOptions]
     load: Callable[[], Steps]
+    usual: dict[str, float]
+    replicate: float
+
+    def plan(self, options: AnalysisOptions, subgroups: int = 1) -> Plan:
+        resampling = {BOOTSTRAP: options.bootstrap * self.replicate} if options.bootstrap else {}
+        each = [(step, time / subgroups) for step, time in (self.usual | resampling | {REPORT: 0.1}).items()]
+        return [(READ, 1.0), *each * subgroups]
 
 
 def _estimate() -> Steps:
@@ -70,10 +80,10 @@ def _emulate() -> Steps:
 
 
 ANALYSES = {
-    "estimate": Analysis(EstimateOptions, _estimate),
-    "curve": Analysis(CurveOptions, _curve),
-    "cox": Analysis(CoxOptions, _cox),
-    "ate": Analysis(AteOptions, _ate),
-    "landmark": Analysis(LandmarkOptions, _landmark),
-    "emulate": Analysis(EmulateOptions, _emulate),
+    "estimate": Analysis(EstimateOptions, _estimate, {FIT: 1.1, WEIGH: 0.8, ESTIMATE: 1.3}, 0.8),
+    "curve": Analysis(CurveOptions, _curve, {ESTIMATE: 0.5}, 1.0),
+    "cox": Analysis(CoxOptions, _cox, {FIT: 2.0}, 1.5),
+    "ate": Analysis(AteOptions, _ate, {FIT: 2.0, ESTIMATE: 3.0}, 3.0),
+    "landmark": Analysis(LandmarkOptions, _landmark, {WEIGH: 1.0, ESTIMATE: 2.0}, 2.0),
+    "emulate": Analysis(EmulateOptions, _emulate, {FIT: 5.0, WEIGH: 1.5, ESTIMATE: 4.0}, 3.0),
 }

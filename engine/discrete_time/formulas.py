@@ -57,6 +57,7 @@ def read_columns(
         executor.journal.warn("In formulas, period is the period's number. For the column of that name write `period`.")
     needs = replace(
         needs,
+        period=options.period,
         cluster=options.cluster,
         weights=options.weights,
         weight_type=options.weight_type,

@@ -77,8 +77,8 @@ def stretches(course: Course, replicate: int, subjects: np.ndarray) -> Iterator[
         """From (subjects, periods) to (periods + 1, subjects), with those who stay longest first."""
         if cells.shape[1] < count:
             return np.broadcast_to(cells[subjects].T, (count + 1, len(subjects)))
-        laid = np.zeros((count + 1, len(subjects)))
-        laid[:count] = cells[subjects].T
+        laid = np.empty((count + 1, len(subjects)))
+        laid[:count], laid[count] = cells.take(subjects, 0).T, 0
         return laid
 
     hazards = [by_period(hazard[replicate]) for hazard in course.hazards]
@@ -153,8 +153,10 @@ def sums_of(course: Course, copies: np.ndarray) -> SequentialSums:
             np.multiply(part.u, part.surviving[:, None], out=n[:, 2:])
             going, v, w = u * (weight * part.going)[:, None], weight * part.v, weight * part.w
             sums.arrivals[cell] = part.arrived @ (weight / course.sampling[part.subjects])
-            sums.arrived[cell] = (u * (weight * part.arrived)[:, None]) @ u.mT
             sums.going[cell] = going @ u.mT
+            leavers = np.s_[..., np.count_nonzero(part.going[-1]) :]  # the others go on throughout the stretch
+            leaving = weight[leavers] * (part.arrived[leavers] & ~part.going[leavers])
+            sums.arrived[cell] = sums.going[cell] + (u[leavers] * leaving[:, None]) @ u[leavers].mT
             sums.onward[cell] = going @ n[1:].mT
             sums.v_now[cell] = _times(u, v)
             sums.v_next[cell] = _times(n[1:], v)

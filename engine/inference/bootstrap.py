@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from ibis import Table
 
+from dr_engine.conventions import schedule
 from dr_engine.options import AnalysisOptions
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.resampling import Resample, resample_counts
@@ -41,15 +42,16 @@ def bootstrap(
 
     What is drawn, within each of `pools`, is the `subject` key of `units`; or within `cluster_pools`, their `cluster`.
     """
+    executor.journal.begin(schedule.BOOTSTRAP)
     batches, total = [], options.bootstrap
     unit = "cluster" if cluster_pools else "subject"
     for first in range(0, total, footprint.batch_size):
-        executor.journal.progress("Bootstrap", first, total)
+        executor.journal.progress(schedule.BOOTSTRAP, first, total)
         numbers = range(first, min(first + footprint.batch_size, total))
         counts = resample_counts(executor, units, cluster_pools or pools, options.seed, numbers, unit)
         batches.append(refit(Resample(counts, len(numbers))))
         executor.drop(counts)
-    executor.journal.progress("Bootstrap", total, total)
+    executor.journal.progress(schedule.BOOTSTRAP, total, total)
     return joined(batches)
 
 

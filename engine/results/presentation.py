@@ -14,7 +14,16 @@ from dr_engine.results.readable import Section, as_section, heading, sections
 from dr_engine.results.table_one_layout import table_one_sections
 
 _READ_AS = {"event": "the event", "censored": "censored", "competing": "a competing event"}
-_BRIEF_FACTS = ("Groups", "Treatment", "Weights", "Clusters", "Curves start at", "Times", "Disclosure control")
+_BRIEF_FACTS = (
+    "Groups",
+    "Treatment",
+    "Weights",
+    "Clusters",
+    "Curves start at",
+    "Time grid",
+    "Times",
+    "Disclosure control",
+)
 # Besides the curves, the headline method's estimates that belong to the answer.
 _OF_REGRESSION = ("hazard_ratio", "spline_hazard_ratio", "term_test", "change_test", "risk")
 _OF_CURVES = ("median", "quantile", "logrank", "gray", "risk_band", "risk_difference_band")

@@ -64,7 +64,8 @@ class Cohort:
     id, subject, entry, exit, ending (a position in `endings`), group (a position in `groups`), any extra
     numbers, and the baseline covariates. `subject` counts from 0 in order of group and id; `pools` has
     the number of subjects in each run of keys. `history` has subject, at, until and the time-varying
-    covariates, each value holding on (at, until]. With `cluster_pools`, spells have a `cluster` numbered likewise.
+    covariates, each value holding on (at, until]; see `History` for when it has `period` instead of `until`.
+    With `cluster_pools`, spells have a `cluster` numbered likewise.
     `earlier` has id and the covariates as they were measured before time 0, of which `history` keeps only the last.
     With --by, spells have a `subgroup`, a position in `subgroups`; each is then cut out as a cohort of its own, whose
     `whole_end` is the last time of them all.

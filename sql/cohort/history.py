@@ -1,49 +1,97 @@
 """Carrying measurements forward: each value holds from its time until the next."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import ibis
 from ibis import Table
 
 from dr_engine.conventions.errors import counted
 from dr_engine.conventions.times import later
+from dr_engine.sql.cohort.census import Census
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
-from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.cohort.survey import OFF_GRID, Survey, period_starting, survey
+from dr_engine.sql.execution.executor import Executor, Extent
+from dr_engine.sql.formulas.dialects import SQL
 
 REPEATS_REMEDY = "Keep one, or combine them with --repeats mean, min or max."
+_GLANCE = 10_000
 
 
-def carry_forward(executor: Executor, points: Table, subjects: Table, names: Mapping[str, str]) -> Table:
-    """From measurements (id, at, columns) to history (subject, at, until, first, columns).
+@dataclass(frozen=True)
+class History:
+    """`table` has subject, at, until, first and the columns, of which the `varying` change within some subject.
 
-    `until` is NULL in a subject's last row. `first` marks the row in force at entry.
+    `until` is NULL in a subject's last row. `first` marks the row in force at entry. If each row
+    is at the start of a period of its own, the table has that `period` in place of `until`.
     """
+
+    table: Table
+    varying: list[str]
+
+
+def carry_forward(
+    executor: Executor, points: Table, subjects: Table, names: Mapping[str, str], census: Census, period: float | None
+) -> History:
+    """From measurements (id, at, columns). An analysis in periods gives their length."""
     keyed = subjects.select("id", "subject", "entry")
-    points = points.join(keyed, "id").drop("id")
-    stored = rows = executor.store("Measurements in order", _with_until(points))
-    gaps = {key: rows[key].isnull().sum() for key in names}
-    found = executor.row("Look for gaps and ties", rows.aggregate(**gaps, tied=(~later(rows.until, rows.at)).sum()))
-    if found["tied"]:
+    points = points.join(keyed if census.delayed else keyed.drop("entry"), "id").drop("id")
+    keys = list(names)
+    stored, extent, found = _by_subject(executor, points, keys, sum(census.pools), period)
+    rows, incomplete = stored, [key for key in names if found.gaps[key]]
+    if period and "period" in stored.columns:
+        rows = stored.mutate(at=(stored.period - 1).cast("float64") * SQL.constant(period))
+        if not (found.repeats or incomplete):
+            return History(rows.mutate(first=rows.period == 1), found.varying)
+        rows = rows.drop("period")
+
+    rows = executor.store_by_subject("Measurements in order", with_until(rows), extent)
+    executor.drop(stored)
+    stored = rows
+    rows = rows if census.delayed else rows.mutate(entry=SQL.constant(0.0))
+    tied = executor.row("Look for ties", rows.aggregate(tied=(~later(rows.until, rows.at)).sum()))["tied"]
+    if tied:
         rows = _merge_ties(executor, rows, keyed, names)
-    incomplete = [key for key in names if found[key]]
     for key in incomplete:
         executor.journal.note(
-            f"Column {names[key]!r} is empty at {counted(found[key], 'measurement time')}, where the "
+            f"Column {names[key]!r} is empty at {counted(found.gaps[key], 'measurement time')}, where the "
             "subject's previous value still holds."
         )
     if incomplete:
         rows = _filled(rows, incomplete)
     rows = rows.filter(rows.until.isnull() | later(rows.until, rows.entry))
     rows = rows.mutate(first=~later(rows.at, rows.entry)).drop("entry")
-    if found["tied"] or incomplete:
-        rows = executor.store("Measurements carried forward", rows)
+    if tied or incomplete:
+        rows = executor.store_by_subject("Measurements carried forward", rows, extent)
         executor.drop(stored)
-    return rows
+    if found.earliest < 0 or census.delayed:  # a change before entry does not count
+        found = survey(executor, rows, keys, extent)
+    return History(rows, found.varying)
 
 
-def _with_until(points: Table) -> Table:
+def _by_subject(
+    executor: Executor, points: Table, keys: list[str], subjects: int, period: float | None
+) -> tuple[Table, Extent, Survey]:
+    """Stored in order of subject. If every time is the start of a `period`, that period's number replaces it."""
+
+    def stored(rows: Table) -> tuple[Table, Extent, Survey]:
+        rows = executor.store("Measurements by subject", rows.order_by("subject"))
+        extent = Extent(executor.row("Count the measurements", rows.aggregate(rows=rows.count()))["rows"], subjects)
+        return rows, extent, survey(executor, rows, keys, extent)
+
+    if period:
+        numbered = points.mutate(period=period_starting(points.at, period)).drop("at")
+        some = numbered.limit(_GLANCE)  # so that irregular visits are seldom sorted twice
+        if not executor.row("Look for times within a period", some.filter(some.period == OFF_GRID).limit(1)):
+            rows, extent, found = stored(numbered)
+            if found.earliest > OFF_GRID:
+                return rows, extent, found
+            executor.drop(rows)
+    return stored(points)
+
+
+def with_until(points: Table) -> Table:
     return points.mutate(until=points.at.lead().over(group_by=points.subject, order_by=points.at))
 
 
@@ -67,7 +115,7 @@ def _merge_ties(executor: Executor, rows: Table, keyed: Table, names: Mapping[st
         for key, name in names.items()
     ]
     refuse_faults(executor, "Look for contradictory measurements", named, faults)
-    return _with_until(merged.select("subject", "entry", "at", *names))
+    return with_until(merged.select("subject", "entry", "at", *names))
 
 
 def _filled(rows: Table, keys: list[str]) -> Table:
@@ -76,13 +124,6 @@ def _filled(rows: Table, keys: list[str]) -> Table:
     runs = rows.mutate(**{f"{key}_run": rows[key].count().over(so_far) for key in keys})
     filled = {key: runs[key].max().over(group_by=[runs.subject, runs[f"{key}_run"]]) for key in keys}
     return runs.mutate(**filled).select(*rows.columns)
-
-
-def varying_columns(executor: Executor, history: Table, keys: list[str]) -> list[str]:
-    """The columns that change within some subject."""
-    spread = history.group_by("subject").aggregate(**{k: history[k].max() != history[k].min() for k in keys})
-    found = executor.row("Find what varies over time", spread.aggregate(**{k: spread[k].sum() for k in keys}))
-    return [key for key in keys if found[key]]
 
 
 def as_varying(cohort: Cohort, name: str) -> Cohort:

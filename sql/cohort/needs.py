@@ -40,3 +40,4 @@ class Needs:
     referenced: str | None = None  # the group or covariate whose reference level the user has named
     references: Sequence[str] = ()  # the covariates for which a formula does
     from_time: float | None = None  # only those who are followed past it are analysed
+    period: float | None = None  # its length, if follow-up will be cut into periods

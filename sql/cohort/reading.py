@@ -14,7 +14,7 @@ from dr_engine.sql.cohort.covariates import Covariates, place_covariates
 from dr_engine.sql.cohort.described import described_columns, encoded, read_baselines
 from dr_engine.sql.cohort.elapsed import ORIGIN_KEYS
 from dr_engine.sql.cohort.endings import StatusCodes
-from dr_engine.sql.cohort.history import carry_forward, varying_columns
+from dr_engine.sql.cohort.history import carry_forward
 from dr_engine.sql.cohort.levels import coded, encode
 from dr_engine.sql.cohort.measurements import Measurements, gather_measurements, require_baseline
 from dr_engine.sql.cohort.needs import Needs, Shape
@@ -63,7 +63,7 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
     if not only_counts:
         subjects = _numbered(executor, subjects, records.has_id, census.interrupted)
     if measured:
-        subjects = _with_history(executor, subjects, measured, covariates, records, needs)
+        subjects = _with_history(executor, subjects, measured, covariates, records, needs, census)
     cohort = Cohort(
         spells=subjects.spells,
         history=subjects.history,
@@ -129,13 +129,14 @@ def _with_history(
     covariates: Covariates,
     records: Records,
     needs: Needs,
+    census: Census,
 ) -> _Subjects:
     """Carry the measurements forward. A column that never changes is a baseline covariate after all."""
     table, variables = encode(executor, measured.table, covariates.names, measured.declared)
     names = {key: variable.name for key, variable in variables.items()}
     spells = _store(executor, subjects.spells)
-    history = carry_forward(executor, table, spans(spells, records), names)
-    varying = varying_columns(executor, history, list(names))
+    carried = carry_forward(executor, table, spans(spells, records), names, census, needs.period)
+    history, varying = carried.table, carried.varying
     if varying and not needs.shape.has_history:
         raise DataError(
             f"{listing(repr(names[key]) for key in varying)} changes over time, but `{needs.analysis}` takes "

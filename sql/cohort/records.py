@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import ibis
 from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
@@ -14,6 +13,7 @@ from dr_engine.sql.cohort.groups import Grouping, group_columns, with_group
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.selection import Selection
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.sources.columns import Typed, read_columns
 from dr_engine.sql.sources.declared import Declared
 from dr_engine.sql.sources.source import Source
@@ -84,7 +84,7 @@ def _with_absent_columns(executor: Executor, table: Table, names: dict[str, str]
         table = table.mutate(id=table.id + 1)
     # A bare literal in GROUP BY would be read as a column's position.
     defaults = {"entry": 0.0, "status": 1.0, "group": 0.0}
-    absent = {key: ibis.literal(value).cast("float64") for key, value in defaults.items() if key not in names}
+    absent = {key: SQL.constant(value) for key, value in defaults.items() if key not in names}
     return table.mutate(**absent) if absent else table
 
 

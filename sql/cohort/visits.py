@@ -1,5 +1,6 @@
 """The visits table: matched to the subjects, and put on their time scale."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import ibis
@@ -14,7 +15,7 @@ from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.cohort.history import REPEATS_REMEDY
 from dr_engine.sql.cohort.record_checks import CheckedRecords, infinite
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.dialects import any_of
+from dr_engine.sql.formulas.dialects import SQL, any_of
 from dr_engine.sql.sources.columns import Typed, read_columns
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Wanted
@@ -42,6 +43,8 @@ def read_visits(
     if options.origin and not typed.declared["at"].tick:
         rows = with_elapsed(executor, rows, {"at": options.visit_time}, options)
 
+    if "entry" not in records.names:  # as a constant it costs far less, and lets a file's scan skip later visits
+        rows = rows.mutate(entry=SQL.constant(0.0))
     known = rows.id.notnull()
     applies = later(rows.exit, rows.at) | ~later(rows.at, rows.entry)
     faults = [
@@ -58,14 +61,7 @@ def read_visits(
     nobodys = rows.visitor.isnull()
     counts = {"nobodys": nobodys.sum(), "unknown": (~known & ~nobodys).sum(), "late": (known & ~applies).sum()}
     counts |= {f"fault{i}": fault.rows.sum() for i, fault in enumerate(faults)}
-    baseline = {f"has_{key}": (~later(rows.at, rows.entry) & rows[key].notnull()).any() for key in covariates}
-    people = rows.group_by("id").aggregate(**counts, **baseline, stranger=rows.visitor.min(where=~known))
-    complete = people.id.notnull() & ~any_of(~people[key].fill_null(False) for key in baseline)
-    totals = {key: people[key].sum() for key in counts} | {
-        "complete": complete.sum(),
-        "stranger": people.stranger.min(),
-    }
-    found = executor.row("Match the visits", people.aggregate(**totals))
+    found = executor.row("Match the visits", rows.aggregate(**counts))
     if any(found[f"fault{i}"] for i in range(len(faults))):
         refuse_faults(executor, "Check the visits", rows, faults)
     if found["nobodys"]:
@@ -75,16 +71,25 @@ def read_visits(
         executor.journal.warn(f"{problem}, which are left out.")
     if found["unknown"]:
         report = executor.journal.note if records.excluded or records.dropped else executor.journal.warn
+        strangers = rows.filter(~known)
+        stranger = executor.row("Find an example", strangers.aggregate(id=strangers.visitor.min()))["id"]
         report(
             f"Ignored {counted(found['unknown'], 'visit')} of subjects who are not in the cohort"
-            f"{for_example(found['stranger'])}."
+            f"{for_example(stranger)}."
         )
     if found["late"]:
         executor.journal.note(f"Ignored {counted(found['late'], 'visit')} at or after the subject's exit.")
     measured = rows.filter(known & applies).select("id", "at", *covariates)
     if options.visit_name or options.is_set("repeats"):
         measured = _one_row_per_time(executor, measured, covariates, typed, options.repeats)
-    return replace(typed, table=measured), found["complete"] or 0
+    return replace(typed, table=measured), _complete_at_baseline(executor, rows.filter(known), covariates)
+
+
+def _complete_at_baseline(executor: Executor, rows: Table, keys: Iterable[str]) -> int:
+    early = rows.filter(~later(rows.at, rows.entry))
+    people = early.group_by("id").aggregate(**{key: early[key].count() for key in keys})
+    complete = people.filter(~any_of(people[key] == 0 for key in keys))
+    return int(executor.row("Count complete baselines", complete.aggregate(count=complete.count()))["count"])
 
 
 def _one_row_per_time(

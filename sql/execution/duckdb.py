@@ -3,7 +3,7 @@
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import duckdb
 import ibis
 import ibis.expr.operations as ops
+import pandas as pd
 import pyarrow as pa
 from ibis import Schema, Table, Value
 from ibis.common.exceptions import TableNotFound
@@ -19,8 +20,10 @@ from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
 from dr_engine.conventions.journal import Journal
+from dr_engine.sql.execution.blocks import subject_ranges
 from dr_engine.sql.execution.builtins import nfc_normalize, number_from
 from dr_engine.sql.execution.changes import WatchedFiles
+from dr_engine.sql.execution.executor import Extent
 from dr_engine.sql.execution.servers import Server
 from dr_engine.sql.execution.streaming import StreamingExecutor
 from dr_engine.sql.execution.table_names import name_parts, quote
@@ -34,7 +37,8 @@ def literal(text: str) -> str:
 class DuckDBExecutor(StreamingExecutor):
     engine = "DuckDB"
     outputs: DuckDBOutputs
-    sort_rows = 2_000_000  # a window that spills overshoots the memory limit by half
+    folder: Path
+    sort_rows = 2_000_000  # the most for one query: a window that spills is slow, and overshoots the memory limit
 
     def __init__(self, backend: Any | None, options: DataOptions, journal: Journal) -> None:
         self._owned = backend is None
@@ -82,6 +86,36 @@ class DuckDBExecutor(StreamingExecutor):
         reads_files = not self._file_views.isdisjoint(re.findall(f"{self.prefix}[0-9]+", sql))
         with self.files.unchanged() if reads_files else nullcontext(), super().running(name, sql):
             yield
+
+    def store_by_subject(self, step: str, query: Table, extent: Extent) -> Table:
+        if extent.rows <= self.sort_rows:
+            return super().store_by_subject(step, query, extent)
+        name, sql = self.scratch_name(), self.compile(query)
+        with self.running(f"{step} (stored as {name}, in ranges of subjects)", sql):
+            self._create(name, f"FROM ({sql}) LIMIT 0", query.schema())
+            for part in self._in_ranges(step, sql, extent):
+                self.execute(f"INSERT INTO {name} {part} ORDER BY subject")
+        return self.handle(name, query.schema())
+
+    def fetch_by_subject(
+        self, step: str, rows: Table, summary: Callable[[Table], Table], extent: Extent
+    ) -> pd.DataFrame:
+        if extent.rows <= self.sort_rows:
+            return super().fetch_by_subject(step, rows, summary, extent)
+        name = self.scratch_name()
+        query = summary(self.handle(name, rows.schema()))
+        inner, outer = self.compile(rows), self.compile(query)
+        with self.running(f"{step} (in ranges of subjects)", f"WITH {name} AS ({inner}) FROM ({outer})"):
+            parts = self._in_ranges(step, inner, extent)
+            found = [self._read(f"WITH {name} AS ({part}) FROM ({outer})", query.schema()) for part in parts]
+        return pa.concat_tables(found).to_pandas()
+
+    def _in_ranges(self, step: str, sql: str, extent: Extent) -> Iterator[str]:
+        """DuckDB moves the condition down to the stored tables, where it skips all but that range."""
+        ranges = list(subject_ranges([extent.subjects], max(1, extent.subjects * self.sort_rows // extent.rows)))
+        for done, (first, end) in enumerate(ranges):
+            self.journal.progress(step, done, len(ranges))
+            yield f"FROM ({sql}) WHERE subject >= {first} AND subject < {end}"
 
     def is_live(self, table: Table) -> bool:
         """A file that we opened is locked against writers, but its views may read anything."""

@@ -5,7 +5,7 @@ import secrets
 import time
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Self
@@ -37,12 +37,19 @@ class Step:
     seconds: float = 0.0
 
 
+@dataclass(frozen=True)
+class Extent:
+    """About how many rows a query sorts, and over how many subjects they are spread."""
+
+    rows: int
+    subjects: int
+
+
 class Executor(ABC):
     """Runs Ibis expressions on one engine. Use it as a context manager: any exit drops its scratch."""
 
     engine: str
     outputs: Outputs
-    sort_rows: int | None = None  # the most that one query should sort, where work can be split by subject
 
     def __init__(self, backend: Any, journal: Journal, threads: int | None) -> None:
         self.backend = backend
@@ -89,6 +96,16 @@ class Executor(ABC):
         with self.running(f"{step} (stored as {name})", sql):
             self._create(name, sql, query.schema())
         return self.handle(name, query.schema())
+
+    def store_by_subject(self, step: str, query: Table, extent: Extent) -> Table:
+        """`store` in order of subject. An engine may take some at a time, so they must not depend on each other."""
+        return self.store(step, query.order_by("subject"))
+
+    def fetch_by_subject(
+        self, step: str, rows: Table, summary: Callable[[Table], Table], extent: Extent
+    ) -> pd.DataFrame:
+        """The same for `fetch`. The `summary` of each run of subjects is stacked, and the caller combines them."""
+        return self.fetch(step, summary(rows))
 
     def upload(self, step: str, rows: Mapping[str, Any] | pa.Table, *, over: Table | None = None) -> Table:
         """Put a small table in the engine. With `over`, replace that table's rows and keep its queries."""

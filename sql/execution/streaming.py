@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import reduce
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,16 @@ from ibis import Schema, Table
 
 from dr_engine.sql.execution.blocks import Block, Blocks, Columns, Kernel, add, as_columns, subject_ranges
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.execution.kept_blocks import KeptBlocks
 
-# Small cohorts stay in memory between Newton passes; larger ones are read again each time.
+# So much stays in memory between passes. The rest goes to a scratch file or, from a server, is read again each time.
 _CACHE_BYTES = 128 * 2**20
 _READ_BYTES = 16 * 2**20
 
 
 class StreamingExecutor(Executor):
+    folder: Path | None = None  # for scratch files, where the data may be put on this machine's disk
+
     def blocks(
         self, tables: Mapping[str, Table], pools: Sequence[int], size: int, prepare: Kernel | None = None
     ) -> Blocks:
@@ -64,7 +68,7 @@ class _StreamedBlocks(Blocks):
         self._executor, self._ranges = executor, ranges
         self._prepare = prepare or (lambda block: block)
         self._queries = {name: (executor.compile(table), table.schema()) for name, table in tables.items()}
-        self._cache: dict[int, Any] = {}
+        self._kept = KeptBlocks(executor.folder)
         self._bytes = 0
 
     def reduce(self, step: str, kernel: Kernel) -> Any:
@@ -85,11 +89,12 @@ class _StreamedBlocks(Blocks):
     def _results(self, step: str, kernel: Kernel) -> Iterator[Any]:
         """Kernel results in block order, so that sums do not depend on the number of threads."""
 
-        def work(first: int, block: Block | None, keep: bool) -> Any:
+        def work(first: int, block: Block | None, in_memory: bool) -> Any:
             with np.errstate(all="ignore"):  # a thread does not inherit this
-                prepared = self._cache[first] if block is None else self._prepare(block)
-                if keep:
-                    self._cache[first] = prepared
+                if block is None:
+                    return kernel(self._kept.get(first))
+                prepared = self._prepare(block)
+                self._kept.put(first, prepared, in_memory=in_memory)
                 return kernel(prepared)
 
         pool = ThreadPoolExecutor(self._executor.threads)
@@ -106,10 +111,10 @@ class _StreamedBlocks(Blocks):
             pool.shutdown(wait=False, cancel_futures=True)
 
     def _blocks(self) -> Iterator[tuple[int, Block | None]]:
-        """Each block, or None if it is cached. Small blocks are read several to a query."""
+        """Each block, or None if it is kept. Small blocks are read several to a query."""
         position, together = 0, 1
         while position < len(self._ranges):
-            if self._ranges[position][0] in self._cache:
+            if self._ranges[position][0] in self._kept:
                 yield self._ranges[position][0], None
                 position += 1
                 continue

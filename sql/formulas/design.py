@@ -296,6 +296,13 @@ class Designer:
         history = self._cohort.history
         assert history is not None
         rows = history.select(**{f"x{i}": in_sql(x, history) for i, x in enumerate(expressions)})
+        # A measurement shows three values in its first rows, which spares both scans.
+        some = rows.limit(1_000)
+        seen = self._executor.row("Count some values", some.aggregate(**{k: some[k].nunique() for k in some.columns}))
+        self._two_values |= {x: [] for x, count in zip(expressions, seen.values(), strict=True) if count > 2}
+        if not (expressions := [x for x in expressions if x not in self._two_values]):
+            return
+        rows = history.select(**{f"x{i}": in_sql(x, history) for i, x in enumerate(expressions)})
         ranges = {f"{key}_{end}": getattr(rows[key], end)() for key in rows.columns for end in ("min", "max")}
         found = self._executor.row("Ranges of the columns", rows.aggregate(**ranges))
         ends = {key: [found[f"{key}_min"], found[f"{key}_max"]] for key in rows.columns}

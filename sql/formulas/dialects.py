@@ -83,6 +83,8 @@ class Sql(Dialect):
         "exp": lambda x: ibis.cases((x < -700, -700.0), (x <= 700, x)).exp(),
         "abs": lambda x: x.abs(),
         "bounded_exp": lambda x: ibis.least(ibis.greatest(x, -700.0), _LARGEST_LOG).exp(),
+        "capped_exp": lambda x: ibis.least(x, _LARGEST_LOG).exp(),  # of what is not negative
+        "log1p": lambda x: (1 + x).ln(),  # likewise
         "positive_part": lambda x: ibis.greatest(x, 0.0),
         "and": lambda *xs: indicator(_balanced(operator.and_, [x != 0 for x in xs])),
         "or": lambda *xs: indicator(any_of(x != 0 for x in xs)),
@@ -111,6 +113,8 @@ class Numpy(Dialect):
         "exp": np.exp,
         "abs": np.abs,
         "bounded_exp": lambda x: np.exp(np.minimum(x, _LARGEST_LOG)),
+        "capped_exp": lambda x: np.exp(np.minimum(x, _LARGEST_LOG)),
+        "log1p": lambda x: np.log(1 + x),
         "positive_part": lambda x: np.maximum(x, 0.0),
         "and": lambda *xs: reduce(np.logical_and, xs, True) * 1.0,
         "or": lambda *xs: reduce(np.logical_or, xs, False) * 1.0,

@@ -6,6 +6,9 @@ weight = 1 / (product of K at the full length of each sojourn completed since ar
 factor = 1 / K of the current sojourn, just before its length at t (or at it)              in `_cells`
 
 `target` is the state that was arrived at, `curve` the K of the current sojourn, and `offset` when that sojourn began.
+
+On a `grid`, times since arrival are rounded up. A risk set and its weights are then those at the start of a
+step, and its events those within it. Sojourns that begin within one step share a row, so the work is linear.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,9 +16,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import ibis
 import numpy as np
 import pandas as pd
-from ibis import Table
+from ibis import Table, Value
 
-from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.conventions.times import JUST_BEFORE
+from dr_engine.sql.cohort.cohort import Cohort, among
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL, indicator
 from dr_engine.sql.resampling import ESTIMATE, Resample
@@ -23,14 +27,30 @@ from dr_engine.sql.risk_sets.step_lookup import StepLookup
 from dr_engine.sql.weights.sojourns import LOG_OF_ZERO, CensoringSteps
 
 
-def arrivals(executor: Executor, cohort: Cohort, sojourns: Table) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _rounded_up(time: Value, grid: float | None) -> Value:
+    if grid is None:
+        return time
+    return (time / SQL.constant(grid) * SQL.constant(JUST_BEFORE)).ceil().cast("float64") * SQL.constant(grid)
+
+
+def arrivals(
+    executor: Executor, cohort: Cohort, sojourns: Table, grid: float | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """By state and `starter`: the subjects and sojourns that follow an arrival; and the distinct event times."""
     first = sojourns.filter(sojourns.arrival)
-    first = first.select("subject", "state", starter=first.start == 0, time=first.exit - first.start)
+    first = first.select("subject", "state", starter=first.start == 0, time=_rounded_up(first.exit - first.start, grid))
     sizes = first.group_by("state", "starter").aggregate(subjects=first.count(), longest=first.time.max())
     failed = first.semi_join(sojourns.filter(cohort.ended(sojourns, "event")).view(), "subject")
     events = failed.group_by("state", "starter", "time").aggregate(events=failed.count())
     return executor.fetch("First arrivals", sizes), executor.fetch("Event times since arrival", events)
+
+
+def time_added(executor: Executor, cohort: Cohort, sojourns: Table, grid: float) -> pd.DataFrame:
+    """By state, the `share` by which a grid overstates the time at risk, since the censored finish their step."""
+    length = sojourns.stop - sojourns.start
+    added = (_rounded_up(length, grid) - length).sum(where=cohort.ended(sojourns, "censored"))
+    query = sojourns.group_by("state").aggregate(share=added / length.sum().nullif(0))
+    return executor.fetch("Time that the grid adds", query).fillna(0)
 
 
 def clusters_arriving(executor: Executor, cohort: Cohort, sojourns: Table) -> pd.DataFrame:
@@ -52,7 +72,9 @@ class LandmarkCounts:
         times: Mapping[int, np.ndarray],
         *,
         read_before: bool,
+        grid: float | None,
     ) -> None:
+        self._grid = grid
         self._executor, self._cohort, self._steps, self._read_before = executor, cohort, steps, read_before
         self._lookup = StepLookup(executor, "Steps of the survival curves", times, len(times))
         self._times = executor.upload(
@@ -125,6 +147,12 @@ class LandmarkCounts:
         first = first.select("replicate", "subject", target="state", reached="start", log_reached="log_before").view()
         rows = sojourns.join(first, ["replicate", "subject", sojourns.start >= first.reached])
         rows = rows.join(self._cohort.spells.select("subject", *by), "subject") if by else rows
+        end, event = _rounded_up(rows.stop - rows.reached, self._grid), self._cohort.ended(rows, "event")
+        if self._grid:  # an event belongs to the sojourn that was under way when its step began
+            rows = rows.join(self._cohort.spells.select("subject", last_ending="ending"), "subject")
+            end = _rounded_up(rows.stop - rows.reached, self._grid)
+            event = among(rows.last_ending, self._cohort.endings_with("event"))
+            event &= end == _rounded_up(rows.exit - rows.reached, self._grid)
         rows = rows.select(
             *by,
             "replicate",
@@ -132,9 +160,9 @@ class LandmarkCounts:
             "curve",
             "copies",
             starter=rows.reached == 0,
-            offset=rows.start - rows.reached,
-            end=rows.stop - rows.reached,
-            event=self._cohort.ended(rows, "event"),
+            offset=_rounded_up(rows.start - rows.reached, self._grid),
+            end=end,
+            event=event,
             weight=SQL.apply("bounded_exp", rows.log_reached - rows.log_before),
         )
         # An event after the last time that is wanted is no event at that time.
@@ -172,8 +200,10 @@ class LandmarkCounts:
     def _cells(self, spans: Table, curves: Table) -> Table:
         cells = spans.mutate(position=ibis.range(spans.passed + 1, spans.last + 1).unnest())
         cells = cells.join(self._times, ["target", "position"])
-        cells = self._steps.lookup.count(
-            cells, "step", cells.curve, cells.time - cells.offset, before=self._read_before
-        )
+        length, before = cells.time - cells.offset, self._read_before
+        if self._grid and before:  # K when the step began
+            steps = (length / SQL.constant(self._grid) - 0.5).floor().cast("float64")
+            length, before = steps * SQL.constant(self._grid), False
+        cells = self._steps.lookup.count(cells, "step", cells.curve, length, before=before)
         cells = cells.join(curves, ["replicate", "curve", "step"])
         return cells.mutate(factor=SQL.apply("bounded_exp", -cells.log_k), ends=indicator(cells.position == cells.last))

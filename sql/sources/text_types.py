@@ -20,6 +20,8 @@ from dr_engine.sql.sources.wanted import Kind, Wanted
 
 _MISSING = ("NA", "N/A", "#N/A", "NULL", "null", "NaN", "nan", "<NA>", ".")
 _WHOLE = "^(0|-?[1-9][0-9]{0,17})([.]0+)?$"
+_MEASURES = ("number", "covariate")
+_DIGITS = "^(0|-?[1-9][0-9]{0,16})$"
 # As pandas, Python and PostgreSQL write them.
 _DURATION = "^(-?[0-9]+) days?(?:,? [+]?([0-9]{1,2}):([0-9]{2}):([0-9]{2}(?:[.][0-9]+)?))?$"
 
@@ -34,15 +36,16 @@ def from_text(
 ) -> tuple[Table, list[str]]:
     """The typed columns, in a scratch table so that the text is parsed once; and which are durations, in seconds."""
     plain = [key for key, each in wanted.items() if _starts_plain(source, each, missing[key], options)]
-    table = _scanned(executor, source, raw, plain, missing)
+    table = _scanned(executor, source, raw, {key: wanted[key].kind for key in plain}, missing)
     if plain:
         odd = executor.row("Check the numbers", table.aggregate(**{key: table[f"{key}_odd"].any() for key in plain}))
         if any(odd.values()):
             executor.drop(table)
             plain = [key for key in plain if not odd[key]]
-            table = _scanned(executor, source, raw, plain, missing)
-    rest = {key: each for key, each in wanted.items() if key not in plain}
-    typed, durations = _typed(executor, source, table, rest, missing, options) if rest else (table, [])
+            table = _scanned(executor, source, raw, {key: wanted[key].kind for key in plain}, missing)
+    if not (rest := {key: each for key, each in wanted.items() if key not in plain}):
+        return table.select(*wanted), []
+    typed, durations = _typed(executor, source, table, rest, missing, options)
     stored = executor.store(f"Typed columns of {source.name}", typed.select(*wanted))
     executor.drop(table)
     return stored, durations
@@ -61,18 +64,28 @@ def with_error_cells(journal: Journal, wanted: Wanted, missing: MissingCodes, er
 
 def _starts_plain(source: Source, wanted: Wanted, missing: MissingCodes, options: DataOptions) -> bool:
     """Whether the first rows suggest ordinary numbers, which can be cast without the slower search for a type."""
-    if wanted.kind not in ("number", "covariate") or options.decimal or may_have_commas(source):
+    if wanted.kind == "date" or options.decimal or may_have_commas(source):
         return False
     if missing.texts or missing.replace_defaults:
         return False
     position = source.position(wanted.name, wanted.purpose)
-    return all(row[position] in ("", *_MISSING) or re.match(PLAIN, row[position]) for row in source.sample)
+    pattern = PLAIN if wanted.kind in _MEASURES else _DIGITS
+    return all(row[position] in ("", *_MISSING) or re.match(pattern, row[position]) for row in source.sample)
+
+
+def _plainly(cell: Value, kind: Kind) -> Value:
+    """NULL unless it is a plain number. An id or a code must read back the same, or 007 would be 7."""
+    if kind in _MEASURES:
+        return cast_number(cell)
+    whole = cell.try_cast("int64")
+    whole = ibis.ifelse((whole.cast("string") == cell) & (cell.length() <= 18), whole, None)
+    return whole if kind == "id" else whole.cast("float64")
 
 
 def _scanned(
-    executor: Executor, source: Source, raw: Table, plain: Sequence[str], missing: Mapping[str, MissingCodes]
+    executor: Executor, source: Source, raw: Table, plain: Mapping[str, Kind], missing: Mapping[str, MissingCodes]
 ) -> Table:
-    cast = raw.mutate(**{f"{key}_number": cast_number(raw[key]) for key in plain})
+    cast = raw.mutate(**{f"{key}_number": _plainly(raw[key], kind) for key, kind in plain.items()})
     cells = {key: _cell(cast[key], missing[key]) for key in raw.columns}
     columns = {key: cast[f"{key}_number"] if key in plain else nfc_normalize(cells[key]) for key in raw.columns}
     odd = {f"{key}_odd": ibis.ifelse(columns[key].isnull(), cells[key].notnull(), False) for key in plain}

@@ -1,7 +1,9 @@
 """Inverse probability weights for person-periods, and the counts that they weight."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import ibis
@@ -11,28 +13,25 @@ from ibis import Table, Value
 
 from dr_engine.sql.cohort.case_weights import case_weights, head_count, weighted
 from dr_engine.sql.cohort.cohort import DEVIATED, Cohort, among
-from dr_engine.sql.execution.blocks import subject_ranges
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.quantiles import quantiles_of
-from dr_engine.sql.formulas.design import in_sql
+from dr_engine.sql.formulas.design import in_sql, lagged_key
 from dr_engine.sql.formulas.dialects import SQL, Dialect, total
-from dr_engine.sql.formulas.expressions import Expression, columns_in
+from dr_engine.sql.formulas.expressions import Expression, Period, columns_in, walk
 from dr_engine.sql.person_periods import Grid, PersonPeriods
 
-_MAXIMA = ("largest", "heaviest", "rarest")
 
+def log_inverse_chance(log_odds: Sequence[Any], dialect: Dialect) -> Any:
+    """-log of the product over reasons of 1 - lam(k). The running sum of these is -log pi(k).
 
-def inverse_probabilities(
-    log_odds: Sequence[Any], running_sum: Callable[[Any], Any], dialect: Dialect
-) -> tuple[Any, Any]:
-    """1/pi(k-1) and 1/pi(k), where pi(k) = prod over periods j <= k and reasons of (1 - lam(j)).
-
-    The estimate runs this on SQL columns, and the bootstrap on arrays of replicates.
+    The estimate runs this and the next on SQL columns, and the bootstrap on arrays of replicates.
     """
-    exp = dialect.operations["bounded_exp"]
-    this_period = sum(dialect.apply("log", 1 + exp(each)) for each in log_odds)
-    so_far = running_sum(this_period)
-    return exp(so_far - this_period), exp(so_far)
+    return reduce(operator.add, (dialect.apply("log1p", dialect.apply("bounded_exp", each)) for each in log_odds))
+
+
+def inverse_probabilities(this_period: Any, so_far: Any, dialect: Dialect) -> tuple[Any, Any]:
+    """1/pi(k-1) and 1/pi(k), from the `log_inverse_chance` and its running sum."""
+    return dialect.apply("capped_exp", so_far - this_period), dialect.apply("capped_exp", so_far)
 
 
 @dataclass(frozen=True)
@@ -61,78 +60,113 @@ def weight_columns(
     `following` is one over the chance of having followed a strategy through period k. `staying` is 1/pi(k).
     """
     reasons = {"Censoring": censoring, "Treatment": [deviating] if deviating else []}
-    rows = periods.rows(columns_in(*(x for models in reasons.values() for model in models for x in model.columns)))
-    rows = rows.join(executor.upload("Caps", {"group": np.arange(len(caps)), "cap": np.minimum(caps, 1e300)}), "group")
+    reasons = {reason: models for reason, models in reasons.items() if models}
+    columns = [x for models in reasons.values() for model in models for x in model.columns]
+    # Clones of one subject have different fits. A subject has one, so its baseline terms are added up just once.
+    steady = [x for x in columns if _is_baseline(x, periods.subjects)] if periods.unit == ("subject",) else []
+    if steady:
+        periods = replace(periods, subjects=_with_baseline_sums(executor, periods.subjects, censoring, steady))
+    rows = periods.rows(columns_in(*columns))
     for reason, models in reasons.items():
-        rows = _with_log_odds(executor, rows, reason, models) if models else rows
+        rows = _with_log_chance(executor, rows, reason, models, steady)
     so_far = ibis.cumulative_window(group_by=[rows[key] for key in periods.unit], order_by=rows.period)
 
     def before_and_after(reason: str) -> tuple[Value, Value]:
-        log_odds = [rows[f"{reason.lower()}{m}"] for m in range(len(reasons[reason]))]
-        return (
-            inverse_probabilities(log_odds, lambda x: x.sum().over(so_far), SQL)
-            if log_odds
-            else (SQL.constant(1.0),) * 2
-        )
+        if reason not in reasons:
+            return (SQL.constant(1.0),) * 2
+        return inverse_probabilities(rows[reason.lower()], rows[reason.lower()].sum().over(so_far), SQL)
 
-    (before, after), (_, following) = map(before_and_after, reasons)
+    (before, after), (_, following) = before_and_after("Censoring"), before_and_after("Treatment")
     rows = rows.mutate(uncensored=after if periods.grid.censoring_first else before, staying=after, following=following)
     rows = rows.mutate(untruncated=rows.following * rows.uncensored)
+    if np.isinf(caps).all():
+        return rows.mutate(weight=rows.untruncated)
+    rows = rows.join(executor.upload("Caps", {"group": np.arange(len(caps)), "cap": np.minimum(caps, 1e300)}), "group")
     return rows.mutate(weight=ibis.least(rows.untruncated, rows.cap))
 
 
-def _with_log_odds(executor: Executor, rows: Table, reason: str, models: Sequence[LogOdds]) -> Table:
-    """Join back the coefficients of models with the same keys, to make a numbered column for each."""
-    keys, (fits, periods) = models[0].keys, models[0].by_period.shape
-    by_fit = dict(keys)
-    by_period = {key: values.repeat(periods) for key, values in keys.items()}
-    by_period["period"] = np.tile(np.arange(periods) + 1, fits)
+def _is_baseline(x: Expression, subjects: Table) -> bool:
+    timed = any(isinstance(part, Period) for part in walk(x))
+    return not timed and all(lagged_key(column) in subjects.columns for column in columns_in(x))
+
+
+def _coefficients(models: Sequence[LogOdds], columns: Sequence[Expression]) -> dict[str, np.ndarray]:
+    """Each fit's slopes and centres for these columns, by model and position."""
+    found = {}
     for m, model in enumerate(models):
-        by_period[f"intercept{m}"] = model.by_period.ravel().clip(-1e30, 1e30)
-        for j in range(len(model.columns)):
-            by_fit[f"slope{m}_{j}"], by_fit[f"centre{m}_{j}"] = model.slopes[:, j], model.centres[:, j]
-    joined = rows.join(executor.upload(f"{reason} coefficients", by_fit), list(keys))
-    joined = joined.join(executor.upload(f"{reason} time effects", by_period), [*keys, "period"])
+        for j in (j for j, x in enumerate(model.columns) if x in columns):
+            found[f"slope{m}_{j}"], found[f"centre{m}_{j}"] = model.slopes[:, j], model.centres[:, j]
+    return found
 
-    def log_odds(m: int) -> Value:
-        centred = (in_sql(x, joined) - joined[f"centre{m}_{j}"] for j, x in enumerate(models[m].columns))
-        return total([joined[f"intercept{m}"], *(joined[f"slope{m}_{j}"] * x for j, x in enumerate(centred))])
 
-    return joined.select(*rows.columns, **{f"{reason.lower()}{m}": log_odds(m) for m in range(len(models))})
+def _terms(rows: Table, m: int, model: LogOdds) -> list[Value]:
+    """Those whose `_coefficients` the rows have."""
+    present = [(j, x) for j, x in enumerate(model.columns) if f"slope{m}_{j}" in rows.columns]
+    return [rows[f"slope{m}_{j}"] * (in_sql(x, rows) - rows[f"centre{m}_{j}"]) for j, x in present]
+
+
+def _with_baseline_sums(
+    executor: Executor, subjects: Table, models: Sequence[LogOdds], steady: Sequence[Expression]
+) -> Table:
+    coefficients = executor.upload("Baseline coefficients", {**models[0].keys, **_coefficients(models, steady)})
+    rows = subjects.join(coefficients, list(models[0].keys))
+    sums = {f"baseline{m}": total(_terms(rows, m, model) or [SQL.constant(0.0)]) for m, model in enumerate(models)}
+    return rows.select(*subjects.columns, **sums)
+
+
+def _with_log_chance(
+    executor: Executor, rows: Table, reason: str, models: Sequence[LogOdds], steady: Sequence[Expression]
+) -> Table:
+    """Join back the coefficients of models with the same keys, to make a column of their `log_inverse_chance`."""
+    keys, (fits, periods) = models[0].keys, models[0].by_period.shape
+    by_fit = {**keys, **_coefficients(models, [x for model in models for x in model.columns if x not in steady])}
+    by_period = {name: values.repeat(periods) for name, values in by_fit.items()}
+    by_period["period"] = np.tile(np.arange(periods, dtype=np.int32) + 1, fits)
+    by_period |= {f"intercept{m}": model.by_period.ravel().clip(-1e30, 1e30) for m, model in enumerate(models)}
+    joined = rows.join(executor.upload(f"{reason} coefficients", by_period), [*keys, "period"])
+    log_odds = [
+        total([joined[f"intercept{m}"], *([joined[f"baseline{m}"]] if steady else []), *_terms(joined, m, model)])
+        for m, model in enumerate(models)
+    ]
+    return joined.select(*rows.columns, **{reason.lower(): log_inverse_chance(log_odds, SQL)})
+
+
+def _outside_risk_set(cohort: Cohort, grid: Grid) -> list[int]:
+    return [DEVIATED, *(cohort.endings_with("censored") if grid.censoring_first else [])]
 
 
 def in_event_risk_set(rows: Table, cohort: Cohort, grid: Grid) -> Value:
-    return ~among(rows.ending, [DEVIATED, *(cohort.endings_with("censored") if grid.censoring_first else [])])
+    return ~among(rows.ending, _outside_risk_set(cohort, grid))
 
 
 def weighted_counts(executor: Executor, rows: Table, cohort: Cohort, periods: PersonPeriods) -> pd.DataFrame:
     """The risk set of every group and period, plain and weighted, with the spread of its weights."""
-    count, parts = int((periods.exits.rows * periods.exits["last"]).sum()), [rows]
-    if executor.sort_rows and count > executor.sort_rows:
-        ranges = subject_ranges([cohort.size], max(1, cohort.size * executor.sort_rows // count))
-        parts = [rows.filter(rows.subject >= first, rows.subject < end) for first, end in ranges]
-    found = pd.concat(_counts(executor, part, cohort, periods.grid) for part in parts)
-    combine = dict.fromkeys(found.columns.drop(["group", "period"]), "sum") | dict.fromkeys(_MAXIMA, "max")
-    return found.groupby(["group", "period"], as_index=False).agg(combine)
+    sums = executor.fetch_by_subject("Risk sets and weighted counts", rows, _sums_by_ending, periods.extent)
+    at_risk = ~sums.ending.isin(_outside_risk_set(cohort, periods.grid))
+    event, competing = (sums.ending.isin(cohort.endings_with(role)) for role in ("event", "competing"))
+    columns = {name: sums[name] * at_risk for name in ("squares", "case_squares", "largest", "heaviest", "truncated")}
+    columns["rarest"] = sums.rarest * ~(event | competing | (sums.ending == DEVIATED))
+    for name, among_them in {"at_risk": at_risk, "event": event, "competing": competing}.items():
+        columns[name], columns[f"weighted_{name}"] = sums.plain * among_them, sums.weighted * among_them
+        columns[f"people_{name}"] = sums.people * among_them
+    combine = dict.fromkeys(columns, "sum") | dict.fromkeys(("largest", "heaviest", "rarest"), "max")
+    return sums[["group", "period"]].assign(**columns).groupby(["group", "period"], as_index=False).agg(combine)
 
 
-def _counts(executor: Executor, rows: Table, cohort: Cohort, grid: Grid) -> pd.DataFrame:
-    weight, at_risk = rows.weight, in_event_risk_set(rows, cohort, grid)
-    subsets = {"at_risk": at_risk, "event": cohort.ended(rows, "event"), "competing": cohort.ended(rows, "competing")}
-    whole = weighted(rows, weight)
+def _sums_by_ending(rows: Table) -> Table:
+    weight, whole = rows.weight, weighted(rows, rows.weight)
     own = whole if "sampling" in rows.columns else weight  # one person's
-    query = rows.group_by("group", "period").aggregate(
-        **{name: case_weights(rows, where) for name, where in subsets.items()},
-        **{f"weighted_{name}": whole.sum(where=where) for name, where in subsets.items()},
-        **{f"people_{name}": head_count(rows, where) for name, where in subsets.items()},
-        squares=(whole * own).sum(where=at_risk),
-        case_squares=(rows.sampling**2).sum(where=at_risk) if "sampling" in rows.columns else head_count(rows, at_risk),
-        largest=weight.max(where=at_risk),
-        heaviest=own.max(where=at_risk),
-        truncated=head_count(rows, at_risk & (rows.untruncated > rows.cap)),
-        rarest=rows.staying.max(where=~subsets["event"] & ~subsets["competing"] & (rows.ending != DEVIATED)),
+    return rows.group_by("group", "period", "ending").aggregate(
+        plain=case_weights(rows),
+        weighted=whole.sum(),
+        people=head_count(rows),
+        squares=(whole * own).sum(),
+        case_squares=(rows.sampling**2).sum() if "sampling" in rows.columns else head_count(rows),
+        largest=weight.max(),
+        heaviest=own.max(),
+        truncated=head_count(rows, rows.untruncated > rows.cap) if "cap" in rows.columns else rows.count() * 0,
+        rarest=rows.staying.max(),
     )
-    return executor.fetch("Risk sets and weighted counts", query).fillna(0)
 
 
 def weight_quantiles(executor: Executor, rows: Table, cohort: Cohort, grid: Grid, share: float) -> np.ndarray:

@@ -58,7 +58,7 @@ def test_a_terminal_gets_a_progress_bar():
             while chunk := os.read(ours, 2**16):
                 shown += chunk
     os.close(ours)
-    assert b"Bootstrap" in shown and b"100%" in shown
+    assert b"Step 3 of 4: Bootstrap, about" in shown and b"100%" in shown
 
 
 @pytest.mark.parametrize("words", [["--help"], ["estimate", "--help"]])

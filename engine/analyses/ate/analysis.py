@@ -14,6 +14,7 @@ from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.analyses.ate.reporting import coefficient_table, report_risks
 from dr_engine.analyses.ate.risks import Risks, estimate_risks, replicate_risks
 from dr_engine.analyses.ate.weights_table import members, weights_table
+from dr_engine.conventions import schedule
 from dr_engine.inference.clustered import clustered_products
 from dr_engine.inference.failures import MethodFailure, with_working_methods
 from dr_engine.results.findings import Findings
@@ -43,6 +44,7 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
     def fit_and_estimate(methods: tuple[str, ...]) -> tuple[Models, Fitted, Risks]:
         models = specify_models(executor, designer, cohort, treatment, formulas, methods, efron=options.ties == "efron")
         fitted = fit_models(executor, designer, cohort, treatment, models, options.at)
+        journal.begin(schedule.ESTIMATE)
         risks = estimate_risks(cohort, models, fitted, options.at)
         if methods != options.method and np.isnan(risks.values).all():
             raise MethodFailure("No other method reaches that far either.", methods)

@@ -20,6 +20,7 @@ from dr_engine.analyses.emulate.kernels import (
 from dr_engine.analyses.emulate.models import WEIGHTING, Models, fit_models
 from dr_engine.analyses.emulate.options import EmulateOptions
 from dr_engine.analyses.emulate.panels import clone_panels
+from dr_engine.conventions import schedule
 from dr_engine.discrete_time.sequential import SEQUENTIAL, numbers_held, require_room
 from dr_engine.discrete_time.sequential_influence import solution_of
 from dr_engine.discrete_time.weight_checks import Shortfall
@@ -66,6 +67,7 @@ def estimate_risks(
     deviating = deviating_in_sql(of_treatment, models.decisions) if of_treatment else None
     weights = fitted_weights(executor, cohort, periods, models.censoring, fitted, options.truncate_weights, deviating)
 
+    executor.journal.begin(schedule.ESTIMATE)
     groups = range(len(cohort.groups))
     recipe = Recipe(methods, models, [fitted.of_group(g) for g in groups], weights.caps)
     found = panels.reduce("Sum over clones", partial(estimate_sums, recipe=recipe))

@@ -16,6 +16,7 @@ from dr_engine.analyses.estimate.kernels import Recipe
 from dr_engine.analyses.estimate.models import Models, fit_models, specify_models
 from dr_engine.analyses.estimate.options import EstimateOptions
 from dr_engine.analyses.estimate.risks import influence_moments, replicate_risks, sum_over_subjects
+from dr_engine.conventions import schedule
 from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.curve_checks import warn_of_follow_up
 from dr_engine.discrete_time.description import events_of, risk_figures
@@ -80,6 +81,7 @@ def estimate(executor: Executor, sources: Sources, cohort: Cohort, options: Esti
         models = with_settled_transitions(blocks, models, cohort, executor.journal)
         fitted = fit_models(executor, cohort, periods, blocks, models)
         weights = fitted_weights(executor, cohort, periods, models.censoring, fitted, options.truncate_weights)
+        executor.journal.begin(schedule.ESTIMATE)
         recipe, groups = sum_over_subjects(
             blocks, cohort, models, fitted, weights, methods, at, options.draws, options.seed
         )

@@ -211,7 +211,7 @@ def _over_paths(weight: np.ndarray, paths: Paths, futures: Futures, terms: np.nd
     parts = (
         gformula.simulated(weight, paths, futures),
         dr.simulated(weight, futures),
-        aipcw.simulated(weight, terms, futures),
+        aipcw.simulated(weight, terms, paths, futures),
     )
     return Expected(*(part.reshape(-1, *part.shape[2:]) for part in parts))
 

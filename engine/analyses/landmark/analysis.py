@@ -13,6 +13,7 @@ from dr_engine.analyses.landmark.options import LandmarkOptions
 from dr_engine.analyses.landmark.reporting import report_at, report_ratios, report_whole
 from dr_engine.analyses.landmark.smart import StateCurve
 from dr_engine.analyses.landmark.states import States, place_sojourns, read_states, starters
+from dr_engine.conventions import schedule
 from dr_engine.conventions.errors import DataError, OptionError
 from dr_engine.inference.failures import MethodFailure, with_working_methods
 from dr_engine.results.findings import Findings, Rows
@@ -22,7 +23,7 @@ from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort, stored
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.resampling import ESTIMATE
-from dr_engine.sql.risk_sets.landmark_counts import LandmarkCounts
+from dr_engine.sql.risk_sets.landmark_counts import LandmarkCounts, time_added
 from dr_engine.sql.sources.opening import Sources
 
 
@@ -35,9 +36,9 @@ def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: Land
     reference = reference_position(options.reference, states.names, states.codes)
     steps, sojourns = place_sojourns(executor, cohort, states, options)
     clocks = set_clocks(executor, cohort, steps, len(states.names), options)
-    counter = LandmarkCounts(
-        executor, cohort, steps, dict(enumerate(clocks.times)), read_before=options.weight_at == "before"
-    )
+    times, read_before = dict(enumerate(clocks.times)), options.weight_at == "before"
+    counter = LandmarkCounts(executor, cohort, steps, times, read_before=read_before, grid=options.time_grid)
+    journal.begin(schedule.ESTIMATE)
     sums = weighted_sums(counter, clocks, sojourns, ESTIMATE)
     curves = with_working_methods(journal, options.method, partial(_converged_curves, sums, clocks, states))
     replicates = Replicates({})
@@ -67,6 +68,8 @@ def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: Land
         options, states.names, clocks, curves.by_method, reporter.rows.frame(), at[-1]
     )
 
+    if grid := options.time_grid:
+        diagnostics.warn_of_coarse_grid(journal, states.names, time_added(executor, cohort, steps.sojourns, grid), grid)
     diagnostics.warn_of_curves(journal, states, clocks, curves, at)
     findings.diagnostics["states"] = diagnostics.state_sizes(journal, states, clocks, options.method)
     if set(options.method) - {"km"}:

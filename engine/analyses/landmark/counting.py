@@ -8,7 +8,7 @@ import pandas as pd
 from dr_engine.analyses.landmark.options import LandmarkOptions
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import DataError
-from dr_engine.conventions.times import later, merge_ties, reached
+from dr_engine.conventions.times import JUST_BEFORE, later, merge_ties, reached
 from dr_engine.models.design_matrix import chunks
 from dr_engine.results.figures import round_times
 from dr_engine.sql.cohort.cohort import Cohort
@@ -18,7 +18,7 @@ from dr_engine.sql.resampling import Resample
 from dr_engine.sql.risk_sets.landmark_counts import LandmarkCounts, arrivals
 from dr_engine.sql.weights.sojourns import CensoringSteps
 
-_ROWS_IN_HAND = 1_000_000
+_ROWS_IN_HAND, _MANY_TIMES = 1_000_000, 10_000
 
 
 @dataclass(frozen=True)
@@ -42,22 +42,38 @@ def set_clocks(
     executor: Executor, cohort: Cohort, steps: CensoringSteps, states: int, options: LandmarkOptions
 ) -> Clocks:
     """A state's times are its events up to the horizon and the times to report; for cox, all starters' events too."""
-    sizes, events = arrivals(executor, cohort, steps.sojourns)
+    sizes, events = arrivals(executor, cohort, steps.sojourns, options.time_grid)
     horizon = options.at[-1] if options.at else float(sizes.longest.max())
     # Without --at, the marks are rows of the result, which a unit for people must not change.
     marks, times = round_times(horizon, unit=options.time_scale[1] if options.at else 1), []
+    if grid := options.time_grid:
+        marks = np.unique(np.ceil(marks / grid * JUST_BEFORE)) * grid
     for state in range(states):
         wanted = (events.state == state) & ~later(events.time, horizon)
         if "cox" in options.method:
             wanted |= events.starter
         times.append(merge_ties(np.concatenate([events.time[wanted], marks, options.at, [horizon]]))[0])
-    cells = sum(len(times[row.state]) * row.subjects for row in sizes.itertuples())
+    _check_size(executor, sizes, times, horizon, options.time_grid)
+    return Clocks(sizes, events, horizon, marks, times)
+
+
+def _check_size(
+    executor: Executor, sizes: pd.DataFrame, times: list[np.ndarray], horizon: float, grid: float | None
+) -> None:
+    """Each moment at which a sojourn begins has its own weight at every later time."""
+    beginnings = np.minimum(sizes.subjects, horizon / grid * len(times)) if grid else sizes.subjects
+    cells = sum(len(times[state]) * count for state, count in zip(sizes.state, beginnings, strict=True))
+    example = 10 ** np.floor(np.log10(horizon / 100)) if horizon else 1
     if cells > limits.LANDMARK_CELLS:
         raise DataError(
-            f"Arrivals times distinct event times come to {cells:.1g}, past the limit of "
-            f"{limits.LANDMARK_CELLS:.0g}. Round the times, to whole days for instance, or give an earlier --at."
+            f"Arrivals times distinct event times come to {cells:.1g}, past the limit of {limits.LANDMARK_CELLS:.0g}. "
+            f"Count risk sets at fewer times, with --time-grid {example:g}, or give an earlier --at."
         )
-    return Clocks(sizes, events, horizon, marks, times)
+    if not grid and max(map(len, times)) > _MANY_TIMES:
+        executor.journal.note(
+            f"With so many distinct times, the work grows with the square of the cohort. --time-grid {example:g} is "
+            "far quicker."
+        )
 
 
 @dataclass(frozen=True)

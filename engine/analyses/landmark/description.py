@@ -54,6 +54,11 @@ def describe(
         f"Weights were the inverse of the chance of escaping censoring by status {informative}, from Kaplan–Meier "
         f"curves of sojourn length by state{within}, read {read} each event time.",
     ]
+    if grid := options.time_grid:
+        findings.facts.append(("Time grid", f"times since arrival are rounded up to multiples of {grid:g}"))
+        findings.methods.append(
+            f"Time since arrival was counted in steps of {grid:g}, with the risk set and weights at the start of each."
+        )
     findings.citations = [citations.SMART_KM, citations.KAPLAN_MEIER]
     add_clusters(findings, options.cluster)
     if not options.bootstrap and not options.cluster:

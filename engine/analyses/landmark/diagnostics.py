@@ -15,6 +15,7 @@ from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.times import later
 
 _FEW_SUBJECTS, _EXTREME_WEIGHT = 30, 20
+_MOST_TIME_ADDED = 0.005
 
 
 def state_sizes(journal: Journal, states: States, clocks: Clocks, methods: Sequence[str]) -> pd.DataFrame:
@@ -95,4 +96,15 @@ def warn_of_curves(journal: Journal, states: States, clocks: Clocks, curves: Sta
         journal.warn(
             f"cox: the hazard ratio of state {listing(names[curves.ratios.diverging[0]])} runs to 0 or infinity, "
             f"because a starting state has no events. {states.merging}"
+        )
+
+
+def warn_of_coarse_grid(journal: Journal, names: Sequence[str], added: pd.DataFrame, grid: float) -> None:
+    """`added` is SQL's `time_added`."""
+    state, share = added.state[added.share.idxmax()], added.share.max()
+    if share > _MOST_TIME_ADDED:
+        finer = grid / 10 ** np.ceil(np.log10(2 * share / _MOST_TIME_ADDED))
+        journal.warn(
+            f"--time-grid {grid:g} is coarse: it adds {from_data(share, '.1%')} to the time at risk in state "
+            f"{names[state]}, and lowers its hazard by about as much. Use a finer one, such as {finer:.10g}."
         )

@@ -1,9 +1,11 @@
 """The options of `landmark`."""
 
+import math
 from dataclasses import dataclass
 
+from dr_engine.conventions.errors import OptionError
 from dr_engine.conventions.option_fields import CODES, choice, label, number, option, several, text
-from dr_engine.options import MODELS, QUESTION, TIMES, AnalysisOptions, cluster_option, methods_option
+from dr_engine.options import MODELS, POSITIVE, QUESTION, TIMES, AnalysisOptions, cluster_option, methods_option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +29,16 @@ class LandmarkOptions(AnalysisOptions):
         "before", choice("before", "at"), MODELS, "before|at", "Read the censoring curve just before, or at, t."
     )
     cluster: str | None = cluster_option()
+    time_grid: float | None = option(
+        None, POSITIVE, MODELS, "STEP", "Count risk sets at multiples of this. Default: at every event time."
+    )
 
     def check(self) -> None:
         super().check()
         self.require("state", "informative")
+        for time in self.at:
+            if (step := self.time_grid) and not math.isclose(time / step, round(time / step), rel_tol=1e-9):
+                raise OptionError(
+                    f"--at {time:.10g} is not a multiple of --time-grid {step:.10g}. Use one, such as "
+                    f"{math.ceil(time / step) * step:.10g}, or another step."
+                )

@@ -21,7 +21,8 @@ _MOST = 0.8
 
 def expit(log_odds: np.ndarray) -> np.ndarray:
     """Exactly 0 at minus infinity. Four times as fast as SciPy's, which is not vectorised."""
-    result = np.exp(-log_odds)
+    result = np.negative(log_odds)
+    np.exp(result, out=result)
     result += 1
     return np.reciprocal(result, out=result)
 
@@ -85,7 +86,8 @@ class Fit:
         """(columns, subjects, periods), centred. A value that is unknown, after a subject's exit, is 0."""
         values = stacked(self.model.varying, panel.leaf, panel.ending.shape)
         values -= self.centres[len(self.model.baseline) :, None, None]
-        return np.where(np.isfinite(values), values, 0.0)
+        np.copyto(values, 0.0, where=~np.isfinite(values))
+        return values
 
     def predictor(self, baseline: np.ndarray, varying: np.ndarray, by_period: np.ndarray | None = None) -> np.ndarray:
         """(replicates, subjects, periods)."""
@@ -142,11 +144,12 @@ def newton_sums(panel: Panel, fit: Fit, copies: np.ndarray) -> tuple[np.ndarray,
     span = slice(rows.shape[1] - unused)
     panel, rows, outcome = panel.part(present, span), rows[present, span], outcome[present, span]
     fit = replace(fit, time=fit.time[span], certain=fit.certain[:, span])
-    baseline, varying, parts = fit.baseline_design(panel), fit.varying_design(panel), []
+    by_subject, parts = [(rows, 0), (outcome, 0), (fit.baseline_design(panel), 1), (fit.varying_design(panel), 1)], []
     for chunk in chunks(len(copies), rows.size):
         part, weight = fit[chunk], copies[chunk, present]
         drawn = _unless_most(weight.sum(0) > 0)  # a third of the subjects are absent from any one resample
-        parts.append(_sums(part, weight[:, drawn], rows[drawn], outcome[drawn], baseline[:, drawn], varying[:, drawn]))
+        own = [_subjects(values, drawn, axis) for values, axis in by_subject]
+        parts.append(_sums(part, weight[:, drawn], *own))
     likelihood, score, information = (np.concatenate(each) for each in zip(*parts, strict=True))
     return np.pad(likelihood, [(0, 0), (0, unused)]), score, information
 
@@ -154,6 +157,11 @@ def newton_sums(panel: Panel, fit: Fit, copies: np.ndarray) -> tuple[np.ndarray,
 def _unless_most(wanted: np.ndarray) -> np.ndarray | slice:
     """The positions that are wanted; or all, where copying would cost more than it saves."""
     return np.flatnonzero(wanted) if wanted.sum() < _MOST * len(wanted) else slice(None)
+
+
+def _subjects(values: np.ndarray, chosen: np.ndarray | slice, axis: int) -> np.ndarray:
+    """`take` is several times as fast as indexing."""
+    return values if isinstance(chosen, slice) else values.take(chosen, axis)
 
 
 def _sums(

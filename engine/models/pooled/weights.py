@@ -9,13 +9,13 @@ where it serves many replicates at once.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import ibis
 import numpy as np
 import pandas as pd
 from ibis import Table, Value
 
+from dr_engine.conventions import schedule
 from dr_engine.models.pooled.fit import Fit, over_subjects
 from dr_engine.models.pooled.fitting import Fitted
 from dr_engine.models.pooled.model import Model
@@ -28,6 +28,7 @@ from dr_engine.sql.weights.inverse_probability import (
     LogOdds,
     in_event_risk_set,
     inverse_probabilities,
+    log_inverse_chance,
     weight_columns,
     weight_quantiles,
     weighted_counts,
@@ -84,6 +85,7 @@ def fitted_weights(
     deviating: LogOdds | None = None,
 ) -> Weights:
     """Join the coefficients back to the person-periods, and count. A `limit` below 1 is a quantile."""
+    executor.journal.begin(schedule.WEIGH)
     grid, groups = periods.grid, range(len(cohort.groups))
     log_odds = [_log_odds([fitted.fits[group, model.name] for group in groups]) for model in models]
     caps = np.full(len(groups), limit if limit and limit >= 1 else np.inf)
@@ -130,13 +132,17 @@ def panel_weights(
     censoring: Sequence[np.ndarray], deviating: np.ndarray | None, outcomes: Outcomes, grid: Grid, cap: float
 ) -> PanelWeights:
     """From the log-odds of each reason for censoring, and of deviating."""
-    running_sum = partial(np.cumsum, axis=-1)
+
+    def before_and_after(log_odds: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        this_period = log_inverse_chance(log_odds, NUMPY)
+        return inverse_probabilities(this_period, np.cumsum(this_period, -1), NUMPY)
+
     if censoring:
-        before, after = inverse_probabilities(censoring, running_sum, NUMPY)
+        before, after = before_and_after(censoring)
     else:
         before = after = np.ones((1, *outcomes.at_risk.shape))
     if deviating is not None:
-        following = inverse_probabilities([deviating], running_sum, NUMPY)[1]
+        following = before_and_after([deviating])[1]
         before, after = before * following, after * following
     if cap < np.inf:
         before, after = np.minimum(before, cap), np.minimum(after, cap)

@@ -78,7 +78,8 @@ def _is_regular(executor: DuckDBExecutor, layout: Layout) -> bool:
         while chunk := stream.read(2**22) + stream.readline(2**22):
             whole_lines = b"\n" + chunk.removesuffix(b"\n") + b"\n"
             lone_return = b"\r" in chunk and chunk.count(b"\r") != chunk.count(b"\r\n")
-            if lone_return or empty_row.search(whole_lines) or any(pad in chunk for pad in padding):
+            padded = (b" " in chunk or b"\t" in chunk) and any(pad in chunk for pad in padding)  # one byte is quick
+            if lone_return or padded or empty_row.search(whole_lines):
                 return False
     settings = _settings(layout.delimiter, len(layout.columns), is_gzip(layout.file))
     try:

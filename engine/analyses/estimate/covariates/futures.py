@@ -52,7 +52,7 @@ def follow_paths(
     hazards[:, :, start[censored], np.arange(len(censored))] = np.stack(first, 1)[:, :, censored]
     surviving = 1 - reduce(np.add, first)
 
-    walk, compared, leading = Walk(panel, models, fits, paths), tracked(models), int(from_baseline.sum())
+    walk, compared, leading = Walk(panel, models, fits, paths), tracked(models), paths.from_baseline
     means, case_weight = np.zeros((2, len(compared) + 1, periods)), panel.case_weight[paths.row[:leading]]
     for k in range(1, periods):
         drawn = walk.advance()

@@ -29,6 +29,11 @@ class Paths:
     chance: np.ndarray
     noise: dict[str, np.ndarray]
 
+    @property
+    def from_baseline(self) -> int:
+        """How many are BASELINE paths. They come first."""
+        return int(np.count_nonzero(self.kind == BASELINE))
+
 
 def lay_paths(
     panel: Panel, models: Models, draws: np.ndarray, seed: int, starters: Mapping[int, np.ndarray], shares: np.ndarray

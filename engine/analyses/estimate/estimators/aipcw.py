@@ -56,14 +56,17 @@ def path_terms(m: np.ndarray, paths: Paths) -> np.ndarray:
     return np.where(paths.kind == BASELINE, 0, m[:, paths.row, paths.start - 1] / paths.chance)
 
 
-def simulated(weight: np.ndarray, terms: np.ndarray, futures: Futures) -> np.ndarray:
+def simulated(weight: np.ndarray, terms: np.ndarray, paths: Paths, futures: Futures) -> np.ndarray:
     """From `weight` (replicates, columns, paths) to the augmentation's sums (replicates, columns, periods)."""
-    return (weight * terms[:, None]) @ futures.increments.transpose(0, 2, 1)
+    own = np.s_[..., paths.from_baseline :]
+    return (weight[own] * terms[:, None][own]) @ futures.increments[own].mT
 
 
 def simulated_by_subject(terms: np.ndarray, paths: Paths, futures: Futures, subjects: int) -> np.ndarray:
     """The estimate's augmentation (subjects, periods), summed over these draws."""
-    return np.array([np.bincount(paths.row, added * terms[0], subjects) for added in futures.increments[0]]).T
+    own = np.s_[..., paths.from_baseline :]
+    row, added = paths.row[own], futures.increments[0][own] * terms[0][own]
+    return np.array([np.bincount(row, in_period, subjects) for in_period in added]).T
 
 
 def risk(sums: Sums) -> np.ndarray:

@@ -11,7 +11,7 @@ from functools import reduce
 import numpy as np
 
 from dr_engine.analyses.estimate.covariates.futures import Futures
-from dr_engine.analyses.estimate.covariates.paths import BASELINE, Paths
+from dr_engine.analyses.estimate.covariates.paths import Paths
 from dr_engine.analyses.estimate.estimators.sums import Sums
 from dr_engine.inference.product_limit import just_before, survival_of
 
@@ -23,7 +23,8 @@ def exact(hazards: Sequence[np.ndarray]) -> np.ndarray:
 
 def simulated(weight: np.ndarray, paths: Paths, futures: Futures) -> np.ndarray:
     """From `weight` (replicates, columns, paths) to sums (replicates, columns, periods) over the BASELINE paths."""
-    return (weight * (paths.kind == BASELINE)) @ futures.increments.transpose(0, 2, 1)
+    own = np.s_[..., : paths.from_baseline]
+    return weight[own] @ futures.increments[own].mT
 
 
 def risk(sums: Sums) -> np.ndarray:

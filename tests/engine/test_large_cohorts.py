@@ -1,0 +1,81 @@
+"""The short cuts and the pieces that large cohorts need change no result."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import assert_same, every_analysis, simulated
+
+import dr_engine
+from dr_engine import DataError
+
+STUDY = simulated("prevention", 400)
+PEOPLE = STUDY["subjects"].assign(status=lambda d: np.where(d.id % 4 == 0, 1, d.status))
+VISITS = STUDY["visits"]
+CARRIED = "Person-periods, with values carried forward"
+
+
+def run(visits, people=PEOPLE, **options):
+    options = {"at": 60, "covariates": "x1,tc", "draws": 2, "time_effect": "linear"} | options
+    return dr_engine.estimate(people, visits=visits, visit_time="at", **options)
+
+
+def early(visits):
+    """A little before its start, a period still sees the value; but it is off the grid."""
+    return visits.assign(at=visits["at"] - 0.25 * (visits["at"] > 0))
+
+
+@pytest.mark.parametrize("length", [1, 0.1, 1 / 12])
+def test_a_visit_in_every_period_is_not_expanded(length):
+    people, options = PEOPLE.assign(time=PEOPLE.time * length), {"period": length, "at": 40 * length}
+    direct, carried = (run(each.assign(at=each["at"] * length), people, **options) for each in (VISITS, early(VISITS)))
+    assert CARRIED in carried.sql and CARRIED not in direct.sql
+    assert_same(direct, carried)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda visits: visits.drop(visits.index[visits["at"] == 33][:1]),
+        lambda visits: visits.assign(tc=visits.tc.mask(visits["at"] == 33)),
+        # As many rows as periods, but not one for each.
+        lambda visits: pd.concat([visits[visits["at"] != 34], visits[visits["at"] == 33]]),
+        lambda visits: pd.concat([visits, visits[visits["at"] == 0].assign(at=-1, tc=9.0)]),
+    ],
+    ids=["missed", "empty", "repeated", "earlier"],
+)
+def test_visits_that_are_nearly_regular_are_carried_forward(change):
+    visits = change(VISITS)
+    assert_same(run(visits), run(early(visits)))
+
+
+def test_one_late_row_off_the_grid_is_found(monkeypatch):
+    monkeypatch.setattr("dr_engine.sql.cohort.history._GLANCE", 0)
+    extra = VISITS[VISITS["at"] == 10].assign(at=10.5, tc=9.0)
+    assert_same(run(pd.concat([VISITS, extra])), run(VISITS))  # the visit at 11 replaces it before any period starts
+
+
+def test_two_values_at_the_start_of_one_period_are_refused():
+    with pytest.raises(DataError, match="two different values at one time: 1 subject"):
+        run(pd.concat([VISITS, VISITS[VISITS["at"] == 33].head(1).assign(tc=9.0)]))
+
+
+@pytest.mark.parametrize("name", ["estimate", "cox", "ate", "landmark", "emulate", "trials"])
+def test_ranges_samples_and_scratch_files_change_nothing(name, monkeypatch):
+    analysis, data, options = every_analysis()[name]
+    whole = getattr(dr_engine, analysis)(data, **options)
+    monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.sort_rows", 400)
+    monkeypatch.setattr("dr_engine.sql.execution.streaming._CACHE_BYTES", 0)
+    monkeypatch.setattr("dr_engine.sql.person_periods._SAMPLED_ROWS", 100)
+    monkeypatch.setattr("dr_engine.sql.person_periods._SPARE", 2)
+    pieces = getattr(dr_engine, analysis)(data, **options)
+    assert name == "ate" or "in ranges of subjects" in pieces.sql
+    assert_same(pieces, whole, 1e-7)
+    assert pieces.warnings == whole.warnings
+
+
+@pytest.mark.parametrize("odd", ["0300", "+300", "0x12C", "3_00", "299.6", "1" + "0" * 18])
+def test_an_id_that_only_looks_like_a_number_stays_itself(odd, tmp_path):
+    rows = [f"{number},{1 + number % 7},1" for number in range(1, 30_001)]
+    (tmp_path / "a.csv").write_text("\n".join(["id,time,status", *rows, f"{odd},1,0"]))
+    result = dr_engine.curve(tmp_path / "a.csv", at=1)
+    assert result.table.query("quantity == 'risk'").estimate.tolist() == pytest.approx([30_000 // 7 / 30_001])

@@ -45,12 +45,17 @@ def arrivals(
     return executor.fetch("First arrivals", sizes), executor.fetch("Event times since arrival", events)
 
 
-def time_added(executor: Executor, cohort: Cohort, sojourns: Table, grid: float) -> pd.DataFrame:
-    """By state, the `share` by which a grid overstates the time at risk, since the censored finish their step."""
-    length = sojourns.stop - sojourns.start
-    added = (_rounded_up(length, grid) - length).sum(where=cohort.ended(sojourns, "censored"))
-    query = sojourns.group_by("state").aggregate(share=added / length.sum().nullif(0))
-    return executor.fetch("Time that the grid adds", query).fillna(0)
+def exits_by_step(executor: Executor, cohort: Cohort, sojourns: Table, grid: float) -> pd.DataFrame:
+    """By state and time since arrival: `exits`, `events`, and the steps `added` by the censored, who finish theirs."""
+    first = sojourns.filter(sojourns.arrival).select("subject", "state", "start")
+    first = first.join(cohort.spells.select("subject", "exit", "ending"), "subject")
+    first = first.mutate(exact=first.exit - first.start, time=_rounded_up(first.exit - first.start, grid))
+    query = first.group_by("state", "time").aggregate(
+        exits=first.count(),
+        events=cohort.ended(first, "event").sum(),
+        added=((first.time - first.exact) / SQL.constant(grid)).sum(where=cohort.ended(first, "censored")),
+    )
+    return executor.fetch("Exits in each step of the grid", query).fillna(0).sort_values(["state", "time"])
 
 
 def clusters_arriving(executor: Executor, cohort: Cohort, sojourns: Table) -> pd.DataFrame:

@@ -23,7 +23,7 @@ from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort, stored
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.resampling import ESTIMATE
-from dr_engine.sql.risk_sets.landmark_counts import LandmarkCounts, time_added
+from dr_engine.sql.risk_sets.landmark_counts import LandmarkCounts, exits_by_step
 from dr_engine.sql.sources.opening import Sources
 
 
@@ -69,7 +69,8 @@ def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: Land
     )
 
     if grid := options.time_grid:
-        diagnostics.warn_of_coarse_grid(journal, states.names, time_added(executor, cohort, steps.sojourns, grid), grid)
+        exits = exits_by_step(executor, cohort, steps.sojourns, grid)
+        diagnostics.warn_of_coarse_grid(journal, states.names, exits, grid, at)
     diagnostics.warn_of_curves(journal, states, clocks, curves, at)
     findings.diagnostics["states"] = diagnostics.state_sizes(journal, states, clocks, options.method)
     if set(options.method) - {"km"}:

@@ -1,6 +1,9 @@
 """Each state's clock, which starts on first arrival, and the weighted risk sets on it."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -53,27 +56,40 @@ def set_clocks(
         if "cox" in options.method:
             wanted |= events.starter
         times.append(merge_ties(np.concatenate([events.time[wanted], marks, options.at, [horizon]]))[0])
-    _check_size(executor, sizes, times, horizon, options.time_grid)
+    _check_size(executor, sizes, times, horizon, options)
     return Clocks(sizes, events, horizon, marks, times)
 
 
 def _check_size(
-    executor: Executor, sizes: pd.DataFrame, times: list[np.ndarray], horizon: float, grid: float | None
+    executor: Executor, sizes: pd.DataFrame, times: list[np.ndarray], horizon: float, options: LandmarkOptions
 ) -> None:
     """Each moment at which a sojourn begins has its own weight at every later time."""
+    grid = options.time_grid
     beginnings = np.minimum(sizes.subjects, horizon / grid * len(times)) if grid else sizes.subjects
     cells = sum(len(times[state]) * count for state, count in zip(sizes.state, beginnings, strict=True))
-    example = 10 ** np.floor(np.log10(horizon / 100)) if horizon else 1
+    example = _usable_step(horizon, options.at)
     if cells > limits.LANDMARK_CELLS:
         raise DataError(
             f"Arrivals times distinct event times come to {cells:.1g}, past the limit of {limits.LANDMARK_CELLS:.0g}. "
-            f"Count risk sets at fewer times, with --time-grid {example:g}, or give an earlier --at."
+            f"Count risk sets at fewer times, with --time-grid {example:.12g}, or give an earlier --at."
         )
     if not grid and max(map(len, times)) > _MANY_TIMES:
         executor.journal.note(
-            f"With so many distinct times, the work grows with the square of the cohort. --time-grid {example:g} is "
+            f"With so many distinct times, the work grows with the square of the cohort. --time-grid {example:.12g} is "
             "far quicker."
         )
+
+
+def _usable_step(horizon: float, at: Sequence[float]) -> float:
+    """A round step that divides every time in `at`, and makes at least a hundred to the horizon."""
+    step = Fraction(10) ** math.floor(math.log10((horizon or 100) / 100))
+    times = [Fraction(repr(float(time))) for time in at]
+    if any(time % step for time in times):
+        unit = math.lcm(*(time.denominator for time in times))
+        step = Fraction(math.gcd(*(int(time * unit) for time in times)), unit)
+        while step > horizon / 100:
+            step /= 10
+    return float(step)
 
 
 @dataclass(frozen=True)

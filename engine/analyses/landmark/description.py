@@ -57,7 +57,8 @@ def describe(
     if grid := options.time_grid:
         findings.facts.append(("Time grid", f"times since arrival are rounded up to multiples of {grid:g}"))
         findings.methods.append(
-            f"Time since arrival was counted in steps of {grid:g}, with the risk set and weights at the start of each."
+            f"Event times since arrival were rounded up to multiples of {grid:g}, with each step's risk set taken at "
+            f"its start, and its weights at its {'start' if options.weight_at == 'before' else 'end'}."
         )
     findings.citations = [citations.SMART_KM, citations.KAPLAN_MEIER]
     add_clusters(findings, options.cluster)

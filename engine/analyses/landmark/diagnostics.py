@@ -12,7 +12,7 @@ from dr_engine.analyses.landmark.states import States
 from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.journal import Journal
-from dr_engine.conventions.times import later
+from dr_engine.conventions.times import later, reached
 
 _FEW_SUBJECTS, _EXTREME_WEIGHT = 30, 20
 _MOST_TIME_ADDED = 0.005
@@ -99,12 +99,20 @@ def warn_of_curves(journal: Journal, states: States, clocks: Clocks, curves: Sta
         )
 
 
-def warn_of_coarse_grid(journal: Journal, names: Sequence[str], added: pd.DataFrame, grid: float) -> None:
-    """`added` is SQL's `time_added`."""
-    state, share = added.state[added.share.idxmax()], added.share.max()
+def warn_of_coarse_grid(
+    journal: Journal, names: Sequence[str], exits: pd.DataFrame, grid: float, at: np.ndarray
+) -> None:
+    """`exits` is SQL's `exits_by_step`. The share of a step's time at risk that is added counts once for each event."""
+    share, state, time = 0.0, 0, 0.0
+    for own_state, steps in exits.groupby("state"):
+        at_risk = steps.exits[::-1].cumsum()[::-1]
+        so_far = ((steps.events * steps.added / at_risk).cumsum() / steps.events.cumsum()).fillna(0)
+        shares = np.append(0.0, so_far)[reached(steps.time.to_numpy(), at)]
+        if shares.max() > share:
+            share, state, time = shares.max(), own_state, at[shares.argmax()]
     if share > _MOST_TIME_ADDED:
         finer = grid / 10 ** np.ceil(np.log10(2 * share / _MOST_TIME_ADDED))
         journal.warn(
-            f"--time-grid {grid:g} is coarse: it adds {from_data(share, '.1%')} to the time at risk in state "
-            f"{names[state]}, and lowers its hazard by about as much. Use a finer one, such as {finer:.10g}."
+            f"--time-grid {grid:g} is coarse: it lowers the hazard from state {names[state]} up to time {time:g} by "
+            f"about {from_data(share, '.1%')}. Use a finer one, such as {finer:.10g}."
         )

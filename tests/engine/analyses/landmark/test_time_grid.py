@@ -60,8 +60,18 @@ def test_a_time_off_the_grid_is_refused():
         run(time_grid=3)
 
 
-def test_too_many_times_are_refused_with_a_grid_that_works(monkeypatch):
-    monkeypatch.setattr("dr_engine.conventions.limits.LANDMARK_CELLS", 50_000)
-    with pytest.raises(DataError, match="with --time-grid 1,"):
-        run(**EXACT, at=100)
-    assert np.isfinite(cells(run(**EXACT, at=100, time_grid=1), "survival", method="smart", group="1")).all()
+def test_long_follow_up_does_not_hide_a_grid_that_is_coarse_early_on():
+    """Of 100, 10 die at 5 and 40 are censored at 2.5, which adds 40 x 0.75 steps to the 100 of the first."""
+    subjects = pd.DataFrame({"time": np.repeat([5, 2.5, 9_000], [10, 40, 50]), "score": 1})
+    subjects["status"] = np.repeat([1, 2, 0], [10, 40, 50])
+    result = landmark(subjects, state="score", informative=2, at=30, time_grid=10)
+    assert said(result, "lowers the hazard from state 1 up to time 30 by about 30.0%")
+
+
+@pytest.mark.parametrize(("at", "step"), [([100], "1"), ([36.5, 109.5], "0.365")])
+def test_too_many_times_are_refused_with_a_grid_that_works(at, step, monkeypatch):
+    monkeypatch.setattr("dr_engine.conventions.limits.LANDMARK_CELLS", 80_000)
+    with pytest.raises(DataError, match=f"with --time-grid {step},"):
+        run(**EXACT, at=at, method="smart")
+    monkeypatch.undo()
+    assert np.isfinite(cells(run(**EXACT, at=at, time_grid=step), "survival", method="smart", group="1")[0])

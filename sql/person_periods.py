@@ -195,7 +195,8 @@ def patterns(executor: Executor, periods: PersonPeriods, columns: Sequence[Colum
     )
 
     # Of the rows that end nothing, a large cohort needs so few that most subjects can be passed over whole.
-    share = min(1.0, _SPARE * rate[kinds.ending == CONTINUES].max())
+    # Clones cannot be, since one may deviate whatever its subject's ending.
+    share = min(1.0, _SPARE * rate[kinds.ending == CONTINUES].max()) if periods.unit == ("subject",) else 1.0
     subjects, chosen = periods.subjects, scrambled(periods.subjects.subject, 0, 1) < share * 2.0**32
     kept = subjects.mutate(chosen=chosen).filter(chosen | (subjects.ending != CONTINUES))
     rows = replace(periods, subjects=kept).rows().join(rates, ["group", "ending"])

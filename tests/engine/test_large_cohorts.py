@@ -79,3 +79,9 @@ def test_an_id_that_only_looks_like_a_number_stays_itself(odd, tmp_path):
     (tmp_path / "a.csv").write_text("\n".join(["id,time,status", *rows, f"{odd},1,0"]))
     result = dr_engine.curve(tmp_path / "a.csv", at=1)
     assert result.table.query("quantity == 'risk'").estimate.tolist() == pytest.approx([30_000 // 7 / 30_001])
+
+
+def test_disclosure_control_can_read_the_sql_of_ranges(monkeypatch):
+    monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.sort_rows", 5_000)
+    steps = [step for step in run(early(VISITS), min_cell=5).sql.split("\n\n") if "in ranges of subjects" in step]
+    assert len(steps) == 4 and all("SELECT" in step for step in steps)

@@ -149,14 +149,16 @@ def test_the_differences_from_r():
 
 def test_the_readmes_speeds_are_the_measured_ones():
     measured = {
-        row[0]: [float(re.sub("[^0-9.]", "", cell)) for cell in (row[2], row[4])]
+        row[0]: [float(cell.split()[0].replace(",", "")) for cell in (row[2], row[4])]
         for line in (ROOT / "docs" / "performance.md").read_text().splitlines()
-        if (row := line.strip("| ").split(" | "))[0] in ("estimate-large", "ate-million")
+        if (row := line.strip("| ").split(" | "))[0] in ("estimate-million", "estimate-large", "ate-million")
     }
-    minutes, gigabytes, seconds = quoted(
-        "../README.md", r"in under (\d+) minutes and (\d+) GB.*? in under (\d+) seconds"
+    minutes, longer, gigabytes, seconds = quoted(
+        "../README.md",
+        r"in under (\d+) minutes, and ten million in under (\d+), within (\d+) GB.*? in under (\d+) seconds",
     )
-    assert measured["estimate-large"][0] < 60 * minutes and measured["estimate-large"][1] < gigabytes
+    assert measured["estimate-million"][0] < 60 * minutes and measured["estimate-large"][0] < 60 * longer
+    assert max(measured["estimate-million"][1], measured["estimate-large"][1]) < gigabytes
     assert measured["ate-million"][0] < seconds
 
 

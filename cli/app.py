@@ -1,7 +1,5 @@
 """The `dr-engine` command. An analysis's flags are generated from its options."""
 
-import atexit
-import gc
 import inspect
 import signal
 import sys
@@ -13,7 +11,7 @@ import typer
 
 import dr_engine
 from dr_engine.analyses.catalogue import ANALYSES
-from dr_engine.cli import terminal
+from dr_engine.cli import process, terminal
 from dr_engine.cli.help import GroupedCommand
 from dr_engine.cli.progress import progress
 from dr_engine.conventions.errors import DrEngineError, OptionError
@@ -124,9 +122,7 @@ class _Stopped(BaseException):
 
 
 def main() -> None:
-    # Imports make a million objects and no garbage; searching them, now and at exit, costs 0.4 s.
-    gc.set_threshold(200_000)
-    atexit.register(gc.freeze)
+    process.tune()
     received: list[int] = []
 
     def stop(number: int, _: object) -> None:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 
 import ibis
 import pandas as pd
@@ -18,7 +18,9 @@ from dr_engine.results.figures import Curves, Figure, panels_of
 from dr_engine.results.findings import Comparison, Findings, Rows
 from dr_engine.results.heterogeneity import heterogeneity
 from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.subgroups import last_time, share_clusters, subgroup_of
+from dr_engine.sql.cohort.measurements import stacked
+from dr_engine.sql.cohort.subgroups import share_clusters, subgroup_of
+from dr_engine.sql.cohort.summaries import last_time
 from dr_engine.sql.execution.executor import Executor
 
 
@@ -172,15 +174,8 @@ def _panels(parts: Mapping[str, Findings]) -> dict[str, Figure]:
 
 
 def _all_weights(by_subgroup: Mapping[str, Callable[[], Table]]) -> Table:
-    """A column that some subgroup lacks is empty there."""
     tables = {name: weights() for name, weights in by_subgroup.items()}
-    types = {key: kind for table in tables.values() for key, kind in table.schema().items()}
-    column = "subgroup" if "subgroup" not in map(str.casefold, types) else "subgroup_by"
-    aligned = [
-        table.select(
-            **{key: table[key] if key in table.columns else ibis.null().cast(kind) for key, kind in types.items()},
-            **{column: ibis.literal(name)},
-        )
-        for name, table in tables.items()
-    ]
-    return reduce(Table.union, aligned)
+    taken = {key.casefold() for table in tables.values() for key in table.columns}
+    column = "subgroup_by" if "subgroup" in taken else "subgroup"
+    rows = stacked([table.mutate(**{column: ibis.literal(name)}) for name, table in tables.items()])
+    return rows.select(*(key for key in rows.columns if key != column), column)

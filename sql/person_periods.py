@@ -13,6 +13,7 @@ from dr_engine.conventions.times import JUST_BEFORE, later
 from dr_engine.sql.cohort.case_weights import case_weights, head_count, weighted
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
 from dr_engine.sql.cohort.history import with_until
+from dr_engine.sql.cohort.summaries import last_time
 from dr_engine.sql.execution.executor import Executor, Extent
 from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.dialects import SQL
@@ -65,6 +66,11 @@ class PersonPeriods:
     unit: ClassVar[tuple[str, ...]] = ("subject",)  # the columns that tell one run of rows from another
 
     @property
+    def cloned(self) -> bool:
+        """Whether a subject has several runs of rows, with endings and fits of their own."""
+        return len(self.unit) > 1
+
+    @property
     def count(self) -> int:
         """Of periods at risk, each as often as its frequency."""
         return int((self.exits.subjects * self.exits["last"]).sum())
@@ -97,8 +103,7 @@ def _with_lags(measured: Table, lagged: Sequence[Column], before_baseline: Mappi
 
 def last_exits(executor: Executor, cohort: Cohort) -> tuple[float, pd.Series]:
     """The cohort's last time, and the number of subjects by ending who leave then."""
-    spells = cohort.spells
-    time = executor.row("The last time", spells.aggregate(time=spells.exit.max()))["time"]
+    spells, time = cohort.spells, last_time(executor, cohort)
     last = spells.filter(~later(SQL.constant(time), spells.exit))
     counts = executor.fetch("Exits at the last time", last.group_by("ending").aggregate(subjects=last.count()))
     return time, counts.set_index("ending").subjects
@@ -194,14 +199,19 @@ def patterns(executor: Executor, periods: PersonPeriods, columns: Sequence[Colum
         "Sampling rates", {"group": kinds.group.to_numpy(), "ending": kinds.ending.to_numpy(), "rate": rate}
     )
 
+    def drawn(subject: Value, period: Value, chance: Value) -> Value:
+        return scrambled(subject, period.cast("int64") * 40_503, 0) < chance * 2.0**32
+
     # Of the rows that end nothing, a large cohort needs so few that most subjects can be passed over whole.
     # Clones cannot be, since one may deviate whatever its subject's ending.
-    share = min(1.0, _SPARE * rate[kinds.ending == CONTINUES].max()) if periods.unit == ("subject",) else 1.0
+    share = 1.0 if periods.cloned else min(1.0, _SPARE * rate[kinds.ending == CONTINUES].max())
     subjects, chosen = periods.subjects, scrambled(periods.subjects.subject, 0, 1) < share * 2.0**32
-    kept = subjects.mutate(chosen=chosen).filter(chosen | (subjects.ending != CONTINUES))
-    rows = replace(periods, subjects=kept).rows().join(rates, ["group", "ending"])
+    likeliest = SQL.constant(rate[(kinds.ending != CONTINUES).to_numpy()].max(initial=0))
+    may_end = (subjects.ending != CONTINUES) & drawn(subjects.subject, subjects.last, likeliest)
+    rows = replace(periods, subjects=subjects.mutate(chosen=chosen).filter(chosen | may_end)).rows()
+    rows = rows.join(rates, ["group", "ending"])
     chance = ibis.ifelse(rows.ending != CONTINUES, rows.rate, ibis.ifelse(rows.chosen, rows.rate / share, 0))
-    rows = rows.filter(scrambled(rows.subject, rows.period.cast("int64") * 40_503, 0) < chance * 2.0**32)
+    rows = rows.filter(drawn(rows.subject, rows.period, chance))
     # Lags are looked up for the sampled rows alone, which is far cheaper than a window over them all.
     for lag in sorted({column.lag for column in columns if lagged_key(column) not in rows.columns}):
         assert periods.measured is not None

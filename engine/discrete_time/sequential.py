@@ -15,19 +15,18 @@ t: b(k) = carry(k) b(k+1) + source(k). It needs only sums by period, and period 
 mean N(1)' carry(1) ... carry(k-1) source(k).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import plural
 from dr_engine.discrete_time.models import Course, PooledModels
+from dr_engine.discrete_time.stretches import Regressors, stretches
 from dr_engine.inference.failures import MethodFailure
 from dr_engine.inference.influence import Targets
 from dr_engine.inference.product_limit import ratio
-from dr_engine.models.design_matrix import CELLS, chunks
 
 SEQUENTIAL = {"ice", "tmle"}
 _ALIASED = 1e-10
@@ -48,66 +47,6 @@ class SequentialSums:
     w_residual: np.ndarray  # W'(Y - h1)
     w_carried: np.ndarray  # (W (h1 + h2 - Y - D))'U
     start: np.ndarray  # the sum of N(1), with no axis of periods
-
-
-@dataclass(frozen=True)
-class Stretch:
-    """A few `periods` of the `subjects` who arrive at the first. Arrays are (periods, subjects) unless noted."""
-
-    periods: slice
-    subjects: np.ndarray
-    u: np.ndarray  # (periods + 1, u, subjects), up to the period after
-    surviving: np.ndarray  # 1 - h1 - h2, also up to the period after
-    arrived: np.ndarray
-    going: np.ndarray
-    w: np.ndarray
-    v: np.ndarray
-    v_before: np.ndarray  # V(k-1), which is 1 in the first period
-    residual: np.ndarray  # Y - h1
-    excess: np.ndarray  # h1 + h2 - Y - D
-
-
-def stretches(course: Course, replicate: int, subjects: np.ndarray) -> Iterator[Stretch]:
-    """These subjects' rows, in pieces that fit the processor's cache and leave out those who have gone."""
-    subjects = subjects[np.argsort(-course.last[subjects], kind="stable")]
-    last, count = course.last[subjects], course.outcomes.event.shape[1]
-    period = np.arange(1, count + 2)[:, None]
-
-    def by_period(cells: np.ndarray) -> np.ndarray:
-        """From (subjects, periods) to (periods + 1, subjects), with those who stay longest first."""
-        if cells.shape[1] < count:
-            return np.broadcast_to(cells[subjects].T, (count + 1, len(subjects)))
-        laid = np.empty((count + 1, len(subjects)))
-        laid[:count], laid[count] = cells.take(subjects, 0).T, 0
-        return laid
-
-    hazards = [by_period(hazard[replicate]) for hazard in course.hazards]
-    regressors, any_event = [*hazards, *map(by_period, course.columns)], reduce(np.add, hazards)
-    # Without a model of the weights, the replicates share one array of them.
-    w, after = (by_period(each[replicate % len(each)]) for each in (course.weights.weight, course.weights.after))
-    v = after * (period < last)
-    v_before = np.vstack([np.ones(len(subjects)), v])
-    event, competing = by_period(course.outcomes.event), by_period(course.outcomes.competing)
-    for run in chunks(count, len(subjects) * (len(regressors) + 1), 2 * CELLS):
-        size = np.count_nonzero(last > run.start)
-        now, ahead = np.s_[run, :size], np.s_[run.start : run.stop + 1, :size]
-        u = np.empty((run.stop + 1 - run.start, len(regressors) + 1, size))
-        u[:, 0] = 1
-        for j, values in enumerate(regressors, 1):
-            u[:, j] = values[ahead]
-        yield Stretch(
-            periods=run,
-            subjects=subjects[:size],
-            u=u,
-            surviving=1 - any_event[ahead],
-            arrived=period[run] <= last[:size],
-            going=period[run] < last[:size],
-            w=w[now],
-            v=v[now],
-            v_before=v_before[now],
-            residual=event[now] - hazards[0][now],
-            excess=any_event[now] - event[now] - competing[now],
-        )
 
 
 def width_of(models: PooledModels) -> int:
@@ -147,25 +86,28 @@ def sums_of(course: Course, copies: np.ndarray) -> SequentialSums:
     )
     for r, own in enumerate(copies):
         for part in stretches(course, r, np.flatnonzero(own)):
-            cell, weight, u = (r, part.periods), own[part.subjects], part.u[:-1]
-            n = np.empty((len(part.u), width + 2, len(weight)))
-            n[:, :2] = part.u[:, :2]
-            np.multiply(part.u, part.surviving[:, None], out=n[:, 2:])
-            going, v, w = u * (weight * part.going)[:, None], weight * part.v, weight * part.w
+            cell, weight, u, u_next = (r, part.periods), own[part.subjects], part.u, part.u_next
+            going, v, w = weight * part.going, weight * part.v, weight * part.w
             sums.arrivals[cell] = part.arrived @ (weight / course.sampling[part.subjects])
-            sums.going[cell] = going @ u.mT
+            sums.going[cell] = u.products(going, u)
             leavers = np.s_[..., np.count_nonzero(part.going[-1]) :]  # the others go on throughout the stretch
-            leaving = weight[leavers] * (part.arrived[leavers] & ~part.going[leavers])
-            sums.arrived[cell] = sums.going[cell] + (u[leavers] * leaving[:, None]) @ u[leavers].mT
-            sums.onward[cell] = going @ n[1:].mT
-            sums.v_now[cell] = _times(u, v)
-            sums.v_next[cell] = _times(n[1:], v)
+            leaving, theirs = weight[leavers] * (part.arrived[leavers] & ~part.going[leavers]), u.of(leavers)
+            sums.arrived[cell] = sums.going[cell] + theirs.products(leaving, theirs)
+            sums.onward[cell][..., 0] = sums.going[cell][..., 0]
+            sums.onward[cell][..., 1] = u.sums(going * u_next.h1)
+            sums.onward[cell][..., 2:] = u.products(going * part.surviving[1:], u_next)
+            sums.v_now[cell] = u.sums(v)
+            sums.v_next[cell] = _sums_of_n(v, u_next, part.surviving[1:])
             sums.w_total[cell] = w.sum(1)
-            sums.w_residual[cell] = (w * part.residual).sum(1)
-            sums.w_carried[cell] = _times(u, w * part.excess)
+            sums.w_residual[cell] = np.vecdot(w, part.residual)
+            sums.w_carried[cell] = u.sums(w * part.excess)
             if part.periods.start == 0:
-                sums.start[r] = n[0] @ weight
+                sums.start[r] = _sums_of_n(weight[None], u.first, part.surviving[:1])[0]
     return sums
+
+
+def _sums_of_n(weight: np.ndarray, u: Regressors, surviving: np.ndarray) -> np.ndarray:
+    return np.column_stack([weight.sum(1), np.vecdot(weight, u.h1), u.sums(weight * surviving)])
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ With V(0) = 1, and Q(k) = e(k) + h1 + (1 - h1 - h2) M(k), each row of period k a
 
 (V(k-1) - W) e(k)  +  (V(k-1) h1 + W (Y - h1))  +  (V(k-1) (1 - h1 - h2) + W (h1 + h2 - Y - D) - V(k)) M(k)
 
-That is linear in b(k), so one matrix product serves every horizon.
+That is linear in b(k), so matrix products serve every horizon.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dr_engine.discrete_time.models import Course
-from dr_engine.discrete_time.sequential import SequentialSums, steps_of, stretches
+from dr_engine.discrete_time.sequential import SequentialSums, steps_of
+from dr_engine.discrete_time.stretches import stretches
 from dr_engine.inference.influence import Targets
 
 
@@ -39,10 +40,9 @@ def targeted_influence(course: Course, solution: Solution) -> np.ndarray:
     """(subjects, targets)."""
     total = np.zeros((len(course.last), len(solution.value)))
     for part in stretches(course, 0, np.arange(len(total))):
-        u, b = part.u[:-1], solution.b[part.periods]
-        terms = np.empty((*b.shape[:2], len(part.subjects)))
-        terms[:, 0] = part.v_before - part.w
-        terms[:, 1] = part.v_before * u[:, 1] + part.w * part.residual
-        terms[:, 2:] = (part.v_before * part.surviving[:-1] + part.w * part.excess - part.v)[:, None] * u
-        total[part.subjects] += np.tensordot(terms, b, ([0, 1], [0, 1]))
+        b = solution.b[part.periods]
+        added = part.u.predictions(part.v_before * part.surviving[:-1] + part.w * part.excess - part.v, b[:, 2:])
+        added += b[:, 0].T @ (part.v_before - part.w)
+        added += b[:, 1].T @ (part.v_before * part.u.h1 + part.w * part.residual)
+        total[part.subjects] += added.T
     return (total - solution.value) / solution.size

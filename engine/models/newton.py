@@ -109,23 +109,26 @@ class Newton:
         unfinished = ~self.converged[self.active] & (improved | (not first))
         self.active = self.active[unfinished & (self._evaluations < _MOST_EVALUATIONS)]
 
+    def finish_least_squares(self, fits: np.ndarray, squares: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """The squared residuals after these fits' step, from those before. No pass need confirm a short step."""
+        explained = (self._step[fits] * score).sum(1)
+        short = explained < squares / 2
+        self.converged[fits[short]] = True
+        self.active = self.active[~self.converged[self.active]]
+        return np.where(short, squares - explained, squares)
 
-def report_fit(
-    journal: Journal,
-    model: str,
-    names: Sequence[str],
-    aliased: np.ndarray,
-    diverging: np.ndarray,
-    advice: str = DROP_THE_TERM,
-) -> None:
-    """Name the terms of one fit that were dropped, or whose coefficient has no finite value."""
-    if aliased.any():
+
+def report_aliased(journal: Journal, model: str, terms: Sequence[str] | np.ndarray) -> None:
+    if len(terms):
         journal.warn(
-            f"{model}: dropped {listing(np.array(names)[aliased])} as aliased: constant, an empty level, "
+            f"{model}: dropped {listing(terms)} as aliased: constant, an empty level, "
             "or a combination of earlier terms."
         )
-    if diverging.any():
+
+
+def report_separation(journal: Journal, model: str, terms: np.ndarray, advice: str = DROP_THE_TERM) -> None:
+    if len(terms):
         journal.warn(
-            f"{model}: separation in {listing(np.array(names)[diverging])}. The coefficient runs to infinity "
+            f"{model}: separation in {listing(terms)}. The coefficient runs to infinity "
             f"and its standard error means nothing. {advice}"
         )

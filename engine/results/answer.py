@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from dr_engine.conventions.errors import listing
-from dr_engine.results.headline import Headline
+from dr_engine.results.headline import Headline, without_splines
 from dr_engine.results.heterogeneity import tested_quantity
 from dr_engine.results.names import Names
 from dr_engine.results.readable import p_phrase
@@ -66,7 +66,7 @@ def answer_of(headline: Headline, names: Names, analysis: str, level: float) -> 
 def _plain_ratios(headline: Headline) -> pd.DataFrame:
     """The hazard ratios, but for those of a spline's basis."""
     rows = headline.rows[headline.rows.quantity == "hazard_ratio"]
-    return rows[~rows.term.str.contains(r"rcs\(")]
+    return without_splines(rows)
 
 
 def _per(term: str) -> str:

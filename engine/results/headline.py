@@ -104,3 +104,8 @@ def methods_table(headline: Headline, names: Names) -> Section | None:
     }
     labels = {"Subgroup": [key[0] for key in keys], "Group": [key[1] for key in keys]}
     return labelled_section(f"Each method at {names.time(headline.time)} (* the one to report)", labels, figures)
+
+
+def without_splines(rows: pd.DataFrame) -> pd.DataFrame:
+    """A spline's coefficients mean nothing one by one."""
+    return rows[~rows.term.str.contains(r"rcs\(")]

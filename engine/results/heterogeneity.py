@@ -10,7 +10,7 @@ import pandas as pd
 from dr_engine.inference.intervals import chi_square_tail
 from dr_engine.results.figures import Forest
 from dr_engine.results.findings import LABELS, NUMBERS
-from dr_engine.results.headline import Headline
+from dr_engine.results.headline import Headline, without_splines
 from dr_engine.results.names import Names
 from dr_engine.results.readable import p_phrase
 
@@ -27,7 +27,7 @@ def tested_quantity(rows: pd.DataFrame) -> str:
 
 def heterogeneity(table: pd.DataFrame) -> pd.DataFrame:
     """Rows for the result, from those that can be compared. Splines' columns cannot, since their knots differ."""
-    table, found = table[~table.term.str.contains(r"rcs\(")], []
+    table, found = without_splines(table), []
     for _, own in table.groupby("method", sort=False):
         for name, quantity in (("heterogeneity", tested_quantity(own)), ("heterogeneity_of_ratios", "risk_ratio")):
             for key, rows in own[own.quantity == quantity].groupby(_KEYS, sort=False, dropna=False):
@@ -46,7 +46,7 @@ def heterogeneity(table: pd.DataFrame) -> pd.DataFrame:
 
 def forest(headline: Headline, names: Names, level: float) -> Forest | None:
     """Each subgroup's estimate of what is tested, at the answer's time."""
-    rows, quantity = headline.rows[~headline.rows.term.str.contains(r"rcs\(")], tested_quantity(headline.rows)
+    rows, quantity = without_splines(headline.rows), tested_quantity(headline.rows)
     if not headline.is_regression:
         rows = rows[(rows.time == headline.time) & (rows.term == headline.term)]
     tests = {(row.group, row.term): row.p_value for row in rows[rows.quantity == "heterogeneity"].itertuples()}

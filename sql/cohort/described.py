@@ -50,7 +50,7 @@ def read_baselines(
             rows = rows.filter(ibis.row_number().over(group_by=rows.id, order_by=rows.entry) == 0)
         table = rows.drop("entry")
     if visits and columns.in_visits:
-        measured = read_visits(executor, visits, options, records, subjects, columns.in_visits)[0]
+        measured = read_visits(executor, visits, options, records, subjects, columns.in_visits).measured
         latest = _latest(executor, measured.table.join(subjects.select("id", "entry").view(), "id"), columns)
         table = table.left_join(latest, "id").select(*table.columns, *columns.in_visits)
         declared, applicable = declared | measured.declared, applicable | measured.applicable

@@ -1,6 +1,6 @@
 """Carrying measurements forward: each value holds from its time until the next."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import ibis
@@ -38,7 +38,7 @@ def carry_forward(
     keyed = subjects.select("id", "subject", "entry")
     points = points.join(keyed if census.delayed else keyed.drop("entry"), "id").drop("id")
     keys = list(names)
-    stored, extent, found = _by_subject(executor, points, keys, sum(census.pools), period)
+    stored, extent, found = _by_subject(executor, points, keys, census.pools, period)
     rows, incomplete = stored, [key for key in names if found.gaps[key]]
     if period and "period" in stored.columns:
         rows = stored.mutate(at=(stored.period - 1).cast("float64") * SQL.constant(period))
@@ -71,13 +71,13 @@ def carry_forward(
 
 
 def _by_subject(
-    executor: Executor, points: Table, keys: list[str], subjects: int, period: float | None
+    executor: Executor, points: Table, keys: list[str], pools: Sequence[int], period: float | None
 ) -> tuple[Table, Extent, Survey]:
-    """Stored in order of subject. If every time is the start of a `period`, that period's number replaces it."""
+    """Stored by subject. If every time is the start of a `period`, that period's number replaces it."""
 
     def stored(rows: Table) -> tuple[Table, Extent, Survey]:
-        rows = executor.store("Measurements by subject", rows.order_by("subject"))
-        extent = Extent(executor.row("Count the measurements", rows.aggregate(rows=rows.count()))["rows"], subjects)
+        rows = executor.store_in_runs("Measurements by subject", rows, pools)
+        extent = Extent(executor.row("Count the measurements", rows.aggregate(rows=rows.count()))["rows"], sum(pools))
         return rows, extent, survey(executor, rows, keys, extent)
 
     if period:

@@ -1,7 +1,7 @@
 """Subject identifiers must be present, and unique where each row is a subject."""
 
 import ibis
-from ibis import Table
+from ibis import Table, Value
 
 from dr_engine.conventions.errors import DataError, counted
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
@@ -27,9 +27,17 @@ def check_ids(executor: Executor, table: Table, name: str, *, unique: bool) -> N
         refuse_faults(executor, "Look for duplicate ids", rows, [fault])
 
 
+def runs_of_bits(number: Value) -> tuple[Value, Value]:
+    """An integer's run of 32 to group by, and an aggregate: whether some number in that run repeats.
+
+    With a bit for each number, a sum differs from an OR only if a bit repeats; that takes 32 times fewer groups.
+    """
+    bit = ibis.literal(1).cast("int64") << (number & 31).cast("int32")
+    return number >> 5, bit.sum() != bit_or(bit)
+
+
 def _all_distinct(executor: Executor, table: Table) -> bool:
-    """With a bit for each id, a sum differs from an OR only if a bit repeats; that takes 32 times fewer groups."""
-    bit = ibis.literal(1).cast("int64") << (table.id & 31).cast("int32")
-    words = table.group_by(word=table.id >> 5).aggregate(added=bit.sum(), merged=bit_or(bit))
-    faulty = words.word.isnull() | (words.added != words.merged)
-    return not executor.row("Look for duplicate ids", words.aggregate(faulty=faulty.sum()))["faulty"]
+    run, repeats = runs_of_bits(table.id)
+    runs = table.group_by(run=run).aggregate(repeats=repeats)
+    faulty = runs.run.isnull() | runs.repeats
+    return not executor.row("Look for duplicate ids", runs.aggregate(faulty=faulty.sum()))["faulty"]

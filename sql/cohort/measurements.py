@@ -1,5 +1,6 @@
 """Covariates that may change over time, from (start, stop] rows and from visits, as one table of measurements."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -14,7 +15,7 @@ from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
 from dr_engine.sql.cohort.record_checks import MISSING_REMEDY, CheckedRecords
 from dr_engine.sql.cohort.records import Records
 from dr_engine.sql.cohort.spells import FollowUp, spans
-from dr_engine.sql.cohort.visits import read_visits
+from dr_engine.sql.cohort.visits import complete_at_baseline, read_visits
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import any_of
 from dr_engine.sql.sources.declared import Declared
@@ -48,16 +49,17 @@ def gather_measurements(
     if records.several_rows and covariates.in_subjects:
         parts.append(records.table.select("id", *covariates.in_subjects, at=records.table.entry))
     if visits and covariates.in_visits:
-        measured, with_baseline = read_visits(
-            executor, visits, options, records, spans(follow_up.spells, records), covariates.in_visits
-        )
+        subjects = spans(follow_up.spells, records)
+        found = read_visits(executor, visits, options, records, subjects, covariates.in_visits)
+        measured = found.measured
         _refuse_unlike_twins(executor, records, measured.table, covariates.twins)
         parts.append(measured.table)
-        complete = not records.several_rows and with_baseline == records.tally.rows.sum()
+        if not records.several_rows:
+            complete = complete_at_baseline(executor, found, covariates.in_visits) == records.tally.rows.sum()
         declared, applicable = declared | measured.declared, applicable | measured.applicable
     elif visits:
         executor.journal.warn(f"No column of {visits.name} is in any model, so the visits are not used.")
-    return Measurements(_stacked(parts), declared, applicable, complete) if parts else None
+    return Measurements(stacked(parts), declared, applicable, complete) if parts else None
 
 
 def _refuse_unlike_twins(executor: Executor, records: Records, visits: Table, twins: dict[str, Wanted]) -> None:
@@ -73,7 +75,8 @@ def _refuse_unlike_twins(executor: Executor, records: Records, visits: Table, tw
         refuse_faults(executor, "Compare the two tables", rows, faults)
 
 
-def _stacked(parts: list[Table]) -> Table:
+def stacked(parts: Sequence[Table]) -> Table:
+    """One below the other. A column that some part lacks is empty there."""
     types = {key: kind for part in parts for key, kind in part.schema().items()}
     aligned = [
         part.select(
@@ -91,7 +94,7 @@ def require_baseline(
     follow_up: FollowUp,
     measured: Measurements,
     names: dict[str, str],
-) -> tuple[FollowUp, Measurements]:
+) -> FollowUp:
     """Refuse, or drop, the subjects who lack a value at or before their entry."""
     table = measured.table
     keys = [key for key in names if key in table.columns]
@@ -109,6 +112,4 @@ def require_baseline(
         count = executor.row("Count dropped subjects", gone.aggregate(count=gone.count()))["count"]
         executor.journal.warn(f"Dropped {counted(count, 'subject')} with missing values. {details}")
         follow_up = replace(follow_up, spells=follow_up.spells.anti_join(gone, "id"), dropped=follow_up.dropped + count)
-    if follow_up.dropped:  # or their levels would stay in the models
-        measured = replace(measured, table=table.semi_join(follow_up.spells.select("id").view(), "id"))
-    return follow_up, measured
+    return follow_up

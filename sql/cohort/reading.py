@@ -44,11 +44,11 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
     baselines = read_baselines(executor, sources.visits, options, records, follow_up, to_describe)
     executor.end_reading()
     if measured:
-        follow_up, measured = require_baseline(executor, options, records, follow_up, measured, covariates.names)
+        follow_up = require_baseline(executor, options, records, follow_up, measured, covariates.names)
     applicable = (measured or records).applicable | (baselines.applicable if baselines else frozenset())
     mistakes.check_idle_options(executor.journal, options, applicable)
     follow_up = without_small_groups(executor, records, follow_up, needs)
-    if measured and follow_up.too_few:  # or their levels would stay in the models
+    if measured and (follow_up.dropped or follow_up.too_few):  # or their levels would stay in the models
         measured = replace(measured, table=measured.table.semi_join(follow_up.spells.select("id").view(), "id"))
     census = take_census(executor, options, needs, records, follow_up, codes)
 
@@ -134,7 +134,7 @@ def _with_history(
     """Carry the measurements forward. A column that never changes is a baseline covariate after all."""
     table, variables = encode(executor, measured.table, covariates.names, measured.declared)
     names = {key: variable.name for key, variable in variables.items()}
-    spells = _store(executor, subjects.spells)
+    spells = _store(executor, subjects.spells.cast({"subject": "int32"}))  # every measurement repeats it
     carried = carry_forward(executor, table, spans(spells, records), names, census, needs.period)
     history, varying = carried.table, carried.varying
     if varying and not needs.shape.has_history:

@@ -49,8 +49,9 @@ def subgroup_of(executor: Executor, cohort: Cohort, position: int, weights: str 
     rows = executor.numbered(rows, "subject", ["in_whole"] if interrupted else ["group", "in_whole"], dense=interrupted)
     history = cohort.history
     if history is not None:
+        rows = rows.cast({"subject": history.subject.type()})
         history = history.rename(in_whole="subject").join(rows.select("in_whole", "subject").distinct(), "in_whole")
-        history = executor.store("A subgroup's measurements", history.drop("in_whole"))
+        history = executor.store("A subgroup's measurements", history.drop("in_whole").order_by("subject"))
     part = replace(
         cohort,
         spells=executor.store("A subgroup's subjects", rows.drop("in_whole").order_by("subject")),
@@ -66,10 +67,6 @@ def subgroup_of(executor: Executor, cohort: Cohort, position: int, weights: str 
     )
     part = with_clusters(executor, part, cluster) if cluster else part
     return with_case_weights(executor, part, weights, cohort.weight_type) if cohort.weight_type else part
-
-
-def last_time(executor: Executor, cohort: Cohort) -> float:
-    return executor.row("The last time", cohort.spells.aggregate(time=cohort.spells.exit.max()))["time"]
 
 
 def share_clusters(executor: Executor, cohort: Cohort) -> bool:

@@ -59,3 +59,7 @@ def level_sums(executor: Executor, rows: Table, key: str, groups: int) -> pd.Dat
     rows = rows.filter(rows[key].notnull())
     query = rows.group_by("group", value=key).aggregate(count=rows.frequency.sum(), weight=rows.weight.sum())
     return executor.fetch("Levels of a described column", query.limit(groups * (limits.DESCRIBED_LEVELS + 1)))
+
+
+def last_time(executor: Executor, cohort: Cohort) -> float:
+    return executor.row("The last time", cohort.spells.aggregate(time=cohort.spells.exit.max()))["time"]

@@ -3,24 +3,26 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import ibis
 from ibis import Table, Value
 
-from dr_engine.sql.execution.builtins import bit_or
+from dr_engine.sql.cohort.ids import runs_of_bits
+from dr_engine.sql.execution.builtins import floor
 from dr_engine.sql.execution.executor import Executor, Extent
-from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.formulas.dialects import SQL, indicator
 
 # Within these, times at different multiples of a period cannot tie, and one that is moved to its multiple ties with it.
-_MOST_PERIODS, _ROUNDING = 1e6, 1e-9
+_MOST_PERIODS, _ROUNDING = 1_000_000, 1e-9
 OFF_GRID = 0
+_FIRST_SUBJECTS = 2_000
 
 
 def period_starting(at: Value, length: float) -> Value:
     """The period, from 1, that starts at this time; or OFF_GRID."""
+    # Arithmetic alone, which DuckDB runs twice as fast as a CASE.
     position = at / SQL.constant(length)
-    nearest = (position + 0.5).floor()
-    period = ibis.ifelse((position - nearest).abs() <= position * SQL.constant(_ROUNDING), nearest + 1, OFF_GRID)
-    return ibis.ifelse(position.abs() < _MOST_PERIODS, period, OFF_GRID).cast("int32")
+    nearest = floor(position + 0.5)
+    on_grid = ((position - nearest).abs() <= nearest * SQL.constant(_ROUNDING)) & (nearest < _MOST_PERIODS)
+    return ((nearest + SQL.constant(1)) * indicator(on_grid)).cast("int32")
 
 
 @dataclass(frozen=True)
@@ -34,22 +36,26 @@ class Survey:
 def survey(executor: Executor, points: Table, keys: Sequence[str], extent: Extent) -> Survey:
     """`points` has subject, the `keys`, and either at or period."""
     time = "period" if "period" in points.columns else "at"
+    varying: list[str] = []
+    if extent.subjects > 20 * _FIRST_SUBJECTS:  # one subject proves that a column varies, and spares the rest the look
+        first = points.filter(points.subject < _FIRST_SUBJECTS)
+        varying = survey(executor, first, keys, Extent(0, _FIRST_SUBJECTS)).varying
+    doubtful = [key for key in keys if key not in varying]
 
     def summary(rows: Table) -> Table:
         sums: dict[str, Value] = {f"{key}_cells": rows[key].count() for key in keys} | {"rows": rows.count()}
-        least = {f"{key}_least": rows[key].min() for key in (*keys, time)}
-        most = {f"{key}_most": rows[key].max() for key in keys}
+        least = {f"{key}_least": rows[key].min() for key in (*doubtful, time)}
+        most = {f"{key}_most": rows[key].max() for key in doubtful}
         if time == "period":
-            # A period is one bit of its run of 32. Bits add up to their union only if none comes twice.
-            bit = ibis.literal(1).cast("int64") << (rows.period & 31)
-            sums["repeats"] = (bit.sum() != bit_or(bit)).cast("int32")
-            rows = rows.group_by("subject", run=rows.period >> 5).aggregate(**sums, **least, **most)
+            run, repeats = runs_of_bits(rows.period)
+            sums["repeats"] = repeats.cast("int32")
+            rows = rows.group_by("subject", run=run).aggregate(**sums, **least, **most)
             sums = {name: rows[name].sum() for name in sums}
             least, most = {name: rows[name].min() for name in least}, {name: rows[name].max() for name in most}
         people = rows.group_by("subject").aggregate(**sums, **least, **most)
         return people.aggregate(
             **{name: people[name].sum() for name in sums},
-            **{key: (people[f"{key}_least"] != people[f"{key}_most"]).sum() for key in keys},
+            **{key: (people[f"{key}_least"] != people[f"{key}_most"]).sum() for key in doubtful},
             earliest=people[f"{time}_least"].min(),
         )
 
@@ -57,7 +63,7 @@ def survey(executor: Executor, points: Table, keys: Sequence[str], extent: Exten
     found = parts.sum()
     return Survey(
         gaps={key: int(found["rows"] - found[f"{key}_cells"]) for key in keys},
-        varying=[key for key in keys if found[key]],
+        varying=[key for key in keys if key in varying or found[key]],
         earliest=float(parts.earliest.min()),
         repeats=bool(found.get("repeats")),
     )

@@ -1,7 +1,7 @@
 """The visits table: matched to the subjects, and put on their time scale."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import ibis
 from ibis import Table, Value
@@ -21,6 +21,14 @@ from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Wanted
 
 
+@dataclass(frozen=True)
+class Visits:
+    """`measured` has id, at and the covariates, of the visits that apply. `early` are those up to the entry."""
+
+    measured: Typed
+    early: Table
+
+
 def read_visits(
     executor: Executor,
     source: Source,
@@ -28,8 +36,7 @@ def read_visits(
     records: CheckedRecords,
     subjects: Table,
     covariates: dict[str, Wanted],
-) -> tuple[Typed, int]:
-    """The measurements that apply during follow-up: id, at and the covariates. And how many have all at baseline."""
+) -> Visits:
     assert options.visit_time
     wanted = {
         "visitor": Wanted(records.names["id"], "id", "--id"),
@@ -39,57 +46,64 @@ def read_visits(
     typed = read_columns(executor, source, wanted, options)
     visits = typed.table
     span = subjects.select("id", "entry", "exit", *(key for key in ORIGIN_KEYS if key in subjects.columns))
-    rows = visits.left_join(span, _same_subject(executor, visits, span))
-    if options.origin and not typed.declared["at"].tick:
+    same_subject = _same_subject(executor, visits, span)
+    rows = visits.join(span, same_subject)
+    if dated := options.origin and not typed.declared["at"].tick:
         rows = with_elapsed(executor, rows, {"at": options.visit_time}, options)
-
     if "entry" not in records.names:  # as a constant it costs far less, and lets a file's scan skip later visits
         rows = rows.mutate(entry=SQL.constant(0.0))
-    known = rows.id.notnull()
-    applies = later(rows.exit, rows.at) | ~later(rows.at, rows.entry)
-    faults = [
-        Fault(
-            known & rows.at.isnull(),
-            f"Column {options.visit_time!r} of the visits has missing values",
-            "Fill in the times, or remove those visits.",
-        )
-    ] + [
-        Fault(known & infinite(rows[key]), f"Column {each.name!r} is infinite", "Correct the values.")
+
+    early = ~later(rows.at, rows.entry)
+    applies = later(rows.exit, rows.at) | early
+    faults = _faults(rows, wanted)
+    counts = rows.aggregate(known=rows.count(), late=(~applies).sum(), faulty=any_of(f.rows for f in faults).any())
+    found = executor.row("Match the visits", counts)
+    found |= executor.row("Count the visits", visits.aggregate(rows=visits.count(), named=visits.visitor.count()))
+    if found["faulty"]:
+        refuse_faults(executor, "Check the visits", rows, faults)
+    _report_nobodys(executor, options, records, found["rows"] - found["named"])
+    _report_strangers(executor, records, visits.anti_join(span, same_subject), found["named"] - found["known"])
+    if found["late"]:
+        executor.journal.note(f"Ignored {counted(found['late'], 'visit')} at or after the subject's exit.")
+
+    if found["late"] or found["known"] < found["rows"] or dated or visits.visitor.type() != span.id.type():
+        measured = rows.filter(applies).select("id", "at", *covariates)
+    else:  # the join would change nothing
+        measured = visits.rename(id="visitor").select("id", "at", *covariates)
+    if options.visit_name or options.is_set("repeats"):
+        measured = _one_row_per_time(executor, measured, covariates, typed, options.repeats)
+    return Visits(replace(typed, table=measured), rows.filter(early))
+
+
+def complete_at_baseline(executor: Executor, visits: Visits, keys: Iterable[str]) -> int:
+    """How many subjects have a value of each of these columns by their entry."""
+    people = visits.early.group_by("id").aggregate(**{key: visits.early[key].count() for key in keys})
+    complete = people.filter(~any_of(people[key] == 0 for key in keys))
+    return int(executor.row("Count complete baselines", complete.aggregate(count=complete.count()))["count"])
+
+
+def _faults(rows: Table, wanted: dict[str, Wanted]) -> list[Fault]:
+    untimed = f"Column {wanted['at'].name!r} of the visits has missing values"
+    return [Fault(rows.at.isnull(), untimed, "Fill in the times, or remove those visits.")] + [
+        Fault(infinite(rows[key]), f"Column {each.name!r} is infinite", "Correct the values.")
         for key, each in wanted.items()
         if rows[key].type().is_floating()
     ]
-    nobodys = rows.visitor.isnull()
-    counts = {"nobodys": nobodys.sum(), "unknown": (~known & ~nobodys).sum(), "late": (known & ~applies).sum()}
-    counts |= {f"fault{i}": fault.rows.sum() for i, fault in enumerate(faults)}
-    found = executor.row("Match the visits", rows.aggregate(**counts))
-    if any(found[f"fault{i}"] for i in range(len(faults))):
-        refuse_faults(executor, "Check the visits", rows, faults)
-    if found["nobodys"]:
-        problem = f"Column {records.names['id']!r} of the visits is missing in {counted(found['nobodys'], 'row')}"
+
+
+def _report_nobodys(executor: Executor, options: DataOptions, records: CheckedRecords, count: int) -> None:
+    if count:
+        problem = f"Column {records.names['id']!r} of the visits is missing in {counted(count, 'row')}"
         if options.missing == "refuse":
             raise DataError(f"{problem}. Fill in the ids, or leave those visits out with --missing drop.")
         executor.journal.warn(f"{problem}, which are left out.")
-    if found["unknown"]:
+
+
+def _report_strangers(executor: Executor, records: CheckedRecords, strangers: Table, count: int) -> None:
+    if count:
         report = executor.journal.note if records.excluded or records.dropped else executor.journal.warn
-        strangers = rows.filter(~known)
         stranger = executor.row("Find an example", strangers.aggregate(id=strangers.visitor.min()))["id"]
-        report(
-            f"Ignored {counted(found['unknown'], 'visit')} of subjects who are not in the cohort"
-            f"{for_example(stranger)}."
-        )
-    if found["late"]:
-        executor.journal.note(f"Ignored {counted(found['late'], 'visit')} at or after the subject's exit.")
-    measured = rows.filter(known & applies).select("id", "at", *covariates)
-    if options.visit_name or options.is_set("repeats"):
-        measured = _one_row_per_time(executor, measured, covariates, typed, options.repeats)
-    return replace(typed, table=measured), _complete_at_baseline(executor, rows.filter(known), covariates)
-
-
-def _complete_at_baseline(executor: Executor, rows: Table, keys: Iterable[str]) -> int:
-    early = rows.filter(~later(rows.at, rows.entry))
-    people = early.group_by("id").aggregate(**{key: early[key].count() for key in keys})
-    complete = people.filter(~any_of(people[key] == 0 for key in keys))
-    return int(executor.row("Count complete baselines", complete.aggregate(count=complete.count()))["count"])
+        report(f"Ignored {counted(count, 'visit')} of subjects who are not in the cohort{for_example(stranger)}.")
 
 
 def _one_row_per_time(

@@ -10,6 +10,12 @@ def trim(text: str) -> str:
     raise NotImplementedError
 
 
+@ibis.udf.scalar.builtin
+def floor(number: float) -> float:
+    """Ibis's casts the result to an integer, which is slow and can overflow."""
+    raise NotImplementedError
+
+
 @ibis.udf.agg.builtin
 def bit_or(bits: int) -> int:
     """Ibis has no rule for this on Spark."""
@@ -19,6 +25,12 @@ def bit_or(bits: int) -> int:
 @ibis.udf.scalar.builtin
 def nfc_normalize(text: str) -> str:
     """DuckDB alone has this."""
+    raise NotImplementedError
+
+
+@ibis.udf.agg.builtin
+def product(factor: float) -> float:
+    """DuckDB alone has this. It overflows to infinity."""
     raise NotImplementedError
 
 

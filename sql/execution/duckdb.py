@@ -21,7 +21,7 @@ from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
 from dr_engine.conventions.journal import Journal
 from dr_engine.sql.execution.blocks import subject_ranges
-from dr_engine.sql.execution.builtins import nfc_normalize, number_from
+from dr_engine.sql.execution.builtins import nfc_normalize, number_from, product
 from dr_engine.sql.execution.changes import WatchedFiles
 from dr_engine.sql.execution.executor import Extent
 from dr_engine.sql.execution.servers import Server
@@ -29,9 +29,16 @@ from dr_engine.sql.execution.streaming import StreamingExecutor
 from dr_engine.sql.execution.table_names import name_parts, quote
 from dr_engine.sql.execution.transactional_outputs import DuckDBOutputs
 
+_MOST_SCANS = 3
+_MOST_OVERLAP = 5  # threads take turns at the source, so the ranges of ordered rows overlap a little too
+
 
 def literal(text: str) -> str:
     return "'" + text.replace("'", "''") + "'"
+
+
+def _between(sql: str, first: int, end: int) -> str:
+    return f"FROM ({sql}) WHERE subject >= {first} AND subject < {end}"
 
 
 class DuckDBExecutor(StreamingExecutor):
@@ -39,6 +46,7 @@ class DuckDBExecutor(StreamingExecutor):
     outputs: DuckDBOutputs
     folder: Path
     sort_rows = 2_000_000  # the most for one query: a window that spills is slow, and overshoots the memory limit
+    few_subjects = 50_000  # their rows are sorted in no time
 
     def __init__(self, backend: Any | None, options: DataOptions, journal: Journal) -> None:
         self._owned = backend is None
@@ -97,6 +105,37 @@ class DuckDBExecutor(StreamingExecutor):
                 self.execute(f"INSERT INTO {name} {part} ORDER BY subject")
         return self.handle(name, query.schema())
 
+    def store_in_runs(self, step: str, query: Table, pools: Sequence[int]) -> Table:
+        """Extracts mostly come in order of id. A scan for each pool then costs less than a sort, and needs no room."""
+        sql = self.compile(query)
+        parts = [_between(sql, first, end) for first, end in subject_ranges(pools, sum(pools))]
+        if sum(pools) < self.few_subjects or len(parts) > _MOST_SCANS or not self._starts_in_order(parts[0]):
+            return super().store_in_runs(step, query, pools)
+        name = self.scratch_name()
+        with self.running(f"{step} (stored as {name}, a pool of subjects at a time)", sql):
+            self._create(name, f"FROM ({sql}) LIMIT 0", query.schema())
+            for part in parts:
+                self.execute(f"INSERT INTO {name} {part}")
+        table = self.handle(name, query.schema())
+        if self._overlap(name) < _MOST_OVERLAP * sum(pools):
+            return table
+        ordered = super().store_in_runs(step, table, pools)
+        self.drop(table)
+        return ordered
+
+    def _starts_in_order(self, sql: str) -> bool:
+        look = f"SELECT max(subject) - min(subject) < count(*) / 2 FROM ({sql} LIMIT {self.few_subjects // 10})"
+        return bool(self.records("Look at the order of the rows", look)[0][0])
+
+    def _overlap(self, name: str) -> float:
+        """The sum of the ranges of subjects in a table's row groups. DuckDB skips a group by its range."""
+        least, most = (f"TRY_CAST(regexp_extract(stats, '{end}: ([0-9]+)', 1) AS DOUBLE)" for end in ("Min", "Max"))
+        spans = (
+            f"SELECT max({most}) - min({least}) AS span FROM pragma_storage_info('{name}') "
+            "WHERE column_name = 'subject' GROUP BY row_group_id"
+        )
+        return float(self.records("Check that order", f"SELECT coalesce(sum(span), 'inf') FROM ({spans})")[0][0])
+
     def fetch_by_subject(
         self, step: str, rows: Table, summary: Callable[[Table], Table], extent: Extent
     ) -> pd.DataFrame:
@@ -115,7 +154,10 @@ class DuckDBExecutor(StreamingExecutor):
         ranges = list(subject_ranges([extent.subjects], max(1, extent.subjects * self.sort_rows // extent.rows)))
         for done, (first, end) in enumerate(ranges):
             self.journal.progress(step, done, len(ranges))
-            yield f"FROM ({sql}) WHERE subject >= {first} AND subject < {end}"
+            yield _between(sql, first, end)
+
+    def product_over(self, factor: Value, window: Any) -> Value:
+        return product(factor).over(window)
 
     def is_live(self, table: Table) -> bool:
         """A file that we opened is locked against writers, but its views may read anything."""

@@ -101,6 +101,10 @@ class Executor(ABC):
         """`store` in order of subject. An engine may take some at a time, so they must not depend on each other."""
         return self.store(step, query.order_by("subject"))
 
+    def store_in_runs(self, step: str, query: Table, pools: Sequence[int]) -> Table:
+        """`store` a query of the sources so that a range of subjects can be read without the others."""
+        return self.store(step, query.order_by("subject"))
+
     def fetch_by_subject(
         self, step: str, rows: Table, summary: Callable[[Table], Table], extent: Extent
     ) -> pd.DataFrame:
@@ -127,6 +131,10 @@ class Executor(ABC):
         keys = [self.bytewise(table[key]) for key in order]
         number = ibis.dense_rank() if dense else ibis.row_number()
         return table.mutate(**{name: number.over(order_by=keys) if keys else number})
+
+    def product_over(self, factor: Value, window: Any) -> Value:
+        """Of factors that are at least 1. Past 1e300 it is only known to be as large."""
+        return ibis.least(factor.ln().sum().over(window), 700.0).exp()
 
     def quantiles(self, step: str, rows: Table, shares: Sequence[float]) -> dict[int, list[float]]:
         """Those of the column `value` in each `group` that has any, interpolated as R's type 7."""

@@ -295,14 +295,15 @@ class Designer:
     def _find_two_values(self, expressions: Sequence[Expression]) -> None:
         history = self._cohort.history
         assert history is not None
-        rows = history.select(**{f"x{i}": in_sql(x, history) for i, x in enumerate(expressions)})
+        named = {f"x{i}": x for i, x in enumerate(expressions)}
+        rows = history.select(**{key: in_sql(x, history) for key, x in named.items()})
         # A measurement shows three values in its first rows, which spares both scans.
         some = rows.limit(1_000)
-        seen = self._executor.row("Count some values", some.aggregate(**{k: some[k].nunique() for k in some.columns}))
-        self._two_values |= {x: [] for x, count in zip(expressions, seen.values(), strict=True) if count > 2}
-        if not (expressions := [x for x in expressions if x not in self._two_values]):
+        seen = self._executor.row("Count some values", some.aggregate(**{key: some[key].nunique() for key in named}))
+        self._two_values |= {x: [] for key, x in named.items() if seen[key] > 2}
+        if not (doubtful := [key for key in named if seen[key] <= 2]):
             return
-        rows = history.select(**{f"x{i}": in_sql(x, history) for i, x in enumerate(expressions)})
+        rows = rows.select(doubtful)
         ranges = {f"{key}_{end}": getattr(rows[key], end)() for key in rows.columns for end in ("min", "max")}
         found = self._executor.row("Ranges of the columns", rows.aggregate(**ranges))
         ends = {key: [found[f"{key}_min"], found[f"{key}_max"]] for key in rows.columns}
@@ -312,8 +313,8 @@ class Designer:
             if low is not None
         }
         third = self._executor.row("Look for third values", rows.aggregate(**between)) if between else {}
-        for x, key in zip(expressions, rows.columns, strict=True):
-            self._two_values[x] = [] if third.get(key, True) else ends[key]
+        for key in doubtful:
+            self._two_values[named[key]] = [] if third.get(key, True) else ends[key]
 
     def _knots(self, factor: Factor, x: Expression) -> Sequence[float]:
         if self._text_variable(x):

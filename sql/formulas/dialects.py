@@ -1,5 +1,6 @@
 """The same arithmetic on SQL columns and on NumPy arrays, so that a formula is written only once."""
 
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
@@ -21,6 +22,7 @@ _TESTS = {
 }
 # Where all are censored the weight of staying is infinite. Nobody carries it, but SQL must not overflow.
 _LARGEST_LOG = 200.0
+_LARGEST = math.exp(_LARGEST_LOG)
 _EXACT = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 
 
@@ -83,8 +85,7 @@ class Sql(Dialect):
         "exp": lambda x: ibis.cases((x < -700, -700.0), (x <= 700, x)).exp(),
         "abs": lambda x: x.abs(),
         "bounded_exp": lambda x: ibis.least(ibis.greatest(x, -700.0), _LARGEST_LOG).exp(),
-        "capped_exp": lambda x: ibis.least(x, _LARGEST_LOG).exp(),  # of what is not negative
-        "log1p": lambda x: (1 + x).ln(),  # likewise
+        "capped": lambda x: ibis.least(x, _LARGEST),
         "positive_part": lambda x: ibis.greatest(x, 0.0),
         "and": lambda *xs: indicator(_balanced(operator.and_, [x != 0 for x in xs])),
         "or": lambda *xs: indicator(any_of(x != 0 for x in xs)),
@@ -113,8 +114,7 @@ class Numpy(Dialect):
         "exp": np.exp,
         "abs": np.abs,
         "bounded_exp": lambda x: np.exp(np.minimum(x, _LARGEST_LOG)),
-        "capped_exp": lambda x: np.exp(np.minimum(x, _LARGEST_LOG)),
-        "log1p": lambda x: np.log(1 + x),
+        "capped": lambda x: np.minimum(x, _LARGEST),
         "positive_part": lambda x: np.maximum(x, 0.0),
         "and": lambda *xs: reduce(np.logical_and, xs, True) * 1.0,
         "or": lambda *xs: reduce(np.logical_or, xs, False) * 1.0,

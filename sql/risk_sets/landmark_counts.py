@@ -152,12 +152,14 @@ class LandmarkCounts:
         first = first.select("replicate", "subject", target="state", reached="start", log_reached="log_before").view()
         rows = sojourns.join(first, ["replicate", "subject", sojourns.start >= first.reached])
         rows = rows.join(self._cohort.spells.select("subject", *by), "subject") if by else rows
-        end, event = _rounded_up(rows.stop - rows.reached, self._grid), self._cohort.ended(rows, "event")
-        if self._grid:  # an event belongs to the sojourn that was under way when its step began
+        if self._grid:
             rows = rows.join(self._cohort.spells.select("subject", last_ending="ending"), "subject")
-            end = _rounded_up(rows.stop - rows.reached, self._grid)
+        end = _rounded_up(rows.stop - rows.reached, self._grid)
+        if self._grid:  # an event belongs to the sojourn that was under way when its step began
             event = among(rows.last_ending, self._cohort.endings_with("event"))
             event &= end == _rounded_up(rows.exit - rows.reached, self._grid)
+        else:
+            event = self._cohort.ended(rows, "event")
         rows = rows.select(
             *by,
             "replicate",

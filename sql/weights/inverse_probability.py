@@ -1,6 +1,5 @@
 """Inverse probability weights for person-periods, and the counts that they weight."""
 
-import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -21,17 +20,18 @@ from dr_engine.sql.formulas.expressions import Expression, Period, columns_in, w
 from dr_engine.sql.person_periods import Grid, PersonPeriods
 
 
-def log_inverse_chance(log_odds: Sequence[Any], dialect: Dialect) -> Any:
-    """-log of the product over reasons of 1 - lam(k). The running sum of these is -log pi(k).
+def inverse_chance(log_odds: Sequence[Any], dialect: Dialect) -> Any:
+    """1 over the product over reasons of 1 - lam(k). The running product of these is 1/pi(k).
 
     The estimate runs this and the next on SQL columns, and the bootstrap on arrays of replicates.
     """
-    return reduce(operator.add, (dialect.apply("log1p", dialect.apply("bounded_exp", each)) for each in log_odds))
+    by_reason = (1 + dialect.apply("bounded_exp", each) for each in log_odds)
+    return reduce(lambda one, other: dialect.apply("capped", one * other), by_reason)
 
 
 def inverse_probabilities(this_period: Any, so_far: Any, dialect: Dialect) -> tuple[Any, Any]:
-    """1/pi(k-1) and 1/pi(k), from the `log_inverse_chance` and its running sum."""
-    return dialect.apply("capped_exp", so_far - this_period), dialect.apply("capped_exp", so_far)
+    """1/pi(k-1) and 1/pi(k), from the `inverse_chance` and its running product."""
+    return dialect.apply("capped", so_far / this_period), dialect.apply("capped", so_far)
 
 
 @dataclass(frozen=True)
@@ -63,18 +63,19 @@ def weight_columns(
     reasons = {reason: models for reason, models in reasons.items() if models}
     columns = [x for models in reasons.values() for model in models for x in model.columns]
     # Clones of one subject have different fits. A subject has one, so its baseline terms are added up just once.
-    steady = [x for x in columns if _is_baseline(x, periods.subjects)] if periods.unit == ("subject",) else []
+    steady = [x for x in columns if _is_baseline(x, periods.subjects)] if not periods.cloned else []
     if steady:
         periods = replace(periods, subjects=_with_baseline_sums(executor, periods.subjects, censoring, steady))
     rows = periods.rows(columns_in(*columns))
     for reason, models in reasons.items():
-        rows = _with_log_chance(executor, rows, reason, models, steady)
+        rows = _with_inverse_chance(executor, rows, reason, models, steady)
     so_far = ibis.cumulative_window(group_by=[rows[key] for key in periods.unit], order_by=rows.period)
 
     def before_and_after(reason: str) -> tuple[Value, Value]:
         if reason not in reasons:
             return (SQL.constant(1.0),) * 2
-        return inverse_probabilities(rows[reason.lower()], rows[reason.lower()].sum().over(so_far), SQL)
+        this_period = rows[reason.lower()]
+        return inverse_probabilities(this_period, executor.product_over(this_period, so_far), SQL)
 
     (before, after), (_, following) = before_and_after("Censoring"), before_and_after("Treatment")
     rows = rows.mutate(uncensored=after if periods.grid.censoring_first else before, staying=after, following=following)
@@ -114,10 +115,10 @@ def _with_baseline_sums(
     return rows.select(*subjects.columns, **sums)
 
 
-def _with_log_chance(
+def _with_inverse_chance(
     executor: Executor, rows: Table, reason: str, models: Sequence[LogOdds], steady: Sequence[Expression]
 ) -> Table:
-    """Join back the coefficients of models with the same keys, to make a column of their `log_inverse_chance`."""
+    """Join back the coefficients of models with the same keys, to make a column of their `inverse_chance`."""
     keys, (fits, periods) = models[0].keys, models[0].by_period.shape
     by_fit = {**keys, **_coefficients(models, [x for model in models for x in model.columns if x not in steady])}
     by_period = {name: values.repeat(periods) for name, values in by_fit.items()}
@@ -128,7 +129,7 @@ def _with_log_chance(
         total([joined[f"intercept{m}"], *([joined[f"baseline{m}"]] if steady else []), *_terms(joined, m, model)])
         for m, model in enumerate(models)
     ]
-    return joined.select(*rows.columns, **{reason.lower(): log_inverse_chance(log_odds, SQL)})
+    return joined.select(*rows.columns, **{reason.lower(): inverse_chance(log_odds, SQL)})
 
 
 def _outside_risk_set(cohort: Cohort, grid: Grid) -> list[int]:

@@ -48,6 +48,29 @@ def test_visits_that_are_nearly_regular_are_carried_forward(change):
     assert_same(run(visits), run(early(visits)))
 
 
+def test_a_visit_too_early_to_count_in_periods_is_carried_forward():
+    visits = VISITS.assign(at=VISITS["at"].astype(float).mask((VISITS["at"] == 0) & (VISITS.id == 7), -1e200))
+    assert_same(run(visits), run(VISITS))
+
+
+def test_visits_in_order_of_id_are_not_sorted(monkeypatch, tmp_path):
+    monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.few_subjects", 400)
+    VISITS.to_parquet(tmp_path / "ordered.parquet")
+    VISITS.sample(frac=1, random_state=1).to_parquet(tmp_path / "shuffled.parquet")
+    ordered, shuffled = (run(tmp_path / f"{name}.parquet", group="arm") for name in ("ordered", "shuffled"))
+    assert "a pool of subjects at a time" in ordered.sql and "a pool of subjects at a time" not in shuffled.sql
+    assert_same(ordered, shuffled)
+
+
+def test_a_column_that_varies_only_in_the_last_subjects_is_found(monkeypatch):
+    first = VISITS.groupby("id").tc.transform("first")
+    visits, options = VISITS.assign(tc=VISITS.tc.where(VISITS.id > 300, first)), {"method": "ipcw", "draws": None}
+    whole = run(visits, **options)
+    monkeypatch.setattr("dr_engine.sql.cohort.survey._FIRST_SUBJECTS", 10)
+    assert_same(run(visits, **options), whole)
+    assert not np.allclose(whole.table.estimate, run(VISITS.assign(tc=first), **options).table.estimate, 1e-6)
+
+
 def test_one_late_row_off_the_grid_is_found(monkeypatch):
     monkeypatch.setattr("dr_engine.sql.cohort.history._GLANCE", 0)
     extra = VISITS[VISITS["at"] == 10].assign(at=10.5, tc=9.0)
@@ -64,6 +87,9 @@ def test_ranges_samples_and_scratch_files_change_nothing(name, monkeypatch):
     analysis, data, options = every_analysis()[name]
     whole = getattr(dr_engine, analysis)(data, **options)
     monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.sort_rows", 400)
+    monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.few_subjects", 100)
+    monkeypatch.setattr("dr_engine.sql.cohort.survey._FIRST_SUBJECTS", 3)
+    monkeypatch.setattr("dr_engine.inference.influence._LARGE_COHORT", 0)
     monkeypatch.setattr("dr_engine.sql.execution.streaming._CACHE_BYTES", 0)
     monkeypatch.setattr("dr_engine.sql.person_periods._SAMPLED_ROWS", 100)
     monkeypatch.setattr("dr_engine.sql.person_periods._SPARE", 2)

@@ -79,7 +79,7 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
         findings.diagnostics["coefficients"]["std_error"] = np.nan
     findings.members = partial(members, cohort, treatment, fitted)
     if options.min_cell:
-        findings.events = support.events_by_level(executor, cohort, models, treatment)
+        findings.events = support.events_by_level(executor, cohort, models, treatment, fitted.exits)
     findings.figures = description.figures(options, treatment.names, models, risks, findings)
     reporter.warn(journal, findings.diagnostics)
     return findings

@@ -11,7 +11,7 @@ from dr_engine.analyses.ate.models import WEIGHTING, Models
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.conventions.journal import Journal
 from dr_engine.inference.contrasts import Grouped
-from dr_engine.models.newton import DROP_THE_TERM, report_fit
+from dr_engine.models.newton import DROP_THE_TERM, report_aliased, report_separation
 from dr_engine.results.bands import report_bands
 from dr_engine.results.reporter import Reporter
 
@@ -58,7 +58,8 @@ def coefficient_table(journal: Journal, names: Sequence[str], models: Models, fi
         fits.append(("treatment", terms, fitted.propensity_solver, advice))
     rows = []
     for name, terms, solver, advice in fits:
-        report_fit(journal, f"The {name} model", terms, solver.aliased[0], solver.diverging[0], advice)
+        report_aliased(journal, f"The {name} model", np.array(terms)[solver.aliased[0]])
+        report_separation(journal, f"The {name} model", np.array(terms)[solver.diverging[0]], advice)
         values = np.where(solver.aliased[0], np.nan, [solver.coefficients[0], np.sqrt(np.diag(solver.covariance[0]))])
         rows += [(name, term, *pair) for term, pair in zip(terms, values.T, strict=True)]
     return pd.DataFrame(rows, columns=["model", "term", "estimate", "std_error"])

@@ -32,10 +32,10 @@ def exit_ranges(executor: Executor, rows: Table, treatment: str) -> pd.DataFrame
 
 
 def events_by_level(
-    executor: Executor, cohort: Cohort, models: Models, treatment: Treatment
+    executor: Executor, cohort: Cohort, models: Models, treatment: Treatment, exits: pd.DataFrame
 ) -> dict[tuple[str, str, str], list[Events]]:
     found = events_by_tick(executor, models.rows, cohort.endings_with("event"), treatment.key)
-    last = exit_ranges(executor, models.rows, treatment.key).groupby("level").latest.max()
+    last = exits.groupby("level").latest.max()
     by_level = {}
     for name, level in zip(treatment.names, treatment.levels, strict=True):
         own = found[found.part == level]

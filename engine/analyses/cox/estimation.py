@@ -16,7 +16,7 @@ from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
 from dr_engine.models.cox.fitting import CoxFit, CoxModel, Fitter
 from dr_engine.models.cox.partial_likelihood import CoxPoint
-from dr_engine.models.newton import report_fit, sweep
+from dr_engine.models.newton import report_aliased, report_separation, sweep
 from dr_engine.models.sample import Sample
 
 _MOST_CANCELLATION = 1e11  # leaves five digits
@@ -69,7 +69,8 @@ def fit_regression(journal: Journal, sample: Sample, model: CoxModel, *, truncat
             f"The {model.name} fit did not converge{running}. Drop or coarsen a term that orders the events "
             "perfectly, or transform extreme values."
         )
-    report_fit(journal, f"The {model.name} model", model.terms, aliased, diverging)
+    report_aliased(journal, f"The {model.name} model", np.array(model.terms)[aliased])
+    report_separation(journal, f"The {model.name} model", np.array(model.terms)[diverging])
     if aliased.all():
         raise EstimationError("No term of the model varies within a risk set, so there is nothing to estimate.")
     sums = fitter.derivatives(fit.point)

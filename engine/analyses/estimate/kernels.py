@@ -21,7 +21,7 @@ from dr_engine.inference.clustered import Influences
 from dr_engine.inference.influence import Moments, Targets, moments_of, squares_with_area
 from dr_engine.models.design_matrix import CELLS, chunks
 from dr_engine.models.pooled.fit import Fit, over_subjects
-from dr_engine.models.pooled.panel import Panel
+from dr_engine.models.pooled.panel import Outcomes, Panel
 from dr_engine.models.pooled.weights import Counts, PanelWeights, RiskSets, martingale, panel_counts
 from dr_engine.sql.execution.blocks import add
 
@@ -43,29 +43,32 @@ class Recipe:
 
 def estimate_sums(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets]) -> dict[int, GroupSums]:
     """The counts here are 0: `risks._one_pass` puts in SQL's `risk_sets`, which the influence values need too."""
-    prepared, fits, counts = _PreparedPanel(panel, recipe), recipe.fits[panel.group], risk_sets[panel.group]
+    prepared, counts = _PreparedPanel(panel, recipe), risk_sets[panel.group]
     copies, outcomes, nothing = panel.copies(1), prepared.outcomes, np.zeros((1, recipe.models.grid.periods))
-    observed = prepared.observed_under(fits, recipe.caps[panel.group])
+    observed = prepared.estimate
     weight = observed.weight[0]
     expected, simulation, augmentation = _expected(prepared, observed)
 
-    def squares(counts: Counts, weight: np.ndarray) -> np.ndarray:
-        return squares_with_area(product_limit.influence(counts, outcomes, weight), panel.variance_weight)
-
-    unused = np.zeros((2, recipe.models.grid.periods))
-    uncapped = observed.course.weights if recipe.caps[panel.group] == np.inf else prepared.weights(fits, np.inf)
-    spread = Spread(
-        km=squares(counts.plain, outcomes.at_risk),
-        ipcw=squares(counts.weighted, weight) if "ipcw" in recipe.methods else unused,
-        aipcw=aipcw.power_sums(aipcw.terms(outcomes, weight, augmentation), panel.variance_weight)
-        if "aipcw" in recipe.methods
-        else unused,
-        shortfall=shortfall_of(uncapped, outcomes, panel) if recipe.models.censoring else no_shortfall(outcomes),
-    )
+    km, ipcw, powers = _km_squares(panel, outcomes, counts.plain), *np.zeros((2, 2, recipe.models.grid.periods))
+    if "ipcw" in recipe.methods:
+        ipcw = squares_with_area(product_limit.influence(counts.weighted, outcomes, weight), panel.variance_weight)
+    if "aipcw" in recipe.methods:
+        powers = aipcw.power_sums(aipcw.terms(outcomes, weight, augmentation), panel.variance_weight)
+    shortfall = shortfall_of(prepared.uncapped, outcomes, panel) if recipe.models.censoring else no_shortfall(outcomes)
+    spread = Spread(km, ipcw, powers, shortfall)
     no_counts = Counts(nothing, nothing, nothing)
     return {
         panel.group: GroupSums(_sums(prepared, copies, observed, (no_counts, no_counts), expected), spread, simulation)
     }
+
+
+def _km_squares(panel: Panel, outcomes: Outcomes, counts: Counts) -> np.ndarray:
+    """Those who leave alike have the same influence on km, so one stands for them all."""
+    ending = panel.ending[np.arange(len(panel.last)), panel.last - 1]
+    _, examples, kind = np.unique(panel.last * 256 + ending, return_index=True, return_inverse=True)
+    theirs = outcomes.of(examples)
+    values = product_limit.influence(counts, theirs, theirs.at_risk)
+    return squares_with_area(values, np.bincount(kind, panel.variance_weight))
 
 
 def targeted_moments(panel: Panel, recipe: Recipe, solutions: Sequence[Solution]) -> dict[int, Moments]:
@@ -80,7 +83,7 @@ def influences(
 ) -> Influences:
     """Each subject's values under the methods that have them. aipcw's paths are drawn again, as they were."""
     prepared, sums = _PreparedPanel(panel, recipe), groups[panel.group].sums
-    observed = prepared.observed_under(recipe.fits[panel.group], recipe.caps[panel.group])
+    observed = prepared.estimate
     outcomes, values = prepared.outcomes, []
     for method in (method for method in recipe.methods if method in ANALYTIC):
         if method == "tmle":
@@ -105,9 +108,7 @@ def replicate_sums(
     cells = panel.ending.size * (len(prepared.draw_runs[0]) if recipe.models.simulated else 8)
     for chunk in chunks(replicates, cells, 8 * CELLS):
         copies = all_copies[chunk]
-        observed = prepared.observed_under(
-            {name: fit[chunk] for name, fit in refits[panel.group].items()}, recipe.caps[panel.group]
-        )
+        observed = prepared.observed_under({name: fit[chunk] for name, fit in refits[panel.group].items()})
         if recipe.models.simulated:
             expected = reduce(
                 add, (_simulate_replicates(prepared, observed, paths, copies) for paths in kept or path_runs())
@@ -145,17 +146,18 @@ class _PreparedPanel(FittedPanel):
         self.recipe, self.models = recipe, recipe.models
         draws_at_once = max(3, _PATH_CELLS // panel.ending.size)
         self.draw_runs = np.array_split(np.arange(recipe.draws), math.ceil(recipe.draws / draws_at_once))
+        self._fits, self._cap = recipe.fits[panel.group], recipe.caps[panel.group]
+        self.estimate = self.observed_under(self._fits)
+        self.uncapped = self.estimate.course.weights if self._cap == np.inf else self.weights(self._fits, np.inf)
 
-    def observed_under(self, fits: Mapping[str, Fit], cap: float) -> _Observed:
-        course = self.course(fits, cap)
+    def observed_under(self, fits: Mapping[str, Fit]) -> _Observed:
+        course = self.course(fits, self._cap)
         return _Observed(fits, course, self._martingale(course.weights))
 
     def path_runs(self, *, from_baseline: bool) -> Iterator[Paths]:
         """A few draws at a time. Starts follow the estimate's model; a replicate reweights them by its own."""
         recipe, methods = self.recipe, set(self.recipe.methods)
-        shares = aipcw.start_shares(
-            self._martingale(self.weights(recipe.fits[self.panel.group], np.inf))[0], self.outcomes
-        )
+        shares = aipcw.start_shares(self._martingale(self.uncapped)[0], self.outcomes)
         needed = {
             BASELINE: np.full(len(shares), from_baseline),
             CENSORED: self.outcomes.censored.any(1) & bool(methods & {"dr", "aipcw"}),
@@ -228,10 +230,10 @@ def _simulate_estimate(
     """One run's share of the expected sums, their noise, the covariate means, and each subject's augmentation."""
     panel, draws = prepared.panel, prepared.recipe.draws
     futures = follow_paths(panel, prepared.models, observed.fits, observed.hazards, paths, with_means=True)
-    terms, weight = aipcw.path_terms(observed.martingale, paths), panel.case_weight[None, None, paths.row] / draws
+    terms, weight = aipcw.path_terms(observed.martingale, paths), panel.case_weight[paths.row] / draws
     return (
-        _over_paths(weight, paths, futures, terms),
-        _over_paths(perturbations(panel, paths, prepared.recipe.seed + run) * weight, paths, futures, terms),
+        _over_paths(weight[None, None], paths, futures, terms),
+        _over_paths(perturbations(panel, paths, weight, prepared.recipe.seed + run)[None], paths, futures, terms),
         futures.means,
         aipcw.simulated_by_subject(terms, paths, futures, len(panel.subject)) / draws,
     )

@@ -5,7 +5,7 @@ import pandas as pd
 
 from dr_engine.conventions.errors import listing, plural
 from dr_engine.conventions.journal import Journal
-from dr_engine.models.newton import DROP_THE_TERM, report_fit
+from dr_engine.models.newton import DROP_THE_TERM, report_aliased, report_separation
 from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.fitting import Fitted, TimeEffect
 from dr_engine.models.pooled.model import Model
@@ -38,10 +38,10 @@ def coefficient_table(
                 f"{where} separates in {listing(np.array(terms)[named])}. That is harmless where some histories always "
                 "follow the strategy; those that never do have a warning of their own."
             )
-            named = np.zeros_like(named)
+        else:
+            report_separation(journal, where, np.array(terms)[named], _advice(model, cohort))
         if (dropped := aliased & ~unreported & ~_idle_lags(fit, group)).any():
             dropping.setdefault(tuple(np.array(terms)[dropped]), []).append(where)
-        report_fit(journal, where, terms, np.zeros_like(dropped), named, _advice(model, cohort))
 
         uncentre = np.eye(len(terms))
         intercepts = implicit if effect.kind == "step" else np.arange(len(terms)) == 0
@@ -52,7 +52,7 @@ def coefficient_table(
         rows += [(cohort.groups[group], name, terms[j], values[j], errors[j]) for j in np.flatnonzero(~unreported)]
     for names, (first, *others) in dropping.items():
         models = f"{first}, and {plural(len(others), 'other model')}" if others else first
-        report_fit(journal, models, names, np.ones(len(names), bool), np.zeros(len(names), bool))
+        report_aliased(journal, models, names)
     table = pd.DataFrame(rows, columns=["group", "model", "term", "estimate", "std_error"])
     if trials > 1 or not cohort.independent:
         why = "are not independent" if trials > 1 or cohort.cluster_pools else "have sampling weights"

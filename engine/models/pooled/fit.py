@@ -1,22 +1,21 @@
-"""Pooled logistic and linear models on a panel: predictions, and the sums that Newton's method needs.
+"""Pooled logistic and linear models on a panel, and their predictions.
 
-The linear predictor is a part by period + a part by subject + a few columns that vary in both. Keeping them
-apart makes the information matrix hardly dearer than the score, however many baseline covariates there are.
+The linear predictor is a part by period + a part by subject + a few columns that vary in both.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
-from dr_engine.models.design_matrix import chunks
 from dr_engine.models.pooled.model import Leaf, Model
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.sql.formulas.design import DesignColumn
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Expression
 
-_MOST = 0.8
+Design = tuple[np.ndarray, np.ndarray]  # the baseline columns, and the varying ones
 
 
 def expit(log_odds: np.ndarray) -> np.ndarray:
@@ -100,16 +99,19 @@ class Fit:
         return result
 
 
+def with_designs(panel: Panel, fits: Iterable[Fit]) -> Iterator[tuple[Fit, Design]]:
+    """By default the models have the same columns, so a fit shares the design of the one before if it can."""
+    for _, alike in groupby(fits, lambda fit: (*fit.model.columns, fit.centres.tobytes())):
+        first, *others = alike
+        design = first.baseline_design(panel), first.varying_design(panel)
+        yield from ((fit, design) for fit in (first, *others))
+
+
 class Predictions:
     """Models' log-odds on one panel. Their design columns are built once, and serve every replicate."""
 
     def __init__(self, panel: Panel, fits: Sequence[Fit]) -> None:
-        self._designs, built = {}, {}
-        for fit in fits:  # by default, the models have the same columns
-            key = (*fit.model.columns, fit.centres.tobytes())
-            if key not in built:
-                built[key] = fit.baseline_design(panel), fit.varying_design(panel)
-            self._designs[fit.model.name] = built[key]
+        self._designs = {fit.model.name: design for fit, design in with_designs(panel, fits)}
 
     def log_odds(self, models: Sequence[Model], fits: Mapping[str, Fit]) -> list[np.ndarray]:
         """For each model, (replicates, subjects, periods)."""
@@ -124,79 +126,3 @@ class Predictions:
             for column in model.in_formula_order:
                 found.setdefault(column.expression, values[column])
         return list(found.values())
-
-
-def period_totals(panel: Panel, model: Model, copies: np.ndarray) -> np.ndarray:
-    """The model's rows, its outcomes, and its rows without sampling weights, as (3, replicates, periods)."""
-    rows, outcome = (each.astype(float) for each in panel.rows_and_outcome(model))
-    return np.array([copies @ rows, copies @ outcome, np.rint(copies / panel.sampling) @ rows])
-
-
-def newton_sums(panel: Panel, fit: Fit, copies: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The log-likelihood (replicates, periods), score (replicates, p) and information (replicates, p, p).
-
-    `copies` is (replicates, subjects). A linear model's log-likelihood is minus its squared residuals.
-    """
-    rows, outcome = panel.rows_and_outcome(fit.model)
-    # Many clones deviate at once, and some models are of the first period alone.
-    present, periods = _unless_most(rows.sum(1) > 0), np.flatnonzero(rows.any(0)).max(initial=0) + 1
-    unused = rows.shape[1] - periods if periods < _MOST * rows.shape[1] else 0
-    span = slice(rows.shape[1] - unused)
-    panel, rows, outcome = panel.part(present, span), rows[present, span], outcome[present, span]
-    fit = replace(fit, time=fit.time[span], certain=fit.certain[:, span])
-    by_subject, parts = [(rows, 0), (outcome, 0), (fit.baseline_design(panel), 1), (fit.varying_design(panel), 1)], []
-    for chunk in chunks(len(copies), rows.size):
-        part, weight = fit[chunk], copies[chunk, present]
-        drawn = _unless_most(weight.sum(0) > 0)  # a third of the subjects are absent from any one resample
-        own = [_subjects(values, drawn, axis) for values, axis in by_subject]
-        parts.append(_sums(part, weight[:, drawn], *own))
-    likelihood, score, information = (np.concatenate(each) for each in zip(*parts, strict=True))
-    return np.pad(likelihood, [(0, 0), (0, unused)]), score, information
-
-
-def _unless_most(wanted: np.ndarray) -> np.ndarray | slice:
-    """The positions that are wanted; or all, where copying would cost more than it saves."""
-    return np.flatnonzero(wanted) if wanted.sum() < _MOST * len(wanted) else slice(None)
-
-
-def _subjects(values: np.ndarray, chosen: np.ndarray | slice, axis: int) -> np.ndarray:
-    """`take` is several times as fast as indexing."""
-    return values if isinstance(chosen, slice) else values.take(chosen, axis)
-
-
-def _sums(
-    fit: Fit, copies: np.ndarray, rows: np.ndarray, outcome: np.ndarray, baseline: np.ndarray, varying: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    time = fit.time
-    weight = copies[:, :, None] * (rows & (fit.certain == 0)[:, None, :])
-    fitted = fit.predictor(baseline, varying, fit.split()[0] @ time.T)
-    if fit.model.linear:
-        error = outcome - fitted
-        residual = weight * error
-        likelihood = -np.einsum("bik,bik->bk", residual, error)
-    else:
-        fitted = expit(fitted)
-        error = outcome - fitted
-        residual = weight * error
-        chance = np.subtract(1, np.abs(error, out=error), out=error)  # of the outcome that occurred
-        chance += 1e-300
-        likelihood = np.einsum("bik,bik->bk", weight, np.log(chance, out=chance))
-        weight *= fitted
-        weight *= np.subtract(1, fitted, out=fitted)
-
-    flat = varying.reshape(len(varying), rows.size)
-    across, down = np.ones(rows.shape[1]), np.ones(rows.shape[0])  # products with these are quick sums
-
-    def against_design(cells: np.ndarray) -> np.ndarray:
-        parts = [(down @ cells) @ time, (cells @ across) @ baseline.T, cells.reshape(len(cells), -1) @ flat.T]
-        return np.concatenate(parts, 1)
-
-    times, steady = time.shape[1], time.shape[1] + len(baseline)
-    information = np.empty((len(copies), steady + len(varying), steady + len(varying)))
-    information[:, :times, :times] = (time.T * (down @ weight)[:, None, :]) @ time
-    information[:, times:steady, :times] = baseline @ weight @ time
-    information[:, times:steady, times:steady] = (baseline * (weight @ across)[:, None, :]) @ baseline.T
-    for j, column in enumerate(varying):
-        information[:, steady + j] = against_design(weight * column)
-    lower = np.tril(information)
-    return likelihood, against_design(residual), lower + np.tril(lower, -1).transpose(0, 2, 1)

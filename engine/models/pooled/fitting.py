@@ -11,7 +11,8 @@ from dr_engine.conventions import limits
 from dr_engine.conventions.errors import OptionError
 from dr_engine.inference.product_limit import ratio
 from dr_engine.models.newton import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE, Derivatives, Newton
-from dr_engine.models.pooled.fit import Fit, newton_sums, period_totals, stacked
+from dr_engine.models.pooled.fit import Fit, stacked, with_designs
+from dr_engine.models.pooled.likelihood import newton_sums, period_totals
 from dr_engine.models.pooled.model import Model, inputs_of, models_of
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.models.starting_values import fit_patterns
@@ -105,10 +106,11 @@ def _totals(panel: Panel, models: Sequence[Model], replicates: int) -> dict[Key,
 def _sums(
     panel: Panel, trials: dict[Key, tuple[Fit, np.ndarray]], replicates: int
 ) -> dict[Key, tuple[np.ndarray, ...]]:
-    copies = panel.copies(replicates)
-    return {
-        key: newton_sums(panel, fit, copies[active]) for key, (fit, active) in trials.items() if key[0] == panel.group
-    }
+    copies, sums = panel.copies(replicates), {}
+    for fit, design in with_designs(panel, (fit for key, (fit, _) in trials.items() if key[0] == panel.group)):
+        key = (panel.group, fit.model.name)
+        sums[key] = newton_sums(panel, fit, design, copies[trials[key][1]])
+    return sums
 
 
 def _finish(
@@ -128,14 +130,17 @@ def _finish(
             solver.update(Derivatives(likelihood.sum(1), score, information))
             if fits[key].model.linear:
                 rank = (~solver.aliased[active]).sum(1, keepdims=True)
-                fits[key].deviation[active] = _residual_deviation(-likelihood, totals[key][:, active], rank, effect)
+                squares = -likelihood
+                if effect.kind != "step":  # one SD serves every period, and the step tells what it leaves of their sum
+                    squares = solver.finish_least_squares(active, squares.sum(1), score)[:, None]
+                fits[key].deviation[active] = _residual_deviation(squares, totals[key][:, active], rank, effect)
     return Fitted(fits, solvers)
 
 
 def _residual_deviation(squares: np.ndarray, totals: np.ndarray, rank: np.ndarray, effect: TimeEffect) -> np.ndarray:
     rows, count = totals[0], totals[2].sum(1, keepdims=True)
     if effect.kind != "step":
-        squares, rows = squares.sum(1, keepdims=True), rows.sum(1, keepdims=True)
+        rows = rows.sum(1, keepdims=True)
     return np.sqrt(ratio(squares, rows) * ratio(count, count - rank))
 
 

@@ -47,21 +47,10 @@ class Panel:
             return self.baseline[part.name][:, None]
         if lagged_key(part) in self.measured:
             return self.measured[lagged_key(part)]
-        return self.measured[part.name][:, np.maximum(self.period - 1 - part.lag, 0)]
+        return self.measured[part.name].take(np.maximum(self.period - 1 - part.lag, 0), 1)
 
     def rows_and_outcome(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
         return model.rows_and_outcome(self.group, self.period, self.ending, self.leaf)
-
-    def part(self, subjects: np.ndarray | slice, periods: slice) -> "Panel":
-        """Some subjects' first few periods."""
-        return replace(
-            self,
-            subject=self.subject[subjects],
-            last=np.minimum(self.last[subjects], periods.stop),
-            ending=self.ending[subjects, periods],
-            baseline={name: values[subjects] for name, values in self.baseline.items()},
-            measured={name: values[subjects, periods] for name, values in self.measured.items()},
-        )
 
     def copies(self, replicates: int) -> np.ndarray:
         """(replicates, subjects): how often each is drawn, times its case weight."""
@@ -124,9 +113,11 @@ def panel_tables(periods: PersonPeriods, keys: Sequence[str]) -> dict[str, Table
 
 
 def block_size(periods: int, models: Sequence[Model]) -> int:
-    """One (subjects, periods) array fits the processor's cache, and a model's varying columns 32 times that."""
+    """Arrays of (subjects, periods) outgrow the processor's cache in larger blocks. In smaller ones, NumPy's calls are
+    so short that threads spend their time handing Python's lock to each other.
+    """
     widest = max((len(model.varying) for model in models), default=0)
-    return max(1, min(CELLS // periods, 32 * CELLS // (periods * max(widest, 1)), 2**14))
+    return max(1, min(2 * CELLS // periods, 32 * CELLS // (periods * max(widest, 1)), 2**14))
 
 
 @dataclass(frozen=True)
@@ -139,6 +130,9 @@ class Outcomes:
     stays: np.ndarray  # could have been censored, and was not
     at_risk: np.ndarray  # of the event
     lost: np.ndarray  # censored, and so out of the event's risk set
+
+    def of(self, subjects: np.ndarray) -> "Outcomes":
+        return Outcomes(**{name: cells[subjects] for name, cells in vars(self).items()})
 
 
 @dataclass(frozen=True)

@@ -27,8 +27,8 @@ from dr_engine.sql.person_periods import Grid, PersonPeriods
 from dr_engine.sql.weights.inverse_probability import (
     LogOdds,
     in_event_risk_set,
+    inverse_chance,
     inverse_probabilities,
-    log_inverse_chance,
     weight_columns,
     weight_quantiles,
     weighted_counts,
@@ -134,8 +134,8 @@ def panel_weights(
     """From the log-odds of each reason for censoring, and of deviating."""
 
     def before_and_after(log_odds: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        this_period = log_inverse_chance(log_odds, NUMPY)
-        return inverse_probabilities(this_period, np.cumsum(this_period, -1), NUMPY)
+        this_period = inverse_chance(log_odds, NUMPY)
+        return inverse_probabilities(this_period, np.cumprod(this_period, -1), NUMPY)
 
     if censoring:
         before, after = before_and_after(censoring)

@@ -34,6 +34,7 @@ def test_each_analysis_equals_duckdb(warehouse, name):
     ("name", "changes"),
     [
         ("curve", {"cluster": "site", "method": "km", "censored": [0, 2]}),
+        ("landmark", {"cluster": "site"}),
         ("landmark", {"cluster": "site", "time_grid": 0.5}),
         ("estimate", {"weights": "n", "weight_type": "frequency", "method": "ipcw", "event_model": None}),
     ],

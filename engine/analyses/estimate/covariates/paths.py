@@ -55,19 +55,20 @@ def lay_paths(
     for position, column in enumerate(models.simulated):
         # A subject's paths share their noise, which makes the two parts of the augmentation cancel better.
         values = uniforms(seed, 2 + position, panel.period[:, None, None], draws, panel.subject[:, None])
-        values = values if column.levels else ndtri(values)
+        values = values if column.levels else ndtri(values, out=values)
         noise[column.key] = values.reshape(len(values), -1).take((row * len(draws) + draw)[order], 1)
     return Paths(kinds[order], row[order], draw[order], start[order], chance[order], noise)
 
 
-def perturbations(panel: Panel, paths: Paths, seed: int) -> np.ndarray:
-    """Random signs on each subject's draws, centred, as (64, paths).
+def perturbations(panel: Panel, paths: Paths, weight: np.ndarray, seed: int) -> np.ndarray:
+    """The paths' `weight` times random signs on each subject's draws, centred, as (64, paths).
 
     Sums so weighted vary as the simulation's own error does, so any estimator's Monte Carlo error is the
     spread of that estimator over them.
     """
     draws = int(paths.draw.max(initial=0)) + 1
     bits = random_bits(seed, 1, np.arange(draws), panel.subject[:, None])
-    signs = 2 * np.unpackbits(bits.view(np.uint8).reshape(*bits.shape, 8), axis=2).astype(np.float32)
-    signs = (signs - signs.mean(1, keepdims=True)) * np.sqrt(np.divide(draws, draws - 1))
-    return signs[paths.row, paths.draw].T
+    heads = np.unpackbits(bits.view(np.uint8).reshape(*bits.shape, 8), axis=2).astype(np.int32)
+    centred = draws * heads - heads.sum(1, np.int32, keepdims=True)  # draws/2 x the centred signs, in whole numbers
+    scale = weight * 2 / np.sqrt(draws * (draws - 1.0))
+    return (centred.reshape(-1, 64).take(paths.row * draws + paths.draw, 0) * scale[:, None]).T

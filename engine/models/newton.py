@@ -11,6 +11,8 @@ from dr_engine.conventions.journal import Journal
 # Tolerances on score' information^-1 score, the squared distance to the maximum in standard errors.
 # The step that meets one is still taken, which squares the remaining error.
 ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE = 1e-9, 1e-6
+# A replicate needs no covariance, so it also stops once it is near, and its next distance is foreseen to be nothing.
+_NEAR, _NOTHING = 1e-3, 1e-11
 DROP_THE_TERM = "Merge levels, or drop the term."
 _MOST_EVALUATIONS = 80
 _ALIASED, _FLAT = 1e-10, 1e-14
@@ -74,6 +76,7 @@ class Newton:
         self._extent, self._tolerance, self._linear = extent, tolerance, linear
         self._step = np.zeros((fits, width))
         self._best = np.full(fits, -np.inf)
+        self._distance = np.zeros(fits)
         self._evaluations = 0
 
     @property
@@ -105,7 +108,11 @@ class Newton:
         if self._linear:  # the first step solves it; the second pass gives the residuals
             self.converged[moving], self.diverging[moving] = not first, False
         else:
-            self.converged[moving] = (step * score).sum(1) < self._tolerance
+            distance = (step * score).sum(1)
+            self.converged[moving] = distance < self._tolerance
+            if self._tolerance == REPLICATE_TOLERANCE:  # each distance is about a constant x the square of the last
+                self.converged[moving] |= (distance < _NEAR) & (distance**3 < _NOTHING * self._distance[moving] ** 2)
+            self._distance[moving] = distance
         unfinished = ~self.converged[self.active] & (improved | (not first))
         self.active = self.active[unfinished & (self._evaluations < _MOST_EVALUATIONS)]
 

@@ -29,7 +29,8 @@ def parsed(cell: Value, mark: str) -> Value:
     """A text cell as a number in DuckDB; NULL where it is not one."""
     bare = cell.re_replace(f"[{_SPACES}{',.'[mark == ',']}]", "").replace("−", "-").replace(",", ".")
     slow = ibis.ifelse(cell.re_search(_written_with(mark)), bare, None).try_cast("float64")
-    return ibis.coalesce(cast_number(cell if mark == "." else ibis.ifelse(cell.contains("."), None, cell)), slow)
+    quick = cell if mark == "." else ibis.ifelse(cell.contains("."), None, cell)
+    return ibis.coalesce(sound_number(quick, quick.try_cast("float64")), slow)
 
 
 def plain_number(cell: Value) -> Value:
@@ -47,9 +48,9 @@ def as_entered(column: Value) -> Value:
     return number.nullif(SQL.constant(math.nan)) if kind.is_floating() else number
 
 
-def cast_number(cell: Value) -> Value:
-    """DuckDB's own quick cast, which would also take 1_000 and NaN for numbers."""
-    return ibis.ifelse(cell.contains("_"), None, cell.try_cast("float64").nullif(SQL.constant(math.nan)))
+def sound_number(cell: Value, cast: Value) -> Value:
+    """From DuckDB's own quick `cast` of the cell, which would also take 1_000 and NaN for numbers."""
+    return ibis.ifelse(cell.contains("_") | cast.isnan(), None, cast)
 
 
 def decimal_mark(executor: Executor, source: Source, table: Table, names: Mapping[str, str]) -> str:

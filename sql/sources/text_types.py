@@ -14,7 +14,7 @@ from dr_engine.sql.execution.builtins import nfc_normalize, trim
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.declared import DAY
 from dr_engine.sql.sources.missing_codes import MissingCodes
-from dr_engine.sql.sources.numbers import PLAIN, cast_number, decimal_mark, may_have_commas, parsed
+from dr_engine.sql.sources.numbers import PLAIN, decimal_mark, may_have_commas, parsed, sound_number
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Kind, Wanted
 
@@ -73,19 +73,21 @@ def _starts_plain(source: Source, wanted: Wanted, missing: MissingCodes, options
     return all(row[position] in ("", *_MISSING) or re.match(pattern, row[position]) for row in source.sample)
 
 
-def _plainly(cell: Value, kind: Kind) -> Value:
-    """NULL unless it is a plain number. An id or a code must read back the same, or 007 would be 7."""
+def _plainly(cell: Value, cast: Value, kind: Kind) -> Value:
+    """The `cast` of a plain number, or NULL. An id or a code must read back the same, or 007 would be 7."""
     if kind in _MEASURES:
-        return cast_number(cell)
-    whole = cell.try_cast("int64")
-    whole = ibis.ifelse((whole.cast("string") == cell) & (cell.length() <= 18), whole, None)
+        return sound_number(cell, cast)
+    whole = ibis.ifelse((cast.cast("string") == cell) & (cell.length() <= 18), cast, None)
     return whole if kind == "id" else whole.cast("float64")
 
 
 def _scanned(
     executor: Executor, source: Source, raw: Table, plain: Mapping[str, Kind], missing: Mapping[str, MissingCodes]
 ) -> Table:
-    cast = raw.mutate(**{f"{key}_number": _plainly(raw[key], kind) for key, kind in plain.items()})
+    # The view keeps the casts apart. Ibis would copy each to wherever it is used, and DuckDB then repeats it.
+    kinds = {key: "float64" if kind in _MEASURES else "int64" for key, kind in plain.items()}
+    cast = raw.mutate(**{f"{key}_cast": raw[key].try_cast(kind) for key, kind in kinds.items()}).view()
+    cast = cast.mutate(**{f"{k}_number": _plainly(cast[k], cast[f"{k}_cast"], kind) for k, kind in plain.items()})
     cells = {key: _cell(cast[key], missing[key]) for key in raw.columns}
     columns = {key: cast[f"{key}_number"] if key in plain else nfc_normalize(cells[key]) for key in raw.columns}
     odd = {f"{key}_odd": ibis.ifelse(columns[key].isnull(), cells[key].notnull(), False) for key in plain}
@@ -94,7 +96,8 @@ def _scanned(
 
 def _cell(raw: Value, missing: MissingCodes) -> Value:
     cell = trim(raw)
-    absent = cell.isin(["", *missing.texts, *(() if missing.replace_defaults else _MISSING)])
+    marks = ["", *missing.texts, *(() if missing.replace_defaults else _MISSING)]
+    absent = ibis.literal(marks).contains(cell)  # IN would become a join of every row, even where a CASE needs few
     if not missing.replace_defaults:  # SAS and Stata export their special missing values as .A to .Z
         absent |= raw.contains(".") & cell.re_search("^[.][A-Za-z_]$")
     return ibis.ifelse(absent, None, cell)

@@ -219,6 +219,8 @@ def _over_paths(weight: np.ndarray, paths: Paths, futures: Futures, terms: np.nd
 
 
 def _simulate_replicates(prepared: _PreparedPanel, observed: _Observed, paths: Paths, copies: np.ndarray) -> Expected:
+    if len(copies) == 1:  # a third of the subjects are absent from any one resample
+        paths = paths.of(copies[0] > 0)
     futures = follow_paths(prepared.panel, prepared.models, observed.fits, observed.hazards, paths, with_means=False)
     weight = copies[:, None, paths.row] / prepared.recipe.draws
     return _over_paths(weight, paths, futures, aipcw.path_terms(observed.martingale, paths))

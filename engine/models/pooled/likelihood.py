@@ -44,7 +44,7 @@ def newton_sums(panel: Panel, fit: Fit, design: Design, copies: np.ndarray) -> t
         drawn = present & copies[chunk].any(0)  # a third of the subjects are absent from any one resample
         own = [copies[chunk], rows, outcome, baseline, varying]
         if drawn.mean() < _MOST:  # otherwise copying would cost more than it saves
-            own = [values.compress(drawn, axis) for values, axis in zip(own, (1, 0, 0, 1, 1), strict=True)]
+            own = [values.take(np.flatnonzero(drawn), axis) for values, axis in zip(own, (1, 0, 0, 1, 1), strict=True)]
         parts.append(_sums(fit[:1] if alike else fit[chunk], *own))
     likelihood, score, information = (np.concatenate(each) for each in zip(*parts, strict=True))
     if fit.model.linear:

@@ -34,6 +34,12 @@ class Paths:
         """How many are BASELINE paths. They come first."""
         return int(np.count_nonzero(self.kind == BASELINE))
 
+    def of(self, subjects: np.ndarray) -> "Paths":
+        """Those of the subjects that this mask marks."""
+        kept = np.flatnonzero(subjects[self.row])
+        noise = {key: values.take(kept, 1) for key, values in self.noise.items()}
+        return Paths(*(each[kept] for each in (self.kind, self.row, self.draw, self.start, self.chance)), noise)
+
 
 def lay_paths(
     panel: Panel, models: Models, draws: np.ndarray, seed: int, starters: Mapping[int, np.ndarray], shares: np.ndarray

@@ -38,7 +38,7 @@ class Paths:
         """Those of the subjects that this mask marks."""
         kept = np.flatnonzero(subjects[self.row])
         noise = {key: values.take(kept, 1) for key, values in self.noise.items()}
-        return Paths(*(each[kept] for each in (self.kind, self.row, self.draw, self.start, self.chance)), noise)
+        return Paths(self.kind[kept], self.row[kept], self.draw[kept], self.start[kept], self.chance[kept], noise)
 
 
 def lay_paths(

@@ -19,6 +19,7 @@ class Schedule:
     position: int = 0
     _began: float = field(init=False)
     _step_began: float = field(init=False)
+    _last_pace: float = 0.0  # of the step before this one
     _counted: tuple[float, float] | None = None  # the share of this step that is done, and when it was
 
     def __post_init__(self) -> None:
@@ -28,6 +29,7 @@ class Schedule:
         """Go on to the next step of this name. Work that is repeated has none before the next report, and stays."""
         for position in range(self.position + 1, len(self.plan)):
             if self.plan[position][0] == step:
+                self._last_pace = (self.clock() - self._step_began) / self.plan[self.position][1]
                 self.position, self._step_began, self._counted = position, self.clock(), None
                 return True
             if self.plan[position][0] == REPORT:
@@ -46,6 +48,8 @@ class Schedule:
         times = [usual for _, usual in self.plan]
         pace = (self._step_began - self._began) / sum(times[: self.position])
         spent, forecast = self.clock() - self._step_began, pace * times[self.position]
+        if self.plan[self.position][0] == BOOTSTRAP:  # in a small cohort, the first steps' time is mostly start-up
+            forecast = self._last_pace * times[self.position]
         if self._counted:
             forecast = max((self._counted[1] - self._step_began) / self._counted[0], spent)
         else:

@@ -119,7 +119,7 @@ class Newton:
     def finish_least_squares(self, fits: np.ndarray, squares: np.ndarray, score: np.ndarray) -> np.ndarray:
         """The squared residuals after these fits' step, from those before. No pass need confirm a short step."""
         explained = (self._step[fits] * score).sum(1)
-        short = explained < squares / 2
+        short = (explained < squares / 2) & np.isfinite(self._best[fits])  # sums that overflow give no step
         self.converged[fits[short]] = True
         self.active = self.active[~self.converged[self.active]]
         return np.where(short, squares - explained, squares)

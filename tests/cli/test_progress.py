@@ -26,6 +26,7 @@ def test_the_time_left_follows_the_pace_so_far_and_the_bootstraps_count():
     now[0] = 50  # twice its forecast, so it is taken to be four fifths done
     assert schedule.seconds_left == pytest.approx(10 + 100)
     schedule.begin(BOOTSTRAP)
+    assert schedule.seconds_left == pytest.approx(40 / 2 * 10)  # at the pace of the fit, which it repeats
     now[0] = 60
     schedule.count(BOOTSTRAP, 25, 100)
     assert str(schedule) == "Step 3 of 4: Bootstrap, about 30 s left"

@@ -49,13 +49,13 @@ def estimate_sums(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets]) -
     weight = observed.weight[0]
     expected, simulation, augmentation = _expected(prepared, observed)
 
-    km, ipcw, powers = _km_squares(panel, outcomes, counts.plain), *np.zeros((2, 2, recipe.models.grid.periods))
+    ipcw = powers = np.zeros((2, recipe.models.grid.periods))
     if "ipcw" in recipe.methods:
         ipcw = squares_with_area(product_limit.influence(counts.weighted, outcomes, weight), panel.variance_weight)
     if "aipcw" in recipe.methods:
         powers = aipcw.power_sums(aipcw.terms(outcomes, weight, augmentation), panel.variance_weight)
     shortfall = shortfall_of(prepared.uncapped, outcomes, panel) if recipe.models.censoring else no_shortfall(outcomes)
-    spread = Spread(km, ipcw, powers, shortfall)
+    spread = Spread(_km_squares(panel, outcomes, counts.plain), ipcw, powers, shortfall)
     no_counts = Counts(nothing, nothing, nothing)
     return {
         panel.group: GroupSums(_sums(prepared, copies, observed, (no_counts, no_counts), expected), spread, simulation)

@@ -90,8 +90,8 @@ def sums_of(course: Course, copies: np.ndarray) -> SequentialSums:
             going, v, w = weight * part.going, weight * part.v, weight * part.w
             sums.arrivals[cell] = part.arrived @ (weight / course.sampling[part.subjects])
             sums.going[cell] = u.products(going, u)
-            leavers = np.s_[..., np.count_nonzero(part.going[-1]) :]  # the others go on throughout the stretch
-            leaving, theirs = weight[leavers] * (part.arrived[leavers] & ~part.going[leavers]), u.of(leavers)
+            staying = int(np.count_nonzero(part.going[-1]))  # these go on throughout the stretch
+            leaving, theirs = weight[staying:] * (part.arrived & ~part.going)[:, staying:], u.from_subject(staying)
             sums.arrived[cell] = sums.going[cell] + theirs.products(leaving, theirs)
             sums.onward[cell][..., 0] = sums.going[cell][..., 0]
             sums.onward[cell][..., 1] = u.sums(going * u_next.h1)

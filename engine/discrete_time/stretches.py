@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -31,8 +30,8 @@ class Regressors:
     def first(self) -> "Regressors":
         return replace(self, moving=self.moving[:1])
 
-    def of(self, subjects: Any) -> "Regressors":
-        return replace(self, steady=self.steady[subjects], moving=self.moving[subjects])
+    def from_subject(self, first: int) -> "Regressors":
+        return replace(self, steady=self.steady[:, first:], moving=self.moving[..., first:])
 
     def sums(self, weight: np.ndarray) -> np.ndarray:
         """weight' U, as (periods, u)."""

@@ -15,7 +15,6 @@ from dr_engine.inference.product_limit import (
 )
 
 _PLOTTED_HORIZONS, _PLOTTED_BY_CLUSTER = 100, 24  # by cluster, every value passes through a table
-_LARGE_COHORT, _PLOTTED_IF_LARGE = 100_000, 12  # its bands are thin and smooth, and each horizon takes time
 
 
 def product_limit_influence(
@@ -76,9 +75,8 @@ class Targets:
         return laid
 
 
-def targets_of(periods: int, at: np.ndarray, subjects: int, *, clustered: bool) -> Targets:
-    most = _PLOTTED_BY_CLUSTER if clustered else _PLOTTED_HORIZONS
-    plotted = np.linspace(1, periods, _PLOTTED_IF_LARGE if subjects > _LARGE_COHORT else most)
+def targets_of(periods: int, at: np.ndarray, *, clustered: bool) -> Targets:
+    plotted = np.linspace(1, periods, _PLOTTED_BY_CLUSTER if clustered else _PLOTTED_HORIZONS)
     return Targets(periods, at, np.union1d(at, plotted.round().astype(int)))
 
 

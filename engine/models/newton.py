@@ -11,8 +11,7 @@ from dr_engine.conventions.journal import Journal
 # Tolerances on score' information^-1 score, the squared distance to the maximum in standard errors.
 # The step that meets one is still taken, which squares the remaining error.
 ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE = 1e-9, 1e-6
-# A replicate needs no covariance, so it also stops once it is near, and its next distance is foreseen to be nothing.
-_NEAR, _NOTHING = 1e-3, 1e-11
+_NEAR, _NOTHING = 1e-3, 1e-11  # such distances, for `foresee`
 DROP_THE_TERM = "Merge levels, or drop the term."
 _MOST_EVALUATIONS = 80
 _ALIASED, _FLAT = 1e-10, 1e-14
@@ -63,9 +62,14 @@ class Newton:
 
     A step that lowers the likelihood is halved. `extent` is how far each column ranges from its centre,
     which tells a coefficient that is running to infinity from one that has settled.
+
+    With `foresee`, a fit that is near also stops if its next distance is foreseen to be nothing. That spares a pass,
+    and leaves the coefficients sound, but not the `covariance`.
     """
 
-    def __init__(self, start: np.ndarray, extent: np.ndarray, tolerance: float, *, linear: bool = False) -> None:
+    def __init__(
+        self, start: np.ndarray, extent: np.ndarray, tolerance: float, *, linear: bool = False, foresee: bool = False
+    ) -> None:
         fits, width = start.shape
         self.coefficients = start.astype(float)
         self.covariance = np.zeros((fits, width, width))
@@ -73,7 +77,7 @@ class Newton:
         self.diverging = np.zeros((fits, width), bool)
         self.converged = np.zeros(fits, bool)
         self.active = np.arange(fits)
-        self._extent, self._tolerance, self._linear = extent, tolerance, linear
+        self._extent, self._tolerance, self._linear, self._foresee = extent, tolerance, linear, foresee
         self._step = np.zeros((fits, width))
         self._best = np.full(fits, -np.inf)
         self._distance = np.zeros(fits)
@@ -82,6 +86,11 @@ class Newton:
     @property
     def done(self) -> bool:
         return not len(self.active)
+
+    @property
+    def uninformed(self) -> np.ndarray:
+        """The columns that are aliased, or that separation has made flat. They have no standard error."""
+        return np.einsum("bjj->bj", self.covariance) == 0
 
     def update(self, sums: Derivatives) -> None:
         likelihood, score, information, size = sums.likelihood, sums.score, sums.information, sums.size
@@ -102,22 +111,31 @@ class Newton:
             self.aliased[moving] = skipped
         step = np.einsum("bij,bj->bi", self.covariance[moving], score)
         # Towards infinity the likelihood levels off while the steps stay long, or the column goes flat.
-        self.diverging[moving] = (np.abs(step) * self._extent > 0.05) | (skipped & ~self.aliased[moving])
+        long = np.abs(step) * self._extent > 0.05
+        self.diverging[moving] = long | (skipped & ~self.aliased[moving])
         self._best[moving], self._step[moving] = likelihood[improved], step
         self.coefficients[moving] += step
-        if self._linear:  # the first step solves it; the second pass gives the residuals
+        if self._linear:  # the first step solves it; a second pass confirms that, and gives the residuals
             self.converged[moving], self.diverging[moving] = not first, False
         else:
-            distance = (step * score).sum(1)
-            self.converged[moving] = distance < self._tolerance
-            if self._tolerance == REPLICATE_TOLERANCE:  # each distance is about a constant x the square of the last
-                self.converged[moving] |= (distance < _NEAR) & (distance**3 < _NOTHING * self._distance[moving] ** 2)
-            self._distance[moving] = distance
+            self.converged[moving] = self._has_arrived((step * score).sum(1), self._distance[moving], long.any(1))
+            self._distance[moving] = (step * score).sum(1)
         unfinished = ~self.converged[self.active] & (improved | (not first))
         self.active = self.active[unfinished & (self._evaluations < _MOST_EVALUATIONS)]
 
+    def _has_arrived(self, distance: np.ndarray, before: np.ndarray, long: np.ndarray) -> np.ndarray:
+        """Near a maximum, a distance goes as the square of the one `before`. Towards infinity it is a third of it."""
+        arrived = distance < self._tolerance
+        if self._foresee:
+            arrived |= (distance < _NEAR) & (distance**3 < _NOTHING * before**2)
+        # A column with an outlier makes even a late step long. Going on keeps that from passing for divergence.
+        return arrived & ~(long & (distance < before / 5))
+
     def finish_least_squares(self, fits: np.ndarray, squares: np.ndarray, score: np.ndarray) -> np.ndarray:
-        """The squared residuals after these fits' step, from those before. No pass need confirm a short step."""
+        """End these fits if their step was short, and take what it explains from their squared residuals.
+
+        After a long step that subtraction would lose digits, so the fit goes on and its `squares` stay as they are.
+        """
         explained = (self._step[fits] * score).sum(1)
         short = (explained < squares / 2) & np.isfinite(self._best[fits])  # sums that overflow give no step
         self.converged[fits[short]] = True

@@ -89,7 +89,6 @@ def test_ranges_samples_and_scratch_files_change_nothing(name, monkeypatch):
     monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.sort_rows", 400)
     monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.few_subjects", 100)
     monkeypatch.setattr("dr_engine.sql.cohort.survey._FIRST_SUBJECTS", 3)
-    monkeypatch.setattr("dr_engine.inference.influence._LARGE_COHORT", 0)
     monkeypatch.setattr("dr_engine.sql.execution.streaming._CACHE_BYTES", 0)
     monkeypatch.setattr("dr_engine.sql.person_periods._SAMPLED_ROWS", 100)
     monkeypatch.setattr("dr_engine.sql.person_periods._SPARE", 2)

@@ -60,6 +60,7 @@ def coefficient_table(journal: Journal, names: Sequence[str], models: Models, fi
     for name, terms, solver, advice in fits:
         report_aliased(journal, f"The {name} model", np.array(terms)[solver.aliased[0]])
         report_separation(journal, f"The {name} model", np.array(terms)[solver.diverging[0]], advice)
-        values = np.where(solver.aliased[0], np.nan, [solver.coefficients[0], np.sqrt(np.diag(solver.covariance[0]))])
-        rows += [(name, term, *pair) for term, pair in zip(terms, values.T, strict=True)]
+        values = np.where(solver.aliased[0], np.nan, solver.coefficients[0])
+        errors = np.where(solver.uninformed[0], np.nan, np.sqrt(np.diag(solver.covariance[0])))
+        rows += [(name, *cells) for cells in zip(terms, values, errors, strict=True)]
     return pd.DataFrame(rows, columns=["model", "term", "estimate", "std_error"])

@@ -62,7 +62,7 @@ def emulate(executor: Executor, sources: Sources, cohort: Cohort, options: Emula
     """
     journal, (grid, at) = executor.journal, grid_of(options)
     at = at if options.at else np.arange(1, grid.periods + 1)
-    targets = targets_of(grid.periods, at, cohort.size, clustered=bool(options.cluster))
+    targets = targets_of(grid.periods, at, clustered=bool(options.cluster))
     effect = time_effect(options.time_effect, options.knots, grid)
     formulas = read_formulas(options, sources.has_column)
     trial, designer = set_up_trial(executor, cohort, options, formulas, grid, at)

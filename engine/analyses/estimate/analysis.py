@@ -62,7 +62,7 @@ def estimate(executor: Executor, sources: Sources, cohort: Cohort, options: Esti
     person-periods, simulate forward, and combine the sums by each method. Then resample, check and report.
     """
     grid, at = grid_of(options)
-    targets = targets_of(grid.periods, at, cohort.size, clustered=bool(options.cluster))
+    targets = targets_of(grid.periods, at, clustered=bool(options.cluster))
     effect = time_effect(options.time_effect, options.knots, grid)
     formulas = read_formulas(options, sources.has_column)
     named = options.reference and cohort.spelled_out(options.reference)

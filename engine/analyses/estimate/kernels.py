@@ -65,7 +65,8 @@ def estimate_sums(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets]) -
 def _km_squares(panel: Panel, outcomes: Outcomes, counts: Counts) -> np.ndarray:
     """Those who leave alike have the same influence on km, so one stands for them all."""
     ending = panel.ending[np.arange(len(panel.last)), panel.last - 1]
-    _, examples, kind = np.unique(panel.last * 256 + ending, return_index=True, return_inverse=True)
+    exits = panel.last * 2**8 + ending  # an ending is one byte
+    _, examples, kind = np.unique(exits, return_index=True, return_inverse=True)
     theirs = outcomes.of(examples)
     values = product_limit.influence(counts, theirs, theirs.at_risk)
     return squares_with_area(values, np.bincount(kind, panel.variance_weight))

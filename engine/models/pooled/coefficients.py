@@ -48,7 +48,8 @@ def coefficient_table(
         uncentre[intercepts, len(fit.time_names) :] = -fit.centres
         scale = np.mean(fit.deviation[fit.deviation > 0] ** 2) if model.linear and fit.deviation.any() else 1.0
         values = np.where(aliased, np.nan, uncentre @ fit.coefficients[0])
-        errors = np.where(aliased, np.nan, np.sqrt(scale * np.diag(uncentre @ solver.covariance[0] @ uncentre.T)))
+        errors = np.sqrt(scale * np.diag(uncentre @ solver.covariance[0] @ uncentre.T))
+        errors[solver.uninformed[0]] = np.nan
         rows += [(cohort.groups[group], name, terms[j], values[j], errors[j]) for j in np.flatnonzero(~unreported)]
     for names, (first, *others) in dropping.items():
         models = f"{first}, and {plural(len(others), 'other model')}" if others else first

@@ -94,7 +94,9 @@ def fit_replicates(
     for key, fit in estimate.fits.items():
         fits[key] = replace(fit[np.zeros(count, int)], certain=_certain(fit.model, effect, totals[key]))
         extent = np.ones(fit.coefficients.shape[1])
-        solvers[key] = Newton(fits[key].coefficients, extent, REPLICATE_TOLERANCE, linear=fit.model.linear)
+        solvers[key] = Newton(
+            fits[key].coefficients, extent, REPLICATE_TOLERANCE, linear=fit.model.linear, foresee=True
+        )
     return _finish(blocks, fits, solvers, totals, effect, count)
 
 

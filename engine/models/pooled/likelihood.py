@@ -81,12 +81,12 @@ def _sums(
         return np.hstack([over_subjects(copies, cells) @ time, (copies * (cells @ across)) @ baseline.T, with_varying])
 
     times, steady = time.shape[1], time.shape[1] + len(baseline)
-    drawn = baseline * copies[:, None, :]
+    weighted = baseline * copies[:, None, :]
     information = np.empty((len(copies), steady + len(varying), steady + len(varying)))
     information[:, :times, :times] = (time.T * over_subjects(copies, variance)[:, None, :]) @ time
     few_times = times < len(baseline)
-    information[:, times:steady, :times] = drawn @ (variance @ time) if few_times else drawn @ variance @ time
-    information[:, times:steady, times:steady] = (drawn * (variance @ across)[:, None, :]) @ baseline.T
+    information[:, times:steady, :times] = weighted @ (variance @ time) if few_times else weighted @ variance @ time
+    information[:, times:steady, times:steady] = (weighted * (variance @ across)[:, None, :]) @ baseline.T
     for j, column in enumerate(varying):
         information[:, steady + j] = against_design(variance * column)
     lower = np.tril(information)

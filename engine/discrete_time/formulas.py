@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.models import PooledModels
 from dr_engine.discrete_time.options import PeriodOptions
-from dr_engine.models.starting_values import load_ahead
 from dr_engine.sql.cohort.case_weights import with_case_weights
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.needs import Needs
@@ -47,8 +46,6 @@ def read_columns(
     derived: Sequence[str] = (),
 ) -> Cohort:
     """The cohort, with these formulas' columns but for the `derived`, and then any others that it `needs`."""
-    if options.method != ("km",):
-        load_ahead()
     if options.completed:
         default = () if options.exits else ("0",)
         options = replace(options, censored=(*(options.censored or default), *options.completed))

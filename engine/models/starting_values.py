@@ -20,7 +20,7 @@ _MODULE = "statsmodels.genmod.generalized_linear_model"
 
 
 def load_ahead() -> None:
-    """Import statsmodels, which takes a second, while the caller waits for its first queries."""
+    """Import statsmodels, which takes a second, while the caller waits for its queries."""
     if _MODULE not in sys.modules:
         Thread(target=import_module, args=(_MODULE,)).start()
 

@@ -71,6 +71,16 @@ def test_a_column_that_varies_only_in_the_last_subjects_is_found(monkeypatch):
     assert not np.allclose(whole.table.estimate, run(VISITS.assign(tc=first), **options).table.estimate, 1e-6)
 
 
+@pytest.mark.parametrize("time_effect", ["step", "spline"])
+def test_a_start_from_the_crude_rates_ends_where_statsmodels_leads(time_effect, monkeypatch):
+    options = {"covariates": "x1,x2,tc", "time_effect": time_effect, "group": "arm"}
+    with monkeypatch.context() as patch:
+        patch.setattr("dr_engine.models.pooled.fitting.fit_patterns", None)
+        unaided = run(VISITS, **options)
+    monkeypatch.setattr("dr_engine.models.pooled.fitting._QUICKER_UNAIDED", ())
+    assert_same(unaided, run(VISITS, **options))
+
+
 def test_one_late_row_off_the_grid_is_found(monkeypatch):
     monkeypatch.setattr("dr_engine.sql.cohort.history._GLANCE", 0)
     extra = VISITS[VISITS["at"] == 10].assign(at=10.5, tc=9.0)

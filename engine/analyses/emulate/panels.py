@@ -103,6 +103,6 @@ def clone_panels(
     prepare = partial(
         _cloned_block, periods=count, trials=trials, treatment=periods.treatment, strategies=periods.strategies
     )
-    # A subject has at least two clones, and few enter every trial.
+    # Each subject is cloned, and few enter every trial.
     size = block_size(count * max(2, -(-trials // 2)), models)
     return ClonePanels(executor.blocks(tables | resample.tables, pools, size, prepare))

@@ -118,8 +118,9 @@ class Newton:
         if self._linear:  # the first step solves it; a second pass confirms that, and gives the residuals
             self.converged[moving], self.diverging[moving] = not first, False
         else:
-            self.converged[moving] = self._has_arrived((step * score).sum(1), self._distance[moving], long.any(1))
-            self._distance[moving] = (step * score).sum(1)
+            distance = (step * score).sum(1)
+            self.converged[moving] = self._has_arrived(distance, self._distance[moving], long.any(1))
+            self._distance[moving] = distance
         unfinished = ~self.converged[self.active] & (improved | (not first))
         self.active = self.active[unfinished & (self._evaluations < _MOST_EVALUATIONS)]
 

@@ -41,10 +41,10 @@ def newton_sums(panel: Panel, fit: Fit, design: Design, copies: np.ndarray) -> t
     # Replicates start from the same coefficients, so their first step needs each cell just once.
     alike = (fit.coefficients == fit.coefficients[0]).all() and (fit.certain == fit.certain[0]).all()
     for chunk in chunks(len(copies), (len(baseline) + 1) * sum(rows.shape) if alike else rows.size, CELLS):
-        drawn = present & copies[chunk].any(0)  # a third of the subjects are absent from any one resample
+        drawn = np.flatnonzero(present & copies[chunk].any(0))  # a third of the subjects are absent from a resample
         own = [copies[chunk], rows, outcome, baseline, varying]
-        if drawn.mean() < _MOST:  # otherwise copying would cost more than it saves
-            own = [values.take(np.flatnonzero(drawn), axis) for values, axis in zip(own, (1, 0, 0, 1, 1), strict=True)]
+        if len(drawn) < _MOST * len(rows):  # otherwise copying would cost more than it saves
+            own = [values.take(drawn, axis) for values, axis in zip(own, (1, 0, 0, 1, 1), strict=True)]
         parts.append(_sums(fit[:1] if alike else fit[chunk], *own))
     likelihood, score, information = (np.concatenate(each) for each in zip(*parts, strict=True))
     if fit.model.linear:

@@ -19,14 +19,6 @@ from dr_engine.conventions.option_fields import flag_name, label
 
 _DATA = "A file, a folder or glob of Parquet or CSV files, or a database file or URL with --table."
 
-app = typer.Typer(
-    help="Survival and causal estimates that stay right when censoring is informative.",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,  # a dump of local variables could show a password
-    rich_markup_mode=None,
-)
-
 
 def _show_version(wanted: bool) -> None:
     if wanted:
@@ -34,7 +26,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
@@ -78,12 +69,6 @@ def _analysis_command(analysis: str) -> Callable[..., None]:
     return command
 
 
-for _name in ANALYSES:
-    _about = (getattr(dr_engine, _name).__doc__ or "").partition("\n")[0]
-    app.command(_name, cls=GroupedCommand, help=_about)(_analysis_command(_name))
-
-
-@app.command(cls=GroupedCommand)
 def simulate(
     study: Annotated[
         str,
@@ -104,7 +89,6 @@ def simulate(
     terminal.show_study(study, output, format, truth)
 
 
-@app.command(cls=GroupedCommand)
 def run(file: Annotated[str, typer.Argument(metavar="FILE", help="A TOML file of analyses.")]) -> None:
     """Run the analyses of a TOML file, in order."""
     from dr_engine.analysis_file import read_analysis_file
@@ -115,6 +99,24 @@ def run(file: Annotated[str, typer.Argument(metavar="FILE", help="A TOML file of
         with progress():
             result = analyse(job.analysis, job.data, job.options)
         terminal.show(result, job.options)
+
+
+def application(command: str | None = None) -> typer.Typer:
+    """If `command` is an analysis, the others are left out: their hundreds of flags take time to build."""
+    app = typer.Typer(
+        help="Survival and causal estimates that stay right when censoring is informative.",
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,  # a dump of local variables could show a password
+        rich_markup_mode=None,
+        callback=_root,
+    )
+    for name in [command] if command in ANALYSES else ANALYSES:
+        about = (getattr(dr_engine, name).__doc__ or "").partition("\n")[0]
+        app.command(name, cls=GroupedCommand, help=about)(_analysis_command(name))
+    for function in (simulate, run):
+        app.command(cls=GroupedCommand)(function)
+    return app
 
 
 class _Stopped(BaseException):
@@ -133,7 +135,7 @@ def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
     try:
-        sys.exit(app(standalone_mode=False))
+        sys.exit(application(*sys.argv[1:2])(standalone_mode=False))
     except BaseException as fault:
         # Libraries wrap an interruption in errors of their own, so the signal is what counts.
         if received:

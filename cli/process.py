@@ -10,8 +10,8 @@ _ALLOCATOR = {-1: 256 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
 
 
 def tune() -> None:
-    # Imports make a million objects and no garbage; searching them, now and at exit, costs 0.4 s.
-    gc.set_threshold(200_000)
+    # Imports make 300,000 objects and hardly any garbage; searching them, now and at exit, costs 0.4 s.
+    gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     # glibc would return a block's arrays to the system and fetch them again for the next: a third of a kernel's time.
     if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):

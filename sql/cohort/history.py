@@ -11,7 +11,7 @@ from dr_engine.conventions.times import later
 from dr_engine.sql.cohort.census import Census
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
-from dr_engine.sql.cohort.survey import OFF_GRID, Survey, period_starting, survey
+from dr_engine.sql.cohort.survey import OFF_GRID, Survey, by_period, survey
 from dr_engine.sql.execution.executor import Executor, Extent
 from dr_engine.sql.formulas.dialects import SQL
 
@@ -81,7 +81,7 @@ def _by_subject(
         return rows, extent, survey(executor, rows, keys, extent)
 
     if period:
-        numbered = points.mutate(period=period_starting(points.at, period)).drop("at")
+        numbered = by_period(points, period)
         some = numbered.limit(_GLANCE)  # so that irregular visits are seldom sorted twice
         if not executor.row("Look for times within a period", some.filter(some.period == OFF_GRID).limit(1)):
             rows, extent, found = stored(numbered)

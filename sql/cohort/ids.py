@@ -10,6 +10,8 @@ from dr_engine.sql.execution.executor import Executor
 
 
 def check_ids(executor: Executor, table: Table, name: str, *, unique: bool) -> None:
+    if unique and executor.ascends("Look at the order of the ids", table.id):  # as in most extracts
+        return
     if unique and table.id.type().is_integer() and _all_distinct(executor, table):
         return
     if missing := executor.row("Count missing ids", table.aggregate(rows=table.id.isnull().sum()))["rows"]:

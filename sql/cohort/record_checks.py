@@ -44,8 +44,10 @@ def _survey(executor: Executor, options: DataOptions, needs: Needs, records: Rec
     """Tally the rows, and those that may have a fault. Collapsing first makes that one scan serve the analysis too."""
     table, collapsed = records.table, None
     if needs.shape is Shape.COUNTS and not records.several_rows:
-        distinct = table.group_by(*(key for key in table.columns if key != "id")).aggregate(copies=table.count())
-        collapsed = executor.store("Distinct rows, counted", distinct)
+        constants = records.constants  # which would only slow the grouping
+        keys = [key for key in table.columns if key != "id" and key not in constants]
+        distinct = table.group_by(keys).aggregate(copies=table.count())
+        collapsed = executor.store("Distinct rows, counted", distinct.mutate(**constants) if constants else distinct)
     seen = records if collapsed is None else replace(records, table=collapsed)
     faults = [*_missing(seen).values(), *_faults(seen, options, needs)]
     counts = tally(executor, seen.table, records, any_of(fault.rows for fault in faults))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ibis import Table
+from ibis import Table, Value
 
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError
@@ -18,6 +18,8 @@ from dr_engine.sql.sources.columns import Typed, read_columns
 from dr_engine.sql.sources.declared import Declared
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Kind, Wanted
+
+_DEFAULTS = {"entry": 0.0, "status": 1.0, "group": 0.0}
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class Records:
     @property
     def several_rows(self) -> bool:
         return self.has_id and "entry" in self.names
+
+    @property
+    def constants(self) -> dict[str, Value]:
+        """The entry and the group, if no column gives them."""
+        return {key: SQL.constant(_DEFAULTS[key]) for key in ("entry", "group") if key not in self.names}
 
 
 def read_records(
@@ -83,8 +90,7 @@ def _with_absent_columns(executor: Executor, table: Table, names: dict[str, str]
         table = executor.numbered(table, "id")
         table = table.mutate(id=table.id + 1)
     # A bare literal in GROUP BY would be read as a column's position.
-    defaults = {"entry": 0.0, "status": 1.0, "group": 0.0}
-    absent = {key: SQL.constant(value) for key, value in defaults.items() if key not in names}
+    absent = {key: SQL.constant(value) for key, value in _DEFAULTS.items() if key not in names}
     return table.mutate(**absent) if absent else table
 
 

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import ibis
 from ibis import Table, Value
 
 from dr_engine.sql.cohort.ids import runs_of_bits
 from dr_engine.sql.execution.builtins import floor
 from dr_engine.sql.execution.executor import Executor, Extent
-from dr_engine.sql.formulas.dialects import SQL, indicator
+from dr_engine.sql.formulas.dialects import SQL
 
 # Within these, times at different multiples of a period cannot tie, and one that is moved to its multiple ties with it.
 _MOST_PERIODS, _ROUNDING = 1_000_000, 1e-9
@@ -16,13 +17,14 @@ OFF_GRID = 0
 _FIRST_SUBJECTS = 2_000
 
 
-def period_starting(at: Value, length: float) -> Value:
-    """The period, from 1, that starts at this time; or OFF_GRID."""
-    # Arithmetic alone, which DuckDB runs twice as fast as a CASE.
-    position = at / SQL.constant(length)
-    nearest = floor(position + 0.5)
-    on_grid = ((position - nearest).abs() <= nearest * SQL.constant(_ROUNDING)) & (nearest < _MOST_PERIODS)
-    return ((nearest + SQL.constant(1)) * indicator(on_grid)).cast("int32")
+def by_period(points: Table, length: float) -> Table:
+    """In place of `at`, the `period` from 1 that starts at that time; or OFF_GRID."""
+    position = points.at / SQL.constant(length)
+    rows = points.mutate(position=position, nearest=floor(position + 0.5)).view()  # or the CASE would repeat these
+    close = (rows.position - rows.nearest).abs() <= rows.nearest * SQL.constant(_ROUNDING)
+    on_grid = rows.nearest.between(0, _MOST_PERIODS - 1) & ((rows.position == rows.nearest) | close)
+    period = ibis.ifelse(on_grid, rows.nearest + SQL.constant(1), SQL.constant(OFF_GRID))
+    return rows.mutate(period=period.cast("int32")).drop("at", "position", "nearest")
 
 
 @dataclass(frozen=True)

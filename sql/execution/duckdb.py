@@ -29,7 +29,7 @@ from dr_engine.sql.execution.streaming import StreamingExecutor
 from dr_engine.sql.execution.table_names import name_parts, quote
 from dr_engine.sql.execution.transactional_outputs import DuckDBOutputs
 
-_MOST_SCANS = 3
+_MOST_SCANS, _FEW_THREADS = 3, 4
 _MOST_OVERLAP = 5  # threads take turns at the source, so the ranges of ordered rows overlap a little too
 
 
@@ -124,7 +124,9 @@ class DuckDBExecutor(StreamingExecutor):
         return ordered
 
     def _starts_in_order(self, sql: str) -> bool:
-        look = f"SELECT max(subject) - min(subject) < count(*) / 2 FROM ({sql} LIMIT {self.few_subjects // 10})"
+        """The window keeps the scan on one thread. A bare LIMIT would mix rows from far apart in the source."""
+        steps = f"SELECT subject - lag(subject) OVER () AS step FROM ({sql} LIMIT {self.few_subjects // 10})"
+        look = f"SELECT sum(abs(step)) < count(*) / 2 FROM ({steps})"
         return bool(self.records("Look at the order of the rows", look)[0][0])
 
     def _overlap(self, name: str) -> float:
@@ -158,6 +160,15 @@ class DuckDBExecutor(StreamingExecutor):
 
     def product_over(self, factor: Value, window: Any) -> Value:
         return product(factor).over(window)
+
+    def ascends(self, step: str, column: Value) -> bool:
+        """The scan holds nothing, and stops at the first value that is out of order. But it has only one thread."""
+        if self.threads > _FEW_THREADS and column.type().is_integer():  # which many threads can group sooner
+            return False
+        values = self.compile(column.name("value").as_table())
+        pairs = f"SELECT value, lag(value) OVER () AS before FROM ({values})"
+        others = f"SELECT value IS NULL FROM ({pairs}) WHERE (value > before) IS NOT TRUE LIMIT 2"
+        return self.records(step, others) == [(False,)]  # the first row has none before it
 
     def is_live(self, table: Table) -> bool:
         """A file that we opened is locked against writers, but its views may read anything."""

@@ -142,6 +142,10 @@ class Executor(ABC):
         query = query.group_by("group").aggregate(**{f"q{i}": query.value.quantile(q) for i, q in enumerate(shares)})
         return {int(group): list(map(float, found)) for group, *found in self.fetch(step, query).to_numpy()}
 
+    def ascends(self, step: str, column: Value) -> bool:
+        """Whether the engine can cheaply see that no value is missing, and each is above the one before."""
+        return False
+
     def is_stored(self, table: Table) -> bool:
         return isinstance(table.op(), ops.DatabaseTable) and table.op().name in self._scratch
 

@@ -3,10 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_same, every_analysis, simulated
+from support import assert_same, cells, every_analysis, simulated
 
 import dr_engine
 from dr_engine import DataError
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.journal import Journal
+from dr_engine.sql.execution.duckdb import DuckDBExecutor
 
 STUDY = simulated("prevention", 400)
 PEOPLE = STUDY["subjects"].assign(status=lambda d: np.where(d.id % 4 == 0, 1, d.status))
@@ -48,6 +51,16 @@ def test_visits_that_are_nearly_regular_are_carried_forward(change):
     assert_same(run(visits), run(early(visits)))
 
 
+def test_a_visit_time_that_overflows_when_counted_in_periods_is_carried_forward():
+    people = pd.DataFrame({"id": range(6), "time": [1, 2, 2, 3, 1, 3], "status": [1, 0, 1, 0, 0, 1]})
+    visits = pd.DataFrame({"id": [*range(6), 3], "at": [0.0] * 6 + [1.0], "x": [1.0, 2, 3, 4, 5, 6, 2]})
+    small = visits.assign(at=(visits["at"] * 1e-9).mask(visits.id == 0, -1e300))
+    options = {"visit_time": "at", "covariates": "x", "method": "ipcw"}
+    usual = dr_engine.estimate(people, visits=visits, at=3, **options)
+    found = dr_engine.estimate(people.assign(time=people.time * 1e-9), visits=small, period=1e-9, at=3e-9, **options)
+    assert cells(found, "risk") == pytest.approx(cells(usual, "risk"))
+
+
 def test_a_visit_too_early_to_count_in_periods_is_carried_forward():
     visits = VISITS.assign(at=VISITS["at"].astype(float).mask((VISITS["at"] == 0) & (VISITS.id == 7), -1e200))
     assert_same(run(visits), run(VISITS))
@@ -60,6 +73,18 @@ def test_visits_in_order_of_id_are_not_sorted(monkeypatch, tmp_path):
     ordered, shuffled = (run(tmp_path / f"{name}.parquet", group="arm") for name in ("ordered", "shuffled"))
     assert "a pool of subjects at a time" in ordered.sql and "a pool of subjects at a time" not in shuffled.sql
     assert_same(ordered, shuffled)
+
+
+def test_order_is_seen_however_threads_share_the_file(monkeypatch, tmp_path):
+    """Each thread starts at a row group of its own, so a look by several would see subjects far apart."""
+    monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.few_subjects", 200_000)
+    subject = np.arange(4_000_000) // 20
+    pd.DataFrame({"subject": subject}).to_parquet(tmp_path / "rows.parquet", row_group_size=1_000_000)
+    with DuckDBExecutor(None, DataOptions(threads=4), Journal()) as executor:
+        rows = executor.view("Read", f"FROM '{tmp_path / 'rows.parquet'}'")
+        people = executor.store("People", executor.upload("Keys", {"subject": np.arange(200_000)}))
+        sql = executor.compile(rows.join(people, "subject"))
+        assert all(executor._starts_in_order(sql) for _ in range(20))
 
 
 def test_a_column_that_varies_only_in_the_last_subjects_is_found(monkeypatch):

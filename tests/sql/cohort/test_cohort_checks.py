@@ -183,3 +183,26 @@ def test_several_codes_on_earlier_rows_are_pointed_out():
     assert said(
         curve(ROWS.assign(status=[2, 1, 0, 0]), start="start", censored=[0, 2]), "only the last row's code counts"
     )
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+@pytest.mark.parametrize("row", [0, 1, 2_048, 4_999])
+def test_ids_in_order_hide_no_repeat_and_no_gap(row, as_text):
+    """DuckDB reads 2,048 rows at a time."""
+    ids = pd.Series(np.arange(5_000) * 1_000 + 10**9, dtype="Int64")
+    people = pd.DataFrame({"id": ids.astype("string") if as_text else ids, "time": 1.0, "status": 1})
+    with pytest.raises(DataError, match="duplicate subjects: 1 subject"):
+        curve(changed(people, row, id=people.id[abs(row - 1)]), threads=2)
+    with pytest.raises(DataError, match="'id' is missing in 1 row"):
+        curve(changed(people, row, id=pd.NA), threads=2)
+
+
+def test_a_lone_subject_needs_an_id():
+    with pytest.raises(DataError, match="'id' is missing in 1 row"):
+        curve(PEOPLE.head(1).assign(id=pd.array([None], "string")))
+
+
+def test_ids_are_grouped_only_if_they_are_out_of_order():
+    ordered, backwards = (curve(people, threads=2) for people in (PEOPLE, PEOPLE[::-1]))
+    assert "Look for duplicate ids" in backwards.sql and "Look for duplicate ids" not in ordered.sql
+    assert_same(ordered, backwards)

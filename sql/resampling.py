@@ -13,6 +13,7 @@ import numpy as np
 from ibis import Table, Value
 
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import SQL
 
 _MULTIPLIERS = (0x7FEB352D, 0x45D9F3B, 0x2C1B3C6D)  # odd, and below 2^31 so that no product overflows
 _LOW_BITS = 2**32 - 1
@@ -76,5 +77,5 @@ def with_copies(table: Table, resample: Resample) -> Table:
     """Add replicate and copies. The estimate itself is replicate 0, with one copy of everyone."""
     if not resample.is_estimate:
         return table.join(resample.counts, "subject")
-    copies = table.copies if "copies" in table.columns else ibis.literal(1.0)
+    copies = table.copies if "copies" in table.columns else SQL.constant(1.0)
     return table.mutate(replicate=ibis.literal(0).cast("int64"), copies=copies.cast("float64"))

@@ -21,7 +21,7 @@ _TESTS = {
     "!=": operator.ne,
 }
 # Where all are censored the weight of staying is infinite. Nobody carries it, but SQL must not overflow.
-_LARGEST_LOG = 200.0
+_SMALLEST_LOG, _LARGEST_LOG = -700.0, 200.0
 _LARGEST = math.exp(_LARGEST_LOG)
 _EXACT = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 
@@ -67,6 +67,12 @@ def any_of(conditions: Iterable[Value]) -> Value:
     return _balanced(operator.or_, list(conditions))
 
 
+def bounded_exp_of_column(x: Value) -> Value:
+    """As "bounded_exp", and faster in DuckDB. It reads `x` three times, so that must come from a table or a view."""
+    low, high = SQL.constant(_SMALLEST_LOG), SQL.constant(_LARGEST_LOG)
+    return ibis.cases((x > high, high), (x < low, low), else_=x).exp()
+
+
 def _sql_power(base: Value, power: Value) -> Value:
     real = (base > 0) | ((base == 0) & (power >= 0)) | ((base < 0) & (power == power.floor()))
     return ibis.ifelse(real, base, None) ** power
@@ -84,7 +90,7 @@ class Sql(Dialect):
         "sqrt": lambda x: ibis.ifelse(x >= 0, x, None).sqrt(),
         "exp": lambda x: ibis.cases((x < -700, -700.0), (x <= 700, x)).exp(),
         "abs": lambda x: x.abs(),
-        "bounded_exp": lambda x: ibis.least(ibis.greatest(x, -700.0), _LARGEST_LOG).exp(),
+        "bounded_exp": lambda x: ibis.least(ibis.greatest(x, _SMALLEST_LOG), _LARGEST_LOG).exp(),
         "capped": lambda x: ibis.least(x, _LARGEST),
         "positive_part": lambda x: ibis.greatest(x, 0.0),
         "and": lambda *xs: indicator(_balanced(operator.and_, [x != 0 for x in xs])),

@@ -14,7 +14,7 @@ from dr_engine.conventions.times import later, merge_ties
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import in_sql
-from dr_engine.sql.formulas.dialects import SQL, total
+from dr_engine.sql.formulas.dialects import SQL, bounded_exp_of_column, total
 from dr_engine.sql.formulas.expressions import Expression
 from dr_engine.sql.resampling import Resample, with_copies
 
@@ -96,13 +96,16 @@ class RiskSetSums:
             f"x{j}": in_sql(x, rows) - SQL.constant(float(model.centres[j])) for j, x in enumerate(model.columns)
         }
         rows = rows.mutate(**centred, copies=rows.copies * rows.frequency)
-        score = rows.copies * rows.weight
         if centred:
-            score *= SQL.apply("bounded_exp", total([rows[f"x{j}"] * rows[f"beta{j}"] for j in range(self._width)]))
-        rows = rows.mutate(score=score)
+            rows = rows.mutate(linear=total(rows[f"x{j}"] * rows[f"beta{j}"] for j in range(self._width))).view()
+            rows = rows.mutate(score=rows.copies * rows.weight * bounded_exp_of_column(rows.linear))
+        else:
+            rows = rows.mutate(score=rows.copies * rows.weight)
         keys = {"replicate": rows.replicate, **({"stratum": rows[model.stratum]} if model.stratum else {})}
         sums = {"s0": rows.score.sum(), **{f"s1_{j}": (rows.score * rows[f"x{j}"]).sum() for j in range(self._width)}}
-        tick = rows.exit_tick - among(rows.ending, list(model.leave_first)).cast("int32")
+        tick = rows.exit_tick
+        if model.leave_first:
+            tick -= among(rows.ending, list(model.leave_first)).cast("int32")
         endings = {"event": among(rows.ending, model.events)}
         endings |= {"stays": among(rows.ending, list(model.competing))} if model.competing else {}
         self._exits = rows.group_by(**keys, tick=tick, **endings).aggregate(

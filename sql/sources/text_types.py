@@ -35,7 +35,9 @@ def from_text(
     options: DataOptions,
 ) -> tuple[Table, list[str]]:
     """The typed columns, in a scratch table so that the text is parsed once; and which are durations, in seconds."""
-    plain = [key for key, each in wanted.items() if _starts_plain(source, each, missing[key], options)]
+    plain = []
+    if not (options.decimal or may_have_commas(source)):
+        plain = [key for key, each in wanted.items() if _starts_plain(source, each, missing[key])]
     table = _scanned(executor, source, raw, {key: wanted[key].kind for key in plain}, missing)
     if plain:
         odd = executor.row("Check the numbers", table.aggregate(**{key: table[f"{key}_odd"].any() for key in plain}))
@@ -62,11 +64,9 @@ def with_error_cells(journal: Journal, wanted: Wanted, missing: MissingCodes, er
     return replace(missing, texts=[*missing.texts, *unlisted])
 
 
-def _starts_plain(source: Source, wanted: Wanted, missing: MissingCodes, options: DataOptions) -> bool:
+def _starts_plain(source: Source, wanted: Wanted, missing: MissingCodes) -> bool:
     """Whether the first rows suggest ordinary numbers, which can be cast without the slower search for a type."""
-    if wanted.kind == "date" or options.decimal or may_have_commas(source):
-        return False
-    if missing.texts or missing.replace_defaults:
+    if wanted.kind == "date" or missing.texts or missing.replace_defaults:
         return False
     position = source.position(wanted.name, wanted.purpose)
     pattern = PLAIN if wanted.kind in _MEASURES else _DIGITS

@@ -73,7 +73,7 @@ def fit_regression(journal: Journal, sample: Sample, model: CoxModel, *, truncat
     report_separation(journal, f"The {model.name} model", np.array(model.terms)[diverging])
     if aliased.all():
         raise EstimationError("No term of the model varies within a risk set, so there is nothing to estimate.")
-    sums = fitter.derivatives(fit.point)
+    sums = fit.derivatives or fitter.derivatives(fit.point)
     inverted = sweep(sums.information, np.where(aliased, np.inf, 0)[None])[0][0]
     return Regression(fitter, fit, windows, float(sums.likelihood[0]), inverted, np.zeros(len(aliased), bool))
 

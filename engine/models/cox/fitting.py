@@ -61,12 +61,16 @@ def specify(
 
 @dataclass(frozen=True)
 class CoxFit:
-    """`observed` is the events' weighted sum of each covariate, as (columns, slots), in a fit from zero."""
+    """`observed` is the events' weighted sum of each covariate, as (columns, slots), in a fit from zero.
+
+    `derivatives` are those at the `point`, if the fit had need of them.
+    """
 
     point: CoxPoint
     solver: Newton
     null_likelihood: float
     observed: np.ndarray | None = None
+    derivatives: Derivatives | None = None
 
 
 class Fitter:
@@ -104,7 +108,13 @@ class Fitter:
             if estimate is None and observed is None:  # every risk score is still 1
                 observed = point.times.failing[1:].copy()
             sums = self.derivatives(point)
-            del point  # or two sets of sums by time would be held
             likelihoods.append(sums.likelihood[0])
             solver.update(sums)
+            if estimate is None and solver.done and self._is_same(point.coefficients, solver.coefficients):
+                return CoxFit(point, solver, likelihoods[0], observed, sums)
+            del point  # or two sets of sums by time would be held
         return CoxFit(self.point(solver.coefficients), solver, likelihoods[0] if width else np.nan, observed)
+
+    def _is_same(self, before: np.ndarray, after: np.ndarray) -> bool:
+        """Whether a step leaves every risk score as it was, to ten digits. The sums need not then be taken again."""
+        return bool((np.abs(after - before) * self.model.extent).sum() < 1e-10)

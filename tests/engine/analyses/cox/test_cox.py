@@ -1,5 +1,7 @@
 """`cox` against arithmetic, R and nudged case weights."""
 
+import re
+
 import dense
 import numpy as np
 import pandas as pd
@@ -234,3 +236,13 @@ def test_an_a0_without_a_solution_is_empty_and_spares_the_others():
     )
     assert cells(result, "coefficient")[1:] == pytest.approx([wanted[0], np.nan, np.nan], nan_ok=True)
     assert said(result, "--a0 0.05 have no solution") and said(result, "--a0 0.5 have no solution")
+
+
+def test_a_last_step_that_changes_nothing_is_not_summed_again(lung, monkeypatch):
+    options = {"model": "age", "robust": True, "baseline": True, **LUNG}
+    quick = cox(lung, **options)
+    monkeypatch.setattr("dr_engine.models.cox.fitting.Fitter._is_same", lambda *_: False)
+    thorough = cox(lung, **options)
+    passes = [int(re.search(r"Risk-set sums by exit: (\d+) x", each.sql)[1]) for each in (quick, thorough)]
+    assert passes[0] == passes[1] - 1
+    assert_same(quick, thorough, 1e-9)

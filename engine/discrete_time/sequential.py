@@ -141,6 +141,14 @@ class Steps:
     source: np.ndarray  # (replicates, periods, u + 2)
     start: np.ndarray  # the mean of N(1), (replicates, u + 2)
 
+    def added(self) -> np.ndarray:
+        """What each period adds to the risk, as (replicates, periods)."""
+        reach, added = self.start, np.empty_like(self.source[..., 0])
+        for k in range(self.source.shape[1]):
+            added[:, k] = (reach * self.source[:, k]).sum(1)
+            reach = _times(self.carry[:, k].mT, reach)
+        return added
+
 
 def steps_of(sums: SequentialSums, method: str) -> Steps:
     fitted = _least_squares(sums)
@@ -155,9 +163,4 @@ def steps_of(sums: SequentialSums, method: str) -> Steps:
 
 def risk(sums: SequentialSums, method: str) -> np.ndarray:
     """(replicates, periods)."""
-    steps = steps_of(sums, method)
-    reach, added = steps.start, np.empty_like(sums.w_total)
-    for k in range(sums.w_total.shape[-1]):
-        added[:, k] = (reach * steps.source[:, k]).sum(1)
-        reach = _times(steps.carry[:, k].mT, reach)
-    return np.cumsum(added, 1)
+    return np.cumsum(steps_of(sums, method).added(), 1)

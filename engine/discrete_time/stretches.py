@@ -53,14 +53,6 @@ class Regressors:
         found[:, :count, count:] = mixed.mT
         return found[:, self.order[:, None], self.order]
 
-    def predictions(self, weight: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """The sum over periods of weight x U'b, from b (periods, u, targets) to (targets, subjects)."""
-        own = coefficients[:, np.argsort(self.order)]
-        total = np.tensordot(own[:, len(self.steady) :], self.moving * weight[:, None], ([0, 1], [0, 1]))
-        for run in chunks(len(self.steady), total.size, 4 * CELLS):
-            total += np.einsum("jti,ji->ti", np.tensordot(own[:, run], weight, (0, 0)), self.steady[run])
-        return total
-
 
 @dataclass(frozen=True)
 class Stretch:

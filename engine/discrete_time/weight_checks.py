@@ -12,7 +12,7 @@ from dr_engine.conventions.journal import Journal
 from dr_engine.inference.influence import summed_by
 from dr_engine.inference.product_limit import ratio
 from dr_engine.models.pooled.panel import Outcomes, Panel
-from dr_engine.models.pooled.weights import PanelWeights, Weights, martingale
+from dr_engine.models.pooled.weights import PanelWeights, Weights
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.person_periods import Grid
 
@@ -40,8 +40,8 @@ class Shortfall:
         return np.maximum(_LARGEST_SHORTFALL * self.size, 3 * np.sqrt(self.squares))
 
 
-def shortfall_of(uncapped: PanelWeights, outcomes: Outcomes, panel: Panel) -> Shortfall:
-    m, after, stays, case = martingale(uncapped, outcomes)[0], uncapped.after[0], outcomes.stays, panel.case_weight
+def shortfall_of(uncapped: PanelWeights, martingale: np.ndarray, outcomes: Outcomes, panel: Panel) -> Shortfall:
+    m, after, stays, case = martingale[0], uncapped.after[0], outcomes.stays, panel.case_weight
     own = np.cumsum(summed_by(panel.subject, m * np.sqrt(panel.variance_weight)[:, None])[1], 1)
     squares = np.einsum("ik,ik->k", own, own)
     return Shortfall(case.sum(), np.cumsum(case @ m), squares, case @ (m / after), case @ stays, case @ (after * stays))

@@ -19,7 +19,7 @@ from dr_engine.inference.influence import Moments, Targets, moments_of, summed_b
 from dr_engine.models.design_matrix import chunks
 from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.panel import Panel
-from dr_engine.models.pooled.weights import Counts, RiskSets, panel_counts
+from dr_engine.models.pooled.weights import Counts, RiskSets, martingale, panel_counts
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,8 @@ def estimate_sums(panel: Panel, recipe: Recipe) -> dict[int, EstimateSums]:
     regressions = sequential.sums_of(course, panel.copies(1)) if course.hazards else None
     shortfall, following = no_shortfall(course.outcomes), None
     if recipe.models.censoring:
-        shortfall = shortfall_of(
-            course.weights if cap == np.inf else fitted.weights(fits, np.inf), course.outcomes, panel
-        )
+        uncapped = course.weights if cap == np.inf else fitted.weights(fits, np.inf)
+        shortfall = shortfall_of(uncapped, martingale(uncapped, course.outcomes), course.outcomes, panel)
     if WEIGHTING & set(recipe.methods):
         following = following_sums(panel, recipe.models.balanced, course.weights, fitted.deviating(fits))
     return {panel.group: EstimateSums(regressions, shortfall, following)}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
@@ -54,7 +54,9 @@ def estimate_sums(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets]) -
         ipcw = squares_with_area(product_limit.influence(counts.weighted, outcomes, weight), panel.variance_weight)
     if "aipcw" in recipe.methods:
         powers = aipcw.power_sums(aipcw.terms(outcomes, weight, augmentation), panel.variance_weight)
-    shortfall = shortfall_of(prepared.uncapped, outcomes, panel) if recipe.models.censoring else no_shortfall(outcomes)
+    shortfall = no_shortfall(outcomes)
+    if recipe.models.censoring:
+        shortfall = shortfall_of(prepared.uncapped.course.weights, prepared.uncapped.martingale, outcomes, panel)
     spread = Spread(_km_squares(panel, outcomes, counts.plain), ipcw, powers, shortfall)
     no_counts = Counts(nothing, nothing, nothing)
     return {
@@ -148,8 +150,12 @@ class _PreparedPanel(FittedPanel):
         draws_at_once = max(3, _PATH_CELLS // panel.ending.size)
         self.draw_runs = np.array_split(np.arange(recipe.draws), math.ceil(recipe.draws / draws_at_once))
         self._fits, self._cap = recipe.fits[panel.group], recipe.caps[panel.group]
-        self.estimate = self.observed_under(self._fits)
-        self.uncapped = self.estimate.course.weights if self._cap == np.inf else self.weights(self._fits, np.inf)
+        self.estimate = self.uncapped = self.observed_under(self._fits)
+        if self._cap < np.inf:
+            weights = self.weights(self._fits, np.inf)
+            self.uncapped = _Observed(
+                self._fits, replace(self.estimate.course, weights=weights), self._martingale(weights)
+            )
 
     def observed_under(self, fits: Mapping[str, Fit]) -> _Observed:
         course = self.course(fits, self._cap)
@@ -158,7 +164,7 @@ class _PreparedPanel(FittedPanel):
     def path_runs(self, *, from_baseline: bool) -> Iterator[Paths]:
         """A few draws at a time. Starts follow the estimate's model; a replicate reweights them by its own."""
         recipe, methods = self.recipe, set(self.recipe.methods)
-        shares = aipcw.start_shares(self._martingale(self.uncapped)[0], self.outcomes)
+        shares = aipcw.start_shares(self.uncapped.martingale[0], self.outcomes)
         needed = {
             BASELINE: np.full(len(shares), from_baseline),
             CENSORED: self.outcomes.censored.any(1) & bool(methods & {"dr", "aipcw"}),

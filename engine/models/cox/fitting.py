@@ -116,5 +116,6 @@ class Fitter:
         return CoxFit(self.point(solver.coefficients), solver, likelihoods[0] if width else np.nan, observed)
 
     def _is_same(self, before: np.ndarray, after: np.ndarray) -> bool:
-        """Whether a step leaves every risk score as it was, to ten digits. The sums need not then be taken again."""
-        return bool((np.abs(after - before) * self.model.extent).sum() < 1e-10)
+        """Whether a step changes no ratio in nine digits: between subjects, for one unit, or against the baseline."""
+        reach = np.maximum(1, self.model.extent + np.abs(self.model.risk.centres))
+        return bool((np.abs(after - before) * reach).sum() < 1e-9)

@@ -238,11 +238,22 @@ def test_an_a0_without_a_solution_is_empty_and_spares_the_others():
     assert said(result, "--a0 0.05 have no solution") and said(result, "--a0 0.5 have no solution")
 
 
-def test_a_last_step_that_changes_nothing_is_not_summed_again(lung, monkeypatch):
-    options = {"model": "age", "robust": True, "baseline": True, **LUNG}
-    quick = cox(lung, **options)
+def test_a_last_step_is_summed_again_only_if_it_changes_a_result(monkeypatch):
+    """A step that is nothing within the data can still show in a ratio for one unit, or in the baseline at year 0."""
+    draws = np.random.default_rng(14)
+    x = draws.integers(0, 2, 300) * 1.0
+    people = pd.DataFrame({"time": draws.exponential(np.exp(-0.2 * x)), "status": 1, "x": x})
+    people = people.assign(year=2020 - x, small=x / 1000)
+
+    def fits():
+        return [cox(people, model=model, baseline=True) for model in ("x", "year", "small")]
+
+    def passes(results):
+        return np.array([int(re.search(r"Risk-set sums by exit: (\d+) x", each.sql)[1]) for each in results])
+
+    quick = fits()
     monkeypatch.setattr("dr_engine.models.cox.fitting.Fitter._is_same", lambda *_: False)
-    thorough = cox(lung, **options)
-    passes = [int(re.search(r"Risk-set sums by exit: (\d+) x", each.sql)[1]) for each in (quick, thorough)]
-    assert passes[0] == passes[1] - 1
-    assert_same(quick, thorough, 1e-9)
+    thorough = fits()
+    assert list(passes(thorough) - passes(quick)) == [1, 0, 0]
+    for one, other in zip(quick, thorough, strict=True):
+        assert one.table.estimate.to_numpy() == pytest.approx(other.table.estimate.to_numpy(), rel=1e-8, abs=0)

@@ -127,7 +127,7 @@ def every_analysis():
             | {
                 "group": "trt",
                 "period": 365,
-                "at": [1825],
+                "at": [2920],  # by five years so few are censored that rounding decides where that fit stops
                 "draws": 3,
                 "truncate_weights": 0.99,
                 "time_effect": "linear",

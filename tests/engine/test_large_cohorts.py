@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from support import assert_same, cells, every_analysis, simulated
 
@@ -145,3 +146,16 @@ def test_disclosure_control_can_read_the_sql_of_ranges(monkeypatch):
     monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.sort_rows", 5_000)
     steps = [step for step in run(early(VISITS), min_cell=5).sql.split("\n\n") if "in ranges of subjects" in step]
     assert len(steps) == 4 and all("SELECT" in step for step in steps)
+
+
+@pytest.mark.parametrize(("room", "held"), [(1e6, 20), (5.5, 5), (1.5, 0)])
+def test_blocks_stay_in_memory_only_if_a_tenth_of_them_fit(room, held, monkeypatch):
+    """Twenty blocks, each of a thousand 8-byte keys; `room` is in blocks."""
+    monkeypatch.setattr("dr_engine.sql.execution.streaming._CACHE_BYTES", room * 8_000)
+    monkeypatch.setattr("dr_engine.sql.execution.streaming._READ_BYTES", 1)
+    with DuckDBExecutor(None, DataOptions(), Journal()) as executor:
+        keys = executor.upload("Keys", pa.table({"subject": np.arange(20_000)}))
+        blocks = executor.blocks({"keys": keys}, [20_000], 1_000)
+        sums = [blocks.reduce("Sum", lambda block: block.tables["keys"]["subject"].sum()) for _ in range(2)]
+        assert sums == [19_999 * 20_000 // 2] * 2
+        assert len(blocks._kept._in_memory) == held

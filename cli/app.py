@@ -119,6 +119,13 @@ def application(command: str | None = None) -> typer.Typer:
     return app
 
 
+def __getattr__(name: str) -> typer.Typer:
+    """`app` has every command, so it is built only for a program that imports it."""
+    if name == "app":
+        return application()
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
 class _Stopped(BaseException):
     """Ctrl-C or a scheduler's SIGTERM. Typer would swallow a KeyboardInterrupt without a word."""
 

@@ -16,7 +16,7 @@ import pandas as pd
 from typer.main import get_command
 
 import dr_engine
-from dr_engine.cli.app import application
+from dr_engine.cli.app import app
 
 HERE = Path(__file__).parent
 STUDIES = ["trial", "trial-30", "trial-20", "trial-10", "harsh", "harsh-competing", "prevention", "registry"]
@@ -43,7 +43,7 @@ def interface():
         "result": {name: parameters(each) if callable(each) else "property" for name, each in members.items()},
         "flags": {
             name: {each.opts[0]: "switch" if getattr(each, "is_flag", False) else "value" for each in command.params}
-            for name, command in get_command(application()).commands.items()
+            for name, command in get_command(app).commands.items()
         },
     }
 

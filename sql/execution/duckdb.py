@@ -26,15 +26,12 @@ from dr_engine.sql.execution.changes import WatchedFiles
 from dr_engine.sql.execution.executor import Extent
 from dr_engine.sql.execution.servers import Server
 from dr_engine.sql.execution.streaming import StreamingExecutor
-from dr_engine.sql.execution.table_names import name_parts, quote
+from dr_engine.sql.execution.table_files import TableFiles
+from dr_engine.sql.execution.table_names import literal, name_parts, quote
 from dr_engine.sql.execution.transactional_outputs import DuckDBOutputs
 
 _MOST_SCANS, _FEW_THREADS = 3, 4
 _MOST_OVERLAP = 5  # threads take turns at the source, so the ranges of ordered rows overlap a little too
-
-
-def literal(text: str) -> str:
-    return "'" + text.replace("'", "''") + "'"
 
 
 def _between(sql: str, first: int, end: int) -> str:
@@ -47,6 +44,7 @@ class DuckDBExecutor(StreamingExecutor):
     folder: Path
     sort_rows = 2_000_000  # the most for one query: a window that spills is slow, and overshoots the memory limit
     few_subjects = 50_000  # their rows are sorted in no time
+    many_subjects = 2_000_000  # their measurements seldom fit in memory
 
     def __init__(self, backend: Any | None, options: DataOptions, journal: Journal) -> None:
         self._owned = backend is None
@@ -67,6 +65,7 @@ class DuckDBExecutor(StreamingExecutor):
         self._attached: dict[Path, str] = {}
         self._previous: dict[str, Any] = {}
         self._file_views: set[str] = set()
+        self._table_files = TableFiles(self.execute, self.folder)
         self.catalog: str | None = None
         self.files = WatchedFiles()
         self.servers: dict[str | int, Server] = {}
@@ -111,13 +110,16 @@ class DuckDBExecutor(StreamingExecutor):
         parts = [_between(sql, first, end) for first, end in subject_ranges(pools, sum(pools))]
         if sum(pools) < self.few_subjects or len(parts) > _MOST_SCANS or not self._starts_in_order(parts[0]):
             return super().store_in_runs(step, query, pools)
-        name = self.scratch_name()
+        name = target = self.scratch_name()
         with self.running(f"{step} (stored as {name}, a pool of subjects at a time)", sql):
-            self._create(name, f"FROM ({sql}) LIMIT 0", query.schema())
+            if self._owned and self._table_files.usable and sum(pools) >= self.many_subjects:
+                target = self._table_files.create(name, f"FROM ({sql}) LIMIT 0")
+            else:
+                self._create(name, f"FROM ({sql}) LIMIT 0", query.schema())
             for part in parts:
-                self.execute(f"INSERT INTO {name} {part}")
+                self.execute(f"INSERT INTO {target} {part}")
         table = self.handle(name, query.schema())
-        if self._overlap(name) < _MOST_OVERLAP * sum(pools):
+        if self._overlap(target) < _MOST_OVERLAP * sum(pools):
             return table
         ordered = super().store_in_runs(step, table, pools)
         self.drop(table)
@@ -252,6 +254,8 @@ class DuckDBExecutor(StreamingExecutor):
             self._views.remove(name)
             self._con.unregister(name)
             self._con.execute(f"DROP VIEW IF EXISTS {name}")
+        elif name in self._table_files:
+            self._table_files.drop(name)
         else:
             super()._drop(name)
 

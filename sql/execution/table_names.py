@@ -1,4 +1,4 @@
-"""Users' table names, which are always quoted and never pasted into SQL."""
+"""Users' table and file names, which are always quoted and never pasted into SQL."""
 
 import re
 from collections.abc import Sequence
@@ -17,3 +17,7 @@ def name_parts(name: str) -> list[str]:
 
 def quote(parts: Sequence[str], mark: str = '"') -> str:
     return ".".join(mark + part.replace(mark, mark * 2) + mark for part in parts)
+
+
+def literal(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"

@@ -1,5 +1,6 @@
 """The short cuts and the pieces that large cohorts need change no result."""
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -11,6 +12,7 @@ from dr_engine import DataError
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.journal import Journal
 from dr_engine.sql.execution.duckdb import DuckDBExecutor
+from dr_engine.sql.execution.table_files import TableFiles
 
 STUDY = simulated("prevention", 400)
 PEOPLE = STUDY["subjects"].assign(status=lambda d: np.where(d.id % 4 == 0, 1, d.status))
@@ -74,6 +76,24 @@ def test_visits_in_order_of_id_are_not_sorted(monkeypatch, tmp_path):
     ordered, shuffled = (run(tmp_path / f"{name}.parquet", group="arm") for name in ("ordered", "shuffled"))
     assert "a pool of subjects at a time" in ordered.sql and "a pool of subjects at a time" not in shuffled.sql
     assert_same(ordered, shuffled)
+
+
+@pytest.mark.parametrize("change", [lambda visits: visits, early], ids=["on the grid", "off it"])
+def test_measurements_in_a_scratch_file_give_the_same_result(change, monkeypatch, tmp_path):
+    visits, database, scratch = change(VISITS), tmp_path / "registry.duckdb", tmp_path / "scratch"
+    scratch.mkdir()
+    with duckdb.connect(database) as con:
+        con.from_df(PEOPLE).create("people")
+        con.from_df(visits).create("visits")
+    whole, created, create = run(visits, group="arm"), [], TableFiles.create
+    monkeypatch.setattr(DuckDBExecutor, "few_subjects", 400)
+    monkeypatch.setattr(DuckDBExecutor, "many_subjects", 400)
+    monkeypatch.setattr(TableFiles, "create", lambda *given: created.append(given) or create(*given))
+    options = {"table": "people", "visits_table": "visits", "output_table": "results", "temp_dir": scratch}
+    assert_same(run(None, database, group="arm", **options), whole)
+    assert len(created) == 1 and not list(scratch.iterdir())
+    with duckdb.connect(database) as con:
+        assert len(con.table("results")) == len(whole.table)
 
 
 def test_order_is_seen_however_threads_share_the_file(monkeypatch, tmp_path):

@@ -12,8 +12,8 @@ from pathlib import Path
 import pyarrow as pa
 
 from dr_engine.conventions.errors import DataError
-from dr_engine.sql.execution.duckdb import DuckDBExecutor, literal
-from dr_engine.sql.execution.table_names import quote
+from dr_engine.sql.execution.duckdb import DuckDBExecutor
+from dr_engine.sql.execution.table_names import literal, quote
 from dr_engine.sql.sources.arrow_columns import declared_by, has_categories, interval_brackets, reading_a_schema
 from dr_engine.sql.sources.declared import Declared
 from dr_engine.sql.sources.source import Source, source_of

@@ -9,7 +9,8 @@ from pathlib import Path
 import pyarrow as pa
 from ibis import Table
 
-from dr_engine.sql.execution.duckdb import DuckDBExecutor, literal
+from dr_engine.sql.execution.duckdb import DuckDBExecutor
+from dr_engine.sql.execution.table_names import literal
 
 
 def new_folder(executor: DuckDBExecutor) -> Path:

@@ -10,7 +10,8 @@ from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError, listing
-from dr_engine.sql.execution.duckdb import DuckDBExecutor, literal
+from dr_engine.sql.execution.duckdb import DuckDBExecutor
+from dr_engine.sql.execution.table_names import literal
 from dr_engine.sql.sources.files.scratch import write_rows
 from dr_engine.sql.sources.files.text_layout import Layout, find_layout, is_gzip, open_bytes
 from dr_engine.sql.sources.source import Source, folded

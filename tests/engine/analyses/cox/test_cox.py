@@ -238,6 +238,19 @@ def test_an_a0_without_a_solution_is_empty_and_spares_the_others():
     assert said(result, "--a0 0.05 have no solution") and said(result, "--a0 0.5 have no solution")
 
 
+def passes(result):
+    return int(re.search(r"Risk-set sums by exit: (\d+) x", result.sql)[1])
+
+
+def test_a_last_step_that_changes_nothing_is_not_summed_again(lung, monkeypatch):
+    options = {"model": "age", "robust": True, "baseline": True, **LUNG}
+    quick = cox(lung, **options)
+    monkeypatch.setattr("dr_engine.models.cox.fitting.Fitter._is_same", lambda *_: False)
+    thorough = cox(lung, **options)
+    assert passes(quick) == passes(thorough) - 1
+    assert_same(quick, thorough, 1e-9)
+
+
 def test_a_last_step_is_summed_again_only_if_it_changes_a_result(monkeypatch):
     """A step that is nothing within the data can still show in a ratio for one unit, or in the baseline at year 0."""
     draws = np.random.default_rng(14)
@@ -248,12 +261,9 @@ def test_a_last_step_is_summed_again_only_if_it_changes_a_result(monkeypatch):
     def fits():
         return [cox(people, model=model, baseline=True) for model in ("x", "year", "small")]
 
-    def passes(results):
-        return np.array([int(re.search(r"Risk-set sums by exit: (\d+) x", each.sql)[1]) for each in results])
-
     quick = fits()
     monkeypatch.setattr("dr_engine.models.cox.fitting.Fitter._is_same", lambda *_: False)
     thorough = fits()
-    assert list(passes(thorough) - passes(quick)) == [1, 0, 0]
+    assert [passes(other) - passes(one) for one, other in zip(quick, thorough, strict=True)] == [1, 0, 0]
     for one, other in zip(quick, thorough, strict=True):
         assert one.table.estimate.to_numpy() == pytest.approx(other.table.estimate.to_numpy(), rel=1e-8, abs=0)

@@ -1,6 +1,7 @@
 """All that a user's program can rely on, as plain data.
 
-Run as a script, with a release installed, this prints the record of that release.
+With a release installed, `python surface.py COMMIT` prints the record of that release. It runs the analysis file
+COMMIT.toml, which should use what the release added.
 """
 
 import inspect
@@ -19,8 +20,14 @@ import dr_engine
 from dr_engine.cli.app import app
 
 HERE = Path(__file__).parent
-STUDIES = ["trial", "trial-30", "trial-20", "trial-10", "harsh", "harsh-competing", "prevention", "registry"]
-STUDIES += ["waitlist", "waitlist-mixed", "truncated"]
+# Each release, with the studies that it added to `simulate`.
+RELEASES = {
+    "b0a37fc": [
+        *("trial", "trial-30", "trial-20", "trial-10", "harsh", "harsh-competing", "prevention", "registry"),
+        *("waitlist", "waitlist-mixed", "truncated"),
+    ],
+    "0427cf0": ["therapy"],
+}
 
 
 def parameters(function):
@@ -48,8 +55,8 @@ def interface():
     }
 
 
-def run_stored_file(folder):
-    shutil.copy(HERE / "analyses.toml", folder)
+def run_stored_file(release, folder):
+    shutil.copy(HERE / f"{release}.toml", Path(folder) / "analyses.toml")
     with mock.patch.dict(os.environ, FIXTURES=str(HERE.parent.parent / "fixtures")):
         return dr_engine.run(Path(folder) / "analyses.toml")
 
@@ -76,15 +83,15 @@ def simulated(study, folder):
     return {"returned": list(truth), **{file.name: list(pd.read_csv(file)) for file in sorted(folder.glob("*.csv"))}}
 
 
-def outputs(folder):
-    results = run_stored_file(folder)
+def outputs(release, folder):
+    results = run_stored_file(release, folder)
     return {
-        "studies": {study: simulated(study, Path(folder) / study) for study in STUDIES},
+        "studies": {study: simulated(study, Path(folder) / study) for study in RELEASES[release]},
         "results": {name: shape_of(result) for name, result in results.items()},
-        "weights": {name: list(pd.read_parquet(Path(folder) / f"{name}.parquet")) for name in ("estimate", "ate")},
+        "weights": {file.stem: list(pd.read_parquet(file)) for file in sorted(Path(folder).glob("*.parquet"))},
     }
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        json.dump(interface() | outputs(scratch), sys.stdout, indent=1)
+        json.dump(interface() | outputs(sys.argv[1], scratch), sys.stdout, indent=1)

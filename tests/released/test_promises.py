@@ -4,9 +4,10 @@ import json
 from ast import literal_eval
 
 import pytest
-from surface import HERE, interface, outputs
+from surface import HERE, RELEASES, interface, outputs
 
-RELEASED = json.loads((HERE / "0.1.0.json").read_text())
+RELEASED = {release: json.loads((HERE / f"{release}.json").read_text()) for release in RELEASES}
+every_release = pytest.mark.parametrize("release", RELEASES)
 
 
 def losses(old, new, place=""):
@@ -25,20 +26,24 @@ def test_a_removal_a_reordering_and_a_changed_default_count_as_losses():
     assert len(losses(old, {"columns": ["c", "a", "b"], "default": 2})) == len(losses(old, {})) == 2
 
 
+@every_release
 @pytest.mark.parametrize("part", ["functions", "errors", "result", "flags"])
-def test_the_interface_is_kept(part):
-    assert RELEASED[part] and losses(RELEASED[part], interface()[part]) == []
+def test_the_interface_is_kept(release, part):
+    assert RELEASED[release][part] and losses(RELEASED[release][part], interface()[part]) == []
 
 
-def test_no_function_gains_a_required_or_an_earlier_argument():
+@every_release
+def test_no_function_gains_a_required_or_an_earlier_argument(release):
     for name, now in interface()["functions"].items():
-        added = [each for key, each in now.items() if key not in RELEASED["functions"].get(name, now)]
+        added = [each for key, each in now.items() if key not in RELEASED[release]["functions"].get(name, now)]
         assert all(each["kind"] == "KEYWORD_ONLY" and each["default"] != "required" for each in added)
 
 
-def test_a_stored_analysis_file_gives_the_same_rows_columns_and_keys(tmp_path):
-    found = outputs(tmp_path)
-    assert list(found["results"]) == list(RELEASED["results"])
-    assert losses({part: RELEASED[part] for part in found}, found) == []
-    assert json.loads((tmp_path / "estimate.json").read_text()).keys() >= RELEASED["results"]["estimate"]["json"].keys()
-    assert (tmp_path / "cox.csv").read_text().startswith(",".join(RELEASED["results"]["cox"]["columns"]))
+@every_release
+def test_a_stored_analysis_file_gives_the_same_rows_columns_and_keys(release, tmp_path):
+    found, then = outputs(release, tmp_path), RELEASED[release]
+    assert list(found["results"]) == list(then["results"])
+    assert losses({part: then[part] for part in found}, found) == []
+    if release == "b0a37fc":  # whose file also writes its results
+        assert json.loads((tmp_path / "estimate.json").read_text()).keys() >= then["results"]["estimate"]["json"].keys()
+        assert (tmp_path / "cox.csv").read_text().startswith(",".join(then["results"]["cox"]["columns"]))

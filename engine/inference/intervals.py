@@ -44,20 +44,15 @@ def simultaneous_value(covariance: np.ndarray, level: float, seed: int) -> float
 
 
 def upper_tail(z: Any) -> Any:
-    """P(Z > z). The standard library's, since importing SciPy would be a tenth of a `curve` run."""
+    """P(Z > z)."""
     return np.vectorize(math.erfc, otypes=[float])(np.asarray(z) / math.sqrt(2)) / 2
 
 
 def chi_square_tail(statistic: float, degrees: int) -> float:
-    """P(X > statistic), by the finite series that holds for whole degrees of freedom."""
-    if not degrees or not math.isfinite(statistic):
-        return math.nan
-    half = statistic / 2
-    if half <= 0:
-        return 1.0
-    powers = np.arange(degrees // 2) + (degrees % 2) / 2
-    series = sum(math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers)
-    return min(1.0, series + (math.erfc(math.sqrt(half)) if degrees % 2 else 0.0))
+    """P(X > statistic); empty without degrees of freedom."""
+    from scipy.special import chdtrc  # most runs make no such test
+
+    return float(chdtrc(degrees, max(statistic, 0))) if degrees and math.isfinite(statistic) else math.nan
 
 
 def wald(value: Any, std_error: Any, z: float, scale: str = "plain", *, test: bool = False) -> Estimate:

@@ -4,11 +4,8 @@ When the table holds the whole cohort this is the maximum-likelihood estimate, w
 confirms. When it holds a sample, Newton steps on full-data sums go on from here to that estimate.
 """
 
-import sys
 import warnings
 from collections.abc import Callable
-from importlib import import_module
-from threading import Thread
 from typing import Any
 
 import numpy as np
@@ -16,13 +13,6 @@ import numpy as np
 from dr_engine.models.newton import inverse
 
 _WILDEST_LOG_ODDS = 20
-_MODULE = "statsmodels.genmod.generalized_linear_model"
-
-
-def load_ahead() -> None:
-    """Import statsmodels, which takes a second, while the caller waits for its queries."""
-    if _MODULE not in sys.modules:
-        Thread(target=import_module, args=(_MODULE,)).start()
 
 
 def fit_patterns(design: np.ndarray, outcome: np.ndarray, counts: np.ndarray, *, linear: bool) -> np.ndarray | None:
@@ -54,7 +44,6 @@ def fit_multinomial(design: np.ndarray, level: np.ndarray, levels: int) -> np.nd
 
 
 def _without_aliases(design: np.ndarray, fit: Callable[[np.ndarray], Any], *, bounded: bool) -> np.ndarray | None:
-    import_module(_MODULE)  # waits for `load_ahead`
     kept = ~inverse(design.T @ design)[1]
     if not kept.any() or len(design) < kept.sum():
         return None

@@ -1,7 +1,7 @@
 """Subject identifiers must be present, and unique where each row is a subject."""
 
 import ibis
-from ibis import Table, Value
+from ibis import Table
 
 from dr_engine.conventions.errors import DataError, counted
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
@@ -29,17 +29,12 @@ def check_ids(executor: Executor, table: Table, name: str, *, unique: bool) -> N
         refuse_faults(executor, "Look for duplicate ids", rows, [fault])
 
 
-def runs_of_bits(number: Value) -> tuple[Value, Value]:
-    """An integer's run of 32 to group by, and an aggregate: whether some number in that run repeats.
-
-    With a bit for each number, a sum differs from an OR only if a bit repeats; that takes 32 times fewer groups.
-    """
-    bit = ibis.literal(1).cast("int64") << (number & 31).cast("int32")
-    return number >> 5, bit.sum() != bit_or(bit)
-
-
 def _all_distinct(executor: Executor, table: Table) -> bool:
-    run, repeats = runs_of_bits(table.id)
-    runs = table.group_by(run=run).aggregate(repeats=repeats)
+    """Give each of 32 consecutive integers a bit: their sum differs from their OR only if one repeats.
+
+    That makes 32 times fewer groups than counting each id, which would be a third of a `curve` run on ten million.
+    """
+    bit = ibis.literal(1).cast("int64") << (table.id & 31).cast("int32")
+    runs = table.group_by(run=table.id >> 5).aggregate(repeats=bit.sum() != bit_or(bit))
     faulty = runs.run.isnull() | runs.repeats
     return not executor.row("Look for duplicate ids", runs.aggregate(faulty=faulty.sum()))["faulty"]

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import ibis
 from ibis import Table, Value
 
-from dr_engine.sql.cohort.ids import runs_of_bits
 from dr_engine.sql.execution.builtins import floor
 from dr_engine.sql.execution.executor import Executor, Extent
 from dr_engine.sql.formulas.dialects import SQL
@@ -49,11 +48,7 @@ def survey(executor: Executor, points: Table, keys: Sequence[str], extent: Exten
         least = {f"{key}_least": rows[key].min() for key in (*doubtful, time)}
         most = {f"{key}_most": rows[key].max() for key in doubtful}
         if time == "period":
-            run, repeats = runs_of_bits(rows.period)
-            sums["repeats"] = repeats.cast("int32")
-            rows = rows.group_by("subject", run=run).aggregate(**sums, **least, **most)
-            sums = {name: rows[name].sum() for name in sums}
-            least, most = {name: rows[name].min() for name in least}, {name: rows[name].max() for name in most}
+            sums["repeats"] = rows.count() - rows.period.nunique()
         people = rows.group_by("subject").aggregate(**sums, **least, **most)
         return people.aggregate(
             **{name: people[name].sum() for name in sums},

@@ -31,6 +31,7 @@ from dr_engine.sql.execution.table_names import literal, name_parts, quote
 from dr_engine.sql.execution.transactional_outputs import DuckDBOutputs
 
 _MOST_SCANS, _FEW_THREADS = 3, 4
+_ROW_GROUP = 122_880  # rows
 _MOST_OVERLAP = 5  # threads take turns at the source, so the ranges of ordered rows overlap a little too
 
 
@@ -133,11 +134,7 @@ class DuckDBExecutor(StreamingExecutor):
 
     def _overlap(self, name: str) -> float:
         """The sum of the ranges of subjects in a table's row groups. DuckDB skips a group by its range."""
-        least, most = (f"TRY_CAST(regexp_extract(stats, '{end}: ([0-9]+)', 1) AS DOUBLE)" for end in ("Min", "Max"))
-        spans = (
-            f"SELECT max({most}) - min({least}) AS span FROM pragma_storage_info('{name}') "
-            "WHERE column_name = 'subject' GROUP BY row_group_id"
-        )
+        spans = f"SELECT max(subject) - min(subject) AS span FROM {name} GROUP BY rowid // {_ROW_GROUP}"
         return float(self.records("Check that order", f"SELECT coalesce(sum(span), 'inf') FROM ({spans})")[0][0])
 
     def fetch_by_subject(

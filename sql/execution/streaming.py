@@ -18,9 +18,6 @@ from dr_engine.sql.execution.blocks import Block, Blocks, Columns, Kernel, add, 
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.kept_blocks import KeptBlocks
 
-# So much stays in memory between passes. The rest goes to a scratch file or, from a server, is read again each time.
-_CACHE_BYTES = 128 * 2**20
-_LEAST_CACHED_SHARE = 0.1  # a smaller one saves no time, and would add to the peak of the largest runs
 _READ_BYTES = 16 * 2**20
 
 
@@ -69,8 +66,8 @@ class _StreamedBlocks(Blocks):
         self._executor, self._ranges = executor, ranges
         self._prepare = prepare or (lambda block: block)
         self._queries = {name: (executor.compile(table), table.schema()) for name, table in tables.items()}
-        self._kept = KeptBlocks(executor.folder)
-        self._bytes = self._blocks_read = 0
+        self._kept = KeptBlocks(len(ranges), executor.folder)
+        self._bytes = 0
 
     def reduce(self, step: str, kernel: Kernel) -> Any:
         with self._running(step):
@@ -90,19 +87,19 @@ class _StreamedBlocks(Blocks):
     def _results(self, step: str, kernel: Kernel) -> Iterator[Any]:
         """Kernel results in block order, so that sums do not depend on the number of threads."""
 
-        def work(first: int, block: Block | None, in_memory: bool) -> Any:
+        def work(first: int, block: Block | None) -> Any:
             with np.errstate(all="ignore"):  # a thread does not inherit this
                 if block is None:
                     return kernel(self._kept.get(first))
                 prepared = self._prepare(block)
-                self._kept.put(first, prepared, in_memory=in_memory)
+                self._kept.put(first, prepared)
                 return kernel(prepared)
 
         pool = ThreadPoolExecutor(self._executor.threads)
         pending: deque[Future[Any]] = deque()
         try:
             for done, (first, block) in enumerate(self._blocks()):
-                pending.append(pool.submit(work, first, block, self._has_room()))
+                pending.append(pool.submit(work, first, block))
                 if len(pending) > self._executor.threads:
                     yield pending.popleft().result()
                     self._executor.journal.progress(step, done, len(self._ranges))
@@ -110,10 +107,6 @@ class _StreamedBlocks(Blocks):
                 yield pending.popleft().result()
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
-
-    def _has_room(self) -> bool:
-        of_all = self._bytes / self._blocks_read * len(self._ranges)
-        return max(self._bytes, _LEAST_CACHED_SHARE * of_all) <= _CACHE_BYTES
 
     def _blocks(self) -> Iterator[tuple[int, Block | None]]:
         """Each block, or None if it is kept. Small blocks are read several to a query."""
@@ -126,7 +119,6 @@ class _StreamedBlocks(Blocks):
             ranges, before = self._ranges[position : position + together], self._bytes
             starts = [first for first, _ in ranges]
             parts = {name: self._read(name, starts, ranges[-1][1]) for name in self._queries}
-            self._blocks_read += len(ranges)
             for i, (first, end) in enumerate(ranges):
                 yield first, Block(first, end - first, {name: each[i] for name, each in parts.items()})
             position += together

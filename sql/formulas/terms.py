@@ -110,9 +110,6 @@ def formula_of(names: Sequence[str], is_column: Callable[[str], bool], *, period
 
 def _expand(parser: Parser) -> list[list[str]]:
     """Each term's factors, as tame text."""
-    # A plain sum has nothing to expand, and importing formulaic takes a third of a second.
-    if re.fullmatch(r"v\d+(\s*\+\s*v\d+)*", parser.tame):
-        return [[name] for name in dict.fromkeys(re.findall(r"v\d+", parser.tame))]
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 

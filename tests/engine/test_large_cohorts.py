@@ -120,11 +120,10 @@ def test_a_column_that_varies_only_in_the_last_subjects_is_found(monkeypatch):
 @pytest.mark.parametrize("time_effect", ["step", "spline"])
 def test_a_start_from_the_crude_rates_ends_where_statsmodels_leads(time_effect, monkeypatch):
     options = {"covariates": "x1,x2,tc", "time_effect": time_effect, "group": "arm"}
-    with monkeypatch.context() as patch:
-        patch.setattr("dr_engine.models.pooled.fitting.fit_patterns", None)
-        unaided = run(VISITS, **options)
-    monkeypatch.setattr("dr_engine.models.pooled.fitting._QUICKER_UNAIDED", ())
-    assert_same(unaided, run(VISITS, **options))
+    fitted, given_up = run(VISITS, **options), []
+    monkeypatch.setattr("dr_engine.models.pooled.fitting.fit_patterns", lambda *_, **__: given_up.append(1))
+    assert_same(run(VISITS, **options), fitted)
+    assert len(given_up) == 6  # the censoring, event and covariate models of both arms
 
 
 def test_one_late_row_off_the_grid_is_found(monkeypatch):
@@ -145,7 +144,7 @@ def test_ranges_samples_and_scratch_files_change_nothing(name, monkeypatch):
     monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.sort_rows", 400)
     monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.few_subjects", 100)
     monkeypatch.setattr("dr_engine.sql.cohort.survey._FIRST_SUBJECTS", 3)
-    monkeypatch.setattr("dr_engine.sql.execution.streaming._CACHE_BYTES", 0)
+    monkeypatch.setattr("dr_engine.sql.execution.kept_blocks._MEMORY_BYTES", 0)
     monkeypatch.setattr("dr_engine.sql.person_periods._SAMPLED_ROWS", 100)
     monkeypatch.setattr("dr_engine.sql.person_periods._SPARE", 2)
     pieces = getattr(dr_engine, analysis)(data, **options)
@@ -169,13 +168,12 @@ def test_disclosure_control_can_read_the_sql_of_ranges(monkeypatch):
 
 
 @pytest.mark.parametrize(("room", "held"), [(1e6, 20), (5.5, 5), (1.5, 0)])
-def test_blocks_stay_in_memory_only_if_a_tenth_of_them_fit(room, held, monkeypatch):
-    """Twenty blocks, each of a thousand 8-byte keys; `room` is in blocks."""
-    monkeypatch.setattr("dr_engine.sql.execution.streaming._CACHE_BYTES", room * 8_000)
-    monkeypatch.setattr("dr_engine.sql.execution.streaming._READ_BYTES", 1)
+@pytest.mark.parametrize("width", [1, 30])
+def test_prepared_blocks_stay_in_memory_within_the_budget_if_a_tenth_of_them_fit(room, held, width, monkeypatch):
+    """Twenty blocks of a thousand 8-byte keys, each laid out `width` times as large; `room` is in such blocks."""
+    monkeypatch.setattr("dr_engine.sql.execution.kept_blocks._MEMORY_BYTES", room * 8_000 * width)
     with DuckDBExecutor(None, DataOptions(), Journal()) as executor:
         keys = executor.upload("Keys", pa.table({"subject": np.arange(20_000)}))
-        blocks = executor.blocks({"keys": keys}, [20_000], 1_000)
-        sums = [blocks.reduce("Sum", lambda block: block.tables["keys"]["subject"].sum()) for _ in range(2)]
-        assert sums == [19_999 * 20_000 // 2] * 2
+        blocks = executor.blocks({"keys": keys}, [20_000], 1_000, lambda b: b.tables["keys"]["subject"].repeat(width))
+        assert [blocks.reduce("Sum", np.sum) for _ in range(2)] == [width * 19_999 * 20_000 // 2] * 2
         assert len(blocks._kept._in_memory) == held

@@ -15,7 +15,7 @@ from dr_engine.models.pooled.fit import Fit, stacked, with_designs
 from dr_engine.models.pooled.likelihood import newton_sums, period_totals
 from dr_engine.models.pooled.model import Model, inputs_of, models_of
 from dr_engine.models.pooled.panel import Panel
-from dr_engine.models.starting_values import fit_patterns, load_ahead
+from dr_engine.models.starting_values import fit_patterns
 from dr_engine.sql.execution.blocks import Summable
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import lagged_key
@@ -25,8 +25,6 @@ from dr_engine.sql.formulas.splines import KNOT_QUANTILES, spline_basis
 from dr_engine.sql.person_periods import Grid, PersonPeriods, patterns
 
 _MOST_STEPS_BY_DEFAULT = 12
-# With so many rows, statsmodels would only fit a sample, and importing it takes longer than the passes that it saves.
-_QUICKER_UNAIDED = range(10_000, 2_000_000)
 Key = tuple[int, str]  # group, model name
 
 
@@ -73,18 +71,16 @@ class Fitted:
 def fit_estimate(
     executor: Executor, periods: PersonPeriods, blocks: Summable, models: Sequence[Model], effect: TimeEffect
 ) -> Fitted:
-    """statsmodels fits the distinct patterns, or crude rates are the start. Newton steps on all the data finish."""
+    """statsmodels fits the distinct patterns, and Newton steps on all the data finish."""
     if not models:
         return Fitted({}, {})
-    if aided := periods.extent.rows not in _QUICKER_UNAIDED:
-        load_ahead()
     distinct = patterns(executor, periods, inputs_of(models))
     totals = blocks.reduce("Count each model's rows", partial(_totals, models=models, replicates=1))
     fits, solvers = {}, {}
     for group, table in distinct.groupby("group"):
         for model in models_of(int(group), models):
             key = (int(group), model.name)
-            fits[key], extent = _first_fit(model, effect, int(group), table, totals[key], aided=aided)
+            fits[key], extent = _first_fit(model, effect, int(group), table, totals[key])
             solvers[key] = Newton(fits[key].coefficients, extent, ESTIMATE_TOLERANCE, linear=model.linear)
     return _finish(blocks, fits, solvers, totals, effect, 1)
 
@@ -185,9 +181,9 @@ def _default_knots(rows: np.ndarray) -> list[float]:
 
 
 def _first_fit(
-    model: Model, effect: TimeEffect, group: int, table: pd.DataFrame, totals: np.ndarray, *, aided: bool
+    model: Model, effect: TimeEffect, group: int, table: pd.DataFrame, totals: np.ndarray
 ) -> tuple[Fit, np.ndarray]:
-    """The start, from statsmodels on the group's patterns if `aided`; and the extent of each design column."""
+    """The start, from statsmodels on the group's patterns; and the extent of each design column."""
     period = table.period.to_numpy()
 
     def leaf(part: Expression) -> np.ndarray | None:
@@ -200,11 +196,9 @@ def _first_fit(
     columns = stacked(model.columns, leaf, period.shape).T
     centres = columns.mean(0)
     design = np.hstack([time[period - 1], columns - centres])
-    start = None
-    if aided:
-        rows, outcome = model.rows_and_outcome(group, period, table.ending.to_numpy(), leaf)
-        rows &= certain[0, period - 1] == 0
-        start = fit_patterns(design[rows], outcome[rows], table.rows.to_numpy()[rows], linear=model.linear)
+    rows, outcome = model.rows_and_outcome(group, period, table.ending.to_numpy(), leaf)
+    rows &= certain[0, period - 1] == 0
+    start = fit_patterns(design[rows], outcome[rows], table.rows.to_numpy()[rows], linear=model.linear)
     if start is None:
         start = np.zeros(design.shape[1])
         if not model.linear:  # the crude log-odds, by period or overall

@@ -44,7 +44,7 @@ def test_the_size_of_blocks_and_batches_changes_nothing(harsh, monkeypatch):
     monkeypatch.setattr("dr_engine.models.pooled.panel.CELLS", 1_000)
     monkeypatch.setattr("dr_engine.inference.bootstrap._BATCH_ROWS", 3_000)
     monkeypatch.setattr("dr_engine.analyses.estimate.kernels._PATH_CELLS", 1)
-    monkeypatch.setattr("dr_engine.sql.execution.streaming._CACHE_BYTES", 0)
+    monkeypatch.setattr("dr_engine.sql.execution.kept_blocks._MEMORY_BYTES", 0)
     assert_same(dr_engine.estimate(subjects, **options), wanted)
 
 

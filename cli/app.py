@@ -75,7 +75,7 @@ def simulate(
         typer.Argument(
             metavar="STUDY",
             help="trial, trial-30, trial-20, trial-10, harsh, harsh-competing, prevention, registry, waitlist, "
-            "waitlist-mixed, truncated or therapy.",
+            "waitlist-mixed, truncated, therapy, crossover, delayed, bystanders, referral or inert.",
         ),
     ],
     output: Annotated[str, typer.Option(metavar="FOLDER", help="Folder for the files.")],

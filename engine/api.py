@@ -102,7 +102,7 @@ def simulate(
     """Write a simulation study's data to the folder `output`, and return its true values.
 
     `study` is trial, trial-30, trial-20, trial-10, harsh, harsh-competing, prevention, registry, waitlist,
-    waitlist-mixed, truncated or therapy. `format` is csv or parquet.
+    waitlist-mixed, truncated, therapy, crossover, delayed, bystanders, referral or inert. `format` is csv or parquet.
     """
     from dr_engine.studies.writing import write_study
 

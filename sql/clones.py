@@ -1,77 +1,40 @@
 """Cloning: each eligible subject follows every strategy, up to the start of the first period that breaks it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar
 
 import ibis
-import numpy as np
 import pandas as pd
 from ibis import Table, Value
 
 from dr_engine.conventions.errors import DataError, listing
 from dr_engine.conventions.times import later
 from dr_engine.sql.cohort.case_weights import head_count, with_weights_of
-from dr_engine.sql.cohort.cohort import CONTINUES, DEVIATED, Cohort, among
+from dr_engine.sql.cohort.cohort import Cohort, among
 from dr_engine.sql.cohort.faults import Fault, described
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import in_sql
 from dr_engine.sql.formulas.dialects import SQL
-from dr_engine.sql.formulas.expressions import Column
-from dr_engine.sql.formulas.strategies import BOUND, Strategy, Treatment
-from dr_engine.sql.person_periods import Grid, PersonPeriods, exit_counts
-from dr_engine.sql.trials import periods_of
+from dr_engine.sql.formulas.strategies import Cloning, Strategy, Treatment
+from dr_engine.sql.person_periods import Grid, PersonPeriods, exit_counts, share_left
+from dr_engine.sql.units import DEVIATED, Units, periods_of, roles_of
 
 # Why a period breaks a strategy.
 _DEVIATES, _NO_LEVEL, _SOME_LEVELS = range(3)
 
 
-@dataclass(frozen=True)
-class ClonePeriods(PersonPeriods):
-    """`units` are the `person_trials`. `clones` has the same for each group, or strategy, and `exits` counts them.
-
-    `grid` is that of one trial, while `subjects` and `measured` run to the end of the last of `trials`.
-    """
-
-    units: Table
-    clones: Table
-    treatment: Treatment
-    strategies: Sequence[Strategy]
-    trials: int
-    unit: ClassVar = ("subject", "trial", "group")
-
-    @property
-    def unit_name(self) -> str:
-        return "person-trial" if self.trials > 1 else "subject"
-
-    def rows(self, lagged: Sequence[Column] = ()) -> Table:
-        """The periods in which each clone arrives, with the columns received, previous and bound. Lags are stored."""
-        rows = periods_of(self.clones.select(*self.unit, "last", "ending"), self)
-        bound = [(rows.group == g, in_sql(strategy.bound, rows)) for g, strategy in enumerate(self.strategies)]
-        return rows.mutate(
-            ending=ibis.ifelse(rows.period == rows.last, rows.ending, CONTINUES),
-            **{column.name: in_sql(value, rows) for column, value in self.treatment.positions.items()},
-            **{BOUND.name: ibis.cases(*bound)},
-        )
-
-
 def clone(
-    executor: Executor,
-    people: PersonPeriods,
-    units: Table,
-    grid: Grid,
-    treatment: Treatment,
-    strategies: Sequence[Strategy],
-) -> ClonePeriods:
-    """`people` must have stored the lags that the strategies use."""
-    rows = periods_of(units, people)
+    executor: Executor, cohort: Cohort, people: PersonPeriods, entrants: Table, grid: Grid, cloning: Cloning
+) -> Units:
+    """From the `person_trials`. `people` must have stored the lags that the strategies use."""
+    rows, treatment, strategies = periods_of(entrants, people), cloning.treatment, cloning.strategies
     breaks = {f"break{g}": _first_break(rows, treatment, strategy) for g, strategy in enumerate(strategies)}
-    copies = rows.group_by(*units.columns).aggregate(**breaks).mutate(group=ibis.range(0, len(strategies)).unnest())
+    copies = rows.group_by(*entrants.columns).aggregate(**breaks).mutate(group=ibis.range(0, len(strategies)).unnest())
     copies = copies.mutate(broken=ibis.cases(*((copies.group == g, copies[name]) for g, name in enumerate(breaks))))
     deviates, period = copies.broken.notnull(), copies.broken >> 2
     clones = copies.select(
         "subject",
         "trial",
+        "offset",
         group=copies.group.cast("int32"),
         last=ibis.ifelse(deviates, period, copies.last).cast("int64"),
         ending=ibis.ifelse(deviates, DEVIATED, copies.ending).cast("int32"),
@@ -80,13 +43,10 @@ def clone(
     )
     clones = executor.store("Clones, until they break their strategy", clones.order_by("subject"))
     _refuse_undecided(executor, people, clones, treatment, strategies)
-    exits, trials = (
-        exit_counts(executor, with_weights_of(clones, people.subjects), grid),
-        people.grid.periods - grid.periods + 1,
-    )
-    return ClonePeriods(
-        grid, people.subjects, people.measured, exits, people.size, units, clones, treatment, strategies, trials
-    )
+    exits = exit_counts(executor, with_weights_of(clones, people.subjects), grid)
+    table = clones.drop("reason").mutate(share_left=share_left(clones, grid))
+    names = [strategy.name for strategy in strategies]
+    return Units(grid, people, table, roles_of(cohort, grid), names, exits, exits, cloning)
 
 
 def _first_break(rows: Table, treatment: Treatment, strategy: Strategy) -> Value:
@@ -117,20 +77,21 @@ def _refuse_undecided(
     raise DataError(f"{described(executor, named, [Fault(same, problem)])} {remedy}")
 
 
-def decisions(executor: Executor, periods: ClonePeriods) -> pd.DataFrame:
+def decisions(executor: Executor, clones: Units) -> pd.DataFrame:
     """The combinations of group, previous and bound that occur."""
     keys = ["group", "previous", "bound"]
-    found = executor.fetch("Kinds of treatment decision", periods.rows().select(*keys).distinct())
+    found = executor.fetch("Kinds of treatment decision", clones.rows().select(*keys).distinct())
     return found.astype(int).sort_values(keys, ignore_index=True)
 
 
-def counts_by_trial(executor: Executor, periods: ClonePeriods, events: list[int]) -> pd.DataFrame:
+def counts_by_trial(
+    executor: Executor, people: PersonPeriods, entrants: Table, treatment: Treatment, events: list[int]
+) -> pd.DataFrame:
     """Entrants, the initiators among them, and their events within the horizon."""
-    units = periods.units
-    first = periods_of(units.mutate(last=ibis.literal(1).cast("int64")), periods)
+    first = periods_of(entrants.mutate(last=ibis.literal(1).cast("int64")), people)
     query = first.group_by("trial").aggregate(
         entrants=head_count(first),
-        initiators=head_count(first, in_sql(periods.treatment.position(), first) != 0),
+        initiators=head_count(first, in_sql(treatment.position(), first) != 0),
         events=head_count(first, among(first.ending, events)),
     )
     return executor.fetch("Entrants to each trial", query).astype(int).sort_values("trial", ignore_index=True)
@@ -154,15 +115,3 @@ def changes_within_periods(
     counts = counts.cross_join(subjects.aggregate(all_events=cohort.ended(subjects, "event").sum()))
     found = executor.row("Changes of treatment within periods", counts)
     return found["changed"], found["events"], int(found["all_events"])
-
-
-def clusters_following(executor: Executor, periods: ClonePeriods) -> tuple[int, np.ndarray]:
-    """How many clusters have someone eligible, and how many have a follower, as (strategies, periods)."""
-    clones = periods.clones.join(periods.subjects.select("subject", "cluster"), "subject")
-    total = executor.row("Count the eligible clusters", clones.aggregate(count=clones.cluster.nunique()))["count"]
-    followed = clones.last - (clones.ending == DEVIATED).cast("int32")
-    reach = clones.group_by("group", "cluster").aggregate(reach=followed.max())
-    found = executor.fetch("Clusters that follow", reach.group_by("group", "reach").aggregate(count=reach.count()))
-    ending = np.zeros((len(periods.strategies), periods.grid.periods + 1), int)
-    ending[found.group, found.reach] = found["count"]
-    return total, np.cumsum(ending[:, :0:-1], 1)[:, ::-1]

@@ -2,10 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import ibis
-import numpy as np
 import pandas as pd
 from ibis import Table, Value
 
@@ -18,10 +16,6 @@ from dr_engine.sql.execution.executor import Executor, Extent
 from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import Column
-from dr_engine.sql.resampling import scrambled
-
-_SAMPLED_ROWS = 2_500  # per group and ending
-_SPARE = 100  # rows to choose from, for each that is sampled
 
 
 @dataclass(frozen=True)
@@ -44,6 +38,11 @@ class Grid:
     def censoring_first(self) -> bool:
         return self.completion is not None
 
+    def completes(self, last: Value, is_censored: Value) -> Value:
+        """Whether someone who leaves in period `last` outlasts the horizon. Censoring at its end hides nothing."""
+        beyond = last > self.periods
+        return beyond if self.censoring_first else beyond | ((last == self.periods) & is_censored)
+
     def period_of(self, time: Value) -> Value:
         """ceil(time / length), held between 0 and one past the horizon."""
         position = time / SQL.constant(self.length) * SQL.constant(JUST_BEFORE)
@@ -54,8 +53,8 @@ class Grid:
 class PersonPeriods:
     """`subjects` has last (period) and ending; `measured` has subject, period and the time-varying values.
 
-    The two are kept apart, because baseline covariates would repeat in every period. `exits` is `exit_counts`, and
-    `size` the number of subjects.
+    The two are kept apart, because baseline covariates would repeat in every period. `exits` is `exit_counts`,
+    `size` the number of subjects, and `keys` the columns that are measured.
     """
 
     grid: Grid
@@ -63,35 +62,25 @@ class PersonPeriods:
     measured: Table | None
     exits: pd.DataFrame
     size: int
-    unit: ClassVar[tuple[str, ...]] = ("subject",)  # the columns that tell one run of rows from another
+    keys: Sequence[str] = ()
 
     @property
-    def cloned(self) -> bool:
-        """Whether a subject has several runs of rows, with endings and fits of their own."""
-        return len(self.unit) > 1
-
-    @property
-    def count(self) -> int:
-        """Of periods at risk, each as often as its frequency."""
-        return int((self.exits.subjects * self.exits["last"]).sum())
+    def without_lags(self) -> Table:
+        assert self.measured is not None
+        return self.measured.select("subject", "period", *self.keys)
 
     @property
     def extent(self) -> Extent:
         return Extent(int((self.exits.rows * self.exits["last"]).sum()), self.size)
 
-    def rows(self, lagged: Sequence[Column] = ()) -> Table:
-        """The full expansion, with `ending` set in the exit period alone, and the lags asked for."""
-        if self.measured is None:
-            rows = self.subjects.mutate(period=ibis.range(1, self.subjects.last + 1).unnest())
-        else:
-            rows = _with_lags(self.measured, lagged, {}).join(self.subjects, "subject")
-        return rows.mutate(ending=ibis.ifelse(rows.period == rows.last, rows.ending, CONTINUES))
 
+def with_lags(measured: Table, lagged: Sequence[Column], before_baseline: Mapping[str, float]) -> Table:
+    """With those of these lags that it lacks.
 
-def _with_lags(measured: Table, lagged: Sequence[Column], before_baseline: Mapping[str, float]) -> Table:
-    """Before baseline a column has its value in `before_baseline`, or else its baseline value: the oldest there is."""
+    Before baseline a column has its value in `before_baseline`, or else its baseline value: the oldest there is.
+    """
     order, lags = ibis.window(group_by=measured.subject, order_by=measured.period), {}
-    for column in (column for column in lagged if column.lag):
+    for column in (column for column in lagged if column.lag and lagged_key(column) not in measured.columns):
         values = measured[column.name]
         if column.name in before_baseline:
             earlier = [SQL.constant(before_baseline[column.name])]
@@ -113,14 +102,11 @@ def with_exit_period(cohort: Cohort, grid: Grid) -> Table:
     """The subjects with their `last` period, and an `ending` of CONTINUES if they complete it."""
     spells = cohort.spells
     exit_period = ibis.greatest(grid.period_of(spells.exit), 1)
-    if grid.completion:
-        completed = among(spells.ending, grid.completion.endings)
-        completed &= ~later(SQL.constant(grid.completion.time), spells.exit)
-    else:  # censoring at the end of the last period hides nothing
-        completed = cohort.ended(spells, "censored") & (exit_period >= grid.periods)
+    completed = grid.completes(exit_period, cohort.ended(spells, "censored"))
+    if by_design := grid.completion:
+        completed |= among(spells.ending, by_design.endings) & ~later(SQL.constant(by_design.time), spells.exit)
     return spells.mutate(
-        last=ibis.least(exit_period, grid.periods),
-        ending=ibis.ifelse((exit_period > grid.periods) | completed, CONTINUES, spells.ending),
+        last=ibis.least(exit_period, grid.periods), ending=ibis.ifelse(completed, CONTINUES, spells.ending)
     )
 
 
@@ -140,13 +126,23 @@ def expand(
     measured = _as_measured(executor, cohort.history, keys, periods) if "period" in cohort.history.columns else None
     if measured is None or any(column.lag for column in lagged):
         measured = _carried_forward(cohort.history, keys, periods) if measured is None else measured
-        measured = _with_lags(measured, lagged, before_baseline or {})
-        measured = executor.store_by_subject("Person-periods, with values carried forward", measured, periods.extent)
-    return replace(periods, measured=measured)
+        measured = stored_with_lags(executor, periods, measured, lagged, before_baseline or {})
+    return replace(periods, measured=measured, keys=keys)
+
+
+def stored_with_lags(
+    executor: Executor,
+    periods: PersonPeriods,
+    measured: Table,
+    lagged: Sequence[Column],
+    before_baseline: Mapping[str, float],
+) -> Table:
+    measured = with_lags(measured, lagged, before_baseline)
+    return executor.store_by_subject("Person-periods, with values carried forward", measured, periods.extent)
 
 
 def _as_measured(executor: Executor, history: Table, keys: Sequence[str], periods: PersonPeriods) -> Table | None:
-    """Measurements on the grid are the person-periods already, unless one is missed."""
+    """If every subject has a visit at the start of every period, the visits already are the person-periods."""
     measured = history.select("subject", *keys, "period")
     measured = measured.filter(measured.period <= periods.grid.periods)
     rows = measured.join(periods.subjects.select("subject", "last"), "subject")
@@ -168,57 +164,27 @@ def _carried_forward(history: Table, keys: Sequence[str], periods: PersonPeriods
     return measured.mutate(period=measured.period.cast("int32"))
 
 
+def share_left(table: Table, grid: Grid) -> Value:
+    """Of the `last` period, at the `exit`. It is exactly 0 for an exit at the period's end, or later."""
+    end, length = table.last.cast("float64"), SQL.constant(grid.length)
+    share = ibis.least(end - table.exit / length, SQL.constant(1.0))
+    return ibis.ifelse(later(end * length, table.exit), share, SQL.constant(0.0))
+
+
 def exit_counts(executor: Executor, subjects: Table, grid: Grid) -> pd.DataFrame:
     """By group, last period and ending: the `rows`, the `subjects` that they count as, and their case `weight`.
 
-    Of those subjects, so many were followed `to_the_end` of the period.
+    Of those subjects, so many were followed `to_the_end` of the period. `share_left` is added up with the case
+    weights, and `latest` is the last exit.
     """
-    to_the_end = ~later(subjects.last.cast("float64") * SQL.constant(grid.length), subjects.exit)
+    left = share_left(subjects, grid)
     query = subjects.group_by("group", "last", "ending").aggregate(
         rows=subjects.count(),
         subjects=head_count(subjects),
         weight=case_weights(subjects),
-        to_the_end=head_count(subjects, to_the_end),
+        to_the_end=head_count(subjects, left == 0),
+        share_left=weighted(subjects, left).sum(),
+        latest=subjects.exit.max(),
     )
-    return executor.fetch(f"Exits by period of {grid.length:g}", query)
-
-
-def patterns(executor: Executor, periods: PersonPeriods, columns: Sequence[Column]) -> pd.DataFrame:
-    """Distinct (group, period, ending, covariates) with the number of `rows` that each stands for.
-
-    Past a few thousand rows of a kind, these are a sample. Each ending is sampled at its own rate, so that
-    rare events are all kept.
-    """
-    exits = periods.exits
-    ended = exits[exits.ending != CONTINUES].groupby(["group", "ending"]).rows.sum().reset_index()
-    quiet = exits.rows * (exits["last"] - (exits.ending != CONTINUES))
-    quiet = quiet.groupby(exits.group).sum().rename("rows").reset_index().assign(ending=CONTINUES)
-    kinds = pd.concat([ended, quiet])
-    rate = np.minimum(1, _SAMPLED_ROWS / np.maximum(kinds.rows.to_numpy(), 1))
-    rates = executor.upload(
-        "Sampling rates", {"group": kinds.group.to_numpy(), "ending": kinds.ending.to_numpy(), "rate": rate}
-    )
-
-    def drawn(subject: Value, period: Value, chance: Value) -> Value:
-        return scrambled(subject, period.cast("int64") * 40_503, 0) < chance * 2.0**32
-
-    # Of the rows that end nothing, a large cohort needs so few that most subjects can be passed over whole.
-    # Clones cannot be, since one may deviate whatever its subject's ending.
-    share = 1.0 if periods.cloned else min(1.0, _SPARE * rate[kinds.ending == CONTINUES].max())
-    subjects, chosen = periods.subjects, scrambled(periods.subjects.subject, 0, 1) < share * 2.0**32
-    likeliest = SQL.constant(rate[(kinds.ending != CONTINUES).to_numpy()].max(initial=0))
-    may_end = (subjects.ending != CONTINUES) & drawn(subjects.subject, subjects.last, likeliest)
-    rows = replace(periods, subjects=subjects.mutate(chosen=chosen).filter(chosen | may_end)).rows()
-    rows = rows.join(rates, ["group", "ending"])
-    chance = ibis.ifelse(rows.ending != CONTINUES, rows.rate, ibis.ifelse(rows.chosen, rows.rate / share, 0))
-    rows = rows.filter(drawn(rows.subject, rows.period, chance))
-    # Lags are looked up for the sampled rows alone, which is far cheaper than a window over them all.
-    for lag in sorted({column.lag for column in columns if lagged_key(column) not in rows.columns}):
-        assert periods.measured is not None
-        values = {lagged_key(c): periods.measured[c.name] for c in columns if c.lag == lag}
-        past = periods.measured.select(past_subject="subject", past_period="period", **values)
-        same = [rows.subject == past.past_subject, ibis.greatest(rows.period - lag, 1) == past.past_period]
-        rows = rows.join(past, same).drop("past_subject", "past_period")
-    keys = ["group", "period", "ending", *map(lagged_key, columns)]
-    query = rows.group_by(keys).aggregate(rows=weighted(rows, 1 / rows.rate).sum())
-    return executor.fetch("Distinct patterns for the model fits", query).sort_values(keys, ignore_index=True)
+    found = executor.fetch(f"Exits by period of {grid.length:g}", query)
+    return found.sort_values(["group", "last", "ending"], ignore_index=True)

@@ -1,4 +1,4 @@
-"""Who enters which trial, and a trial's periods, which are cut from its subject's and never stored."""
+"""Who enters which trial, and when people start treatment."""
 
 import ibis
 import pandas as pd
@@ -23,34 +23,24 @@ def candidates(people: PersonPeriods, treatment: Treatment, trials: int) -> Tabl
         rows = rows.left_join(treated.group_by("subject").aggregate(started=treated.period.min()), "subject")
         rows = rows.filter(rows.period <= rows.started.fill_null(trials))
     rows = rows.select(*people.measured.columns).join(people.subjects, "subject")
-    return rows.mutate(trial=rows.period.cast("float64"), period=ibis.literal(1).cast("int32"))
-
-
-def person_trials(rows: Table, eligible: Expression | None, grid: Grid, censored: list[int]) -> Table:
-    """From `candidates` to subject, trial, and the last period, ending and exit on that trial's clock."""
-    if eligible is not None:
-        rows = rows.filter(in_sql(eligible, rows) != 0)
-    skipped = rows.trial.cast("int64") - 1
-    last = rows.last - skipped
-    outlasts = last > grid.periods
-    if not grid.censoring_first:  # censoring at the end of the last period hides nothing
-        outlasts |= (last == grid.periods) & among(rows.ending, censored)
-    return rows.select(
-        "subject",
-        "trial",
-        last=ibis.least(last, grid.periods),
-        ending=ibis.ifelse(outlasts, CONTINUES, rows.ending),
-        exit=rows.exit - skipped.cast("float64") * SQL.constant(grid.length),
+    return rows.mutate(
+        trial=rows.period.cast("float64"), offset=(rows.period - 1).cast("int32"), period=ibis.literal(1).cast("int32")
     )
 
 
-def periods_of(units: Table, people: PersonPeriods) -> Table:
-    """The periods 1 to `last` of units with a subject and a trial, and their subjects' covariates."""
-    assert people.measured is not None
-    rows = people.measured.join(units, "subject")
-    rows = rows.mutate(period=(rows.period - rows.trial.cast("int32") + 1).cast("int32"))
-    rows = rows.filter(rows.period >= 1, rows.period <= rows.last)
-    return rows.join(people.subjects.drop("group", "last", "ending", "exit"), "subject")
+def person_trials(rows: Table, eligible: Expression | None, grid: Grid, censored: list[int]) -> Table:
+    """From `candidates` to subject, trial and offset, and the last period, ending and exit on that trial's clock."""
+    if eligible is not None:
+        rows = rows.filter(in_sql(eligible, rows) != 0)
+    last = rows.last - rows["offset"]
+    return rows.select(
+        "subject",
+        "trial",
+        "offset",
+        last=ibis.least(last, grid.periods),
+        ending=ibis.ifelse(grid.completes(last, among(rows.ending, censored)), CONTINUES, rows.ending),
+        exit=rows.exit - rows["offset"].cast("float64") * SQL.constant(grid.length),
+    )
 
 
 def earlier_users(executor: Executor, cohort: Cohort, treatment: Treatment) -> int:

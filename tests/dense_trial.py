@@ -12,7 +12,7 @@ def person_periods(subjects, visits, periods):
     """From a visit at the start of every period. `previous` is the last period's drug, and 0 before the first."""
     rows = visits.merge(subjects, on="id").assign(period=lambda d: d["at"] + 1).sort_values(["id", "period"])
     rows = rows.assign(previous=rows.groupby("id").drug.shift(fill_value=0), first=rows.period == 1, unit=rows.id)
-    ends = rows.period == rows.time
+    ends, rows = rows.period == rows.time, rows.assign(late=False)
     return rows.assign(ending=rows.status.where(ends, -1))[rows.period <= periods]
 
 
@@ -29,7 +29,7 @@ def clones(rows, allows, levels):
     """The rows that arrive under the strategy `allows(rows, level)`. `given` is the drug, or the level it should be."""
     allowed = np.column_stack([np.broadcast_to(allows(rows, level), len(rows)) for level in range(levels)])
     rows = rows.assign(bound=allowed.sum(1) == 1, target=allowed.argmax(1))
-    rows["deviates"] = rows.bound & (rows.drug != rows.target)
+    rows["deviates"] = rows.bound & (rows.drug != rows.target) & ~rows.late
     rows = rows[rows.groupby("unit").deviates.cumsum() - rows.deviates == 0]
     return rows.assign(given=rows.target.where(rows.bound, rows.drug)).reset_index(drop=True)
 
@@ -50,26 +50,35 @@ def _chance(design, outcome, where):
     return 1 / (1 + np.exp(-design @ logistic(design[where], outcome[where])))
 
 
-def with_models(rows, covariates, levels, censoring_first=False, cap=np.inf):
-    """The rows with W, V, h1 and h2, and the hazards' terms. Status 0 is censoring, 1 the event, and 2 competes."""
+def with_models(rows, covariates, levels, censoring_first=False, cap=np.inf, late_terms=None):
+    """The rows with W, V, h1 and h2, and the hazards' terms. Status 0 is censoring, 1 the event, and 2 competes.
+
+    `late_terms` are those of leaving late, in the rows that are `new`.
+    """
     periods, last_time = rows.period.max(), rows.time.max()
     base = np.column_stack([np.ones(len(rows)), rows.period, rows[covariates]])
     terms = np.column_stack([rows[covariates], *(rows.given == level for level in range(1, levels))]) * 1.0
     design, g = np.column_stack([base[:, :2], terms]), np.ones(len(rows))
     for (first, previous, target), own in rows[rows.bound].groupby(["first", "previous", "target"]):
-        alike = rows.bound & (rows["first"] == first) & (rows.previous == previous)
+        alike = rows.bound & (rows["first"] == first) & (rows.previous == previous) & ~rows.late
         g[own.index] = _chance(base, rows.drug == target, alike)[own.index]
 
-    follows = ~rows.deviates
+    follows, mu = ~rows.deviates & ~rows.late, np.zeros(len(rows))
+    if late_terms:
+        new = rows.new & (rows.period > 1)
+        mu = new.to_numpy() * _chance(np.column_stack([base[:, :2], rows[late_terms]]), rows.late, new)
     y, d = (follows & (rows.ending == code) for code in (1, 2))
     c = follows & (rows.ending == 0) & (rows.period < (last_time if censoring_first else periods))
     lam = _chance(design, c, follows if censoring_first else follows & ~y & ~d & (rows.period < periods))
     at_risk = follows & ~c if censoring_first else follows
     h1 = _chance(design, y, at_risk)
     h2 = (1 - h1) * _chance(design, d, at_risk & ~y)
-    after = pd.Series(1 / (g * (1 - lam))).groupby(rows.unit).cumprod()
+    after = pd.Series(1 / (g * (1 - lam) * (1 - mu))).groupby(rows.unit).cumprod()
     goes = follows & ~y & ~d & ~c & (rows.period < periods)
     w, v = np.minimum(after if censoring_first else after * (1 - lam), cap) * at_risk, np.minimum(after, cap) * goes
+    rows = rows.assign(
+        c=c * 1, lam=lam * (rows.period < periods), mu=mu, arriving=after.groupby(rows.unit).shift(fill_value=1)
+    )
     return rows.assign(y=y * 1, d=d * 1, at_risk=at_risk, goes=goes, w=w, v=v, h1=h1, h2=h2), terms
 
 

@@ -28,6 +28,8 @@ LUNG = {"cause": 2, "censored": 1}
 PBC = {"visit_time": "day", "time": "futime", "cause": 2, "censored": [0, 1], "group": "trt", "period": 365}
 THERAPY = {"visit_time": "at", "treatment": "drug", "covariates": "x1,x2,x3,marker,flag"}
 
+DATED = {"visit_time": "day", "treatment": "drug", "covariates": "lab,x", "period": 180, "time_effect": "linear"}
+
 
 @cache
 def _read(name):
@@ -119,7 +121,20 @@ def every_analysis():
     visits = {"visits": fixture("pbc_visits").assign(**named), "visit_time": "day", "time": "futime", "cause": 2}
     therapy = simulated("therapy", 600)
     mgus = fixture("mgus2").assign(entry=lambda d: np.minimum(d.time - 0.5, d.id % 24))
+    dated, trial = treated_and_referred(900), simulated("delayed", 700)
     return {
+        "late-leavers": (
+            "estimate",
+            trial["subjects"],
+            {"visits": trial["visits"].assign(stage=lambda d: d.progressed.map({0: "stable", 1: "it's worse"}))}
+            | {"visit_time": "day", "group": "arm", "censored": [0, 2], "period": 90, "at": 360, "draws": 3}
+            | {"covariates": "stage", "censoring_model": "1", "time_effect": "linear"},
+        ),
+        "dated-trials": (
+            "emulate",
+            dated["subjects"],
+            DATED | {"visits": dated["visits"], "trials": 2, "at": 540, "strategy": ["no: drug == 0", "any: true"]},
+        ),
         "estimate": (
             "estimate",
             patients.assign(**named),
@@ -188,6 +203,18 @@ def every_analysis():
             | {"weights": "n", "weight_type": "sampling"},
         ),
     }
+
+
+def treated_and_referred(subjects, seed=1):
+    """`inert`, with flares of the lab. A high value can end follow-up that day, and others drop out at random."""
+    data, generator = simulated("inert", subjects, seed), np.random.default_rng(seed)
+    people, visits = data["subjects"].set_index("id"), data["visits"]
+    visits["lab"] += 2.0 * (generator.random(len(visits)) < 0.2)
+    referred = visits[(visits.day > 0) & (generator.random(len(visits)) < expit(1.5 * visits.lab - 3.5))]
+    leaving = np.fmin(referred.groupby("id").day.min().reindex(people.index), generator.geometric(1 / 4000, subjects))
+    people = people.assign(status=people.status * (people.time <= leaving), time=np.minimum(people.time, leaving))
+    visits = visits[visits.day < visits.id.map(people.time + (people.status == 0))]
+    return {"subjects": people.reset_index().assign(x=generator.normal(size=subjects).round(2)), "visits": visits}
 
 
 def labs(subjects=4_000, seed=1):

@@ -9,6 +9,7 @@ from support import ROOT
 
 import dr_engine
 from dr_engine.analyses.catalogue import ANALYSES
+from dr_engine.discrete_time.methods import METHODS, estimator, names_of
 
 # A package may import only those after it.
 LAYERS = [
@@ -111,11 +112,32 @@ def test_the_top_of_sql_lists_the_steps_of_the_work():
         "person_periods",
         "trials",
         "clones",
+        "units",
+        "timing",
+        "patterns",
         "risk_sets",
         "weights",
         "resampling",
         "execution",
     }
+
+
+def test_a_discrete_time_methods_name_is_spelled_in_its_table_alone():
+    names, folders = set(names_of(METHODS)), (".discrete_time.", ".analyses.estimate.", ".analyses.emulate.")
+    spelling = {
+        module
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if any(folder in module for folder in folders) and isinstance(node, ast.Constant) and node.value in names
+    }
+    assert spelling == {"dr_engine.discrete_time.methods"}
+    assert all(callable(estimator(function)) for m in METHODS for function in (m.risk, m.influence) if function)
+
+
+def test_neither_discrete_time_analysis_runs_a_check_of_the_estimates_by_itself():
+    """`emulate` draws the sums that the check of overlap keeps."""
+    users = {a for a, b in OURS if ".discrete_time.checks" in b and ".analyses." in a}
+    assert users == {"dr_engine.analyses.emulate.figures"}
 
 
 def test_the_architecture_page_names_only_what_exists():

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from support import FIXTURES, LUNG, ROOT, THERAPY, R, cells, command, fixture, said
 
-from dr_engine import ate, cox, curve, emulate
+from dr_engine import ate, cox, curve, emulate, estimate
 from dr_engine.analyses.catalogue import ANALYSES
 from dr_engine.conventions import limits
 from dr_engine.conventions.option_fields import flag_name
@@ -90,6 +90,23 @@ def test_what_the_examples_are_said_to_show():
     assert cells(mgus, "risk", term="1") < 0.6 * cells(mgus, "risk", method="km")
     melanoma = ate(fixture("melanoma"), treatment="a", covariates="age,logthick", at=[1826, 2922])
     assert said(melanoma, "Overlap is poor") and said(melanoma, "logthick is still above")
+
+
+def test_the_crossover_example():
+    options = {"visits": fixture("crossover_visits"), "visit_time": "day", "group": "arm", "censored": [0, 2]}
+    options |= {"covariates": "progressed", "period": 10, "at": 360}
+    auto, grid = (estimate(fixture("crossover_subjects"), **options, timing=timing) for timing in ("auto", "grid"))
+    truth = 100 * true_values(STUDIES["crossover"]).value
+    assert quoted("analyses.md", r"from ([\d.]+)% to ([\d.]+)%") == pytest.approx(truth[:2], abs=0.05)
+    km, aipcw, moved, before = quoted(
+        "analyses.md", r"of (\S+) points, and `aipcw` gives (\S+), .*? that (\d+) patients.*? `aipcw` gives (\S+)\. "
+    )
+    found = [
+        cells(run, "risk_difference", method=m).item() for run, m in ((auto, "km"), (auto, "aipcw"), (grid, "aipcw"))
+    ]
+    assert [km, aipcw, before] == pytest.approx(100 * np.array(found), abs=0.05)
+    lower, upper = (100 * cells(auto, "risk_difference", end, method="aipcw") for end in ("lower", "upper"))
+    assert lower < truth[2] < upper and f"So {moved:.0f} censored" in " ".join(auto.notes)
 
 
 @pytest.mark.slow

@@ -1,11 +1,11 @@
-"""The formulas of censoring and of the hazards, and reading the columns that formulas name."""
+"""The formulas of treatment, censoring and the hazards, and reading the columns that formulas name."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from dr_engine.conventions.journal import Journal
-from dr_engine.discrete_time.models import PooledModels
 from dr_engine.discrete_time.options import PeriodOptions
+from dr_engine.discrete_time.periods import grid_of
+from dr_engine.models.pooled.fitting import time_effect
 from dr_engine.sql.cohort.case_weights import with_case_weights
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.needs import Needs
@@ -22,18 +22,26 @@ class PooledFormulas:
     censoring: ByStatus
     event: Formula
     competing: Formula
+    treatment: Formula
 
     @property
     def all(self) -> list[Formula]:
-        return [self.censoring.default, self.event, self.competing, *(terms for _, terms in self.censoring.own)]
+        return [
+            self.censoring.default,
+            self.event,
+            self.competing,
+            *(terms for _, terms in self.censoring.own),
+            self.treatment,
+        ]
 
 
-def pooled_formulas(options: PeriodOptions, default: Formula) -> PooledFormulas:
+def pooled_formulas(options: PeriodOptions, default: Formula, treatment: Formula | None = None) -> PooledFormulas:
     event = parse_formula(options.event_model, periods=True) if options.event_model else default
     return PooledFormulas(
         censoring=parse_by_status("--censoring-model", options.censoring_model, default, periods=True),
         event=event,
         competing=parse_formula(options.competing_model, periods=True) if options.competing_model else event,
+        treatment=treatment or Formula(),
     )
 
 
@@ -46,6 +54,7 @@ def read_columns(
     derived: Sequence[str] = (),
 ) -> Cohort:
     """The cohort, with these formulas' columns but for the `derived`, and then any others that it `needs`."""
+    time_effect(options.time_effect, options.knots, grid_of(options)[0])  # a mistake here should not wait for the data
     if options.completed:
         default = () if options.exits else ("0",)
         options = replace(options, censored=(*(options.censored or default), *options.completed))
@@ -55,6 +64,7 @@ def read_columns(
     needs = replace(
         needs,
         period=options.period,
+        exit_visits=options.timing == "auto",
         cluster=options.cluster,
         weights=options.weights,
         weight_type=options.weight_type,
@@ -70,15 +80,3 @@ def read_columns(
     )
     cohort = stored(executor, read_cohort(executor, sources, options, needs))
     return with_case_weights(executor, cohort, options.weights, options.weight_type)
-
-
-def warn_of_idle_models(journal: Journal, options: PeriodOptions, models: PooledModels) -> None:
-    used = {
-        "censoring-model": (options.censoring_model, models.censoring),
-        "truncate-weights": (options.truncate_weights, models.censoring or models.treatment),
-        "event-model": (options.event_model, models.hazards),
-        "competing-model": (options.competing_model, models.hazards[1:]),
-    }
-    for name, (given, needed) in used.items():
-        if given and not needed:
-            journal.warn_unused(f"--{name}")

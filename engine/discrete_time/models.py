@@ -1,77 +1,172 @@
-"""The pooled models of a run, and a panel under their fits."""
+"""Which pooled models a run has, and fitting them."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
-import numpy as np
+import pandas as pd
 
+from dr_engine.conventions.journal import Journal
+from dr_engine.discrete_time.formulas import PooledFormulas
+from dr_engine.discrete_time.methods import Method, Needs, named, needing
+from dr_engine.discrete_time.options import PeriodOptions
+from dr_engine.discrete_time.simulation import Simulation
+from dr_engine.discrete_time.trial import Trial
 from dr_engine.inference.failures import MethodFailure
-from dr_engine.models.pooled.fit import Fit, Predictions, cause_hazards
-from dr_engine.models.pooled.fitting import Fitted, TimeEffect
-from dr_engine.models.pooled.model import Model, models_of
-from dr_engine.models.pooled.panel import Outcomes, Panel, Roles, outcomes_of
-from dr_engine.models.pooled.treatment import TreatmentModel, deviating_on_panel
-from dr_engine.models.pooled.weights import PanelWeights, panel_weights
-from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.models.pooled.fit import Fit
+from dr_engine.models.pooled.fitting import Fitted, fit_estimate, time_effect
+from dr_engine.models.pooled.late_leaving import LateModel, late_in_sql, late_models, with_columns_that_fit
+from dr_engine.models.pooled.model import Model
+from dr_engine.models.pooled.specification import censoring_models, hazard_models, pooled_model
+from dr_engine.models.pooled.treatment import TreatmentModel, deviating_in_sql, treatment_models
+from dr_engine.models.pooled.weights import censoring_in_sql
+from dr_engine.sql.clones import decisions
+from dr_engine.sql.execution.blocks import Summable
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.design import DesignColumn, Designer
+from dr_engine.sql.formulas.expressions import TRIAL, columns_in
+from dr_engine.sql.formulas.strategies import Treatment
 from dr_engine.sql.person_periods import Grid
+from dr_engine.sql.units import Roles, Units
+from dr_engine.sql.weights.inverse_probability import Leaving
+
+Simulating = Callable[[Designer, Sequence[Model]], Simulation | None]  # from the hazards that need it
 
 
 @dataclass(frozen=True)
-class PooledModels:
-    """`hazards` is the event model, then the competing one if needed. A list is empty if no method uses it."""
+class Models:
+    """`hazards` is the event model, then the competing one if needed. A list is empty if no method uses it.
+
+    Clones that are weighted have the kinds of `decisions` that occur, and the columns whose balance is checked.
+    """
 
     grid: Grid
-    effect: TimeEffect
     roles: Roles
+    late: list[LateModel]
     treatment: list[TreatmentModel]
     censoring: list[Model]
     hazards: list[Model]
+    simulation: Simulation | None = None
+    decisions: pd.DataFrame | None = None
+    balanced: Sequence[DesignColumn] = ()
 
+    @property
+    def by_need(self) -> dict[Needs, Sequence[Model]]:
+        return {
+            Needs.WEIGHTS: [*self.treatment, *self.censoring, *self.late],
+            Needs.HAZARDS: self.hazards,
+            Needs.COVARIATES: self.simulation.models if self.simulation else [],
+        }
 
-def require_convergence(cohort: Cohort, fitted: Fitted, sides: Sequence[tuple[Sequence[Model], set[str]]]) -> None:
-    """`sides` pairs models with the methods that fail if one of them has not converged."""
-    for models, methods in sides:
-        for (group, name), solver in fitted.solvers.items():
-            if not solver.converged[0] and any(name == model.name for model in models):
-                raise MethodFailure(
-                    f"The {name} model did not converge{cohort.in_group(group)}. Simplify it, rescale extreme values, "
-                    "or use a smoother --time-effect.",
-                    methods,
-                )
+    @property
+    def all(self) -> list[Model]:
+        return [model for models in self.by_need.values() for model in models]
+
+    def serving(self, methods: Sequence[Method]) -> "Models":
+        """Without the models that none of these methods needs."""
+        models = self
+        if not needing(Needs.WEIGHTS, methods):
+            models = replace(models, late=[], treatment=[], censoring=[], decisions=None, balanced=())
+        if not needing(Needs.HAZARDS, methods):
+            models = replace(models, hazards=[])
+        return models if needing(Needs.COVARIATES, methods) else replace(models, simulation=None)
 
 
 @dataclass(frozen=True)
-class Course:
-    """A panel's observed rows under a few replicates' fits."""
+class Recipe:
+    """What the estimate and its replicates share. `fits` and `caps` are the estimate's, for each group."""
 
-    last: np.ndarray  # (subjects,): the last period in which each arrives
-    sampling: np.ndarray  # (subjects,): the sampling weights, or 1
-    outcomes: Outcomes
-    columns: list[np.ndarray]  # of the hazard models, each (subjects, 1) or (subjects, periods)
-    hazards: list[np.ndarray]  # h1, and h2 if events compete, each (replicates, subjects, periods)
-    weights: PanelWeights
+    methods: Sequence[Method]
+    models: Models
+    fits: list[dict[str, Fit]]
+    caps: Sequence[float]
+    draws: int
+    seed: int
 
 
-class FittedPanel:
-    """A panel with its models' design columns, which are built once and serve every replicate."""
+def specify_models(
+    executor: Executor,
+    trial: Trial,
+    options: PeriodOptions,
+    formulas: PooledFormulas,
+    simulating: Simulating | None = None,
+) -> Models:
+    """Also refuses a term that does not exist in some unit's period, such as the log of 0."""
+    cohort, units, methods, grid = trial.cohort, trial.units, named(options.method), trial.units.grid
+    designer = Designer(executor, cohort, grid.periods, units.trials)
+    effect, weighting = time_effect(options.time_effect, options.knots, grid), needing(Needs.WEIGHTS, methods)
+    censoring = censoring_models(designer, cohort, units, formulas.censoring, effect) if weighting else []
+    hazards: list[Model] = []
+    if needing(Needs.HAZARDS, methods) or (weighting and units.cloning):  # their terms' balance is checked
+        hazards = hazard_models(designer, units, formulas.event, formulas.competing, effect)
+    models, checked = Models(grid, units.roles, [], [], censoring, hazards), [*censoring, *hazards]
 
-    def __init__(self, panel: Panel, models: PooledModels, fits: Mapping[str, Fit]) -> None:
-        self.panel, self.outcomes = panel, outcomes_of(panel, models.roles, models.grid)
-        self._models, self._treatment = models, models_of(panel.group, models.treatment)
-        in_use = (*self._treatment, *models.censoring, *models.hazards)
-        self._predictions = Predictions(panel, [fits[model.name] for model in in_use])
+    if units.cloning:
+        treatment = units.cloning.treatment
+        censoring, hazards = ([_with_expendable(each, treatment) for each in side] for side in (censoring, hazards))
+        models = replace(models, censoring=censoring, hazards=hazards)
+        if weighting:
+            terms = pooled_model(designer, "treatment", formulas.treatment, effect, grid.periods)
+            checked.insert(0, terms)
+            models = _with_treatment(executor, units, models, _with_expendable(terms, treatment), treatment)
+    if trial.timing.late_leavers:
+        models = replace(models, late=late_models(designer, units, models.censoring, trial.timing.late_leavers))
+    if simulating:
+        models = replace(models, simulation=simulating(designer, hazards if needing(Needs.COVARIATES, methods) else []))
 
-    def deviating(self, fits: Mapping[str, Fit]) -> np.ndarray:
-        """The log-odds of breaking the strategy, as (replicates, subjects, periods)."""
-        return deviating_on_panel(self.panel, self._treatment, self._predictions.log_odds(self._treatment, fits))
+    checked += models.by_need[Needs.COVARIATES]
+    in_use = [*(model.formula for model in checked), *([models.simulation.drawn] if models.simulation else [])]
+    lagged = columns_in(*(designer.bind(factor.expression) for formula in in_use for factor in formula.factors))
+    designer.check_domains(in_use, units.rows(lagged))
+    return models.serving(methods)
 
-    def weights(self, fits: Mapping[str, Fit], cap: float) -> PanelWeights:
-        censoring = self._predictions.log_odds(self._models.censoring, fits)
-        deviating = self.deviating(fits) if self._treatment else None
-        return panel_weights(censoring, deviating, self.outcomes, self._models.grid, cap)
 
-    def course(self, fits: Mapping[str, Fit], cap: float) -> Course:
-        models = self._models.hazards
-        hazards = cause_hazards(self._predictions.log_odds(models, fits)) if models else []
-        columns = self._predictions.distinct_columns(models)
-        return Course(self.panel.last, self.panel.sampling, self.outcomes, columns, hazards, self.weights(fits, cap))
+def _uses(column: DesignColumn, treatment: Treatment) -> bool:
+    return any(each.name == treatment.key for each in columns_in(column.expression))
+
+
+def _with_expendable(model: Model, treatment: Treatment) -> Model:
+    """A strategy often holds the treatment constant, and subjects' first periods are all in one trial."""
+    spare = [each for each in model.columns if _uses(each, treatment) or TRIAL in columns_in(each.expression)]
+    return replace(model, expendable=[each.name for each in spare])
+
+
+def _with_treatment(executor: Executor, units: Units, models: Models, terms: Model, treatment: Treatment) -> Models:
+    every = [terms, *models.censoring, *models.hazards]
+    columns = {column.expression: column for model in every for column in model.in_formula_order}
+    kinds = decisions(executor, units)
+    balanced = [column for column in columns.values() if not _uses(column, treatment)]
+    return replace(models, treatment=treatment_models(terms, treatment, kinds), decisions=kinds, balanced=balanced)
+
+
+def settled_by_the_data(journal: Journal, units: Units, panels: Summable, models: Models) -> Models:
+    """The choices that counts make before any fit, and that replicates keep."""
+    if models.late:
+        models = replace(models, late=with_columns_that_fit(panels, models.late))
+    if models.simulation:
+        models = replace(models, simulation=models.simulation.settled(journal, units, panels))
+    return models
+
+
+def fit_models(executor: Executor, units: Units, panels: Summable, models: Models) -> Fitted:
+    """A model that does not converge takes with it the methods that need it."""
+    fitted = fit_estimate(executor, units, panels, models.all)
+    for need, side in models.by_need.items():
+        for (group, name), solver in fitted.solvers.items():
+            if not solver.converged[0] and any(name == model.name for model in side):
+                raise MethodFailure(
+                    f"The {name} model did not converge{units.in_group(group)}. Simplify it, rescale extreme values, "
+                    "or use a smoother --time-effect.",
+                    needing(need),
+                )
+    return fitted
+
+
+def leaving_in_sql(models: Models, fitted: Fitted, groups: range) -> Leaving:
+    late, treatment = ([fitted.fits[m.group or 0, m.name] for m in side] for side in (models.late, models.treatment))
+    return Leaving(
+        late=late_in_sql(late, groups),
+        deviating=[deviating_in_sql(treatment, models.decisions)] if treatment else [],
+        censoring=[
+            censoring_in_sql([fitted.fits[group, model.name] for group in groups]) for model in models.censoring
+        ],
+    )

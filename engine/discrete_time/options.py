@@ -30,6 +30,13 @@ class PeriodOptions(WeightedOptions):
         None, choice("step", "linear", "spline"), MODELS, "step|linear|spline", "Default: step up to 12 periods."
     )
     knots: tuple[float, ...] = option((), TIMES, MODELS, "TIMES", "Knots of the spline time effect.")
+    timing: str = option(
+        "auto",
+        choice("auto", "grid"),
+        MODELS,
+        "auto|grid",
+        "Keep the order of dated records within a period, or read them all at its ends.",
+    )
     censoring_first: bool = option(False, flag, MODELS, "", "Within a period, censoring precedes the event.")
     completed: tuple[str, ...] = option(
         (),

@@ -1,86 +1,95 @@
-"""From each method's curves to the rows of the result."""
+"""From the estimates to the result's rows, diagnostics, plots and exported weights."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import pandas as pd
 
-from dr_engine.discrete_time import product_limit
+from dr_engine.conventions.journal import Journal
+from dr_engine.discrete_time.checks.listed import run_checks
+from dr_engine.discrete_time.description import events_of, risk_figures
+from dr_engine.discrete_time.estimates import Estimates, RiskCurves
+from dr_engine.discrete_time.methods import Method, named
 from dr_engine.discrete_time.periods import still_at_risk
 from dr_engine.inference.contrasts import Grouped
-from dr_engine.inference.intervals import settled
-from dr_engine.inference.product_limit import area_under
-from dr_engine.models.pooled.weights import Counts, RiskSets
+from dr_engine.models.pooled.weights import weights_table
+from dr_engine.results.bands import report_bands
+from dr_engine.results.findings import Findings, Rows
 from dr_engine.results.reporter import Reporter
 
 
-@dataclass(frozen=True)
-class RiskCurves:
-    """A method's risk at every period's end as (groups, periods), and the spread of the area under it."""
-
-    risk: Grouped
-    area_variance: np.ndarray
-    area_covariance: np.ndarray
-
-
-def risk_curves(
-    risk: np.ndarray,
-    variances: np.ndarray,
-    covariances: np.ndarray | None,
-    replicates: np.ndarray | None,
-    plain: Sequence[Counts],
-) -> RiskCurves:
-    """`variances` are (groups, 2, periods), of the risk and its area, and `covariances` those with the reference."""
-    eventless = np.array([np.cumsum(counts.event[0]) == 0 for counts in plain])
-    crude = [product_limit.within_follow_up(product_limit.risk(counts), counts)[0] for counts in plain]
-    shared = np.zeros(variances.shape) if covariances is None else covariances
-    grouped = Grouped(risk, variances[:, 0], replicates, shared[:, 0], eventless, settled(np.array(crude)) == 1)
-    return RiskCurves(grouped, variances[:, 1], shared[:, 1])
+def report(journal: Journal, findings: Findings, estimates: Estimates, after_numbers: Collection[Method] = ()) -> None:
+    """Fill in the `findings`, and run the checks. The methods `after_numbers` follow the numbers at risk."""
+    trial, options, weights = estimates.trial, estimates.options, estimates.risks.weights
+    reporter = Reporter(findings.rows, options.level, trial.units.groups, trial.reference)
+    _report_rows(reporter, estimates, slice(None), after_numbers, bands=bool(estimates.targets.banded))
+    findings.figures = risk_figures(estimates)
+    findings.events = events_of(trial.units, weights.risk_sets)
+    # There are none to write if they were wanted, and failed.
+    if estimates.weighting or not (estimates.specified.censoring or estimates.specified.treatment):
+        findings.weights = partial(weights_table, trial.cohort, trial.units, weights.rows)
+    run_checks(journal, estimates, findings)
+    reporter.warn(journal, findings.diagnostics)
 
 
-def report_method(
-    reporter: Reporter,
-    method: str,
-    curves: RiskCurves | None,
-    length: float,
-    at: np.ndarray,
-    times: np.ndarray,
-    competing: bool,
+def last_rows(estimates: Estimates) -> Rows:
+    """Those of the last reported time, which is what people see of a whole curve."""
+    rows, trial = Rows(), estimates.trial
+    reporter = Reporter(rows, estimates.options.level, trial.units.groups, trial.reference)
+    _report_rows(reporter, estimates, slice(-1, None), (), bands=False)
+    return rows
+
+
+def _report_rows(
+    reporter: Reporter, estimates: Estimates, which: slice, after_numbers: Collection[Method], *, bands: bool
 ) -> None:
-    """Risks and restricted means at the periods `at`, which end at `times`. Without `curves`, the rows are empty."""
-    if curves is None:
-        empty = np.full((len(reporter.groups), at.max()), np.nan)
-        curves = RiskCurves(Grouped(empty), empty, empty)
-    whole, chosen, draws = curves.risk, at - 1, curves.risk.replicates
-    risk = whole.at(chosen)
-    estimates = reporter.by_group(method, "risk", risk, times, "risk")
+    trial, methods = estimates.trial, named(estimates.options.method)
+    at, times, exits = trial.at[which], trial.times[which], trial.units.exits
+
+    def report_method(method: Method) -> None:
+        empty = Grouped(np.full((len(reporter.groups), at.max()), np.nan))  # the rows of a method that failed
+        curves = estimates.curves.get(method, RiskCurves(empty, empty))
+        risk, area = curves.risk.at(at - 1), curves.area.at(at - 1)
+        _report_risk(reporter, method.name, risk, times, competing=bool(trial.units.roles.competing))
+        _report_mean(reporter, method.name, area, times, trial.units.grid.length, bool(trial.units.roles.competing))
+        if bands and (moments := estimates.risks.moments.get(method)):
+            own, shared = moments.over_time
+            report_bands(reporter, method.name, risk, own, shared, times, estimates.options.seed)
+
+    for method in (method for method in methods if method not in after_numbers):
+        report_method(method)
+    for group, counts in zip(reporter.groups, estimates.risks.weights.risk_sets, strict=True):
+        reporter.rows.add("", "at_risk", counts.people.at_risk[0, at - 1], group=group, time=times)
+    for g, group in enumerate(reporter.groups):
+        reporter.rows.add("", "still_at_risk", still_at_risk(exits[exits.group == g], at), group=group, time=times)
+    for method in (method for method in methods if method in after_numbers):
+        report_method(method)
+
+
+def _report_risk(reporter: Reporter, method: str, risk: Grouped, times: np.ndarray, *, competing: bool) -> None:
+    by_group = reporter.by_group(method, "risk", risk, times, "risk")
     reporter.contrasts(method, "risk", risk, times)
     if not competing:
-        for group, estimate in zip(reporter.groups, estimates, strict=True):
+        for group, estimate in zip(reporter.groups, by_group, strict=True):
             reporter.rows.add(method, "survival", estimate.complement(), group=group, time=times)
 
-    def restricted_mean(risks: np.ndarray) -> np.ndarray:
-        lost = np.where(np.isnan(risks), np.nan, length * area_under(risks))[..., chosen]
-        return lost if competing else times - lost
 
-    variance = length**2 * curves.area_variance[:, chosen]
-    mean = Grouped(
-        restricted_mean(whole.value),
-        variance,
-        None if draws is None else restricted_mean(draws),
-        length**2 * curves.area_covariance[:, chosen],
-        risk.eventless,
+def _report_mean(
+    reporter: Reporter, method: str, area: Grouped, times: np.ndarray, length: float, competing: bool
+) -> None:
+    """The time lost to the event if others compete with it, and otherwise the time free of it."""
+
+    def in_time(periods: np.ndarray) -> np.ndarray:
+        return length * periods if competing else times - length * periods
+
+    mean = replace(
+        area,
+        value=in_time(area.value),
+        variance=length**2 * area.variance,
+        replicates=None if area.replicates is None else in_time(area.replicates),
+        covariance=length**2 * area.covariance,
     )
     quantity = "time_lost" if competing else "rmst"
     reporter.by_group(method, quantity, mean, times)
     reporter.contrasts(method, quantity, mean, times, ratio=False)
-
-
-def report_numbers(
-    reporter: Reporter, risk_sets: Sequence[RiskSets], exits: pd.DataFrame, at: np.ndarray, times: np.ndarray
-) -> None:
-    for group, counts in zip(reporter.groups, risk_sets, strict=True):
-        reporter.rows.add("", "at_risk", counts.people.at_risk[0, at - 1], group=group, time=times)
-    for g, group in enumerate(reporter.groups):
-        reporter.rows.add("", "still_at_risk", still_at_risk(exits[exits.group == g], at), group=group, time=times)

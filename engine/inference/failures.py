@@ -7,18 +7,19 @@ from dr_engine.conventions.errors import EstimationError, listing
 from dr_engine.conventions.journal import Journal
 
 Computed = TypeVar("Computed")
+Method = TypeVar("Method")  # its name, or what prints as that
 
 
 class MethodFailure(Exception):
     """The data cannot support `methods`. The message names the cause and the remedy."""
 
-    def __init__(self, message: str, methods: Collection[str]) -> None:
+    def __init__(self, message: str, methods: Collection[object]) -> None:
         super().__init__(message)
         self.methods = methods
 
 
 def with_working_methods(
-    journal: Journal, methods: Sequence[str], compute: Callable[[tuple[str, ...]], Computed]
+    journal: Journal, methods: Sequence[Method], compute: Callable[[tuple[Method, ...]], Computed]
 ) -> Computed:
     """Compute, leaving out methods as they fail. If none is left, the run has failed."""
     working, failures = tuple(methods), []

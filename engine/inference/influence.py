@@ -1,7 +1,7 @@
 """Influence values in discrete time. An estimate's variance is the sum of their squares over subjects."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,18 +34,22 @@ def product_limit_influence(
     return np.cumsum(direct + curve * later, 1) - curve * np.cumsum(later, 1)
 
 
-def squares_with_area(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """From (subjects, periods) to weighted sums of squares (2, periods), of the values and of the area under them."""
-    return np.array([weight @ (curves * curves) for curves in (values, area_under(values))])
-
-
 @dataclass(frozen=True)
 class Targets:
-    """The estimates that get influence values: the risk at the periods `horizons`, then the area under it at `at`."""
+    """The estimates that get influence values: the risk at the periods `horizons`, then the area under it at `at`.
 
-    periods: int
+    `share_left` (groups, periods) is how much of a period remains after its events; `of_group` takes one group's.
+    `banded` are the positions of the risks that a simultaneous band joins.
+    """
+
     at: np.ndarray
     horizons: np.ndarray
+    share_left: np.ndarray
+    banded: Sequence[int]
+
+    @property
+    def periods(self) -> int:
+        return self.share_left.shape[-1]
 
     @property
     def count(self) -> int:
@@ -56,15 +60,25 @@ class Targets:
         """The positions of the risks at `at`."""
         return np.searchsorted(self.horizons, self.at)
 
+    def of_group(self, group: int) -> "Targets":
+        return replace(self, share_left=self.share_left[group])
+
+    def area(self, risks: np.ndarray) -> np.ndarray:
+        """In periods, up to the end of each: the sum of F(k-1) + share_left(k) (F(k) - F(k-1))."""
+        if not self.share_left.any():
+            return area_under(risks)
+        before = just_before(risks, 0.0)
+        return np.cumsum(before + self.share_left * (risks - before), -1)
+
     @property
     def loadings(self) -> np.ndarray:
         """How much of what each period adds to the risk goes into each target, as (periods, targets)."""
         period = np.arange(1.0, self.periods + 1)[:, None]
-        return np.hstack([period <= self.horizons, np.maximum(self.at - period, 0)])
+        return np.hstack([period <= self.horizons, (period <= self.at) * (self.at - period + self.share_left[:, None])])
 
     def of_curves(self, values: np.ndarray) -> np.ndarray:
         """From risks (subjects, periods) to (subjects, targets)."""
-        return np.hstack([values[:, self.horizons - 1], area_under(values)[:, self.at - 1]])
+        return np.hstack([values[:, self.horizons - 1], self.area(values)[:, self.at - 1]])
 
     def by_period(self, values: np.ndarray) -> np.ndarray:
         """From (groups, targets) to (groups, 2, periods). Risks between horizons, only plotted, are filled in."""
@@ -75,9 +89,10 @@ class Targets:
         return laid
 
 
-def targets_of(periods: int, at: np.ndarray, *, clustered: bool) -> Targets:
-    plotted = np.linspace(1, periods, _PLOTTED_BY_CLUSTER if clustered else _PLOTTED_HORIZONS)
-    return Targets(periods, at, np.union1d(at, plotted.round().astype(int)))
+def targets_of(at: np.ndarray, share_left: np.ndarray, *, clustered: bool, bands: bool) -> Targets:
+    plotted = np.linspace(1, share_left.shape[1], _PLOTTED_BY_CLUSTER if clustered else _PLOTTED_HORIZONS)
+    targets = Targets(at, np.union1d(at, plotted.round().astype(int)), share_left, ())
+    return replace(targets, banded=list(targets.reported)) if bands else targets
 
 
 def summed_by(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,21 +120,29 @@ class Moments:
 
 
 def moments_of(
-    influence: np.ndarray, reference: int = 0, banded: Sequence[int] = (), frequency: np.ndarray | None = None
+    influence: np.ndarray, reference: int | None = 0, banded: Sequence[int] = (), frequency: np.ndarray | None = None
 ) -> Moments:
-    """`influence` is (groups, subjects, targets), and `banded` are the targets that a band joins."""
+    """`influence` is (groups, subjects, targets), and `banded` are the targets that a band joins.
+
+    Without a `reference` among them, these groups are independent of it.
+    """
     repeated = influence if frequency is None else influence * frequency[:, None]
     joined, joined_repeated = influence[:, :, list(banded)], repeated[:, :, list(banded)].mT
-    squares = influence * repeated
+    squares, over_time = influence * repeated, joined_repeated @ joined
+    if reference is None:
+        shared, shared_over_time = np.zeros(influence.shape[::2]), np.zeros(over_time.shape)
+    else:
+        shared = np.einsum("git,it->gt", repeated, influence[reference])
+        shared_over_time = joined_repeated @ joined[reference]
+    fourth_powers = np.einsum("git,git,git->gt", squares, influence, influence)
+    return Moments(squares.sum(1), fourth_powers, shared, np.array([over_time, shared_over_time]))
+
+
+def stacked_groups(parts: Sequence[Moments]) -> Moments:
+    """From those of one or more groups each, in order."""
     return Moments(
-        squares.sum(1),
-        np.einsum("git,git,git->gt", squares, influence, influence),
-        np.einsum("git,it->gt", repeated, influence[reference]),
-        np.array([joined_repeated @ joined, joined_repeated @ joined[reference]]),
+        np.vstack([part.squares for part in parts]),
+        np.vstack([part.fourth_powers for part in parts]),
+        np.vstack([part.with_reference for part in parts]),
+        np.concatenate([part.over_time for part in parts], 1),
     )
-
-
-def of_independent_groups(groups: Sequence[Moments]) -> Moments:
-    """From each group's own, without bands."""
-    squares, fourth_powers = np.vstack([g.squares for g in groups]), np.vstack([g.fourth_powers for g in groups])
-    return Moments(squares, fourth_powers, np.zeros(squares.shape), np.empty((2, len(groups), 0, 0)))

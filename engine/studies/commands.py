@@ -17,6 +17,10 @@ _TRIAL = _VISITS | {
     "covariate_model": RIGHT_MARKER,
 }
 _PREVENTION = _VISITS | {"group": "arm", "at": "60", "covariates": ",".join([*(f"x{j}" for j in range(1, 12)), "tc"])}
+_DATED = {"visits": "visits", "visit_time": "day"}
+_A_YEAR = _DATED | {"period": "10", "at": "360"}
+_CROSSOVER = _A_YEAR | {"group": "arm", "censored": "0,2", "covariates": "progressed"}
+_INERT = _DATED | {"treatment": "drug", "covariates": "lab", "period": "90", "at": "720", "grace": "3"}
 
 _ANALYSES: dict[str, dict[str, dict[str, Any]]] = {
     "trial": {"estimate": _TRIAL},
@@ -29,6 +33,11 @@ _ANALYSES: dict[str, dict[str, dict[str, Any]]] = {
     "waitlist": {"landmark": _VISITS | {"state": "score", "informative": "2", "at": "3,7,30,90"}},
     "truncated": {"cox": {"truncation": "window", "model": "z"}},
     "therapy": {"emulate": _VISITS | {"treatment": "drug", "covariates": "x1,x2,x3,marker,flag", "at": "12,24"}},
+    "crossover": {"estimate": _CROSSOVER},
+    "delayed": {"estimate": _CROSSOVER},
+    "bystanders": {"estimate": _A_YEAR | {"covariates": "x,age,dose,lab"}},
+    "referral": {"estimate": _A_YEAR | {"covariates": "x,lab"}},
+    "inert": {"emulate": _INERT},
 }
 
 

@@ -26,6 +26,12 @@ def normal_quadrature(count: int = 40) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return nodes.repeat(count), np.tile(nodes, count), np.outer(weights, weights).ravel() / weights.sum() ** 2
 
 
+def normal_on_grid(deviation: np.ndarray, spread: float) -> np.ndarray:
+    """A normal distribution along the last axis."""
+    density = np.exp(-((deviation / spread) ** 2) / 2)
+    return density / density.sum(-1, keepdims=True)
+
+
 def with_contrasts(risks: np.ndarray, times: tuple[float, ...]) -> list[TrueValue]:
     """`risks` is (2 groups, times)."""
     rows = {("risk", "0"): risks[0], ("risk", "1"): risks[1]}

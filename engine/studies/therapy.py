@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dr_engine.studies.study import FollowUp, Tables, TrueValue, expit, with_contrasts
+from dr_engine.studies.study import FollowUp, Tables, TrueValue, expit, normal_on_grid, with_contrasts
 
 # From the month, the marker, last month's drug and its natural chance, to the chance of the drug under a strategy.
 Rule = Callable[[int, np.ndarray, np.ndarray, np.ndarray], Any]
@@ -85,12 +85,12 @@ class _Shares:
         *self.x, self.flag, self.drug, self.marker = np.ix_(nodes, nodes, binary, binary, binary, markers)
         self.hazards = _hazards(self.x, self.marker, self.flag, self.drug)
         means = _next_marker(self.x, self.marker, self.drug)
-        self.moves = _on_grid(self.marker[..., None, :] - means[..., None], _NOISE)
+        self.moves = normal_on_grid(self.marker[..., None, :] - means[..., None], _NOISE)
 
     def at_baseline(self) -> np.ndarray:
         shares = np.multiply.outer(self.weights, self.weights)[..., None, None, None, None]
         shares = shares * np.where(self.x[2], _X3, 1 - _X3) * np.where(self.flag, _FIRST_FLAG, 1 - _FIRST_FLAG)
-        shares = shares * (self.drug == 0) * _on_grid(self.marker - 0.3 * self.x[0], 1)
+        shares = shares * (self.drug == 0) * normal_on_grid(self.marker - 0.3 * self.x[0], 1)
         return shares / shares.sum()
 
     def drug_chance(self, month: int) -> np.ndarray:
@@ -114,9 +114,3 @@ class _Shares:
             events.append((shares * self.hazards[1]).sum())
             shares = self.next_month(self.surviving(shares))
         return np.array(events)
-
-
-def _on_grid(deviation: np.ndarray, spread: float) -> np.ndarray:
-    """A normal distribution along the last axis."""
-    density = np.exp(-((deviation / spread) ** 2) / 2)
-    return density / density.sum(-1, keepdims=True)

@@ -17,6 +17,7 @@ from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import Reader, choice, path, whole
 from dr_engine.results import atomic
 from dr_engine.studies.commands import study_analyses
+from dr_engine.studies.dated import Bystanders, Crossover, Inert, Referral
 from dr_engine.studies.registries import Registry, Truncated
 from dr_engine.studies.study import Study, Tables
 from dr_engine.studies.therapy import Therapy
@@ -38,6 +39,11 @@ STUDIES: dict[str, Study] = {
     "waitlist-mixed": Waitlist(mixed=True),
     "truncated": Truncated(),
     "therapy": Therapy(),
+    "crossover": Crossover(),
+    "delayed": Crossover(delay=30),
+    "bystanders": Bystanders(),
+    "referral": Referral(),
+    "inert": Inert(),
 }
 _SUBJECTS_AT_ONCE = 100_000
 

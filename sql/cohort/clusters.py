@@ -1,5 +1,6 @@
 """Clusters: the unit of variance and of resampling, where subjects are not independent."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from dr_engine.conventions.errors import DataError, counted
@@ -16,7 +17,7 @@ def with_clusters(executor: Executor, cohort: Cohort, name: str) -> Cohort:
     counts = executor.fetch("Clusters in each group", pairs.group_by("group").aggregate(count=pairs.count()))
     by_group = [int(count) for count in counts.sort_values("group")["count"]]
     total = executor.row("Count the clusters", pairs.aggregate(count=pairs.cluster.nunique()))["count"]
-    check_counts(executor, cohort, name, total, by_group)
+    check_counts(executor, cohort.in_group, name, total, by_group)
 
     nested = total == sum(by_group)
     clusters = pairs if nested else pairs.select("cluster").distinct()
@@ -29,9 +30,11 @@ def with_clusters(executor: Executor, cohort: Cohort, name: str) -> Cohort:
     return replace(cohort, spells=spells, flow=flow, cluster_pools=by_group if nested else [total])
 
 
-def check_counts(executor: Executor, cohort: Cohort, name: str, total: int, by_group: list[int]) -> None:
+def check_counts(
+    executor: Executor, in_group: Callable[[int], str], name: str, total: int, by_group: list[int]
+) -> None:
     fewest = min(by_group)
-    where = cohort.in_group(by_group.index(fewest))
+    where = in_group(by_group.index(fewest))
     if fewest < 2:
         raise DataError(
             f"--cluster {name!r} has one cluster{where}, which cannot show a variance. Use a finer column, or drop "

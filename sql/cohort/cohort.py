@@ -11,7 +11,6 @@ from dr_engine.conventions.option_fields import label
 
 Role = Literal["event", "censored", "competing"]
 CONTINUES = -1  # the `ending` of a piece of follow-up that ends nothing
-DEVIATED = -3  # that of a clone, which leaves at the start of the period that breaks its strategy
 
 
 @dataclass(frozen=True)
@@ -67,6 +66,7 @@ class Cohort:
     covariates, each value holding on (at, until]; see `History` for when it has `period` instead of `until`.
     With `cluster_pools`, spells have a `cluster` numbered likewise.
     `earlier` has id and the covariates as they were measured before time 0, of which `history` keeps only the last.
+    `exit_visits` has a row for each id that was measured at its exit; see `Visits`.
     With --by, spells have a `subgroup`, a position in `subgroups`; each is then cut out as a cohort of its own, whose
     `whole_end` is the last time of them all.
     """
@@ -83,6 +83,7 @@ class Cohort:
     interrupted: bool
     recurrent: bool
     earlier: Table | None = None
+    exit_visits: Table | None = None
     cluster_pools: Sequence[int] = ()
     weight_type: str | None = None  # of `with_case_weights`
     frequencies: Sequence[int] = ()  # their sum in each pool
@@ -90,7 +91,6 @@ class Cohort:
     subgroups: Sequence[str] = ()
     subgroup_codes: Sequence[str] = ()
     whole_end: float | None = None
-    group_phrase: str = "in group"
     spelled_out: Callable[[str], str] = str  # a group's name from the user's shorter one
 
     @property
@@ -115,7 +115,7 @@ class Cohort:
 
     def in_group(self, group: int) -> str:
         """For a message: " in group a", or nothing if there are no groups."""
-        return f" {self.group_phrase} {self.groups[group]}" if self.groups[group] else ""
+        return f" in group {self.groups[group]}" if self.groups[group] else ""
 
     def labels_of(self, role: Role) -> str:
         return ", ".join(ending.label for ending in self.endings if ending.role == role)

@@ -12,6 +12,7 @@ from dr_engine.conventions.errors import DataError, counted
 from dr_engine.conventions.times import later
 from dr_engine.sql.cohort.covariates import Covariates
 from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
+from dr_engine.sql.cohort.needs import Needs
 from dr_engine.sql.cohort.record_checks import MISSING_REMEDY, CheckedRecords
 from dr_engine.sql.cohort.records import Records
 from dr_engine.sql.cohort.spells import FollowUp, spans
@@ -27,13 +28,15 @@ from dr_engine.sql.sources.wanted import Wanted
 class Measurements:
     """`table` has id, at and the covariates.
 
-    `complete`: everyone is known to have a baseline. The rest is as in `Typed`, for both sources.
+    `complete`: everyone is known to have a baseline. `at_exit` is as in `Visits`, and the rest as in `Typed`,
+    for both sources.
     """
 
     table: Table
     declared: dict[str, Declared]
     applicable: frozenset[str]
     complete: bool
+    at_exit: Table | None
 
 
 def gather_measurements(
@@ -43,15 +46,18 @@ def gather_measurements(
     records: CheckedRecords,
     follow_up: FollowUp,
     covariates: Covariates,
+    needs: Needs,
 ) -> Measurements | None:
     parts, declared, applicable = [], records.declared, records.applicable
-    complete = False
+    complete, at_exit = False, None
     if records.several_rows and covariates.in_subjects:
         parts.append(records.table.select("id", *covariates.in_subjects, at=records.table.entry))
     if visits and covariates.in_visits:
         subjects = spans(follow_up.spells, records)
-        found = read_visits(executor, visits, options, records, subjects, covariates.in_visits)
-        measured = found.measured
+        found = read_visits(
+            executor, visits, options, records, subjects, covariates.in_visits, keep_exits=needs.exit_visits
+        )
+        measured, at_exit = found.measured, found.at_exit
         _refuse_unlike_twins(executor, records, measured.table, covariates.twins)
         parts.append(measured.table)
         if not records.several_rows:
@@ -59,7 +65,7 @@ def gather_measurements(
         declared, applicable = declared | measured.declared, applicable | measured.applicable
     elif visits:
         executor.journal.warn(f"No column of {visits.name} is in any model, so the visits are not used.")
-    return Measurements(stacked(parts), declared, applicable, complete) if parts else None
+    return Measurements(stacked(parts), declared, applicable, complete, at_exit) if parts else None
 
 
 def _refuse_unlike_twins(executor: Executor, records: Records, visits: Table, twins: dict[str, Wanted]) -> None:

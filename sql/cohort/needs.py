@@ -41,3 +41,4 @@ class Needs:
     references: Sequence[str] = ()  # the covariates for which a formula does
     from_time: float | None = None  # only those who are followed past it are analysed
     period: float | None = None  # its length, if follow-up will be cut into periods
+    exit_visits: bool = False  # whether to keep the measurements at the very time of the exit

@@ -40,7 +40,7 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
     warn_of_outcome_as_covariate(executor.journal, sources.subjects, records, options, needs)
 
     follow_up = join_rows(executor, records, needs, codes)
-    measured = gather_measurements(executor, sources.visits, options, records, follow_up, covariates)
+    measured = gather_measurements(executor, sources.visits, options, records, follow_up, covariates, needs)
     baselines = read_baselines(executor, sources.visits, options, records, follow_up, to_describe)
     executor.end_reading()
     if measured:
@@ -77,6 +77,7 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
         interrupted=census.interrupted,
         recurrent=follow_up.recurrent,
         earlier=subjects.earlier,
+        exit_visits=measured.at_exit if measured else None,
         spelled_out=records.grouping.spelled_out,
         described=encoded(executor, baselines, to_describe, follow_up.spells) if baselines else None,
         subgroups=subgroups,

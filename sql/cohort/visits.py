@@ -23,10 +23,15 @@ from dr_engine.sql.sources.wanted import Wanted
 
 @dataclass(frozen=True)
 class Visits:
-    """`measured` has id, at and the covariates, of the visits that apply. `early` are those up to the entry."""
+    """`measured` has id, at and the covariates, of the visits that apply. `early` are those up to the entry.
+
+    `at_exit` has id, the covariates as they were read, the number of `visits` that gave them, and as `KEY_differs`
+    whether those disagree. It is stored, and only if it is wanted and has a row.
+    """
 
     measured: Typed
     early: Table
+    at_exit: Table | None
 
 
 def read_visits(
@@ -36,6 +41,8 @@ def read_visits(
     records: CheckedRecords,
     subjects: Table,
     covariates: dict[str, Wanted],
+    *,
+    keep_exits: bool = False,
 ) -> Visits:
     assert options.visit_time
     wanted = {
@@ -56,15 +63,21 @@ def read_visits(
     early = ~later(rows.at, rows.entry)
     applies = later(rows.exit, rows.at) | early
     faults = _faults(rows, wanted)
-    counts = rows.aggregate(known=rows.count(), late=(~applies).sum(), faulty=any_of(f.rows for f in faults).any())
+    at_exit = ~applies & ~later(rows.at, rows.exit)
+    counts = rows.aggregate(
+        known=rows.count(), late=(~applies).sum(), at_exit=at_exit.sum(), faulty=any_of(f.rows for f in faults).any()
+    )
     found = executor.row("Match the visits", counts)
     found |= executor.row("Count the visits", visits.aggregate(rows=visits.count(), named=visits.visitor.count()))
     if found["faulty"]:
         refuse_faults(executor, "Check the visits", rows, faults)
     _report_nobodys(executor, options, records, found["rows"] - found["named"])
     _report_strangers(executor, records, visits.anti_join(span, same_subject), found["named"] - found["known"])
-    if found["late"]:
-        executor.journal.note(f"Ignored {counted(found['late'], 'visit')} at or after the subject's exit.")
+    kept = found["at_exit"] if keep_exits else 0
+    if found["late"] and found["late"] > kept:
+        when = "after" if kept else "at or after"
+        executor.journal.note(f"Ignored {counted(found['late'] - kept, 'visit')} {when} the subject's exit.")
+    exits = _one_row_per_exit(executor, rows.filter(at_exit), covariates, typed, options.repeats) if kept else None
 
     if found["late"] or found["known"] < found["rows"] or dated or visits.visitor.type() != span.id.type():
         measured = rows.filter(applies).select("id", "at", *covariates)
@@ -72,7 +85,7 @@ def read_visits(
         measured = visits.rename(id="visitor").select("id", "at", *covariates)
     if options.visit_name or options.is_set("repeats"):
         measured = _one_row_per_time(executor, measured, covariates, typed, options.repeats)
-    return Visits(replace(typed, table=measured), rows.filter(early))
+    return Visits(replace(typed, table=measured), rows.filter(early), exits)
 
 
 def complete_at_baseline(executor: Executor, visits: Visits, keys: Iterable[str]) -> int:
@@ -106,25 +119,39 @@ def _report_strangers(executor: Executor, records: CheckedRecords, strangers: Ta
         report(f"Ignored {counted(count, 'visit')} of subjects who are not in the cohort{for_example(stranger)}.")
 
 
-def _one_row_per_time(
-    executor: Executor, rows: Table, covariates: dict[str, Wanted], typed: Typed, repeats: str
-) -> Table:
-    """Name and value rows are pivoted by this too, since each is empty but for its own name's column."""
-    # Categories have no mean, and text has no order of size.
-    is_number = {key: rows[key].type().is_numeric() for key in covariates}
-    is_measure = {
-        k: is_number[k] and each.kind != "label" and not typed.declared[k].labels for k, each in covariates.items()
-    }
-    combined = [
-        key for key in covariates if repeats != "refuse" and (is_measure if repeats == "mean" else is_number)[key]
-    ]
+def _combinable(rows: Table, covariates: dict[str, Wanted], typed: Typed, repeats: str) -> list[str]:
+    """The columns that --repeats can combine. Categories have no mean, and text has no order of size."""
+    numbers = [key for key in covariates if repeats != "refuse" and rows[key].type().is_numeric()]
+    if repeats != "mean":
+        return numbers
+    return [key for key in numbers if covariates[key].kind != "label" and not typed.declared[key].labels]
+
+
+def _summaries(rows: Table, keys: Iterable[str], combined: list[str], repeats: str) -> dict[str, Value]:
     summaries = {}
-    for key in covariates:
+    for key in keys:
         least, most = rows[key].min(), rows[key].max()
         summaries[f"{key}_differs"] = least != most
         # The mean of equal values can differ from them by rounding.
         mean = ibis.ifelse(least == most, most, rows[key].mean()) if key in combined and repeats == "mean" else most
         summaries[key] = least if repeats == "min" else mean
+    return summaries
+
+
+def _one_row_per_exit(
+    executor: Executor, rows: Table, covariates: dict[str, Wanted], typed: Typed, repeats: str
+) -> Table:
+    combined = _combinable(rows, covariates, typed, repeats)
+    merged = rows.group_by("id").aggregate(visits=rows.count(), **_summaries(rows, covariates, combined, repeats))
+    return executor.store("Measurements at the exit", merged.drop(*(f"{key}_differs" for key in combined)))
+
+
+def _one_row_per_time(
+    executor: Executor, rows: Table, covariates: dict[str, Wanted], typed: Typed, repeats: str
+) -> Table:
+    """Name and value rows are pivoted by this too, since each is empty but for its own name's column."""
+    combined = _combinable(rows, covariates, typed, repeats)
+    summaries = _summaries(rows, covariates, combined, repeats)
     merged = executor.store("Measurements, a row for each time", rows.group_by("id", "at").aggregate(**summaries))
     found = executor.row(
         "Count repeats", merged.aggregate(**{key: merged[f"{key}_differs"].sum() for key in covariates})
@@ -140,8 +167,10 @@ def _one_row_per_time(
             executor.journal.note(f"{problem}, at {counted(found[key], 'visit')}; their {repeats} is used.")
             continue
         remedy = "Keep one: --repeats cannot combine text."
-        if is_number[key]:
-            remedy = REPEATS_REMEDY if is_measure[key] else "Keep one, or choose with --repeats min or max."
+        if key in _combinable(rows, covariates, typed, "mean"):
+            remedy = REPEATS_REMEDY
+        elif key in _combinable(rows, covariates, typed, "max"):
+            remedy = "Keep one, or choose with --repeats min or max."
         refuse_faults(
             executor, "Look for contradictory measurements", merged, [Fault(merged[f"{key}_differs"], problem, remedy)]
         )

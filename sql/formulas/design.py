@@ -30,6 +30,7 @@ from dr_engine.sql.formulas.expressions import (
     columns_in,
     is_constant,
     rewritten,
+    shifted,
     walk,
 )
 from dr_engine.sql.formulas.splines import KNOT_QUANTILES, knots_of, spline_basis
@@ -101,6 +102,14 @@ class Designer:
     def varying_keys(self, *expressions: Expression) -> list[str]:
         """The time-varying columns in bound expressions."""
         return list(dict.fromkeys(c.name for c in columns_in(*expressions) if self._variables[c.name].varying))
+
+    def earlier(self, expression: Expression) -> Expression:
+        """A bound expression as it was a period before."""
+
+        def unless_steady(part: Expression) -> Expression:
+            return replace(part, lag=0) if isinstance(part, Column) and not self._variables[part.name].varying else part
+
+        return rewritten(shifted(expression, 1), unless_steady)
 
     def changes_over_time(self, expression: Expression) -> bool:
         return bool(self.varying_keys(expression)) or any(isinstance(part, Period) for part in walk(expression))

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dr_engine.sql.formulas.dialects import NUMPY
-from dr_engine.sql.formulas.expressions import TRIAL, Apply, Column, Constant, Expression, Period, rewritten
+from dr_engine.sql.formulas.expressions import Apply, Column, Constant, Expression, Period, rewritten
 
 # Columns of a clone's periods, which hold positions among the treatment's levels.
 RECEIVED, PREVIOUS, BOUND = Column("received"), Column("previous"), Column("bound")
+OFFSET = Column("offset")  # how many of its subject's periods come before a clone's first
 FREE = -1  # `bound` where every level is allowed
 NO_PREVIOUS = -1  # `previous` in a subject's first period
 
@@ -44,12 +45,17 @@ class Treatment:
     levels: list[float]
     names: list[str]
 
+    @property
+    def before_baseline(self) -> dict[str, float]:
+        """What its lags are before a subject's first period."""
+        return {self.key: self.levels[0]}
+
     def position(self, lag: int = 0) -> Expression:
         return _position([Apply("==", (Column(self.key, lag), _number(level))) for level in self.levels])
 
     @property
     def positions(self) -> dict[Column, Expression]:
-        has_previous = Apply(">", (Apply("+", (Period(), TRIAL)), _number(2)))
+        has_previous = Apply(">", (Apply("+", (Period(), OFFSET)), _number(1)))
         return {RECEIVED: self.position(), PREVIOUS: _or_minus_one(has_previous, self.position(1))}
 
 
@@ -61,6 +67,16 @@ class Strategy:
     words: str
     choices: Expression
     bound: Expression
+
+
+@dataclass(frozen=True)
+class Cloning:
+    """Each of a subject's `trials` is cloned into every strategy. `inputs` are the columns and lags that are stored."""
+
+    treatment: Treatment
+    strategies: Sequence[Strategy]
+    trials: int
+    inputs: Sequence[Column]
 
 
 def strategy_of(name: str, words: str, condition: Expression, treatment: Treatment) -> Strategy:

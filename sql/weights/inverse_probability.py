@@ -11,13 +11,13 @@ import pandas as pd
 from ibis import Table, Value
 
 from dr_engine.sql.cohort.case_weights import case_weights, head_count, weighted
-from dr_engine.sql.cohort.cohort import DEVIATED, Cohort, among
+from dr_engine.sql.cohort.cohort import among
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.quantiles import quantiles_of
 from dr_engine.sql.formulas.design import in_sql, lagged_key
 from dr_engine.sql.formulas.dialects import SQL, Dialect, total
-from dr_engine.sql.formulas.expressions import Expression, Period, columns_in, walk
-from dr_engine.sql.person_periods import Grid, PersonPeriods
+from dr_engine.sql.formulas.expressions import Column, Expression, Period, columns_in, walk
+from dr_engine.sql.units import DEVIATED, LATE, Roles, Units, with_baseline
 
 
 def inverse_chance(log_odds: Sequence[Any], dialect: Dialect) -> Any:
@@ -38,7 +38,7 @@ def inverse_probabilities(this_period: Any, so_far: Any, dialect: Dialect) -> tu
 class LogOdds:
     """Several fits of a model: by_period (fits, periods) + sum of slopes (fits, columns) x (column - centre).
 
-    A row takes the fit whose `keys`, such as the group, it has.
+    A row takes the fit whose `keys`, such as the group, it has. The chance is 0 in rows where `applies` is 0.
     """
 
     keys: Mapping[str, np.ndarray]
@@ -46,39 +46,50 @@ class LogOdds:
     by_period: np.ndarray
     slopes: np.ndarray
     centres: np.ndarray
+    applies: Expression | None = None
+
+    @property
+    def inputs(self) -> list[Column]:
+        return columns_in(*self.columns, *([self.applies] if self.applies else []))
 
 
-def weight_columns(
-    executor: Executor,
-    periods: PersonPeriods,
-    censoring: Sequence[LogOdds],
-    deviating: LogOdds | None,
-    caps: np.ndarray,
-) -> Table:
-    """Person-periods with their `weight`, which is `untruncated` = `following` x `uncensored`, up to the group's cap.
+@dataclass(frozen=True)
+class Leaving:
+    """The fitted models of each way of leaving that weights make up for."""
 
-    `following` is one over the chance of having followed a strategy through period k. `staying` is 1/pi(k).
+    late: Sequence[LogOdds]
+    deviating: Sequence[LogOdds]
+    censoring: Sequence[LogOdds]
+
+
+def weight_columns(executor: Executor, units: Units, leaving: Leaving, caps: np.ndarray) -> Table:
+    """The units' rows with their `weight`, which is `untruncated` = `following` x `uncensored`, up to the group's cap.
+
+    `following` is one over the chance of having followed a strategy through period k. `staying` is one over that of
+    remaining uncensored through k or, in a late leaver's last row, through its start.
     """
-    reasons = {"Censoring": censoring, "Treatment": [deviating] if deviating else []}
-    reasons = {reason: models for reason, models in reasons.items() if models}
-    columns = [x for models in reasons.values() for model in models for x in model.columns]
-    # Clones of one subject have different fits. A subject has one, so its baseline terms are added up just once.
-    steady = [x for x in columns if _is_baseline(x, periods.subjects)] if not periods.cloned else []
-    if steady:
-        periods = replace(periods, subjects=_with_baseline_sums(executor, periods.subjects, censoring, steady))
-    rows = periods.rows(columns_in(*columns))
+    reasons = {reason: models for reason, models in vars(leaving).items() if models}
+    subjects = units.people.subjects
+    steady = [x for model in leaving.censoring for x in model.columns if _is_baseline(x, subjects)]
+    if steady:  # these are added up once for each unit, instead of in each of its periods
+        table = with_baseline(units.table, units.people)
+        units = replace(units, table=_with_baseline_sums(executor, table, leaving.censoring, steady))
+    rows = units.rows([column for models in reasons.values() for model in models for column in model.inputs])
     for reason, models in reasons.items():
-        rows = _with_inverse_chance(executor, rows, reason, models, steady)
-    so_far = ibis.cumulative_window(group_by=[rows[key] for key in periods.unit], order_by=rows.period)
+        rows = _with_inverse_chance(executor, rows, reason, models, steady if reason == "censoring" else [])
+    so_far = ibis.cumulative_window(group_by=[rows[key] for key in units.key], order_by=rows.period)
 
     def before_and_after(reason: str) -> tuple[Value, Value]:
         if reason not in reasons:
             return (SQL.constant(1.0),) * 2
-        this_period = rows[reason.lower()]
-        return inverse_probabilities(this_period, executor.product_over(this_period, so_far), SQL)
+        return inverse_probabilities(rows[reason], executor.product_over(rows[reason], so_far), SQL)
 
-    (before, after), (_, following) = before_and_after("Censoring"), before_and_after("Treatment")
-    rows = rows.mutate(uncensored=after if periods.grid.censoring_first else before, staying=after, following=following)
+    (before, after), (_, following) = before_and_after("censoring"), before_and_after("deviating")
+    if leaving.late:
+        not_late = before_and_after("late")[1]
+        before, after = before * not_late, ibis.ifelse(rows.ending <= LATE, before, after) * not_late
+        before, after = SQL.apply("capped", before), SQL.apply("capped", after)
+    rows = rows.mutate(uncensored=after if units.roles.censoring_first else before, staying=after, following=following)
     rows = rows.mutate(untruncated=rows.following * rows.uncensored)
     if np.isinf(caps).all():
         return rows.mutate(weight=rows.untruncated)
@@ -124,33 +135,34 @@ def _with_inverse_chance(
     by_period = {name: values.repeat(periods) for name, values in by_fit.items()}
     by_period["period"] = np.tile(np.arange(periods, dtype=np.int32) + 1, fits)
     by_period |= {f"intercept{m}": model.by_period.ravel().clip(-1e30, 1e30) for m, model in enumerate(models)}
-    joined = rows.join(executor.upload(f"{reason} coefficients", by_period), [*keys, "period"])
-    log_odds = [
-        total([joined[f"intercept{m}"], *([joined[f"baseline{m}"]] if steady else []), *_terms(joined, m, model)])
-        for m, model in enumerate(models)
-    ]
-    return joined.select(*rows.columns, **{reason.lower(): inverse_chance(log_odds, SQL)})
+    joined = rows.join(executor.upload(f"Coefficients of the weights: {reason}", by_period), [*keys, "period"])
+    log_odds = []
+    for m, model in enumerate(models):
+        baseline = [joined[f"baseline{m}"]] if steady else []
+        fitted = total([joined[f"intercept{m}"], *baseline, *_terms(joined, m, model)])
+        if model.applies:
+            fitted = ibis.ifelse(in_sql(model.applies, joined) != 0, fitted, SQL.constant(-1e30))
+        log_odds.append(fitted)
+    return joined.select(*rows.columns, **{reason: inverse_chance(log_odds, SQL)})
 
 
-def _outside_risk_set(cohort: Cohort, grid: Grid) -> list[int]:
-    return [DEVIATED, *(cohort.endings_with("censored") if grid.censoring_first else [])]
+def in_event_risk_set(rows: Table, roles: Roles) -> Value:
+    return ~among(rows.ending, roles.before_events)
 
 
-def in_event_risk_set(rows: Table, cohort: Cohort, grid: Grid) -> Value:
-    return ~among(rows.ending, _outside_risk_set(cohort, grid))
-
-
-def weighted_counts(executor: Executor, rows: Table, cohort: Cohort, periods: PersonPeriods) -> pd.DataFrame:
+def weighted_counts(executor: Executor, rows: Table, units: Units) -> pd.DataFrame:
     """The risk set of every group and period, plain and weighted, with the spread of its weights."""
-    sums = executor.fetch_by_subject("Risk sets and weighted counts", rows, _sums_by_ending, periods.extent)
-    at_risk = ~sums.ending.isin(_outside_risk_set(cohort, periods.grid))
-    event, competing = (sums.ending.isin(cohort.endings_with(role)) for role in ("event", "competing"))
+    sums = executor.fetch_by_subject("Risk sets and weighted counts", rows, _sums_by_ending, units.extent)
+    roles, late = units.roles, sums.ending <= LATE
+    at_risk = ~sums.ending.isin(roles.before_events)
+    event, competing = sums.ending.isin(roles.event), sums.ending.isin(roles.competing)
     columns = {name: sums[name] * at_risk for name in ("squares", "case_squares", "largest", "heaviest", "truncated")}
-    columns["rarest"] = sums.rarest * ~(event | competing | (sums.ending == DEVIATED))
+    columns["rarest"] = sums.rarest * ~(event | competing | (sums.ending <= DEVIATED))
+    columns |= {"late": sums.plain * late, "people_late": sums.people * late, "rarest_late": sums.rarest * late}
     for name, among_them in {"at_risk": at_risk, "event": event, "competing": competing}.items():
         columns[name], columns[f"weighted_{name}"] = sums.plain * among_them, sums.weighted * among_them
         columns[f"people_{name}"] = sums.people * among_them
-    combine = dict.fromkeys(columns, "sum") | dict.fromkeys(("largest", "heaviest", "rarest"), "max")
+    combine = dict.fromkeys(columns, "sum") | dict.fromkeys(("largest", "heaviest", "rarest", "rarest_late"), "max")
     return sums[["group", "period"]].assign(**columns).groupby(["group", "period"], as_index=False).agg(combine)
 
 
@@ -170,8 +182,8 @@ def _sums_by_ending(rows: Table) -> Table:
     )
 
 
-def weight_quantiles(executor: Executor, rows: Table, cohort: Cohort, grid: Grid, share: float) -> np.ndarray:
+def weight_quantiles(executor: Executor, rows: Table, units: Units, share: float) -> np.ndarray:
     """Each group's quantile of the untruncated weights."""
-    rows = rows.filter(in_event_risk_set(rows, cohort, grid))
+    rows = rows.filter(in_event_risk_set(rows, units.roles))
     found = quantiles_of(executor, "Quantiles of the weights", rows.mutate(value=rows.untruncated), [share])
-    return np.array([found.get(group, [np.inf])[0] for group in range(len(cohort.groups))])
+    return np.array([found.get(group, [np.inf])[0] for group in range(len(units.groups))])

@@ -137,7 +137,7 @@ def test_two_values_at_the_start_of_one_period_are_refused():
         run(pd.concat([VISITS, VISITS[VISITS["at"] == 33].head(1).assign(tc=9.0)]))
 
 
-@pytest.mark.parametrize("name", ["estimate", "cox", "ate", "landmark", "emulate", "trials"])
+@pytest.mark.parametrize("name", ["estimate", "cox", "ate", "landmark", "emulate", "trials", "dated-trials"])
 def test_ranges_samples_and_scratch_files_change_nothing(name, monkeypatch):
     analysis, data, options = every_analysis()[name]
     whole = getattr(dr_engine, analysis)(data, **options)
@@ -145,8 +145,8 @@ def test_ranges_samples_and_scratch_files_change_nothing(name, monkeypatch):
     monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.few_subjects", 100)
     monkeypatch.setattr("dr_engine.sql.cohort.survey._FIRST_SUBJECTS", 3)
     monkeypatch.setattr("dr_engine.sql.execution.kept_blocks._MEMORY_BYTES", 0)
-    monkeypatch.setattr("dr_engine.sql.person_periods._SAMPLED_ROWS", 100)
-    monkeypatch.setattr("dr_engine.sql.person_periods._SPARE", 2)
+    monkeypatch.setattr("dr_engine.sql.patterns._SAMPLED_ROWS", 100)
+    monkeypatch.setattr("dr_engine.sql.patterns._SPARE", 2)
     pieces = getattr(dr_engine, analysis)(data, **options)
     assert name == "ate" or "in ranges of subjects" in pieces.sql
     assert_same(pieces, whole, 1e-7)

@@ -13,7 +13,7 @@ from dr_engine import DataError, EstimationError, OptionError, ate, cox, curve
 ANALYSES = every_analysis()
 
 
-@pytest.mark.parametrize("name", ["estimate", "curve", "fine-gray", "ate", "landmark", "trials"])
+@pytest.mark.parametrize("name", ["estimate", "curve", "fine-gray", "ate", "landmark", "trials", "late-leavers"])
 @pytest.mark.slow
 def test_a_subgroup_equals_its_own_run(name):
     analysis, data, options = ANALYSES[name]

@@ -106,5 +106,5 @@ def _check_clusters(executor: Executor, cohort: Cohort, treatment: Treatment, na
     spells = cohort.spells
     query = spells.group_by(level=treatment.key).aggregate(clusters=spells.cluster.nunique())
     counts = executor.fetch("Clusters with each treatment", query).set_index("level").clusters[treatment.levels]
-    by_level = replace(cohort, groups=list(treatment.names), group_phrase="with treatment")
-    check_counts(executor, by_level, name, sum(cohort.cluster_pools), counts.tolist())
+    total = sum(cohort.cluster_pools)
+    check_counts(executor, lambda level: f" with treatment {treatment.names[level]}", name, total, counts.tolist())

@@ -53,7 +53,7 @@ class Clusters:
         self._size = max(1, _BLOCK_MOVES * self._count // (2 * cohort.size))
         self._blocks: dict[tuple[int, ...], Blocks] = {}
         if options.weights or options.from_time is not None:  # these can leave whole clusters out
-            check_counts(executor, cohort, options.cluster or "", *clusters_at_risk(executor, self._moves))
+            check_counts(executor, cohort.in_group, options.cluster or "", *clusters_at_risk(executor, self._moves))
 
     def variance(self, group: int, table: RiskTable, derivative: Derivative) -> np.ndarray:
         return np.maximum(self._covariance([self._side(group, derivative, np.arange(len(table.times)))]), 0)

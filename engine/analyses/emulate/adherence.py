@@ -6,20 +6,21 @@ import pandas as pd
 from dr_engine.conventions.disclosure import count_text
 from dr_engine.conventions.errors import DataError, EstimationError, counted
 from dr_engine.conventions.journal import Journal
-from dr_engine.sql.clones import ClonePeriods, changes_within_periods
-from dr_engine.sql.cohort.cohort import DEVIATED, Cohort
+from dr_engine.sql.clones import changes_within_periods
+from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.strategies import Treatment
 from dr_engine.sql.person_periods import PersonPeriods
 from dr_engine.sql.trials import earlier_users
+from dr_engine.sql.units import DEVIATED, Units
 
 _LATE_SHARE, _LATE_EVENTS = 0.05, 5  # a warning needs both
 
 
-def adherence(cohort: Cohort, periods: ClonePeriods) -> pd.DataFrame:
+def adherence(cohort: Cohort, clones: Units) -> pd.DataFrame:
     """By strategy and period: who arrives, who deviates at its start, who follows, and how those then leave."""
-    count, tables = periods.grid.periods, []
-    for group, exits in periods.exits.groupby("group"):
+    count, tables = clones.grid.periods, []
+    for group, exits in clones.exits.groupby("group"):
 
         def leaving(endings: list[int], exits: pd.DataFrame = exits) -> np.ndarray:
             rows = exits[exits.ending.isin(endings)]
@@ -28,13 +29,13 @@ def adherence(cohort: Cohort, periods: ClonePeriods) -> pd.DataFrame:
         arrived, deviated = np.cumsum(leaving(list(exits.ending))[::-1])[::-1], leaving([DEVIATED])
         columns = {"arrived": arrived, "deviated": deviated, "following": arrived - deviated}
         columns |= {role: leaving(cohort.endings_with(role)) for role in ("event", "competing", "censored")}
-        table = pd.DataFrame({"group": cohort.groups[group], "period": np.arange(count) + 1, **columns})
+        table = pd.DataFrame({"group": clones.groups[group], "period": np.arange(count) + 1, **columns})
         tables.append(table[arrived > 0])
     return pd.concat(tables, ignore_index=True)
 
 
-def require_entrants(periods: ClonePeriods, eligible: str | None) -> None:
-    if periods.exits.empty:
+def require_entrants(clones: Units, eligible: str | None) -> None:
+    if clones.exits.empty:
         raise DataError(f"No subject meets --eligible {eligible!r} when a trial starts. Check its values.")
 
 

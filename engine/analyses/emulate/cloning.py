@@ -1,15 +1,15 @@
 """From the data to the clones of one trial, or of a sequence of them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from ibis import Table
 
 from dr_engine.analyses.emulate.adherence import report_earlier_use, require_entrants, warn_of_late_changes
 from dr_engine.analyses.emulate.formulas import Formulas
 from dr_engine.analyses.emulate.options import EmulateOptions
-from dr_engine.analyses.emulate.protocol import read_protocol
+from dr_engine.analyses.emulate.protocol import Protocol, read_protocol
 from dr_engine.analyses.emulate.trials import (
     beyond_the_data,
     subjects_grid,
@@ -18,38 +18,35 @@ from dr_engine.analyses.emulate.trials import (
     warn_of_scheduled_starts,
     with_trial,
 )
-from dr_engine.discrete_time.periods import crude_risks, warn_of_coarse_periods, with_censoring_first
+from dr_engine.discrete_time.periods import grid_of, with_censoring_first
+from dr_engine.discrete_time.timing import read_before_changes, timing_of, with_late_leavers
+from dr_engine.discrete_time.trial import Trial
 from dr_engine.results.reporter import reference_position
-from dr_engine.sql.clones import ClonePeriods, clone
+from dr_engine.sql.clones import clone
 from dr_engine.sql.cohort.case_weights import head_count, with_weights_of
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.history import as_varying
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import Designer
-from dr_engine.sql.formulas.expressions import Column
-from dr_engine.sql.person_periods import Grid, expand
-from dr_engine.sql.trials import candidates, periods_of, person_trials
+from dr_engine.sql.formulas.strategies import Cloning
+from dr_engine.sql.person_periods import expand
+from dr_engine.sql.trials import candidates, person_trials
+from dr_engine.sql.units import Units, periods_of
 
 
 @dataclass(frozen=True)
-class Trial:
-    """The clones, and the columns that kernels read. The `cohort`'s groups are the strategies.
+class Emulation:
+    """The clones of one trial, or of a sequence of them. With --trials, `by_trial` counts the entrants."""
 
-    With --trials, `by_trial` counts the entrants. `beyond` (periods,) marks where the last trial outruns the data.
-    """
-
-    cohort: Cohort
-    periods: ClonePeriods
-    inputs: Sequence[Column]
-    reference: int
+    trial: Trial
+    protocol: Protocol
+    flow: list[tuple[str, int]]
     by_trial: pd.DataFrame | None
-    beyond: np.ndarray
 
 
-def set_up_trial(
-    executor: Executor, cohort: Cohort, options: EmulateOptions, formulas: Formulas, grid: Grid, at: np.ndarray
-) -> tuple[Trial, Designer]:
-    journal, trials = executor.journal, options.trials or 1
+def set_up_trial(executor: Executor, cohort: Cohort, options: EmulateOptions, formulas: Formulas) -> Emulation:
+    journal, trials, (grid, at) = executor.journal, options.trials or 1, grid_of(options)
+    at = at if options.at else np.arange(1, grid.periods + 1)
     own_grid, cohort = subjects_grid(grid, trials), as_varying(cohort, options.treatment or "")
     cohort = with_trial(cohort) if options.trials else cohort
     if options.censoring_first:
@@ -58,10 +55,11 @@ def set_up_trial(
 
     designer = Designer(executor, cohort, grid.periods, trials)
     protocol = read_protocol(journal, designer, cohort, grid, options, formulas)
-    treatment, names = protocol.treatment, [strategy.name for strategy in protocol.strategies]
-    reference = reference_position(options.reference, names, protocol.codes)
-    people = expand(executor, cohort, own_grid, protocol.inputs, before_baseline={treatment.key: treatment.levels[0]})
-    warn_of_coarse_periods(executor, cohort, own_grid, at, *crude_risks(cohort, people), "the whole cohort a risk")
+    treatment, cloning = protocol.treatment, Cloning(protocol.treatment, protocol.strategies, trials, protocol.inputs)
+    reference = reference_position(options.reference, [each.name for each in protocol.strategies], protocol.codes)
+    people = expand(executor, cohort, own_grid, cloning.inputs, treatment.before_baseline)
+    timing = timing_of(options, cohort, [name for each in formulas.all for name in each.categorical_columns])
+    people, timing = read_before_changes(executor, cohort, people, cloning, timing)
     warn_of_late_changes(executor, cohort, people, treatment)
     report_earlier_use(executor, cohort, treatment, matters=protocol.looks_back)
     if trials > 1:
@@ -69,29 +67,30 @@ def set_up_trial(
 
     first_rows = candidates(people, treatment, trials)
     designer.check_domains([formulas.eligibility], first_rows)
-    units = person_trials(first_rows, protocol.eligible, grid, cohort.endings_with("censored"))
-    units = executor.store("Who enters each trial", units)
-    designer.check_domains([formulas.conditions], periods_of(units, people))
-    periods = clone(executor, people, units, grid, treatment, protocol.strategies)
-    require_entrants(periods, options.eligible)
+    entrants = person_trials(first_rows, protocol.eligible, grid, cohort.endings_with("censored"))
+    entrants = executor.store("Who enters each trial", entrants)
+    designer.check_domains([formulas.conditions], periods_of(entrants, people))
+    clones = clone(executor, cohort, people, entrants, grid, cloning)
+    require_entrants(clones, options.eligible)
 
-    by_trial = trial_table(executor, cohort, periods) if options.trials else None
+    by_trial = trial_table(executor, cohort, people, entrants, cloning) if options.trials else None
     last_trial = 1 if by_trial is None else int(by_trial.trial.max())
-    beyond = beyond_the_data(people, periods, last_trial)
+    beyond = beyond_the_data(clones, last_trial)
     warn_of_late_trials(journal, grid, beyond[: at.max()], last_trial, analytic=not options.bootstrap)
-    flow = [*cohort.flow, *_flow(executor, cohort, periods, by_trial, options)]
-    by_strategy = replace(cohort, groups=names, group_codes=protocol.codes, group_phrase="under strategy", flow=flow)
-    return Trial(by_strategy, periods, protocol.inputs, reference, by_trial, beyond), designer
+    flow = _flow(executor, cohort, entrants if options.eligible else None, by_trial, clones)
+    cohort, clones, timing = with_late_leavers(executor, cohort, clones, timing)
+    times = np.array(options.at or [float(f"{k * grid.length:.15g}") for k in at])
+    return Emulation(Trial(cohort, clones, timing, reference, at, times, beyond), protocol, flow, by_trial)
 
 
 def _flow(
-    executor: Executor, cohort: Cohort, periods: ClonePeriods, by_trial: pd.DataFrame | None, options: EmulateOptions
+    executor: Executor, cohort: Cohort, eligible: Table | None, by_trial: pd.DataFrame | None, clones: Units
 ) -> list[tuple[str, int]]:
-    units, exits, flow = periods.units, periods.exits, []
-    if options.eligible:
-        eligible = with_weights_of(units.select("subject").distinct(), cohort.spells)
-        entrants = executor.row("Count the eligible", eligible.aggregate(count=head_count(eligible)))["count"]
-        flow += [("Not eligible", sum(cohort.people) - entrants), ("Eligible", entrants)]
+    flow = list(cohort.flow)
+    if eligible is not None:
+        people = with_weights_of(eligible.select("subject").distinct(), cohort.spells)
+        count = executor.row("Count the eligible", people.aggregate(count=head_count(people)))["count"]
+        flow += [("Not eligible", sum(cohort.people) - count), ("Eligible", count)]
     if by_trial is not None:
         flow += [("Person-trials", int(by_trial.entrants.sum())), ("Initiators", int(by_trial.initiators.sum()))]
-    return [*flow, ("Clones", int(exits.subjects.sum())), ("Clone-periods", periods.count)]
+    return [*flow, ("Clones", int(clones.sizes.sum())), ("Clone-periods", clones.count)]

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from dr_engine.analyses.emulate.following import BINS, FollowingSums
 from dr_engine.conventions.wording import placeholder
+from dr_engine.discrete_time.checks.following import BINS, FollowingSums
 from dr_engine.results.figures import Curves, Figure, Forest, Line
 
 _MOST_STRATEGIES = 6  # with a plot of their own

@@ -16,7 +16,6 @@ class Formulas:
     """A condition is held as a factor, whose label is its text. `strategies` are those given, by name."""
 
     pooled: PooledFormulas
-    treatment: Formula
     strategies: dict[str, Factor]
     eligible: Factor | None
 
@@ -30,7 +29,7 @@ class Formulas:
 
     @property
     def all(self) -> list[Formula]:
-        return [*self.pooled.all, self.treatment, self.conditions, self.eligibility]
+        return [*self.pooled.all, self.conditions, self.eligibility]
 
 
 def read_formulas(options: EmulateOptions, is_column: Callable[[str], bool]) -> Formulas:
@@ -48,9 +47,10 @@ def _names(formulas: Formulas) -> set[str]:
 
 def _with_default(options: EmulateOptions, covariates: Formula) -> Formulas:
     name = options.treatment or ""
+    with_treatment = covariates + Formula(((Factor(name, Column(name), categorical=True),),))
+    of_treatment = parse_formula(options.treatment_model, periods=True) if options.treatment_model else covariates
     return Formulas(
-        pooled=pooled_formulas(options, covariates + Formula(((Factor(name, Column(name), categorical=True),),))),
-        treatment=parse_formula(options.treatment_model, periods=True) if options.treatment_model else covariates,
+        pooled=pooled_formulas(options, with_treatment, of_treatment),
         strategies=_strategies(options.strategy),
         eligible=_condition(options.eligible) if options.eligible else None,
     )

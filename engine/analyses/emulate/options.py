@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import OptionError
 from dr_engine.conventions.option_fields import flag, label, option, several, text, whole
+from dr_engine.discrete_time.methods import ICE, IPCW, KM, TMLE, Needs, named, names_of, needing
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.options import MODELS, QUESTION, TIMES, UNCERTAINTY, methods_option
 
@@ -40,7 +41,7 @@ class EmulateOptions(PeriodOptions):
     )
     reference: str | None = option(None, label, QUESTION, "NAME", "Strategy to compare with. Default: the first.")
     method: tuple[str, ...] = methods_option(
-        "km", "ipcw", "ice", "tmle", default=("km", "ipcw", "tmle"), about="all but ice"
+        *names_of([KM, IPCW, ICE, TMLE]), default=names_of([KM, IPCW, TMLE]), about=f"all but {ICE}"
     )
     treatment_model: str | None = option(None, text, MODELS, "FORMULA", "Terms of the chance of treatment.")
     bands: bool = option(False, flag, UNCERTAINTY, "", "Add bands that hold at all horizons at once.")
@@ -50,5 +51,5 @@ class EmulateOptions(PeriodOptions):
         self.require("treatment")
         self.not_with("strategy", "itt", "grace")
         self.not_with("itt", "grace")
-        if not {"ipcw", "tmle"} & set(self.method) and (self.weights_table or self.weights_output):
-            raise OptionError("km and ice have no weights to write. Add ipcw or tmle to --method.")
+        if not needing(Needs.WEIGHTS, named(self.method)) and (self.weights_table or self.weights_output):
+            raise OptionError(f"{KM} and {ICE} have no weights to write. Add {IPCW} or {TMLE} to --method.")

@@ -88,7 +88,7 @@ def _refuse_current_treatment(
     designer: Designer, treatment: Treatment, options: EmulateOptions, formulas: Formulas
 ) -> None:
     current, name = Column(treatment.key), treatment.name
-    if current in _inputs(designer, formulas.treatment):
+    if current in _inputs(designer, formulas.pooled.treatment):
         raise FormulaError(
             f"--treatment-model cannot use {name!r}, which it predicts. Take it out; earlier values go inside lag()."
             if options.treatment_model

@@ -4,18 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from ibis import Table
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, OptionError, listing
 from dr_engine.conventions.journal import Journal
-from dr_engine.sql.clones import ClonePeriods, counts_by_trial
+from dr_engine.discrete_time.methods import IPCW, TMLE
+from dr_engine.sql.clones import counts_by_trial
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, Variable
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.expressions import TRIAL
-from dr_engine.sql.formulas.strategies import Treatment
+from dr_engine.sql.formulas.strategies import Cloning, Treatment
 from dr_engine.sql.person_periods import Grid, PersonPeriods
 from dr_engine.sql.trials import starts_by_period
+from dr_engine.sql.units import Units
 
 _LULL, _FEWEST_EXPECTED = 0.2, 15  # a lull has this share of the starts expected, which must be this many
 
@@ -35,9 +38,12 @@ def with_trial(cohort: Cohort) -> Cohort:
     return replace(cohort, variables=cohort.variables | {TRIAL.name: Variable(TRIAL.name, TRIAL.name)})
 
 
-def trial_table(executor: Executor, cohort: Cohort, periods: ClonePeriods) -> pd.DataFrame:
+def trial_table(
+    executor: Executor, cohort: Cohort, people: PersonPeriods, entrants: Table, cloning: Cloning
+) -> pd.DataFrame:
     """Who enters each trial, who starts treatment then, and their events within the horizon, whatever they do."""
-    table, trials = counts_by_trial(executor, periods, cohort.endings_with("event")), periods.trials
+    table = counts_by_trial(executor, people, entrants, cloning.treatment, cohort.endings_with("event"))
+    trials = cloning.trials
     if (last := table.trial.max()) < trials:
         executor.journal.warn(f"Nobody enters a trial after number {last}, so --trials {trials} is --trials {last}.")
     return table
@@ -58,10 +64,10 @@ def warn_of_scheduled_starts(executor: Executor, people: PersonPeriods, treatmen
         )
 
 
-def beyond_the_data(people: PersonPeriods, periods: ClonePeriods, last_trial: int) -> np.ndarray:
+def beyond_the_data(clones: Units, last_trial: int) -> np.ndarray:
     """Whether, by each period's end, the last trial would have run past everyone's follow-up, as (periods,)."""
-    reach = people.exits["last"].max() - last_trial + 1
-    exits, grid = periods.exits, periods.grid
+    reach = clones.people.exits["last"].max() - last_trial + 1
+    exits, grid = clones.exits, clones.grid
     if last_trial > 1 and ((exits.ending == CONTINUES) & (exits["last"] < grid.periods)).any():
         raise DataError(
             f"Under --censoring-first, trial {last_trial} ends by design after {reach} of {grid.periods} periods, and "
@@ -76,7 +82,7 @@ def warn_of_late_trials(journal: Journal, grid: Grid, beyond: np.ndarray, last_t
         withheld = " Their analytic intervals would be too narrow, and are empty." if analytic else ""
         journal.warn(
             f"Trial {last_trial} cannot be followed past time {from_data(reach * grid.length, 'g')}, when the data "
-            f"ends. From then on ipcw leaves the late trials out, and tmle rests on the event model.{withheld} "
+            f"ends. From then on {IPCW} leaves the late trials out, and {TMLE} rests on the event model.{withheld} "
             f"{_remedy(replace(grid, periods=len(beyond)), reach, last_trial)}"
         )
 

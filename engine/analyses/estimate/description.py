@@ -1,65 +1,62 @@
 """A run of `estimate` in words."""
 
-from dr_engine.analyses.estimate.kernels import Recipe
 from dr_engine.analyses.estimate.options import EstimateOptions
 from dr_engine.conventions.errors import plural
 from dr_engine.discrete_time.description import (
-    ESTIMATORS,
     cap_sentence,
-    headline_of,
     intervals_fact,
     model_fact,
     model_sentence,
     period_fact,
     period_sentence,
 )
+from dr_engine.discrete_time.estimates import Estimates
+from dr_engine.discrete_time.methods import AIPCW, DR, GFORMULA, ICE, IPCW, KM, TMLE
 from dr_engine.results.findings import Comparison, Findings, add_weights, compared_as_they_are, with_sizes
-from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.person_periods import PersonPeriods
 
 _ANALYTIC = (
-    "Greenwood for km; influence function with the models held fixed for ipcw, aipcw and tmle, which needs the "
-    "censoring model to be right; gformula, dr and ice need --bootstrap"
+    f" for {KM}; influence function with the models held fixed for {IPCW}, {AIPCW} and {TMLE}, which needs the "
+    f"censoring model to be right; {GFORMULA}, {DR} and {ICE} need --bootstrap"
 )
-_ROBUST = _ANALYTIC.replace("Greenwood for km", "the jackknife for km")
 
 
-def describe(
-    options: EstimateOptions, cohort: Cohort, periods: PersonPeriods, recipe: Recipe, reference: int
-) -> Findings:
+def describe(options: EstimateOptions, estimates: Estimates) -> Findings:
     """The question, the facts of the heading, and the methods paragraph."""
-    models, grid = recipe.models, periods.grid
+    trial, recipe, models = estimates.trial, estimates.risks.recipe, estimates.models
+    cohort, grid = trial.cohort, models.grid
+    stated = [model for model in models.all if model not in models.late]
     by_group = f" in each group of {options.group}" if options.group else ""
     question = "What would the risk of {event} be by {times}"
     question += " in each group of {column}" * bool(options.group) + ", had nobody been censored?"
-    comparison = Comparison(options.group or "", cohort.groups, cohort.group_codes, reference)
-    flow = [*cohort.flow, ("Person-periods", periods.count)]
-    findings = Findings(question, flow, cohort.endings, headline_of(recipe.methods), comparison)
+    comparison = Comparison(options.group or "", cohort.groups, cohort.group_codes, trial.reference)
+    flow = [*cohort.flow, ("Person-periods", trial.units.count)]
+    findings = Findings(question, flow, cohort.endings, estimates.headline.name, comparison)
     facts = findings.facts
     if options.group:
         facts.append(("Groups", with_sizes(cohort.groups, cohort.people)))
-    facts += [period_fact(grid), *(model_fact(model, models.effect) for model in models.all)]
-    if models.simulated:
+    facts += [period_fact(grid), *trial.timing.facts, *map(model_fact, stated)]
+    if models.simulation:
         facts.append(("Simulation", f"{plural(recipe.draws, 'draw')} per subject (seed {options.seed})"))
-    if "aipcw" in recipe.methods and len(recipe.methods) > 1:
-        facts.append(("Headline", "aipcw, which is right if the censoring model or the other models are"))
-    facts.append(intervals_fact(options, _ANALYTIC if cohort.independent else _ROBUST))
+    if AIPCW in recipe.methods and len(recipe.methods) > 1:
+        facts.append(("Headline", f"{AIPCW}, which is right if the censoring model or the other models are"))
+    facts.append(intervals_fact(options, ("Greenwood" if cohort.independent else "the jackknife") + _ANALYTIC))
 
     findings.methods = [
         period_sentence(grid),
-        f"Risk was estimated{by_group} by {'; '.join(ESTIMATORS[method][0] for method in recipe.methods)}.",
-        *(model_sentence(model, models.effect) for model in models.all),
+        *trial.timing.sentences,
+        f"Risk was estimated{by_group} by {'; '.join(method.in_words for method in recipe.methods)}.",
+        *map(model_sentence, stated),
     ]
     add_weights(findings, options.weights, options.weight_type)
     if options.group:
         findings.methods.append("The groups were compared as they were, without adjustment for confounding.")
     if models.roles.competing:
         findings.methods.append("Competing events ended follow-up and were not treated as censoring.")
-    if models.simulated:
+    if models.simulation:
         findings.methods.append(f"Time-varying covariates were simulated forward {recipe.draws:,} times per subject.")
     if options.truncate_weights and models.censoring:
         findings.methods.append(cap_sentence(recipe.caps))
     if len(cohort.groups) > 1:
         findings.caveat = compared_as_they_are(options.group or "")
-    findings.citations = [ESTIMATORS[method][1] for method in recipe.methods]
+    findings.citations = [method.citation for method in recipe.methods]
     return findings

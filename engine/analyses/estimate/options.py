@@ -4,17 +4,18 @@ from dataclasses import dataclass
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.option_fields import columns_as_text, label, option, several, text, whole
+from dr_engine.discrete_time.methods import AIPCW, DR, GFORMULA, ICE, IPCW, KM, TMLE, names_of
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.options import MODELS, QUESTION, UNCERTAINTY, methods_option
 
-_BY_DEFAULT = ("km", "ipcw", "gformula", "dr", "aipcw", "tmle")
+_BY_DEFAULT = names_of([KM, IPCW, GFORMULA, DR, AIPCW, TMLE])
 
 
 @dataclass(frozen=True, kw_only=True)
 class EstimateOptions(PeriodOptions):
     group: str | None = option(None, columns_as_text, QUESTION, "COLUMNS", "Estimate separately in each group.")
     reference: str | None = option(None, label, QUESTION, "VALUE", "Group to compare with. Default: the first.")
-    method: tuple[str, ...] = methods_option(*_BY_DEFAULT, "ice", default=_BY_DEFAULT, about="all but ice")
+    method: tuple[str, ...] = methods_option(*_BY_DEFAULT, ICE.name, default=_BY_DEFAULT, about=f"all but {ICE}")
     covariate_model: tuple[str, ...] = option(
         (),
         several(text, split=False),

@@ -112,10 +112,15 @@ class Predictions:
 
     def __init__(self, panel: Panel, fits: Sequence[Fit]) -> None:
         self._designs = {fit.model.name: design for fit, design in with_designs(panel, fits)}
+        self._applies = {fit.model.name: fit.model.applies(panel.period, panel.leaf) for fit in fits}
 
     def log_odds(self, models: Sequence[Model], fits: Mapping[str, Fit]) -> list[np.ndarray]:
         """For each model, (replicates, subjects, periods)."""
-        return [fits[model.name].predictor(*self._designs[model.name]) for model in models]
+        found = []
+        for model in models:
+            fitted, applies = fits[model.name].predictor(*self._designs[model.name]), self._applies[model.name]
+            found.append(fitted if applies is None else np.where(applies, fitted, -np.inf))
+        return found
 
     def distinct_columns(self, models: Sequence[Model]) -> list[np.ndarray]:
         """These models' columns in the order of their formulas, centred, each (subjects, 1) or (subjects, periods)."""

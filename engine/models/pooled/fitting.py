@@ -13,7 +13,7 @@ from dr_engine.inference.product_limit import ratio
 from dr_engine.models.newton import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE, Derivatives, Newton
 from dr_engine.models.pooled.fit import Fit, stacked, with_designs
 from dr_engine.models.pooled.likelihood import newton_sums, period_totals
-from dr_engine.models.pooled.model import Model, inputs_of, models_of
+from dr_engine.models.pooled.model import Model, TimeEffect, inputs_of, models_of
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.models.starting_values import fit_patterns
 from dr_engine.sql.execution.blocks import Summable
@@ -22,16 +22,12 @@ from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Column, Expression, Period
 from dr_engine.sql.formulas.splines import KNOT_QUANTILES, spline_basis
-from dr_engine.sql.person_periods import Grid, PersonPeriods, patterns
+from dr_engine.sql.patterns import patterns
+from dr_engine.sql.person_periods import Grid
+from dr_engine.sql.units import Units
 
 _MOST_STEPS_BY_DEFAULT = 12
 Key = tuple[int, str]  # group, model name
-
-
-@dataclass(frozen=True)
-class TimeEffect:
-    kind: str
-    knots: Sequence[float]  # in periods; empty for the default
 
 
 def time_effect(kind: str | None, knots: Sequence[float], grid: Grid) -> TimeEffect:
@@ -68,36 +64,32 @@ class Fitted:
         return curves
 
 
-def fit_estimate(
-    executor: Executor, periods: PersonPeriods, blocks: Summable, models: Sequence[Model], effect: TimeEffect
-) -> Fitted:
+def fit_estimate(executor: Executor, units: Units, blocks: Summable, models: Sequence[Model]) -> Fitted:
     """statsmodels fits the distinct patterns, and Newton steps on all the data finish."""
     if not models:
         return Fitted({}, {})
-    distinct = patterns(executor, periods, inputs_of(models))
+    distinct = patterns(executor, units, inputs_of(models))
     totals = blocks.reduce("Count each model's rows", partial(_totals, models=models, replicates=1))
     fits, solvers = {}, {}
     for group, table in distinct.groupby("group"):
         for model in models_of(int(group), models):
             key = (int(group), model.name)
-            fits[key], extent = _first_fit(model, effect, int(group), table, totals[key])
+            fits[key], extent = _first_fit(model, int(group), table, totals[key])
             solvers[key] = Newton(fits[key].coefficients, extent, ESTIMATE_TOLERANCE, linear=model.linear)
-    return _finish(blocks, fits, solvers, totals, effect, 1)
+    return _finish(blocks, fits, solvers, totals, 1)
 
 
-def fit_replicates(
-    blocks: Summable, estimate: Fitted, models: Sequence[Model], effect: TimeEffect, count: int
-) -> Fitted:
+def fit_replicates(blocks: Summable, estimate: Fitted, models: Sequence[Model], count: int) -> Fitted:
     """Replicates keep the estimate's knots, and start from its coefficients."""
     totals = blocks.reduce("Count each replicate's rows", partial(_totals, models=models, replicates=count))
     fits, solvers = {}, {}
     for key, fit in estimate.fits.items():
-        fits[key] = replace(fit[np.zeros(count, int)], certain=_certain(fit.model, effect, totals[key]))
+        fits[key] = replace(fit[np.zeros(count, int)], certain=_certain(fit.model, totals[key]))
         extent = np.ones(fit.coefficients.shape[1])
         solvers[key] = Newton(
             fits[key].coefficients, extent, REPLICATE_TOLERANCE, linear=fit.model.linear, foresee=True
         )
-    return _finish(blocks, fits, solvers, totals, effect, count)
+    return _finish(blocks, fits, solvers, totals, count)
 
 
 def _totals(panel: Panel, models: Sequence[Model], replicates: int) -> dict[Key, np.ndarray]:
@@ -116,12 +108,7 @@ def _sums(
 
 
 def _finish(
-    blocks: Summable,
-    fits: dict[Key, Fit],
-    solvers: dict[Key, Newton],
-    totals: dict[Key, np.ndarray],
-    effect: TimeEffect,
-    replicates: int,
+    blocks: Summable, fits: dict[Key, Fit], solvers: dict[Key, Newton], totals: dict[Key, np.ndarray], replicates: int
 ) -> Fitted:
     """Newton steps on full-data sums. One pass over the data serves every unfinished model."""
     fits = {key: replace(fit, coefficients=solvers[key].coefficients) for key, fit in fits.items()}
@@ -131,6 +118,7 @@ def _finish(
             solver, active = solvers[key], trials[key][1]
             solver.update(Derivatives(likelihood.sum(1), score, information))
             if fits[key].model.linear:
+                effect = fits[key].model.effect
                 rank = (~solver.aliased[active]).sum(1, keepdims=True)
                 squares = -likelihood
                 if effect.kind != "step":  # one SD serves every period, and the step tells what it leaves of their sum
@@ -146,24 +134,26 @@ def _residual_deviation(squares: np.ndarray, totals: np.ndarray, rank: np.ndarra
     return np.sqrt(ratio(squares, rows) * ratio(count, count - rank))
 
 
-def _certain(model: Model, effect: TimeEffect, totals: np.ndarray) -> np.ndarray:
+def _certain(model: Model, totals: np.ndarray) -> np.ndarray:
     """A hazard with no outcome is exactly 0, and one with nothing else exactly 1: by period under `step`."""
     if model.linear:
         return np.zeros(totals.shape[1:])
-    rows, outcomes, _ = totals if effect.kind == "step" else totals.sum(2, keepdims=True)
+    rows, outcomes, _ = totals if model.effect.kind == "step" else totals.sum(2, keepdims=True)
     certain = np.where(outcomes == 0, -np.inf, np.where(outcomes >= rows * (1 - 1e-13), np.inf, 0.0))
     return np.broadcast_to(certain, totals.shape[1:]).copy()
 
 
-def _time_design(model: Model, effect: TimeEffect, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def _time_design(model: Model, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The implicit time effect, then the formula's own functions of the period."""
-    period = np.arange(1.0, len(rows) + 1)
+    period, effect = np.arange(1.0, len(rows) + 1), model.effect
 
     def leaf(part: Expression) -> np.ndarray | None:
         return np.maximum(period - part.lag, 1) if isinstance(part, Period) else None
 
     if effect.kind == "step":
         columns, names = list(np.eye(len(rows))), [f"period[{k:.0f}]" for k in period]
+    elif effect.kind == "none":
+        columns, names = [np.ones(len(rows))], ["(intercept)"]
     else:
         knots = effect.knots or _default_knots(rows)
         basis = spline_basis(Period(), knots) if effect.kind == "spline" and len(knots) > 2 else [Period()]
@@ -180,9 +170,7 @@ def _default_knots(rows: np.ndarray) -> list[float]:
     return sorted(set(below + (position % 1) * (above - below)))
 
 
-def _first_fit(
-    model: Model, effect: TimeEffect, group: int, table: pd.DataFrame, totals: np.ndarray
-) -> tuple[Fit, np.ndarray]:
+def _first_fit(model: Model, group: int, table: pd.DataFrame, totals: np.ndarray) -> tuple[Fit, np.ndarray]:
     """The start, from statsmodels on the group's patterns; and the extent of each design column."""
     period = table.period.to_numpy()
 
@@ -191,8 +179,8 @@ def _first_fit(
             return np.maximum(period - part.lag, 1.0)
         return table[lagged_key(part)].to_numpy() if isinstance(part, Column) else None
 
-    time, names = _time_design(model, effect, totals[2, 0])
-    certain = _certain(model, effect, totals)
+    time, names = _time_design(model, totals[2, 0])
+    certain = _certain(model, totals)
     columns = stacked(model.columns, leaf, period.shape).T
     centres = columns.mean(0)
     design = np.hstack([time[period - 1], columns - centres])
@@ -202,7 +190,7 @@ def _first_fit(
     if start is None:
         start = np.zeros(design.shape[1])
         if not model.linear:  # the crude log-odds, by period or overall
-            counted, outcomes, _ = totals[:, 0] if effect.kind == "step" else totals[:, 0].sum(1, keepdims=True)
+            counted, outcomes, _ = totals[:, 0] if model.effect.kind == "step" else totals[:, 0].sum(1, keepdims=True)
             start[: len(counted)] = np.nan_to_num(np.log(outcomes / (counted - outcomes)), posinf=0, neginf=0)
     extent = np.abs(design).max(0)
     fit = Fit(model, time, names, centres, start[None], certain, np.zeros_like(certain))

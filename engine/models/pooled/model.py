@@ -7,19 +7,25 @@ from typing import TypeVar
 import numpy as np
 
 from dr_engine.models.design_matrix import is_among
-from dr_engine.sql.cohort.cohort import DEVIATED
+from dr_engine.sql.cohort.cohort import CONTINUES
 from dr_engine.sql.formulas.design import DesignColumn
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Column, Expression, columns_in, shifted
 from dr_engine.sql.formulas.terms import Formula
+from dr_engine.sql.units import ABSENT
 
 Leaf = Callable[[Expression], np.ndarray | None]
-ABSENT = -2  # the `ending` of a period after the subject has left
 
 
 def is_level(value: np.ndarray, level: float) -> np.ndarray:
     """Levels are found in SQL, whose logs and powers can differ from NumPy's in the last digit."""
     return np.abs(value - level) <= 1e-14 * abs(level)
+
+
+@dataclass(frozen=True)
+class TimeEffect:
+    kind: str  # step, linear or spline; or none, for an intercept alone
+    knots: Sequence[float] = ()  # in periods; empty for the default
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,7 @@ class Model:
 
     name: str
     formula: Formula
+    effect: TimeEffect
     baseline: list[DesignColumn]
     timed: list[DesignColumn]
     varying: list[DesignColumn]
@@ -64,13 +71,18 @@ class Model:
     def inputs(self) -> list[Column]:
         return columns_in(*(column.expression for column in self.columns), *([self.response] if self.response else []))
 
+    def applies(self, period: np.ndarray, leaf: Leaf) -> np.ndarray | None:
+        """The rows in which the outcome can occur, if not all."""
+        return None
+
     def rows_and_outcome(
         self, group: int, period: np.ndarray, ending: np.ndarray, leaf: Leaf
     ) -> tuple[np.ndarray, np.ndarray]:
-        rows = ~is_among(ending, [ABSENT, DEVIATED, *self.excluded]) & ((period >= self.first) & (period <= self.last))
-        if self.response is None:
+        rows = (period >= self.first) & (period <= self.last)
+        if self.response is None:  # those who leave at the period's start have no such outcome
+            rows = rows & (ending >= CONTINUES) & ~is_among(ending, self.excluded)
             return rows, (rows & is_among(ending, self.endings)).astype(float)
-        value = NUMPY.evaluate(self.response, leaf)
+        rows, value = rows & (ending != ABSENT), NUMPY.evaluate(self.response, leaf)
         if self.linear:
             return rows, np.where(rows, value, 0.0)
         if settled := self.settled.get(group):

@@ -1,28 +1,22 @@
-"""A block of one group's subjects as (subjects, periods) arrays."""
+"""One group's units in a block, as (units, periods) arrays, and what happens in each cell."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
-from ibis import Table
 
-from dr_engine.models.design_matrix import CELLS, copies_of, is_among
-from dr_engine.models.pooled.model import ABSENT, Model, inputs_of
-from dr_engine.sql.cohort.case_weights import WEIGHT_COLUMNS
-from dr_engine.sql.cohort.cohort import CONTINUES, DEVIATED, Cohort
-from dr_engine.sql.execution.blocks import Block, Blocks, Columns
-from dr_engine.sql.execution.executor import Executor
+from dr_engine.models.design_matrix import copies_of, is_among
+from dr_engine.models.pooled.model import Model
+from dr_engine.sql.cohort.cohort import CONTINUES
+from dr_engine.sql.execution.blocks import Block, Columns
 from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.expressions import Column, Expression, Period
-from dr_engine.sql.person_periods import Grid, PersonPeriods
-from dr_engine.sql.resampling import Resample
+from dr_engine.sql.units import ABSENT, DEVIATED, LATE, Roles
 
 
 @dataclass(frozen=True)
 class Panel:
-    """`subject`, `last` and the `baseline` columns are (subjects,); `ending` and the `measured` columns are
-    (subjects, periods). Past the `last` period, the one is ABSENT and the others mean nothing.
+    """`subject`, `last` and the `baseline` columns are (units,); `ending` and the `measured` columns are
+    (units, periods). Past the `last` period, the one is ABSENT and the others mean nothing.
     """
 
     group: int
@@ -53,7 +47,7 @@ class Panel:
         return model.rows_and_outcome(self.group, self.period, self.ending, self.leaf)
 
     def copies(self, replicates: int) -> np.ndarray:
-        """(replicates, subjects): how often each is drawn, times its case weight."""
+        """(replicates, units): how often each is drawn, times its case weight."""
         return copies_of(self.resampled, replicates).take(self.subject - self.resampled.first, 1) * self.case_weight
 
     @property
@@ -94,67 +88,42 @@ def panel_of(block: Block, periods: int) -> Panel:
     return Panel(int(group[0]), subject, last, endings_of(last, code, periods), subjects, measured, resampled)
 
 
-def panel_blocks(
-    executor: Executor, periods: PersonPeriods, pools: Sequence[int], models: Sequence[Model], resample: Resample
-) -> Blocks:
-    """The cohort as panels, with the columns that these models read."""
-    tables, count = panel_tables(periods, [column.name for column in inputs_of(models)]), periods.grid.periods
-    return executor.blocks(tables | resample.tables, pools, block_size(count, models), partial(panel_of, periods=count))
-
-
-def panel_tables(periods: PersonPeriods, keys: Sequence[str]) -> dict[str, Table]:
-    """What `panel_of` reads, with these covariates."""
-    subjects, measured, keys = periods.subjects, periods.measured, list(dict.fromkeys(keys))
-    baseline = [key for key in (*keys, "cluster", *WEIGHT_COLUMNS) if key in subjects.columns]
-    tables = {"subjects": subjects.select("subject", "group", "last", "ending", *baseline)}
-    if measured is not None and (varying := [key for key in keys if key in measured.columns]):
-        tables["measured"] = measured.select("subject", "period", *varying)
-    return tables
-
-
-def block_size(periods: int, models: Sequence[Model]) -> int:
-    """Arrays of (subjects, periods) outgrow the processor's cache in larger blocks. In smaller ones, NumPy's calls are
-    so short that threads spend their time handing Python's lock to each other.
-    """
-    widest = max((len(model.varying) for model in models), default=0)
-    return max(1, min(2 * CELLS // periods, 32 * CELLS // (periods * max(widest, 1)), 2**14))
-
-
 @dataclass(frozen=True)
 class Outcomes:
-    """What happens in each of a panel's cells, as booleans (subjects, periods)."""
+    """What happens in each of a panel's cells, as booleans (units, periods)."""
 
+    arrived: np.ndarray
+    late: np.ndarray  # leaves late
+    deviated: np.ndarray
+    at_risk: np.ndarray  # of the event
+    observed: np.ndarray  # the same as the data has it, before any late leaver is moved
     event: np.ndarray  # Y(k)
     competing: np.ndarray
     censored: np.ndarray  # C(k)
     stays: np.ndarray  # could have been censored, and was not
-    at_risk: np.ndarray  # of the event
-    lost: np.ndarray  # censored, and so out of the event's risk set
 
-    def of(self, subjects: np.ndarray) -> "Outcomes":
-        return Outcomes(**{name: cells[subjects] for name, cells in vars(self).items()})
+    @property
+    def leaves(self) -> np.ndarray:
+        """Is censored, late or not."""
+        return self.censored | self.late
 
+    @property
+    def lost(self) -> np.ndarray:
+        """Has been censored, and so is out of the event's risk set."""
+        return self.leaves.any(1, keepdims=True) & ~self.at_risk
 
-@dataclass(frozen=True)
-class Roles:
-    """The endings that are the event, a competing event and censoring. Kernels get these instead of the cohort."""
-
-    event: list[int]
-    competing: list[int]
-    censored: list[int]
-
-
-def roles_of(cohort: Cohort) -> Roles:
-    return Roles(cohort.endings_with("event"), cohort.endings_with("competing"), cohort.endings_with("censored"))
+    def of(self, units: np.ndarray) -> "Outcomes":
+        return Outcomes(**{name: cells[units] for name, cells in vars(self).items()})
 
 
-def outcomes_of(panel: Panel, roles: Roles, grid: Grid) -> Outcomes:
-    event, competing, censored = (
-        is_among(panel.ending, codes) for codes in (roles.event, roles.competing, roles.censored)
-    )
-    present = ~is_among(panel.ending, [ABSENT, DEVIATED])
-    if grid.censoring_first:
+def outcomes_of(panel: Panel, roles: Roles) -> Outcomes:
+    ending = panel.ending
+    event, competing, censored = (is_among(ending, codes) for codes in (roles.event, roles.competing, roles.censored))
+    late, present = ending <= LATE, ending >= CONTINUES
+    if roles.censoring_first:
         at_risk = stays = present & ~censored
+        observed = at_risk & ~np.roll(late, -1, 1)  # nobody leaves late in period 1
     else:
-        at_risk, stays = present, present & ~(event | competing | censored) & (panel.period < grid.periods)
-    return Outcomes(event, competing, censored, stays, at_risk, censored.any(1, keepdims=True) & ~at_risk)
+        at_risk = observed = present
+        stays = (ending == CONTINUES) & (panel.period < len(panel.period))
+    return Outcomes(ending != ABSENT, late, ending == DEVIATED, at_risk, observed, event, competing, censored, stays)

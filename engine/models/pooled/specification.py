@@ -7,50 +7,61 @@ competing, q(k)    on those without the event
 censoring, lam(k)  on those without any event, or on all when censoring comes first
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
-from dr_engine.models.pooled.model import Model
+from dr_engine.models.pooled.model import AnyModel, Model, TimeEffect
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.formulas.by_status import ByStatus
-from dr_engine.sql.formulas.design import Designer
+from dr_engine.sql.formulas.design import DesignColumn, Designer
 from dr_engine.sql.formulas.expressions import columns_in
 from dr_engine.sql.formulas.terms import Formula
-from dr_engine.sql.person_periods import Grid
+from dr_engine.sql.units import Units
 
 
-def pooled_model(designer: Designer, name: str, formula: Formula, last: int) -> Model:
-    """A model of the periods up to `last`, with no outcome yet. Its columns are sorted by what they vary with."""
+def pooled_model(designer: Designer, name: str, formula: Formula, effect: TimeEffect, last: int) -> Model:
+    """A model of the periods up to `last`, with no outcome yet."""
+    return with_columns(designer, Model(name, formula, effect, [], [], [], 1, last), designer.columns(formula))
+
+
+def with_columns(designer: Designer, model: AnyModel, columns: Sequence[DesignColumn]) -> AnyModel:
+    """They are sorted by what they vary with."""
     baseline, timed, varying = [], [], []
-    for column in designer.columns(formula):
+    for column in columns:
         if not columns_in(column.expression):
             timed.append(column)
         elif designer.changes_over_time(column.expression):
             varying.append(column)
         else:
             baseline.append(column)
-    return Model(name, formula, baseline, timed, varying, 1, last)
+    return replace(model, baseline=baseline, timed=timed, varying=varying)
 
 
-def censoring_models(designer: Designer, cohort: Cohort, grid: Grid, formulas: ByStatus) -> list[Model]:
+def censoring_models(
+    designer: Designer, cohort: Cohort, units: Units, formulas: ByStatus, effect: TimeEffect
+) -> list[Model]:
     """One model for each reason, fitted on the rows that the earlier ones leave."""
-    if grid.censoring_first:
-        last, gone = grid.periods, []
+    if units.roles.censoring_first:
+        last, gone = units.grid.periods, []
     else:
-        last, gone = grid.periods - 1, cohort.endings_with("event") + cohort.endings_with("competing")
+        last, gone = units.grid.periods - 1, units.roles.event + units.roles.competing
     models = []
     for endings, formula in formulas.assigned(cohort, "censored"):
         codes = ",".join(cohort.endings[ending].code for ending in endings)
-        model = pooled_model(designer, f"censoring {codes}" if formulas.own else "censoring", formula, last)
+        model = pooled_model(designer, f"censoring {codes}" if formulas.own else "censoring", formula, effect, last)
         models.append(replace(model, endings=endings, excluded=gone))
         gone = gone + endings
     return models
 
 
-def hazard_models(designer: Designer, cohort: Cohort, grid: Grid, event: Formula, competing: Formula) -> list[Model]:
+def hazard_models(
+    designer: Designer, units: Units, event: Formula, competing: Formula, effect: TimeEffect
+) -> list[Model]:
     """The event's model, then the competing events' if there are any."""
-    events, gone = cohort.endings_with("event"), cohort.endings_with("censored") if grid.censoring_first else []
-    models = [replace(pooled_model(designer, "event", event, grid.periods), endings=events, excluded=gone)]
-    if others := cohort.endings_with("competing"):
-        model = pooled_model(designer, "competing", competing, grid.periods)
-        models.append(replace(model, endings=others, excluded=gone + events))
+    roles, last = units.roles, units.grid.periods
+    gone = [ending for ending in roles.before_events if ending in roles.censored]
+    models = [replace(pooled_model(designer, "event", event, effect, last), endings=roles.event, excluded=gone)]
+    if roles.competing:
+        model = pooled_model(designer, "competing", competing, effect, last)
+        models.append(replace(model, endings=roles.competing, excluded=gone + roles.event))
     return models

@@ -1,8 +1,8 @@
 """The pooled models of treatment under a strategy, and g(k), the fitted chance of following it in period k.
 
-They are logistic models of the treatment received, on the rows that arrive and are bound. There is one for subjects'
-first periods, and one for each previous treatment after that. Past two levels, each of those is one model for each
-bound level, against the rest. In a free period g = 1.
+They are logistic models of the treatment received, on the rows that are bound and do not leave late. There is one for
+subjects' first periods, and one for each previous treatment after that. Past two levels, each of those is one model for
+each bound level, against the rest. In a free period g = 1.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from dr_engine.models.pooled.fit import Fit
-from dr_engine.models.pooled.model import ABSENT, Leaf, Model
+from dr_engine.models.pooled.model import Leaf, Model
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.sql.formulas.expressions import Column, columns_in
 from dr_engine.sql.formulas.strategies import BOUND, FREE, NO_PREVIOUS, PREVIOUS, RECEIVED, Treatment
+from dr_engine.sql.units import ABSENT, LATE
 from dr_engine.sql.weights.inverse_probability import LogOdds
 
 
@@ -34,7 +35,7 @@ class TreatmentModel(Model):
     def rows_and_outcome(
         self, group: int, period: np.ndarray, ending: np.ndarray, leaf: Leaf
     ) -> tuple[np.ndarray, np.ndarray]:
-        rows = (ending != ABSENT) & (leaf(PREVIOUS) == self.previous) & (leaf(BOUND) != FREE)
+        rows = (ending != ABSENT) & (ending > LATE) & (leaf(PREVIOUS) == self.previous) & (leaf(BOUND) != FREE)
         return rows, (rows & (leaf(RECEIVED) == self.level)).astype(float)
 
 

@@ -1,30 +1,30 @@
 """Inverse probability weights from fitted models.
 
-W(k) = 1 / (G(k) pi(k-1)), or 1 / (G(k) pi(k)) when censoring comes first
+W(k) = 1 / (L(k) G(k) pi(k-1)), or 1 / (L(k) G(k) pi(k)) when censoring comes first
 
-pi(k) = prod over periods j <= k of (1 - lam(j)). For a clone, G(k) is the product of g(j), its chances of following its
-strategy; for a subject, G = 1. The estimate's weights and counts are SQL. A kernel applies the same formula to a panel,
-where it serves many replicates at once.
+Each is a product over the periods j <= k: L of 1 - mu(j), the chance of not leaving late; G of g(j), a clone's chance
+of following its strategy; and pi of 1 - lam(j). The estimate's weights and counts are SQL. A kernel applies the same
+formula to a panel, where it serves many replicates at once.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import ibis
 import numpy as np
 import pandas as pd
-from ibis import Table, Value
+from ibis import Table
 
 from dr_engine.conventions import schedule
+from dr_engine.inference.product_limit import just_before
 from dr_engine.models.pooled.fit import Fit, over_subjects
-from dr_engine.models.pooled.fitting import Fitted
-from dr_engine.models.pooled.model import Model
 from dr_engine.models.pooled.panel import Outcomes
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import NUMPY
-from dr_engine.sql.person_periods import Grid, PersonPeriods
+from dr_engine.sql.units import DEVIATED, LATE, Roles, Units
 from dr_engine.sql.weights.inverse_probability import (
+    Leaving,
     LogOdds,
     in_event_risk_set,
     inverse_chance,
@@ -54,6 +54,7 @@ class RiskSets:
     plain: Counts
     weighted: Counts
     people: Counts
+    mean: np.ndarray
     squares: np.ndarray
     case_squares: np.ndarray  # of the case weights alone
     largest: np.ndarray
@@ -75,30 +76,19 @@ class Weights:
     risk_sets: list[RiskSets]
 
 
-def fitted_weights(
-    executor: Executor,
-    cohort: Cohort,
-    periods: PersonPeriods,
-    models: Sequence[Model],
-    fitted: Fitted,
-    limit: float | None,
-    deviating: LogOdds | None = None,
-) -> Weights:
-    """Join the coefficients back to the person-periods, and count. A `limit` below 1 is a quantile."""
+def fitted_weights(executor: Executor, units: Units, leaving: Leaving, limit: float | None) -> Weights:
+    """Join the coefficients back to the units' periods, and count. A `limit` below 1 is a quantile."""
     executor.journal.begin(schedule.WEIGH)
-    grid, groups = periods.grid, range(len(cohort.groups))
-    log_odds = [_log_odds([fitted.fits[group, model.name] for group in groups]) for model in models]
+    groups = range(len(units.groups))
     caps = np.full(len(groups), limit if limit and limit >= 1 else np.inf)
     if limit and limit < 1:
-        caps = weight_quantiles(
-            executor, weight_columns(executor, periods, log_odds, deviating, caps), cohort, grid, limit
-        )
-    rows = weight_columns(executor, periods, log_odds, deviating, caps)
-    counts = weighted_counts(executor, rows, cohort, periods)
-    return Weights(rows, caps, [_risk_sets(counts[counts.group == group], grid.periods) for group in groups])
+        caps = weight_quantiles(executor, weight_columns(executor, units, leaving, caps), units, limit)
+    rows = weight_columns(executor, units, leaving, caps)
+    counts = weighted_counts(executor, rows, units)
+    return Weights(rows, caps, [_risk_sets(counts[counts.group == group], units) for group in groups])
 
 
-def _log_odds(fits: Sequence[Fit]) -> LogOdds:
+def censoring_in_sql(fits: Sequence[Fit]) -> LogOdds:
     """One model, from its fit in each group."""
     return LogOdds(
         {"group": np.arange(len(fits))},
@@ -109,70 +99,127 @@ def _log_odds(fits: Sequence[Fit]) -> LogOdds:
     )
 
 
-def _risk_sets(counts: pd.DataFrame, periods: int) -> RiskSets:
-    table = counts.set_index("period").reindex(range(1, periods + 1), fill_value=0).astype(float)
+def _risk_sets(counts: pd.DataFrame, units: Units) -> RiskSets:
+    table = counts.set_index("period").reindex(range(1, units.grid.periods + 1), fill_value=0).astype(float)
+    table["mean"] = table.weighted_at_risk / table.at_risk
+    following = table.shift(-1, fill_value=0)
+    if units.roles.censoring_first:  # as observed, late leavers had left before the events of their own period
+        table["at_risk"] -= following.late
+        table["people_at_risk"] -= following.people_late
+    # Leaving late at the start of a period is the censoring of the one before, unless censoring comes first.
+    table["rarest"] = np.maximum(table.rarest, (table if units.roles.censoring_first else following).rarest_late)
     plain, weighted, people = (
         Counts(*table[[prefix + name for name in ("at_risk", "event", "competing")]].to_numpy().T[:, None])
         for prefix in ("", "weighted_", "people_")
     )
-    spread = table[["squares", "case_squares", "largest", "heaviest", "truncated", "rarest"]]
+    spread = table[["mean", "squares", "case_squares", "largest", "heaviest", "truncated", "rarest"]]
     return RiskSets(plain, weighted, people, *spread.to_numpy().T)
 
 
 @dataclass(frozen=True)
 class PanelWeights:
-    """As (replicates, subjects, periods)."""
+    """As (replicates, units, periods), in the order of a period."""
 
-    before: np.ndarray  # 1/(G(k) pi(k-1))
-    after: np.ndarray  # 1/(G(k) pi(k))
-    weight: np.ndarray  # whichever of those applies in the event's risk set, and 0 outside it
+    not_late: np.ndarray | None  # 1/(L(k) G(k-1) pi(k-1)); None without late leavers
+    before: np.ndarray  # 1/(L(k) G(k) pi(k-1))
+    after: np.ndarray  # 1/(L(k) G(k) pi(k))
+    weight: np.ndarray  # whichever of those two applies in the event's risk set, and 0 outside it
+
+    @property
+    def arriving(self) -> np.ndarray:
+        return just_before(self.after, 1.0)
+
+    @property
+    def deciding(self) -> np.ndarray:
+        """Of those who come to the period's decision on treatment."""
+        return self.arriving if self.not_late is None else self.not_late
 
 
 def panel_weights(
-    censoring: Sequence[np.ndarray], deviating: np.ndarray | None, outcomes: Outcomes, grid: Grid, cap: float
+    late: Sequence[np.ndarray],
+    deviating: Sequence[np.ndarray],
+    censoring: Sequence[np.ndarray],
+    outcomes: Outcomes,
+    roles: Roles,
+    cap: float,
 ) -> PanelWeights:
-    """From the log-odds of each reason for censoring, and of deviating."""
+    """From the log-odds of each model of each way of leaving."""
 
     def before_and_after(log_odds: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         this_period = inverse_chance(log_odds, NUMPY)
         return inverse_probabilities(this_period, np.cumprod(this_period, -1), NUMPY)
 
-    if censoring:
-        before, after = before_and_after(censoring)
-    else:
-        before = after = np.ones((1, *outcomes.at_risk.shape))
-    if deviating is not None:
-        following = before_and_after([deviating])[1]
+    def capped(weights: np.ndarray) -> np.ndarray:
+        return np.minimum(weights, cap) if cap < np.inf else weights
+
+    before, after = before_and_after(censoring) if censoring else (np.ones((1, *outcomes.at_risk.shape)),) * 2
+    not_late = None
+    if late:
+        stayed = before_and_after(late)[1]
+        not_late = before = NUMPY.apply("capped", before * stayed)
+        after = NUMPY.apply("capped", after * stayed)
+    if deviating:
+        followed, following = before_and_after(deviating)
+        not_late = None if not_late is None else not_late * followed
         before, after = before * following, after * following
-    if cap < np.inf:
-        before, after = np.minimum(before, cap), np.minimum(after, cap)
-    return PanelWeights(before, after, (after if grid.censoring_first else before) * outcomes.at_risk)
+    before, after = capped(before), capped(after)
+    weight = (after if roles.censoring_first else before) * outcomes.at_risk
+    return PanelWeights(None if not_late is None else capped(not_late), before, after, weight)
 
 
-def martingale(weights: PanelWeights, outcomes: Outcomes) -> np.ndarray:
-    """m(k) = (C(k) - lam(k))/pi(k), as (replicates, subjects, periods). Written thus, it is finite at lam = 1."""
-    return weights.before * (outcomes.stays | outcomes.censored) - weights.after * outcomes.stays
+@dataclass(frozen=True)
+class Martingales:
+    """What leaving takes from the total weight, less what those who stay gain: (replicates, units, periods).
+
+    Each is written as a difference of weights, which is finite where leaving is certain.
+    """
+
+    late: np.ndarray | None  # (1{leaves late} - mu(k)) w(k)
+    censoring: np.ndarray  # (C(k) - lam(k)) w(k) / (1 - lam(k))
+
+    def around_events(self, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
+        """The parts that come before a period's events, and after them."""
+        nothing = np.broadcast_to(0.0, self.censoring.shape)
+        if roles.censoring_first:
+            return self.censoring if self.late is None else self.censoring + self.late, nothing
+        return nothing if self.late is None else self.late, self.censoring
+
+
+def martingales(weights: PanelWeights, outcomes: Outcomes) -> Martingales:
+    censoring = weights.before * (outcomes.stays | outcomes.censored) - weights.after * outcomes.stays
+    if weights.not_late is None:
+        return Martingales(None, censoring)
+    late = weights.arriving * outcomes.arrived - weights.not_late * (outcomes.arrived & ~outcomes.late)
+    return Martingales(late, censoring)
 
 
 def panel_counts(copies: np.ndarray, outcomes: Outcomes, weight: np.ndarray) -> tuple[Counts, Counts]:
-    """The plain and the weighted counts under `copies` (replicates, subjects)."""
-    cells = (outcomes.at_risk, outcomes.event, outcomes.competing)
-    return Counts(*(copies @ rows for rows in cells)), Counts(*(over_subjects(copies, weight * rows) for rows in cells))
+    """The plain and the weighted counts under `copies` (replicates, units)."""
+    ended = (outcomes.event, outcomes.competing)
+    plain = Counts(*(copies @ rows for rows in (outcomes.observed, *ended)))
+    return plain, Counts(*(over_subjects(copies, weight * rows) for rows in (outcomes.at_risk, *ended)))
 
 
-def weights_table(
-    cohort: Cohort, grid: Grid, rows: Table, weights: Mapping[str, Value], endings: Mapping[str, Value]
-) -> Table:
-    """The person-periods as they are exported, under the user's names. Outside the risk set, the `weights` are 0."""
-    at_risk = in_event_risk_set(rows, cohort, grid)
+def weights_table(cohort: Cohort, units: Units, rows: Table) -> Table:
+    """The units' periods as they are exported, under the user's names. Outside the risk set, the weights are 0.
+
+    A late leaver is shown as the data has it: censored in the period of its exit, with no row after that.
+    """
+    rows, length = rows.filter(rows.ending > LATE), units.grid.length
+    weights = {"censoring_weight": rows.weight}
+    if units.cloning:
+        weights = {"treatment_weight": rows.following, "censoring_weight": rows.uncensored, "weight": rows.weight}
+    at_risk = in_event_risk_set(rows, units.roles)
     own = {
         "id": rows.id,
-        "group": ibis.cases(*((rows.group == g, name) for g, name in enumerate(cohort.groups))).nullif(""),
+        "group": ibis.cases(*((rows.group == g, name) for g, name in enumerate(units.groups))).nullif(""),
         "period": rows.period.cast("int64"),
-        "start": (rows.period - 1).cast("float64") * grid.length,
-        "stop": rows.period.cast("float64") * grid.length,
-        **{role: cohort.ended(rows, role) for role in ("event", "competing", "censored")},
-        **endings,
+        "start": (rows.period - 1).cast("float64") * length,
+        "stop": rows.period.cast("float64") * length,
+        "event": cohort.ended(rows, "event"),
+        "competing": cohort.ended(rows, "competing"),
+        "censored": cohort.ended(rows, "censored") | (rows.leaves_late & (rows.period == rows.last - 1)),
+        **({"deviated": rows.ending == DEVIATED} if units.cloning else {}),
         **{name: ibis.ifelse(at_risk, weight, 0.0) for name, weight in weights.items()},
         **({"case_weight": rows.case_weight} if cohort.weight_type else {}),
     }

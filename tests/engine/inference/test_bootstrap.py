@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import LUNG, THERAPY, assert_same, cells, fixture, said, shuffled, simulated
+from support import DATED, LUNG, THERAPY, assert_same, cells, fixture, said, shuffled, simulated, treated_and_referred
 
 import dr_engine
 from dr_engine.conventions.data_options import DataOptions
@@ -49,10 +49,15 @@ def _cases():
         "at": 6,
         "method": "km,ipcw,ice,tmle",
     }
+    dated, referral = treated_and_referred(2_000), simulated("referral", 1_000)
+    natural = {"at": 540, "strategy": ["no: drug == 0", "any: true"], "trials": 2}
+    referred = {"visit_time": "day", "period": 90, "at": 360, "censoring_model": "lab + x", "event_model": "x"}
     return {
         "estimate": ("estimate", harsh["subjects"], harsh["visits"], "risk", {"group": "arm", **visits, **models}),
         "emulate": ("emulate", therapy["subjects"], therapy["visits"], "risk", THERAPY | strategies),
         "trials": ("emulate", therapy["subjects"], therapy["visits"], "risk", THERAPY | strategies | {"trials": 3}),
+        "late leavers": ("emulate", dated["subjects"], dated["visits"], "risk", DATED | natural),
+        "late, estimate": ("estimate", referral["subjects"], referral["visits"], "risk", referred),
         "curve": ("curve", registry, None, "risk", {"group": "a", "at": [6, 24]}),
         "cox": ("cox", fixture("mgus2").head(300), None, "coefficient", {"model": "age + strata(sex)", "cause": 2}),
         "truncated": (

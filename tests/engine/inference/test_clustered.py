@@ -86,7 +86,7 @@ def test_tmle_adds_up_influence_by_cluster_before_squaring():
 @pytest.mark.parametrize("name", ["estimate", "trials"])
 def test_row_order_and_blocks_change_nothing(name, monkeypatch):
     whole = run(name, cluster="site", horizon=20, at=[3, 20])
-    monkeypatch.setattr("dr_engine.models.pooled.panel.CELLS", 5_000)
+    monkeypatch.setattr("dr_engine.models.pooled.unit_blocks.CELLS", 5_000)
     monkeypatch.setattr("dr_engine.inference.clustered._BLOCK_NUMBERS", 2_000)
     pieces = run(name, shuffled(PEOPLE), shuffled(VISITS), cluster="site", horizon=20, at=[3, 20], threads=1)
     assert_same(pieces, whole, 1e-7)
@@ -122,6 +122,6 @@ def test_emulate_counts_the_clusters_that_follow_each_strategy():
     with pytest.raises(DataError, match="'site' has one cluster under strategy 1"):
         run("emulate", visits=VISITS.assign(drug=1 * one), cluster="site", grace=None)
     late = run("emulate", visits=VISITS.assign(drug=1 * one), cluster="site")
-    assert said(late, "under strategy 1, those who follow come from under 15 clusters, and in the end from 1 cluster")
+    assert said(late, "under strategy 1, those who are left come from under 15 clusters, and in the end from 1 cluster")
     assert np.isnan(cells(late, "risk_difference", "lower", method="tmle")).all()
     assert said(run("emulate", people, cluster="site", eligible="number < 20"), "has only 20 clusters")

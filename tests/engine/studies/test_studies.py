@@ -35,6 +35,12 @@ def test_the_true_risks_of_therapy():
     assert [at_12["grace"][1], at_12["dynamic"][1]] == pytest.approx([0.1171, 0.1321], abs=7e-4)
 
 
+def test_the_true_risks_of_the_dated_studies():
+    """From a separate, day-by-day simulation of each."""
+    risks = [true_values(STUDIES[name]).value[0] for name in ("crossover", "bystanders", "referral")]
+    assert risks == pytest.approx([0.5842, 0.3693, 0.3639], abs=7e-4)
+
+
 def test_simulate_is_seeded_and_spares_other_files(tmp_path, monkeypatch):
     monkeypatch.setattr("dr_engine.studies.writing._SUBJECTS_AT_ONCE", 100)
     for folder, kind in (("a", "csv"), ("b", "parquet"), ("a", "csv")):

@@ -14,7 +14,6 @@ from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.formulas.design import Designer
 from dr_engine.sql.formulas.expressions import Column, Expression, as_term, columns_in, rewritten, shifted
 from dr_engine.sql.formulas.terms import Factor, Formula
-from dr_engine.sql.person_periods import Grid
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Simulated:
 
 
 def covariate_models(
-    journal: Journal, designer: Designer, cohort: Cohort, grid: Grid, formulas: Formulas, hazards: Sequence[Model]
+    journal: Journal, designer: Designer, cohort: Cohort, formulas: Formulas, hazards: Sequence[Model]
 ) -> list[Simulated]:
     """In drawing order: those with the default model, and then the given ones."""
     in_hazards = [factor for model in hazards for factor in model.formula.factors]
@@ -56,7 +55,7 @@ def covariate_models(
     simulated: list[Simulated] = []
     for key, formula in terms.items():
         _check_order(designer, cohort, key, formula, [column.key for column in simulated])
-        simulated.append(_with_models(designer, columns[key], formula, grid))
+        simulated.append(_with_models(designer, columns[key], formula, hazards[0]))
     return simulated
 
 
@@ -140,8 +139,10 @@ def _check_order(designer: Designer, cohort: Cohort, key: str, formula: Formula,
             )
 
 
-def _with_models(designer: Designer, column: Simulated, formula: Formula, grid: Grid) -> Simulated:
-    model = replace(pooled_model(designer, column.name, formula, grid.periods), first=2, response=column.response)
+def _with_models(designer: Designer, column: Simulated, formula: Formula, event: Model) -> Simulated:
+    """They have the `event` model's time effect and horizon."""
+    model = pooled_model(designer, column.name, formula, event.effect, event.last)
+    model = replace(model, first=2, response=column.response)
     if not column.levels:
         return replace(column, models=[model])
     names = [f"{column.name}={level}" for level in column.level_names[:-1]]

@@ -1,44 +1,46 @@
 """Transitions that never occur, such as out of "ever had a stroke", have a chance of exactly 0 and are not fitted."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from dr_engine.analyses.estimate.covariates.models import Simulated
-from dr_engine.analyses.estimate.models import Models
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.journal import Journal
-from dr_engine.models.pooled.model import ABSENT, is_level
+from dr_engine.models.pooled.model import is_level
 from dr_engine.models.pooled.panel import Panel
-from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.execution.blocks import Blocks
+from dr_engine.sql.execution.blocks import Summable
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import shifted, walk
+from dr_engine.sql.units import ABSENT, Units
 
 
-def with_settled_transitions(blocks: Blocks, models: Models, cohort: Cohort, journal: Journal) -> Models:
-    chains = [column for column in models.simulated if _is_chain(column)]
+def with_settled_transitions(
+    journal: Journal, units: Units, panels: Summable, columns: Sequence[Simulated]
+) -> Sequence[Simulated]:
+    chains = [column for column in columns if _is_chain(column)]
     if not chains:
-        return models
-    counts = blocks.reduce("Count the transitions", partial(_transitions, chains=chains))
+        return columns
+    counts = panels.reduce("Count the transitions", partial(_transitions, chains=chains))
     simulated = []
-    for column in models.simulated:
+    for column in columns:
         moves = {
-            group: counts[group, column.key] for group in range(len(cohort.groups)) if (group, column.key) in counts
+            group: counts[group, column.key] for group in range(len(units.groups)) if (group, column.key) in counts
         }
         names = column.level_names
         for group, table in moves.items():
             if never := [f"{names[a]} to {names[b]}" for a, b in np.argwhere(table == 0) if table[a].any()]:
                 journal.note(
-                    f"{column.name} never goes from {listing(never)}{cohort.in_group(group)}: that chance is 0."
+                    f"{column.name} never goes from {listing(never)}{units.in_group(group)}: that chance is 0."
                 )
         settled = [
             replace(model, settled={group: _settled(table, column, j) for group, table in moves.items()})
             for j, model in enumerate(column.models)
         ]
         simulated.append(replace(column, models=settled))
-    return replace(models, simulated=simulated)
+    return simulated
 
 
 def _is_chain(column: Simulated) -> bool:

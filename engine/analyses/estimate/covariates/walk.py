@@ -1,16 +1,15 @@
 """Drawing covariates one period at a time, and the hazards that they give."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 
 import numpy as np
 
 from dr_engine.analyses.estimate.covariates.models import Simulated
-from dr_engine.analyses.estimate.covariates.paths import Paths
 from dr_engine.analyses.estimate.covariates.scales import column_from, undone
-from dr_engine.analyses.estimate.models import Models
+from dr_engine.discrete_time.estimators.paths import Paths
 from dr_engine.models.pooled.fit import Fit, cause_hazards, expit
-from dr_engine.models.pooled.model import inputs_of, is_level
+from dr_engine.models.pooled.model import Model, inputs_of, is_level
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Apply, Column, Expression, Period, shifted
@@ -22,12 +21,20 @@ class Walk:
     Each column's recent values sit in a ring indexed by period, as (replicates, paths), on its model's scale.
     """
 
-    def __init__(self, panel: Panel, models: Models, fits: Mapping[str, Fit], paths: Paths) -> None:
-        self._models, self._paths = models, paths
+    def __init__(
+        self,
+        panel: Panel,
+        columns: Sequence[Simulated],
+        hazards: Sequence[Model],
+        fits: Mapping[str, Fit],
+        paths: Paths,
+    ) -> None:
+        self._columns, self._hazards, self._paths = columns, hazards, paths
+        models = [*hazards, *(model for column in columns for model in column.models)]
         self._baseline = cache(lambda name: panel.baseline[name][paths.row])
         self._period, self._moving = 1, 0
         self._parts = {}
-        for model in models.outcome_side:
+        for model in models:
             fit = fits[model.name]
             _, slopes, varying = fit.split()
             by_subject = slopes @ fit.baseline_design(panel) - varying @ fit.centres[len(model.baseline) :, None]
@@ -35,10 +42,10 @@ class Walk:
         self._group = panel.group
         # Where each past or present value of a response is kept, and how to get the column itself from it.
         self._kept: dict[Expression, tuple[str, int]] = {}
-        self._undone = {each.key: undone(each.response) for each in models.simulated}
+        self._undone = {each.key: undone(each.response) for each in columns}
         self._rings = {}
-        for column in models.simulated:
-            depth = 1 + max((read.lag for read in inputs_of(models.all) if read.name == column.key), default=0)
+        for column in columns:
+            depth = 1 + max((read.lag for read in inputs_of(models) if read.name == column.key), default=0)
             self._kept |= {shifted(column.response, lag): (column.key, lag) for lag in range(depth)}
             observed = NUMPY.evaluate(column.response, panel.leaf)
             self._rings[column.key] = ring = np.empty((depth, len(fit.coefficients), len(paths.row)))
@@ -50,9 +57,9 @@ class Walk:
         """Draw the next period for the paths that have started, a leading run, and return their hazards."""
         self._period += 1
         self._moving = int(np.searchsorted(self._paths.start, self._period))
-        for column in self._models.simulated:
+        for column in self._columns:
             self.current(column.key)[...] = self._drawn(column)
-        return cause_hazards([self._predictor(model.name) for model in self._models.hazards])
+        return cause_hazards([self._predictor(model.name) for model in self._hazards])
 
     def current(self, key: str, lag: int = 0) -> np.ndarray:
         ring = self._rings[key]

@@ -93,7 +93,7 @@ def test_the_mean_over_person_trials_recovers_the_truth():
 )
 def test_what_changes_nothing(change, monkeypatch):
     whole = run(bootstrap=3, bands=True)
-    monkeypatch.setattr("dr_engine.models.pooled.panel.CELLS", 5_000)
+    monkeypatch.setattr("dr_engine.models.pooled.unit_blocks.CELLS", 5_000)
     assert_same(run(bootstrap=3, bands=True, **change), whole, 1e-6)
 
 

@@ -41,9 +41,9 @@ def test_the_size_of_blocks_and_batches_changes_nothing(harsh, monkeypatch):
     subjects, options = harsh
     options |= {"covariates": "v,marker", "bootstrap": 4, "draws": 7}
     wanted = dr_engine.estimate(subjects, **options)
-    monkeypatch.setattr("dr_engine.models.pooled.panel.CELLS", 1_000)
+    monkeypatch.setattr("dr_engine.models.pooled.unit_blocks.CELLS", 1_000)
     monkeypatch.setattr("dr_engine.inference.bootstrap._BATCH_ROWS", 3_000)
-    monkeypatch.setattr("dr_engine.analyses.estimate.kernels._PATH_CELLS", 1)
+    monkeypatch.setattr("dr_engine.discrete_time.estimators.expectations._PATH_CELLS", 1)
     monkeypatch.setattr("dr_engine.sql.execution.kept_blocks._MEMORY_BYTES", 0)
     assert_same(dr_engine.estimate(subjects, **options), wanted)
 
@@ -136,13 +136,7 @@ def test_a_value_applies_from_the_first_period_that_starts_at_or_after_it():
     rows = result.weights().order_by("id", "period").execute()
     assert rows.x.tolist() == [2, 3, 5, 5, 7, 7]
     assert rows.event.tolist() == [False, False, False, True, False, False]
-    assert "Ignored 1 visit at or after the subject's exit." in result.notes
-
-
-def test_coarse_periods_are_flagged(pbc):
-    options = PBC | {"visit_time": None, "at": 3650, "method": "km"}
-    assert said(dr_engine.estimate(pbc[0], **options), "0.498 where exact times give 0.516")
-    assert not said(dr_engine.estimate(pbc[0], **options | {"period": 5}), "coarse")
+    assert "Ignored 1 visit at the subject's exit." in result.notes
 
 
 def test_separation_aliasing_positivity_and_truncation_are_reported(harsh):

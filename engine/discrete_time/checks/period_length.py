@@ -1,0 +1,108 @@
+"""What the period's length costs.
+
+Someone who is censored part of the way through a period counts as free of the event to its end. So the risk at t is
+too low by about
+
+    the mean over units of (the weight before leaving) x (the share of the period left) x h1 x (1 - M)
+
+over those censored by t, where M is the risk from the end of that row's period to t. A late leaver's row is its extra
+one. When censoring comes first the censored miss the part that had passed instead, and the risk is too high.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dr_engine.conventions import limits
+from dr_engine.conventions.disclosure import from_data
+from dr_engine.conventions.journal import Journal
+from dr_engine.discrete_time.checks.curves import worst_cell
+from dr_engine.discrete_time.estimators import product_limit, sequential
+from dr_engine.discrete_time.estimators.sums import WholeGroup
+from dr_engine.discrete_time.fitted_panel import FittedRows
+from dr_engine.discrete_time.trial import Trial
+from dr_engine.inference.product_limit import ratio, survival_of
+from dr_engine.models.pooled.panel import Panel
+from dr_engine.sql.units import Roles
+
+_NOTABLE, _AIM = 0.5, 0.35  # of the standard error; the cost shrinks only roughly as the period does
+_ON_TIME, _LATE = range(2)
+
+
+def unseen_sums(panel: Panel, rows: FittedRows, roles: Roles) -> np.ndarray:
+    """By the period of the last row, the sums of weight x share x h1 x U, as (on time or late, periods, u).
+
+    U is as in sequential regression. Without a model of the hazards it is 1, and h1 is left out.
+    """
+    outcomes, share = rows.outcomes, panel.baseline["share_left"]
+    cell = np.flatnonzero(share), panel.last[share > 0] - 1
+    kept = ~(outcomes.event[cell] | outcomes.competing[cell] | outcomes.deviated[cell])
+    unit, k = cell = cell[0][kept], cell[1][kept]
+    late, weights = outcomes.late[cell], rows.weights
+    weight = np.where(late, weights.after[0, unit, k - 1], weights.before[0][cell]) * panel.case_weight[unit]
+    missed = weight * (share[unit] - (outcomes.censored[cell] & roles.censoring_first))
+    columns = [
+        np.broadcast_to(x, panel.ending.shape)[cell] for x in (1.0, *(h[0] for h in rows.hazards), *rows.columns)
+    ]
+    terms = np.array(columns).T * (missed * columns[1] if rows.hazards else missed)[:, None]
+    sums = np.zeros((2, len(panel.period), len(columns)))
+    np.add.at(sums, (late.astype(int), k), terms)
+    return sums
+
+
+def cost_of(unseen: np.ndarray, group: WholeGroup, *, modelled: bool) -> np.ndarray:
+    """By how much the risk is too low at each reported period.
+
+    Without sequential regressions, M is that of the whole group. So is h1, if it is not `modelled`.
+    """
+    at, (event, competing) = group.targets.at, (each[0] for each in product_limit.hazards(group.sums.weighted))
+    total = unseen[..., 0] * (1.0 if modelled else event)
+    if group.steps:
+        later = np.einsum("lku,kut->lkt", unseen, sequential.coefficients_of_m(group.steps, at))
+    else:
+        risk = product_limit.risk(group.sums.weighted)[0]
+        later = total[..., None] * ratio(
+            (risk[at - 1] - risk[:, None]).clip(0), survival_of(event + competing)[:, None]
+        )
+    spared = total[..., None] * (1 - np.nan_to_num(later / total[..., None]).clip(0, 1))
+    period = np.arange(1, len(event) + 1)[:, None]
+    missed = (spared[_ON_TIME] * (period <= at)).sum(0) + (spared[_LATE] * (period <= at + 1)).sum(0)
+    return missed / group.size
+
+
+def warn_of_cost(
+    journal: Journal, trial: Trial, costs: Sequence[np.ndarray], errors: np.ndarray, *, lagged: bool
+) -> None:
+    """`errors` are the headline's standard errors, as (groups, periods). Some model is `lagged` if it uses lag()."""
+    grid, errors = trial.units.grid, errors[:, trial.at - 1]
+    in_errors = np.abs(costs) / errors
+    if not (cell := worst_cell(in_errors / _NOTABLE)):
+        return
+    cost, (group, position) = costs[cell[0]][cell[1]], cell
+    how = "count as free of the event to its end" if cost > 0 else "leave at its start"
+    journal.warn(
+        f"Periods of {grid.length:g} are too long for these times. Those censored within a period {how}, which makes "
+        f"the risk at {trial.times[position]:g}{trial.units.in_group(group)} too {'low' if cost > 0 else 'high'} by "
+        f"about {from_data(100 * abs(cost), '.2g')} points, or {in_errors[cell]:.1f} standard errors. "
+        f"{_remedy(trial, math.ceil(in_errors[cell] / _AIM), lagged)}"
+    )
+
+
+def _remedy(trial: Trial, fewest: int, lagged: bool) -> str:
+    """Cut each period into at least the `fewest` parts, so that every reported time still ends one."""
+    grid, trials = trial.units.grid, trial.units.trials
+
+    def allowed(parts: int) -> bool:
+        later_trials = parts * trials if trials > 1 else 1
+        return parts * grid.periods <= min(limits.PERIODS, limits.TRIAL_PERIODS / later_trials)
+
+    choices = [parts for parts in range(fewest, 2 * fewest + 1) if allowed(parts)]
+    if not choices:
+        return "No --period within the limits would mend that, but a shorter one lessens it."
+    # The first that gives a round length, if any does.
+    parts = min(choices, key=lambda parts: len(f"{grid.length / parts:.12g}".strip("0.").replace(".", "")) > 3)
+    remedy = f"Use --period {grid.length / parts:.12g}."
+    if trial.units.cloning:
+        return f"{remedy} Multiply by {parts} whatever counts periods, such as --grace, --trials or a lag."
+    return f"{remedy} Lags count periods, so multiply them by {parts}." if lagged else remedy

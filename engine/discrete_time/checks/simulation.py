@@ -1,0 +1,91 @@
+"""Whether the simulated covariates behave as the observed ones do, and whether there are enough draws."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.conventions import limits
+from dr_engine.conventions.disclosure import from_data
+from dr_engine.conventions.errors import listing
+from dr_engine.conventions.journal import Journal
+from dr_engine.discrete_time.estimators.expectations import SimulationSums
+from dr_engine.discrete_time.methods import AIPCW, DR, GFORMULA, Method
+from dr_engine.discrete_time.simulation import Simulation
+from dr_engine.discrete_time.trial import Trial
+from dr_engine.models.pooled.weights import RiskSets
+from dr_engine.results.figures import Curves, Line
+from dr_engine.sql.units import Units
+
+# Means part when they differ by both a tenth of the SD and four standard errors, in a period with enough subjects.
+_MATERIAL, _BEYOND_CHANCE, _FEWEST_SUBJECTS = 0.1, 4, 30
+_MOST_PLOTS = 6
+MEAN_COLUMNS = ["group", "covariate", "period", "observed", "simulated"]
+
+
+def covariate_means(
+    simulation: Simulation, units: Units, sums: Sequence[SimulationSums], risk_sets: Sequence[RiskSets]
+) -> pd.DataFrame:
+    """Simulated means among the event-free, beside the observed ones weighted for censoring.
+
+    `parting` is their gap over the largest that is no cause for concern.
+    """
+    tables = []
+    for group, own, counts in zip(units.groups, sums, risk_sets, strict=True):
+        totals = own.observed_means, own.simulated_means
+        (observed, simulated), size = (total[:, :-1] / total[:, -1:] for total in totals), counts.effective_size
+        deviation = np.sqrt(np.maximum(observed[1] - observed[0] ** 2, simulated[1] - simulated[0] ** 2).clip(0))
+        allowed = np.maximum(_MATERIAL, _BEYOND_CHANCE / np.sqrt(size)) * deviation + 1e-6 * np.abs(observed[0])
+        parting = np.nan_to_num(np.abs(observed[0] - simulated[0]) / allowed) * (size >= _FEWEST_SUBJECTS)
+        for i, name in enumerate(simulation.tracked.values()):
+            columns = (group, name, np.arange(units.grid.periods) + 1, observed[0, i], simulated[0, i], parting[i])
+            tables.append(pd.DataFrame(dict(zip([*MEAN_COLUMNS, "parting"], columns, strict=True))).iloc[1:])
+    return pd.concat(tables, ignore_index=True)
+
+
+def warn_of_parting(journal: Journal, trial: Trial, simulation: Simulation, means: pd.DataFrame, caveat: str) -> None:
+    parted = means[(means.parting > 1) & (means.period <= trial.last)]
+    if parted.empty:
+        return
+    worst, units = parted.loc[parted.parting.idxmax()], trial.units
+    column, remedy = simulation.suspect(next(x for x, name in simulation.tracked.items() if name == worst.covariate))
+    journal.warn(
+        f"Simulated and observed means part for {listing(parted.covariate.unique(), 6)}: in period {worst.period}"
+        f"{units.in_group(units.groups.index(worst.group))}, {worst.covariate} is {worst.simulated:.3g} where "
+        f"{from_data(worst.observed, '.3g')} is observed. So a model is wrong, most likely that of {column}; if so, "
+        f"{GFORMULA} and {DR} are biased, and {AIPCW} rests on the censoring model alone. {remedy}{caveat}"
+    )
+
+
+def warn_of_noise(journal: Journal, draws: int, share: float) -> None:
+    """`share` is the largest Monte Carlo error over its standard error."""
+    if draws == 1:
+        journal.warn("With --draws 1 the Monte Carlo error cannot be measured. Use 2 or more.")
+    elif share > 0.1:
+        enough = min(math.ceil(draws * (share / 0.09) ** 2), limits.DRAWS)
+        journal.warn(
+            f"The Monte Carlo error is up to {share:.2f} of the standard error. For a tenth, use --draws {enough}."
+        )
+
+
+def monte_carlo_table(trial: Trial, draws: int, errors: Mapping[tuple[Method, int], np.ndarray]) -> pd.DataFrame:
+    length, rows = trial.units.grid.length, []
+    for (method, g), of_both in errors.items():
+        for k, of_risk, of_area in zip(trial.at, *of_both, strict=True):
+            rows.append((method.name, trial.units.groups[g], k * length, draws, of_risk, length * of_area))
+    return pd.DataFrame(rows, columns=["method", "group", "time", "draws", "risk", "restricted_mean"])
+
+
+def mean_figures(means: pd.DataFrame, length: float, time_label: str) -> dict[str, Curves]:
+    """A plot for each covariate, or for those that part the most."""
+    shown = means.groupby("covariate", sort=False).parting.max().nlargest(_MOST_PLOTS).index
+    figures = {}
+    for name, rows in means[means.covariate.isin(shown)].groupby("covariate", sort=False):
+        lines = [
+            Line(group, (own.period.to_numpy() - 1) * length, own[kind].to_numpy(), variant=kind)
+            for group, own in rows.groupby("group", sort=False)
+            for kind in ("observed", "simulated")
+        ]
+        figures[f"mean {name}"] = Curves(f"Mean of {name} among the event-free", time_label, name, lines, "points")
+    return figures

@@ -1,0 +1,139 @@
+"""The weights by period, and whether everyone had a chance of remaining uncensored."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.conventions.disclosure import count_text, from_data
+from dr_engine.conventions.errors import counted
+from dr_engine.conventions.journal import Journal
+from dr_engine.discrete_time.fitted_panel import FittedRows
+from dr_engine.discrete_time.methods import IPCW
+from dr_engine.discrete_time.trial import Trial
+from dr_engine.inference.influence import summed_by
+from dr_engine.inference.product_limit import ratio
+from dr_engine.models.pooled.panel import Panel
+from dr_engine.models.pooled.weights import Weights
+from dr_engine.sql.units import Roles, Units
+
+_LEAST_CHANCE, _NO_CHANCE, _LARGEST_SHORTFALL = 0.05, 1e-6, 0.02
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """By how much the uncapped weights of those who stay fall short of the group. Arrays are (periods,)."""
+
+    size: float  # of the group
+    total: np.ndarray  # the sum of m(j) over the periods so far
+    squares: np.ndarray  # of each subject's share in that
+    residual: np.ndarray  # the period's sum of C - lam, which is 0 if the time effect fits
+    staying: np.ndarray  # the number who stay
+    staying_weight: np.ndarray  # their sum of 1/pi(k)
+
+    @property
+    def from_time_effect(self) -> np.ndarray:
+        """The part of `total` that comes of censoring more, or less, in a period than the model expects."""
+        return np.cumsum(self.residual * ratio(self.staying_weight, self.staying))
+
+    @property
+    def notable(self) -> np.ndarray:
+        return np.maximum(_LARGEST_SHORTFALL * self.size, 3 * np.sqrt(self.squares))
+
+
+def shortfall_of(panel: Panel, uncapped: FittedRows, roles: Roles) -> Shortfall:
+    m, after = uncapped.martingales.censoring[0], uncapped.weights.after[0]
+    stays, case = uncapped.outcomes.stays, panel.case_weight
+    residual = case @ (m / after)
+    if (late := uncapped.martingales.late) is not None:  # as the censoring of the period before
+        m = m + np.roll(late[0], -_delay(roles), 1)
+    own = np.cumsum(summed_by(panel.subject, m * np.sqrt(panel.variance_weight)[:, None])[1], 1)
+    squares = np.einsum("ik,ik->k", own, own)
+    return Shortfall(case.sum(), np.cumsum(case @ m), squares, residual, case @ stays, case @ (after * stays))
+
+
+def _delay(roles: Roles) -> int:
+    """Censoring in period k first bears on the risk in period k + this."""
+    return 0 if roles.censoring_first else 1
+
+
+def by_period(journal: Journal, units: Units, weights: Weights, truncating: bool) -> pd.DataFrame:
+    tables = []
+    for group, counts in zip(units.groups, weights.risk_sets, strict=True):
+        at_risk = counts.people.at_risk[0]
+        columns = {
+            "group": group,
+            "period": np.arange(len(at_risk)) + 1,
+            "at_risk": at_risk.astype(int),
+            "mean": counts.mean,
+            "maximum": counts.largest,
+            "effective_size": counts.effective_size,
+            "truncated": counts.truncated.astype(int),
+        }
+        tables.append(pd.DataFrame(columns)[at_risk > 0])
+    table = pd.concat(tables, ignore_index=True)
+    if not truncating:
+        return table.drop(columns="truncated")
+    journal.warn(
+        f"--truncate-weights changed {count_text(table.truncated.sum())} of {counted(table.at_risk.sum(), 'weight')}, "
+        f"capping them at {', '.join(dict.fromkeys(f'{cap:.4g}' for cap in weights.caps))}."
+    )
+    return table
+
+
+def warn_of_positivity(journal: Journal, trial: Trial, weights: Weights) -> None:
+    grid, last, delay = trial.units.grid, trial.last, _delay(trial.units.roles)
+    for group, counts in enumerate(weights.risk_sets):
+        rare = np.flatnonzero(counts.rarest[: last - delay] > 1 / _LEAST_CHANCE)
+        if not len(rare):
+            continue
+        remedies = [f"--at {(rare[0] + delay) * grid.length:.10g} or earlier"] if rare[0] + delay else []
+        if weights.caps[group] == np.inf and counts.largest.max() > 1 / _LEAST_CHANCE:
+            remedies.append("--truncate-weights, which trades variance for bias")
+        remedy = f"Consider {', or '.join(remedies)}." if remedies else "Leave such subjects out with --where."
+        journal.warn(
+            f"Positivity is in doubt{trial.units.in_group(group)} from period {rare[0] + 1} (time "
+            f"{(rare[0] + 1) * grid.length:g}): someone's chance of remaining uncensored is "
+            f"{from_data(1 / counts.rarest[rare[0]], '.2g')}, and the largest weight is "
+            f"{from_data(counts.largest.max(), '.3g')}. {remedy}"
+        )
+
+
+def unweightable_periods(roles: Roles, weights: Weights, shortfalls: Sequence[Shortfall | None]) -> np.ndarray:
+    """Whether, by each period's end, some subjects could not have remained uncensored, as (groups, periods).
+
+    Either the censoring model says so outright, or the weights of those who stay fall clearly short of the group,
+    by more than a poor time effect explains.
+    """
+    by_group = []
+    for counts, shortfall in zip(weights.risk_sets, shortfalls, strict=True):
+        broken = counts.rarest > 1 / _NO_CHANCE
+        if shortfall:
+            broken |= shortfall.total - shortfall.from_time_effect > shortfall.notable
+        delayed = np.append([False] * _delay(roles), np.logical_or.accumulate(broken))[: len(broken)]
+        by_group.append(delayed.astype(bool) & (counts.plain.at_risk[0] > 0))
+    return np.array(by_group)
+
+
+def warn_of_time_effect(journal: Journal, trial: Trial, shortfalls: Sequence[Shortfall]) -> None:
+    for g, shortfall in enumerate(shortfalls):
+        misfit = np.abs(shortfall.from_time_effect)[: trial.last]
+        if (misfit > shortfall.notable[: trial.last]).any():
+            journal.warn(
+                f"Censoring{trial.units.in_group(g)} comes at times that the time effect cannot follow, as at "
+                f"scheduled visits, so the weights are off by up to {misfit.max() / shortfall.size:.0%}. Use "
+                "--time-effect step."
+            )
+
+
+def warn_of_unweightable(journal: Journal, trial: Trial, unweightable: np.ndarray, analytic: bool) -> None:
+    remedy = " Their analytic intervals would be too narrow, and are empty: use --bootstrap." if analytic else ""
+    for group, broken in enumerate(unweightable):
+        if broken[trial.at - 1].any():
+            journal.warn(
+                f"Some subjects{trial.units.in_group(group)} cannot remain uncensored to time "
+                f"{(broken.argmax() + 1) * trial.units.grid.length:g}, as when the study closes on late entrants, or "
+                f"else the censoring model is far off. From then on {IPCW} leaves them out, and a doubly robust "
+                f"estimate rests on the event model.{remedy}"
+            )

@@ -1,0 +1,133 @@
+"""From a trial and its models to each method's risk curves, with the variances that can be trusted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dr_engine.discrete_time.checks.clusters import check_clusters
+from dr_engine.discrete_time.checks.curves import yardstick
+from dr_engine.discrete_time.checks.following import FollowingSums, stranded_periods
+from dr_engine.discrete_time.checks.heavy_weights import dominated_periods
+from dr_engine.discrete_time.checks.weights import Shortfall, unweightable_periods
+from dr_engine.discrete_time.estimators import product_limit
+from dr_engine.discrete_time.methods import Method, Needs, named, needing, ranked
+from dr_engine.discrete_time.models import Models
+from dr_engine.discrete_time.options import PeriodOptions
+from dr_engine.discrete_time.risks import Risks, estimate_risks, replicate_risks
+from dr_engine.discrete_time.timing import share_left_at_events
+from dr_engine.discrete_time.trial import Trial
+from dr_engine.inference.contrasts import Grouped
+from dr_engine.inference.failures import with_working_methods
+from dr_engine.inference.influence import Targets, targets_of
+from dr_engine.inference.intervals import settled
+from dr_engine.sql.execution.executor import Executor
+
+
+@dataclass(frozen=True)
+class RiskCurves:
+    """A method's `risk` at every period's end, and the `area` under it in periods, as (groups, periods)."""
+
+    risk: Grouped
+    area: Grouped
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """All that a run has found, before any interval or word. `curves` lacks the methods that failed."""
+
+    options: PeriodOptions
+    trial: Trial
+    specified: Models
+    targets: Targets
+    risks: Risks
+    curves: Mapping[Method, RiskCurves]
+    unweightable: np.ndarray  # (groups, periods)
+
+    @property
+    def models(self) -> Models:
+        """Those that were fitted."""
+        return self.risks.recipe.models
+
+    @property
+    def headline(self) -> Method:
+        return ranked(self.curves)[0]
+
+    @property
+    def weighting(self) -> list[Method]:
+        return needing(Needs.WEIGHTS, self.curves)
+
+    @property
+    def shortfalls(self) -> list[Shortfall]:
+        """For each group; none without a censoring model."""
+        return [own.shortfall for own in self.risks.passed if own.shortfall]
+
+    @property
+    def following(self) -> list[FollowingSums]:
+        """For each strategy; none unless clones are weighted."""
+        return [own.following for own in self.risks.passed if own.following]
+
+    def standard_errors(self, method: Method) -> np.ndarray:
+        """Roughly, as (groups, periods), even where none is reported. A method without any borrows the best one's."""
+        curve, known = self.curves[method].risk, ranked(self.risks.moments)
+        if curve.replicates is not None:
+            variance = curve.spread
+        elif known:
+            variance = self.targets.by_period(self.risks.moments.get(method, self.risks.moments[known[0]]).squares)[
+                :, 0
+            ]
+        else:
+            variance = np.nan
+        return yardstick(curve.value, variance, self.trial.units.sizes)
+
+
+def estimate_curves(
+    executor: Executor,
+    trial: Trial,
+    models: Models,
+    options: PeriodOptions,
+    *,
+    draws: int | None = None,
+    bands: bool = False,
+) -> Estimates:
+    """Fit the models, weight the units, and combine the sums by each method. Then resample."""
+    units = trial.units
+    share_left = share_left_at_events(units, trial.timing)
+    targets = targets_of(trial.at, share_left, clustered=bool(options.cluster), bands=bands)
+    one_cluster = check_clusters(executor, trial, options.cluster) if options.cluster else False
+    estimating = partial(estimate_risks, executor, trial, models, targets, options, draws)
+    risks = with_working_methods(executor.journal, named(options.method), estimating)
+    replicates = replicate_risks(executor, trial, risks, options) if options.bootstrap else {}
+
+    unweightable = unweightable_periods(units.roles, risks.weights, [own.shortfall for own in risks.passed])
+    dominated = np.array([dominated_periods(counts) for counts in risks.weights.risk_sets])
+    withheld = unweightable | dominated | trial.unreachable | one_cluster
+    if following := [own.following for own in risks.passed if own.following]:
+        withheld |= stranded_periods(following)
+    curves = {
+        method: _curves(method, risks, targets, replicates.get(method), withheld & (Needs.WEIGHTS in method.needs))
+        for method in risks.recipe.methods
+    }
+    return Estimates(options, trial, models, targets, risks, curves, unweightable)
+
+
+def _curves(
+    method: Method, risks: Risks, targets: Targets, replicates: np.ndarray | None, withheld: np.ndarray
+) -> RiskCurves:
+    """`withheld` (groups, periods) marks where the method has no analytic variance."""
+    risk, plain = risks.curves(method), [group.sums.plain for group in risks.groups]
+    variances, shared = np.full((len(risk), 2, targets.periods), np.nan), np.zeros((len(risk), 2, targets.periods))
+    if moments := risks.moments.get(method):
+        variances, shared = targets.by_period(moments.squares), targets.by_period(moments.with_reference)
+    variances = np.where(withheld[:, None], np.nan, variances)
+    eventless = np.array([np.cumsum(counts.event[0]) == 0 for counts in plain])
+    crude = np.vstack([product_limit.within_follow_up(product_limit.risk(counts), counts) for counts in plain])
+
+    def area(curves: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(curves), np.nan, targets.area(curves))
+
+    return RiskCurves(
+        Grouped(risk, variances[:, 0], replicates, shared[:, 0], eventless, settled(crude) == 1),
+        Grouped(area(risk), variances[:, 1], None if replicates is None else area(replicates), shared[:, 1], eventless),
+    )

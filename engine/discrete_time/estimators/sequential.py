@@ -1,0 +1,153 @@
+"""ice and tmle: sequential regression, for every horizon from one pass.
+
+For a horizon t, go backwards through k = t..1, with M(t) = 0:
+
+M(k) = the least-squares prediction of Q(k+1) from U(k) = (1, h1, h2, the hazards' columns), on the rows that go on
+       tmle adds the V-weighted mean of Q(k+1) - M(k)
+Q(k) = h1 + (1 - h1 - h2) M(k)
+       tmle adds e(k), the W-weighted mean of Z(k) - Q(k), where Z(k) = Y + (1 - Y - D) M(k)
+risk(t) = the mean of Q(1)
+
+W(k) weights the rows at risk and V(k) those that go on; Y and D mark the event and competing events.
+
+Q(k) = N(k)'b(k), with N(k) = (1, h1, (1 - h1 - h2) U(k)). So each step is a small linear map that does not depend on
+t: b(k) = carry(k) b(k+1) + source(k). It needs only sums by period, and period k adds to the risk
+mean N(1)' carry(1) ... carry(k-1) source(k).
+"""
+
+import numpy as np
+
+from dr_engine.conventions import limits
+from dr_engine.conventions.errors import plural
+from dr_engine.discrete_time.estimators.stretches import Regressors, stretches
+from dr_engine.discrete_time.estimators.sums import Regressions, Steps, Sums
+from dr_engine.discrete_time.fitted_panel import FittedRows
+from dr_engine.discrete_time.methods import SumsOf, summing
+from dr_engine.discrete_time.models import Models
+from dr_engine.inference.failures import MethodFailure
+from dr_engine.inference.influence import Targets
+from dr_engine.inference.product_limit import ratio
+
+_ALIASED = 1e-10
+_MOST_LEVERAGE = 0.1 + 1e-9  # ten rows for each column gives exactly 0.1, which rounding must not decide
+
+
+def width_of(models: Models) -> int:
+    """The number of columns in U."""
+    return 1 + len(models.hazards) + len({column.expression for model in models.hazards for column in model.columns})
+
+
+def numbers_held(models: Models) -> int:
+    """By one replicate's sums."""
+    return 3 * models.grid.periods * width_of(models) ** 2
+
+
+def require_room(models: Models, targets: Targets) -> None:
+    width = width_of(models)
+    if models.grid.periods * width * max(width, targets.count) > limits.SEQUENTIAL_CELLS:
+        raise MethodFailure(
+            f"{models.grid.periods:,} periods, {width:,} columns and {plural(len(targets.at), 'reported time')} are "
+            "past the limit of sequential regression. Use a longer --period, fewer terms or fewer times in --at.",
+            summing(SumsOf.REGRESSIONS),
+        )
+
+
+def sums_of(rows: FittedRows, copies: np.ndarray) -> Regressions:
+    """A panel's sums under `copies` (replicates, subjects)."""
+    width, by_period = 1 + len(rows.hazards) + len(rows.columns), (len(copies), rows.outcomes.event.shape[1])
+    sums = Regressions(
+        arrivals=np.zeros(by_period),
+        arrived=np.zeros((*by_period, width, width)),
+        going=np.zeros((*by_period, width, width)),
+        onward=np.zeros((*by_period, width, width + 2)),
+        v_now=np.zeros((*by_period, width)),
+        v_next=np.zeros((*by_period, width + 2)),
+        w_total=np.zeros(by_period),
+        w_residual=np.zeros(by_period),
+        w_carried=np.zeros((*by_period, width)),
+        start=np.zeros((len(copies), width + 2)),
+    )
+    for r, own in enumerate(copies):
+        for part in stretches(rows, r, np.flatnonzero(own)):
+            cell, weight, u, u_next = (r, part.periods), own[part.subjects], part.u, part.u_next
+            going, v, w = weight * part.going, weight * part.v, weight * part.w
+            sums.arrivals[cell] = part.arrived @ (weight / rows.sampling[part.subjects])
+            sums.going[cell] = u.products(going, u)
+            staying = int(np.count_nonzero(part.going[-1]))  # these go on throughout the stretch
+            leaving, theirs = weight[staying:] * (part.arrived & ~part.going)[:, staying:], u.from_subject(staying)
+            sums.arrived[cell] = sums.going[cell] + theirs.products(leaving, theirs)
+            sums.onward[cell][..., 0] = sums.going[cell][..., 0]
+            sums.onward[cell][..., 1] = u.sums(going * u_next.h1)
+            sums.onward[cell][..., 2:] = u.products(going * part.surviving[1:], u_next)
+            sums.v_now[cell] = u.sums(v)
+            sums.v_next[cell] = _sums_of_n(v, u_next, part.surviving[1:])
+            sums.w_total[cell] = w.sum(1)
+            sums.w_residual[cell] = np.vecdot(w, part.residual)
+            sums.w_carried[cell] = u.sums(w * part.excess)
+            if part.periods.start == 0:
+                sums.start[r] = _sums_of_n(weight[None], u.first, part.surviving[:1])[0]
+    return sums
+
+
+def _sums_of_n(weight: np.ndarray, u: Regressors, surviving: np.ndarray) -> np.ndarray:
+    return np.column_stack([weight.sum(1), np.vecdot(weight, u.h1), u.sums(weight * surviving)])
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """From (..., i, j) and (..., j) to (..., i)."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _least_squares(sums: Regressions) -> np.ndarray:
+    """The coefficients (replicates, periods, u, u + 2) of N(k+1) on U(k).
+
+    Columns enter in order, each made orthogonal to those before. One is skipped if it is aliased, or if it would take
+    the mean leverage of the arrived rows above 0.1: predictions for them would then be wild extrapolation.
+    """
+    width, arrivals = sums.going.shape[-1], sums.arrivals
+    basis, leverage = np.zeros(sums.going.shape), np.zeros(arrivals.shape)
+    for j in range(width):
+        own, along = sums.going[..., j, j], _times(basis, sums.going[..., j])
+        residual, squares = np.eye(width)[j] - _times(basis.mT, along), own - (along**2).sum(-1)
+        added = ratio((residual * _times(sums.arrived, residual)).sum(-1), squares * arrivals)
+        enters = (squares > _ALIASED * own) & ((leverage + added <= _MOST_LEVERAGE) | (j == 0))
+        basis[..., j, :] = residual * np.sqrt(ratio(enters, squares))[..., None]
+        leverage += np.where(enters, added, 0)
+    return basis.mT @ (basis @ sums.onward)
+
+
+def steps_of(sums: Regressions, *, targeted: bool) -> Steps:
+    fitted = _least_squares(sums)
+    carry, source = np.zeros((*sums.v_next.shape, sums.v_next.shape[-1])), np.zeros(sums.v_next.shape)
+    if targeted:
+        fitted[..., 0, :] += ratio(sums.v_next - _times(fitted.mT, sums.v_now), sums.v_now[..., :1])
+        carry[..., 0, :] = ratio(_times(fitted.mT, sums.w_carried), sums.w_total[..., None])
+        source[..., 0] = ratio(sums.w_residual, sums.w_total)
+    carry[..., 2:, :], source[..., 1] = fitted, 1
+    reach = sums.start / sums.start[:, :1]
+    added = np.empty_like(sums.w_total)
+    for k in range(sums.w_total.shape[1]):
+        added[:, k] = (reach * source[:, k]).sum(1)
+        reach = _times(carry[:, k].mT, reach)
+    return Steps(carry, source, added)
+
+
+def coefficients_of_m(steps: Steps, horizons: np.ndarray) -> np.ndarray:
+    """The estimate's, on U(k), as (periods, u, horizons). They are 0 from the horizon on."""
+    carry, source = steps.carry[0], steps.source[0]
+    b = np.zeros((len(source) + 1, source.shape[1], len(horizons)))
+    for k in reversed(range(len(source))):
+        b[k] = (carry[k] @ b[k + 1] + source[k, :, None]) * (k < horizons)
+    return b[:-1, 2:]
+
+
+def plain_risk(sums: Sums) -> np.ndarray:
+    """ice's, as (replicates, periods)."""
+    assert sums.regressions
+    return np.cumsum(steps_of(sums.regressions, targeted=False).added, 1)
+
+
+def targeted_risk(sums: Sums) -> np.ndarray:
+    """tmle's."""
+    assert sums.regressions
+    return np.cumsum(steps_of(sums.regressions, targeted=True).added, 1)

@@ -1,0 +1,41 @@
+"""tmle's influence values, in the symbols of `sequential.py`.
+
+influence = [ Q(1) - risk + sum over k of W(k) (Z(k) - Q(k)) + sum over k of V(k) (Q(k+1) - M(k)) ] / n
+
+With V(0) = 1, and Q(k) = e(k) + h1 + (1 - h1 - h2) M(k), each row of period k adds
+
+(V(k-1) - W) e(k)  +  (V(k-1) h1 + W (Y - h1))  +  (V(k-1) (1 - h1 - h2) + W (h1 + h2 - Y - D) - V(k)) M(k)
+
+That is f(k)'b(k), where f(k) does not depend on the horizon. So, just as for the risk, one walk forwards serves every
+horizon: a(k) = f(k) + carry(k-1)' a(k-1), and period k adds a(k)' source(k).
+"""
+
+import numpy as np
+
+from dr_engine.discrete_time.estimators.stretches import stretches
+from dr_engine.discrete_time.estimators.sums import WholeGroup
+from dr_engine.discrete_time.fitted_panel import FittedRows
+
+
+def influence(rows: FittedRows, _: object, group: WholeGroup) -> np.ndarray:
+    """(units, targets)."""
+    assert group.steps
+    carry, source, loadings = group.steps.carry[0], group.steps.source[0], group.targets.loadings
+    parts = list(stretches(rows, 0, np.arange(len(rows.last))))
+    subjects, steady = parts[0].subjects, len(parts[0].u.steady)
+    kept = np.append([0, 1], 2 + np.argsort(parts[0].u.order))  # a(k) has the steady columns of U before the others
+    a, added = np.zeros((len(kept), len(subjects))), np.empty((len(source), len(subjects)))
+    for part in parts:
+        of_e, of_one = part.v_before - part.w, part.v_before * part.u.h1 + part.w * part.residual
+        of_m = part.v_before * part.surviving[:-1] + part.w * part.excess - part.v
+        for i, k in enumerate(range(part.periods.start, part.periods.stop)):
+            arrived = a[:, : len(part.subjects)]
+            arrived[0] += of_e[i]
+            arrived[1] += of_one[i]
+            arrived[2 : 2 + steady] += of_m[i] * part.u.steady
+            arrived[2 + steady :] += of_m[i] * part.u.moving[i]
+            added[k] = source[k, :2] @ a[:2]  # the rest of a source is 0
+            a = carry[k][kept][:, kept].T @ a
+    total = np.empty((len(subjects), loadings.shape[1]))
+    total[subjects] = added.T @ loadings
+    return (total - group.steps.added[0] @ loadings) / group.size

@@ -1,0 +1,115 @@
+"""A panel's rows as sequential regression needs them, in the symbols of `sequential.py`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from dr_engine.discrete_time.fitted_panel import FittedRows
+from dr_engine.models.design_matrix import CELLS, chunks
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """U in a few periods. Its `steady` columns are not repeated in each, which makes their sums several times as fast.
+
+    `steady` (columns, subjects) starts with the constant, and `moving` (periods, columns, subjects) with h1. Taken
+    in this `order`, the one and then the other are U. Every `weight` is (periods, subjects).
+    """
+
+    steady: np.ndarray
+    moving: np.ndarray
+    order: np.ndarray
+
+    @property
+    def h1(self) -> np.ndarray:
+        return self.moving[:, 0]
+
+    @property
+    def first(self) -> "Regressors":
+        return replace(self, moving=self.moving[:1])
+
+    def from_subject(self, first: int) -> "Regressors":
+        return replace(self, steady=self.steady[:, first:], moving=self.moving[..., first:])
+
+    def sums(self, weight: np.ndarray) -> np.ndarray:
+        """weight' U, as (periods, u)."""
+        return np.hstack([weight @ self.steady.T, np.vecdot(self.moving, weight[:, None])])[:, self.order]
+
+    def products(self, weight: np.ndarray, other: "Regressors") -> np.ndarray:
+        """U' diag(weight) U*, as (periods, u, u), where the `other` U* may be of the periods after."""
+        steady, count = self.steady, len(self.steady)
+        found = np.empty((len(weight), len(self.order), len(self.order)))
+        rows, columns = np.tril_indices(count)
+        for run in chunks(len(rows), steady.shape[1], 2 * CELLS):
+            one, two = rows[run], columns[run]
+            found[:, one, two] = found[:, two, one] = weight @ (steady[one] * steady[two]).T
+        weighted = self.moving * weight[:, None]
+        found[:, count:, count:] = weighted @ other.moving.mT
+        mixed = found[:, count:, :count] = np.tensordot(weighted, steady, (2, 1))
+        if other is not self:
+            mixed = np.tensordot(other.moving * weight[:, None], steady, (2, 1))
+        found[:, :count, count:] = mixed.mT
+        return found[:, self.order[:, None], self.order]
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A few `periods` of the `subjects` who arrive at the first. Arrays are (periods, subjects) unless noted."""
+
+    periods: slice
+    subjects: np.ndarray
+    u: Regressors
+    u_next: Regressors  # a period later
+    surviving: np.ndarray  # 1 - h1 - h2, up to the period after
+    arrived: np.ndarray
+    going: np.ndarray
+    w: np.ndarray
+    v: np.ndarray
+    v_before: np.ndarray  # V(k-1), which is 1 in the first period
+    residual: np.ndarray  # Y - h1
+    excess: np.ndarray  # h1 + h2 - Y - D
+
+
+def stretches(fitted: FittedRows, replicate: int, subjects: np.ndarray) -> Iterator[Stretch]:
+    """These subjects' rows, in pieces that fit the processor's cache and leave out those who have gone."""
+    subjects = subjects[np.argsort(-fitted.last[subjects], kind="stable")]
+    last, count = fitted.last[subjects], fitted.outcomes.event.shape[1]
+    period = np.arange(1, count + 1)[:, None]
+
+    def by_period(cells: np.ndarray) -> np.ndarray:
+        """From (subjects, periods) to (periods, subjects), with those who stay longest first."""
+        return np.ascontiguousarray(cells.take(subjects, 0).T)
+
+    columns = [np.ones((len(fitted.last), 1)), *(hazard[replicate] for hazard in fitted.hazards), *fitted.columns]
+    moves = np.array([0 < j <= len(fitted.hazards) or column.shape[1] > 1 for j, column in enumerate(columns)])
+    order = np.argsort(np.argsort(moves, kind="stable"))
+    steady = np.array([columns[j][subjects, 0] for j in np.flatnonzero(~moves)])
+    moving = np.zeros((count + 1, moves.sum(), len(subjects)))
+    for place, j in enumerate(np.flatnonzero(moves)):
+        moving[:count, place] = columns[j].take(subjects, 0).T
+    any_event = reduce(np.add, (moving[:, cause] for cause in range(len(fitted.hazards))))
+    # Without a model of the weights, the replicates share one array of them.
+    w, after = (by_period(each[replicate % len(each)]) for each in (fitted.weights.weight, fitted.weights.after))
+    v = np.ones((count + 1, len(subjects)))
+    np.multiply(after, period < last, out=v[1:])
+    event, competing = by_period(fitted.outcomes.event), by_period(fitted.outcomes.competing)
+    for run in chunks(count, moving[0].size, 3 * CELLS):
+        size = np.count_nonzero(last > run.start)
+        now, later = np.s_[run, ..., :size], np.s_[run.start + 1 : run.stop + 1, ..., :size]
+        u = Regressors(steady[:, :size], moving[now], order)
+        yield Stretch(
+            periods=run,
+            subjects=subjects[:size],
+            u=u,
+            u_next=replace(u, moving=moving[later]),
+            surviving=1 - any_event[run.start : run.stop + 1, :size],
+            arrived=period[run] <= last[:size],
+            going=period[run] < last[:size],
+            w=w[now],
+            v=v[later],
+            v_before=v[now],
+            residual=event[now] - u.h1,
+            excess=any_event[now] - (event[now] | competing[now]),
+        )

@@ -1,0 +1,113 @@
+"""The kernels that turn units and their fitted models into the estimators' sums and influence values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dr_engine.discrete_time.checks.following import FollowingSums, following_sums
+from dr_engine.discrete_time.checks.period_length import unseen_sums
+from dr_engine.discrete_time.checks.weights import Shortfall, shortfall_of
+from dr_engine.discrete_time.estimators import aipcw, expectations, sequential
+from dr_engine.discrete_time.estimators.expectations import OfReplicates, SimulationSums
+from dr_engine.discrete_time.estimators.monte_carlo import crude_squares
+from dr_engine.discrete_time.estimators.sums import Expectations, Regressions, Sums, WholeGroup
+from dr_engine.discrete_time.fitted_panel import FittedPanel
+from dr_engine.discrete_time.methods import AIPCW, SumsOf, estimator, named, summing
+from dr_engine.discrete_time.models import Recipe
+from dr_engine.inference.bootstrap import joined
+from dr_engine.inference.clustered import Influences, Layout
+from dr_engine.inference.influence import Moments, Targets, moments_of, summed_by
+from dr_engine.models.design_matrix import CELLS, chunks
+from dr_engine.models.pooled.fit import Fit
+from dr_engine.models.pooled.panel import Panel
+from dr_engine.models.pooled.unit_blocks import UnitBlock
+from dr_engine.models.pooled.weights import RiskSets, panel_counts
+
+
+@dataclass(frozen=True)
+class FirstPass:
+    """One group's sums for the estimate, whose counts come from SQL instead. What a run does not need is None."""
+
+    expectations: Expectations | None
+    regressions: Regressions | None
+    powers: tuple[np.ndarray, np.ndarray] | None  # aipcw's
+    simulation: SimulationSums | None
+    crude_squares: np.ndarray | None
+    shortfall: Shortfall | None
+    following: FollowingSums | None
+    unseen: np.ndarray
+
+
+def first_pass(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets], targets: Targets) -> dict[int, FirstPass]:
+    fitted, models, targets = FittedPanel(panel, recipe), recipe.models, targets.of_group(panel.group)
+    rows, plain = fitted.estimate, risk_sets[panel.group].plain
+    expected = expectations.of_estimate(fitted) if summing(SumsOf.EXPECTATIONS, recipe.methods) else None
+    powers = following = None
+    if expected and AIPCW in recipe.methods:
+        powers = aipcw.power_sums(aipcw.terms(rows, expected.augmentation, targets), panel)
+    if models.decisions is not None:
+        following = following_sums(panel, models.balanced, rows, fitted.deviating(rows.fits))
+    found = FirstPass(
+        expectations=expected.expectations if expected else None,
+        regressions=sequential.sums_of(rows, panel.copies(1)) if summing(SumsOf.REGRESSIONS, recipe.methods) else None,
+        powers=powers,
+        simulation=expected.simulation if expected else None,
+        crude_squares=crude_squares(panel, rows.outcomes, plain, targets) if models.simulation else None,
+        shortfall=shortfall_of(panel, fitted.uncapped, models.roles) if models.censoring else None,
+        following=following,
+        unseen=unseen_sums(panel, rows, models.roles),
+    )
+    return {panel.group: found}
+
+
+def replicate_sums(
+    panel: Panel, recipe: Recipe, refits: Sequence[Mapping[str, Fit]], replicates: int
+) -> dict[int, Sums]:
+    """`refits` has each group's fits, with a row of coefficients for each replicate."""
+    fitted, all_copies, parts = FittedPanel(panel, recipe), panel.copies(replicates), []
+    expecting = OfReplicates(fitted) if summing(SumsOf.EXPECTATIONS, recipe.methods) else None
+    depth = expecting.draws_at_once if expecting and recipe.models.simulation else 8
+    for chunk in chunks(replicates, panel.ending.size * depth, 8 * CELLS):
+        copies, rows = all_copies[chunk], fitted.under({name: fit[chunk] for name, fit in refits[panel.group].items()})
+        plain, weighted = panel_counts(copies, rows.outcomes, rows.weights.weight)
+        regressions = sequential.sums_of(rows, copies) if summing(SumsOf.REGRESSIONS, recipe.methods) else None
+        parts.append(Sums(plain, weighted, expecting.under(rows, copies) if expecting else None, regressions))
+    return {panel.group: joined(parts)}
+
+
+def influences(
+    block: UnitBlock, recipe: Recipe, groups: Sequence[WholeGroup], layout: Layout, *, by_cluster: bool
+) -> Influences | None:
+    """Every unit's values, with its cluster or else its subject. By subject, they are those of one of its repeats."""
+    methods, values, present = named(layout.methods), [], []
+    for panel in block.panels():
+        fitted = FittedPanel(panel, recipe)
+        # Paths are drawn again, as they were in the first pass.
+        augmentation = expectations.of_estimate(fitted).augmentation if summing(SumsOf.EXPECTATIONS, methods) else None
+        given = fitted.estimate, augmentation, groups[panel.group]
+        values.append([estimator(method.influence)(*given) for method in methods if method.influence])
+        present.append(panel.group)
+    if not values:
+        return None
+    owner, weight = (panel.baseline["cluster"], panel.case_weight) if by_cluster else (panel.subject, panel.sampling)
+    return Influences(np.array(values).swapaxes(0, 1) * weight[:, None], present, owner)
+
+
+def moments_by_subject(
+    block: UnitBlock, recipe: Recipe, groups: Sequence[WholeGroup], layout: Layout
+) -> dict[tuple[str, int], Moments]:
+    """By method and the block's first group. A subject's trials are added up before they are squared.
+
+    Its clones make the strategies covary. Without clones a block has one group, which is independent of the rest.
+    """
+    found = influences(block, recipe, groups, layout, by_cluster=False)
+    if found is None:
+        return {}
+    subjects, sums = summed_by(found.owner, found.values)
+    frequency = block.people.frequency[subjects - block.people.subject[0]]
+    reference = layout.reference if layout.reference in found.groups and len(found.groups) > 1 else None
+    return {
+        (method, found.groups[0]): moments_of(values, reference, layout.banded, frequency)
+        for method, values in zip(layout.methods, sums, strict=True)
+    }

@@ -1,0 +1,165 @@
+"""Running the kernels over the units: the estimate, its variance, and its bootstrap replicates."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dr_engine.conventions import schedule
+from dr_engine.discrete_time.estimators import aipcw, sequential
+from dr_engine.discrete_time.estimators.monte_carlo import monte_carlo_errors, noise_share
+from dr_engine.discrete_time.estimators.product_limit import risk_by
+from dr_engine.discrete_time.estimators.sums import Sums, WholeGroup
+from dr_engine.discrete_time.kernels import FirstPass, first_pass, influences, moments_by_subject, replicate_sums
+from dr_engine.discrete_time.methods import AIPCW, TMLE, Method, Needs, SumsOf, named, names_of, needing, summing
+from dr_engine.discrete_time.models import Models, Recipe, fit_models, leaving_in_sql, settled_by_the_data
+from dr_engine.discrete_time.options import PeriodOptions
+from dr_engine.discrete_time.trial import Trial
+from dr_engine.inference.bootstrap import Footprint, bootstrap
+from dr_engine.inference.clustered import Layout, clustered_moments
+from dr_engine.inference.failures import MethodFailure
+from dr_engine.inference.influence import Moments, Targets, stacked_groups
+from dr_engine.models.pooled.fitting import Fitted, fit_replicates
+from dr_engine.models.pooled.unit_blocks import Panels, panels_of
+from dr_engine.models.pooled.weights import Weights, fitted_weights
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.resampling import ESTIMATE, Resample
+
+# Under the promised tenth, to allow for the error of this estimate, and for gformula's smaller variance.
+_NOISE_TARGET, _NOISE_AIM = 0.08, 0.07
+_FIRST_PATHS, _MOST_AUTOMATIC_DRAWS = 2_000, 2_000
+
+
+@dataclass(frozen=True)
+class Risks:
+    """The estimate. `passed` and `groups` have an entry for each group. `moments` are of the influence values."""
+
+    recipe: Recipe
+    fitted: Fitted
+    weights: Weights
+    passed: Sequence[FirstPass]
+    groups: Sequence[WholeGroup]
+    moments: Mapping[Method, Moments]
+
+    def curves(self, method: Method) -> np.ndarray:
+        """(groups, periods)."""
+        return np.vstack([risk_by(method, group.sums) for group in self.groups])
+
+    @property
+    def monte_carlo_errors(self) -> dict[tuple[Method, int], np.ndarray]:
+        """By method and group, if anything is simulated."""
+        return {
+            (method, g): monte_carlo_errors(method, self.groups[g], own.simulation.noise)
+            for method in needing(Needs.COVARIATES, self.recipe.methods)
+            for g, own in enumerate(self.passed)
+            if own.simulation
+        }
+
+    @property
+    def noise_share(self) -> float:
+        """The largest of those over a standard error that needs no bootstrap: aipcw's own, or else km's."""
+        shares = [0.0]
+        for (method, g), errors in self.monte_carlo_errors.items():
+            own, group = self.passed[g], self.groups[g]
+            squares = (
+                aipcw.moments(own.powers, group).squares[0] if method == AIPCW and own.powers else own.crude_squares
+            )
+            assert squares is not None
+            shares.append(noise_share(method, group, errors, squares))
+        return max(shares)
+
+
+def estimate_risks(
+    executor: Executor,
+    trial: Trial,
+    specified: Models,
+    targets: Targets,
+    options: PeriodOptions,
+    draws: int | None,
+    methods: Sequence[Method],
+) -> Risks:
+    """Fit the models and weight the units. Then one pass gives every horizon's risk, and another its variance.
+
+    Without `draws`, they are added until the Monte Carlo error is small.
+    """
+    units, models = trial.units, specified.serving(methods)
+    if summing(SumsOf.REGRESSIONS, methods):
+        sequential.require_room(models, targets)
+    panels = panels_of(executor, units, trial.cohort.pools, models.all, ESTIMATE)
+    models = settled_by_the_data(executor.journal, units, panels, models)
+    fitted = fit_models(executor, units, panels, models)
+    weights = fitted_weights(executor, units, leaving_in_sql(models, fitted, trial.groups), options.truncate_weights)
+
+    executor.journal.begin(schedule.ESTIMATE)
+    fits, first_draws = [fitted.of_group(g) for g in trial.groups], max(2, math.ceil(_FIRST_PATHS / trial.cohort.size))
+    recipe = Recipe(methods, models, fits, list(weights.caps), draws or first_draws, options.seed)
+    risks = _summed(trial, panels, recipe, fitted, weights, targets)
+    while not draws and recipe.draws < _MOST_AUTOMATIC_DRAWS and (share := risks.noise_share) > _NOISE_TARGET:
+        enough = math.ceil(recipe.draws * (share / _NOISE_AIM) ** 2)
+        recipe = replace(recipe, draws=min(enough, _MOST_AUTOMATIC_DRAWS))
+        risks = _summed(trial, panels, recipe, fitted, weights, targets)
+    return replace(risks, moments=_moments(executor, trial, panels, risks, targets))
+
+
+def _summed(trial: Trial, panels: Panels, recipe: Recipe, fitted: Fitted, weights: Weights, targets: Targets) -> Risks:
+    simulation, groups = recipe.models.simulation, []
+    kernel = partial(first_pass, recipe=recipe, risk_sets=weights.risk_sets, targets=targets)
+    passed = panels.reduce("Simulate forward" if simulation else "Sum over the units", kernel)
+    sizes = trial.units.exits.groupby("group").weight.sum()
+    for g, counts in enumerate(weights.risk_sets):
+        sums = Sums(counts.plain, counts.weighted, passed[g].expectations, passed[g].regressions)
+        if simulation and sums.expectations:
+            expected = sums.expectations.expected
+            if np.isnan(expected.from_baseline + expected.augmentation).any():
+                raise MethodFailure(simulation.failure(trial.units.in_group(g)), needing(Needs.COVARIATES))
+        steps = sequential.steps_of(sums.regressions, targeted=TMLE in recipe.methods) if sums.regressions else None
+        groups.append(WholeGroup(sizes[g], sums, steps, targets.of_group(g)))
+    return Risks(recipe, fitted, weights, [passed[g] for g in trial.groups], groups, {})
+
+
+def _moments(executor: Executor, trial: Trial, panels: Panels, risks: Risks, targets: Targets) -> dict[Method, Moments]:
+    methods = [method for method in risks.recipe.methods if method.influence]
+    moments, clusters = {}, sum(trial.cohort.cluster_pools)
+    if AIPCW in methods and not clusters:  # the first pass has given these
+        pairs = zip(risks.passed, risks.groups, strict=True)
+        moments[AIPCW] = stacked_groups([aipcw.moments(own.powers, group) for own, group in pairs if own.powers])
+        methods.remove(AIPCW)
+    if not methods:
+        return moments
+    layout = Layout(names_of(methods), len(trial.groups), targets.count, trial.reference, targets.banded)
+    if clusters:
+        kernel = partial(influences, recipe=risks.recipe, groups=risks.groups, layout=layout, by_cluster=True)
+        found = clustered_moments(executor, panels.blocks, kernel, layout, clusters)
+        return dict(zip(named(found), found.values(), strict=True))
+    parts = panels.blocks.reduce(
+        "Influence values", partial(moments_by_subject, recipe=risks.recipe, groups=risks.groups, layout=layout)
+    )
+    for method in methods:
+        moments[method] = stacked_groups([parts[key] for key in sorted(parts) if key[0] == method.name])
+    return moments
+
+
+def replicate_risks(executor: Executor, trial: Trial, risks: Risks, options: PeriodOptions) -> dict[Method, np.ndarray]:
+    """Each method's risks as (replicates, groups, periods); NaN where a model that it needs did not converge.
+
+    A subject is drawn with all its units.
+    """
+    cohort, units, recipe, models = trial.cohort, trial.units, risks.recipe, risks.recipe.models
+
+    def refit(resample: Resample) -> dict[Method, np.ndarray]:
+        panels = panels_of(executor, units, cohort.pools, models.all, resample)
+        refitted = fit_replicates(panels, risks.fitted, models.all, resample.replicates)
+        refits = [refitted.of_group(g) for g in trial.groups]
+        kernel = partial(replicate_sums, recipe=recipe, refits=refits, replicates=resample.replicates)
+        sums, curves = panels.reduce("Estimate in each replicate", kernel), {}
+        for method in recipe.methods:
+            needed = models.serving([method]).all
+            by_group = [refitted.where_converged(g, needed, risk_by(method, sums[g])) for g in trial.groups]
+            curves[method] = np.stack(by_group, 1)
+        return curves
+
+    regressions = len(trial.groups) * sequential.numbers_held(models) if risks.groups[0].steps else 0
+    footprint = Footprint(cohort.size, max(risks.fitted.numbers_held, regressions, units.grid.periods))
+    return bootstrap(executor, units.people.subjects, cohort.pools, options, footprint, refit, cohort.cluster_pools)

@@ -1,0 +1,154 @@
+"""Units: what a discrete-time analysis follows from period to period.
+
+A unit is a stretch of one subject's periods, in one group. Its period 1 is the subject's period `offset` + 1, and it
+arrives at every period up to its `last`. Its `ending` says how it leaves that period. Within a period the order is:
+
+    arrive -> leave late -> deviate -> the event -> competing events -> censoring
+
+so late leavers and clones that deviate leave at the start, and are not at risk. `--censoring-first` moves censoring to
+before the event. In `estimate` each subject is one unit. In `emulate` it is one for each trial and strategy.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import ibis
+import numpy as np
+import pandas as pd
+from ibis import Table
+
+from dr_engine.sql.cohort.cohort import CONTINUES, Cohort
+from dr_engine.sql.execution.executor import Executor, Extent
+from dr_engine.sql.formulas.design import in_sql
+from dr_engine.sql.formulas.expressions import Column
+from dr_engine.sql.formulas.strategies import BOUND, Cloning
+from dr_engine.sql.person_periods import Grid, PersonPeriods, share_left, with_lags
+
+# Besides CONTINUES and the cohort's own endings, which count from 0, a period can have these.
+ABSENT = -2  # the unit has already left
+DEVIATED = -3  # the clone breaks its strategy
+LATE = -4  # a late leaver has LATE minus the ending that it was censored with
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Which endings are which. Kernels get these instead of the cohort."""
+
+    event: list[int]
+    competing: list[int]
+    censored: list[int]
+    censoring_first: bool
+
+    @property
+    def late(self) -> list[int]:
+        return [LATE - ending for ending in self.censored]
+
+    @property
+    def before_events(self) -> list[int]:
+        """The endings that take a unit out of the period's risk set."""
+        return [DEVIATED, *self.late, *(self.censored if self.censoring_first else [])]
+
+
+def roles_of(cohort: Cohort, grid: Grid) -> Roles:
+    event, competing, censored = (cohort.endings_with(role) for role in ("event", "competing", "censored"))
+    return Roles(event, competing, censored, grid.censoring_first)
+
+
+@dataclass(frozen=True)
+class Units:
+    """`table` has subject, group, offset, last, ending, exit (on the unit's clock) and `share_left` at that exit.
+
+    `exits` are the `exit_counts` of follow-up as it was observed. `last_rows` counts the table's own rows by group,
+    last and ending, which differs by the late leavers. Units that are clones also have a `trial`, and `cloning`.
+    """
+
+    grid: Grid
+    people: PersonPeriods
+    table: Table
+    roles: Roles
+    groups: Sequence[str]
+    exits: pd.DataFrame
+    last_rows: pd.DataFrame
+    cloning: Cloning | None = None
+
+    @property
+    def key(self) -> list[str]:
+        """The columns that tell one unit from another."""
+        return ["subject", "offset", "group"] if self.cloning else ["subject"]
+
+    @property
+    def trials(self) -> int:
+        return self.cloning.trials if self.cloning else 1
+
+    @property
+    def noun(self) -> str:
+        return "person-trial" if self.trials > 1 else "subject"
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """Of the groups, with each unit as often as its frequency."""
+        return self.exits.groupby("group").subjects.sum().to_numpy()
+
+    @property
+    def count(self) -> int:
+        """Of observed periods, each as often as its frequency."""
+        return int((self.exits.subjects * self.exits["last"]).sum())
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(int((self.last_rows.rows * self.last_rows["last"]).sum()), self.people.size)
+
+    def in_group(self, group: int) -> str:
+        """For a message: " in group a" or " under strategy a", or nothing if there are no groups."""
+        name = self.groups[group]
+        return f" {'under strategy' if self.cloning else 'in group'} {name}" if name else ""
+
+    def rows(self, lagged: Sequence[Column] = ()) -> Table:
+        """Every period at which a unit arrives, with `ending` set in the last alone, and the lags asked for.
+
+        Clones also have the columns received, previous and bound.
+        """
+        rows = periods_of(self.table, self.people, lagged)
+        columns = {
+            "ending": ibis.ifelse(rows.period == rows.last, rows.ending, CONTINUES),
+            "leaves_late": rows.ending <= LATE,
+        }
+        if self.cloning:
+            treatment, strategies = self.cloning.treatment, enumerate(self.cloning.strategies)
+            columns |= {column.name: in_sql(value, rows) for column, value in treatment.positions.items()}
+            columns[BOUND.name] = ibis.cases(*((rows.group == g, in_sql(each.bound, rows)) for g, each in strategies))
+        return rows.mutate(**columns)
+
+
+def subjects_as_units(cohort: Cohort, people: PersonPeriods) -> Units:
+    grid, subjects = people.grid, people.subjects
+    table = subjects.mutate(offset=ibis.literal(0).cast("int32"), share_left=share_left(subjects, grid))
+    return Units(grid, people, table, roles_of(cohort, grid), cohort.groups, people.exits, people.exits)
+
+
+def with_baseline(units: Table, people: PersonPeriods) -> Table:
+    """With whichever of their subjects' columns they lack."""
+    lacking = [name for name in people.subjects.columns if name not in units.columns]
+    return units.join(people.subjects.select("subject", *lacking), "subject") if lacking else units
+
+
+def periods_of(units: Table, people: PersonPeriods, lagged: Sequence[Column] = ()) -> Table:
+    """The periods 1 to `last` of units with a subject and an offset. They are cut from the subjects', never stored."""
+    if people.measured is None:
+        rows = with_baseline(units, people)
+        return rows.mutate(period=ibis.range(1, rows.last + 1).unnest())
+    rows = with_lags(people.measured, lagged, {}).join(units, "subject")
+    rows = rows.mutate(period=(rows.period - rows["offset"]).cast("int32"))
+    return with_baseline(rows.filter(rows.period >= 1, rows.period <= rows.last), people)
+
+
+def clusters_at_risk(executor: Executor, units: Units) -> tuple[int, np.ndarray]:
+    """How many clusters have a unit, and how many have one that is followed, as (groups, periods)."""
+    table = with_baseline(units.table, units.people)
+    total = executor.row("Count the units' clusters", table.aggregate(count=table.cluster.nunique()))["count"]
+    followed = table.last - (table.ending <= DEVIATED).cast("int32")
+    reach = table.group_by("group", "cluster").aggregate(reach=followed.max())
+    found = executor.fetch("Clusters by period", reach.group_by("group", "reach").aggregate(count=reach.count()))
+    ending = np.zeros((len(units.groups), units.grid.periods + 1), int)
+    ending[found.group, found.reach] = found["count"]
+    return total, np.cumsum(ending[:, :0:-1], 1)[:, ::-1]

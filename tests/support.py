@@ -122,13 +122,23 @@ def every_analysis():
     therapy = simulated("therapy", 600)
     mgus = fixture("mgus2").assign(entry=lambda d: np.minimum(d.time - 0.5, d.id % 24))
     dated, trial = treated_and_referred(900), simulated("delayed", 700)
+    scans = trial["visits"].assign(
+        stage=lambda d: d.progressed.map({0: "stable", 1: "it's worse"}), age=lambda d: 45 + d.id % 30 + d.day / 365.25
+    )
     return {
         "late-leavers": (
             "estimate",
             trial["subjects"],
-            {"visits": trial["visits"].assign(stage=lambda d: d.progressed.map({0: "stable", 1: "it's worse"}))}
-            | {"visit_time": "day", "group": "arm", "censored": [0, 2], "period": 90, "at": 360, "draws": 3}
-            | {"covariates": "stage", "censoring_model": "1", "time_effect": "linear"},
+            {
+                "visits": scans,
+                "visit_time": "day",
+                "group": "arm",
+                "censored": [0, 2],
+                "period": 90,
+                "at": 360,
+                "draws": 3,
+            }
+            | {"covariates": "stage", "censoring_model": "age + I(age > 60)", "time_effect": "linear"},
         ),
         "dated-trials": (
             "emulate",

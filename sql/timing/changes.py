@@ -13,12 +13,8 @@ from ibis import Table, Value
 from dr_engine.sql.cohort.case_weights import head_count
 from dr_engine.sql.execution.executor import Executor, Extent
 from dr_engine.sql.formulas.design import lagged_key
-from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import Column
 from dr_engine.sql.person_periods import PersonPeriods, with_lags
-
-_CLOCK_SUBJECTS = 20_000  # enough to see how a column runs
-_SAME_PACE, _FEWEST_PAIRS = 1.5, 5
 
 
 def before(key: str) -> str:
@@ -75,24 +71,3 @@ def usual_changes(people: PersonPeriods, keys: Sequence[str], treatment: str | N
     rows = rows.filter(rows.period > 1, *([rows[treatment] == rows[before(treatment)]] if treatment else []))
     subjects = people.subjects
     return rows.join(subjects.select("subject", *{"frequency"} & set(subjects.columns), kind="group"), "subject")
-
-
-def runs_with_the_clock(executor: Executor, points: Table, key: str, subjects: int) -> bool:
-    """Whether most of a column's changes keep the pace of the one before, as current age and a cumulative dose do.
-
-    `points` has subject, at and the column.
-    """
-    points = points.filter(points.subject % (subjects // _CLOCK_SUBJECTS + 1) == 0).select("subject", "at", value=key)
-
-    def previous(rows: Table, name: str) -> Value:
-        return rows[name].lag().over(group_by=rows.subject, order_by=rows.at)
-
-    rows = points.mutate(earlier=previous(points, "value"))
-    rows = rows.filter(rows.earlier.isnull() | (rows.value != rows.earlier))
-    rows = rows.mutate(pace=SQL.apply("/", rows.value - rows.earlier, rows.at - previous(rows, "at")))
-    rows = rows.mutate(ratio=SQL.apply("/", rows.pace, previous(rows, "pace")))
-    steady = rows.ratio.between(SQL.constant(1 / _SAME_PACE), SQL.constant(_SAME_PACE))
-    found = executor.row(
-        "See if a column runs with the clock", rows.aggregate(pairs=rows.ratio.count(), steady=steady.sum())
-    )
-    return found["pairs"] >= _FEWEST_PAIRS and found["steady"] > found["pairs"] / 2

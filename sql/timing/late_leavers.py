@@ -21,7 +21,7 @@ from dr_engine.sql.units import LATE, Units
 class LateLeavers:
     """The columns `keys` prompt censoring. Rows count as having new values in the periods that are `open`.
 
-    `clocks` are the columns that run with the clock. Their values at an exit show only how early in the period it was.
+    `clocks` are the columns that run with the clock. Their values at an exit show only when it was.
     """
 
     keys: Sequence[str]
@@ -37,16 +37,21 @@ def new_values(keys: Sequence[str]) -> Expression:
     return Apply("or", tuple(Apply("!=", (Column(key), Column(key, 1))) for key in keys))
 
 
-def exit_rows(cohort: Cohort, people: PersonPeriods, exit_visits: Table | None, keys: Sequence[str]) -> Table:
-    """For each subject who is censored before the last period, the next `period`, with these columns as of the exit.
+def censored_early(cohort: Cohort, people: PersonPeriods) -> Table:
+    """The subjects who are censored before the last period."""
+    subjects = people.subjects
+    return subjects.filter(cohort.ended(subjects, "censored"), subjects.last < people.grid.periods)
 
-    It is a table of changes from the start of the exit's period, whose kind is the group.
+
+def exit_rows(cohort: Cohort, people: PersonPeriods, exit_visits: Table | None, keys: Sequence[str]) -> Table:
+    """For each of those subjects, the next `period`, with these columns as of the exit.
+
+    It is a table of changes from the start of the exit's period, with the subject's group and ending.
     """
-    subjects, history = people.subjects, cohort.history
+    rows, history = censored_early(cohort, people), cohort.history
     varying = [key for key in keys if cohort.variable(key).varying]
-    rows = subjects.filter(cohort.ended(subjects, "censored"), subjects.last < people.grid.periods)
     steady = {before(key): key for key in keys if key not in varying}
-    rows = rows.select("subject", "id", "exit", *weight_columns_of(rows), kind="group", period="last", **steady)
+    rows = rows.select("subject", "id", "exit", *weight_columns_of(rows), "group", "ending", period="last", **steady)
     if people.measured is not None:
         at_start = people.measured.select("subject", "period", **{before(key): key for key in varying})
         rows = rows.join(at_start, ["subject", "period"])
@@ -60,7 +65,7 @@ def exit_rows(cohort: Cohort, people: PersonPeriods, exit_visits: Table | None, 
     for key in keys:
         newest_first = (f"{key}_at_exit", f"{key}_latest", before(key))
         values[key] = ibis.coalesce(*(rows[name] for name in newest_first if name in rows.columns))
-    kept = ["subject", "id", "exit", "kind", *weight_columns_of(rows), *map(before, keys)]
+    kept = ["subject", "id", "exit", "group", "ending", *weight_columns_of(rows), *map(before, keys)]
     return rows.select(*kept, period=(rows.period + 1).cast("int32"), **values).view()  # so that it can be joined
 
 

@@ -58,7 +58,7 @@ def set_up_trial(executor: Executor, cohort: Cohort, options: EmulateOptions, fo
     treatment, cloning = protocol.treatment, Cloning(protocol.treatment, protocol.strategies, trials, protocol.inputs)
     reference = reference_position(options.reference, [each.name for each in protocol.strategies], protocol.codes)
     people = expand(executor, cohort, own_grid, cloning.inputs, treatment.before_baseline)
-    timing = timing_of(options, cohort, [name for each in formulas.all for name in each.categorical_columns])
+    timing = timing_of(options, cohort, formulas.all)
     people, timing = read_before_changes(executor, cohort, people, cloning, timing)
     warn_of_late_changes(executor, cohort, people, treatment)
     report_earlier_use(executor, cohort, treatment, matters=protocol.looks_back)

@@ -45,7 +45,7 @@ def estimate(executor: Executor, sources: Sources, cohort: Cohort, options: Esti
     if options.censoring_first:
         grid = with_censoring_first(executor, cohort, grid, options.completed)
     units = subjects_as_units(cohort, expand(executor, cohort, grid))
-    timing = timing_of(options, cohort, formulas.categorical_columns)
+    timing = timing_of(options, cohort, formulas.all, formulas.declared_factors)
     cohort, units, timing = with_late_leavers(executor, cohort, units, timing)
     trial = Trial(cohort, units, timing, reference, at, np.array(options.at or [options.horizon]))
 

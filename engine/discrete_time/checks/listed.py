@@ -1,5 +1,7 @@
 """Every check of `estimate` and `emulate`, in the order of their messages and tables."""
 
+import numpy as np
+
 from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.checks import curves, following, heavy_weights, period_length, simulation, weights
 from dr_engine.discrete_time.estimates import Estimates
@@ -59,6 +61,8 @@ def _dr_against_aipcw(journal: Journal, run: Estimates, findings: Findings) -> N
 def _period_length(journal: Journal, run: Estimates, findings: Findings) -> None:
     pairs = zip(run.risks.passed, run.risks.groups, strict=True)
     costs = [period_length.cost_of(own.unseen, group, modelled=bool(run.models.hazards)) for own, group in pairs]
+    if run.weighting:  # weights that have failed have a warning of their own, and would make this figure absurd
+        costs = list(np.where(run.unweightable[:, run.trial.at - 1], 0, costs))
     lagged = any(column.lag for column in inputs_of([*run.models.censoring, *run.models.hazards]))
     period_length.warn_of_cost(journal, run.trial, costs, run.standard_errors(run.headline), lagged=lagged)
 

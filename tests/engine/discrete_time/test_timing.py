@@ -162,6 +162,89 @@ def test_current_age_and_a_cumulative_dose_move_nobody(gap):
     assert cells(auto, "risk") == pytest.approx(cells(grid, "risk"), abs=1e-12)
 
 
+def measured_on_leaving(values, end):
+    """Visits about 120 days apart, and one on dropping out at random. `values` gives a column from the visits."""
+    generator = np.random.default_rng(1)
+    people = pd.DataFrame({"id": range(1_500), "time": generator.integers(1, 2 * end, 1_500).clip(max=end)})
+    days = np.column_stack([np.zeros(1_500), generator.integers(60, 180, (1_500, 12)).cumsum(1), people.time])
+    visits = pd.DataFrame({"id": people.id.repeat(14), "day": days.ravel()})
+    visits = visits[visits.day <= visits.id.map(people.time)].drop_duplicates().sort_values(["id", "day"])
+    options = {"visits": visits.assign(x=values(visits.reset_index(drop=True)).to_numpy()), "visit_time": "day"}
+    return estimate(
+        people.assign(status=people.id % 4 == 0), **options, covariates="x", period=30, at=end, method="ipcw"
+    )
+
+
+def whole_years(visits):
+    return np.floor(40 + visits.id / 77 + visits.day / 365.25)
+
+
+def uneven_dose(visits):
+    daily = np.random.default_rng(2).exponential(1, len(visits))
+    return (visits.groupby("id").day.diff().fillna(0) * daily).groupby(visits.id).cumsum()
+
+
+@pytest.mark.parametrize(("values", "end"), [(whole_years, 360), (whole_years, 1080), (uneven_dose, 720)])
+def test_rounded_age_and_an_uneven_dose_run_with_the_clock(values, end):
+    result = measured_on_leaving(values, end)
+    assert not timing_notes(result) and "only as time passes" in " ".join(result.notes)
+
+
+@pytest.fixture(scope="module")
+def controls():
+    data = simulated("crossover", 6_000)
+    people = data["subjects"].query("arm == 0")
+    visits = data["visits"][data["visits"].id.isin(people.id)]
+    options = SCANS | {"period": 30, "at": 360, "method": "ipcw,tmle"}
+    return people, visits, options, estimate(people, visits=visits, **options)
+
+
+def with_scheduled_visits(people, visits, gap):
+    extra = pd.DataFrame(
+        {"id": people.id.repeat(400 // gap), "day": np.tile(np.arange(400 // gap) + 1.0, len(people)) * gap}
+    )
+    extra = extra[extra.day < extra.id.map(people.set_index("id").time)]
+    every = pd.concat([visits, extra]).drop_duplicates(["id", "day"]).sort_values(["id", "day"], ignore_index=True)
+    return every.assign(progressed=every.progressed.ffill())
+
+
+def test_a_marker_that_grows_steadily_and_then_jumps_is_no_clock(controls):
+    people, visits, options, wanted = controls
+    visits = with_scheduled_visits(people, visits, 30).assign(size=lambda v: v.day / 30 + 40 * v.progressed)
+    result = estimate(people, visits=visits, **options | {"covariates": "I(size > 30)"})
+    assert cells(result, "risk") == pytest.approx(cells(wanted, "risk"), abs=0.005)
+
+
+def test_a_counter_that_ticks_at_the_periods_end_does_not_mislead_the_regressions(controls):
+    people, visits, options, wanted = controls
+    visits = with_scheduled_visits(people, visits, 90).assign(cycles=lambda v: v.day // 90)
+    result = estimate(people, visits=visits, **options | {"covariates": "progressed,cycles"})
+    assert "cycles run with the clock" in " ".join(result.notes)
+    assert cells(result, "risk") == pytest.approx(cells(wanted, "risk"), abs=0.002)
+
+
+@pytest.mark.parametrize("by_status", [False, True])
+def test_changes_up_and_down_do_not_cancel(controls, by_status):
+    """The lab goes too high in half of those who progress, and too low in the others."""
+    people, visits, options, wanted = controls
+    visits = visits.assign(lab=4 + visits.progressed * np.where(visits.id % 2, 2, -2))
+    models = {"covariates": "I(abs(lab - 4) > 1)"}
+    if by_status:
+        people = people.assign(status=people.status + (people.status == 2) * (people.id % 2))
+        models = {"covariates": "lab", "censored": [0, 2, 3], "censoring_model": ["2 ~ lab", "3 ~ lab"]}
+    result = estimate(people, visits=visits, **options | models | {"method": "ipcw"})
+    assert cells(result, "risk") == pytest.approx(cells(wanted, "risk", method="ipcw"), abs=0.01)
+
+
+def test_periods_in_which_few_stay_by_chance_remain_open(controls):
+    """With most of the stayers taken away, 85% of those who progress cross over."""
+    people, visits, options, _ = controls
+    stayed = people.id.isin(visits.id[visits.progressed == 1]) & (people.status != 2)
+    people = people[~stayed | (people.id % 4 == 0)]
+    result = estimate(people, visits=visits[visits.id.isin(people.id)], **options | {"period": 5, "method": "ipcw"})
+    assert f"So {((people.status == 2) & (people.time <= 355)).sum():,} censored" in timing_notes(result)[0]
+
+
 @pytest.fixture(scope="module")
 def referral():
     data = simulated("referral", 1_500)

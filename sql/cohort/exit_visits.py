@@ -41,14 +41,9 @@ def encoded_exit_visits(
                 levels=(variable.levels or {}) | {float(code): text for code, text in levels.items()},
             )
         rows = coded(executor, rows, {key: variable.texts or ()}, "float64")
-    known = {
-        key: ibis.ifelse(rows[key].isin(levels), rows[key], None)
-        for key, levels in closed.items()
-        if key in rows.columns
-    }
-    return rows.mutate(**known) if known else rows, {
-        name: variables[each.key] for name, each in cohort.variables.items()
-    }
+    for key in (key for key in closed if key in rows.columns):
+        rows = rows.mutate(**{key: ibis.ifelse(rows[key].isin(closed[key]), rows[key], None)})
+    return rows, {name: variables[each.key] for name, each in cohort.variables.items()}
 
 
 def settle_exit_visits(executor: Executor, cohort: Cohort, used: Table | None) -> None:

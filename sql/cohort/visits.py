@@ -77,14 +77,16 @@ def read_visits(
     if found["late"] and found["late"] > kept:
         when = "after" if kept else "at or after"
         executor.journal.note(f"Ignored {counted(found['late'] - kept, 'visit')} {when} the subject's exit.")
-    exits = _one_row_per_exit(executor, rows.filter(at_exit), covariates, typed, options.repeats) if kept else None
+    exits, combined = None, False
+    if kept:
+        exits, combined = _one_row_per_exit(executor, rows.filter(at_exit), covariates, typed, options.repeats)
 
     if found["late"] or found["known"] < found["rows"] or dated or visits.visitor.type() != span.id.type():
         measured = rows.filter(applies).select("id", "at", *covariates)
     else:  # the join would change nothing
         measured = visits.rename(id="visitor").select("id", "at", *covariates)
     if options.visit_name or options.is_set("repeats"):
-        measured = _one_row_per_time(executor, measured, covariates, typed, options.repeats)
+        measured = _one_row_per_time(executor, measured, covariates, typed, options.repeats, used_at_exit=combined)
     return Visits(replace(typed, table=measured), rows.filter(early), exits)
 
 
@@ -140,14 +142,21 @@ def _summaries(rows: Table, keys: Iterable[str], combined: list[str], repeats: s
 
 def _one_row_per_exit(
     executor: Executor, rows: Table, covariates: dict[str, Wanted], typed: Typed, repeats: str
-) -> Table:
+) -> tuple[Table, bool]:
+    """And whether --repeats combined any values."""
     combined = _combinable(rows, covariates, typed, repeats)
     merged = rows.group_by("id").aggregate(visits=rows.count(), **_summaries(rows, covariates, combined, repeats))
-    return executor.store("Measurements at the exit", merged.drop(*(f"{key}_differs" for key in combined)))
+    merged, settled = executor.store("Measurements at the exit", merged), [f"{key}_differs" for key in combined]
+    if not settled:
+        return merged, False
+    query = merged.aggregate(count=any_of(merged[name] for name in settled).sum())
+    if count := executor.row("Count repeats at the exit", query)["count"]:
+        executor.journal.note(f"There are different values at {counted(count, 'exit')}; their {repeats} is used.")
+    return merged.drop(*settled), bool(count)
 
 
 def _one_row_per_time(
-    executor: Executor, rows: Table, covariates: dict[str, Wanted], typed: Typed, repeats: str
+    executor: Executor, rows: Table, covariates: dict[str, Wanted], typed: Typed, repeats: str, *, used_at_exit: bool
 ) -> Table:
     """Name and value rows are pivoted by this too, since each is empty but for its own name's column."""
     combined = _combinable(rows, covariates, typed, repeats)
@@ -156,7 +165,7 @@ def _one_row_per_time(
     found = executor.row(
         "Count repeats", merged.aggregate(**{key: merged[f"{key}_differs"].sum() for key in covariates})
     )
-    if repeats != "refuse" and not any(found.values()):
+    if repeats != "refuse" and not (used_at_exit or any(found.values())):
         executor.journal.warn(
             "--repeats is not used: no measurement has two values at one time. Where times of day differ, the later "
             "value takes over; to combine a day's values, give dates without times."

@@ -359,7 +359,8 @@ def test_two_values_at_a_late_leavers_exit_are_refused_and_elsewhere_ignored():
     unsure = pd.concat([scans, pd.DataFrame({"id": [0], "day": 5, "progressed": 0})])
     with pytest.raises(DataError, match="two different values at one time: 1 subject.*--repeats"):
         estimate(people, visits=unsure, **options)
-    assert cells(estimate(people, visits=unsure, repeats="max", **options), "risk") == pytest.approx(0.35, abs=1e-6)
+    result = estimate(people, visits=unsure, repeats="max", **options)
+    assert cells(result, "risk") == pytest.approx(0.35, abs=1e-6) and not said(result, "--repeats is not used")
 
 
 @pytest.mark.slow

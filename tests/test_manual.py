@@ -202,6 +202,12 @@ def test_the_validation_pages_conclusions_follow_from_the_results():
     staggered = results("estimate-staggered").set_index("interval")
     assert staggered.intervals["analytic"] == 0 and staggered.coverage["bootstrap"] > 0.92
 
+    dated = results("timing").query("method in ('aipcw', 'tmle')")
+    auto, grid = (dated[dated.timing == how].groupby("study") for how in ("auto", "grid"))
+    assert (auto.coverage.min()[["crossover", "referral", "bystanders", "inert"]] >= 0.92).all()
+    assert (auto.bias.agg(lambda bias: bias.abs().max()).drop("delayed") < 0.006).all()
+    assert (grid.coverage.min()[["crossover", "referral", "inert, with grace"]] < 0.85).all()
+
     large = results("emulate-robustness").query("quantity == 'risk' and method == 'tmle'")
     assert set(large.wrong[large.bias.abs() > 0.006]) == {"both"}
     small = pd.concat(map(results, ("emulate-coverage", "emulate-trials"))).query("method == 'tmle' and group != '0'")

@@ -4,11 +4,12 @@ import argparse
 import gc
 import multiprocessing
 
-from validation import ate, cox, emulate, estimate, landmark
+from validation import ate, cox, emulate, estimate, landmark, timing
 from validation.page import RESULTS, update_page
 from validation.studies import Runner
 
 PARTS = {
+    "timing": timing.traps,
     "estimate-defaults": estimate.defaults,
     "estimate-staggered": estimate.staggered_entry,
     "ate-robustness": ate.robustness,

@@ -6,69 +6,77 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dr_engine.studies.study import FollowUp, Tables, TrueValue, expit, normal_quadrature, with_contrasts
+from dr_engine.studies.study import (
+    FollowUp,
+    Tables,
+    TrueValue,
+    expit,
+    normal_on_grid,
+    normal_quadrature,
+    with_contrasts,
+)
 from dr_engine.studies.therapy import Rule, Therapy, true_risks
 
 
 @dataclass(frozen=True)
 class Clinic:
-    """24 periods with common events. A log-normal lab drifts each period, and is measured every `gap` on average.
+    """360 days with common events. A log-normal lab drifts daily, and is measured every `gap` days on average.
 
     Events follow the lab's current value. Censoring follows its last measurement or, if `hidden`, the current one.
     """
 
-    gap: int = 1
+    gap: int = 14
     regular: bool = True
     hidden: bool = False
 
-    def _start(self, generator: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
-        x = generator.standard_normal(size)
-        return x, generator.normal(0.2 * x, 0.9)
+    def _next(self, log_lab: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The mean of tomorrow's, whose SD is 0.08."""
+        return 0.9966 * log_lab + 0.0007 * x + 0.0014
 
-    def _next(self, generator: np.random.Generator, log_lab: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return generator.normal(0.95 * log_lab + 0.01 * x + 0.02, 0.3)
-
-    def _hazard(self, period: int, log_lab: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return expit(-4.6 + 0.3 * np.log(period) + 0.4 * x + 0.9 * log_lab)
+    def _hazard(self, day: int, log_lab: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return expit(-8.1 + 0.3 * np.log(day) + 0.4 * x + 0.9 * log_lab)
 
     def draw(self, generator: np.random.Generator, ids: np.ndarray) -> Tables:
-        follow, (x, log_lab) = FollowUp(generator, ids, 24), self._start(generator, len(ids))
-        measured = log_lab
-        for period in range(1, 25):
-            due = (period - 1) % self.gap == 0 if self.regular else generator.random(len(ids)) < 1 / self.gap
-            seen = np.broadcast_to(due | (period == 1), len(ids))
-            follow.measure(period - 1, seen, lab=np.exp(log_lab))
+        follow, x = FollowUp(generator, ids, 360), generator.standard_normal(len(ids))
+        measured = log_lab = generator.normal(0.2 * x, 0.9)
+        due = np.zeros(len(ids))
+        for day in range(1, 361):
+            seen = due == day - 1
+            follow.measure(day - 1, seen, lab=np.exp(log_lab))
             measured = np.where(seen, log_lab, measured)
-            follow.end(period, 1, self._hazard(period, log_lab, x))
-            follow.end(period, 0, expit(-4.2 + 0.03 * period + 0.2 * x + 0.6 * (log_lab if self.hidden else measured)))
-            log_lab = self._next(generator, log_lab, x)
+            scheduled = self.gap + generator.integers(-3, 4, len(ids))
+            due += seen * (scheduled if self.regular else generator.geometric(1 / self.gap, len(ids)))
+            follow.end(day, 1, self._hazard(day, log_lab, x))
+            follow.end(day, 0, expit(-6.9 + 0.002 * day + 0.2 * x + 0.6 * (log_lab if self.hidden else measured)))
+            log_lab = generator.normal(self._next(log_lab, x), 0.08)
         return follow.tables(x=x)
 
     def truth(self) -> list[TrueValue]:
-        """The mean risk of two million uncensored paths, which is right to about 0.0002."""
-        generator = np.random.default_rng(0)
-        (x, log_lab), alive = self._start(generator, 2_000_000), np.ones(2_000_000)
-        for period in range(1, 25):
-            alive *= 1 - self._hazard(period, log_lab, x)
-            log_lab = self._next(generator, log_lab, x)
-        return [("risk", "", "", 24.0, float(1 - alive.mean()))]
+        """Day by day, on a grid of x and the lab."""
+        (x, weights), log_lab = np.polynomial.hermite_e.hermegauss(15), np.arange(-7, 7, 0.04)
+        x = x[:, None]
+        moves = normal_on_grid(log_lab - self._next(log_lab, x)[..., None], 0.08)
+        alive = weights[:, None] / weights.sum() * normal_on_grid(log_lab - 0.2 * x, 0.9)
+        for day in range(1, 361):
+            alive = ((alive * (1 - self._hazard(day, log_lab, x)))[:, None] @ moves)[:, 0]
+        return [("risk", "", "", 360.0, float(1 - alive.sum()))]
 
 
 class Staggered:
-    """Entry over six periods of a study that closes at 10, so that half of the cohort cannot be followed to 8."""
+    """Entry over 180 days of a study that closes on day 300, so that a third cannot be followed for 180 days."""
 
-    def _hazard(self, x: np.ndarray) -> np.ndarray:
-        return expit(-3 + x / 2)
+    def _rate(self, x: np.ndarray) -> np.ndarray:
+        return np.exp(x / 2) / 450
 
     def draw(self, generator: np.random.Generator, ids: np.ndarray) -> Tables:
-        x, entry = generator.standard_normal(len(ids)), generator.uniform(0, 6, len(ids))
-        event, closing = generator.geometric(self._hazard(x)), np.floor(10 - entry)
+        x, entry = generator.standard_normal(len(ids)), generator.integers(0, 180, len(ids))
+        event, closing = np.ceil(generator.exponential(1 / self._rate(x))), 300 - entry
         columns = {"id": ids, "x": x, "entry": entry, "time": np.minimum(event, closing), "status": event <= closing}
         return {"subjects": pd.DataFrame(columns)}
 
     def truth(self) -> list[TrueValue]:
         x, _, weights = normal_quadrature()
-        return [("risk", "", "", 8.0, float(1 - weights @ (1 - self._hazard(x)) ** 8))]
+        return [("risk", "", "", 180.0, float(weights @ -np.expm1(-180 * self._rate(x))))]
 
 
 @dataclass(frozen=True)
@@ -101,10 +109,10 @@ def _once_high(month: int, marker: np.ndarray, had: np.ndarray, natural: np.ndar
 
 _DYNAMIC = ["0: drug == 0", "1: drug == (lag(drug) == 1 | marker > 0.5)"]
 COHORTS = {
-    "every period": Clinic(),
-    "every sixth period": Clinic(6),
-    "one period in six, at random": Clinic(6, regular=False),
-    "every sixth; censoring sees more": Clinic(6, hidden=True),
+    "every two weeks": Clinic(),
+    "every three months": Clinic(91),
+    "four a year, at random": Clinic(91, regular=False),
+    "every three months; censoring sees more": Clinic(91, hidden=True),
     "staggered": Staggered(),
     "therapy-sustained": TherapyTrial({}, (_never, lambda *_: 1)),
     "therapy-itt": TherapyTrial({"itt": True}, (_at_first(0), _at_first(1))),

@@ -64,7 +64,7 @@ def bootstrap_coverage(runner: Runner) -> pd.DataFrame:
 
 def _by_default(study: str, number: int) -> pd.DataFrame:
     data = cohort(study, 1_000, number)
-    options = {"visits": data["visits"], "visit_time": "at", "at": 24, "threads": 1, "seed": number}
+    options = {"visits": data["visits"], "visit_time": "at", "period": 10, "at": 360, "threads": 1, "seed": number}
     result = dr_engine.estimate(data["subjects"], covariates="x,log(lab)", **options)
     return result.table.assign(warned=any("means part" in warning for warning in result.warnings))
 
@@ -77,7 +77,8 @@ def defaults(runner: Runner) -> pd.DataFrame:
 
 
 def _late_entrants(number: int) -> pd.DataFrame:
-    data, options = cohort("staggered", 400, number)["subjects"], {"covariates": "x,entry", "at": 8, "method": "aipcw"}
+    data = cohort("staggered", 400, number)["subjects"]
+    options = {"covariates": "x,entry", "period": 10, "at": 180, "method": "aipcw"}
     return pd.concat(
         dr_engine.estimate(data, bootstrap=count, seed=number, threads=1, **options).table.assign(interval=kind)
         for kind, count in (("analytic", 0), ("bootstrap", 200))

@@ -59,6 +59,17 @@ def _estimate() -> str:
     return markdown(["study", "wrong models", *methods, "aipcw coverage", "tmle coverage", "aipcw by bootstrap"], lines)
 
 
+def _timing() -> str:
+    """The control arm's risk in the trials, and in `inert` the difference."""
+    methods, lines = ["km", "ipcw", "aipcw", "tmle"], []
+    for study, rows in results("timing").groupby("study", sort=False):
+        rows = rows[rows.group.fillna("0") == ("1 vs 0" if study.startswith("inert") else "0")]
+        auto, grid = ({m: rows[(rows.timing == how) & (rows.method == m)] for m in methods} for how in ("auto", "grid"))
+        of_auto = [*(_bias(auto[method]) for method in methods), _coverage(auto["aipcw"]), _coverage(auto["tmle"])]
+        lines.append([study, *of_auto, _bias(grid["tmle"]), _coverage(grid["tmle"])])
+    return markdown(["study", *methods, "aipcw coverage", "tmle coverage", "tmle on the grid", "its coverage"], lines)
+
+
 def _ate() -> str:
     methods, wanted = ["gformula", "iptw", "aiptw"], "quantity == 'risk_difference'"
     lines = [
@@ -121,6 +132,7 @@ def _emulate_coverage() -> str:
 def summaries() -> dict[str, str]:
     return {
         "estimate": _estimate(),
+        "timing": _timing(),
         "emulate-robustness": _emulate_robustness(),
         "emulate-coverage": _emulate_coverage(),
         "ate": _ate(),

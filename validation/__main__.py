@@ -21,6 +21,7 @@ PARTS = {
     "cox-truncation": cox.coverage,
     "emulate-robustness": emulate.robustness,
     "emulate-coverage": emulate.coverage,
+    "emulate-heavy": emulate.heavy_weights,
     "emulate-trials": emulate.sequential_trials,
 }
 

@@ -28,25 +28,25 @@ def robustness(runner: Runner) -> pd.DataFrame:
     return summarised(runner.tables(_under_wrong_models, WRONG), "therapy", 300_000, ["wrong", "method"])
 
 
-def _emulated(study: str, number: int) -> pd.DataFrame:
-    """A strategy's rows are `warned` if a warning that names it doubts its interval."""
-    data, design = cohort("therapy", 2_000, number), COHORTS[study]
+def _emulated(study: str, subjects: int, number: int) -> pd.DataFrame:
+    data, design = cohort("therapy", subjects, number), COHORTS[study]
     assert isinstance(design, TherapyTrial)
     result = dr_engine.emulate(data["subjects"], visits=data["visits"], at=12, **RIGHT, **design.options)
-    doubts = [each for each in result.warnings if "too narrow" in each or "no analytic interval" in each]
-    table = result.table.query("quantity in ('risk', 'risk_difference')")
-    return table.assign(
-        warned=[any(f"strategy {g}" in w for w in doubts for g in pair.split(" vs ")) for pair in table.group]
-    )
+    return result.table.query("quantity in ('risk', 'risk_difference')")
 
 
-def _covered(runner: Runner, name: str, cohorts: int) -> pd.DataFrame:
+def _covered(runner: Runner, name: str, cohorts: int, subjects: int = 2_000) -> pd.DataFrame:
     study = f"therapy-{name}"
-    return summarised(runner.tables(partial(_emulated, study), range(runner.count(cohorts))), study, 2_000, ["method"])
+    tables = runner.tables(partial(_emulated, study, subjects), range(runner.count(cohorts)))
+    return summarised(tables, study, subjects, ["method"])
 
 
 def coverage(runner: Runner) -> pd.DataFrame:
-    return pd.concat(_covered(runner, name, 500) for name in ("sustained", "itt", "grace", "dynamic"))
+    return pd.concat(_covered(runner, name, 500) for name in ("sustained", "itt"))
+
+
+def heavy_weights(runner: Runner) -> pd.DataFrame:
+    return pd.concat(_covered(runner, name, 500, size) for name in ("grace", "dynamic") for size in (2_000, 500))
 
 
 def sequential_trials(runner: Runner) -> pd.DataFrame:

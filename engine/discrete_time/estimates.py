@@ -12,6 +12,7 @@ from dr_engine.discrete_time.checks.following import FollowingSums, stranded_per
 from dr_engine.discrete_time.checks.heavy_weights import dominated_periods
 from dr_engine.discrete_time.checks.weights import Shortfall, unweightable_periods
 from dr_engine.discrete_time.estimators import product_limit
+from dr_engine.discrete_time.estimators.widening import variance_gain
 from dr_engine.discrete_time.methods import Method, Needs, named, needing, ranked
 from dr_engine.discrete_time.models import Models
 from dr_engine.discrete_time.options import PeriodOptions
@@ -22,15 +23,20 @@ from dr_engine.inference.contrasts import Grouped
 from dr_engine.inference.failures import with_working_methods
 from dr_engine.inference.influence import Targets, targets_of
 from dr_engine.inference.intervals import settled
+from dr_engine.inference.product_limit import ratio
 from dr_engine.sql.execution.executor import Executor
 
 
 @dataclass(frozen=True)
 class RiskCurves:
-    """A method's `risk` at every period's end, and the `area` under it in periods, as (groups, periods)."""
+    """A method's `risk` at every period's end, and the `area` under it in periods, as (groups, periods).
+
+    `widening` is the factor by which heavy weights have raised their analytic variances.
+    """
 
     risk: Grouped
     area: Grouped
+    widening: np.ndarray | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -74,9 +80,8 @@ class Estimates:
         if curve.replicates is not None:
             variance = curve.spread
         elif known:
-            variance = self.targets.by_period(self.risks.moments.get(method, self.risks.moments[known[0]]).squares)[
-                :, 0
-            ]
+            lender = method if method in known else known[0]
+            variance = self.targets.by_period(self.risks.moments[lender].squares)[:, 0] * self.curves[lender].widening
         else:
             variance = np.nan
         return yardstick(curve.value, variance, self.trial.units.sizes)
@@ -118,9 +123,12 @@ def _curves(
     """`withheld` (groups, periods) marks where the method has no analytic variance."""
     risk, plain = risks.curves(method), [group.sums.plain for group in risks.groups]
     variances, shared = np.full((len(risk), 2, targets.periods), np.nan), np.zeros((len(risk), 2, targets.periods))
+    widening = np.ones(risk.shape)
     if moments := risks.moments.get(method):
         variances, shared = targets.by_period(moments.squares), targets.by_period(moments.with_reference)
-    variances = np.where(withheld[:, None], np.nan, variances)
+    if moments and Needs.WEIGHTS in method.needs:
+        widening = _widening(method, risks, targets, moments.squares[:, : len(targets.horizons)])
+    variances = np.where(withheld[:, None], np.nan, variances * widening[:, None])
     eventless = np.array([np.cumsum(counts.event[0]) == 0 for counts in plain])
     crude = np.vstack([product_limit.within_follow_up(product_limit.risk(counts), counts) for counts in plain])
 
@@ -130,4 +138,16 @@ def _curves(
     return RiskCurves(
         Grouped(risk, variances[:, 0], replicates, shared[:, 0], eventless, settled(crude) == 1),
         Grouped(area(risk), variances[:, 1], None if replicates is None else area(replicates), shared[:, 1], eventless),
+        widening,
     )
+
+
+def _widening(method: Method, risks: Risks, targets: Targets, variances: np.ndarray) -> np.ndarray:
+    """From the risks' `variances` (groups, horizons) to `RiskCurves.widening`."""
+    factors = []
+    for counts, passed, variance in zip(risks.weights.risk_sets, risks.passed, variances, strict=True):
+        modelled = Needs.HAZARDS in method.needs
+        gain = variance_gain(counts, passed.squared_weights, targets.horizons, variance, modelled=modelled)
+        at_horizons = 1 + np.nan_to_num(ratio(gain, variance))
+        factors.append(np.interp(np.arange(1, targets.periods + 1), targets.horizons, at_horizons))
+    return np.array(factors)

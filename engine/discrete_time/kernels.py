@@ -12,6 +12,7 @@ from dr_engine.discrete_time.estimators import aipcw, expectations, sequential
 from dr_engine.discrete_time.estimators.expectations import OfReplicates, SimulationSums
 from dr_engine.discrete_time.estimators.monte_carlo import crude_squares
 from dr_engine.discrete_time.estimators.sums import Expectations, Regressions, Sums, WholeGroup
+from dr_engine.discrete_time.estimators.widening import SquaredWeights, squared_weights
 from dr_engine.discrete_time.fitted_panel import FittedPanel
 from dr_engine.discrete_time.methods import AIPCW, SumsOf, estimator, named, summing
 from dr_engine.discrete_time.models import Recipe
@@ -37,6 +38,7 @@ class FirstPass:
     shortfall: Shortfall | None
     following: FollowingSums | None
     unseen: np.ndarray
+    squared_weights: SquaredWeights
 
 
 def first_pass(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets], targets: Targets) -> dict[int, FirstPass]:
@@ -57,6 +59,7 @@ def first_pass(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets], targ
         shortfall=shortfall_of(panel, fitted.uncapped, models.roles) if models.censoring else None,
         following=following,
         unseen=unseen_sums(panel, rows, models.roles),
+        squared_weights=squared_weights(panel, rows),
     )
     return {panel.group: found}
 

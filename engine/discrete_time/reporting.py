@@ -55,6 +55,8 @@ def _report_rows(
         _report_mean(reporter, method.name, area, times, trial.units.grid.length, bool(trial.units.roles.competing))
         if bands and (moments := estimates.risks.moments.get(method)):
             own, shared = moments.over_time
+            spread = np.sqrt(np.broadcast_to(curves.widening, curves.risk.value.shape)[:, at - 1])
+            own = own * spread[:, :, None] * spread[:, None, :]
             report_bands(reporter, method.name, risk, own, shared, times, estimates.options.seed)
 
     for method in (method for method in methods if method not in after_numbers):

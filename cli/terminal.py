@@ -24,16 +24,27 @@ def show(result: "Result", options: AnalysisOptions) -> None:
     kind, shown = destinations.output_format(options), presentation_of(result)
     if options.show_sql:
         typer.echo("\n".join(map(printable, result.sql.split("\n"))) + "\n", err=True)
-    if kind == "table" and not options.output:
-        _print(text.result_text(shown, details=options.details, warnings=False))
+    with_answer = kind == "table" and not options.output
+    if with_answer:
+        _print(text.result_text(shown, details=options.details, advice=False))
     else:
         typer.echo(text.header_text(shown, details=True) + text.messages_text("Note", result.notes), err=True, nl=False)
         if not options.output:
             _print(destinations.result_as(result, kind))
-    for warning in result.warnings:
+    if not (with_answer and _one_stream()):  # or they would be read twice
+        for warning in shown.serious:
+            typer.echo(f"{text.SERIOUS_WARNING}: {printable(warning)}", err=True)
+    for warning in shown.advice:
         typer.echo(f"Warning: {printable(warning)}", err=True)
     for written in (*destinations.files_to_write(options).values(), *destinations.tables_of(options).values()):
         typer.echo(f"Wrote {printable(written)}", err=True)
+
+
+def _one_stream() -> bool:
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError):
+        return False
 
 
 def show_study(study: str, folder: str, kind: str, truth: "pd.DataFrame") -> None:

@@ -114,10 +114,10 @@ class DataOptions(Options):
     )
     missing: str = option(
         "refuse",
-        choice("refuse", "drop"),
+        choice("refuse", "drop", "rows"),
         COLUMNS,
-        "refuse|drop",
-        "Refuse missing values, or drop and count the subjects who have them.",
+        "refuse|drop|rows",
+        "Refuse missing values, drop the subjects who have them, or in cox and curve drop only those rows.",
     )
     categories: str | None = option(
         None,

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass, field
 
+from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, Severity
 from dr_engine.conventions.schedule import Plan, Schedule
 
 logger = logging.getLogger("dr_engine")
@@ -10,10 +11,14 @@ logger = logging.getLogger("dr_engine")
 
 @dataclass
 class Journal:
-    """Collects messages for the result, and passes them to `logging` as they arise."""
+    """Collects messages for the result, and passes them to `logging` as they arise.
+
+    The `serious` warnings are among the `warnings` too.
+    """
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    serious: list[str] = field(default_factory=list)
     prefix: str = ""  # says which subgroup a message is about
     schedule: Schedule = field(default_factory=Schedule)
 
@@ -23,14 +28,19 @@ class Journal:
             self.notes.append(message)
             logger.info("%s", message)
 
-    def warn(self, message: str) -> None:
+    def warn(self, message: str, severity: Severity = ADVICE) -> None:
         message = self.prefix + message
         if message not in self.warnings:
             self.warnings.append(message)
-            logger.warning("%s", message)
+            if severity is SERIOUS:
+                self.serious.append(message)
+            logger.warning("%s", message, extra={"serious": severity is SERIOUS})
 
-    def warn_unused(self, flag: str) -> None:
-        self.warn(f"{flag} is not used: no chosen method needs it, or nobody's follow-up ends that way.")
+    def say(self, remark: Remark) -> None:
+        if remark.severity is NOTE:
+            self.note(remark.text)
+        else:
+            self.warn(remark.text, remark.severity)
 
     def plan(self, steps: Plan) -> None:
         self.schedule.plan = steps

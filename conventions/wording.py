@@ -62,5 +62,5 @@ def time_scale(given: str | None, known: str | None, times: Sequence[float]) -> 
 
 
 def placeholder(kind: str, name: str) -> str:
-    """Stands for a "group", "subgroup" or "time" in people's words. It is encoded, since it may have any character."""
+    """Stands for what a method of `Names`, such as "group", names. It is encoded, since it may have any character."""
     return f"{{{kind}_{name.encode('utf-8', 'surrogatepass').hex()}}}"

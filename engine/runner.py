@@ -1,4 +1,4 @@
-"""The course of every analysis: check the outputs, open the data, compute, write, clean up."""
+"""The course of every analysis: check the outputs, open the data, compute, check, write, clean up."""
 
 import weakref
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ from ibis import Table
 from threadpoolctl import threadpool_limits
 
 from dr_engine.analyses.catalogue import ANALYSES
+from dr_engine.checks.listed import checked
 from dr_engine.conventions.disclosure import WITHHELD, controlled
 from dr_engine.conventions.errors import DataError, DrEngineError, EstimationError, ResourceError
 from dr_engine.conventions.journal import Journal
@@ -73,6 +74,7 @@ def _compute(executor: Executor, analysis: str, data: Any, options: AnalysisOpti
             findings = steps.analyse(executor, sources, cohort, options)
         finally:  # also where a subgroup fails, and the next goes on
             journal.begin(REPORT)
+        findings = checked(journal, findings, cohort, options)
         findings = protected(executor.journal, findings, getattr(options, "at", ())) if options.min_cell else findings
         if cohort and cohort.described:
             members = findings.members() if findings.members else members_of(cohort)
@@ -86,11 +88,15 @@ def _compute(executor: Executor, analysis: str, data: Any, options: AnalysisOpti
             cohort = steps.read(executor, sources, options)
             if cohort and options.by:
                 journal.plan(entry.plan(options, len(cohort.subgroups)))
-                return with_released_counts(by_subgroup(executor, cohort, options, findings_of)), cohort
-            return findings_of(cohort), cohort
+                findings = with_released_counts(by_subgroup(executor, cohort, options, findings_of))
+            else:
+                findings = findings_of(cohort)
         except EstimationError as fault:  # there will be no result to hold the warnings, and one may name the cause
             earlier = "".join(f" Earlier warning: {warning}" for warning in executor.journal.warnings)
             raise EstimationError(f"{fault}{earlier}") from None
+    if cohort and cohort.dropped is not None:
+        findings.diagnostics["dropped"] = cohort.dropped
+    return findings, cohort
 
 
 def _in_words(
@@ -101,7 +107,7 @@ def _in_words(
         findings = replace(findings, figures={"subgroups": plot} | findings.figures, main_plot="subgroups")
     findings = worded(findings, names)
     if options.labels:  # to find those that name nothing
-        result_text(Presentation(analysis, findings, names, (), (), "", ""), details=True)
+        result_text(Presentation(analysis, findings, names, (), (), (), "", ""), details=True)
     names.warn(journal)
     return findings, names
 

@@ -28,7 +28,7 @@ def by_subgroup(
     executor: Executor, cohort: Cohort, options: AnalysisOptions, analyse: Callable[[Cohort], Findings]
 ) -> Findings:
     """A subgroup that the data cannot support is reported, and the others go on."""
-    journal, parts, faults = executor.journal, {}, []
+    journal, parts, faults = executor.journal, {}, {}
     cohort = replace(cohort, whole_end=last_time(executor, cohort))
     weights, cluster = getattr(options, "weights", None), getattr(options, "cluster", None)
     prefixes = {name: f"Where {options.by} is {name}: " for name in cohort.subgroups}
@@ -38,15 +38,14 @@ def by_subgroup(
             parts[name] = analyse(subgroup_of(executor, cohort, position, weights, cluster))
         except (DataError, EstimationError, OptionError) as fault:
             journal.warn(f"there are no estimates. {fault}")
-            faults.append(fault)
+            faults[name] = fault
         finally:
             journal.prefix = ""
     if not parts:
         journal.warnings = [each for each in journal.warnings if not each.startswith(tuple(prefixes.values()))]
-        raise faults[0]
-    journal.notes, journal.warnings = (
-        _said_once(each, list(prefixes.values())) for each in (journal.notes, journal.warnings)
-    )
+        name, first = next(iter(faults.items()))
+        raise type(first)(f"No subgroup has estimates. {prefixes[name]}{first}")
+    journal.notes, journal.warnings, journal.serious = _said_once(journal, list(prefixes.values()))
     if cluster and share_clusters(executor, cohort):
         journal.warn(
             "Subgroups share clusters, but the test of heterogeneity takes them as independent, so its p-value is "
@@ -55,14 +54,17 @@ def by_subgroup(
     return _merged(journal, cohort, parts)
 
 
-def _said_once(messages: list[str], prefixes: Sequence[str]) -> list[str]:
-    """What holds in every subgroup loses its prefix."""
-    known = set(messages)
-    bare = [next((each.removeprefix(p) for p in prefixes if each.startswith(p)), each) for each in messages]
-    shared = [all(prefix + text in known for prefix in prefixes) for text in bare]
-    return list(
-        dict.fromkeys(text if is_shared else each for each, text, is_shared in zip(messages, bare, shared, strict=True))
-    )
+def _said_once(journal: Journal, prefixes: Sequence[str]) -> list[list[str]]:
+    """The notes, the warnings and the serious ones. What holds in every subgroup loses its prefix."""
+    known = {*journal.notes, *journal.warnings}
+
+    def once(message: str) -> str:
+        bare = next((message.removeprefix(prefix) for prefix in prefixes if message.startswith(prefix)), message)
+        return bare if all(prefix + bare in known for prefix in prefixes) else message
+
+    warnings = list(dict.fromkeys(map(once, journal.warnings)))
+    notes = [each for each in dict.fromkeys(map(once, journal.notes)) if each not in warnings]
+    return [notes, warnings, list(dict.fromkeys(map(once, journal.serious)))]
 
 
 def _stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -77,7 +79,8 @@ def _merged(journal: Journal, cohort: Cohort, parts: Mapping[str, Findings]) -> 
         for table in (lambda p: p.rows.frame(), lambda p: p.for_people)
     )
     tests = heterogeneity(_comparable(journal, shown, parts))
-    headline = Counter(part.headline for part in parts.values()).most_common(1)[0][0]
+    adjusted = [part for part in parts.values() if not part.adjustment_failed]
+    headline = Counter(part.headline for part in adjusted or parts.values()).most_common(1)[0][0]
     own = tests[tests.method == headline]
     if len({p.comparison.groups[p.comparison.reference] for p in parts.values()}) > 1:
         journal.warn(
@@ -105,6 +108,8 @@ def _merged(journal: Journal, cohort: Cohort, parts: Mapping[str, Findings]) -> 
         flow=cohort.flow,
         endings=cohort.endings,
         headline=headline,
+        no_answer={name: part.no_answer[""] for name, part in parts.items() if part.no_answer},
+        adjustment_failed=all(part.adjustment_failed for part in parts.values()),
         comparison=_all_groups([part.comparison for part in parts.values()]),
         rows=Rows(rows),
         shown=Rows(shown),

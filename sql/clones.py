@@ -1,6 +1,7 @@
 """Cloning: each eligible subject follows every strategy, up to the start of the first period that breaks it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import ibis
 import pandas as pd
@@ -97,16 +98,21 @@ def counts_by_trial(
     return executor.fetch("Entrants to each trial", query).astype(int).sort_values("trial", ignore_index=True)
 
 
-def changes_within_periods(
-    executor: Executor, cohort: Cohort, periods: PersonPeriods, key: str
-) -> tuple[int, int, int]:
-    """Subjects whose treatment changes after a period's start; those with the event in that period; and all events."""
+class Changes(NamedTuple):
+    """The `subjects` whose treatment changes after a period's start, and their `events` in that period."""
+
+    subjects: int
+    events: int
+    all_events: int
+
+
+def changes_within_periods(executor: Executor, cohort: Cohort, periods: PersonPeriods, key: str) -> Changes:
     assert cohort.history is not None and periods.measured is not None
     grid, history = periods.grid, cohort.history
     seen = history.select("subject", "at", later_level=history[key], period=grid.period_of(history.at))
     seen = seen.filter(seen.period > 0, later(seen.period.cast("float64") * SQL.constant(grid.length), seen.at))
     if not executor.row("Look for a measurement within a period", seen.limit(1)):  # far cheaper than the join
-        return 0, 0, 0
+        return Changes(0, 0, 0)
     subjects = periods.subjects.select("subject", "last", "ending", "exit")
     rows = seen.join(periods.measured.select("subject", "period", key), ["subject", "period"]).join(subjects, "subject")
     rows = rows.filter(rows.later_level != rows[key], later(rows.exit, rows.at))
@@ -114,4 +120,4 @@ def changes_within_periods(
     counts = rows.aggregate(changed=rows.subject.nunique(), events=rows.subject.nunique(where=has_event))
     counts = counts.cross_join(subjects.aggregate(all_events=cohort.ended(subjects, "event").sum()))
     found = executor.row("Changes of treatment within periods", counts)
-    return found["changed"], found["events"], int(found["all_events"])
+    return Changes(found["changed"], found["events"], int(found["all_events"]))

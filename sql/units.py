@@ -142,13 +142,18 @@ def periods_of(units: Table, people: PersonPeriods, lagged: Sequence[Column] = (
     return with_baseline(rows.filter(rows.period >= 1, rows.period <= rows.last), people)
 
 
-def clusters_at_risk(executor: Executor, units: Units) -> tuple[int, np.ndarray]:
-    """How many clusters have a unit, and how many have one that is followed, as (groups, periods)."""
+def first_followers(units: Units) -> Table:
+    """The units that are followed in period 1, with their subjects' baseline columns."""
     table = with_baseline(units.table, units.people)
-    total = executor.row("Count the units' clusters", table.aggregate(count=table.cluster.nunique()))["count"]
+    return table.filter((table.last > 1) | (table.ending > DEVIATED))
+
+
+def clusters_at_risk(executor: Executor, units: Units) -> np.ndarray:
+    """How many clusters have a unit that is followed, as (groups, periods)."""
+    table = with_baseline(units.table, units.people)
     followed = table.last - (table.ending <= DEVIATED).cast("int32")
     reach = table.group_by("group", "cluster").aggregate(reach=followed.max())
     found = executor.fetch("Clusters by period", reach.group_by("group", "reach").aggregate(count=reach.count()))
     ending = np.zeros((len(units.groups), units.grid.periods + 1), int)
     ending[found.group, found.reach] = found["count"]
-    return total, np.cumsum(ending[:, :0:-1], 1)[:, ::-1]
+    return np.cumsum(ending[:, :0:-1], 1)[:, ::-1]

@@ -90,6 +90,20 @@ def product_limit(rows, weight, horizon):
     return (survival * sums.y / sums.n).sum()
 
 
+def variance_gain(rows, horizon, variance):
+    """What heavy weights add to tmle's variance, with the product-limit's derivatives by differences."""
+    own = rows[rows.at_risk & (rows.period <= horizon)]
+    sums = own.assign(y=own.w * own.y, d=own.w * own.d, w2=own.w**2, n=1, excess=own.w**2 * (own.h1 - own.y))
+    sums = sums.groupby("period")[["w", "y", "d", "w2", "n", "excess"]].sum()
+
+    def risk(hazard):
+        return ((1 - hazard - sums.d / sums.w).cumprod().shift(fill_value=1) * hazard).sum()
+
+    slopes = np.array([risk(sums.y / sums.w + unit) - risk(sums.y / sums.w) for unit in np.eye(len(sums))])
+    excess = ((slopes / sums.w) ** 2 * sums.excess).sum()
+    return max(0, excess - variance / 2) / 2 if (sums.w**2 / sums.w2 < sums.n / 3).any() else 0.0
+
+
 def _prediction(u, goes, outcome):
     kept = [0]
     for j in range(1, u.shape[1]):

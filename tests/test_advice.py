@@ -109,8 +109,8 @@ ADVICE = [
     ("estimate", "pbc", VISITS | {"covariates": "log(bili)", "draws": 2}, r"For a tenth, use (--draws \d+)", None),
     ("estimate", "pbc", VISITS | {"method": "dr"}, "add aipcw to --method", {"method": "dr,aipcw"}),
     ("estimate", "staggered", ENTRY, "too narrow.*use --bootstrap", {"bootstrap": 10}),
-    ("estimate", "staggered", ENTRY, r"Positivity.*Consider (--at \d+)", None),
-    ("estimate", "staggered", ENTRY | {"censoring_first": True}, r"Positivity.*Consider (--at \d+)", None),
+    ("estimate", "staggered", ENTRY, r"cannot remain.*use (--at \d+)", None),
+    ("estimate", "staggered", ENTRY | {"censoring_first": True}, r"cannot remain.*use (--at \d+)", None),
     ("estimate", "lung", YEARS | {"event_model": "spared"}, "drop the term", {"event_model": "1"}),
     ("estimate", "labs", LABS | {"event_model": "lab + log(lab + 1)"}, "not exist.*(--covariate-model '.*')", None),
     (

@@ -9,6 +9,7 @@ from support import ROOT
 
 import dr_engine
 from dr_engine.analyses.catalogue import ANALYSES
+from dr_engine.checks.listed import CHECKS
 from dr_engine.discrete_time.methods import METHODS, estimator, names_of
 
 # A package may import only those after it.
@@ -19,6 +20,7 @@ LAYERS = [
     "runner",
     "subgroups",
     "studies",
+    "checks",
     "analyses",
     "discrete_time",
     "results",
@@ -70,7 +72,8 @@ def test_each_command_has_a_folder_that_no_other_imports():
     assert folders == set(ANALYSES)
     inside = [(a.split(".")[2], b.split(".")[2]) for a, b in OURS if ".analyses." in a and ".analyses." in b]
     assert {importer for importer, imported in inside if importer != imported} == {"catalogue"}
-    assert {b for a, b in OURS if ".analyses." in b and ".analyses." not in a} == {"dr_engine.analyses.catalogue"}
+    outside = [(a, b) for a, b in OURS if ".analyses." not in a and ".checks." not in a]
+    assert {b for _, b in outside if ".analyses." in b} == {"dr_engine.analyses.catalogue"}
 
 
 def test_the_command_line_holds_no_statistics_and_the_rest_no_typer():
@@ -123,7 +126,10 @@ def test_the_top_of_sql_lists_the_steps_of_the_work():
 
 
 def test_a_discrete_time_methods_name_is_spelled_in_its_table_alone():
-    names, folders = set(names_of(METHODS)), (".discrete_time.", ".analyses.estimate.", ".analyses.emulate.")
+    names, folders = (
+        set(names_of(METHODS)),
+        (".discrete_time.", ".analyses.estimate.", ".analyses.emulate.", ".checks.period"),
+    )
     spelling = {
         module
         for module, tree in TREES.items()
@@ -134,10 +140,17 @@ def test_a_discrete_time_methods_name_is_spelled_in_its_table_alone():
     assert all(callable(estimator(function)) for m in METHODS for function in (m.risk, m.influence) if function)
 
 
-def test_neither_discrete_time_analysis_runs_a_check_of_the_estimates_by_itself():
-    """`emulate` draws the sums that the check of overlap keeps."""
-    users = {a for a, b in OURS if ".discrete_time.checks" in b and ".analyses." in a}
-    assert users == {"dr_engine.analyses.emulate.figures"}
+def test_every_check_is_listed_once_and_no_analysis_runs_one_by_itself():
+    defined = [
+        f"{module.rpartition('.')[2]}:{node.name}"
+        for module, tree in TREES.items()
+        for node in tree.body
+        if ".checks." in module
+        and isinstance(node, ast.FunctionDef)
+        and ast.unparse(node.returns) == "Iterator[Remark]"
+    ]
+    assert sorted(defined) == sorted(check for checks in CHECKS.values() for check in checks)
+    assert {a for a, b in OURS if ".checks." in b and ".checks." not in a} == {"dr_engine.runner"}
 
 
 def test_the_architecture_page_names_only_what_exists():

@@ -4,7 +4,7 @@ import argparse
 import gc
 import multiprocessing
 
-from validation import ate, cox, emulate, estimate, landmark, timing
+from validation import ate, cox, emulate, estimate, landmark, scoring, timing
 from validation.page import RESULTS, update_page
 from validation.studies import Runner
 
@@ -23,6 +23,7 @@ PARTS = {
     "emulate-coverage": emulate.coverage,
     "emulate-heavy": emulate.heavy_weights,
     "emulate-trials": emulate.sequential_trials,
+    "warnings": scoring.scores,
 }
 
 

@@ -1,4 +1,4 @@
-"""The summary tables of docs/validation.md, one for each analysis, from the full results in `results/`."""
+"""The summary tables of docs/validation.md and docs/warnings.md, from the full results in `results/`."""
 
 from pathlib import Path
 
@@ -120,13 +120,36 @@ def _emulate_robustness() -> str:
 
 def _emulate_coverage() -> str:
     methods, lines = ["km", "ipcw", "tmle"], []
-    for study, rows in pd.concat(map(results, ("emulate-coverage", "emulate-trials"))).groupby("study", sort=False):
+    parts = pd.concat(map(results, ("emulate-coverage", "emulate-heavy", "emulate-trials")))
+    for (study, subjects), rows in parts.groupby(["study", "subjects"], sort=False):
         treated, tmle = rows[rows.group == "1"], rows[rows.method == "tmle"]
         biases = [_bias(treated[treated.method == method]) for method in methods]
         coverages = [_coverage(tmle[tmle.group == group]) for group in ("1", "0", "1 vs 0")]
-        warned = tmle.warned[tmle.group == "1"].item()
-        lines.append([study.removeprefix("therapy-"), *biases, f"{warned:.0%}", *coverages])
-    return markdown(["strategy", *methods, "warned", "tmle coverage", "of the reference", "of the difference"], lines)
+        withheld = 1 - (tmle.intervals / tmle.cohorts)[tmle.group == "1"].item()
+        lines.append([study.removeprefix("therapy-"), f"{subjects:,}", *biases, f"{withheld:.0%}", *coverages])
+    header = ["strategy", "subjects", *methods, "no interval", "tmle coverage", "of the reference", "of the difference"]
+    return markdown(header, lines)
+
+
+def warning_scores() -> str:
+    def line(name: str, kind: str, bias: str, rows: pd.DataFrame) -> list[str]:
+        sound, unsound = rows.sound.sum(), (rows.cohorts - rows.sound).sum()
+        warned = [f"{rows.sound_and_serious.sum()} of {sound}", f"{rows.unsound_and_serious.sum()} of {unsound}"]
+        return [name, kind, bias, *warned, f"{rows.advice.mean():.1f}"]
+
+    lines = []
+    for kind, rows in pd.read_csv(RESULTS / "warnings.csv").groupby("kind", sort=False):
+        lines += [line(case, kind, _bias(own, 1), own) for case, own in rows.groupby("case", sort=False)]
+        lines.append(line("**all of these**", kind, "", rows))
+    header = [
+        "case",
+        "models and design",
+        "bias",
+        "sound, with a serious warning",
+        "not sound, with one",
+        "other warnings a run",
+    ]
+    return markdown(header, lines)
 
 
 def summaries() -> dict[str, str]:
@@ -144,3 +167,4 @@ def summaries() -> dict[str, str]:
 def update_page() -> None:
     for name, table in summaries().items():
         put_table(PAGE, name, table)
+    put_table(PAGE.with_name("warnings.md"), "warnings", warning_scores())

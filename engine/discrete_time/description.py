@@ -46,6 +46,13 @@ def model_sentence(model: Model) -> str:
     )
 
 
+def uncensored_sentences(estimates: Estimates) -> list[str]:
+    models = estimates.models
+    if estimates.weighting and not estimates.stated([*models.censoring, *models.late]):
+        return ["Nobody was censored before the last period, so censoring needed no model."]
+    return []
+
+
 def intervals_fact(options: PeriodOptions, analytic: str) -> tuple[str, str]:
     name, how = interval_fact(options.level, options.bootstrap, options.seed, analytic)
     return name, how + (f"; clustered by {options.cluster}" if options.cluster else "")
@@ -84,6 +91,6 @@ def risk_figures(estimates: Estimates) -> dict[str, Figure]:
             if method == headline:
                 main.append(replace(every[-1], lower=np.append(0, band.lower[g]), upper=np.append(0, band.upper[g])))
         at_risk[group] = ticks * grid.length, still_at_risk(units.exits[units.exits.group == g], ticks)
-    title = f"Risk of {{event}}{{compared}} ({headline}, {100 * options.level:g}% intervals)"
+    title = f"Risk of {{outcome}}{{compared}} ({headline}, {100 * options.level:g}% intervals)"
     figure = Curves(title, options.time_label, "Risk", main, at_risk=at_risk, at_risk_label="Still at risk")
     return {"risk": figure} | methods_side_by_side(figure, every)

@@ -1,16 +1,17 @@
 """From a trial and its models to each method's risk curves, with the variances that can be trusted."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from operator import attrgetter
 
 import numpy as np
+import pandas as pd
 
-from dr_engine.discrete_time.checks.clusters import check_clusters
-from dr_engine.discrete_time.checks.curves import yardstick
-from dr_engine.discrete_time.checks.following import FollowingSums, stranded_periods
-from dr_engine.discrete_time.checks.heavy_weights import dominated_periods
-from dr_engine.discrete_time.checks.weights import Shortfall, unweightable_periods
+from dr_engine.discrete_time.diagnostics.clusters import clusters_of
+from dr_engine.discrete_time.diagnostics.following import FollowingSums, balance, stranded_periods
+from dr_engine.discrete_time.diagnostics.simulation import covariate_means
+from dr_engine.discrete_time.diagnostics.weights import Shortfall, dominated_periods, unweightable_periods
 from dr_engine.discrete_time.estimators import product_limit
 from dr_engine.discrete_time.estimators.widening import variance_gain
 from dr_engine.discrete_time.methods import Method, Needs, named, needing, ranked
@@ -24,6 +25,8 @@ from dr_engine.inference.failures import with_working_methods
 from dr_engine.inference.influence import Targets, targets_of
 from dr_engine.inference.intervals import settled
 from dr_engine.inference.product_limit import ratio
+from dr_engine.models.pooled.model import Model
+from dr_engine.sql.cohort.cohort import Clusters
 from dr_engine.sql.execution.executor import Executor
 
 
@@ -50,6 +53,8 @@ class Estimates:
     risks: Risks
     curves: Mapping[Method, RiskCurves]
     unweightable: np.ndarray  # (groups, periods)
+    stranded: np.ndarray  # likewise
+    clusters: Sequence[Clusters]
 
     @property
     def models(self) -> Models:
@@ -59,6 +64,17 @@ class Estimates:
     @property
     def headline(self) -> Method:
         return ranked(self.curves)[0]
+
+    @property
+    def answered(self) -> int:
+        """The period of the answer: the last reported one in which the most groups have an estimate."""
+        known = np.isfinite(self.curves[self.headline].risk.value[:, self.trial.at - 1]).sum(0)
+        return int(self.trial.at[known == known.max()][-1])
+
+    @property
+    def answer_errors(self) -> np.ndarray:
+        """By group, the standard errors against which a check judges an error in the answer."""
+        return self.standard_errors(self.headline)[:, self.answered - 1]
 
     @property
     def weighting(self) -> list[Method]:
@@ -74,6 +90,21 @@ class Estimates:
         """For each strategy; none unless clones are weighted."""
         return [own.following for own in self.risks.passed if own.following]
 
+    @cached_property
+    def balance(self) -> pd.DataFrame:
+        return balance(self.trial, self.models.balanced, self.following)
+
+    @cached_property
+    def covariate_means(self) -> pd.DataFrame:
+        assert self.models.simulation
+        sums = [own.simulation for own in self.risks.passed if own.simulation]
+        return covariate_means(self.models.simulation, self.trial.units, sums, self.risks.weights.risk_sets)
+
+    def stated(self, models: Sequence[Model]) -> list[Model]:
+        """Those that had anything to fit. An outcome that never occurs has a chance of exactly 0, by no model."""
+        fits = self.risks.fitted.fits.values()
+        return [m for m in models if any(fit.model.name == m.name and not (fit.certain < 0).all() for fit in fits)]
+
     def standard_errors(self, method: Method) -> np.ndarray:
         """Roughly, as (groups, periods), even where none is reported. A method without any borrows the best one's."""
         curve, known = self.curves[method].risk, ranked(self.risks.moments)
@@ -85,6 +116,12 @@ class Estimates:
         else:
             variance = np.nan
         return yardstick(curve.value, variance, self.trial.units.sizes)
+
+
+def yardstick(risk: np.ndarray, variance: np.ndarray | float, sizes: np.ndarray) -> np.ndarray:
+    """Standard errors (groups, periods) to judge by: never under a proportion's, nor under one subject's share."""
+    size = sizes[:, None]
+    return np.fmax(np.sqrt(np.fmax(variance, np.abs(risk * (1 - risk)) / size)), 1 / size)
 
 
 def estimate_curves(
@@ -100,21 +137,24 @@ def estimate_curves(
     units = trial.units
     share_left = share_left_at_events(units, trial.timing)
     targets = targets_of(trial.at, share_left, clustered=bool(options.cluster), bands=bands)
-    one_cluster = check_clusters(executor, trial, options.cluster) if options.cluster else False
+    clusters, one_cluster = clusters_of(executor, trial, options.cluster) if options.cluster else ([], False)
     estimating = partial(estimate_risks, executor, trial, models, targets, options, draws)
-    risks = with_working_methods(executor.journal, named(options.method), estimating)
+    risks = with_working_methods(executor.journal, named(options.method), estimating, attrgetter("safeguards"))
     replicates = replicate_risks(executor, trial, risks, options) if options.bootstrap else {}
 
     unweightable = unweightable_periods(units.roles, risks.weights, [own.shortfall for own in risks.passed])
     dominated = np.array([dominated_periods(counts) for counts in risks.weights.risk_sets])
     withheld = unweightable | dominated | trial.unreachable | one_cluster
+    stranded = np.zeros_like(dominated)
     if following := [own.following for own in risks.passed if own.following]:
-        withheld |= stranded_periods(following)
+        variance = targets.by_period(risks.moments[ranked(risks.moments)[0]].squares)[:, 0]
+        stranded = stranded_periods(following, np.sqrt(variance))
+    withheld |= stranded
     curves = {
         method: _curves(method, risks, targets, replicates.get(method), withheld & (Needs.WEIGHTS in method.needs))
         for method in risks.recipe.methods
     }
-    return Estimates(options, trial, models, targets, risks, curves, unweightable)
+    return Estimates(options, trial, models, targets, risks, curves, unweightable, stranded, clusters)
 
 
 def _curves(

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dr_engine.discrete_time.checks.following import FollowingSums, following_sums
-from dr_engine.discrete_time.checks.period_length import unseen_sums
-from dr_engine.discrete_time.checks.weights import Shortfall, shortfall_of
+from dr_engine.discrete_time.diagnostics.following import FollowingSums, following_sums
+from dr_engine.discrete_time.diagnostics.period_length import unseen_sums
+from dr_engine.discrete_time.diagnostics.weights import Shortfall, shortfall_of
 from dr_engine.discrete_time.estimators import aipcw, expectations, sequential
 from dr_engine.discrete_time.estimators.expectations import OfReplicates, SimulationSums
 from dr_engine.discrete_time.estimators.monte_carlo import crude_squares
@@ -23,7 +23,7 @@ from dr_engine.models.design_matrix import CELLS, chunks
 from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.models.pooled.unit_blocks import UnitBlock
-from dr_engine.models.pooled.weights import RiskSets, panel_counts
+from dr_engine.models.pooled.weights import Counts, RiskSets, panel_counts
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class FirstPass:
     following: FollowingSums | None
     unseen: np.ndarray
     squared_weights: SquaredWeights
+    uncapped: Counts | None  # the weighted counts as they would be without --truncate-weights
 
 
 def first_pass(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets], targets: Targets) -> dict[int, FirstPass]:
@@ -50,6 +51,9 @@ def first_pass(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets], targ
         powers = aipcw.power_sums(aipcw.terms(rows, expected.augmentation, targets), panel)
     if models.decisions is not None:
         following = following_sums(panel, models.balanced, rows, fitted.deviating(rows.fits))
+    uncapped = None
+    if np.isfinite(recipe.caps).any():
+        uncapped = panel_counts(panel.copies(1), rows.outcomes, fitted.uncapped.weights.weight)[1]
     found = FirstPass(
         expectations=expected.expectations if expected else None,
         regressions=sequential.sums_of(rows, panel.copies(1)) if summing(SumsOf.REGRESSIONS, recipe.methods) else None,
@@ -60,6 +64,7 @@ def first_pass(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets], targ
         following=following,
         unseen=unseen_sums(panel, rows, models.roles),
         squared_weights=squared_weights(panel, rows),
+        uncapped=uncapped,
     )
     return {panel.group: found}
 

@@ -48,6 +48,11 @@ class Method:
     def in_words(self) -> str:
         return self.words.format(self.name)
 
+    @property
+    def safeguards(self) -> int:
+        """How many sets of models it has, either of which is meant to suffice."""
+        return (Needs.WEIGHTS in self.needs) + (Needs.HAZARDS in self.needs)
+
 
 def estimator(function: str) -> Callable[..., Any]:
     return resolve_name(f"{__package__}.estimators.{function}")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from dr_engine.conventions import limits
 from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.formulas import PooledFormulas
 from dr_engine.discrete_time.methods import Method, Needs, named, needing
@@ -15,7 +16,7 @@ from dr_engine.inference.failures import MethodFailure
 from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.fitting import Fitted, fit_estimate, time_effect
 from dr_engine.models.pooled.late_leaving import LateModel, late_in_sql, late_models, with_columns_that_fit
-from dr_engine.models.pooled.model import Model
+from dr_engine.models.pooled.model import AnyModel, Model, TimeEffect
 from dr_engine.models.pooled.specification import censoring_models, hazard_models, pooled_model
 from dr_engine.models.pooled.treatment import TreatmentModel, deviating_in_sql, treatment_models
 from dr_engine.models.pooled.weights import censoring_in_sql
@@ -147,18 +148,47 @@ def settled_by_the_data(journal: Journal, units: Units, panels: Summable, models
     return models
 
 
-def fit_models(executor: Executor, units: Units, panels: Summable, models: Models) -> Fitted:
-    """A model that does not converge takes with it the methods that need it."""
+def fit_models(
+    executor: Executor, units: Units, panels: Summable, models: Models, options: PeriodOptions
+) -> tuple[Models, Fitted]:
+    """A model that does not converge takes with it the methods that need it.
+
+    When nearly everyone leaves in one period, a spline runs to infinity in trying to follow. Unless the user asked
+    for the spline, the models of that way of leaving are then fitted again with an intercept for each period.
+    """
     fitted = fit_estimate(executor, units, panels, models.all)
+    can_step = units.grid.periods <= limits.DESIGN_COLUMNS
+    if can_step and not (options.time_effect or options.knots):
+        stepped = replace(
+            models,
+            treatment=_stepped(executor.journal, fitted, "treatment", models.treatment),
+            censoring=_stepped(executor.journal, fitted, "censoring", models.censoring),
+        )
+        if any(new is not old for new, old in zip(stepped.all, models.all, strict=True)):
+            models, fitted = stepped, fit_estimate(executor, units, panels, stepped.all)
     for need, side in models.by_need.items():
-        for (group, name), solver in fitted.solvers.items():
-            if not solver.converged[0] and any(name == model.name for model in side):
-                raise MethodFailure(
-                    f"The {name} model did not converge{units.in_group(group)}. Simplify it, rescale extreme values, "
-                    "or use a smoother --time-effect.",
-                    needing(need),
-                )
-    return fitted
+        for group, model in _unconverged(fitted, side):
+            remedy = ", or use --time-effect linear" * (model.effect.kind in ("step", "spline"))
+            if model.effect.kind in ("linear", "spline") and can_step and need is Needs.WEIGHTS:
+                remedy = ", or use --time-effect step if nearly everyone leaves at one time"
+            raise MethodFailure(
+                f"The {model.name} model did not converge{units.in_group(group)}. Simplify it or rescale extreme "
+                f"values{remedy}.",
+                needing(need),
+            )
+    return models, fitted
+
+
+def _unconverged(fitted: Fitted, models: Sequence[Model]) -> list[tuple[int, Model]]:
+    failed = [key for key, solver in fitted.solvers.items() if not solver.converged[0]]
+    return [(group, model) for group, name in failed for model in models if model.name == name]
+
+
+def _stepped(journal: Journal, fitted: Fitted, kind: str, models: list[AnyModel]) -> list[AnyModel]:
+    if not any(model.effect.kind == "spline" for _, model in _unconverged(fitted, models)):
+        return models
+    journal.note(f"The {kind} model did not converge with a spline time effect, so it has a step time effect instead.")
+    return [replace(model, effect=TimeEffect("step")) for model in models]
 
 
 def leaving_in_sql(models: Models, fitted: Fitted, groups: range) -> Leaving:

@@ -7,12 +7,14 @@ from functools import partial
 import numpy as np
 
 from dr_engine.conventions.journal import Journal
-from dr_engine.discrete_time.checks.listed import run_checks
 from dr_engine.discrete_time.description import events_of, risk_figures
+from dr_engine.discrete_time.diagnostics import following, simulation
+from dr_engine.discrete_time.diagnostics.weights import by_period
 from dr_engine.discrete_time.estimates import Estimates, RiskCurves
 from dr_engine.discrete_time.methods import Method, named
 from dr_engine.discrete_time.periods import still_at_risk
 from dr_engine.inference.contrasts import Grouped
+from dr_engine.models.pooled.coefficients import coefficient_table
 from dr_engine.models.pooled.weights import weights_table
 from dr_engine.results.bands import report_bands
 from dr_engine.results.findings import Findings, Rows
@@ -20,7 +22,7 @@ from dr_engine.results.reporter import Reporter
 
 
 def report(journal: Journal, findings: Findings, estimates: Estimates, after_numbers: Collection[Method] = ()) -> None:
-    """Fill in the `findings`, and run the checks. The methods `after_numbers` follow the numbers at risk."""
+    """Fill in the `findings`. The methods `after_numbers` follow the numbers at risk."""
     trial, options, weights = estimates.trial, estimates.options, estimates.risks.weights
     reporter = Reporter(findings.rows, options.level, trial.units.groups, trial.reference)
     _report_rows(reporter, estimates, slice(None), after_numbers, bands=bool(estimates.targets.banded))
@@ -29,8 +31,28 @@ def report(journal: Journal, findings: Findings, estimates: Estimates, after_num
     # There are none to write if they were wanted, and failed.
     if estimates.weighting or not (estimates.specified.censoring or estimates.specified.treatment):
         findings.weights = partial(weights_table, trial.cohort, trial.units, weights.rows)
-    run_checks(journal, estimates, findings)
-    reporter.warn(journal, findings.diagnostics)
+    _add_diagnostics(journal, findings, estimates)
+    findings.evidence["periods"] = estimates
+    if estimates.clusters:
+        findings.evidence["clusters"] = estimates.clusters
+    findings.adjustment_failed = not estimates.headline.safeguards and len(estimates.curves) < len(options.method)
+
+
+def _add_diagnostics(journal: Journal, findings: Findings, run: Estimates) -> None:
+    trial, risks, tables = run.trial, run.risks, findings.diagnostics
+    if run.shortfalls or run.following:
+        tables["weights"] = by_period(trial.units, risks.weights, run.options.truncate_weights is not None)
+    if run.following:
+        tables["overlap"] = following.overlap(trial, run.following)
+        tables["balance"] = run.balance.drop(columns="error")
+    if run.models.simulation:
+        tables["covariate_means"] = run.covariate_means[simulation.MEAN_COLUMNS]
+        tables["monte_carlo_error"] = simulation.monte_carlo_table(trial, risks.recipe.draws, risks.monte_carlo_errors)
+        findings.figures |= simulation.mean_figures(
+            run.covariate_means, trial.units.grid.length, run.options.time_label
+        )
+    if run.models.all:
+        tables["coefficients"] = coefficient_table(journal, trial.cohort, trial.units, risks.fitted)
 
 
 def last_rows(estimates: Estimates) -> Rows:

@@ -89,7 +89,7 @@ def estimate_risks(
         sequential.require_room(models, targets)
     panels = panels_of(executor, units, trial.cohort.pools, models.all, ESTIMATE)
     models = settled_by_the_data(executor.journal, units, panels, models)
-    fitted = fit_models(executor, units, panels, models)
+    models, fitted = fit_models(executor, units, panels, models, options)
     weights = fitted_weights(executor, units, leaving_in_sql(models, fitted, trial.groups), options.truncate_weights)
 
     executor.journal.begin(schedule.ESTIMATE)

@@ -15,6 +15,7 @@ from scipy.special import bdtr
 
 from dr_engine.conventions.disclosure import count_text
 from dr_engine.conventions.errors import counted, listing
+from dr_engine.conventions.remarks import SERIOUS
 from dr_engine.discrete_time.excessive_changes import ChangeTest
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.sql.cohort.case_weights import head_count
@@ -168,7 +169,8 @@ def _late_leavers(executor: Executor, cohort: Cohort, units: Units, timing: Timi
         count = _count(executor, late_leavers.with_new_values(rows, steady))
         journal.warn(
             f"The values of {_names(cohort, steady)} change at the exit of {counted(count, 'censored subject')}, and "
-            f"never in anyone who stays, so no weight can stand for those subjects. {_NO_STAND_INS}"
+            f"never in anyone who stays, so no weight can stand for those subjects. {_NO_STAND_INS}",
+            SERIOUS,
         )
     if history is None or found == steady:
         return None
@@ -190,7 +192,8 @@ def _late_leavers(executor: Executor, cohort: Cohort, units: Units, timing: Timi
         journal.warn(
             f"Changes in {_names(cohort, prompting)} prompt censoring. But for {count_text(left_behind)} of the "
             f"{changed} with such a change, almost nobody stayed after one in that period, so no weight can stand for "
-            f"them. {_NO_STAND_INS}"
+            f"them. {_NO_STAND_INS}",
+            SERIOUS,
         )
     return LateLeavers(prompting, clocks, is_open) if is_open.any() else None
 

@@ -1,5 +1,6 @@
 """What an analysis hands to the pipeline. `estimate` is a trial with one free strategy in each group."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,8 @@ from dr_engine.sql.units import Units
 class Trial:
     """`at` are the periods to report, which end at `times`. `reference` is the group that others are compared with.
 
-    `unreachable` (periods,) marks where some units would run past the end of the data.
+    `unreachable` (periods,) marks where some units would run past the end of the data. `without_initiators`
+    are the numbers of the sequential trials in which nobody starts treatment.
     """
 
     cohort: Cohort
@@ -23,6 +25,7 @@ class Trial:
     at: np.ndarray
     times: np.ndarray
     unreachable: np.ndarray | bool = False
+    without_initiators: Sequence[int] = ()
 
     @property
     def groups(self) -> range:

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from dr_engine.conventions.errors import EstimationError, listing
 from dr_engine.conventions.journal import Journal
+from dr_engine.conventions.remarks import SERIOUS
 
 Computed = TypeVar("Computed")
 Method = TypeVar("Method")  # its name, or what prints as that
@@ -19,9 +20,15 @@ class MethodFailure(Exception):
 
 
 def with_working_methods(
-    journal: Journal, methods: Sequence[Method], compute: Callable[[tuple[Method, ...]], Computed]
+    journal: Journal,
+    methods: Sequence[Method],
+    compute: Callable[[tuple[Method, ...]], Computed],
+    safeguards: Callable[[Method], int] = lambda _: 1,
 ) -> Computed:
-    """Compute, leaving out methods as they fail. If none is left, the run has failed."""
+    """Compute, leaving out methods as they fail. If none is left, the run has failed.
+
+    A method has two `safeguards` if it is doubly robust, and none if it is crude. It is serious to be left with fewer.
+    """
     working, failures = tuple(methods), []
     while True:
         try:
@@ -33,6 +40,11 @@ def with_working_methods(
             failures.append((failed, str(failure)))
             if not (working and failed):
                 raise EstimationError(" ".join(cause for _, cause in failures)) from None
+    left = max(map(safeguards, working))
     for failed, cause in failures:
-        journal.warn(f"No estimate by {listing(failed)}. {cause}")
+        if max(map(safeguards, failed)) <= left:
+            journal.warn(f"No estimate by {listing(failed)}. {cause}")
+        else:
+            outcome = "the answer is right only if its one set of models is" if left else "there is no adjusted answer"
+            journal.warn(f"No estimate by {listing(failed)}, so {outcome}. {cause}", SERIOUS)
     return computed

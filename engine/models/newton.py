@@ -1,18 +1,13 @@
 """Newton's method for many fits at once, one per bootstrap replicate, fed by sums over the data."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-
-from dr_engine.conventions.errors import listing
-from dr_engine.conventions.journal import Journal
 
 # Tolerances on score' information^-1 score, the squared distance to the maximum in standard errors.
 # The step that meets one is still taken, which squares the remaining error.
 ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE = 1e-9, 1e-6
 _NEAR, _NOTHING = 1e-3, 1e-11  # such distances, for `foresee`
-DROP_THE_TERM = "Merge levels, or drop the term."
 _MOST_EVALUATIONS = 80
 _ALIASED, _FLAT = 1e-10, 1e-14
 
@@ -142,19 +137,3 @@ class Newton:
         self.converged[fits[short]] = True
         self.active = self.active[~self.converged[self.active]]
         return np.where(short, squares - explained, squares)
-
-
-def report_aliased(journal: Journal, model: str, terms: Sequence[str] | np.ndarray) -> None:
-    if len(terms):
-        journal.warn(
-            f"{model}: dropped {listing(terms)} as aliased: constant, an empty level, "
-            "or a combination of earlier terms."
-        )
-
-
-def report_separation(journal: Journal, model: str, terms: np.ndarray, advice: str = DROP_THE_TERM) -> None:
-    if len(terms):
-        journal.warn(
-            f"{model}: separation in {listing(terms)}. The coefficient runs to infinity "
-            f"and its standard error means nothing. {advice}"
-        )

@@ -26,25 +26,43 @@ def title_of(headline: Headline, names: Names, analysis: str) -> str:
     return f"{_capitalised(_measure(headline, names, analysis))}{names.compared}{by}"
 
 
-def answer_of(headline: Headline, names: Names, analysis: str, level: float) -> str:
-    interval = f"{100 * level:g}% interval "
+def answer_of(headline: Headline, names: Names, analysis: str, serious: int) -> str:
+    """People read this and little else, so it points to any `serious` warnings."""
+    warnings = "the serious warning" + "s" * (serious > 1)
+    if headline.is_crude:
+        return f"There is no adjusted answer; see {warnings}. The estimates below are crude."
+    if (reason := headline.no_answer.get("")) and headline.answers.estimate.notna().any():
+        measure = _measure(headline, names, analysis)
+        return f"These data give no reliable answer for the {measure}, because {reason}; see {warnings}."
+    interval = f"{100 * names.options.level:g}% interval "
     if names.options.by:
-        return _of_subgroups(headline, names, interval)
-    if headline.is_regression:
-        ratios = _plain_ratios(headline)
-        if ratios.empty:
-            return (
-                f"The {_ratios_name(headline).lower()} for {names.event} follows a curve; see the table and the plot."
-            )
-        ratios = ratios[ratios.group == ratios.group.iloc[0]]
-        parts = [
-            f"{_value(headline, row, interval * (i == 0))} {_per(row.term)} {names.term(row.term)}"
-            for i, row in enumerate(ratios.itertuples())
-        ]
-        return f"The {_ratios_name(headline).lower()} for {names.event} is {_joined(parts)}."
-    rows = list(
-        headline.levels[(headline.levels.time == headline.time) & (headline.levels.term == headline.term)].itertuples()
-    )
+        answer = _of_subgroups(headline, names, interval)
+    elif headline.is_regression:
+        answer = _of_ratios(headline, names, interval)
+    else:
+        answer = _of_curves(headline, names, analysis, interval)
+    return f"{answer} This may be wrong by more than any interval shows; see {warnings}." if serious else answer
+
+
+def _of_ratios(headline: Headline, names: Names, interval: str) -> str:
+    ratios, subject = _plain_ratios(headline), f"The {_ratios_name(headline).lower()} for {names.event}"
+    if ratios.empty:
+        return f"{subject} follows a curve; see the table and the plot."
+    parts = [
+        f"{_value(headline, row, interval * (i == 0))} {_per(row.term)} {_term(headline, names, row.term)}"
+        for i, row in enumerate(ratios[ratios.group == ratios.group.iloc[0]].itertuples())
+    ]
+    if headline.conditions:
+        subject = f"The model has an interaction, so some ratios hold only where they say. {subject}"
+    return f"{subject} is {_joined(parts)}."
+
+
+def _term(headline: Headline, names: Names, term: str) -> str:
+    return names.term(term) + names.filled(headline.conditions.get(term, ""))
+
+
+def _of_curves(headline: Headline, names: Names, analysis: str, interval: str) -> str:
+    rows = list(headline.answers.itertuples())
     if not any(math.isfinite(row.estimate) for row in rows):
         return "There is no estimate to report; the warnings say why."
     start = ("The " if headline.quantity == "risk" else "") + _measure(headline, names, analysis)
@@ -79,10 +97,10 @@ def _ratios_name(headline: Headline) -> str:
 
 def _measure(headline: Headline, names: Names, analysis: str) -> str:
     if math.isnan(headline.time):
-        return f"risk of {names.event}"
+        return f"risk of {names.outcome}"
     when = names.time(headline.time) + _condition(names)
     if headline.quantity == "risk":
-        return f"risk of {names.event} by {when}"
+        return f"risk of {names.outcome} by {when}"
     return f"survival at {when}" + (" from first reaching a state" if analysis == "landmark" else "")
 
 
@@ -103,7 +121,9 @@ def _capitalised(text: str) -> str:
 
 def _value(headline: Headline, row: Any, lead: str) -> str:
     runs_away = row.quantity == "hazard_ratio" and math.isnan(row.lower) and not 1e-3 < row.estimate < 1e3
-    return "not available" if runs_away or math.isnan(row.estimate) else headline.digits.both(row, " points", lead)
+    if runs_away or math.isnan(row.estimate) or row.subgroup in headline.no_answer:
+        return "not available"
+    return headline.digits.both(row, " points", lead)
 
 
 def _test(headline: Headline) -> str:
@@ -126,9 +146,9 @@ def _of_subgroups(headline: Headline, names: Names, interval: str) -> str:
     rows = rows[rows.time == test.time] if math.isfinite(test.time) else rows
     quantity = tested_quantity(rows)
     if headline.is_regression:
-        what = f"{_ratios_name(headline).lower()} of {names.term(test.term)} for {names.event}"
+        what = f"{_ratios_name(headline).lower()} of {_term(headline, names, test.term)} for {names.event}"
     else:
-        what = f"risk of {names.event} by" if quantity.startswith("risk") else "survival at"
+        what = f"risk of {names.outcome} by" if quantity.startswith("risk") else "survival at"
         what = f"{'difference in ' * quantity.endswith('difference')}{what} {names.time(test.time)}{_condition(names)}"
         what += f", {' against '.join(map(names.group, headline.comparison.pair(test.group)))}," if test.group else ""
     parts = [

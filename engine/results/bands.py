@@ -28,6 +28,6 @@ def report_bands(
         add("risk_band", name, risks.value[g], own[g], unknown[g], "risk")
         if g != r:
             over_time = own[g] + own[r] - shared[g] - shared[g].T
-            withheld = unknown[g] | unknown[r] | reporter.unsupported_contrast(risks, g, at)
+            withheld = unknown[g] | unknown[r] | reporter.unsupported_contrast("risk", risks, g, at)
             difference = risks.value[g] - risks.value[r]
             add("risk_difference_band", f"{name} vs {reporter.groups[r]}", difference, over_time, withheld, "plain")

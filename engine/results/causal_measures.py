@@ -42,8 +42,6 @@ def _needed_to_treat(difference: float) -> str:
 
 def _interval(lower: float, upper: float) -> str:
     """One that covers no effect runs through infinity (Altman 1998)."""
-    if math.isnan(lower) or math.isnan(upper):
-        return ""
     if lower < 0 < upper:
         return f"≥{_people(lower)} to prevent, ≥{_people(upper)} to cause"
     near, far = sorted((lower, upper), key=abs)
@@ -51,9 +49,10 @@ def _interval(lower: float, upper: float) -> str:
 
 
 def causal_table(headline: Headline, names: Names) -> Section | None:
-    """At the answer's time."""
+    """At the answer's time, of the contrasts that have an interval."""
     levels = headline.levels[headline.levels.time == headline.time]
     pairs = [each for each in map(headline.contrasts, levels.itertuples()) if "risk_ratio" in each]
+    pairs = [each for each in pairs if not math.isnan(each["risk_difference"].lower)]
     if not (headline.comparison.causal and pairs):
         return None
     labels = {

@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from dr_engine.conventions.disclosure import count_text
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.wording import placeholder
 from dr_engine.inference.intervals import Estimate
+from dr_engine.inference.uncertain import Uncertain
 from dr_engine.results.figures import Figure
 from dr_engine.sql.cohort.cohort import Ending
 
@@ -21,33 +22,60 @@ NUMBERS = ("time", "estimate", "std_error", "lower", "upper", "p_value")
 COUNTS = ("at_risk", "still_at_risk", "events", "censored")  # the quantities that count people
 
 
+@dataclass(frozen=True)
+class Series:
+    """The rows of one quantity, one for each `time`. Only a test or a quantile comes as a finished `Estimate`."""
+
+    method: str
+    quantity: str
+    group: str
+    term: str
+    time: Any
+    values: Uncertain | Estimate
+
+    def numbers(self) -> np.ndarray:
+        """(rows, NUMBERS)."""
+        e = self.values.interval if isinstance(self.values, Uncertain) else self.values
+        columns = map(np.atleast_1d, (self.time, e.value, e.std_error, e.lower, e.upper, e.p_value))
+        return np.array(np.broadcast_arrays(*columns), dtype=float).T
+
+
+@dataclass(frozen=True)
+class WithoutVariance:
+    """A group whose contrasts have no interval at these `times`: it is `eventless`, or else all in it are alike."""
+
+    quantity: str
+    group: str
+    term: str
+    times: np.ndarray
+    eventless: bool
+
+
 class Rows:
-    """The result table, built a run of rows at a time; or one that is `finished`, and takes no more."""
+    """The result's estimates, which get their intervals in `frame`; or a `finished` table, which takes no more."""
 
     def __init__(self, finished: pd.DataFrame | None = None) -> None:
         self._finished = finished
-        self._labels: list[tuple[str, ...]] = []
-        self._numbers: list[np.ndarray] = []
+        self.series: list[Series] = []
+        self.without_variance: list[WithoutVariance] = []
 
     def add(
         self, method: str, quantity: str, value: Any, *, group: str = "", term: str = "", time: Any = np.nan
     ) -> None:
-        """`value` is an `Estimate`, or plain numbers that have no uncertainty."""
-        e = value if isinstance(value, Estimate) else Estimate(value)
-        columns = np.broadcast_arrays(*map(np.atleast_1d, (time, e.value, e.std_error, e.lower, e.upper, e.p_value)))
-        self._labels.append((method, quantity, group, term))
-        self._numbers.append(np.array(columns, dtype=float).T)
+        """`value` may also be plain numbers, which have no uncertainty."""
+        values = value if isinstance(value, Uncertain | Estimate) else Estimate(value)
+        self.series.append(Series(method, quantity, group, term, time, values))
 
     def extend(self, other: "Rows") -> None:
-        self._labels += other._labels
-        self._numbers += other._numbers
+        self.series += other.series
 
     def frame(self) -> pd.DataFrame:
         if self._finished is not None:
             return self._finished.copy()
-        labels = pd.DataFrame(self._labels, columns=list(LABELS))
-        labels = labels.loc[labels.index.repeat([len(run) for run in self._numbers])].reset_index(drop=True)
-        return labels.join(pd.DataFrame(np.concatenate(self._numbers), columns=list(NUMBERS)))
+        numbers = [each.numbers() for each in self.series]
+        labels = pd.DataFrame([[getattr(each, name) for name in LABELS] for each in self.series], columns=list(LABELS))
+        labels = labels.loc[labels.index.repeat(list(map(len, numbers)))].reset_index(drop=True)
+        return labels.join(pd.DataFrame(np.concatenate(numbers), columns=list(NUMBERS)))
 
 
 @dataclass(frozen=True)
@@ -86,6 +114,9 @@ class Findings:
 
     The `question`, and the figures' titles, may have the placeholders that `Names.filled` knows. `members` gives Table
     1 the id, group and any weight of each subject. `events` is by method, group and term, where "" stands for any.
+
+    `evidence` has the numbers for the checks, by kind. They may find that there is `no_answer`: this has the reason,
+    by subgroup, or under "" without subgroups.
     """
 
     question: str
@@ -99,6 +130,7 @@ class Findings:
     terms: Sequence[str] = ()  # of a regression
     main_plot: str = ""  # if it is not the first, which programs may rely on
     references: Sequence[str] = ()  # the levels that its factors' terms are compared with
+    conditions: dict[str, str] = field(default_factory=dict)  # by term: where alone its hazard ratio holds
     protocol: list[tuple[str, str]] = field(default_factory=list)
     facts: list[tuple[str, str]] = field(default_factory=list)
     diagnostics: dict[str, pd.DataFrame] = field(default_factory=dict)
@@ -109,6 +141,15 @@ class Findings:
     members: Callable[[], Table] | None = None
     events: dict[tuple[str, str, str], list[Events]] = field(default_factory=dict)
     counts_people: bool = True  # or else its counts are sums of sampling weights
+    censors_competing: bool = False  # whether the headline takes competing events for censoring
+    evidence: dict[str, Any] = field(default_factory=dict)
+    no_answer: dict[str, str] = field(default_factory=dict)
+    adjustment_failed: bool = False  # so that the `headline` is crude
+
+    def finished(self) -> "Findings":
+        """With intervals in place of the variances and replicates, and without the evidence."""
+        shown = Rows(self.shown.frame()) if self.shown else None
+        return replace(self, rows=Rows(self.rows.frame()), shown=shown, evidence={})
 
     @property
     def main_figure(self) -> str:

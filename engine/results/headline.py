@@ -23,6 +23,11 @@ class Headline:
         self.table = table if "subgroup" in table else table.assign(subgroup="")
         self.method, self.comparison = findings.headline, findings.comparison
         self.rows = self.table[self.table.method == self.method]
+        self.no_answer, self.is_crude, self.conditions = (
+            findings.no_answer,
+            findings.adjustment_failed,
+            findings.conditions,
+        )
         self.is_regression = bool(findings.terms)
         curves = self.rows[self.rows.quantity.isin(("risk", "survival"))]
         self.quantity = curves.quantity.iloc[0] if len(curves) else "risk"
@@ -42,6 +47,11 @@ class Headline:
         enough = [time for time in times if asked or left.get(time, math.inf) >= _FEWEST_AT_RISK]
         return enough[-1] if enough else times[0]
 
+    @property
+    def answers(self) -> pd.DataFrame:
+        """The `levels` that the answer gives."""
+        return self.levels[(self.levels.time == self.time) & (self.levels.term == self.term)]
+
     def contrasts(self, row: Any) -> dict[str, Any]:
         """A level's against the reference, by quantity."""
         rows = self.rows[self.rows.quantity.isin(CONTRASTS)]
@@ -54,7 +64,7 @@ def headline_table(headline: Headline, names: Names, level: float, most: int | N
     """Past `most` rows, only the answer's time is shown."""
     levels = headline.levels
     if cut := bool(most and len(levels) > most):
-        levels = levels[(levels.time == headline.time) & (levels.term == headline.term)].head(most)
+        levels = headline.answers.head(most)
     order = {f"by_{name}": pd.factorize(levels[name])[0] for name in ("term", "subgroup", "group")}
     levels = levels.assign(**order).sort_values(["by_term", "by_subgroup", "time", "by_group"], kind="stable")
     contrasts, shown, digits = list(map(headline.contrasts, levels.itertuples())), names.table(levels), headline.digits
@@ -76,11 +86,11 @@ def headline_table(headline: Headline, names: Names, level: float, most: int | N
             figures[name] = [digits.both(each[quantity]) if quantity in each else "" for each in contrasts]
             figures.setdefault("p", [p_text(each[quantity].p_value) if quantity in each else "" for each in contrasts])
     title = (
-        f"Risk of {names.event}"
+        f"Risk of {names.outcome}"
         if headline.quantity == "risk" and not labels["Status"]
         else headline.quantity.capitalize()
     )
-    section = labelled_section(f"{title} ({headline.method})", labels, figures)
+    section = labelled_section(f"{title} ({headline.method}{', not adjusted' * headline.is_crude})", labels, figures)
     return replace(section, footnote="--details has the rest." if cut else "")
 
 
@@ -98,12 +108,14 @@ def methods_table(headline: Headline, names: Names) -> Section | None:
         for r in rows.itertuples()
     }
     keys = list(dict.fromkeys(key[:2] for key in cells))
+    starred = "" if "" in headline.no_answer or headline.is_crude else headline.method
     figures = {
-        method + " *" * (method == headline.method): [cells.get((*key, method), "") for key in keys]
-        for method in methods
+        method + " *" * (method == starred): [cells.get((*key, method), "") for key in keys] for method in methods
     }
     labels = {"Subgroup": [key[0] for key in keys], "Group": [key[1] for key in keys]}
-    return labelled_section(f"Each method at {names.time(headline.time)} (* the one to report)", labels, figures)
+    return labelled_section(
+        f"Each method at {names.time(headline.time)}{' (* the one to report)' * bool(starred)}", labels, figures
+    )
 
 
 def without_splines(rows: pd.DataFrame) -> pd.DataFrame:

@@ -65,12 +65,13 @@ def forest(headline: Headline, names: Names, level: float) -> Forest | None:
         return None
     axes = {
         "hazard_ratio": "Hazard ratio for {event}",
-        "risk_difference": "Difference in risk of {event} by {when}, points",
+        "risk_difference": "Difference in risk of {outcome} by {when}, points",
         "survival_difference": "Difference in survival at {when}, points",
-        "risk": "Risk of {event} by {when}, %",
+        "risk": "Risk of {outcome} by {when}, %",
         "survival": "Survival at {when}, %",
     }
-    x_label = axes[quantity].format(event=names.event, when="" if headline.is_regression else names.time(headline.time))
+    when = "" if headline.is_regression else names.time(headline.time)
+    x_label = axes[quantity].format(event=names.event, outcome=names.outcome, when=when)
     title = f"Subgroups of {names.column(names.options.by or '')} ({headline.method}, {100 * level:g}% intervals)"
     null = 1.0 if headline.is_regression else 0.0 if quantity.endswith("difference") else None
     estimate, lower, upper = np.array(values[:_MOST_ROWS]).T

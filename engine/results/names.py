@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from dr_engine.conventions.disclosure import WITHHELD
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
@@ -26,6 +27,7 @@ _DURATIONS = (
     "mean_residual_life",
 )
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
+_MOST_COMPETING = 3  # that are named
 _LONGEST_LIFE = 150  # in years
 
 
@@ -76,6 +78,10 @@ class Names:
             return ", ".join(self._given(column, value) or column + sign + value for column, sign, value in parts)
         return self._standing_alone(comparison.column, text, given)
 
+    def treatment(self, level: str) -> str:
+        """A level of the treatment, which in `emulate` need not be a group."""
+        return self.level(self.findings.comparison.column, level)
+
     def subgroup(self, name: str) -> str:
         by = self.options.by or ""
         return name and self._standing_alone(by, name, self._given(by, name, self.subgroups.get(name)))
@@ -104,6 +110,15 @@ class Names:
     def event(self) -> str:
         codes = [each.code for each in self.findings.endings if each.role == "event"]
         return self.status(codes or self.options.cause or ["1"])
+
+    @property
+    def outcome(self) -> str:
+        """What a risk is of. If events compete it is not the event's alone: "death before switching"."""
+        competing = [each.code for each in self.findings.endings if each.role == "competing"]
+        if not competing or self.findings.censors_competing:
+            return self.event
+        unnamed = len(competing) > _MOST_COMPETING or any(WITHHELD in code for code in competing)
+        return f"{self.event} before {'a competing event' if unnamed else self.status(competing)}"
 
     def term(self, text: str) -> str:
         """A model's term, such as age or sex[f]:age."""
@@ -153,6 +168,8 @@ class Names:
         options = self.options
         words = {
             "event": lambda: self.event,
+            "outcome": lambda: self.outcome,
+            "competing": lambda: self.status([e.code for e in self.findings.endings if e.role == "competing"]),
             "column": lambda: self.column(self.findings.comparison.column),
             "compared": lambda: self.compared,
             "times": lambda: self.times(getattr(options, "at", ()) or [getattr(options, "horizon", 0)]),
@@ -161,7 +178,7 @@ class Names:
         }
 
         def word(found: re.Match[str]) -> str:
-            if named := re.fullmatch("(group|subgroup|time)_((?:[0-9a-f]{2})*)", found[1]):
+            if named := re.fullmatch("(group|subgroup|time|term|treatment)_((?:[0-9a-f]{2})*)", found[1]):
                 return getattr(self, named[1])(bytes.fromhex(named[2]).decode("utf-8", "replace"))
             return words[found[1]]() if found[1] in words else found[0]
 

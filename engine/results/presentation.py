@@ -35,7 +35,8 @@ class Presentation:
     analysis: str
     findings: Findings
     names: Names
-    warnings: tuple[str, ...]
+    serious: tuple[str, ...]
+    advice: tuple[str, ...]
     notes: tuple[str, ...]
     command: str
     engine: str
@@ -61,7 +62,7 @@ class Presentation:
 
     @property
     def answer(self) -> str:
-        return answer_of(self._headline, self.names, self.analysis, self.names.options.level)
+        return answer_of(self._headline, self.names, self.analysis, len(self.serious))
 
     @property
     def caveat(self) -> str:
@@ -115,7 +116,7 @@ class Presentation:
         found = [s for part in (rows, tests) for s in sections(names.table(part), level, names.time_heading)]
         if not headline.is_regression and len(headline.levels):
             main = headline_table(headline, names, level, _MOST_ROWS if brief else None)
-            found = [main, *filter(None, [causal_table(headline, names)]), *found]
+            found = [main, *filter(None, [None if self.serious else causal_table(headline, names)]), *found]
         return [_cut_short(section) for section in found] if brief else found
 
     def methods(self, *, brief: bool = False) -> list[Section]:

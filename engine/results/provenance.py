@@ -30,10 +30,11 @@ def command_line(analysis: str, data: Any, options: AnalysisOptions) -> str:
         value = recorded[each.name]
         if not options.is_set(each.name) or value == []:
             continue
+        items = value if isinstance(value, list) else [value]
         if value is True:
             words.append(flag_name(each.name))
         elif each.metadata["repeat"]:
-            words += [word for item in value for word in (flag_name(each.name), item)]
+            words += [word for item in items for word in (flag_name(each.name), item)]
         else:
-            words += [flag_name(each.name), ",".join(map(label, value if isinstance(value, list) else [value]))]
+            words += [flag_name(each.name), ",".join(map(label, items))]
     return shlex.join(words)

@@ -53,6 +53,7 @@ def _content(result: Presentation) -> dict[str, Any]:
     return {
         "result": result,
         # A report travels further than its data may, so it names no example subject.
-        "warnings": [*map(without_subjects, result.warnings), *filter(None, [result.findings.caveat])],
+        "serious": list(map(without_subjects, result.serious)),
+        "warnings": [*map(without_subjects, result.advice), *filter(None, [result.findings.caveat])],
         "notes": list(map(without_subjects, result.notes)),
     }

@@ -1,15 +1,13 @@
-"""Adding estimates to the result table, with their intervals and contrasts, and warning of those that have none."""
+"""Adding estimates to the result table, by group and as contrasts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dr_engine.conventions.disclosure import WITHHELD
 from dr_engine.conventions.errors import OptionError, listing, suggestion
-from dr_engine.conventions.journal import Journal
 from dr_engine.inference.contrasts import (
     Grouped,
     difference_of,
@@ -18,8 +16,8 @@ from dr_engine.inference.contrasts import (
     without_noise,
     without_variance,
 )
-from dr_engine.inference.intervals import Estimate, critical_value, percentile, wald
-from dr_engine.results.findings import Rows
+from dr_engine.inference.uncertain import Uncertain
+from dr_engine.results.findings import Rows, WithoutVariance
 from dr_engine.sql.cohort.endings import names_code
 
 PROBABILITIES = ("risk", "survival", "conditional_survival")
@@ -41,16 +39,12 @@ def reference_position(
 
 @dataclass
 class Reporter:
-    """Adds rows with their intervals, and keeps what `warn` has to say of them."""
+    """Adds estimates whose intervals will be at this `level`."""
 
     rows: Rows
     level: float
     groups: Sequence[str] = ("",)
     reference: int = 0
-    failures: list[tuple[str, str, str, str, float, int, int]] = field(default_factory=list)
-    strays: bool = False
-    zero_reference: bool = False
-    unsupported: dict[tuple[str, str, bool], float] = field(default_factory=dict)  # group, term, eventless: last time
 
     def add(
         self,
@@ -67,36 +61,17 @@ class Reporter:
         term: str = "",
         time: Any = np.nan,
         withheld: Any = False,
-    ) -> Estimate:
-        """`clip` keeps an analytic interval within [0, 1], for an estimator that cannot leave it.
-
-        Where `withheld`, the estimate has no interval or test.
-        """
+    ) -> Uncertain:
+        """The arguments are those of `Uncertain`, and the row's labels."""
         if quantity in PROBABILITIES:
             value, variance, replicates = without_noise(value, variance, replicates)
-        if np.any(withheld):
-            variance = np.where(withheld, np.nan, variance)
-            replicates = None if replicates is None else np.where(withheld, np.nan, replicates)
-        if replicates is None:
-            std_error = np.sqrt(np.maximum(variance, 0))
-            estimate = wald(value, std_error, critical_value(self.level), scale, test=test)
-            if clip:
-                estimate = replace(estimate, lower=estimate.lower.clip(0, 1), upper=estimate.upper.clip(0, 1))
-        else:
-            estimate = percentile(value, replicates, self.level, scale, test=test)
-            self.strays |= quantity in PROBABILITIES and bool(
-                np.any((estimate.lower < -0.05) | (estimate.upper > 1.05))
-            )
-            failed = np.where(np.isnan(value) | withheld, 0, (~np.isfinite(replicates)).sum(0))
-            for when, count in zip(*map(np.atleast_1d, np.broadcast_arrays(time, failed)), strict=True):
-                if count:
-                    self.failures.append((method, quantity, group, term, when, int(count), len(replicates)))
+        estimate = Uncertain(value, variance, replicates, self.level, scale, test, clip, withheld)
         self.rows.add(method, quantity, estimate, group=group, term=term, time=time)
         return estimate
 
     def by_group(
         self, method: str, quantity: str, grouped: Grouped, time: Any, scale: str = "plain", term: str = ""
-    ) -> list[Estimate]:
+    ) -> list[Uncertain]:
         grouped = settled_risks(grouped) if quantity in PROBABILITIES else grouped
         variance, withheld = (
             np.broadcast_to(each, grouped.value.shape) for each in (grouped.variance, grouped.withheld)
@@ -137,50 +112,19 @@ class Reporter:
                     group=f"{self.groups[g]} vs {self.groups[self.reference]}",
                     term=term,
                     time=time,
-                    withheld=self.unsupported_contrast(grouped, g, time, term),
+                    withheld=self.unsupported_contrast(quantity, grouped, g, time, term),
                 )
-        if ratio and others and quantity == "risk":
-            self.zero_reference |= bool((grouped.value[self.reference] <= 0).any())
 
-    def unsupported_contrast(self, grouped: Grouped, g: int, time: Any, term: str = "") -> np.ndarray:
-        """At which times group g's contrast can have no interval; `warn` will say why."""
+    def unsupported_contrast(self, quantity: str, grouped: Grouped, g: int, time: Any, term: str = "") -> np.ndarray:
+        """At which times group g's contrast can have no interval. The rows keep the reason."""
         pair = [g, self.reference]
         eventless, alike = without_variance(grouped, pair)
         for cells, is_eventless in ((eventless, True), (alike, False)):
             for group, flagged in zip(pair, cells, strict=True):
                 if flagged.any():
-                    key, last = (self.groups[group], term, is_eventless), np.asarray(time)[flagged].max()
-                    self.unsupported[key] = max(last, self.unsupported.get(key, last))
+                    found = WithoutVariance(quantity, self.groups[group], term, np.asarray(time)[flagged], is_eventless)
+                    self.rows.without_variance.append(found)
         return (eventless | alike | np.broadcast_to(grouped.withheld, grouped.value.shape)[pair]).any(0)
-
-    def warn(self, journal: Journal, diagnostics: dict[str, pd.DataFrame]) -> None:
-        for is_eventless in (True, False):
-            groups = [
-                f"{group} ({f'status {term}, ' if term else ''}by time {time:g})"
-                for (group, term, kind), time in self.unsupported.items()
-                if kind == is_eventless
-            ]
-            if groups:
-                cause = "There is no event" if is_eventless else "Every subject has the same outcome"
-                journal.warn(
-                    f"{cause} in group {listing(groups)}. The data cannot show how uncertain such a group's estimate "
-                    "is, whatever its own interval says, so its contrasts have no interval or p-value there."
-                )
-        if self.zero_reference:
-            journal.warn("The reference group's risk is 0 at some time, so the risk ratio is empty there.")
-        if self.strays:
-            journal.warn("A bootstrap interval reaches well outside [0, 1]: some replicates have extreme weights.")
-        if not self.failures:
-            return
-        columns = ["method", "quantity", "group", "term", "time", "failed", "replicates"]
-        diagnostics["failed_replicates"] = table = pd.DataFrame(self.failures, columns=columns)
-        worst = table.loc[table.failed.idxmax()]
-        where = listing(part for part in (worst.method, worst.quantity, worst.group, worst.term) if part)
-        journal.warn(
-            f"Up to {worst.failed} of {worst.replicates} bootstrap replicates failed for an estimate ({where}): "
-            "the resample had no event in a group, follow-up ended too early, or a fit did not converge. "
-            "Undefined values are left out of that interval, and infinite ones keep their rank."
-        )
 
 
 def interval_fact(level: float, bootstrap: int, seed: int, analytic: str) -> tuple[str, str]:

@@ -36,12 +36,14 @@ class Result:
     ----------
     analysis : the command's name.
     warnings, notes : what the run had to say. Read the warnings before publishing.
+    serious : the warnings, first among them all, that the answer may be wrong by more than its interval allows.
     sql : every query that ran, in order, with its time.
     """
 
     analysis: str
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    serious: tuple[str, ...]
     sql: str
     _findings: Findings
     _names: Names
@@ -66,7 +68,8 @@ class Result:
     ) -> None:
         vars(self).update(
             analysis=analysis,
-            warnings=tuple(journal.warnings),
+            warnings=tuple(dict.fromkeys([*journal.serious, *journal.warnings])),
+            serious=tuple(journal.serious),
             notes=tuple(journal.notes),
             sql=sql,
             _findings=replace(findings, weights=None, members=None, events={}),
@@ -164,6 +167,7 @@ class Result:
             "notes": self.notes,
             "table": _records(self._table),
             "diagnostics": {name: _records(table) for name, table in self.diagnostics.items()},
+            "serious": self.serious,
         }
         return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
@@ -187,9 +191,8 @@ class Result:
 
 
 def presentation_of(result: Result) -> Presentation:
-    return Presentation(
-        result.analysis, result._findings, result._names, result.warnings, result.notes, result._command, result._engine
-    )
+    messages = result.serious, result.warnings[len(result.serious) :], result.notes
+    return Presentation(result.analysis, result._findings, result._names, *messages, result._command, result._engine)
 
 
 def _looks_like_formula(text: str) -> bool:

@@ -101,7 +101,10 @@ def _levels(executor: Executor, rows: Table, variable: Variable, groups: pd.Inde
 
 def _compared(block: pd.DataFrame, sizes: pd.Series, reference: int) -> pd.DataFrame:
     other = block.reindex([reference]).iloc[0]
-    deviation = np.sqrt((block.variance + other.variance) / 2).where(lambda sd: (sd > 0) & (sd.index != reference))
+    deviation = np.sqrt((block.variance + other.variance) / 2)
+    # Groups that do not vary within are infinitely far apart, unless they are the same.
+    differs = ~np.isclose(block["mean"], other["mean"], rtol=1e-12, atol=0)
+    deviation = deviation.where(((deviation > 0) | differs) & (deviation.index != reference))
     block = block.assign(
         missing=sizes - block.known,
         difference=(block["mean"] - other["mean"]) / deviation,

@@ -40,8 +40,8 @@ def _section(table: pd.DataFrame, names: Names, small: str) -> Section:
         name, first = names.column(column), own[own.level == own.level.iloc[0]]
         if own.level.iloc[0] == "":
             records = list(own.itertuples())
-            lines.append(line(f"{name}, mean (SD)", [_bracketed(row.mean, row.sd) for row in records], own))
-            quartiles = [_bracketed(row.median, row.lower_quartile, row.upper_quartile) for row in records]
+            lines.append(line(f"{name}, mean (SD)", [_bracketed(row.sd, row.mean, row.sd) for row in records], own))
+            quartiles = [_bracketed(row.sd, row.median, row.lower_quartile, row.upper_quartile) for row in records]
             lines.append(line("  median (quartiles)", quartiles))
         else:
             lines.append(line(name, [""] * len(groups)))
@@ -56,10 +56,23 @@ def _section(table: pd.DataFrame, names: Names, small: str) -> Section:
     if differences:
         which = "the largest standardised difference" if len(groups) > 2 else "the standardised difference"
         footnote = f"Std. diff. is {which} from the reference{', and Weighted is that after weighting' * weighted}."
+    if any("inf" in cell for line in lines for cell in line[1:]):
+        footnote += " It is infinite where two groups differ and neither varies."
     footnote += " Percentages are of the rounded counts." if small else ""
     return Section("Subjects at baseline", header, lines, 1, footnote.strip())
 
 
-def _bracketed(value: float, *others: float) -> str:
-    inside = " to ".join(number(each, 3) for each in others if not math.isnan(each))
-    return number(value, 3) + (f" ({inside})" if inside else "")
+def _bracketed(spread: float, value: float, *others: float) -> str:
+    inside = " to ".join(_measured(each, spread) for each in others if not math.isnan(each))
+    return _measured(value, spread) + (f" ({inside})" if inside else "")
+
+
+def _measured(value: float, spread: float) -> str:
+    """To three digits, or more if two of the `spread` need them. Four digits have no comma: they may be a year."""
+    if not math.isfinite(value) or not value:
+        return number(value)
+    digits = 3
+    if spread > 1e-9 * abs(value):
+        digits = max(digits, 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(spread)))
+    text = number(value, digits)
+    return text.replace(",", "") if abs(value) < 10_000 else text

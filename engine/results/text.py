@@ -9,6 +9,7 @@ from dr_engine.results.presentation import Presentation
 from dr_engine.results.readable import Section
 
 _WIDTH = 100
+SERIOUS_WARNING = "Warning (serious)"
 
 
 def header_text(result: Presentation, *, details: bool) -> str:
@@ -28,17 +29,18 @@ def _wrapped(text: str) -> list[str]:
 
 
 def messages_text(kind: str, messages: tuple[str, ...]) -> str:
-    wrapped = (textwrap.fill(f"{kind}: {printable(each)}", _WIDTH, subsequent_indent="  ") for each in messages)
-    return "".join(each + "\n" for each in wrapped)
+    wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False)
+    return "".join(wrapper.fill(f"{kind}: {printable(each)}") + "\n" for each in messages)
 
 
-def result_text(result: Presentation, *, details: bool, warnings: bool = True) -> str:
+def result_text(result: Presentation, *, details: bool, advice: bool = True) -> str:
     tables = [*result.headline(brief=not details), *result.methods(brief=not details), *result.table_one]
     tables += [*result.estimates, *result.diagnostics] if details else []
     answer = "".join(line + "\n" for line in _wrapped(result.answer))
+    answer += messages_text(SERIOUS_WARNING, result.serious)
     remarks = messages_text("Note", (*filter(None, [result.caveat]), *result.notes))
     remarks += "" if details else "--details adds the other estimates, the models and their diagnostics.\n"
-    remarks += messages_text("Warning", result.warnings) if warnings else ""
+    remarks += messages_text("Warning", result.advice) if advice else ""
     return "\n".join(filter(None, [header_text(result, details=details), answer, *map(section_text, tables), remarks]))
 
 

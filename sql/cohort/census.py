@@ -71,11 +71,13 @@ def take_census(
     endings = [
         _unnamed(each, number, options) if each.count < min_cell() else each for number, each in enumerate(endings, 1)
     ]
-    flow = [("Subjects read", subjects + records.excluded + follow_up.dropped + follow_up.too_few)]
+    flow = [("Subjects read", subjects + records.excluded + follow_up.dropped.subjects + follow_up.too_few)]
     if options.where:
         flow.append(("Excluded by --where", records.excluded))
-    if options.missing == "drop":
-        flow.append(("Dropped for missing values", follow_up.dropped))
+    if options.missing != "refuse":
+        flow.append(("Dropped for missing values", follow_up.dropped.subjects))
+    if options.missing == "rows" and records.several_rows:
+        flow.append(("Rows dropped for missing values", follow_up.dropped.rows))
     if follow_up.too_few:
         flow.append(("Left out by --min-cell", follow_up.too_few))
     flow.append(("Subjects analysed", subjects))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import ibis
+import pandas as pd
 from ibis import Table, Value
 
 from dr_engine.conventions.option_fields import label
@@ -56,6 +57,16 @@ class Described:
 
 
 @dataclass(frozen=True)
+class Clusters:
+    """How many there are `where`, such as " in group a". Their `effective` number is (sum n)^2 / sum n^2 of sizes n."""
+
+    where: str
+    number: int
+    effective: float
+    bears_the_answer: bool = True
+
+
+@dataclass(frozen=True)
 class Cohort:
     """Two tables, and what was learned in checking them.
 
@@ -85,6 +96,9 @@ class Cohort:
     earlier: Table | None = None
     exit_visits: Table | None = None
     cluster_pools: Sequence[int] = ()
+    clusters: Sequence[Clusters] = ()  # in all, and in each group
+    dropped: pd.DataFrame | None = None  # for missing values, by group and status
+    compared: str | None = None  # as in `Needs`
     weight_type: str | None = None  # of `with_case_weights`
     frequencies: Sequence[int] = ()  # their sum in each pool
     described: Described | None = None
@@ -116,6 +130,10 @@ class Cohort:
     def in_group(self, group: int) -> str:
         """For a message: " in group a", or nothing if there are no groups."""
         return f" in group {self.groups[group]}" if self.groups[group] else ""
+
+    @property
+    def places(self) -> list[str]:
+        return [self.in_group(group) for group in range(len(self.groups))]
 
     def labels_of(self, role: Role) -> str:
         return ", ".join(ending.label for ending in self.endings if ending.role == role)

@@ -8,7 +8,7 @@ import ibis
 from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
-from dr_engine.conventions.errors import DataError, counted
+from dr_engine.conventions.errors import DataError
 from dr_engine.conventions.times import later
 from dr_engine.sql.cohort.covariates import Covariates
 from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
@@ -116,6 +116,7 @@ def require_baseline(
             raise DataError(f"{details} Values at or before the start of follow-up are missing. {MISSING_REMEDY}")
         gone = executor.store("Subjects without a baseline", rows.filter(any_of(f.rows for f in faults)).select("id"))
         count = executor.row("Count dropped subjects", gone.aggregate(count=gone.count()))["count"]
-        executor.journal.warn(f"Dropped {counted(count, 'subject')} with missing values. {details}")
-        follow_up = replace(follow_up, spells=follow_up.spells.anti_join(gone, "id"), dropped=follow_up.dropped + count)
+        before = follow_up.dropped
+        dropped = replace(before, subjects=before.subjects + count, details=f"{before.details} {details}".strip())
+        follow_up = replace(follow_up, spells=follow_up.spells.anti_join(gone, "id"), dropped=dropped)
     return follow_up

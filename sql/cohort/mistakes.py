@@ -9,6 +9,7 @@ from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, OptionError, counted
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import flag_name, label
+from dr_engine.conventions.remarks import SERIOUS
 from dr_engine.sql.cohort.needs import Needs
 from dr_engine.sql.cohort.record_checks import CheckedRecords
 from dr_engine.sql.cohort.selection import Selection
@@ -50,7 +51,8 @@ def refuse_dates_as_times(executor: Executor, records: CheckedRecords, options: 
     if all(re.fullmatch("(19|20)[0-9]{2}(0[1-9]|1[0-2])", text) for text in times):
         executor.journal.warn(
             f"Column {name!r} is used as a time, but values such as {from_data(times[0])} look like a year and a "
-            "month. If so, write them as dates, and name the date that is time zero with --origin."
+            "month. If so, write them as dates, and name the date that is time zero with --origin.",
+            SERIOUS,
         )
 
 
@@ -80,7 +82,8 @@ def warn_of_repeated_subjects(
             executor.journal.warn(
                 f"Column {name!r} looks like a subject's id, but has {counted(found['people'], 'value')} among "
                 f"{counted(found['subjects'], 'subject')}, who are counted as different people. Choose one row each "
-                f"with --where, or give --id {shlex.quote(name)} with --start or --period-column."
+                f"with --where, or give --id {shlex.quote(name)} with --start or --period-column.",
+                SERIOUS,
             )
 
 

@@ -39,6 +39,7 @@ class Needs:
     cluster: str | None = None
     referenced: str | None = None  # the group or covariate whose reference level the user has named
     references: Sequence[str] = ()  # the covariates for which a formula does
+    compared: str | None = None  # the covariate whose levels are compared, if no `group` is
     from_time: float | None = None  # only those who are followed past it are analysed
     period: float | None = None  # its length, if follow-up will be cut into periods
     exit_visits: bool = False  # whether to keep the measurements at the very time of the exit

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.disclosure import min_cell
 from dr_engine.conventions.errors import DataError, listing
 from dr_engine.sql.cohort import mistakes
 from dr_engine.sql.cohort.census import Census, take_census
@@ -12,6 +13,7 @@ from dr_engine.sql.cohort.clusters import with_clusters
 from dr_engine.sql.cohort.cohort import Cohort, Variable
 from dr_engine.sql.cohort.covariates import Covariates, place_covariates
 from dr_engine.sql.cohort.described import described_columns, encoded, read_baselines
+from dr_engine.sql.cohort.dropped import dropped_table, remark_on
 from dr_engine.sql.cohort.elapsed import ORIGIN_KEYS
 from dr_engine.sql.cohort.endings import StatusCodes
 from dr_engine.sql.cohort.history import carry_forward
@@ -45,6 +47,15 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
     executor.end_reading()
     if measured:
         follow_up = require_baseline(executor, options, records, follow_up, measured, covariates.names)
+    dropped = None
+    if follow_up.dropped:
+        kept = records.table
+        if follow_up.dropped != records.dropped:
+            kept = kept.semi_join(follow_up.spells.select("id").view(), "id")
+        key = covariates.keys.get(needs.compared or "", "group")
+        key = key if key in kept.columns else "group"
+        dropped = dropped_table(executor, unchecked, kept, key, by_row=bool(follow_up.dropped.rows))
+        executor.journal.say(remark_on(follow_up.dropped, dropped, codes, needs))
     applicable = (measured or records).applicable | (baselines.applicable if baselines else frozenset())
     mistakes.check_idle_options(executor.journal, options, applicable)
     follow_up = without_small_groups(executor, records, follow_up, needs)
@@ -80,6 +91,8 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
         exit_visits=measured.at_exit if measured else None,
         spelled_out=records.grouping.spelled_out,
         described=encoded(executor, baselines, to_describe, follow_up.spells) if baselines else None,
+        dropped=None if min_cell() else dropped,
+        compared=needs.compared,
         subgroups=subgroups,
         subgroup_codes=subgroup_codes,
     )

@@ -7,8 +7,9 @@ from ibis import Table, Value
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.data_options import DataOptions
-from dr_engine.conventions.errors import DataError, counted
+from dr_engine.conventions.errors import DataError, OptionError
 from dr_engine.conventions.times import later
+from dr_engine.sql.cohort.dropped import Dropped
 from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
 from dr_engine.sql.cohort.ids import check_ids
 from dr_engine.sql.cohort.needs import Needs, Shape
@@ -23,24 +24,30 @@ MISSING_REMEDY = "Fill them in, or leave those subjects out with --missing drop.
 class CheckedRecords(Records):
     """`tally` counts the rows by group and status. `collapsed`, if wanted, has each distinct row with its `copies`."""
 
-    dropped: int
+    dropped: Dropped
     tally: pd.DataFrame
     collapsed: Table | None
 
 
 def check_records(executor: Executor, options: DataOptions, needs: Needs, records: Records) -> CheckedRecords:
     """One pass serves clean data; the faults are told apart only if there are any."""
+    if options.missing == "rows" and needs.shape.is_unbroken:
+        raise OptionError(
+            f"--missing rows is for `cox` and `curve`; `{needs.analysis}` needs unbroken follow-up. Use --missing drop."
+        )
     if records.has_id:
         check_ids(executor, records.table, records.names["id"], unique=not records.several_rows)
-    surveyed = _survey(executor, options, needs, records, 0)
+    surveyed = _survey(executor, options, needs, records, Dropped())
     if not surveyed.tally.suspect.sum():
         return surveyed
-    complete, dropped = _without_missing(executor, options, records)
+    complete, dropped = _without_missing(executor, options, needs, records)
     refuse_faults(executor, "Check the values", complete.table, _faults(complete, options, needs))
     return _survey(executor, options, needs, complete, dropped)
 
 
-def _survey(executor: Executor, options: DataOptions, needs: Needs, records: Records, dropped: int) -> CheckedRecords:
+def _survey(
+    executor: Executor, options: DataOptions, needs: Needs, records: Records, dropped: Dropped
+) -> CheckedRecords:
     """Tally the rows, and those that may have a fault. Collapsing first makes that one scan serve the analysis too."""
     table, collapsed = records.table, None
     if needs.shape is Shape.COUNTS and not records.several_rows:
@@ -92,23 +99,40 @@ def _missing(records: Records) -> dict[str, Fault]:
     }
 
 
-def _without_missing(executor: Executor, options: DataOptions, records: Records) -> tuple[Records, int]:
-    """Refuse missing values, or drop and count the subjects who have them."""
+def _without_missing(
+    executor: Executor, options: DataOptions, needs: Needs, records: Records
+) -> tuple[Records, Dropped]:
+    """Refuse missing values, or drop and count the subjects, or the rows, that have them."""
     table, missing = records.table, _missing(records)
     faults = present(executor, "Count missing values", table, list(missing.values()))
     if not faults:
-        return records, 0
+        return records, Dropped()
     details = described(executor, table, faults)
     if options.missing == "refuse":
         no_exit = options.origin and any(fault is missing["exit"] for fault in faults)
         hint = " For those still under follow-up, give a --closing-date." if no_exit else ""
-        raise DataError(f"{details} {MISSING_REMEDY}{hint}")
+        by_row = records.several_rows and not needs.shape.is_unbroken
+        remedy = "Fill them in, or leave those rows out with --missing rows." if by_row else MISSING_REMEDY
+        raise DataError(f"{details} {remedy}{hint}")
     incomplete = any_of(fault.rows for fault in faults)
-    gone = table.filter(incomplete).select("id").distinct()
-    dropped = executor.row("Count dropped subjects", gone.aggregate(count=gone.count()))["count"]
-    executor.journal.warn(f"Dropped {counted(dropped, 'subject')} with missing values. {details}")
-    complete = table.anti_join(gone, "id") if records.several_rows else table.filter(~incomplete)
-    return replace(records, table=complete), dropped
+    if not records.several_rows:
+        count = executor.row("Count dropped subjects", table.aggregate(count=incomplete.sum()))["count"]
+        return replace(records, table=table.filter(~incomplete)), Dropped(count, details=details)
+    people = table.group_by("id").aggregate(
+        rows=table.count(), lost=incomplete.sum(), entry=table.entry.min(), first_lost=table.entry.min(where=incomplete)
+    )
+    gone = people.filter(people.lost > 0)
+    counts = gone.aggregate(
+        subjects=gone.count(),
+        rows=gone.lost.sum(),
+        wholly=gone.count(where=gone.lost == gone.rows),
+        later=gone.count(where=gone.first_lost > gone.entry),
+    )
+    found = {name: int(count) for name, count in executor.row("Count dropped subjects", counts).items()}
+    if options.missing == "rows":
+        return replace(records, table=table.filter(~incomplete)), Dropped(found["wholly"], found["rows"], details)
+    complete = table.anti_join(table.filter(incomplete).select("id").distinct(), "id")
+    return replace(records, table=complete), Dropped(found["subjects"], 0, details, found["later"])
 
 
 def infinite(column: Value) -> Value:

@@ -10,6 +10,7 @@ from ibis import Table
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.option_fields import label
 from dr_engine.conventions.times import later
+from dr_engine.sql.cohort.dropped import Dropped
 from dr_engine.sql.cohort.elapsed import ORIGIN_KEYS
 from dr_engine.sql.cohort.endings import StatusCodes
 from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
@@ -21,12 +22,12 @@ from dr_engine.sql.execution.executor import Executor
 
 @dataclass(frozen=True)
 class FollowUp:
-    """`spells` has a row per unbroken stretch. `dropped` counts the subjects left out so far for missing values,
-    and `too_few` those whom --min-cell leaves out.
+    """`spells` has a row per unbroken stretch. `dropped` is what has been left out so far for missing values,
+    and `too_few` counts those whom --min-cell leaves out.
     """
 
     spells: Table
-    dropped: int
+    dropped: Dropped
     recurrent: bool = False
     too_few: int = 0
 
@@ -78,7 +79,8 @@ def join_rows(executor: Executor, records: CheckedRecords, needs: Needs, codes: 
     doubts = present(executor, "Look for gaps and recurrent events", rows, doubts)
     for doubt in doubts:
         reading = "These are read as recurrent events." if doubt is early_event else "They are not at risk in it."
-        executor.journal.warn(f"{described(executor, rows, [doubt])} {reading}")
+        is_ours = doubt is not early_event and records.dropped.rows  # dropping rows has been reported
+        (executor.journal.note if is_ours else executor.journal.warn)(f"{described(executor, rows, [doubt])} {reading}")
 
     if len(fillers) > 1:
         used = rows.filter(continues & ~ended).select("status").distinct()

@@ -7,6 +7,7 @@ from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import OptionError, listing, suggestion
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
+from dr_engine.conventions.remarks import SERIOUS
 from dr_engine.sql.cohort.endings import StatusCodes, canonical, read_codes
 from dr_engine.sql.cohort.exits import NO_EXIT
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
@@ -59,7 +60,8 @@ def _warn_of_censoring_indicator(journal: Journal, options: DataOptions, codes: 
         others = ",".join(label(value) for value in codes.values if canonical(value) != "0") or "1"
         journal.warn(
             f"Column {options.status!r} is read with 1 as the event and 0 as censored, but its name suggests the "
-            f"reverse, as in CDISC's CNSR. If so, give --cause 0 --censored {others}; if not, --cause 1."
+            f"reverse, as in CDISC's CNSR. If so, give --cause 0 --censored {others}; if not, --cause 1.",
+            SERIOUS,
         )
 
 
@@ -75,5 +77,6 @@ def warn_of_outcome_as_covariate(
             if source.matches(name) == source.matches(outcome):
                 journal.warn(
                     f"Column {name!r} is {meaning}, which is known only when follow-up ends. As a covariate or group "
-                    "it predicts the outcome from itself, and the estimates mean nothing. Take it out."
+                    "it predicts the outcome from itself, and the estimates mean nothing. Take it out.",
+                    SERIOUS,
                 )

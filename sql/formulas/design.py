@@ -114,6 +114,10 @@ class Designer:
     def changes_over_time(self, expression: Expression) -> bool:
         return bool(self.varying_keys(expression)) or any(isinstance(part, Period) for part in walk(expression))
 
+    def _is_compared(self, factor: Factor) -> bool:
+        compared = self._cohort.variables.get(self._cohort.compared or "")
+        return compared is not None and self.bind(factor.expression) == Column(compared.key)
+
     def columns(self, formula: Formula) -> list[DesignColumn]:
         design: list[DesignColumn] = []
         present = {frozenset(), *(frozenset(term) for term in formula.terms)}
@@ -126,7 +130,8 @@ class Designer:
                 bases.append(basis[reference:])
                 if reference:
                     level, left_out = basis[0][0][len(factor.label) + 1 : -1], basis[0][0] * (len(term) == 1)
-                    self._executor.journal.note(f"The reference level of {factor.label} is {level!r}.")
+                    if not self._is_compared(factor):  # whose reference in the contrasts is --reference
+                        self._executor.journal.note(f"The reference level of {factor.label} is {level!r}.")
             if len(design) + math.prod(map(len, bases)) > limits.DESIGN_COLUMNS:
                 raise FormulaError(
                     f"The model {str(formula)[:120]!r} needs more than the limit of "

@@ -23,15 +23,6 @@ def cluster_moves(executor: Executor, spells: Table, keys: Sequence[str], *, ent
     return executor.store("Entries and exits by cluster", moves.order_by("subject"))
 
 
-def clusters_at_risk(executor: Executor, moves: Table) -> tuple[int, list[int]]:
-    """In all, and in each group."""
-    total = executor.row("Count the clusters at risk", moves.aggregate(count=moves.subject.nunique()))["count"]
-    found = executor.fetch(
-        "Clusters at risk by group", moves.group_by("group").aggregate(count=moves.subject.nunique())
-    )
-    return total, found.sort_values("group")["count"].tolist()
-
-
 def score_products(executor: Executor, moves: Table, keys: Mapping[str, np.ndarray], values: np.ndarray) -> np.ndarray:
     """Give each move the row of `values` that has its `keys`; add them up by cluster, and then their products."""
     names = [f"residual{j}" for j in range(values.shape[1])]

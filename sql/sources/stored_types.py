@@ -7,6 +7,7 @@ from ibis import Table, Value
 
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError
+from dr_engine.conventions.remarks import SERIOUS
 from dr_engine.sql.execution.builtins import trim
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.declared import Declared
@@ -77,7 +78,8 @@ def _check_digits(executor: Executor, table: Table, column: Value, wanted: Wante
         executor.journal.warn(
             f"Column {wanted.name!r} is stored in single precision, which cannot hold every digit of numbers such as "
             f"{from_data(largest, '.0f')}, so some {wanted.kind}s have changed. Export it again as text or in double "
-            "precision."
+            "precision.",
+            SERIOUS,
         )
 
 

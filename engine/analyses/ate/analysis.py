@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 
 from dr_engine.analyses.ate import description, diagnostics, support
+from dr_engine.analyses.ate.estimators import IPTW
+from dr_engine.analyses.ate.evidence import AteEvidence
 from dr_engine.analyses.ate.fitting import Fitted, fit_models
 from dr_engine.analyses.ate.formulas import read_formulas
-from dr_engine.analyses.ate.models import WEIGHTING, Models, Treatment, specify_models, treatment_of
+from dr_engine.analyses.ate.late_exits import late_exits
+from dr_engine.analyses.ate.models import MODELLING, WEIGHTING, Models, specify_models, treatment_of, uses
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.analyses.ate.reporting import coefficient_table, report_risks
 from dr_engine.analyses.ate.risks import Risks, estimate_risks, replicate_risks
@@ -20,29 +23,36 @@ from dr_engine.inference.failures import MethodFailure, with_working_methods
 from dr_engine.results.findings import Findings
 from dr_engine.results.reporter import Reporter, reference_position
 from dr_engine.sql.cohort.case_weights import with_case_weights
-from dr_engine.sql.cohort.clusters import check_counts
+from dr_engine.sql.cohort.clusters import count_clusters, require_clusters
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import Designer
+from dr_engine.sql.formulas.terms import Formula
 from dr_engine.sql.sources.opening import Sources
 
 
 def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOptions) -> Findings:
     """Fit a Cox model to each cause and to censoring, and the propensity. Average each method's terms with the
-    treatment set to each level. Take the covariance from the influence values or the bootstrap, check and report.
+    treatment set to each level. Take the covariance from the influence values or the bootstrap, and report.
     """
     journal, formulas = executor.journal, read_formulas(options, sources.has_column)
     designer = Designer(executor, cohort)
     treatment = treatment_of(designer, cohort, options.treatment or "", formulas)
     designer.check_domains(formulas.all, cohort.spells)
     reference = reference_position(options.reference, treatment.names, treatment.codes)
-    if options.cluster:
-        _check_clusters(executor, cohort, treatment, options.cluster)
+    clusters = []
+    if options.cluster:  # if hospitals choose the treatment, a level can rest on few of them
+        places = {
+            level: f" with treatment {name}" for level, name in zip(treatment.levels, treatment.names, strict=True)
+        }
+        clusters = count_clusters(executor, cohort.spells, treatment.key, places)
+        require_clusters(options.cluster, clusters)
 
     def fit_and_estimate(methods: tuple[str, ...]) -> tuple[Models, Fitted, Risks]:
-        models = specify_models(executor, designer, cohort, treatment, formulas, methods, efron=options.ties == "efron")
+        efron, horizon = options.ties == "efron", options.horizon
+        models = specify_models(executor, designer, cohort, treatment, formulas, methods, efron=efron, horizon=horizon)
         fitted = fit_models(executor, designer, cohort, treatment, models, options.at)
         journal.begin(schedule.ESTIMATE)
         risks = estimate_risks(cohort, models, fitted, options.at)
@@ -50,11 +60,11 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
             raise MethodFailure("No other method reaches that far either.", methods)
         return models, fitted, risks
 
-    models, fitted, risks = with_working_methods(journal, options.method, fit_and_estimate)
+    models, fitted, risks = with_working_methods(journal, options.method, fit_and_estimate, _safeguards)
     replicates = replicate_risks(executor, cohort, models, fitted, options) if options.bootstrap else None
     if replicates is None and options.cluster:
-        clusters, kernel = sum(cohort.cluster_pools), risks.influence.by_cluster
-        covariance = clustered_products(executor, fitted.sample.blocks, kernel, risks.values.size, clusters)
+        count, kernel = sum(cohort.cluster_pools), risks.influence.by_cluster
+        covariance = clustered_products(executor, fitted.sample.blocks, kernel, risks.values.size, count)
     elif replicates is None:
         covariance = fitted.sample.blocks.reduce("Influence values", risks.influence.covariance)
     else:
@@ -63,17 +73,15 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
     findings = description.describe(options, cohort, treatment, reference, models, fitted, risks.checks.sizes)
     reporter = Reporter(findings.rows, options.level, treatment.names, reference)
     extremes = support.crude_extremes(cohort, fitted.exits, treatment.levels, fitted.nuisance.ends)
-    report_risks(reporter, options, risks.values, covariance, replicates, extremes)
+    weighting, balance = bool(WEIGHTING & set(models.methods)), None
+    report_risks(reporter, options, risks.values, covariance, replicates, extremes, _dominated(risks, weighting))
 
-    diagnostics.warn_of_risks(journal, treatment.names, models.methods, risks.values, risks.last)
-    diagnostics.warn_of_idle_models(journal, options, models, fitted)
-    diagnostics.warn_of_lapses(risks.checks, journal)
-    if WEIGHTING & set(models.methods):
+    if weighting:
         terms = [column.name for column in models.propensity.columns]
-        findings.diagnostics["overlap"] = diagnostics.overlap(risks.checks, treatment.names, journal)
-        findings.diagnostics["balance"] = diagnostics.balance(risks.checks, terms, treatment.names, reference, journal)
+        findings.diagnostics["overlap"] = diagnostics.overlap(risks.checks, treatment.names)
+        findings.diagnostics["balance"] = balance = diagnostics.balance(risks.checks, terms, treatment.names, reference)
         findings.weights = partial(weights_table, treatment, fitted, risks, options.at)
-    findings.diagnostics["coefficients"] = coefficient_table(journal, treatment.names, models, fitted)
+    findings.diagnostics["coefficients"] = coefficient_table(treatment.names, models, fitted)
     if not cohort.independent:
         journal.note("The models' coefficients have no standard errors under clusters or sampling weights.")
         findings.diagnostics["coefficients"]["std_error"] = np.nan
@@ -81,8 +89,26 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
     if options.min_cell:
         findings.events = support.events_by_level(executor, cohort, models, treatment, fitted.exits)
     findings.figures = description.figures(options, treatment.names, models, risks, findings)
-    reporter.warn(journal, findings.diagnostics)
+    evidence = AteEvidence(
+        options,
+        treatment,
+        reference,
+        findings.headline,
+        models,
+        fitted,
+        risks,
+        covariance,
+        balance,
+        list(late_exits(models, fitted, risks.influence)),
+        with_treatment=uses(designer, formulas.event, treatment.key),
+        stratified=uses(designer, Formula((formulas.event.strata,)), treatment.key),
+    )
+    findings.evidence = {"ate": evidence} | ({"clusters": clusters} if clusters else {})
     return findings
+
+
+def _safeguards(method: str) -> int:
+    return (method in MODELLING) + (method in WEIGHTING)
 
 
 def read(executor: Executor, sources: Sources, options: AteOptions) -> Cohort:
@@ -93,7 +119,13 @@ def read(executor: Executor, sources: Sources, options: AteOptions) -> Cohort:
     labels = [options.treatment, *(name for formula in formulas.all for name in formula.categorical_columns)]
     needs = Needs("ate", Shape.BASELINE, columns, labels, referenced=options.reference and options.treatment)
     references = [name for formula in formulas.all for name in formula.referenced_columns]
-    needs = replace(needs, weights=options.weights, weight_type=options.weight_type, cluster=options.cluster)
+    needs = replace(
+        needs,
+        compared=options.treatment,
+        weights=options.weights,
+        weight_type=options.weight_type,
+        cluster=options.cluster,
+    )
     cohort = read_cohort(executor, sources, options, replace(needs, references=references))
     cohort = with_case_weights(executor, cohort, options.weights, options.weight_type)
     key = cohort.variables[options.treatment].key
@@ -101,10 +133,8 @@ def read(executor: Executor, sources: Sources, options: AteOptions) -> Cohort:
     return replace(cohort, variables=variables)
 
 
-def _check_clusters(executor: Executor, cohort: Cohort, treatment: Treatment, name: str) -> None:
-    """If hospitals choose the treatment, a level can rest on few of them."""
-    spells = cohort.spells
-    query = spells.group_by(level=treatment.key).aggregate(clusters=spells.cluster.nunique())
-    counts = executor.fetch("Clusters with each treatment", query).set_index("level").clusters[treatment.levels]
-    total = sum(cohort.cluster_pools)
-    check_counts(executor, lambda level: f" with treatment {treatment.names[level]}", name, total, counts.tolist())
+def _dominated(risks: Risks, weighting: bool) -> np.ndarray:
+    """(levels, horizons). The weights are known at the last horizon that has any."""
+    known = np.isfinite(risks.values[IPTW:]).any((0, 1))
+    is_last = np.arange(len(known)) == np.flatnonzero(known).max(initial=-1)
+    return np.outer(diagnostics.dominated(risks.checks) & weighting, is_last)

@@ -8,6 +8,7 @@ from dr_engine.analyses.ate.fitting import Fitted
 from dr_engine.analyses.ate.models import WEIGHTING, Models, Treatment
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.analyses.ate.risks import Risks
+from dr_engine.conventions.wording import placeholder
 from dr_engine.results import citations
 from dr_engine.results.figures import Curves, Figure, Forest, Line, methods_side_by_side, thinned
 from dr_engine.results.findings import Comparison, Findings, add_clusters, add_weights, with_sizes
@@ -30,13 +31,18 @@ def describe(
     fitted: Fitted,
     sizes: np.ndarray,
 ) -> Findings:
-    question = "What would the risk of {event} be by {times}, had everyone received each level of {column}?"
+    question = "What would the risk of {outcome} be by {times}, had everyone received each level of {column}?"
     names, headline = treatment.names, next(method for method in reversed(METHODS) if method in models.methods)
     comparison = Comparison(options.treatment or "", names, treatment.codes, reference, causal=True)
     findings = Findings(
         question, cohort.flow, cohort.endings, headline, comparison, citations=[citations.OZENNE, citations.COX]
     )
     findings.facts.append(("Treatment", with_sizes(names, sizes)))
+    if options.horizon:
+        findings.facts.append(
+            ("Horizon", f"follow-up ends at {placeholder('time', str(options.horizon))} in every model")
+        )
+        findings.methods.append(f"Follow-up was cut at time {options.horizon:g} before any model was fitted.")
     findings.methods.append(
         f"Risks under each level of {options.treatment} were estimated by "
         f"{', '.join(_ESTIMATORS[method] for method in models.methods)} (Ozenne et al. 2020)."
@@ -80,7 +86,7 @@ def figures(
             )
             bars = (top.time.to_numpy(), top.lower.to_numpy(), top.upper.to_numpy()) if method == methods[0] else None
             lines.append(Line(name, times, risk, bars=bars, source=(method, name, "")))
-    title = f"Risk of {{event}}{{compared}} ({methods[0]}, {100 * options.level:g}% intervals)"
+    title = f"Risk of {{outcome}}{{compared}} ({methods[0]}, {100 * options.level:g}% intervals)"
     main = Curves(title, options.time_label, "Risk", lines[:: len(methods)])
     found = {"risk": main} | methods_side_by_side(main, lines)
 

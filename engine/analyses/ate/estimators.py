@@ -123,9 +123,10 @@ def _set_treatment(
 
 
 def _add_modelled_risks(block: BlockEstimates, nuisance: Nuisance, level: _Level) -> None:
-    """F(tau | a, W), with the share 1 in gformula and 1 - w in aiptw. Censoring, the last model, plays no part."""
-    for cell in cells_of(nuisance, level.replicate, level.strata[:-1], np.flatnonzero(level.copies)):
-        w, scores = level.w[cell.members], level.scores[:-1, cell.members]
+    """F(tau | a, W), with the share 1 in gformula and 1 - w in aiptw. Censoring plays no part."""
+    causes = len(nuisance.causes)
+    for cell in cells_of(nuisance, level.replicate, level.strata[:causes], np.flatnonzero(level.copies)):
+        w, scores = level.w[cell.members], level.scores[:causes, cell.members]
         shares = np.array([np.ones(len(w)), 1 - w])
         risk = risks(cell.jumps, scores, shares * level.copies[cell.members], cell.ends, level.detail)
         _add(block, GFORMULA, level, cell, risk, shares[0], row=0)
@@ -139,8 +140,7 @@ def _add_modelled_risks(block: BlockEstimates, nuisance: Nuisance, level: _Level
 def _add_weighted_outcomes(block: BlockEstimates, nuisance: Nuisance, level: _Level, rows: Columns) -> None:
     """w y in iptw, and w (y + aug) in aiptw, for those who received the level."""
     tick, weight = rows["exit_tick"], level.copies * level.w
-    last_censoring = nuisance.censoring.last_tick if nuisance.censoring else 0
-    censored = is_among(rows["ending"], nuisance.censored_codes) & (tick <= last_censoring)
+    censored = is_among(rows["ending"], nuisance.censored_codes) & (tick <= nuisance.last_censoring)
     failed = is_among(rows["ending"], nuisance.event_codes) & (tick <= nuisance.ends.max())
     event_ticks = tick * failed if nuisance.causes[0] is None else None  # no event model's jumps mark them
     for cell in cells_of(nuisance, level.replicate, level.strata, np.flatnonzero(weight), event_ticks):
@@ -148,6 +148,7 @@ def _add_weighted_outcomes(block: BlockEstimates, nuisance: Nuisance, level: _Le
         stays = np.searchsorted(cell.ticks[1:], tick[own])
         outcomes = Outcomes(
             cell.jumps,
+            len(nuisance.causes),
             Followed(level.scores[:, own], stays, censored[own], failed[own], weight[own]),
             cell.ends,
             level.detail,

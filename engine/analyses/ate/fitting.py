@@ -10,7 +10,7 @@ from dr_engine.analyses.ate import support
 from dr_engine.analyses.ate.models import MODELLING, WEIGHTING, Models, Treatment, strata_under
 from dr_engine.analyses.ate.nuisance import Hazard, Nuisance
 from dr_engine.conventions.disclosure import from_data
-from dr_engine.conventions.times import passed, reached
+from dr_engine.conventions.times import later, passed, reached
 from dr_engine.inference.failures import MethodFailure
 from dr_engine.models.cox.fitting import CoxFit, Fitter
 from dr_engine.models.newton import Newton
@@ -24,13 +24,17 @@ from dr_engine.sql.resampling import ESTIMATE, Resample
 
 @dataclass(frozen=True)
 class Fitted:
-    """`fits` follows `Models.hazards`, with None for a model that is not needed or has no event by the horizon."""
+    """`fits` follows `Models.hazards`, with None for a model that is not needed or has no event by the horizon.
+
+    Past the time `weightable`, the chance of remaining uncensored is 0 for someone.
+    """
 
     sample: Sample
     fits: list[CoxFit | None]
     propensity_solver: Newton
     nuisance: Nuisance
     exits: pd.DataFrame  # the estimate's `exit_ranges`
+    weightable: float = np.inf
 
 
 def fit_models(
@@ -39,34 +43,43 @@ def fit_models(
     ends = reached(models.times, at)
     sample = _sample(executor, cohort, models, ends, ESTIMATE)
     exits = support.exit_ranges(executor, models.rows, treatment.key)
+    causes = len(models.causes)
     fits: list[CoxFit | None] = []
     hazards: list[Hazard | None] = []
-    for model in models.hazards:
+    for position, model in enumerate(models.hazards):
+        is_cause = position < causes
         # Censoring at the horizon itself hides nothing.
-        last_tick = int(passed(models.times, at[-1]) if model is models.censoring else ends.max())
+        last_tick = int(ends.max() if is_cause else passed(models.times, at[-1]))
         if model is None or not (exits.earliest[exits.ending.isin(model.risk.events)] <= last_tick).any():
             fits.append(None)
             hazards.append(None)
             continue
-        strata = strata_under(designer, treatment, model, needed=model is not models.censoring)
+        strata = strata_under(designer, treatment, model, needed=is_cause)
         fit = Fitter(sample, model).fit()
-        _require_convergence(model.name, fit.solver, WEIGHTING if model is models.censoring else MODELLING)
+        _require_convergence(model.name, fit.solver, MODELLING if is_cause else WEIGHTING)
         fits.append(fit)
         hazards.append(Hazard(fit.point, strata, last_tick))
     propensity, solver = fit_propensity(sample, models.propensity, cohort.size)
     _require_convergence("treatment", solver, WEIGHTING)
 
     codes = cohort.endings_with("event"), cohort.endings_with("censored")
-    nuisance = Nuisance(hazards[:-1], hazards[-1], propensity, ends, *codes, models.methods)
-    if (zero := support.first_zero(sample, nuisance)[0]) < np.inf:
-        time = models.times[int(zero) - 1]
-        raise MethodFailure(
-            f"The chance of remaining uncensored, G, reaches 0 at time {from_data(time, '.10g')}, so later risks "
-            f"cannot be weighted. The last usable horizon is {from_data(time, '.10g')}: lower --at, or simplify the "
-            "censoring model.",
-            WEIGHTING,
-        )
-    return Fitted(sample, fits, solver, nuisance, exits)
+    nuisance = Nuisance(hazards[:causes], hazards[causes:], propensity, ends, *codes, models.methods)
+    weightable = float(support.last_weightable(sample, nuisance, models.times)[0])
+    if weightable < np.inf:
+        if not (usable := [time for time in at if not later(time, weightable)]):
+            raise MethodFailure(unweightable_words(weightable), WEIGHTING)
+        # The earlier horizons need none of the later jumps.
+        last_tick = int(passed(models.times, usable[-1]))
+        censoring = [hazard and replace(hazard, last_tick=last_tick) for hazard in nuisance.censoring]
+        nuisance = replace(nuisance, censoring=censoring)
+    return Fitted(sample, fits, solver, nuisance, exits, weightable)
+
+
+def unweightable_words(time: float) -> str:
+    return (
+        f"The chance of remaining uncensored, G, reaches 0 at time {from_data(time, '.10g')}, so later risks cannot be "
+        f"weighted. The last usable horizon is {from_data(time, '.10g')}: lower --at, or simplify the censoring model."
+    )
 
 
 def refit_models(executor: Executor, cohort: Cohort, models: Models, estimate: Fitted, resample: Resample) -> Fitted:
@@ -82,7 +95,8 @@ def refit_models(executor: Executor, cohort: Cohort, models: Models, estimate: F
         for hazard, fit in zip(before.hazards, fits, strict=True)
     ]
     propensity, solver = fit_propensity(sample, before.propensity, cohort.size)
-    nuisance = replace(before, causes=hazards[:-1], censoring=hazards[-1], propensity=propensity)
+    causes = len(before.causes)
+    nuisance = replace(before, causes=hazards[:causes], censoring=hazards[causes:], propensity=propensity)
     return Fitted(sample, fits, solver, nuisance, estimate.exits)
 
 

@@ -13,12 +13,13 @@ from dr_engine.sql.formulas.terms import Factor, Formula, formula_of, parse_form
 class Formulas:
     event: Formula
     competing: ByStatus
-    censoring: Formula
+    censoring: ByStatus
     treatment: Formula
 
     @property
     def all(self) -> list[Formula]:
-        return [self.event, self.competing.default, self.censoring, self.treatment, *(f for _, f in self.competing.own)]
+        own = [formula for _, formula in (*self.competing.own, *self.censoring.own)]
+        return [self.event, self.competing.default, self.censoring.default, self.treatment, *own]
 
 
 def read_formulas(options: AteOptions, is_column: Callable[[str], bool]) -> Formulas:
@@ -26,7 +27,8 @@ def read_formulas(options: AteOptions, is_column: Callable[[str], bool]) -> Form
     covariates = formula_of(options.covariates, is_column)
     default = Formula(((Factor(options.treatment, Column(options.treatment)),),)) + covariates
     event = parse_formula(options.event_model, strata=True) if options.event_model else default
-    censoring = parse_formula(options.censoring_model, strata=True) if options.censoring_model else default
+    reasons = [options.censoring_model] if isinstance(options.censoring_model, str) else options.censoring_model
+    censoring = parse_by_status("--censoring-model", reasons or (), default, strata=True)
     competing = parse_by_status("--competing-model", options.competing_model, event, strata=True)
     treatment = parse_formula(options.treatment_model, strata=True) if options.treatment_model else covariates
     if treatment.strata:  # in a logistic model, strata are an intercept for each combination

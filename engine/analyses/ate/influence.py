@@ -36,6 +36,7 @@ class ThroughCox:
     """One Cox model's two lines above. The last column of `by_event` and `by_exposure` is 0, for the position -1."""
 
     hazard: Hazard
+    by_coefficient: np.ndarray  # (outputs, columns): dT/db, with the jumps following b
     by_residual: np.ndarray  # (outputs, columns): what multiplies U_i
     by_event: np.ndarray  # (outputs, early slots + 1): dT/dh(u) / S0(u)
     by_exposure: np.ndarray  # (outputs, early slots + 1): the running sum of h(u) times that, within each stratum
@@ -59,10 +60,11 @@ def through_cox(hazard: Hazard, covariance: np.ndarray, by_coefficient: np.ndarr
     by_event = by_jump / times.at_risk[0, early]
     by_exposure = by_event * times.jump[early]
     # A jump is events over summed scores, so it also moves with the coefficients.
-    by_residual = (by_coefficient - by_exposure @ times.at_risk[1:, early].T) @ covariance
+    by_coefficient = by_coefficient - by_exposure @ times.at_risk[1:, early].T
     position = np.full(len(times.tick) + 1, -1)
     position[early] = np.arange(len(early))
-    return ThroughCox(hazard, by_residual, padded(by_event), times.running(by_exposure, early), position)
+    running = times.running(by_exposure, early)
+    return ThroughCox(hazard, by_coefficient, by_coefficient @ covariance, padded(by_event), running, position)
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,12 @@ from ibis import Table
 
 from dr_engine.analyses.ate.formulas import Formulas
 from dr_engine.conventions.errors import DataError, FormulaError
+from dr_engine.conventions.times import later
 from dr_engine.inference.failures import MethodFailure
 from dr_engine.models.cox.fitting import CoxModel, specify
 from dr_engine.models.propensity import Propensity
 from dr_engine.sql.cohort.case_weights import WEIGHT_COLUMNS
-from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.cohort.cohort import CONTINUES, Cohort
 from dr_engine.sql.cohort.levels import value_names
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import Designer
@@ -41,18 +42,19 @@ def treatment_of(designer: Designer, cohort: Cohort, column: str, formulas: Form
     names = value_names(levels, variable.levels or {})
     if len(levels) < 2:
         raise DataError(f"Column {variable.name!r} has the one value {names[0]}. A treatment needs two or more.")
-    if _uses(designer, formulas.treatment, variable.key):
+    if uses(designer, formulas.treatment, variable.key):
         raise FormulaError(f"The treatment {variable.name!r} cannot predict itself. Take it out of the covariates.")
     return Treatment(variable.key, np.array(levels), names, variable.codes(levels))
 
 
-def _uses(designer: Designer, formula: Formula, key: str) -> bool:
+def uses(designer: Designer, formula: Formula, key: str) -> bool:
     return Column(key) in columns_in(*(designer.bind(factor.expression) for factor in formula.factors))
 
 
 @dataclass(frozen=True)
 class Models:
-    """`causes` has that of interest first. A model that none of `methods` needs is None, or for the treatment empty.
+    """`causes` has that of interest first. `censoring` has a model for each reason, whose risk set at a time leaves
+    out those who leave then for an earlier one. A model that no method needs is None, or for the treatment empty.
 
     `rows` has a row per subject, with its exit as a tick; `times` has the time of every tick from 1.
     """
@@ -61,13 +63,13 @@ class Models:
     rows: Table
     times: np.ndarray
     causes: list[CoxModel | None]
-    censoring: CoxModel | None
+    censoring: list[CoxModel | None]
     treatment: Formula
     propensity: Propensity
 
     @property
     def hazards(self) -> list[CoxModel | None]:
-        return [*self.causes, self.censoring]
+        return [*self.causes, *self.censoring]
 
 
 def specify_models(
@@ -79,8 +81,9 @@ def specify_models(
     methods: Sequence[str],
     *,
     efron: bool,
+    horizon: float | None,
 ) -> Models:
-    spells = cohort.spells
+    spells = _cut_at(cohort, horizon) if horizon else cohort.spells
     spells = spells.mutate(**{name: SQL.constant(1.0) for name in WEIGHT_COLUMNS if name not in spells.columns})
     rows, times = with_ticks(executor, spells.rename(weight="sampling"), ["exit"])
     rows = rows.drop("entry", "exit", "group")
@@ -89,24 +92,31 @@ def specify_models(
         for name, formula, endings in _causes(cohort, formulas):
             rows, model = specify(executor, designer, rows, name, formula, events=endings, efron=efron)
             causes.append(model)
-        if not _uses(designer, formulas.event, treatment.key):
-            executor.journal.warn(
-                "The event model leaves out the treatment, so gformula assumes that it has no direct effect."
-            )
 
-    censoring, censored = None, cohort.endings_with("censored")
-    if WEIGHTING & set(methods) and censored:
-        events = (*cohort.endings_with("event"), *cohort.endings_with("competing"))
-        rows, censoring = specify(
-            executor, designer, rows, "censoring", formulas.censoring, events=censored, efron=efron, leave_first=events
-        )
+    censoring: list[CoxModel | None] = []
+    gone = (*cohort.endings_with("event"), *cohort.endings_with("competing"))
+    for endings, formula in formulas.censoring.assigned(cohort, "censored") if WEIGHTING & set(methods) else ():
+        codes = ",".join(cohort.endings[ending].code for ending in endings)
+        name = f"censoring {codes}" if formulas.censoring.own else "censoring"
+        rows, model = specify(executor, designer, rows, name, formula, events=endings, efron=efron, leave_first=gone)
+        censoring.append(model)
+        gone = (*gone, *endings)
     formula = formulas.treatment if WEIGHTING & set(methods) else Formula()
     design = designer.columns(formula)
     propensity = Propensity(
         design, *designer.centres_and_extents(design, rows), treatment.key, treatment.levels, np.empty((1, 0))
     )
     rows = executor.store("Rows of the models", rows.order_by("subject"))
-    return Models(methods, rows, times, causes or [None], censoring, formula, propensity)
+    return Models(methods, rows, times, causes or [None], censoring or [None], formula, propensity)
+
+
+def _cut_at(cohort: Cohort, horizon: float) -> Table:
+    """Those who reach the horizon without an event have completed their follow-up, and are not censored."""
+    spells, end = cohort.spells, SQL.constant(horizon)
+    completes = later(spells.exit, end) | (cohort.ended(spells, "censored") & ~later(end, spells.exit))
+    return spells.mutate(
+        exit=completes.ifelse(end, spells.exit), ending=completes.ifelse(CONTINUES, spells.ending).cast("int32")
+    )
 
 
 def _causes(cohort: Cohort, formulas: Formulas) -> list[tuple[str, Formula, list[int]]]:

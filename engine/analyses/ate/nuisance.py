@@ -30,7 +30,7 @@ class Nuisance:
     has no jump by then, or that no method needs."""
 
     causes: list[Hazard | None]
-    censoring: Hazard | None
+    censoring: list[Hazard | None]
     propensity: Propensity
     ends: np.ndarray
     event_codes: list[int]
@@ -39,7 +39,12 @@ class Nuisance:
 
     @property
     def hazards(self) -> list[Hazard | None]:
-        return [*self.causes, self.censoring]
+        return [*self.causes, *self.censoring]
+
+    @property
+    def last_censoring(self) -> int:
+        """The last tick at which a censoring matters."""
+        return max((hazard.last_tick for hazard in self.censoring if hazard), default=0)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,8 @@ from dr_engine.analyses.ate.estimators import METHODS
 from dr_engine.analyses.ate.fitting import Fitted
 from dr_engine.analyses.ate.models import WEIGHTING, Models
 from dr_engine.analyses.ate.options import AteOptions
-from dr_engine.conventions.journal import Journal
 from dr_engine.inference.contrasts import Grouped
-from dr_engine.models.newton import DROP_THE_TERM, report_aliased, report_separation
+from dr_engine.models.newton import Newton
 from dr_engine.results.bands import report_bands
 from dr_engine.results.reporter import Reporter
 
@@ -23,13 +22,18 @@ def report_risks(
     covariance: np.ndarray,
     replicates: np.ndarray | None,
     extremes: tuple[np.ndarray, np.ndarray],
+    dominated: np.ndarray,
 ) -> None:
-    """`risks` is (methods, levels, horizons), and `covariance` is that of them flattened. See `crude_extremes`."""
+    """`risks` is (methods, levels, horizons), and `covariance` is that of them flattened. See `crude_extremes`.
+
+    Where (levels, horizons) one subject has `dominated` the weights, the methods that use them have no variance.
+    """
     at = np.array(options.at)
     for method in options.method:
         m = METHODS.index(method)
         own = covariance.reshape(risks.shape + risks.shape)[m, :, :, m]  # (levels, horizons, levels, horizons)
         variance, with_reference = np.einsum("ahah->ah", own), np.einsum("ahh->ah", own[:, :, reporter.reference])
+        variance = np.where(dominated & (method in WEIGHTING), np.nan, variance)
         grouped = Grouped(
             risks[m], variance, None if replicates is None else replicates[:, m], with_reference, *extremes
         )
@@ -41,26 +45,21 @@ def report_risks(
             )
 
 
-def coefficient_table(journal: Journal, names: Sequence[str], models: Models, fitted: Fitted) -> pd.DataFrame:
-    """With warnings of aliasing and separation. `names` are the treatment's levels."""
-    fits = [
-        (model.name, model.terms, fit.solver, DROP_THE_TERM)
-        for model, fit in zip(models.hazards, fitted.fits, strict=True)
-        if model and fit
-    ]
+def solvers_of(names: Sequence[str], models: Models, fitted: Fitted) -> list[tuple[str, np.ndarray, Newton]]:
+    """Each fitted model's name, terms and solver. `names` are the treatment's levels."""
+    fits = zip(models.hazards, fitted.fits, strict=True)
+    solvers = [(model.name, np.array(model.terms), fit.solver) for model, fit in fits if model and fit]
     if WEIGHTING & set(models.methods):
         terms = ["(intercept at the means)", *(column.name for column in models.propensity.columns)]
         terms = [f"{level}: {term}" for level in names[1:] for term in terms] if len(names) > 2 else terms
-        advice = (
-            "Some subjects could not have had another treatment. "
-            "Leave them out with --where; dropping a confounder hides this."
-        )
-        fits.append(("treatment", terms, fitted.propensity_solver, advice))
+        solvers.append(("treatment", np.array(terms), fitted.propensity_solver))
+    return solvers
+
+
+def coefficient_table(names: Sequence[str], models: Models, fitted: Fitted) -> pd.DataFrame:
     rows = []
-    for name, terms, solver, advice in fits:
-        report_aliased(journal, f"The {name} model", np.array(terms)[solver.aliased[0]])
-        report_separation(journal, f"The {name} model", np.array(terms)[solver.diverging[0]], advice)
+    for name, terms, solver in solvers_of(names, models, fitted):
         values = np.where(solver.aliased[0], np.nan, solver.coefficients[0])
         errors = np.where(solver.uninformed[0], np.nan, np.sqrt(np.diag(solver.covariance[0])))
-        rows += [(name, *cells) for cells in zip(terms, values, errors, strict=True)]
+        rows += [(name, *cells) for cells in zip(terms.tolist(), values, errors, strict=True)]
     return pd.DataFrame(rows, columns=["model", "term", "estimate", "std_error"])

@@ -8,13 +8,14 @@ import numpy as np
 
 from dr_engine.analyses.ate import support
 from dr_engine.analyses.ate.diagnostics import CheckSums, check_sums
-from dr_engine.analyses.ate.estimators import METHODS, Gradients, block_estimates
+from dr_engine.analyses.ate.estimators import AIPTW, IPTW, METHODS, Gradients, block_estimates
 from dr_engine.analyses.ate.fitting import Fitted, refit_models
 from dr_engine.analyses.ate.influence import Influence, influence_of
 from dr_engine.analyses.ate.models import Models
 from dr_engine.analyses.ate.nuisance import Nuisance
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.analyses.ate.terms.by_subject import Detail
+from dr_engine.conventions.times import later
 from dr_engine.inference.bootstrap import Footprint, bootstrap
 from dr_engine.models.design_matrix import case_weights, row_copies
 from dr_engine.sql.cohort.cohort import Cohort
@@ -46,6 +47,8 @@ def estimate_risks(cohort: Cohort, models: Models, fitted: Fitted, at: Sequence[
     curves = np.cumsum(increments, -1) / size
     estimates = curves[:, :, nuisance.ends]
     last = support.last_usable(fitted.sample, cohort, models, nuisance.causes)[0]
+    if fitted.weightable < np.inf:  # the weights are computed up to the last usable horizon
+        last[[IPTW, AIPTW]] = last[[IPTW, AIPTW]].clip(max=max(t for t in at if not later(t, fitted.weightable)))
     known = support.covered(last, at) & np.isin(METHODS, models.methods)[:, None, None]
     return Risks(
         np.where(known, estimates, np.nan), curves, last, influence_of(fitted, gradients, estimates, size), checks
@@ -68,11 +71,13 @@ def replicate_risks(
         sample, nuisance, count = fitted.sample, fitted.nuisance, resample.replicates
         kernel = partial(_replicates, nuisance=nuisance, count=count)
         sums, sizes = sample.blocks.reduce("Estimate in each replicate", kernel)
-        *causes, censoring = (fit.solver.converged if fit else np.ones(count, bool) for fit in fitted.fits)
-        modelled = np.all(causes, 0)
-        weighted = censoring & fitted.propensity_solver.converged & np.isinf(support.first_zero(sample, nuisance))
+        converged = [fit.solver.converged if fit else np.ones(count, bool) for fit in fitted.fits]
+        modelled = np.all(converged[: len(models.causes)], 0)
+        weighted = np.all(converged[len(models.causes) :], 0) & fitted.propensity_solver.converged
         sound = np.array([modelled, weighted, modelled & weighted]).T[:, :, None, None]
         last = support.last_usable(sample, cohort, models, nuisance.causes)
+        weightable = support.last_weightable(sample, nuisance, models.times)[:, None, None]
+        last[:, [IPTW, AIPTW]] = np.minimum(last[:, [IPTW, AIPTW]], weightable)
         return np.where(sound & support.covered(last, options.at), sums / sizes[:, None, None, None], np.nan)
 
     widest = (

@@ -14,7 +14,7 @@ from dr_engine.models.cox.event_times import padded
 from dr_engine.models.design_matrix import row_copies
 from dr_engine.models.sample import Sample
 from dr_engine.results.findings import Events
-from dr_engine.sql.cohort.cohort import Cohort, Role
+from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
 from dr_engine.sql.execution.blocks import Block, Least
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.resampling import with_copies
@@ -45,21 +45,25 @@ def events_by_level(
     return by_level
 
 
+def _without_event(cohort: Cohort) -> list[int]:
+    return [*cohort.endings_with("censored"), CONTINUES]
+
+
 def crude_extremes(
     cohort: Cohort, exits: pd.DataFrame, levels: np.ndarray, ends: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether the crude risk of those who received each level is still 0, or already 1. Both are (levels, horizons)."""
 
-    def ticks(role: Role) -> tuple[np.ndarray, np.ndarray]:
-        own = exits[exits.ending.isin(cohort.endings_with(role))].groupby("level")
+    def ticks(endings: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        own = exits[exits.ending.isin(endings)].groupby("level")
         earliest, latest = own.earliest.min().astype(float), own.latest.max()
         return earliest.reindex(levels, fill_value=np.inf).to_numpy()[:, None], latest.reindex(
             levels, fill_value=0
         ).to_numpy()[:, None]
 
-    (first_event, last_event) = ticks("event")
-    (first_competing, _) = ticks("competing")
-    (_, last_censoring) = ticks("censored")
+    (first_event, last_event) = ticks(cohort.endings_with("event"))
+    (first_competing, _) = ticks(cohort.endings_with("competing"))
+    (_, last_censoring) = ticks(_without_event(cohort))
     return first_event > ends, (last_event <= ends) & (last_event > last_censoring) & np.isinf(first_competing)
 
 
@@ -72,7 +76,7 @@ def last_usable(sample: Sample, cohort: Cohort, models: Models, causes: Sequence
     rows = with_copies(sample.rows, sample.resample)
 
     def last_by(key: str, values: np.ndarray) -> np.ndarray:
-        query = rows.group_by("replicate", value=key, censored=cohort.ended(rows, "censored"))
+        query = rows.group_by("replicate", value=key, censored=among(rows.ending, _without_event(cohort)))
         exits = sample.executor.fetch("Last exits", query.aggregate(tick=rows.exit_tick.max()))
         latest = np.zeros((2, sample.replicates, len(values)), np.int64)
         latest[exits.censored.to_numpy(int), exits.replicate, np.searchsorted(values, exits.value)] = exits.tick
@@ -91,14 +95,22 @@ def covered(last: np.ndarray, at: Sequence[float]) -> np.ndarray:
     return ~later(np.array(at), last[..., None]) & (last[..., None] >= 0)
 
 
-def first_zero(sample: Sample, nuisance: Nuisance) -> np.ndarray:
+def last_weightable(sample: Sample, nuisance: Nuisance, times: np.ndarray) -> np.ndarray:
+    """For each replicate, the last horizon at which G is above 0 just before. `times` are those of the ticks."""
+    zero = _first_zero(sample, nuisance)
+    return np.where(np.isinf(zero), np.inf, times[np.minimum(zero, len(times)).astype(int) - 1])
+
+
+def _first_zero(sample: Sample, nuisance: Nuisance) -> np.ndarray:
     """For each replicate, the first tick before the horizon at which G reaches 0; infinity if there is none.
 
     Either a censoring stratum's whole risk set is censored, or someone stays through a hazard of 1 or more.
     """
-    hazard = nuisance.censoring
-    if hazard is None:
-        return np.full(sample.replicates, np.inf)
+    by_reason = [_first_zero_of(sample, hazard) for hazard in nuisance.censoring if hazard]
+    return np.min([np.full(sample.replicates, np.inf), *by_reason], 0)
+
+
+def _first_zero_of(sample: Sample, hazard: Hazard) -> np.ndarray:
     times = hazard.point.times
     early = times.tick <= hazard.last_tick
     emptied = early & (times.failing[0] >= times.at_risk[0] * _CERTAIN)

@@ -7,8 +7,10 @@ import numpy as np
 
 from dr_engine.analyses.cox import description
 from dr_engine.analyses.cox.baseline import events_by_stratum, report_baselines
-from dr_engine.analyses.cox.clusters import lone_columns
+from dr_engine.analyses.cox.clusters import clusters_by_column
 from dr_engine.analyses.cox.estimation import Regression, fit_regression, refitted, solve_each
+from dr_engine.analyses.cox.evidence import CoxEvidence
+from dr_engine.analyses.cox.interactions import modifiers_of
 from dr_engine.analyses.cox.layout import Layout, lay_out
 from dr_engine.analyses.cox.options import CoxOptions
 from dr_engine.analyses.cox.prediction import Prediction, prepare, report_predictions
@@ -18,13 +20,12 @@ from dr_engine.analyses.cox.schoenfeld import schoenfeld_figures
 from dr_engine.analyses.cox.spline_curves import drawn_splines, report_splines
 from dr_engine.analyses.cox.wald_tests import WaldTests
 from dr_engine.conventions.errors import DataError, EstimationError, OptionError
-from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.times import later
 from dr_engine.inference.bootstrap import Footprint, bootstrap
 from dr_engine.results.findings import Findings, Rows
 from dr_engine.results.reporter import Reporter
 from dr_engine.sql.cohort.case_weights import zero_weights
-from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.cohort.cohort import Clusters, Cohort
 from dr_engine.sql.cohort.faults import Fault, present, refuse_faults
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort
@@ -49,17 +50,16 @@ def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOption
             else "The likelihood-ratio and proportional-hazards tests count"
         )
         journal.note(f"{unclustered} a cluster's subjects as independent.")
-    _warn_of_recurrence(journal, cohort, allowed_for=robust or bool(options.bootstrap))
 
     given = options.predict
     values = None if given is None else read_profiles(journal, given, formula, cohort, options.unit)
     layout = lay_out(executor, cohort, formula, options)
     profiles = None if values is None else with_design(journal, values, layout)
-    regression = fit_regression(
-        journal, layout.sample(executor, ESTIMATE), layout.model, truncated=bool(options.truncation)
-    )
+    regression = fit_regression(layout.sample(executor, ESTIMATE), layout.model, truncated=bool(options.truncation))
+    clusters: list[Clusters] = []
     if options.cluster:
-        regression = replace(regression, lone=lone_columns(executor, layout))
+        lone, clusters = clusters_by_column(executor, layout)
+        regression = replace(regression, lone=lone)
     solutions = solve_each(journal, regression, options.a0, robust=robust, clusters=layout.clusters)
     prediction = prepare(cohort, layout, regression, profiles, options) if profiles else None
     replicates, predicted = [None for _ in solutions], None
@@ -71,9 +71,9 @@ def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOption
     estimates = [report_coefficients(reporter, regression, *pair) for pair in zip(solutions, replicates, strict=True)]
     wald = WaldTests.of(journal, regression, solutions[0], replicates[0], layout.clusters)
     wald.report_all(findings)
-    tests = {}
+    tests, truncation = {}, None
     if regression.windows:
-        report_truncation(executor, findings, layout, regression.windows, with_a0=bool(options.a0))
+        truncation = report_truncation(executor, findings, layout, regression.windows)
     else:
         sampled = bool(options.weights) and robust and options.weight_type != "frequency"
         tests = report_likelihood(journal, findings, regression, sampled=sampled)
@@ -94,7 +94,11 @@ def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOption
         findings.figures |= schoenfeld_figures(regression, layout.times, tests, options.level, options.time_label)
     if options.min_cell:
         findings.events = events_by_stratum(executor, layout, description.stratum_names(cohort, layout.model), profiles)
-    reporter.warn(journal, findings.diagnostics)
+    modifiers = modifiers_of(layout)
+    findings.conditions = {name: " " + " and ".join(each.at_zero for each in own) for name, own in modifiers.items()}
+    competing = prediction.regressions[1:] if prediction else []
+    evidence = CoxEvidence(options, regression, competing, tests, truncation, modifiers, cohort.recurrent, robust)
+    findings.evidence = {"cox": evidence} | ({"clusters": clusters} if clusters else {})
     return findings
 
 
@@ -199,13 +203,3 @@ def _needs_robust(executor: Executor, cohort: Cohort, options: CoxOptions) -> bo
         "give --weight-type sampling."
     )
     return False
-
-
-def _warn_of_recurrence(journal: Journal, cohort: Cohort, *, allowed_for: bool) -> None:
-    if cohort.recurrent and allowed_for:
-        journal.note("The likelihood-ratio and proportional-hazards tests count recurrent events as independent.")
-    elif cohort.recurrent:
-        journal.warn(
-            "A subject's recurrent events are counted as independent, which usually makes the intervals too narrow. "
-            "Add --robust."
-        )

@@ -16,7 +16,7 @@ from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
 from dr_engine.models.cox.fitting import CoxFit, CoxModel, Fitter
 from dr_engine.models.cox.partial_likelihood import CoxPoint
-from dr_engine.models.newton import report_aliased, report_separation, sweep
+from dr_engine.models.newton import sweep
 from dr_engine.models.sample import Sample
 
 _MOST_CANCELLATION = 1e11  # leaves five digits
@@ -48,7 +48,7 @@ class Regression:
         return self.free & ~self.fit.solver.diverging[0]
 
 
-def fit_regression(journal: Journal, sample: Sample, model: CoxModel, *, truncated: bool) -> Regression:
+def fit_regression(sample: Sample, model: CoxModel, *, truncated: bool) -> Regression:
     windows = Windows.of(sample) if truncated else None
     fitter = Fitter(sample, model, windows.tilt if windows else None)
     fit = fitter.fit()
@@ -69,8 +69,6 @@ def fit_regression(journal: Journal, sample: Sample, model: CoxModel, *, truncat
             f"The {model.name} fit did not converge{running}. Drop or coarsen a term that orders the events "
             "perfectly, or transform extreme values."
         )
-    report_aliased(journal, f"The {model.name} model", np.array(model.terms)[aliased])
-    report_separation(journal, f"The {model.name} model", np.array(model.terms)[diverging])
     if aliased.all():
         raise EstimationError("No term of the model varies within a risk set, so there is nothing to estimate.")
     sums = fit.derivatives or fitter.derivatives(fit.point)

@@ -1,12 +1,10 @@
 """Chi-square tests of a Cox fit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from dr_engine.conventions.errors import listing
-from dr_engine.conventions.journal import Journal
 from dr_engine.inference.intervals import Estimate, chi_square_tail
 from dr_engine.inference.product_limit import just_before, survival_of
 from dr_engine.models.cox.fitting import Fitter
@@ -40,16 +38,3 @@ def proportional_hazards(
     for term in (*dict.fromkeys(terms[usable]), ""):
         chosen = usable & ((terms == term) | (term == ""))
         yield term, quadratic_form(score[0, chosen], variance[np.ix_(chosen, chosen)])
-
-
-def warn_of_changing_ratios(journal: Journal, tests: Mapping[str, Estimate]) -> None:
-    """Warn at the 5% level of the joint test, or of any term's after Bonferroni's correction."""
-    by_term = {term: test.p_value for term, test in tests.items() if term}
-    if tests[""].p_value < 0.05 or any(p < 0.05 / len(by_term) for p in by_term.values()):
-        named = listing(f"{term} (p = {p:.2g})" for term, p in by_term.items() if p < 0.05)
-        journal.warn(
-            f"Proportional hazards fail for {named or 'the terms together'}: such a hazard ratio changes over time, "
-            "and the one reported is an average that depends on the length of follow-up. Move a factor that is only "
-            "adjusted for into strata(); for the exposure, compare risks with `curve` or `ate`, or name it in "
-            "--changing, with --change-at."
-        )

@@ -66,7 +66,7 @@ def prepare(cohort: Cohort, layout: Layout, main: Regression, profiles: Profiles
             name = f"status {cohort.endings[code].label} Cox"
             competing = replace(model, name=name, risk=replace(model.risk, events=[code]))
             try:
-                regressions.append(fit_regression(sample.executor.journal, sample, competing, truncated=False))
+                regressions.append(fit_regression(sample, competing, truncated=False))
             except EstimationError as fault:
                 raise EstimationError(
                     f"--predict needs a model of status {cohort.endings[code].label} too. {fault}"
@@ -112,9 +112,9 @@ def report_predictions(
             if findings.shown:
                 findings.shown.add(main.method, quantity, estimate, **labels)
             if quantity == "risk" and p < _MOST_PLOTTED:
-                lines.append(_line(prediction, points, p, (at, estimate.lower, estimate.upper)))
+                lines.append(_line(prediction, points, p, (at, estimate.interval.lower, estimate.interval.upper)))
     shown = f"the first {_MOST_PLOTTED} profiles" if len(names) > _MOST_PLOTTED else "each profile"
-    title = f"Predicted risk of {{event}} for {shown}, with {100 * reporter.level:g}% intervals"
+    title = f"Predicted risk of {{outcome}} for {shown}, with {100 * reporter.level:g}% intervals"
     findings.figures["predictions"] = Curves(title, time_label, "Risk", lines)
     _warn(journal, prediction, values, is_unsettled=is_unsettled)
 

@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 
 from dr_engine.analyses.cox.estimation import Regression, Solved
-from dr_engine.analyses.cox.hypothesis_tests import chi_square, proportional_hazards, warn_of_changing_ratios
+from dr_engine.analyses.cox.evidence import Truncation
+from dr_engine.analyses.cox.hypothesis_tests import chi_square, proportional_hazards
 from dr_engine.analyses.cox.kendall import conditional_tau
 from dr_engine.analyses.cox.layout import Layout
 from dr_engine.analyses.cox.truncation import Windows
-from dr_engine.conventions.disclosure import from_data
-from dr_engine.conventions.errors import counted
 from dr_engine.conventions.journal import Journal
 from dr_engine.inference.intervals import Estimate, critical_value, percentile, tail_shares, upper_tail, wald
 from dr_engine.results.findings import Findings
@@ -32,15 +31,11 @@ def report_coefficients(
         for j, term in enumerate(terms)
     ]
     for term, estimate, drawn in zip(terms, estimates, draws, strict=True):
-        ratio = np.exp(estimate.value)
-        hazard_ratio = Estimate(
-            ratio, ratio * estimate.std_error, np.exp(estimate.lower), np.exp(estimate.upper), estimate.p_value
-        )
-        rows.add(method, "hazard_ratio", hazard_ratio, group=group, term=term)
+        rows.add(method, "hazard_ratio", estimate.exponential(), group=group, term=term)
         if regression.windows:
-            for quantity, one_sided in _one_sided(estimate, drawn, level).items():
+            for quantity, one_sided in _one_sided(estimate.interval, drawn, level).items():
                 rows.add(method, quantity, one_sided, group=group, term=term)
-    return Estimate(*np.array([list(vars(estimate).values()) for estimate in estimates], float).T)
+    return Estimate(*np.array([list(vars(estimate.interval).values()) for estimate in estimates], float).T)
 
 
 def _one_sided(estimate: Estimate, drawn: np.ndarray | None, level: float) -> dict[str, Estimate]:
@@ -73,13 +68,12 @@ def report_likelihood(
     )
     for term, test in tests.items():
         findings.rows.add("cox", "proportional_hazards", test, term=term)
-    warn_of_changing_ratios(journal, tests)
     return tests
 
 
-def report_truncation(executor: Executor, findings: Findings, layout: Layout, windows: Windows, with_a0: bool) -> None:
+def report_truncation(executor: Executor, findings: Findings, layout: Layout, windows: Windows) -> Truncation:
     """What the data can say of the two assumptions: independence of time and window, and positivity."""
-    journal, pairs = executor.journal, time_pairs(executor, layout.rows)
+    pairs = time_pairs(executor, layout.rows)
     tau, error = conditional_tau(pairs, len(layout.times) + 1)
     test = wald(tau, error, 0, test=True)
     findings.rows.add("ipw-s", "kendall_tau", Estimate(tau, p_value=test.p_value))
@@ -87,18 +81,5 @@ def report_truncation(executor: Executor, findings: Findings, layout: Layout, wi
     findings.diagnostics["truncation"] = pd.DataFrame(
         {"longest_window": [longest], "smallest_sampling_probability": [smallest]}
     )
-    unstratified = ", in a model without strata()" if layout.model.formula.strata else ""
-    journal.warn(
-        f"Positivity cannot be tested: no event later than the longest window, {from_data(longest, 'g')}, could be "
-        f"sampled, and the smallest sampling probability is {from_data(smallest, '.3g')}. If such late events occur, "
-        f"the estimate {'at a0 = 0 is biased' if with_a0 else f'is biased; see by how much with --a0{unstratified}'}."
-    )
-    if test.p_value < 0.05:
-        journal.warn(
-            f"Event time and window look dependent (Kendall's tau {tau:.3g}), but the method assumes they are not."
-        )
-    if tied := pairs.subjects[pairs.exit_tick == pairs.window_tick].sum():
-        journal.warn(
-            f"The event time equals the window for {counted(tied, 'subject')}. The sampling probability is that of "
-            "a window beyond the time, which is off on so coarse a grid; use finer times if you have them."
-        )
+    tied = int(pairs.subjects[pairs.exit_tick == pairs.window_tick].sum())
+    return Truncation(longest, smallest, tau, float(test.p_value), tied)

@@ -58,7 +58,7 @@ def report_splines(
         low, high = layout.designer.ranges([layout.model.design[columns[0]]])[:, 0]
         low, high = (knots[0], knots[-1]) if min_cell() else (low, high)
         x = np.union1d(np.linspace(low, high, _POINTS), [middle])
-        band = Reporter(Rows(), reporter.level).add("", "", *_ratios(x, knots, *fit), scale="log")
+        band = Reporter(Rows(), reporter.level).add("", "", *_ratios(x, knots, *fit), scale="log").interval
         name = factor.label.removeprefix("rcs(").removesuffix(")")
         name = factor.expression.name if isinstance(factor.expression, Column) else name
         findings.figures[factor.label] = Curves(

@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from dr_engine.analyses.curve import description, diagnostics
+from dr_engine.analyses.curve import description
 from dr_engine.analyses.curve.clusters import Clusters
 from dr_engine.analyses.curve.counting import Counted, count_by_time, life_table_ends, table_of
 from dr_engine.analyses.curve.counts_table import analyse_counts
+from dr_engine.analyses.curve.evidence import CurveEvidence
 from dr_engine.analyses.curve.gray import report_gray
 from dr_engine.analyses.curve.logrank import report_logrank
 from dr_engine.analyses.curve.options import CurveOptions
@@ -20,6 +21,7 @@ from dr_engine.conventions.times import JUST_BEFORE
 from dr_engine.results.figures import round_times
 from dr_engine.results.findings import Findings, Rows
 from dr_engine.results.reporter import Reporter, reference_position
+from dr_engine.sql.cohort.clusters import clusters_by_group
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort, stored
@@ -31,7 +33,7 @@ from dr_engine.sql.sources.opening import Sources
 
 def curve(executor: Executor, sources: Sources, cohort: Cohort | None, options: CurveOptions) -> Findings:
     """Count entries and exits by time, and read each method's curves off each group's risk table. Then compare the
-    groups, check and report.
+    groups, and report.
     """
     if cohort is None:
         return analyse_counts(executor, sources.subjects, options)
@@ -58,7 +60,10 @@ def curve(executor: Executor, sources: Sources, cohort: Cohort | None, options: 
     findings = description.describe(options, cohort, summariser, reference)
     findings.events = description.events_of(options, cohort, summariser, tables) if options.min_cell else {}
     if options.from_time is not None:
-        findings.members = partial(members_of, replace(cohort, spells=at_risk_after(cohort.spells, options.from_time)))
+        followed = at_risk_after(cohort.spells, options.from_time)
+        findings.members = partial(members_of, replace(cohort, spells=followed))
+        if options.cluster:  # a late start can leave whole clusters out
+            findings.evidence["clusters"] = clusters_by_group(executor, followed, cohort.places, options.cluster)
     reporter = Reporter(findings.rows, options.level, cohort.groups, reference)
     whole, replicates = summaries(None), None
     covariance = covariance_of(cohort, options, clusters, reference)
@@ -84,9 +89,8 @@ def curve(executor: Executor, sources: Sources, cohort: Cohort | None, options: 
     if len(groups) > 1:
         report_gray(executor.journal, findings, cohort, options, counted.counts, summariser)
 
-    diagnostics.warn_of_options(executor.journal, cohort, options, summariser.methods)
-    diagnostics.warn_of_follow_up(executor.journal, cohort, counted, summariser, tables)
-    reporter.warn(executor.journal, findings.diagnostics)
+    findings.evidence["curve"] = CurveEvidence(cohort, counted, summariser, tables)
+    findings.censors_competing = findings.headline != "aalen-johansen"
     if options.time_scale[1] != 1:
         tables = [table_of(counted.of_group(group), plotted, len(cohort.endings)) for group in groups]
     findings.figures = description.figures(options, cohort.groups, tables, whole, plotted, counted.start)

@@ -18,11 +18,10 @@ from dr_engine.analyses.curve.options import CurveOptions
 from dr_engine.analyses.curve.risk_table import RiskTable
 from dr_engine.analyses.curve.summaries import Summary
 from dr_engine.analyses.curve.variance import Derivative, jumps_and_expected
-from dr_engine.sql.cohort.clusters import check_counts
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.blocks import Block, Blocks
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.risk_sets.cluster_moves import cluster_moves, clusters_at_risk, score_products
+from dr_engine.sql.risk_sets.cluster_moves import cluster_moves, score_products
 from dr_engine.sql.risk_sets.event_counts import ENTRY
 
 _BLOCK_MOVES = 2**18
@@ -52,8 +51,6 @@ class Clusters:
         self._count = sum(cohort.cluster_pools)
         self._size = max(1, _BLOCK_MOVES * self._count // (2 * cohort.size))
         self._blocks: dict[tuple[int, ...], Blocks] = {}
-        if options.weights or options.from_time is not None:  # these can leave whole clusters out
-            check_counts(executor, cohort.in_group, options.cluster or "", *clusters_at_risk(executor, self._moves))
 
     def variance(self, group: int, table: RiskTable, derivative: Derivative) -> np.ndarray:
         return np.maximum(self._covariance([self._side(group, derivative, np.arange(len(table.times)))]), 0)

@@ -142,7 +142,7 @@ def figures(
             found[f"stacked {group}".strip()] = Curves(
                 title, x_label, "Risk", lines, "stacked", {group: at_risk[group]}
             )
-        found["incidence"] = plot("Risk of {event}", "Risk", curves("aalen-johansen", "risk", causes[0]))
+        found["incidence"] = plot("Risk of {outcome}", "Risk", curves("aalen-johansen", "risk", causes[0]))
     if "life-table" in methods:
         found["life-table"] = plot("Life table", "Survival", curves("life-table", "survival"))
     return found

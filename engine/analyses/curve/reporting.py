@@ -34,7 +34,8 @@ def report(
             stacked = None if replicates is None else np.stack([each[i] for each in replicates], 1)
             value = np.array([each.value for each in same])
             eventless = {"risk": value == 0, "survival": value == 1, "rmst": np.array([e.eventless for e in same])}
-            grouped = Grouped(value, variance, stacked, covariance(same), eventless[first.quantity])
+            exhausted = {"risk": value == 1, "survival": value == 0}.get(first.quantity, False)
+            grouped = Grouped(value, variance, stacked, covariance(same), eventless[first.quantity], exhausted)
             if first.quantity != "survival":
                 reporter.contrasts(
                     first.method, first.quantity, grouped, first.time, ratio=not first.signed, term=first.term

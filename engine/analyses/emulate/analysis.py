@@ -6,7 +6,6 @@ from functools import partial, reduce
 
 from ibis import Table
 
-from dr_engine.analyses.emulate.adherence import adherence, check_followers
 from dr_engine.analyses.emulate.cloning import set_up_trial
 from dr_engine.analyses.emulate.description import describe
 from dr_engine.analyses.emulate.figures import diagnostic_figures
@@ -32,7 +31,7 @@ from dr_engine.sql.units import DEVIATED
 def read(executor: Executor, sources: Sources, options: EmulateOptions) -> Cohort:
     name = options.treatment or ""
     subjects_grid(grid_of(options)[0], options.trials or 1)  # a mistake here should not wait for the data
-    needs = Needs("emulate", Shape.HISTORY, labels=[name], referenced=options.untreated and name)
+    needs = Needs("emulate", Shape.HISTORY, labels=[name], compared=name, referenced=options.untreated and name)
     derived = [TRIAL.name] if options.trials else []
     return read_columns(executor, sources, options, needs, read_formulas(options, sources.has_column).all, derived)
 
@@ -42,8 +41,6 @@ def emulate(executor: Executor, sources: Sources, cohort: Cohort, options: Emula
     journal, formulas = executor.journal, read_formulas(options, sources.has_column)
     emulation = set_up_trial(executor, cohort, options, formulas)
     trial, clones = emulation.trial, emulation.trial.units
-    followers = adherence(trial.cohort, clones)
-    check_followers(journal, followers, clones.grid.length, trial.last, clones.noun)
     models = specify_models(executor, trial, options, formulas.pooled)
     if options.treatment_model and not models.treatment:
         journal.warn("--treatment-model is not used: no chosen method needs it, or no strategy binds the treatment.")
@@ -54,7 +51,8 @@ def emulate(executor: Executor, sources: Sources, cohort: Cohort, options: Emula
     findings = describe(options, emulation, estimates)
     if emulation.by_trial is not None:
         findings.diagnostics["trials"] = emulation.by_trial
-    findings.diagnostics["adherence"] = followers
+    findings.diagnostics["adherence"] = emulation.followers
+    findings.evidence["emulation"] = emulation
     report(journal, findings, estimates)
     if not options.at:
         findings.shown = last_rows(estimates)

@@ -6,23 +6,16 @@ import numpy as np
 import pandas as pd
 from ibis import Table
 
-from dr_engine.analyses.emulate.adherence import report_earlier_use, require_entrants, warn_of_late_changes
+from dr_engine.analyses.emulate.adherence import adherence, report_earlier_use, require_entrants, require_followers
 from dr_engine.analyses.emulate.formulas import Formulas
 from dr_engine.analyses.emulate.options import EmulateOptions
 from dr_engine.analyses.emulate.protocol import Protocol, read_protocol
-from dr_engine.analyses.emulate.trials import (
-    beyond_the_data,
-    subjects_grid,
-    trial_table,
-    warn_of_late_trials,
-    warn_of_scheduled_starts,
-    with_trial,
-)
+from dr_engine.analyses.emulate.trials import beyond_the_data, subjects_grid, trial_table, with_trial
 from dr_engine.discrete_time.periods import grid_of, with_censoring_first
 from dr_engine.discrete_time.timing import read_before_changes, timing_of, with_late_leavers
 from dr_engine.discrete_time.trial import Trial
 from dr_engine.results.reporter import reference_position
-from dr_engine.sql.clones import clone
+from dr_engine.sql.clones import Changes, changes_within_periods, clone
 from dr_engine.sql.cohort.case_weights import head_count, with_weights_of
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.history import as_varying
@@ -30,18 +23,26 @@ from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import Designer
 from dr_engine.sql.formulas.strategies import Cloning
 from dr_engine.sql.person_periods import expand
-from dr_engine.sql.trials import candidates, person_trials
+from dr_engine.sql.trials import candidates, person_trials, starts_by_period
 from dr_engine.sql.units import Units, periods_of
 
 
 @dataclass(frozen=True)
 class Emulation:
-    """The clones of one trial, or of a sequence of them. With --trials, `by_trial` counts the entrants."""
+    """The clones of one trial, or of a sequence of them. With --trials, `by_trial` counts the entrants.
 
+    `followers` is the table of `adherence`. With a grace period or several trials, `starts` is `starts_by_period`.
+    """
+
+    options: EmulateOptions
     trial: Trial
     protocol: Protocol
     flow: list[tuple[str, int]]
     by_trial: pd.DataFrame | None
+    last_trial: int
+    followers: pd.DataFrame
+    starts: pd.DataFrame | None
+    changes: Changes
 
 
 def set_up_trial(executor: Executor, cohort: Cohort, options: EmulateOptions, formulas: Formulas) -> Emulation:
@@ -60,10 +61,10 @@ def set_up_trial(executor: Executor, cohort: Cohort, options: EmulateOptions, fo
     people = expand(executor, cohort, own_grid, cloning.inputs, treatment.before_baseline)
     timing = timing_of(options, cohort, formulas.all)
     people, timing = read_before_changes(executor, cohort, people, cloning, timing)
-    warn_of_late_changes(executor, cohort, people, treatment)
+    changes = changes_within_periods(executor, cohort, people, treatment.key)
     report_earlier_use(executor, cohort, treatment, matters=protocol.looks_back)
-    if trials > 1:
-        warn_of_scheduled_starts(executor, people, treatment)
+    waits = trials > 1 or min(options.grace or 1, grid.periods) > 1
+    starts = starts_by_period(executor, people, treatment) if waits else None
 
     first_rows = candidates(people, treatment, trials)
     designer.check_domains([formulas.eligibility], first_rows)
@@ -76,11 +77,13 @@ def set_up_trial(executor: Executor, cohort: Cohort, options: EmulateOptions, fo
     by_trial = trial_table(executor, cohort, people, entrants, cloning) if options.trials else None
     last_trial = 1 if by_trial is None else int(by_trial.trial.max())
     beyond = beyond_the_data(clones, last_trial)
-    warn_of_late_trials(journal, grid, beyond[: at.max()], last_trial, analytic=not options.bootstrap)
+    idle = [] if by_trial is None or last_trial == 1 else by_trial.trial[by_trial.initiators == 0].tolist()
     flow = _flow(executor, cohort, entrants if options.eligible else None, by_trial, clones)
     cohort, clones, timing = with_late_leavers(executor, cohort, clones, timing)
     times = np.array(options.at or [float(f"{k * grid.length:.15g}") for k in at])
-    return Emulation(Trial(cohort, clones, timing, reference, at, times, beyond), protocol, flow, by_trial)
+    trial, followers = Trial(cohort, clones, timing, reference, at, times, beyond, idle), adherence(cohort, clones)
+    require_followers(followers, clones.noun)
+    return Emulation(options, trial, protocol, flow, by_trial, last_trial, followers, starts, changes)
 
 
 def _flow(

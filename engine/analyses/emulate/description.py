@@ -11,6 +11,7 @@ from dr_engine.discrete_time.description import (
     model_sentence,
     period_fact,
     period_sentence,
+    uncensored_sentences,
 )
 from dr_engine.discrete_time.estimates import Estimates
 from dr_engine.discrete_time.methods import ICE, KM, TMLE
@@ -28,13 +29,13 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
     cohort, grid, groups, treatment = trial.cohort, models.grid, trial.units.groups, emulation.protocol.treatment
     when = "by" if options.at else "up to"
     question = (
-        f"What would the risk of {{event}} be {when} {{times}}, had everyone followed each strategy for {{column}}?"
+        f"What would the risk of {{outcome}} be {when} {{times}}, had everyone followed each strategy for {{column}}?"
     )
     comparison = Comparison(treatment.name, groups, emulation.protocol.codes, trial.reference, causal=headline != KM)
-    protocol = _protocol(options, emulation, cohort.labels_of("event") or listing(options.cause or "1"))
+    protocol = _protocol(options, emulation)
     findings = Findings(question, emulation.flow, cohort.endings, headline.name, comparison, protocol=protocol)
 
-    first, *others = treatment.names
+    first, *others = (placeholder("treatment", name) for name in treatment.names)
     findings.facts += [("Treatment", f"{first} (the level before follow-up), {listing(others)}"), period_fact(grid)]
     findings.facts += trial.timing.facts
     if models.treatment:
@@ -44,7 +45,7 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
                 f"{models.treatment[0].formula} + {models.treatment[0].effect.kind} time effect, by previous treatment",
             )
         )
-    findings.facts += [model_fact(model) for model in (*models.censoring, *models.hazards)]
+    findings.facts += [model_fact(model) for model in estimates.stated([*models.censoring, *models.hazards])]
     if TMLE in recipe.methods and len(recipe.methods) > 1:
         findings.facts.append(
             (
@@ -63,7 +64,7 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
     return findings
 
 
-def _protocol(options: EmulateOptions, emulation: Emulation, event: str) -> list[tuple[str, str]]:
+def _protocol(options: EmulateOptions, emulation: Emulation) -> list[tuple[str, str]]:
     cohort, clones, treatment = emulation.trial.cohort, emulation.trial.units, emulation.protocol.treatment
     grid = clones.grid
     conditions = [f"with {options.where}"] if options.where else []
@@ -72,13 +73,14 @@ def _protocol(options: EmulateOptions, emulation: Emulation, event: str) -> list
     if clones.trials > 1:
         zero = (
             f"The start of each of a subject's first {clones.trials} periods in which it is eligible and "
-            f"{treatment.name} has only been {treatment.names[0]}. Each such person-trial counts once in the risk"
+            f"{{column}} has only been {placeholder('treatment', treatment.names[0])}. "
+            "Each such person-trial counts once in the risk"
         )
     if options.eligible:
         conditions.append(f"with {options.eligible} at time zero")
     competing = cohort.labels_of("competing")
     ends = ["the event", *(["a competing event"] if competing else []), "censoring", "deviation from the strategy"]
-    outcome = f"Status {event}" + (f". Status {competing} competes with it, and is not prevented" if competing else "")
+    outcome = "The time to {event}" + (", with which {competing} competes, and is not prevented" if competing else "")
     effect = "intention-to-treat" if options.itt else "per-protocol"
     reference = placeholder("group", clones.groups[emulation.trial.reference])
     contrast = f"; and the {effect} effect, as its difference and ratio against {reference}"
@@ -87,7 +89,7 @@ def _protocol(options: EmulateOptions, emulation: Emulation, event: str) -> list
         *((f"Strategy {placeholder('group', each.name)}", each.words) for each in emulation.protocol.strategies),
         ("Assignment", "Everyone is cloned into every strategy"),
         ("Time zero", zero),
-        ("Follow-up", f"Until {', '.join(ends)}, or time {grid.periods * grid.length:g}"),
+        ("Follow-up", f"Until {', '.join(ends)}, or {placeholder('time', f'{grid.periods * grid.length:.15g}')}"),
         ("Outcome", outcome),
         (
             "Estimand",
@@ -118,7 +120,8 @@ def _methods(options: EmulateOptions, estimates: Estimates) -> list[str]:
             f"{models.treatment[0].effect.kind} time effect, fitted apart for first periods and for each previous "
             "treatment."
         )
-    sentences += [model_sentence(model) for model in (*models.censoring, *models.hazards)]
+    sentences += [model_sentence(model) for model in estimates.stated([*models.censoring, *models.hazards])]
+    sentences += uncensored_sentences(estimates)
     if models.all:
         sentences.append("Every model was fitted separately for each strategy.")
     if models.roles.competing:

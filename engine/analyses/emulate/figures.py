@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dr_engine.conventions.wording import placeholder
-from dr_engine.discrete_time.checks.following import BINS, FollowingSums
+from dr_engine.discrete_time.diagnostics.following import BINS, FollowingSums
 from dr_engine.results.figures import Curves, Figure, Forest, Line
 
 _MOST_STRATEGIES = 6  # with a plot of their own

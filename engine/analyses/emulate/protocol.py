@@ -9,6 +9,7 @@ from dr_engine.conventions import limits
 from dr_engine.conventions.errors import DataError, FormulaError, OptionError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
+from dr_engine.conventions.wording import placeholder
 from dr_engine.results.reporter import reference_position
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.formulas.design import Designer
@@ -116,19 +117,19 @@ def _check_grace(journal: Journal, treatment: Treatment, grid: Grid, grace: int 
 
 
 def _of_level(position: int, treatment: Treatment, grid: Grid, options: EmulateOptions) -> Strategy:
-    name, first = treatment.names[position], treatment.names[0]
+    name, first = (placeholder("treatment", treatment.names[each]) for each in (position, 0))
     condition: Expression = Apply("==", (Column(treatment.key), Constant(treatment.levels[position])))
-    words = f"{treatment.name} is {name} in every period"
+    words = f"{{column}} is {name} in every period"
     if options.itt:
         condition = Apply("or", (condition, Apply(">", (Period(), Constant(1.0)))))
-        words = f"{treatment.name} is {name} in the first period, and then takes its natural course"
+        words = f"{{column}} is {name} in the first period, and then takes its natural course"
     elif options.grace and options.grace > 1 and position:
         not_started = Apply("==", (Column(treatment.key, 1), Constant(treatment.levels[0])))
         waiting = Apply("and", (Apply("<", (Period(), Constant(float(options.grace)))), not_started))
         condition = Apply("or", (condition, waiting))
         words = (
-            f"{treatment.name} goes from {first} to {name} when it naturally would, but by time "
-            f"{(options.grace - 1) * grid.length:g} (the start of period {options.grace}) at the latest, "
-            f"and stays {name}"
+            f"{{column}} goes from {first} to {name} when it naturally would, but by "
+            f"{placeholder('time', f'{(options.grace - 1) * grid.length:.15g}')} (the start of period "
+            f"{options.grace}) at the latest, and stays {name}"
         )
-    return strategy_of(name, words, condition, treatment)
+    return strategy_of(treatment.names[position], words, condition, treatment)

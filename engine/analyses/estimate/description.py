@@ -9,6 +9,7 @@ from dr_engine.discrete_time.description import (
     model_sentence,
     period_fact,
     period_sentence,
+    uncensored_sentences,
 )
 from dr_engine.discrete_time.estimates import Estimates
 from dr_engine.discrete_time.methods import AIPCW, DR, GFORMULA, ICE, IPCW, KM, TMLE
@@ -24,9 +25,9 @@ def describe(options: EstimateOptions, estimates: Estimates) -> Findings:
     """The question, the facts of the heading, and the methods paragraph."""
     trial, recipe, models = estimates.trial, estimates.risks.recipe, estimates.models
     cohort, grid = trial.cohort, models.grid
-    stated = [model for model in models.all if model not in models.late]
+    stated = estimates.stated([model for model in models.all if model not in models.late])
     by_group = f" in each group of {options.group}" if options.group else ""
-    question = "What would the risk of {event} be by {times}"
+    question = "What would the risk of {outcome} be by {times}"
     question += " in each group of {column}" * bool(options.group) + ", had nobody been censored?"
     comparison = Comparison(options.group or "", cohort.groups, cohort.group_codes, trial.reference)
     flow = [*cohort.flow, ("Person-periods", trial.units.count)]
@@ -46,6 +47,7 @@ def describe(options: EstimateOptions, estimates: Estimates) -> Findings:
         *trial.timing.sentences,
         f"Risk was estimated{by_group} by {'; '.join(method.in_words for method in recipe.methods)}.",
         *map(model_sentence, stated),
+        *uncensored_sentences(estimates),
     ]
     add_weights(findings, options.weights, options.weight_type)
     if options.group:

@@ -29,7 +29,7 @@ from dr_engine.sql.sources.opening import Sources
 
 def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: LandmarkOptions) -> Findings:
     """Cut follow-up into sojourns, whose lengths give each state's censoring curve. Restart the clock at each first
-    arrival, weight the risk sets, and take their product-limit. Then resample, check and report.
+    arrival, weight the risk sets, and take their product-limit. Then resample, and report.
     """
     journal = executor.journal
     states = read_states(executor, cohort, options.state or "", options.bins)
@@ -46,7 +46,7 @@ def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: Land
         replicates = replicate_curves(executor, cohort, counter, clocks, sojourns, curves.by_method, options)
     elif options.cluster:
         curves = with_cluster_variances(executor, cohort, counter, clocks, sojourns, sums, curves, options.at)
-    lone = lone_states(executor, cohort, steps, states.names, options)
+    lone, clusters = lone_states(executor, cohort, steps, states.names, options)
 
     findings = description.describe(options, cohort, states, reference, sojourns, curves.by_method)
     findings.members, findings.events = partial(starters, cohort, steps), description.events_of(states.names, clocks)
@@ -54,9 +54,11 @@ def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: Land
     findings.shown = None if options.at else Rows()
     reporter = Reporter(findings.shown or findings.rows, options.level, states.names, reference)
     whole = None if options.at else Reporter(findings.rows, options.level, states.names, reference)
+    dominated = {}
     for method in options.method:
         own = curves.by_method.get(method) or [_empty(state.starters.subjects) for state in sums]
-        report_at(reporter, clocks, method, own, at, replicates.survival.get(method), lone[method])
+        dominated[method] = diagnostics.dominated(clocks, sums, method, own, at)
+        report_at(reporter, clocks, method, own, at, replicates.survival.get(method), lone[method], dominated[method])
         if whole:
             report_whole(whole, clocks, method, own)
     if "cox" in options.method:
@@ -68,14 +70,14 @@ def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: Land
         options, states.names, clocks, curves.by_method, reporter.rows.frame(), at[-1]
     )
 
-    if grid := options.time_grid:
-        exits = exits_by_step(executor, cohort, steps.sojourns, grid)
-        diagnostics.warn_of_coarse_grid(journal, states.names, exits, grid, at)
-    diagnostics.warn_of_curves(journal, states, clocks, curves, at)
-    findings.diagnostics["states"] = diagnostics.state_sizes(journal, states, clocks, options.method)
+    findings.diagnostics["states"] = sizes = diagnostics.state_sizes(states, clocks)
     if set(options.method) - {"km"}:
-        findings.diagnostics["weights"] = diagnostics.weights(journal, states.names, clocks, sums, options.method, at)
-    reporter.warn(journal, findings.diagnostics)
+        findings.diagnostics["weights"] = diagnostics.weights(states.names, clocks, sums, options.method, at)
+    exits = exits_by_step(executor, cohort, steps.sojourns, options.time_grid) if options.time_grid else None
+    evidence = diagnostics.LandmarkEvidence(
+        options, findings.headline, states, clocks, sums, curves, at, sizes, dominated[findings.headline], exits
+    )
+    findings.evidence = {"landmark": evidence} | ({"clusters": clusters} if clusters else {})
     return findings
 
 
@@ -91,7 +93,7 @@ def read(executor: Executor, sources: Sources, options: LandmarkOptions) -> Coho
     needs = Needs(
         "landmark", Shape.HISTORY, (options.state,), labels, informative=options.informative, referenced=referenced
     )
-    cohort = read_cohort(executor, sources, options, replace(needs, cluster=options.cluster))
+    cohort = read_cohort(executor, sources, options, replace(needs, compared=options.state, cluster=options.cluster))
     if competing := cohort.labels_of("competing"):
         raise DataError(
             f"{options.status_name} has the codes {competing}, which would be competing events, and `landmark` "

@@ -17,8 +17,7 @@ from dr_engine.analyses.landmark.curves import StateCurves
 from dr_engine.analyses.landmark.options import LandmarkOptions
 from dr_engine.conventions.errors import listing
 from dr_engine.inference.product_limit import ratio, reciprocal_of_staying
-from dr_engine.sql.cohort.clusters import FEWEST_IN_A_GROUP
-from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.cohort.cohort import Clusters, Cohort
 from dr_engine.sql.execution.blocks import Block
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.risk_sets.landmark_counts import LandmarkCounts, clusters_arriving
@@ -76,10 +75,10 @@ def _squares(block: Block, states: int, horizons: int) -> np.ndarray:
 
 def lone_states(
     executor: Executor, cohort: Cohort, steps: CensoringSteps, names: Sequence[str], options: LandmarkOptions
-) -> dict[str, np.ndarray]:
-    """By method, whether those whom it counts in each state come from one cluster, as (states, 1)."""
+) -> tuple[dict[str, np.ndarray], list[Clusters]]:
+    """By method, whether those whom it counts in each state come from one cluster, as (states, 1); and their number."""
     if not options.cluster:
-        return {method: np.zeros((len(names), 1), bool) for method in options.method}
+        return {method: np.zeros((len(names), 1), bool) for method in options.method}, []
     found = (
         clusters_arriving(executor, cohort, steps.sojourns).set_index("state").reindex(range(len(names)), fill_value=0)
     )
@@ -90,9 +89,9 @@ def lone_states(
                 f"One cluster cannot show a variance, and {method} rests on one in state "
                 f"{listing(np.array(names)[count == 1])}, so it has no interval there. Merge states."
             )
-    if (few := np.any([(count > 1) & (count < FEWEST_IN_A_GROUP) for count in counts.values()], 0)).any():
-        executor.journal.warn(
-            f"State {listing(np.array(names)[few])} rests on under {FEWEST_IN_A_GROUP} clusters. With so few, "
-            "intervals are too narrow."
-        )
-    return {method: (count == 1)[:, None] for method, count in counts.items()}
+    behind = [
+        Clusters(f" in state {name}", number, number)
+        for name, number in zip(names, counts.get("smart", counts[options.method[0]]), strict=True)
+        if number > 1
+    ]
+    return {method: (count == 1)[:, None] for method, count in counts.items()}, behind

@@ -18,8 +18,9 @@ def report_at(
     at: np.ndarray,
     replicates: np.ndarray | None,
     lone: np.ndarray,
+    dominated: np.ndarray,
 ) -> None:
-    """`lone` (states, 1) marks the states that rest on one cluster."""
+    """`lone` (states, 1) marks the states that rest on one cluster, and `dominated` where one rests on one subject."""
     picked = [(curve, clocks.position(state, at)) for state, curve in enumerate(curves)]
     survival = np.array([curve.survival[0, where] for curve, where in picked])
     variance = np.array([curve.variance[0, where] for curve, where in picked])
@@ -27,7 +28,7 @@ def report_at(
     first_events = events.groupby("state").time.min().reindex(range(len(curves))).to_numpy()[:, None]
     grouped = Grouped(
         survival,
-        variance,
+        np.where(dominated, np.nan, variance),
         replicates,
         eventless=np.isnan(first_events) | later(first_events, at),
         withheld=np.broadcast_to(lone, survival.shape),

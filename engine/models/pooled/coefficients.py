@@ -1,47 +1,26 @@
-"""The pooled models' coefficients for the reader, with warnings of aliasing and separation."""
+"""The pooled models' coefficients for the reader, and those that are aliased or separated."""
 
 import numpy as np
 import pandas as pd
 
-from dr_engine.conventions.errors import listing, plural
 from dr_engine.conventions.journal import Journal
-from dr_engine.models.newton import DROP_THE_TERM, report_aliased, report_separation
+from dr_engine.models.newton import Newton
 from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.fitting import Fitted
-from dr_engine.models.pooled.model import Model
-from dr_engine.models.pooled.treatment import TreatmentModel
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.formulas.expressions import columns_in
-from dr_engine.sql.units import Roles, Units
+from dr_engine.sql.units import Units
 
 
 def coefficient_table(journal: Journal, cohort: Cohort, units: Units, fitted: Fitted) -> pd.DataFrame:
     """On the data's own scale. Standard errors are model-based, so they are left out where rows are not independent."""
     rows = []
-    dropping: dict[tuple[str, ...], list[str]] = {}  # a constant covariate is dropped from every model, and said once
     for (group, name), fit in fitted.fits.items():
-        solver, model, where = fitted.solvers[group, name], fit.model, f"The {name} model{units.in_group(group)}"
         if fit.certain.all():
-            journal.note(
-                f"{where} has nothing to fit: its outcome never varies, so its probabilities are exactly 0 or 1."
-            )
             continue
-        terms = [*fit.time_names, *(column.name for column in model.columns)]
-        # The time effect is ours, so its unused columns (a period with no outcome) are no news to the user.
-        implicit = np.arange(len(terms)) < len(fit.time_names) - len(model.timed)
-        aliased, diverging = solver.aliased[0], solver.diverging[0]
-        named = diverging & ~implicit if (diverging & ~implicit).any() else diverging
-        unreported = aliased & (implicit | np.isin(terms, model.expendable))
-        if isinstance(model, TreatmentModel) and named.any():
-            journal.note(
-                f"{where} separates in {listing(np.array(terms)[named])}. That is harmless where some histories always "
-                "follow the strategy; those that never do have a warning of their own."
-            )
-        else:
-            report_separation(journal, where, np.array(terms)[named], _advice(model, units.roles))
-        if (dropped := aliased & ~unreported & ~_idle_lags(fit, group)).any():
-            dropping.setdefault(tuple(np.array(terms)[dropped]), []).append(where)
-
+        solver, model, terms = fitted.solvers[group, name], fit.model, _terms(fit)
+        aliased, implicit = solver.aliased[0], _implicit(fit)
+        unreported = aliased & _expendable(fit)
         uncentre = np.eye(len(terms))
         intercepts = implicit if model.effect.kind == "step" else np.arange(len(terms)) == 0
         uncentre[intercepts, len(fit.time_names) :] = -fit.centres
@@ -50,15 +29,37 @@ def coefficient_table(journal: Journal, cohort: Cohort, units: Units, fitted: Fi
         errors = np.sqrt(scale * np.diag(uncentre @ solver.covariance[0] @ uncentre.T))
         errors[solver.uninformed[0]] = np.nan
         rows += [(units.groups[group], name, terms[j], values[j], errors[j]) for j in np.flatnonzero(~unreported)]
-    for names, (first, *others) in dropping.items():
-        models = f"{first}, and {plural(len(others), 'other model')}" if others else first
-        report_aliased(journal, models, names)
     table = pd.DataFrame(rows, columns=["group", "model", "term", "estimate", "std_error"])
     if units.trials > 1 or not cohort.independent:
         why = "are not independent" if units.trials > 1 or cohort.cluster_pools else "have sampling weights"
         journal.note(f"The models' coefficients have no standard errors, since their rows {why}.")
         table["std_error"] = np.nan
     return table
+
+
+def separated_terms(fit: Fit, solver: Newton) -> np.ndarray:
+    """The user's own, or else those of the time effect."""
+    diverging = solver.diverging[0] & ~fit.certain.all()
+    own = diverging & ~_implicit(fit)
+    return _terms(fit)[own if own.any() else diverging]
+
+
+def aliased_terms(fit: Fit, solver: Newton, group: int) -> np.ndarray:
+    """Those whose loss is news to the user."""
+    return _terms(fit)[solver.aliased[0] & ~fit.certain.all() & ~_expendable(fit) & ~_idle_lags(fit, group)]
+
+
+def _terms(fit: Fit) -> np.ndarray:
+    return np.array([*fit.time_names, *(column.name for column in fit.model.columns)], dtype=object)
+
+
+def _implicit(fit: Fit) -> np.ndarray:
+    return np.arange(fit.coefficients.shape[1]) < len(fit.time_names) - len(fit.model.timed)
+
+
+def _expendable(fit: Fit) -> np.ndarray:
+    """The time effect is ours, so its unused columns (a period with no outcome) are no news."""
+    return _implicit(fit) | np.isin(_terms(fit), fit.model.expendable)
 
 
 def _idle_lags(fit: Fit, group: int) -> np.ndarray:
@@ -69,13 +70,3 @@ def _idle_lags(fit: Fit, group: int) -> np.ndarray:
         for j, column in enumerate(model.columns, len(fit.time_names)):
             idle[j] = any(part.name == key for part in columns_in(column.expression))
     return idle
-
-
-def _advice(model: Model, roles: Roles) -> str:
-    if model.response:
-        return "That is harmless if such changes cannot occur."
-    if set(model.endings) & {*roles.censored, *roles.late}:
-        return "That is harmless where it means that nobody is censored; certain censoring has a warning of its own."
-    if model.expendable:  # the treatment and the trial, which --covariates adds by itself
-        return f"Merge levels, or give --{model.name}-model without the term."
-    return DROP_THE_TERM

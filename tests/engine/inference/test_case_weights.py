@@ -45,9 +45,9 @@ def test_frequencies_equal_repeated_rows(name):
 
 @pytest.mark.parametrize("name", ["estimate", "trials", "ate"])
 def test_a_sampling_weight_is_a_cluster_of_repeats(name):
-    """Without knots, quantiles and Efron's ties, which count the rows."""
+    """Without knots, quantiles, Efron's ties and the widening for heavy weights, which count the rows."""
     options = {"covariates": "x1"} | ({"ties": "breslow"} if name == "ate" else {"time_effect": "linear"})
-    options |= {} if name == "ate" else {"truncate_weights": None, "event_model": "1", "at": 3}
+    options |= {} if name == "ate" else {"truncate_weights": 4, "event_model": "1", "at": 3}
     plain = run(name, *repeated(), cluster="original", **options).table
     kept = ~plain.quantity.str.endswith("at_risk")
     for weights in (SAMPLING, FREQUENCY | {"cluster": "id"}):

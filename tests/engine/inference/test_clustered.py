@@ -36,13 +36,14 @@ def test_clusters_of_one_change_nothing(name, bootstrap):
 def test_a_copy_of_everyone_adds_no_information(name):
     """tmle's regressions may admit more columns among twice the rows, so they get few.
 
-    Their hazard is then nearly a combination of the others, which magnifies rounding to about 1e-7.
+    Their hazard is then nearly a combination of the others, which magnifies rounding to about 1e-7. The weights are
+    capped, because the widening for heavy ones counts rows and not clusters.
     """
     twice = [
         pd.concat([each.assign(pair=each.id), each.assign(pair=each.id, id=-1 - each.id)]) for each in (PEOPLE, VISITS)
     ]
-    paired = run(name, twice[0], twice[1].drop(columns="pair"), cluster="pair", event_model="x1")
-    single = run(name, event_model="x1")
+    paired = run(name, twice[0], twice[1].drop(columns="pair"), cluster="pair", event_model="x1", truncate_weights=4)
+    single = run(name, event_model="x1", truncate_weights=4)
     for quantity in ("risk", "risk_difference", "risk_ratio", "time_lost_difference"):
         wanted = pytest.approx(cells(single, quantity, "upper"), rel=1e-6, abs=2e-6, nan_ok=True)
         assert cells(paired, quantity, "upper") == wanted
@@ -109,11 +110,11 @@ def test_a_subject_has_one_cluster():
 
 def test_few_clusters_are_reported():
     people = PEOPLE.assign(region=PEOPLE.id % 29, uneven=PEOPLE.id.where(PEOPLE.x3 == 0, -1 - PEOPLE.id % 4))
-    assert said(run("emulate", people, cluster="region"), "'region' has only 29 clusters")
+    assert said(run("emulate", people, cluster="region"), "only 29 clusters")
     assert said(run("estimate", people, cluster="uneven"), "only 4 clusters in group 1")
     with pytest.raises(DataError, match="'x3' has one cluster in group 0.* finer column"):
         run("estimate", cluster="x3")
-    assert not said(run("estimate", cluster="site"), "has only")
+    assert not said(run("estimate", cluster="site"), "clusters")
 
 
 def test_emulate_counts_the_clusters_that_follow_each_strategy():
@@ -122,6 +123,6 @@ def test_emulate_counts_the_clusters_that_follow_each_strategy():
     with pytest.raises(DataError, match="'site' has one cluster under strategy 1"):
         run("emulate", visits=VISITS.assign(drug=1 * one), cluster="site", grace=None)
     late = run("emulate", visits=VISITS.assign(drug=1 * one), cluster="site")
-    assert said(late, "under strategy 1, those who are left come from under 15 clusters, and in the end from 1 cluster")
+    assert said(late, "only 1 cluster left by time 8 under strategy 1")
     assert np.isnan(cells(late, "risk_difference", "lower", method="tmle")).all()
-    assert said(run("emulate", people, cluster="site", eligible="number < 20"), "has only 20 clusters")
+    assert said(run("emulate", people, cluster="site", eligible="number < 20"), "only 20 clusters")

@@ -29,7 +29,7 @@ def test_a_group_without_events_is_not_tested(name, arm, bootstrap):
     lone = pd.DataFrame({"time": [25] * (1 if name in ("curve", "estimate") else 8), "status": False, "arm": arm})
     result = getattr(dr_engine, name)(pd.concat([MANY, lone]), bootstrap=bootstrap, **RUNS[name])
     assert contrasts(result).isna().all(axis=None)
-    assert said(result, f"no event in group {arm} (by time 12)") or said(result, "starting state has no events")
+    assert said(result, f"no event in group {arm} by time 12") or said(result, "starting state has no events")
 
 
 def test_nor_is_a_treatment_under_which_all_have_the_event():

@@ -51,7 +51,7 @@ def test_a_wide_column_does_not_pass_for_separation_in_cox_replicates(lung):
 def test_a_separated_model_reports_no_standard_error_of_zero():
     _, data, options = every_analysis()["estimate"]
     result = dr_engine.estimate(data, **options | {"at": 1825})
-    assert any("separation" in warning for warning in result.warnings)
+    assert any("separation" in remark for remark in (*result.warnings, *result.notes))
     assert not (result.diagnostics["coefficients"].std_error == 0).any()
 
 

@@ -67,7 +67,7 @@ def test_the_sentence_the_number_needed_to_treat_and_the_e_value():
 def test_the_report_puts_the_answer_first_and_the_main_plot_has_one_method():
     result = ate(fixture("melanoma"), treatment="a", covariates="age,logthick", at=1826, title="Ulcers <b>")
     page = result.to_html()
-    marks = ["<h1>Ulcers &lt;b&gt;", 'class="answer"', "Risk of status 1 (aiptw)", "<figure>", "Number needed to treat"]
+    marks = ["<h1>Ulcers &lt;b&gt;", 'class="answer"', "before status 2 (aiptw)", "<figure>", "Number needed to treat"]
     marks += ["What to be careful of", "Overlap is poor", "The methods compared", "Every estimate", "Diagnostics"]
     assert sorted(marks, key=page.index) == marks
     (main,), panels = result.plot().axes, result.plot("methods").axes

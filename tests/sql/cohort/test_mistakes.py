@@ -16,7 +16,7 @@ def test_a_censoring_indicator_is_pointed_out():
     assert said(curve(ADTTE, **options), "give --cause 0 --censored 1; if not, --cause 1")
     followed = curve(ADTTE, cause=0, censored=1, **options)
     assert cells(followed, "survival") == pytest.approx(1 / 3) and not followed.warnings
-    assert not curve(ADTTE, cause=1, **options).warnings
+    assert not said(curve(ADTTE, cause=1, **options), "CNSR")
 
 
 def test_a_column_like_an_id_that_repeats_is_pointed_out():

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from dr_engine.analyses.ate.terms.interpolation import Axis, boxes, lattices
+from dr_engine.analyses.ate.terms.interpolation import Axis, boxes, lattices, whole_lattice
 from dr_engine.analyses.ate.terms.pairing import RUN_SUBJECTS, Pairing
 from dr_engine.analyses.ate.terms.recursions import Censoring, Events, through_growth
 from dr_engine.models.design_matrix import chunks
@@ -80,7 +80,7 @@ def _risks_at(term: Term, events: Events, weights: np.ndarray, ends: Sequence[in
 @dataclass(frozen=True)
 class Followed:
     """Subjects as observed. They stay uncensored through `stays` times; the next is their own if they are
-    `censored` or `failed` (the cause) by the last horizon. `scores` has the causes, then censoring."""
+    `censored` or `failed` (the cause) by the last horizon. `scores` has the causes, then the reasons for censoring."""
 
     scores: np.ndarray
     stays: np.ndarray
@@ -98,12 +98,13 @@ class Outcomes:
     With H = 1/G, that sum is Q(T) H(T-) if censored, less the sum over the times stayed of Q(u) dH(u).
     """
 
-    def __init__(self, jumps: np.ndarray, subjects: Followed, ends: Sequence[int], detail: Detail) -> None:
+    def __init__(self, jumps: np.ndarray, causes: int, subjects: Followed, ends: Sequence[int], detail: Detail) -> None:
         self._jumps, self._ends, self._detail = jumps, ends, detail
+        self._causes, self._reasons = slice(causes), slice(causes, None)
         count = len(subjects.stays)
         self.y, self.augmentation = (Term(len(ends), 1, jumps.shape[1], len(jumps), count, detail) for _ in range(2))
         self.inverse = np.ones(count)
-        for members, axes in boxes(subjects.scores, jumps, subjects.stays):
+        for members, axes in boxes(subjects.scores, jumps, subjects.stays, causes):
             members = members[np.argsort(subjects.stays[members], kind="stable")]
             if axes is None:
                 self._directly(members, subjects[members])
@@ -117,9 +118,9 @@ class Outcomes:
     def _directly(self, members: np.ndarray, group: Followed) -> None:
         """The recursions at each member's own scores, as (times + 1, members) arrays."""
         term, stays, weight, each = self.augmentation, group.stays, group.weight, np.arange(len(members))
-        own = np.minimum(stays + 1, len(self._jumps) - 1)
-        events = Events(self._jumps[:, :-1], group.scores[:-1])
-        censoring = Censoring(self._jumps[:, -1], group.scores[-1], stays)
+        causes, reasons, own = self._causes, self._reasons, np.minimum(stays + 1, len(self._jumps) - 1)
+        events = Events(self._jumps[:, causes], group.scores[causes])
+        censoring = Censoring(self._jumps[:, reasons], group.scores[reasons], stays)
         self.inverse[members] = censoring.inverse[stays, each]
         martingale = -censoring.growth
         martingale[own, each] += group.censored * self.inverse[members]
@@ -130,28 +131,31 @@ class Outcomes:
             term.values[h, members] = np.einsum("ti,ti->i", martingale, remaining)
             if self._detail < Detail.GRADIENTS:
                 continue
-            term.by_log_score[h][:-1, members], by_jump = events.gradients(carried, remaining, end, weight[None])
-            term.by_jump[h, :, :-1] += by_jump
+            term.by_log_score[h][causes, members], by_jump = events.gradients(carried, remaining, end, weight[None])
+            term.by_jump[h, :, causes] += by_jump
             by_inverse, at_exit = through_growth(-remaining), np.zeros_like(remaining)
             by_inverse[stays, each] += group.censored * remaining[own, each]
             at_exit[stays, each] = group.failed & (stays < end)
             for target, slope in ((term, by_inverse), (self.y, at_exit)):
-                target.by_log_score[h, -1, members], by_jump = censoring.gradients(slope, weight)
-                target.by_jump[h, 0, -1] += by_jump
+                target.by_log_score[h][reasons, members], by_jump = censoring.gradients(slope, weight)
+                target.by_jump[h, 0, reasons] += by_jump
 
     def _by_nodes(self, members: np.ndarray, group: Followed, axes: list[Axis]) -> None:
-        """The same at the nodes. `along` has each cause's `Axis.weights`, and `spread` and `slope` are censoring's."""
+        """The same at the nodes. `along` has each cause's `Axis.weights`, and `spread` and `slopes` are censoring's."""
         term, stays, weight = self.augmentation, group.stays, group.weight
-        *along, (spread, slope) = (axis.weights(each) for axis, each in zip(axes, group.scores, strict=True))
-        censoring = Censoring(self._jumps[:, -1], axes[-1].nodes, int(stays[-1]))
+        causes, reasons, everyone = self._causes, self._reasons, slice(None)
+        by_axis = [axis.weights(each) for axis, each in zip(axes, group.scores, strict=True)]
+        along, nodes = by_axis[causes], whole_lattice(axes[reasons])
+        spread = nodes.weights(by_axis[reasons], everyone)
+        censoring = Censoring(self._jumps[:, reasons], nodes.scores, int(stays[-1]))
         at_exit = censoring.inverse[stays].T
         self.inverse[members] = (at_exit * spread).sum(0)
         pairing = Pairing(censoring.growth, stays, weight, spread, group.censored * self.inverse[members])
         # Q(T) if censored, as the factor of H(T-); and the rest's derivatives in the nodes' weights and in dH.
         exits = np.zeros((len(term.by_log_score), len(members)))
         by_spread, by_growth = (np.zeros((len(exits), *spread.shape)), np.zeros((len(exits), *censoring.inverse.shape)))
-        for lattice in lattices(axes[:-1], len(self._jumps)):
-            events, ones = Events(self._jumps[:, :-1], lattice.scores), np.ones((1, lattice.scores.shape[1]))
+        for lattice in lattices(axes[causes], len(self._jumps)):
+            events, ones = Events(self._jumps[:, causes], lattice.scores), np.ones((1, lattice.scores.shape[1]))
             carried = events.carried(pairing.inflow(partial(lattice.weights, along)))
             term.increments += events.increments(carried, ones)
             for h, end in enumerate(self._ends[: len(term.values)]):
@@ -169,17 +173,20 @@ class Outcomes:
                             "ia,ai->i", remaining[pairing.own[run]], shares
                         )
                 if len(exits):
-                    term.by_jump[h, :, :-1] += events.gradients(carried, remaining, end, ones)[1]
+                    term.by_jump[h, :, causes] += events.gradients(carried, remaining, end, ones)[1]
                     by_growth[h] += pairing.by_growth(remaining, partial(lattice.weights, along))
+        slopes = [nodes.weights(by_axis[reasons], everyone, r) for r in range(len(nodes.scores)) if len(exits)]
         for h, end in enumerate(self._ends[: len(exits)]):
             failed = group.failed & (stays < end)
             for target, factor, rest, through in (
                 (term, exits[h], by_spread[h], by_growth[h]),
                 (self.y, failed, 0.0, 0 * by_growth[h]),
             ):
-                target.by_log_score[h, -1, members] = ((factor * at_exit + rest) * slope).sum(0)
+                target.by_log_score[h][reasons, members] = [
+                    ((factor * at_exit + rest) * each).sum(0) for each in slopes
+                ]
                 by_inverse = through_growth(through)
                 by_inverse += np.array(
                     [np.bincount(stays, weight * factor * each, len(by_inverse)) for each in spread]
                 ).T
-                target.by_jump[h, 0, -1] += censoring.gradients(by_inverse, np.ones(len(spread)))[1]
+                target.by_jump[h, 0, reasons] += censoring.gradients(by_inverse, np.ones(len(spread)))[1]

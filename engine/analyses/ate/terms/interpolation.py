@@ -24,6 +24,7 @@ from dr_engine.models.design_matrix import chunks
 
 ERROR_BOUND = 1e-10
 _FEWEST_NODES, _MOST_NODES, _FEWEST_TIMES = 4, 16, 12
+_MOST_CENSORING_NODES = 256  # of all the reasons together, which are held at once
 _DIRECT_CELLS, _NODE_CELLS = 2**19, 2**22
 
 
@@ -78,16 +79,21 @@ def lattices(axes: list[Axis], times: int) -> Iterator[Lattice]:
         yield Lattice(axes, positions[:, chunk])
 
 
+def whole_lattice(axes: list[Axis]) -> Lattice:
+    return Lattice(axes, np.indices([axis.count for axis in axes]).reshape(len(axes), -1))
+
+
 def boxes(
-    scores: np.ndarray, jumps: np.ndarray, stays: np.ndarray | None = None
+    scores: np.ndarray, jumps: np.ndarray, stays: np.ndarray | None = None, causes: int | None = None
 ) -> Iterator[tuple[np.ndarray, list[Axis] | None]]:
     """Groups of subjects, each with its axes, or with None for the direct sum.
 
     `scores` is (models, subjects) and `jumps` (times + 1, models). With `stays` (subjects,), the number of
-    times that each stays uncensored, the last model is censoring. A box that needs too many nodes is halved.
+    times that each stays uncensored, the models after the `causes` are of censoring. A box that needs too many nodes
+    is halved.
     """
     total, largest = np.cumsum(jumps, 0), np.maximum.accumulate(jumps, 0)
-    causes = len(scores) - (stays is not None)
+    causes = causes or len(scores)
     pending, direct = [np.arange(scores.shape[1])], []
     while pending:
         members = pending.pop()
@@ -100,18 +106,18 @@ def boxes(
         counts = [_node_count(half[c], total[-1, c], 0.0) for c in range(causes)]
         if (centre + half)[:causes] @ largest[-1, :causes] > 2:  # S could then grow, which the bound ignores
             counts[int(np.argmax(half[:causes] * largest[-1, :causes]))] = _MOST_NODES + 1
-        if stays is not None:
-            last = stays[members].max()
-            room = 1 - (centre + half)[-1] * largest[last, -1]  # the distance to the pole at G = 0
+        last = 0 if stays is None else stays[members].max()
+        for c in range(causes, len(scores)):
+            room = 1 - (centre + half)[c] * largest[last, c]  # the distance to the pole at G = 0
             counts.append(
-                _node_count(half[-1], total[last, -1] / room, largest[last, -1] / room)
-                if room > 0.1
-                else _MOST_NODES + 1
+                _node_count(half[c], total[last, c] / room, largest[last, c] / room) if room > 0.1 else _MOST_NODES + 1
             )
-        widest = int(np.argmax(counts))
-        if counts[widest] <= _MOST_NODES and len(members) > 2 * math.prod(counts[:causes]):
-            yield members, [Axis(*each) for each in zip(centre, half, counts, strict=True)]
-        elif counts[widest] <= _MOST_NODES or high[widest] - low[widest] <= centre[widest] / 50:
+        widest, of_censoring = int(np.argmax(counts)), math.prod(counts[causes:])
+        few_enough = counts[widest] <= _MOST_NODES and of_censoring <= _MOST_CENSORING_NODES
+        if few_enough and len(members) > 2 * math.prod(counts[:causes]):
+            axes = [Axis(*each) for each in zip(centre, half, counts, strict=True)]
+            yield from ((members[chunk], axes) for chunk in chunks(len(members), of_censoring, _NODE_CELLS))
+        elif few_enough or high[widest] - low[widest] <= centre[widest] / 50:
             direct.append(members)
         else:
             lower = scores[widest, members] <= centre[widest]

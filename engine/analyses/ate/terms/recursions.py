@@ -74,19 +74,23 @@ class Events:
 
 
 class Censoring:
-    """`inverse` is 1/G, and `growth` its increments. Past `stays` a score has left, and 1/G is held."""
+    """`inverse` is 1/G, and `growth` its increments. Past `stays` a score has left, and 1/G is held.
+
+    `jumps` is (times + 1, reasons) and `scores` (reasons, n). G is the product of each reason's.
+    """
 
     def __init__(self, jumps: np.ndarray, scores: np.ndarray, stays: np.ndarray | int) -> None:
         self.jumps, self.scores = jumps, scores
         self._present = np.arange(len(jumps))[:, None] <= stays
-        self._factor = 1 / (1 - jumps[:, None] * scores * self._present)
-        self.inverse = np.cumprod(self._factor, 0)
+        self._factors = 1 / (1 - jumps.T[:, :, None] * scores[:, None] * self._present)
+        self.inverse = np.cumprod(self._factors.prod(0), 0)
         self.growth = np.diff(self.inverse, axis=0, prepend=1.0)
 
     def gradients(self, by_inverse: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From a sum's derivative in 1/G to those in each log score (n) and, weighted, in each jump (times + 1)."""
-        by_hazard = np.cumsum((by_inverse * self.inverse)[::-1], 0)[::-1] * self._factor * self._present
-        return self.jumps @ by_hazard * self.scores, by_hazard @ (weights * self.scores)
+        """From a sum's derivative in 1/G to those in each log score (reasons, n) and, weighted, in each jump."""
+        by_hazard = np.cumsum((by_inverse * self.inverse)[::-1], 0)[::-1] * self._present * self._factors
+        by_score = (self.jumps.T[:, None] @ by_hazard)[:, 0]
+        return by_score * self.scores, (by_hazard @ (weights * self.scores)[:, :, None])[..., 0]
 
 
 def through_growth(by_growth: np.ndarray) -> np.ndarray:

@@ -257,7 +257,7 @@ def test_a_level_in_one_cluster_has_no_variance():
     data = data.assign(one=data.site == 3, few=data.site < 5, kind=np.where(data.site == 7, "a", data.s + "x"))
     result = cox(data, model="x + one + few + kind", cluster="site")
     assert np.isnan(cells(result, "coefficient", "std_error")).tolist() == [0, 1, 0, 1, 1]
-    assert said(result, "one, kind[ax], kind[bx] rests on one") and said(result, "few rests on under 15 clusters")
+    assert said(result, "one, kind[ax], kind[bx] rests on one") and said(result, "clusters behind few")
     assert np.isnan([*cells(result, "wald"), *cells(result, "term_test")]).all()
     assert not said(cox(data, model="x + strata(site)", cluster="site"), "cluster")
 

@@ -7,19 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from support import (
-    THERAPY,
-    as_rows,
-    assert_same,
-    cells,
-    command,
-    fixture,
-    said,
-    shuffled,
-    simulated,
-    split_rows,
-    three_doses,
-)
+from support import THERAPY, as_rows, assert_same, cells, command, fixture, shuffled, simulated, split_rows, three_doses
 
 import dr_engine
 from dr_engine import DataError, EstimationError, FormulaError, OptionError, emulate
@@ -189,7 +177,7 @@ REFUSALS = [
     (
         {"visits": VISITS.assign(drug=VISITS.drug * (VISITS["at"] > 0)), "strategy": "always: drug == 1"},
         EstimationError,
-        "Nobody follows strategy always in period 1: of 1,500 .* --grace",
+        "Nobody follows strategy always in period 1: of 1,500 subjects.* --grace",
         {"strategy": None, "grace": 4},
     ),
 ]
@@ -217,9 +205,10 @@ LOW = "low: drug == (lag(drug) == 1 | marker < -1.5)"
 WARNINGS = [
     ({"visits": changed(VISITS["at"] >= 5, 1)}, "Nobody follows strategy 0 in period 6: .* --at 5 or", {"at": 5}),
     (BARRED, "Strategy 1 is impossible after some histories, first in period 1", {"eligible": "x3 == 0"}),
-    ({"strategy": LOW}, "Positivity is in doubt for strategy low", {"strategy": None}),
+    ({"strategy": LOW}, "strategy low.* (weights leave an effective size|rests on)", {"strategy": None}),
     (STORED | {"strategy": LATE, "at": 12}, "variance of tmle rests on .* heavy weights", {"truncate_weights": 10}),
-    (LUCKY | {"strategy": LATE}, "where the spread of the weights implies", {"truncate_weights": 10}),
+    (LUCKY | {"strategy": LATE}, "interval of tmle has been widened by", {"truncate_weights": 10}),
+    (LUCKY | {"strategy": LATE, "bootstrap": 2}, "no bootstrap can see.* Drop --bootstrap", {"bootstrap": 0}),
     ({"eligible": "x1 > 1", "at": 1}, "variance of tmle rests on .* few events", {"at": 12}),
     (HEART | {"period": 15, "grace": 5, "at": 360}, "holds 6.% of the weight.* --at 315 or", {"at": 315}),
     (
@@ -239,7 +228,7 @@ WARNINGS = [
     ({"method": "ipcw", "event_model": "x1"}, "--event-model is not used", {"method": "tmle"}),
     (
         {"people": PEOPLE.assign(spared=(PEOPLE.status == 0) & (PEOPLE.id % 2 == 0)), "covariates": "x1,spared"},
-        "event model under strategy 0: separation in spared.* --event-model without",
+        "event model under strategy 0, and 1 other model: separation in spared.* --event-model without",
         {"event_model": "x1"},
     ),
 ]
@@ -284,14 +273,14 @@ def test_separation_towards_following_is_harmless():
     stays |= (VISITS.flag == 1) & (VISITS.groupby("id").drug.shift() == 1)
     stays = stays.groupby(VISITS.id).cummax()
     result = run(visits=changed(stays, 1), covariates="x1,marker,flag")
-    assert any("treatment (after 1) model under strategy 1 separates in flag" in note for note in result.notes)
+    assert any("treatment (after 1) model under strategy 1: separation in flag" in note for note in result.notes)
     assert result.warnings == () and np.isfinite(cells(result, "risk", "lower", method="tmle")).all()
 
 
 def test_past_the_limit_of_sequential_regression_the_other_methods_go_on(monkeypatch):
     monkeypatch.setattr("dr_engine.conventions.limits.SEQUENTIAL_CELLS", 400)
     result = run()
-    assert said(result, "No estimate by ice, tmle. 8 periods, 7 columns")
+    assert re.search("No estimate by ice, tmle, so .* one set of models.* 8 periods, 7 columns", result.serious[0])
     assert (
         np.isnan(cells(result, "risk", method="tmle")).all() and np.isfinite(cells(result, "risk", method="ipcw")).all()
     )

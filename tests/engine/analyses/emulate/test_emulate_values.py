@@ -92,7 +92,7 @@ def test_one_pass_equals_row_by_row(design):
     rows = dense_trial.person_periods(data["subjects"], data["visits"], 4)
     rows = rows[rows.x2 > 1] if design == "small" else rows
     how = options.get("censoring_first", False), options.get("truncate_weights", np.inf)
-    influences = []
+    influences, gains = [], []
     for allows, name in zip(strategies, result.diagnostics["adherence"].group.unique(), strict=True):
         own, terms = dense_trial.with_models(dense_trial.clones(rows, allows, levels), covariates, levels, *how)
         tmle, ice = ([dense_trial.sequential(own, terms, t, targeted) for t in at] for targeted in (True, False))
@@ -106,11 +106,16 @@ def test_one_pass_equals_row_by_row(design):
             assert cells(result, "risk", method=method, group=name) == pytest.approx(risks, abs=1e-8), method
         influences.append(np.array([influence for _, influence in tmle]))
         errors = cells(result, "risk", "std_error", method="tmle", group=name)
-        assert errors == pytest.approx(np.linalg.norm(influences[-1], axis=1), abs=1e-8)
-    difference = influences[1] - influences[0]
-    for quantity, values in (("risk", difference), ("time_lost", np.cumsum(difference, 0) - difference)):
+        variances = (influences[-1] ** 2).sum(1)
+        gains.append(np.array([dense_trial.variance_gain(own, t, v) for t, v in zip(at, variances, strict=True)]))
+        assert errors == pytest.approx(np.sqrt(variances + gains[-1]), abs=1e-8)
+    assert np.any(gains) or design not in ("grace", "dynamic")
+    shares = [gain / (own**2).sum(1) for gain, own in zip(gains[:2], influences, strict=False)]
+    for quantity, of in (("risk", lambda values: values), ("time_lost", lambda values: np.cumsum(values, 0) - values)):
+        one, other = map(of, influences[:2])
+        variance = ((other - one) ** 2 + shares[0][:, None] * one**2 + shares[1][:, None] * other**2).sum(1)
         errors = cells(result, f"{quantity}_difference", "std_error", method="tmle")
-        assert errors == pytest.approx(np.linalg.norm(values, axis=1), abs=1e-8)
+        assert errors == pytest.approx(np.sqrt(variance), abs=1e-8)
 
 
 @pytest.mark.slow

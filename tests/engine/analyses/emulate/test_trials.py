@@ -194,12 +194,20 @@ def test_initiators_of_a_text_treatment_need_the_untreated_level():
 def test_a_baseline_treatment_has_one_trial():
     people = PEOPLE.merge(VISITS.query("at == 0")[["id", "drug"]])
     several, one = (run(people, visits=VISITS.drop(columns="drug"), trials=trials) for trials in (3, 1))
-    assert said(several, "person-trials had no chance") and said(several, "fewer --trials")
-    assert not said(one, "no chance")
+    assert len(several.serious) == 1 and "immortal time" in several.serious[0] and said(several, "drop --trials")
+    assert not one.serious
+
+
+def test_a_trial_without_initiators_is_named_and_can_be_left_out():
+    """Nobody has the drug in their first period, so fewer trials would be no help."""
+    visits = VISITS.assign(drug=VISITS.drug * (VISITS["at"] > 0))
+    options = {"visits": visits, "trials": 3, "eligible": None}
+    assert said(run(**options), "Nobody starts treatment in trial 1. Leave such trials out, by adding 'trial != 1'")
+    assert not run(**options | {"eligible": "trial != 1"}).serious
 
 
 def test_lost_weight_is_not_blamed_on_a_time_effect_that_cannot_help():
     quarterly = {"visits": VISITS[VISITS["at"] % 3 == 0], "at": 6, "grace": 3}
     result = run(**quarterly, trials=None, time_effect="step")
     assert said(result, "use a --period as long as the time between them") and not said(result, "--time-effect step")
-    assert not said(run(**quarterly | {"grace": 2}, trials=None, time_effect="step", period=3), "of the cohort")
+    assert not said(run(**quarterly | {"grace": 2}, trials=None, time_effect="step", period=3), "as long as the time")

@@ -109,7 +109,7 @@ def test_a_model_that_does_not_converge_fails_its_own_methods(monkeypatch, model
 def test_dr_is_flagged_when_far_from_aipcw_and_noise_is_not(pbc):
     options = PBC | {"visits": pbc[1], "period": 73, "covariates": "age,log(bili)", "draws": 20}
     late, early = (estimate(pbc[0], at=at, **options) for at in (3650, 1825))
-    assert said(late, "points above aipcw at time 3650") and not said(early, "aipcw at time")
+    assert "points above aipcw at time 3650" in " ".join(late.notes) and "aipcw at time" not in " ".join(early.notes)
     assert not said(late, "falls") and not said(early, "falls")
 
 
@@ -119,7 +119,8 @@ def test_a_risk_outside_the_unit_interval_is_flagged():
     lost = (x > 0.6) & (x < 0.98)
     data = pd.DataFrame({"x": x, "time": 2 - lost, "status": ~lost & (x > 0.2)})
     result = estimate(data, at=2, censoring_model="x", event_model="1", method="aipcw")
-    assert cells(result, "risk") > 1 and said(result, "The aipcw risk is outside [0, 1]")
+    assert cells(result, "risk") > 1 and "The aipcw risk at time 2 is outside [0, 1]" in result.serious[0]
+    assert "no reliable answer" in repr(result) and "* the one to report" not in repr(result)
 
 
 def test_the_advice_names_another_model_that_needs_the_column_itself():

@@ -9,24 +9,15 @@ over those censored by t, where M is the risk from the end of that row's period 
 one. When censoring comes first the censored miss the part that had passed instead, and the risk is too high.
 """
 
-import math
-from collections.abc import Sequence
-
 import numpy as np
 
-from dr_engine.conventions import limits
-from dr_engine.conventions.disclosure import from_data
-from dr_engine.conventions.journal import Journal
-from dr_engine.discrete_time.checks.curves import worst_cell
 from dr_engine.discrete_time.estimators import product_limit, sequential
 from dr_engine.discrete_time.estimators.sums import WholeGroup
 from dr_engine.discrete_time.fitted_panel import FittedRows
-from dr_engine.discrete_time.trial import Trial
 from dr_engine.inference.product_limit import ratio, survival_of
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.sql.units import Roles
 
-_NOTABLE, _AIM = 0.5, 0.35  # of the standard error; the cost shrinks only roughly as the period does
 _ON_TIME, _LATE = range(2)
 
 
@@ -69,40 +60,3 @@ def cost_of(unseen: np.ndarray, group: WholeGroup, *, modelled: bool) -> np.ndar
     period = np.arange(1, len(event) + 1)[:, None]
     missed = (spared[_ON_TIME] * (period <= at)).sum(0) + (spared[_LATE] * (period <= at + 1)).sum(0)
     return missed / group.size
-
-
-def warn_of_cost(
-    journal: Journal, trial: Trial, costs: Sequence[np.ndarray], errors: np.ndarray, *, lagged: bool
-) -> None:
-    """`errors` are the headline's standard errors, as (groups, periods). Some model is `lagged` if it uses lag()."""
-    grid, errors = trial.units.grid, errors[:, trial.at - 1]
-    in_errors = np.abs(costs) / errors
-    if not (cell := worst_cell(in_errors / _NOTABLE)):
-        return
-    cost, (group, position) = costs[cell[0]][cell[1]], cell
-    how = "count as free of the event to its end" if cost > 0 else "leave at its start"
-    journal.warn(
-        f"Periods of {grid.length:g} are too long for these times. Those censored within a period {how}, which makes "
-        f"the risk at {trial.times[position]:g}{trial.units.in_group(group)} too {'low' if cost > 0 else 'high'} by "
-        f"about {from_data(100 * abs(cost), '.2g')} points, or {in_errors[cell]:.1f} standard errors. "
-        f"{_remedy(trial, math.ceil(in_errors[cell] / _AIM), lagged)}"
-    )
-
-
-def _remedy(trial: Trial, fewest: int, lagged: bool) -> str:
-    """Cut each period into at least the `fewest` parts, so that every reported time still ends one."""
-    grid, trials = trial.units.grid, trial.units.trials
-
-    def allowed(parts: int) -> bool:
-        later_trials = parts * trials if trials > 1 else 1
-        return parts * grid.periods <= min(limits.PERIODS, limits.TRIAL_PERIODS / later_trials)
-
-    choices = [parts for parts in range(fewest, 2 * fewest + 1) if allowed(parts)]
-    if not choices:
-        return "No --period within the limits would mend that, but a shorter one lessens it."
-    # The first that gives a round length, if any does.
-    parts = min(choices, key=lambda parts: len(f"{grid.length / parts:.12g}".strip("0.").replace(".", "")) > 3)
-    remedy = f"Use --period {grid.length / parts:.12g}."
-    if trial.units.cloning:
-        return f"{remedy} Multiply by {parts} whatever counts periods, such as --grace, --trials or a lag."
-    return f"{remedy} Lags count periods, so multiply them by {parts}." if lagged else remedy

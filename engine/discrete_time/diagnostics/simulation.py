@@ -1,17 +1,12 @@
 """Whether the simulated covariates behave as the observed ones do, and whether there are enough draws."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from dr_engine.conventions import limits
-from dr_engine.conventions.disclosure import from_data
-from dr_engine.conventions.errors import listing
-from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.estimators.expectations import SimulationSums
-from dr_engine.discrete_time.methods import AIPCW, DR, GFORMULA, Method
+from dr_engine.discrete_time.methods import Method
 from dr_engine.discrete_time.simulation import Simulation
 from dr_engine.discrete_time.trial import Trial
 from dr_engine.models.pooled.weights import RiskSets
@@ -42,31 +37,6 @@ def covariate_means(
             columns = (group, name, np.arange(units.grid.periods) + 1, observed[0, i], simulated[0, i], parting[i])
             tables.append(pd.DataFrame(dict(zip([*MEAN_COLUMNS, "parting"], columns, strict=True))).iloc[1:])
     return pd.concat(tables, ignore_index=True)
-
-
-def warn_of_parting(journal: Journal, trial: Trial, simulation: Simulation, means: pd.DataFrame, caveat: str) -> None:
-    parted = means[(means.parting > 1) & (means.period <= trial.last)]
-    if parted.empty:
-        return
-    worst, units = parted.loc[parted.parting.idxmax()], trial.units
-    column, remedy = simulation.suspect(next(x for x, name in simulation.tracked.items() if name == worst.covariate))
-    journal.warn(
-        f"Simulated and observed means part for {listing(parted.covariate.unique(), 6)}: in period {worst.period}"
-        f"{units.in_group(units.groups.index(worst.group))}, {worst.covariate} is {worst.simulated:.3g} where "
-        f"{from_data(worst.observed, '.3g')} is observed. So a model is wrong, most likely that of {column}; if so, "
-        f"{GFORMULA} and {DR} are biased, and {AIPCW} rests on the censoring model alone. {remedy}{caveat}"
-    )
-
-
-def warn_of_noise(journal: Journal, draws: int, share: float) -> None:
-    """`share` is the largest Monte Carlo error over its standard error."""
-    if draws == 1:
-        journal.warn("With --draws 1 the Monte Carlo error cannot be measured. Use 2 or more.")
-    elif share > 0.1:
-        enough = min(math.ceil(draws * (share / 0.09) ** 2), limits.DRAWS)
-        journal.warn(
-            f"The Monte Carlo error is up to {share:.2f} of the standard error. For a tenth, use --draws {enough}."
-        )
 
 
 def monte_carlo_table(trial: Trial, draws: int, errors: Mapping[tuple[Method, int], np.ndarray]) -> pd.DataFrame:

@@ -6,19 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dr_engine.conventions.disclosure import count_text, from_data
-from dr_engine.conventions.errors import counted
-from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.fitted_panel import FittedRows
-from dr_engine.discrete_time.methods import IPCW
-from dr_engine.discrete_time.trial import Trial
 from dr_engine.inference.influence import summed_by
 from dr_engine.inference.product_limit import ratio
 from dr_engine.models.pooled.panel import Panel
-from dr_engine.models.pooled.weights import Weights
+from dr_engine.models.pooled.weights import RiskSets, Weights
 from dr_engine.sql.units import Roles, Units
 
-_LEAST_CHANCE, _NO_CHANCE, _LARGEST_SHORTFALL = 0.05, 1e-6, 0.02
+_NO_CHANCE, _LARGEST_SHORTFALL = 1e-6, 0.02
 
 
 @dataclass(frozen=True)
@@ -58,7 +53,7 @@ def _delay(roles: Roles) -> int:
     return 0 if roles.censoring_first else 1
 
 
-def by_period(journal: Journal, units: Units, weights: Weights, truncating: bool) -> pd.DataFrame:
+def by_period(units: Units, weights: Weights, truncating: bool) -> pd.DataFrame:
     tables = []
     for group, counts in zip(units.groups, weights.risk_sets, strict=True):
         at_risk = counts.people.at_risk[0]
@@ -73,31 +68,7 @@ def by_period(journal: Journal, units: Units, weights: Weights, truncating: bool
         }
         tables.append(pd.DataFrame(columns)[at_risk > 0])
     table = pd.concat(tables, ignore_index=True)
-    if not truncating:
-        return table.drop(columns="truncated")
-    journal.warn(
-        f"--truncate-weights changed {count_text(table.truncated.sum())} of {counted(table.at_risk.sum(), 'weight')}, "
-        f"capping them at {', '.join(dict.fromkeys(f'{cap:.4g}' for cap in weights.caps))}."
-    )
-    return table
-
-
-def warn_of_positivity(journal: Journal, trial: Trial, weights: Weights) -> None:
-    grid, last, delay = trial.units.grid, trial.last, _delay(trial.units.roles)
-    for group, counts in enumerate(weights.risk_sets):
-        rare = np.flatnonzero(counts.rarest[: last - delay] > 1 / _LEAST_CHANCE)
-        if not len(rare):
-            continue
-        remedies = [f"--at {(rare[0] + delay) * grid.length:.10g} or earlier"] if rare[0] + delay else []
-        if weights.caps[group] == np.inf and counts.largest.max() > 1 / _LEAST_CHANCE:
-            remedies.append("--truncate-weights, which trades variance for bias")
-        remedy = f"Consider {', or '.join(remedies)}." if remedies else "Leave such subjects out with --where."
-        journal.warn(
-            f"Positivity is in doubt{trial.units.in_group(group)} from period {rare[0] + 1} (time "
-            f"{(rare[0] + 1) * grid.length:g}): someone's chance of remaining uncensored is "
-            f"{from_data(1 / counts.rarest[rare[0]], '.2g')}, and the largest weight is "
-            f"{from_data(counts.largest.max(), '.3g')}. {remedy}"
-        )
+    return table if truncating else table.drop(columns="truncated")
 
 
 def unweightable_periods(roles: Roles, weights: Weights, shortfalls: Sequence[Shortfall | None]) -> np.ndarray:
@@ -116,24 +87,6 @@ def unweightable_periods(roles: Roles, weights: Weights, shortfalls: Sequence[Sh
     return np.array(by_group)
 
 
-def warn_of_time_effect(journal: Journal, trial: Trial, shortfalls: Sequence[Shortfall]) -> None:
-    for g, shortfall in enumerate(shortfalls):
-        misfit = np.abs(shortfall.from_time_effect)[: trial.last]
-        if (misfit > shortfall.notable[: trial.last]).any():
-            journal.warn(
-                f"Censoring{trial.units.in_group(g)} comes at times that the time effect cannot follow, as at "
-                f"scheduled visits, so the weights are off by up to {misfit.max() / shortfall.size:.0%}. Use "
-                "--time-effect step."
-            )
-
-
-def warn_of_unweightable(journal: Journal, trial: Trial, unweightable: np.ndarray, analytic: bool) -> None:
-    remedy = " Their analytic intervals would be too narrow, and are empty: use --bootstrap." if analytic else ""
-    for group, broken in enumerate(unweightable):
-        if broken[trial.at - 1].any():
-            journal.warn(
-                f"Some subjects{trial.units.in_group(group)} cannot remain uncensored to time "
-                f"{(broken.argmax() + 1) * trial.units.grid.length:g}, as when the study closes on late entrants, or "
-                f"else the censoring model is far off. From then on {IPCW} leaves them out, and a doubly robust "
-                f"estimate rests on the event model.{remedy}"
-            )
+def dominated_periods(counts: RiskSets) -> np.ndarray:
+    """Whether, by each period, one row has held over half of a period's weight."""
+    return np.logical_or.accumulate(counts.heaviest > counts.weighted.at_risk[0] * (0.5 + 1e-9))

@@ -10,11 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dr_engine.conventions.disclosure import from_data
-from dr_engine.conventions.errors import counted, listing
-from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.fitted_panel import FittedRows
-from dr_engine.discrete_time.methods import IPCW, TMLE
 from dr_engine.discrete_time.trial import Trial
 from dr_engine.inference.product_limit import ratio
 from dr_engine.models.pooled.fit import expit
@@ -23,12 +19,10 @@ from dr_engine.sql.execution.blocks import Least
 from dr_engine.sql.formulas.design import DesignColumn
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.strategies import BOUND, FREE
-from dr_engine.sql.units import Units
 
 BINS = 20
-_UNLIKELY, _NO_CHANCE, _IMBALANCE = 0.01, 1e-6, 0.1
-_FEWEST_EXPECTED = 100
-_LARGEST_STRANDED, _LARGEST_GAP = 0.02, 0.05  # shares of the cohort
+UNLIKELY, _NO_CHANCE = 0.01, 1e-6
+_LARGEST_STRANDED = 0.02  # a share of the cohort
 # The first axis of the moments: all who arrive and those who follow, plain and weighted; the weights' squared change.
 _ARRIVED, _FOLLOWED, _ARRIVED_WEIGHTED, _FOLLOWED_WEIGHTED, _CHANGE = range(5)
 
@@ -44,6 +38,10 @@ class FollowingSums:
     unlikely: np.ndarray  # the number with a g below 0.01
     impossible: np.ndarray  # the number with no chance
     stranded: np.ndarray  # their weight
+
+    @property
+    def size(self) -> float:
+        return self.totals[_ARRIVED, 0]
 
     def periods_followed(self, last: int) -> int:
         """How many of the periods up to `last` to check. One that nobody follows has a warning of its own."""
@@ -69,7 +67,7 @@ def following_sums(
     cell = (deviated * BINS + np.minimum((chance * BINS).astype(int), BINS - 1)) * periods + panel.period - 1
     people = np.broadcast_to(panel.frequency[:, None], cell.shape)
     histogram = np.bincount(cell[bound], people[bound], 2 * BINS * periods).reshape(2, BINS, periods).astype(int)
-    unlikely, impossible = chance < _UNLIKELY, chance < _NO_CHANCE
+    unlikely, impossible = chance < UNLIKELY, chance < _NO_CHANCE
     return FollowingSums(
         by.sum(1),
         moments,
@@ -81,7 +79,7 @@ def following_sums(
     )
 
 
-def overlap(journal: Journal, trial: Trial, sums: Sequence[FollowingSums]) -> pd.DataFrame:
+def overlap(trial: Trial, sums: Sequence[FollowingSums]) -> pd.DataFrame:
     """By strategy and bound period."""
     units, tables = trial.units, []
     for g, own in enumerate(sums):
@@ -90,78 +88,42 @@ def overlap(journal: Journal, trial: Trial, sums: Sequence[FollowingSums]) -> pd
         tables.append(
             pd.DataFrame({"group": units.groups[g], "period": np.arange(len(bound)) + 1, **columns})[bound > 0]
         )
-        _warn_of_chances(journal, units.groups[g], units, own, own.periods_followed(trial.last))
     return pd.concat(tables, ignore_index=True)
 
 
-def stranded_periods(sums: Sequence[FollowingSums]) -> np.ndarray:
-    """Whether, by each period, a material share had no chance of following, as (strategies, periods)."""
-    return np.array([np.cumsum(own.stranded) > _LARGEST_STRANDED * own.totals[_ARRIVED, 0] for own in sums])
+def stranded_periods(sums: Sequence[FollowingSums], errors: np.ndarray) -> np.ndarray:
+    """Whether, by each period, a material share had no chance of following. It is like the standard `errors`,
+    (strategies, periods).
+
+    In a small cohort a few such people come of chance separation. Were their risk off by a half, it would take a share
+    of two standard errors to bias the estimate by one.
+    """
+    shares = np.array([np.cumsum(own.stranded) / own.size for own in sums])
+    return shares > np.fmax(_LARGEST_STRANDED, 2 * errors)
 
 
-def _warn_of_chances(journal: Journal, name: str, clones: Units, sums: FollowingSums, last: int) -> None:
-    grid, fewer = clones.grid, " or fewer --trials" if clones.trials > 1 else ""
-    remedy = f"Choose a strategy that more people follow, or narrow the trial with --eligible{fewer}."
-    # In a large cohort, a small chance still leaves many who follow.
-    doubtful = min(_UNLIKELY, _FEWEST_EXPECTED / sums.totals[_ARRIVED, 0])
-    if len(periods := np.flatnonzero(sums.impossible[:last])):
-        k, stranded = periods[0], np.flatnonzero(stranded_periods([sums])[0, :last])
-        withheld = (
-            f" From time {(stranded[0] + 1) * grid.length:g} on they have no analytic interval."
-            if len(stranded)
-            else ""
-        )
-        journal.warn(
-            f"Strategy {name} is impossible after some histories, first in period {k + 1}: "
-            f"{counted(sums.impossible[k], clones.noun)} had no chance of following it there, since nobody "
-            f"like them did. {IPCW} leaves them out, and {TMLE} rests on the event model.{withheld} {remedy}"
-        )
-    elif len(periods := np.flatnonzero(sums.least_chance.value[:last] < doubtful)):
-        journal.warn(
-            f"Positivity is in doubt for strategy {name}, first in period {periods[0] + 1}: someone's chance of "
-            f"following it falls to {from_data(sums.least_chance.value[:last].min(), '.2g')}. {remedy}"
-        )
+def weight_gained(sums: FollowingSums, last: int) -> tuple[np.ndarray, np.ndarray]:
+    """By period, what the decisions so far have added to the weight, and its standard error: shares of the cohort."""
+    totals = sums.totals[:, : sums.periods_followed(last)]
+    gap = np.cumsum(totals[_FOLLOWED_WEIGHTED] - totals[_ARRIVED_WEIGHTED])
+    return gap / sums.size, np.sqrt(np.cumsum(totals[_CHANGE])) / sums.size
 
 
-def warn_of_lost_weight(journal: Journal, trial: Trial, sums: Sequence[FollowingSums], *, stepped: bool) -> None:
-    """The treatment models are `stepped` if they have an intercept for each period."""
-    units, last = trial.units, trial.last
-    remedy = "a --period as long as the time between them" if stepped or units.trials > 1 else "--time-effect step"
-    for g, own in enumerate(sums):
-        totals, size = own.totals[:, : own.periods_followed(last)], own.totals[_ARRIVED, 0]
-        gap = np.cumsum(totals[_FOLLOWED_WEIGHTED] - totals[_ARRIVED_WEIGHTED])
-        if (off := np.abs(gap) > np.maximum(_LARGEST_GAP * size, 3 * np.sqrt(np.cumsum(totals[_CHANGE])))).any():
-            k = int(off.argmax())
-            journal.warn(
-                f"By period {k + 1}{units.in_group(g)}, the weights of those who follow have "
-                f"{'gained' if gap[k] > 0 else 'lost'} {abs(gap[k]) / size:.0%} of the cohort. The treatment model is "
-                "off, the weights are capped, or some could not follow. If treatment changes at scheduled visits, use "
-                f"{remedy}."
-            )
+def balance(trial: Trial, columns: Sequence[DesignColumn], sums: Sequence[FollowingSums]) -> pd.DataFrame:
+    """How far deviations move each term's mean, in SDs: in the first period, and added up to the last reported.
 
-
-def balance(
-    journal: Journal, trial: Trial, columns: Sequence[DesignColumn], sums: Sequence[FollowingSums]
-) -> pd.DataFrame:
-    """How far deviations move each term's mean, in SDs: in the first period, and added up to the last reported."""
-    units, last, rows = trial.units, trial.last, []
-    for g, own in enumerate(sums):
-        followed, uneven = own.periods_followed(last), []
+    `error` is the standard error of the shift `after` weighting.
+    """
+    rows = []
+    for group, own in zip(trial.units.groups, sums, strict=True):
+        followed = own.periods_followed(trial.last)
         for end in sorted({1, followed} if followed else set()):
             if not own.histogram[..., :end].any():  # all free
                 continue
             for column, moments in zip(columns, own.moments, strict=True):
-                before, after, error = _shift(own.totals[:, :end], *moments[..., :end])
-                rows.append((units.groups[g], "1" if end == 1 else f"1 to {end}", column.name, before, after))
-                if abs(after) > max(_IMBALANCE, 3 * error):
-                    uneven.append(column.name)
-        if uneven:
-            journal.warn(
-                f"After weighting{units.in_group(g)}, the standardised difference in {listing(dict.fromkeys(uneven))} "
-                f"is still above {_IMBALANCE}, and beyond chance. Put such terms in --treatment-model, with rcs() or "
-                "interactions if they are there already."
-            )
-    return pd.DataFrame(rows, columns=["group", "periods", "term", "before", "after"])
+                shift = _shift(own.totals[:, :end], *moments[..., :end])
+                rows.append((group, "1" if end == 1 else f"1 to {end}", column.name, *shift))
+    return pd.DataFrame(rows, columns=["group", "periods", "term", "before", "after", "error"])
 
 
 def _shift(totals: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> tuple[float, float, float]:

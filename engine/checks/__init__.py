@@ -1,0 +1,1 @@
+"""The checks of what an analysis has found. `listed` has them all."""

@@ -1,0 +1,151 @@
+"""Checks of the answer itself, in every analysis."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dr_engine.conventions.disclosure import WITHHELD
+from dr_engine.conventions.errors import listing
+from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark
+from dr_engine.inference.uncertain import Uncertain
+from dr_engine.results.findings import LABELS, Rows, WithoutVariance
+from dr_engine.results.headline import Headline
+from dr_engine.results.reporter import PROBABILITIES
+
+ONE_SUBJECT = "the estimate rests on one subject"
+ROUNDING = 1e-9
+_MOST_FAILED = (
+    0.1  # of the replicates. Those that fail are the extreme ones, so the interval of the rest is too narrow.
+)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`failed` is the table of `failed_replicates`. The answer's time was `asked` for, or else is our choice."""
+
+    rows: Rows
+    headline: Headline
+    failed: pd.DataFrame
+    asked: bool
+
+
+def failed_replicates(rows: Rows) -> pd.DataFrame:
+    found = []
+    for series in rows.series:
+        values = series.values
+        if isinstance(values, Uncertain) and values.replicates is not None and values.shown_as == "itself":
+            labels = [getattr(series, name) for name in LABELS]
+            cells = zip(*map(np.atleast_1d, np.broadcast_arrays(series.time, values.failed)), strict=True)
+            found += [(*labels, time, int(count), len(values.replicates)) for time, count in cells if count]
+    return pd.DataFrame(found, columns=[*LABELS, "time", "failed", "replicates"])
+
+
+def _in_group(name: str) -> str:
+    return f" in group {name}" if name else ""
+
+
+def impossible_risk(answer: Answer) -> Iterator[Remark]:
+    rows = answer.headline.answers
+    for row in rows[(rows.estimate < -ROUNDING) | (rows.estimate > 1 + ROUNDING)].itertuples():
+        yield Remark(
+            SERIOUS,
+            f"The {row.method} {row.quantity} at time {row.time:g}{_in_group(row.group)} is outside [0, 1]. It is not "
+            "clipped, since that would hide the cause: heavy weights, few events, or a model that does not fit. "
+            "Report an earlier time if few are left, a later one if there are few events, or use simpler models.",
+            _in_group(row.group),
+            no_answer="an estimate is outside 0 to 100%",
+        )
+
+
+def last_subject(answer: Answer) -> Iterator[Remark]:
+    """With one subject left on a product-limit curve, that subject's event would take all the survival that remains."""
+    headline = answer.headline
+    counts = headline.rows[(headline.rows.quantity == "at_risk") & (headline.rows.time == headline.time)]
+    for row in headline.answers[headline.answers.group.isin(counts.group[counts.estimate == 1])].itertuples():
+        own = headline.rows[(headline.rows.group == row.group) & (headline.rows.time == row.time)]
+        if (own.estimate[own.quantity == "survival"] > 2 * row.std_error).any() and row.std_error > 0:
+            yield Remark(
+                SERIOUS,
+                f"Follow-up{_in_group(row.group)} has all but ended by time {row.time:g}, so the estimate there rests "
+                "on whoever is left, and its interval does not show that. Use an earlier --at.",
+                _in_group(row.group),
+                "weights",
+                ONE_SUBJECT,
+            )
+
+
+def no_variance(answer: Answer) -> Iterator[Remark]:
+    headline = answer.headline
+    found = [each for each in answer.rows.without_variance if WITHHELD not in each.group]
+    of_risks = [each for each in found if each.quantity in PROBABILITIES]
+    # Without contrasts, nothing has marked a group whose own interval has no width.
+    for row in headline.answers[headline.answers.std_error == 0].itertuples():
+        if (
+            row.estimate == (row.quantity == "survival")
+            and row.time > 0
+            and answer.asked
+            and not headline.is_regression
+        ):
+            of_risks.append(WithoutVariance(row.quantity, row.group, row.term, np.array([row.time]), eventless=True))
+    for eventless, cause in ((True, "There is no event"), (False, "Every subject has the same outcome")):
+        own = [each for each in of_risks if each.eventless == eventless]
+        if own:
+            in_answer = any(each.term == headline.term and headline.time in each.times for each in own)
+            yield Remark(
+                SERIOUS if in_answer else ADVICE,
+                f"{cause} {_places(own)}. The data cannot show how uncertain such an estimate is, whatever its own "
+                "interval says, and its contrasts have no interval or p-value there.",
+            )
+    told = {(each.group, time) for each in of_risks for time in each.times}
+    if of_means := [each for each in found if any((each.group, time) not in told for time in each.times)]:
+        yield Remark(
+            NOTE,
+            f"The restricted mean has no variance {_places(of_means)}, as when no event comes before that very time. "
+            "Its contrasts have no interval or p-value there.",
+        )
+
+
+def _places(found: list[WithoutVariance]) -> str:
+    last: dict[tuple[str, str], float] = {}
+    for each in found:
+        last[each.group, each.term] = max(each.times.max(), last.get((each.group, each.term), -np.inf))
+    return listing(
+        f"{_in_group(group)}{f' for status {term}' * bool(term)} by time {time:g}".strip()
+        for (group, term), time in last.items()
+    )
+
+
+def no_ratio(answer: Answer) -> Iterator[Remark]:
+    table = answer.headline.table
+    of_risk = table[table.quantity.isin(("risk_difference", "risk_ratio"))]
+    known = of_risk.groupby(["method", "group", "term", "time"]).estimate.agg(["count", "size"])
+    if ((known["count"] == 1) & (known["size"] == 2)).any():
+        yield Remark(NOTE, "The reference group's risk is 0 at some time, so the risk ratio is empty there.")
+
+
+def failed_bootstrap(answer: Answer) -> Iterator[Remark]:
+    table, headline = answer.failed, answer.headline
+    if table.empty:
+        return
+    quantities = ("coefficient",) if headline.is_regression else (*PROBABILITIES, "risk_difference")
+    in_answer = table[(table.method == headline.method) & table.quantity.isin(quantities)]
+    if not headline.is_regression:
+        in_answer = in_answer[(in_answer.time == headline.time) & (in_answer.term == headline.term)]
+    grave = in_answer[in_answer.failed > _MOST_FAILED * in_answer.replicates]
+    worst = table.loc[(grave if len(grave) else table).failed.idxmax()]
+    yield Remark(
+        SERIOUS if len(grave) else ADVICE,
+        f"Up to {worst.failed} of {worst.replicates} bootstrap replicates failed for an estimate "
+        f"({listing(filter(None, worst[list(LABELS)]))}): the resample had no event in a group, follow-up ended too "
+        "early, or a fit did not converge. Undefined values are left out of that interval, and infinite ones keep "
+        "their rank.",
+    )
+
+
+def straying_bootstrap(answer: Answer) -> Iterator[Remark]:
+    probabilities = [series.values for series in answer.rows.series if series.quantity in PROBABILITIES]
+    drawn = [each.interval for each in probabilities if isinstance(each, Uncertain) and each.replicates is not None]
+    if any(np.any((each.lower < -0.05) | (each.upper > 1.05)) for each in drawn):
+        yield Remark(ADVICE, "A bootstrap interval reaches well outside [0, 1]: some replicates have extreme weights.")

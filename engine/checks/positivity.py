@@ -1,0 +1,98 @@
+"""Whether everyone had a chance of remaining uncensored, and of following each strategy."""
+
+import shlex
+from collections.abc import Iterator
+
+import numpy as np
+
+from dr_engine.conventions.disclosure import from_data
+from dr_engine.conventions.errors import counted, listing
+from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, by_size
+from dr_engine.discrete_time.diagnostics.following import UNLIKELY
+from dr_engine.discrete_time.estimates import Estimates
+from dr_engine.discrete_time.methods import IPCW, TMLE, Needs
+from dr_engine.discrete_time.trial import Trial
+
+_FEWEST_EXPECTED = 100  # in a large cohort, a small chance still leaves many who follow
+
+
+def cannot_stay(run: Estimates) -> Iterator[Remark]:
+    """It is serious if the weight that nobody stands for is over a standard error.
+
+    A bootstrap of a doubly robust estimate allows for that, as long as the event model is right.
+    """
+    trial, length = run.trial, run.trial.units.grid.length
+    broken = (run.unweightable & ~np.asarray(trial.unreachable))[:, : trial.last]
+    for g in sorted(np.flatnonzero(broken[:, trial.at - 1].any(1)).tolist(), key=lambda g: broken[g].argmax()):
+        k, shortfall, where = int(broken[g].argmax()), run.shortfalls[g], trial.units.in_group(g)
+        share = (shortfall.total - shortfall.from_time_effect)[: run.answered].max() / shortfall.size
+        matters = k < run.answered and share > run.answer_errors[g]
+        allowed_for = run.options.bootstrap and Needs.HAZARDS in run.headline.needs
+        remedy = f" To avoid that, use --at {k * length:.10g} or earlier." if matters and k else ""
+        if not run.options.bootstrap:
+            remedy += (
+                " Analytic intervals would be too narrow, and are empty: if you trust that model, use --bootstrap."
+            )
+        yield Remark(
+            SERIOUS if matters and not allowed_for else ADVICE,
+            f"Some subjects{where} cannot remain uncensored to time {(k + 1) * length:g}, as when the study closes on "
+            f"late entrants, or else the censoring model is far off. From then on {IPCW} leaves them out, and a doubly "
+            f"robust estimate rests on the event model.{remedy}",
+            where,
+            "weights",
+        )
+
+
+def cannot_follow(run: Estimates) -> Iterator[Remark]:
+    trial, units = run.trial, run.trial.units
+    for g, own in enumerate(run.following):
+        last = own.periods_followed(trial.last)
+        if not len(periods := np.flatnonzero(own.impossible[:last])):
+            continue
+        stranded = trial.at[run.stranded[g, trial.at - 1] & (trial.at <= last)]
+        withheld = ""
+        if len(stranded) and not run.options.bootstrap:
+            times = listing((f"{k * units.grid.length:g}" for k in stranded), 4)
+            withheld = f" They have no analytic interval at time {times}."
+        share = own.stranded[: min(last, run.answered)].sum() / own.size
+        severity = max(by_size(share / 2 / run.answer_errors[g]), ADVICE if withheld else NOTE)
+        yield Remark(
+            severity,
+            f"Strategy {units.groups[g]} is impossible after some histories, first in period {periods[0] + 1}: "
+            f"{counted(own.impossible[periods[0]], units.noun)} had no chance of following it there, since nobody like "
+            f"them did. {IPCW} leaves them out, and {TMLE} rests on the event model.{withheld}"
+            + f" {_remedy(trial, periods[0])}"
+            * (severity > NOTE),
+            units.in_group(g),
+            "weights",
+        )
+
+
+def seldom_follow(run: Estimates) -> Iterator[Remark]:
+    """Such people may leave no heavy weight behind, because none of them follows."""
+    units = run.trial.units
+    for g, own in enumerate(run.following):
+        last = own.periods_followed(run.answered)
+        doubtful = own.least_chance.value[:last] < min(UNLIKELY, _FEWEST_EXPECTED / own.size)
+        if doubtful.any() and (unlikely := own.unlikely[:last][doubtful].sum()) > run.answer_errors[g] * own.size:
+            yield Remark(
+                ADVICE,
+                f"Positivity is in doubt for strategy {units.groups[g]}, first in period {doubtful.argmax() + 1}: in "
+                f"{counted(unlikely, 'decision')} the chance of following it is under {UNLIKELY:.0%}, and it falls to "
+                f"{from_data(own.least_chance.value[:last].min(), '.2g')}. {_remedy(run.trial, 0)}",
+                units.in_group(g),
+                "weights",
+            )
+
+
+def _remedy(trial: Trial, periods_followed: int) -> str:
+    if idle := trial.without_initiators:
+        condition = " & ".join(f"trial != {number}" for number in idle)
+        return (
+            f"Nobody starts treatment in trial {listing(idle, 6)}. Leave such trials out, by adding "
+            f"{shlex.quote(condition)} to --eligible."
+        )
+    scheduled = " If treatment changes only at scheduled visits, use a --period as long as the time between them."
+    return "Choose a strategy that more people follow, or narrow the trial with --eligible." + scheduled * bool(
+        periods_followed
+    )

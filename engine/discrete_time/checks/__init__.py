@@ -1,1 +1,0 @@
-"""What can be wrong with an estimate. `listed.py` runs each check in every analysis that it fits."""

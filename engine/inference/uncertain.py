@@ -1,0 +1,56 @@
+"""An estimate with its uncertainty, before any interval. In this form it can be checked, pooled or withheld."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from dr_engine.inference.intervals import Estimate, critical_value, percentile, wald
+
+
+@dataclass(frozen=True)
+class Uncertain:
+    """A `value`, or one for each time. `replicates` has a leading axis, and takes over from `variance`.
+
+    An analytic interval at `level` is symmetric on `scale`, and with `clip` is kept within [0, 1]. Where `withheld`
+    there is no interval or test. The row of the result has the value itself, or what it is `shown_as`.
+    """
+
+    value: Any
+    variance: Any
+    replicates: np.ndarray | None
+    level: float
+    scale: str = "plain"
+    test: bool = False
+    clip: bool = False
+    withheld: Any = False
+    shown_as: Literal["itself", "complement", "exponential"] = "itself"
+
+    def complement(self) -> "Uncertain":
+        return replace(self, shown_as="complement")
+
+    def exponential(self) -> "Uncertain":
+        return replace(self, shown_as="exponential")
+
+    @property
+    def failed(self) -> np.ndarray:
+        """How many replicates have no finite value, where the estimate has one and its interval is wanted."""
+        count = 0 if self.replicates is None else (~np.isfinite(self.replicates)).sum(0)
+        return np.where(np.isnan(self.value) | self.withheld, 0, count)
+
+    @cached_property
+    def interval(self) -> Estimate:
+        own = self._own_interval()
+        if self.shown_as == "exponential":
+            ratio = np.exp(own.value)
+            return Estimate(ratio, ratio * own.std_error, np.exp(own.lower), np.exp(own.upper), own.p_value)
+        return own.complement() if self.shown_as == "complement" else own
+
+    def _own_interval(self) -> Estimate:
+        if self.replicates is not None:
+            replicates = np.where(self.withheld, np.nan, self.replicates)
+            return percentile(self.value, replicates, self.level, self.scale, test=self.test)
+        std_error = np.sqrt(np.maximum(np.where(self.withheld, np.nan, self.variance), 0))
+        found = wald(self.value, std_error, critical_value(self.level), self.scale, test=self.test)
+        return replace(found, lower=found.lower.clip(0, 1), upper=found.upper.clip(0, 1)) if self.clip else found

@@ -1,0 +1,65 @@
+"""--missing drop and --missing rows, and who is shown to have been dropped."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import assert_same, said
+
+from dr_engine import DataError, OptionError, ate, cox, curve, estimate
+from validation import pitfalls
+
+ROWS = pitfalls.gaps(np.random.default_rng(1), 300)["subjects"]
+
+
+def test_missing_rows_is_the_same_as_removing_them():
+    complete, options = ROWS.dropna(), {"start": "start", "model": "lab"}
+    with pytest.raises(DataError, match="leave those rows out with --missing rows"):
+        cox(ROWS, **options)
+    result = cox(ROWS, missing="rows", **options)
+    assert_same(result, cox(complete, **options))
+    flow = result.diagnostics["cohort"].set_index("stage")["count"]
+    assert flow["Subjects read"] == 300 and flow["Subjects analysed"] == complete.id.nunique()
+    assert (
+        flow["Rows dropped for missing values"] == result.diagnostics["dropped"].dropped.sum() == ROWS.lab.isna().sum()
+    )
+    assert not result.serious and not said(result, "leave a gap")
+
+    grouped, options = ROWS.assign(high=np.sign(ROWS.lab)), {"start": "start", "group": "high", "at": 60}
+    assert_same(curve(grouped, missing="rows", **options), curve(grouped.dropna(), **options))
+
+
+def test_an_analysis_that_needs_unbroken_follow_up_refuses_it():
+    with pytest.raises(OptionError, match="for `cox` and `curve`.* Use --missing drop"):
+        estimate(ROWS, start="start", at=6, missing="rows")
+
+
+def people(lacking):
+    """100 in each arm, of whom 40 have the event. `lacking` are the positions, in arm b, of those without an x."""
+    data = pd.DataFrame(
+        {"time": np.tile(np.arange(1, 101), 2), "arm": np.repeat(["a", "b"], 100), "x": np.arange(200) % 7.0}
+    )
+    data.loc[100 + np.array(lacking), "x"] = np.nan
+    return data.assign(status=(data.time <= 40) * 1, id=range(200))
+
+
+@pytest.mark.parametrize("where", ["subjects", "visits"])
+def test_the_dropped_are_shown_by_group_and_outcome(where):
+    data, options = people([0, 1, 50, 51, 52]), {"covariates": "x", "at": 50, "missing": "drop"}
+    if where == "visits":
+        options |= {"visits": data[["id", "x"]].assign(at=0), "visit_time": "at"}
+        data = data.drop(columns="x")
+    for result in (ate(data, treatment="arm", **options), estimate(data, group="arm", method="ipcw", **options)):
+        assert result.diagnostics["dropped"].to_numpy().tolist() == [
+            ["a", "0", 0, 60],
+            ["a", "1", 0, 40],
+            ["b", "0", 3, 57],
+            ["b", "1", 2, 38],
+        ]
+        assert said(result, "3 of 60 with status 0 in group b, 2 of 40 with status 1 in group b") and not result.serious
+
+
+def test_dropping_those_with_the_event_is_serious_and_min_cell_hides_the_counts():
+    data, options = people(range(20)), {"treatment": "arm", "covariates": "x", "at": 50, "missing": "drop"}
+    assert "share of events differs" in ate(data, **options).serious[0]
+    hidden = ate(people([3]), min_cell=10, **options)
+    assert "dropped" not in hidden.diagnostics and not said(hidden, "with status")

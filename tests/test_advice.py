@@ -237,8 +237,8 @@ ADVICE = [
         "ate",
         "melanoma",
         ULCER | {"at": 5000, "censoring_model": "strata(a)"},
-        r"usable horizon is ([\d.]+\d): lower (--at)",
-        None,
+        "G, reaches 0 at time 4.* Lower --at",
+        {"at": 3000},
     ),
     # landmark
     ("landmark", "pbc", BILI | {"state": "albumin"}, "Group a score with --bins", {"bins": 3.5}),

@@ -42,19 +42,17 @@ def failed_replicates(rows: Rows) -> pd.DataFrame:
     return pd.DataFrame(found, columns=[*LABELS, "time", "failed", "replicates"])
 
 
-def _in_group(name: str) -> str:
-    return f" in group {name}" if name else ""
-
-
 def impossible_risk(answer: Answer) -> Iterator[Remark]:
     rows = answer.headline.answers
     for row in rows[(rows.estimate < -ROUNDING) | (rows.estimate > 1 + ROUNDING)].itertuples():
+        where = answer.headline.comparison.where(row.group)
         yield Remark(
             SERIOUS,
-            f"The {row.method} {row.quantity} at time {row.time:g}{_in_group(row.group)} is outside [0, 1]. It is not "
+            f"The {row.method} {row.quantity} at time {row.time:g}{where} is outside [0, 1]. It is not "
             "clipped, since that would hide the cause: heavy weights, few events, or a model that does not fit. "
             "Report an earlier time if few are left, a later one if there are few events, or use simpler models.",
-            _in_group(row.group),
+            where,
+            "weights",
             no_answer="an estimate is outside 0 to 100%",
         )
 
@@ -66,11 +64,12 @@ def last_subject(answer: Answer) -> Iterator[Remark]:
     for row in headline.answers[headline.answers.group.isin(counts.group[counts.estimate == 1])].itertuples():
         own = headline.rows[(headline.rows.group == row.group) & (headline.rows.time == row.time)]
         if (own.estimate[own.quantity == "survival"] > 2 * row.std_error).any() and row.std_error > 0:
+            where = headline.comparison.where(row.group)
             yield Remark(
                 SERIOUS,
-                f"Follow-up{_in_group(row.group)} has all but ended by time {row.time:g}, so the estimate there rests "
+                f"Follow-up{where} has all but ended by time {row.time:g}, so the estimate there rests "
                 "on whoever is left, and its interval does not show that. Use an earlier --at.",
-                _in_group(row.group),
+                where,
                 "weights",
                 ONE_SUBJECT,
             )
@@ -95,24 +94,24 @@ def no_variance(answer: Answer) -> Iterator[Remark]:
             in_answer = any(each.term == headline.term and headline.time in each.times for each in own)
             yield Remark(
                 SERIOUS if in_answer else ADVICE,
-                f"{cause} {_places(own)}. The data cannot show how uncertain such an estimate is, whatever its own "
-                "interval says, and its contrasts have no interval or p-value there.",
+                f"{cause} {_places(own, headline)}. The data cannot show how uncertain such an estimate is, "
+                "whatever its own interval says, and its contrasts have no interval or p-value there.",
             )
     told = {(each.group, time) for each in of_risks for time in each.times}
     if of_means := [each for each in found if any((each.group, time) not in told for time in each.times)]:
         yield Remark(
             NOTE,
-            f"The restricted mean has no variance {_places(of_means)}, as when no event comes before that very time. "
-            "Its contrasts have no interval or p-value there.",
+            f"The restricted mean has no variance {_places(of_means, headline)}, as when no event comes before "
+            "that very time. Its contrasts have no interval or p-value there.",
         )
 
 
-def _places(found: list[WithoutVariance]) -> str:
+def _places(found: list[WithoutVariance], headline: Headline) -> str:
     last: dict[tuple[str, str], float] = {}
     for each in found:
         last[each.group, each.term] = max(each.times.max(), last.get((each.group, each.term), -np.inf))
     return listing(
-        f"{_in_group(group)}{f' for status {term}' * bool(term)} by time {time:g}".strip()
+        f"{headline.comparison.where(group)}{f' for status {term}' * bool(term)} by time {time:g}".strip()
         for (group, term), time in last.items()
     )
 

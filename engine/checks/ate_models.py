@@ -17,7 +17,6 @@ from dr_engine.conventions.option_fields import flag_name
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, by_size, unused
 from dr_engine.conventions.times import later
 
-_BEYOND_CHANCE = 0.001
 _NO_CHOICE = (
     "Some subjects could not have had another treatment. Leave them out with --where; dropping a confounder hides this."
 )
@@ -25,7 +24,7 @@ _NO_CHOICE = (
 
 def late_exits(run: AteEvidence) -> Iterator[Remark]:
     """Judged by the move in each level's risk, and in each difference from the reference."""
-    changed = [each for each in run.late_exits if each.p_value < _BEYOND_CHANCE]
+    changed = [each for each in run.late_exits if each.differ]
     if not changed:
         return
     outputs = run.answers(np.arange(len(run.covariance)))
@@ -75,7 +74,7 @@ def without_treatment(run: AteEvidence) -> Iterator[Remark]:
 
 def outside_the_bounds(run: AteEvidence) -> Iterator[Remark]:
     """Predictions that cannot be matter by their share of the cohort. The answer has a check of its own."""
-    sums, risks = run.risks.checks, run.risks.values
+    sums, risks = run.risks.answer_checks, run.risks.values
     counts = dict(zip(("steep", "outside", "censored"), sums.lapses, strict=True))
     kinds = {
         "steep": f"a hazard jump is above 1 for {counted(counts['steep'], 'predicted event curve')}",

@@ -30,7 +30,7 @@ def cannot_stay(run: AteEvidence) -> Iterator[Remark]:
     If they fall short, the event model fills in for the rest. Its weakest assumption is then that the treatment's
     hazard ratio stays the same over time.
     """
-    sums, time = run.risks.checks, run.options.at[run.answered]
+    sums, time = run.risks.answer_checks, run.options.at[run.answered]
     share, noise = (each / sums.moments[2, :, 0] for each in (sums.shortfall, np.sqrt(sums.shortfall_squares)))
     for g in _levels(run):
         if share[g] <= max(_LARGEST_SHORTFALL, _BEYOND_CHANCE * noise[g]):
@@ -45,6 +45,8 @@ def cannot_stay(run: AteEvidence) -> Iterator[Remark]:
                 f"strata({as_term(Column(run.options.treatment or ''))}) in --event-model in place of the treatment; "
                 "or use an earlier --at."
             )
+        if any(each.model.startswith("censoring") and each.differ for each in run.late_exits):
+            remedy += f" The censoring model also changes after that time, so try --horizon {time:.10g} first."
         yield Remark(
             ADVICE if is_free or share[g] < run.answer_errors[g] else SERIOUS,
             f"Some subjects{run.under(g)} cannot remain uncensored to time {time:g}, as when the study closes on late "
@@ -56,7 +58,7 @@ def cannot_stay(run: AteEvidence) -> Iterator[Remark]:
 
 
 def one_subject(run: AteEvidence) -> Iterator[Remark]:
-    sums = run.risks.checks
+    sums = run.risks.answer_checks
     for g in (g for g in _levels(run) if dominated(sums)[g]):
         share = from_data(-sums.least_negated_weight.value[g] / sums.reaching[g], ".0%")
         yield Remark(
@@ -72,20 +74,22 @@ def one_subject(run: AteEvidence) -> Iterator[Remark]:
 
 def overlap(run: AteEvidence) -> Iterator[Remark]:
     """Those with a small propensity matter by their share, and are lost if too few of them can have had the level."""
-    sums = run.risks.checks
+    sums = run.risks.answer_checks
     for g in (g for g in _levels(run) if sums.rare[g]):
         in_errors = sums.rare[g] / sums.sizes.sum() / run.answer_errors[g]
         is_lost = sums.rare_recipients[g] < _FEWEST_RECIPIENTS and in_errors > 2
-        outcome = " Almost nobody stands for them, so their risk under it is an extrapolation." * bool(is_lost)
         is_uneven = sums.moments[2, g, 0] ** 2 / sums.weight_squares[g] < _UNEVEN * sums.sizes[g]
         severity = SERIOUS if is_lost else ADVICE if in_errors > 0.5 or is_uneven else NOTE
-        yield Remark(
-            severity,
+        text = (
             f"Overlap is poor: treatment {run.treatment.names[g]} has a propensity below {RARE_TREATMENT} for "
             f"{counted(sums.rare[g], 'subject')}, and its largest weight is "
-            f"{from_data(1 / sums.least_chance.value[g], '.3g')}.{outcome}"
-            + " Consider a narrower cohort, with --where."
-            * (severity > NOTE),
+            f"{from_data(1 / sums.least_chance.value[g], '.3g')}."
+        )
+        if is_lost:
+            text += " Almost nobody stands for them, so their risk under it is an extrapolation."
+        yield Remark(
+            severity,
+            text if severity is NOTE else f"{text} Consider a narrower cohort, with --where.",
             run.under(g),
             "weights",
         )
@@ -95,7 +99,7 @@ def imbalance(run: AteEvidence) -> Iterator[Remark]:
     """The event model is a second safeguard, unless there is none, or the answer already depends on it."""
     if run.balance is None:
         return
-    sums, names = run.risks.checks, run.treatment.names
+    sums, names = run.risks.answer_checks, run.treatment.names
     inverse_size = sums.weight_squares / sums.moments[2, :, 0] ** 2
     errors = np.sqrt(inverse_size + inverse_size[run.reference])
     error = run.balance.group.map({f"{name} vs {names[run.reference]}": errors[g] for g, name in enumerate(names)})
@@ -114,7 +118,7 @@ def imbalance(run: AteEvidence) -> Iterator[Remark]:
 
 def uneven(run: AteEvidence) -> Iterator[Remark]:
     """Censoring weights are judged by what they do to the effective size."""
-    sums = run.risks.checks
+    sums = run.risks.answer_checks
     for g in (g for g in _levels(run) if sums.least_g.value[g] < 1 / _HEAVY):
         text = f"Censoring weights are extreme{run.under(g)}: G falls to {from_data(sums.least_g.value[g], '.2g')}."
         without_heaviest = sums.known_squares[g] - sums.least_negated_weight.value[g] ** 2

@@ -29,5 +29,5 @@ def too_few(counts: Sequence[Clusters]) -> Iterator[Remark]:
         yield Remark(
             SERIOUS if is_grave(worst) else ADVICE,
             f"There are {found}. With so few, intervals are too narrow and p-values too small, by the bootstrap "
-            "too. Use a finer column if subjects are independent beyond it.",
+            "too. Merge any rare levels, or use a finer column if subjects are independent beyond it.",
         )

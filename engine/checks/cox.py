@@ -45,10 +45,11 @@ def interactions(run: CoxEvidence) -> Iterator[Remark]:
     for modifier, names in affected.items():
         label, middle = modifier.label, float(f"{np.mean(modifier.span or 0):.3g}")
         centred = f"I({label} {'-' if middle > 0 else '+'} {from_data(abs(middle), 'g')})"
+        remedy = f"For the ratio at a typical value, subtract that value in the model, as in {centred}."
         yield Remark(
             ADVICE,
-            f"The hazard ratio of {listing(names, 4)} holds where {label} is 0, which is outside the data. For the "
-            f"ratio at a typical value, subtract that value in the model, as in {centred}.",
+            f"The hazard ratio of {listing(names, 4)} holds where {label} is 0, which is outside the data. "
+            + ("Compare the risks of typical profiles instead, with --predict." if modifier.is_spline else remedy),
         )
 
 

@@ -51,7 +51,8 @@ def late_trials(emulation: Emulation) -> Iterator[Remark]:
     if not beyond.any():
         return
     reach, last_trial = int(beyond.argmax()), emulation.last_trial
-    allowed_for = options.bootstrap and needing(Needs.HAZARDS, named(options.method))
+    methods = named(options.method)
+    allowed_for = not needing(Needs.WEIGHTS, methods) or (options.bootstrap and needing(Needs.HAZARDS, methods))
     withheld = "" if options.bootstrap else " Their analytic intervals would be too narrow, and are empty."
     yield Remark(
         ADVICE if allowed_for else SERIOUS,

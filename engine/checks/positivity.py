@@ -56,13 +56,12 @@ def cannot_follow(run: Estimates) -> Iterator[Remark]:
             withheld = f" They have no analytic interval at time {times}."
         share = own.stranded[: min(last, run.answered)].sum() / own.size
         severity = max(by_size(share / 2 / run.answer_errors[g]), ADVICE if withheld else NOTE)
+        remedy = "" if severity is NOTE else f" {_remedy(trial, in_first_period=periods[0] == 0)}"
         yield Remark(
             severity,
             f"Strategy {units.groups[g]} is impossible after some histories, first in period {periods[0] + 1}: "
             f"{counted(own.impossible[periods[0]], units.noun)} had no chance of following it there, since nobody like "
-            f"them did. {IPCW} leaves them out, and {TMLE} rests on the event model.{withheld}"
-            + f" {_remedy(trial, periods[0])}"
-            * (severity > NOTE),
+            f"them did. {IPCW} leaves them out, and {TMLE} rests on the event model.{withheld}{remedy}",
             units.in_group(g),
             "weights",
         )
@@ -79,20 +78,21 @@ def seldom_follow(run: Estimates) -> Iterator[Remark]:
                 ADVICE,
                 f"Positivity is in doubt for strategy {units.groups[g]}, first in period {doubtful.argmax() + 1}: in "
                 f"{counted(unlikely, 'decision')} the chance of following it is under {UNLIKELY:.0%}, and it falls to "
-                f"{from_data(own.least_chance.value[:last].min(), '.2g')}. {_remedy(run.trial, 0)}",
+                f"{from_data(own.least_chance.value[:last].min(), '.2g')}. "
+                f"{_remedy(run.trial, in_first_period=doubtful[0])}",
                 units.in_group(g),
                 "weights",
             )
 
 
-def _remedy(trial: Trial, periods_followed: int) -> str:
+def _remedy(trial: Trial, *, in_first_period: bool) -> str:
     if idle := trial.without_initiators:
         condition = " & ".join(f"trial != {number}" for number in idle)
         return (
             f"Nobody starts treatment in trial {listing(idle, 6)}. Leave such trials out, by adding "
             f"{shlex.quote(condition)} to --eligible."
         )
-    scheduled = " If treatment changes only at scheduled visits, use a --period as long as the time between them."
-    return "Choose a strategy that more people follow, or narrow the trial with --eligible." + scheduled * bool(
-        periods_followed
-    )
+    remedy = "Choose a strategy that more people follow, or narrow the trial with --eligible."
+    if in_first_period:
+        return remedy
+    return f"{remedy} If treatment changes only at scheduled visits, use a --period as long as the time between them."

@@ -87,6 +87,10 @@ class Comparison:
     codes: Sequence[str] = ("",)
     reference: int = 0
     causal: bool = False
+    place: str = "in group"  # what messages put before a name
+
+    def where(self, group: str) -> str:
+        return f" {self.place} {group}" if group else ""
 
     def pair(self, label: str) -> tuple[str, ...]:
         """The two groups of a contrast, or else the label alone."""

@@ -101,7 +101,12 @@ class Presentation:
         stages, cohort = len(self.findings.flow), self.cohort
         flow = "; ".join(f"{stage[:1].lower()}{stage[1:]} {count}" for stage, count in cohort[:stages])
         status = "; ".join(f"{name.removeprefix('Status ')}: {read}" for name, read in cohort[stages:])
-        strategies = [pair for pair in self.protocol if pair[0].startswith("Strategy ")]
+        is_narrowed = bool(getattr(self.names.options, "eligible", None))
+        strategies = [
+            pair
+            for pair in self.protocol
+            if pair[0].startswith("Strategy ") or (is_narrowed and pair[0] == "Eligibility")
+        ]
         return [("Cohort", flow), ("Status", status), *strategies, *(f for f in self.facts if f[0] in _BRIEF_FACTS)]
 
     def headline(self, *, brief: bool = False) -> list[Section]:

@@ -54,7 +54,7 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
             kept = kept.semi_join(follow_up.spells.select("id").view(), "id")
         key = covariates.keys.get(needs.compared or "", "group")
         key = key if key in kept.columns else "group"
-        dropped = dropped_table(executor, unchecked, kept, key, by_row=bool(follow_up.dropped.rows))
+        dropped = dropped_table(executor, needs, unchecked, kept, key, by_row=bool(follow_up.dropped.rows))
         executor.journal.say(remark_on(follow_up.dropped, dropped, codes, needs))
     applicable = (measured or records).applicable | (baselines.applicable if baselines else frozenset())
     mistakes.check_idle_options(executor.journal, options, applicable)

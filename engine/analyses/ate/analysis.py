@@ -134,7 +134,8 @@ def read(executor: Executor, sources: Sources, options: AteOptions) -> Cohort:
 
 
 def _dominated(risks: Risks, weighting: bool) -> np.ndarray:
-    """(levels, horizons). The weights are known at the last horizon that has any."""
+    """(levels, horizons). The weights are known at the answer's horizon, and at the last that has any."""
     known = np.isfinite(risks.values[IPTW:]).any((0, 1))
-    is_last = np.arange(len(known)) == np.flatnonzero(known).max(initial=-1)
-    return np.outer(diagnostics.dominated(risks.checks) & weighting, is_last)
+    horizon = np.arange(len(known))
+    found = np.outer(diagnostics.dominated(risks.checks), horizon == np.flatnonzero(known).max(initial=-1))
+    return (found | np.outer(diagnostics.dominated(risks.answer_checks), horizon >= risks.answered)) & weighting

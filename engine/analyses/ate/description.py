@@ -33,7 +33,9 @@ def describe(
 ) -> Findings:
     question = "What would the risk of {outcome} be by {times}, had everyone received each level of {column}?"
     names, headline = treatment.names, next(method for method in reversed(METHODS) if method in models.methods)
-    comparison = Comparison(options.treatment or "", names, treatment.codes, reference, causal=True)
+    comparison = Comparison(
+        options.treatment or "", names, treatment.codes, reference, causal=True, place="under treatment"
+    )
     findings = Findings(
         question, cohort.flow, cohort.endings, headline, comparison, citations=[citations.OZENNE, citations.COX]
     )

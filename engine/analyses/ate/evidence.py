@@ -36,9 +36,7 @@ class AteEvidence:
 
     @property
     def answered(self) -> int:
-        """The position of the answer's horizon: the last at which the most levels have an estimate."""
-        known = np.isfinite(self.risks.values[METHODS.index(self.headline)]).sum(0)
-        return int(np.flatnonzero(known == known.max())[-1])
+        return self.risks.answered
 
     def answers(self, values: np.ndarray) -> np.ndarray:
         """From one for each output, to the headline's at the answer's horizon, by level."""

@@ -78,7 +78,7 @@ def fit_models(
 def unweightable_words(time: float) -> str:
     return (
         f"The chance of remaining uncensored, G, reaches 0 at time {from_data(time, '.10g')}, so later risks cannot be "
-        f"weighted. The last usable horizon is {from_data(time, '.10g')}: lower --at, or simplify the censoring model."
+        "weighted. Lower --at or --horizon to a time when enough are left, or simplify the censoring model."
     )
 
 

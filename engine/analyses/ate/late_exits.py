@@ -17,6 +17,8 @@ from dr_engine.inference.intervals import chi_square_tail
 from dr_engine.models.cox.partial_likelihood import RowKernel, derivatives
 from dr_engine.models.newton import inverse
 
+_BEYOND_CHANCE = 0.001
+
 
 @dataclass(frozen=True)
 class LateExits:
@@ -25,6 +27,10 @@ class LateExits:
     model: str
     p_value: float
     moves: np.ndarray
+
+    @property
+    def differ(self) -> bool:
+        return self.p_value < _BEYOND_CHANCE
 
 
 def late_exits(models: Models, fitted: Fitted, influence: Influence) -> Iterator[LateExits]:

@@ -1,7 +1,7 @@
 """Running the estimators over the cohort: the estimate, and its bootstrap replicates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,7 @@ from dr_engine.analyses.ate.models import Models
 from dr_engine.analyses.ate.nuisance import Nuisance
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.analyses.ate.terms.by_subject import Detail
-from dr_engine.conventions.times import later
+from dr_engine.conventions.times import later, passed
 from dr_engine.inference.bootstrap import Footprint, bootstrap
 from dr_engine.models.design_matrix import case_weights, row_copies
 from dr_engine.sql.cohort.cohort import Cohort
@@ -29,6 +29,8 @@ class Risks:
     """`values` is (methods, levels, horizons), and empty for a method that was not computed, or past `last`.
 
     `last` (methods, levels) is the last time that the data reach, and `curves` has the risks at every tick.
+    `checks` are at the last horizon that is weighted. `answer_checks` are at the position `answered`, which is the
+    last at which the most levels have the best method's estimate.
     """
 
     values: np.ndarray
@@ -36,6 +38,8 @@ class Risks:
     last: np.ndarray
     influence: Influence
     checks: CheckSums
+    answered: int
+    answer_checks: CheckSums
 
 
 def estimate_risks(cohort: Cohort, models: Models, fitted: Fitted, at: Sequence[float]) -> Risks:
@@ -50,9 +54,14 @@ def estimate_risks(cohort: Cohort, models: Models, fitted: Fitted, at: Sequence[
     if fitted.weightable < np.inf:  # the weights are computed up to the last usable horizon
         last[[IPTW, AIPTW]] = last[[IPTW, AIPTW]].clip(max=max(t for t in at if not later(t, fitted.weightable)))
     known = support.covered(last, at) & np.isin(METHODS, models.methods)[:, None, None]
-    return Risks(
-        np.where(known, estimates, np.nan), curves, last, influence_of(fitted, gradients, estimates, size), checks
-    )
+    levels_known = known[max(map(METHODS.index, models.methods))].sum(0)
+    answered, answer_checks = int(np.flatnonzero(levels_known == levels_known.max())[-1]), checks
+    if (last_tick := int(passed(models.times, at[answered]))) < nuisance.last_censoring:
+        censoring = [hazard and replace(hazard, last_tick=last_tick) for hazard in nuisance.censoring]
+        kernel = partial(_estimate, nuisance=replace(nuisance, censoring=censoring))
+        answer_checks = fitted.sample.blocks.reduce("Check the weights at the answer's time", kernel)[2]
+    influence = influence_of(fitted, gradients, estimates, size)
+    return Risks(np.where(known, estimates, np.nan), curves, last, influence, checks, answered, answer_checks)
 
 
 def _estimate(block: Block, nuisance: Nuisance) -> tuple[np.ndarray, Gradients, CheckSums]:

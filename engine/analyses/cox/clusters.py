@@ -4,6 +4,7 @@ import numpy as np
 from ibis import Value
 
 from dr_engine.analyses.cox.layout import Layout
+from dr_engine.conventions.disclosure import WITHHELD
 from dr_engine.conventions.errors import listing
 from dr_engine.sql.cohort.cohort import Clusters
 from dr_engine.sql.execution.executor import Executor
@@ -36,8 +37,7 @@ def clusters_by_column(executor: Executor, layout: Layout) -> tuple[np.ndarray, 
         keys = [f"above{j}", f"below{j}", *(f"reference{f}" for f, term in enumerate(factors) if term == column.term)]
         number = min(found[f"{key}_number"] for key in keys)
         effective = min(found[f"{key}_total"] ** 2 / (found[f"{key}_squares"] or 1) for key in keys)
-        # The first term is taken for the exposure.
-        behind.append(Clusters(f" behind {column.name}", number, effective, column.term == design[0].term))
+        behind.append(Clusters(f" behind {column.name}", number, effective, j == 0))  # taken for the exposure
     counts = np.array([each.number for each in behind])
 
     names = np.array(layout.model.terms)
@@ -46,4 +46,4 @@ def clusters_by_column(executor: Executor, layout: Layout) -> tuple[np.ndarray, 
             f"One cluster cannot show a variance, and {listing(names[counts == 1], 4)} rests on one, so it has no "
             "interval or test. Merge levels or, to adjust for the clusters themselves, use strata()."
         )
-    return counts == 1, [each for each in behind if each.number > 1]
+    return counts == 1, [each for each in behind if each.number > 1 and WITHHELD not in each.where]

@@ -4,16 +4,18 @@ from dataclasses import dataclass
 
 from dr_engine.analyses.cox.layout import Layout
 from dr_engine.conventions.wording import placeholder
-from dr_engine.sql.formulas.terms import Factor
+from dr_engine.sql.formulas.expressions import as_term
+from dr_engine.sql.formulas.terms import Factor, Formula
 
 
 @dataclass(frozen=True)
 class Modifier:
-    """A factor's `reference` level, or else the `span` of a number that has a term of its own."""
+    """A factor with its `reference` level, or else a number with its `span`. A spline is labelled by its argument."""
 
     label: str
-    reference: str | None
-    span: tuple[float, float] | None
+    reference: str | None = None
+    span: tuple[float, float] | None = None
+    is_spline: bool = False
 
     @property
     def at_zero(self) -> str:
@@ -24,14 +26,15 @@ class Modifier:
 
 def modifiers_of(layout: Layout) -> dict[str, list[Modifier]]:
     """By the name of each design column that has any."""
-    terms, design = layout.model.formula.terms, layout.model.design
+    terms, design, designer = layout.model.formula.terms, layout.model.design, layout.designer
 
     def modifier(factor: Factor) -> Modifier:
-        own = [column for column in design if column.term == factor.label]
-        if own and own[0].reference:
-            return Modifier(factor.label, own[0].reference, None)
-        span = tuple(layout.designer.ranges(own)[:, 0]) if len(own) == 1 else None
-        return Modifier(factor.label, None, span)
+        first, *rest = designer.columns(Formula(((factor,),)))
+        if first.reference:
+            return Modifier(factor.label, first.reference)
+        designer.centres_and_extents([first], layout.rows)  # a spline's first column is its argument
+        label = as_term(factor.expression, quoted=False) if rest else factor.label
+        return Modifier(label, None, tuple(designer.ranges([first])[:, 0]), bool(rest))
 
     found: dict[str, list[Modifier]] = {}
     for term in terms:

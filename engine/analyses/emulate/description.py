@@ -31,7 +31,9 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
     question = (
         f"What would the risk of {{outcome}} be {when} {{times}}, had everyone followed each strategy for {{column}}?"
     )
-    comparison = Comparison(treatment.name, groups, emulation.protocol.codes, trial.reference, causal=headline != KM)
+    comparison = Comparison(
+        treatment.name, groups, emulation.protocol.codes, trial.reference, causal=headline != KM, place="under strategy"
+    )
     protocol = _protocol(options, emulation)
     findings = Findings(question, emulation.flow, cohort.endings, headline.name, comparison, protocol=protocol)
 

@@ -38,7 +38,7 @@ def describe(
         "censored by {informative}?"
     )
     headline = next(method for method in _ESTIMATORS if method in working)
-    comparison = Comparison(options.state or "", names, states.codes, reference)
+    comparison = Comparison(options.state or "", names, states.codes, reference, place="in state")
     findings = Findings(question, [*cohort.flow, ("Sojourns", sojourns)], cohort.endings, headline, comparison)
     findings.caveat = "The states are compared as they are: a difference is a prognosis, not the effect of a state."
     within = f" and by {listing(options.strata)}" if options.strata else ""

@@ -29,6 +29,7 @@ REMEDIES = [
 
 
 @pytest.mark.parametrize(("name", "words", "remedy"), REMEDIES, ids=[each[0] for each in REMEDIES])
+@pytest.mark.slow
 def test_a_wrong_answer_is_warned_of_and_the_remedy_mends_it(name, words, remedy):
     before, after, truth = run_case(name, 0), run_case(name, 0, **remedy), CASES[name].truth()
     assert len(before.serious) == 1 and re.search(words, before.serious[0]) and not after.serious

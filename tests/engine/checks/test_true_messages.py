@@ -29,6 +29,8 @@ def test_a_ratio_in_an_interaction_says_where_it_holds(lung):
     sex, _, both = cells(raw, "hazard_ratio")
     assert cells(centred, "hazard_ratio")[0] == pytest.approx(sex * both**60.5)
     assert "per unit of age for C(sex)[1]" in flat(cox(lung, model="age * C(sex)", **LUNG))
+    for model in ("sex + sex:age", "sex * rcs(age, 3)"):
+        assert said(cox(lung, model=model, **LUNG), "ratio of sex holds where age is 0")
     assert "interaction" not in flat(cox(lung, model="age + sex", **LUNG))
 
 

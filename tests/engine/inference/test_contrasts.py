@@ -29,14 +29,16 @@ def test_a_group_without_events_is_not_tested(name, arm, bootstrap):
     lone = pd.DataFrame({"time": [25] * (1 if name in ("curve", "estimate") else 8), "status": False, "arm": arm})
     result = getattr(dr_engine, name)(pd.concat([MANY, lone]), bootstrap=bootstrap, **RUNS[name])
     assert contrasts(result).isna().all(axis=None)
-    assert said(result, f"no event in group {arm} by time 12") or said(result, "starting state has no events")
+    assert any(said(result, f"no event {place} {arm} by time 12") for place in ("in group", "under treatment")) or said(
+        result, "starting state has no events"
+    )
 
 
 def test_nor_is_a_treatment_under_which_all_have_the_event():
     melanoma = fixture("melanoma")
     treated = melanoma.index.isin(melanoma.query("status == 1 and time < 1500").index[::9])
     result = dr_engine.ate(melanoma.assign(a=treated * 1), treatment="a", covariates="age", at=1826, bands=True)
-    assert contrasts(result).isna().all(axis=None) and said(result, "same outcome in group 1")
+    assert contrasts(result).isna().all(axis=None) and said(result, "same outcome under treatment 1")
 
 
 @pytest.mark.parametrize("name", ["curve", "estimate"])

@@ -38,7 +38,7 @@ def people(lacking):
     data = pd.DataFrame(
         {"time": np.tile(np.arange(1, 101), 2), "arm": np.repeat(["a", "b"], 100), "x": np.arange(200) % 7.0}
     )
-    data.loc[100 + np.array(lacking), "x"] = np.nan
+    data.loc[100 + np.array(lacking, int), "x"] = np.nan
     return data.assign(status=(data.time <= 40) * 1, id=range(200))
 
 
@@ -60,6 +60,28 @@ def test_the_dropped_are_shown_by_group_and_outcome(where):
 
 def test_dropping_those_with_the_event_is_serious_and_min_cell_hides_the_counts():
     data, options = people(range(20)), {"treatment": "arm", "covariates": "x", "at": 50, "missing": "drop"}
-    assert "share of events differs" in ate(data, **options).serious[0]
+    assert "share of events among the dropped" in ate(data, **options).serious[0]
     hidden = ate(people([3]), min_cell=10, **options)
     assert "dropped" not in hidden.diagnostics and not said(hidden, "with status")
+
+
+def test_the_dropped_are_compared_in_all_in_subgroups_and_by_their_frequencies():
+    """Each time, 20 of arm b's 40 events are lost."""
+    data, options = people(range(20)), {"at": 50, "missing": "drop"}
+    assert curve(data.assign(arm=data.arm.where(data.x.notna())), group="arm", **options).serious
+    counts = data.assign(x=data.x * 0, time=99 - 98 * data.status).groupby(["time", "status", "arm", "x"], dropna=False)
+    weighted = {"treatment": "arm", "covariates": "x", "weights": "size", "weight_type": "frequency"}
+    assert (
+        "20 of 40 with status 1 in group b"
+        in ate(counts.size().reset_index(name="size"), **weighted, **options).serious[0]
+    )
+    others = pd.concat([people([]).assign(x=1.0, site="large")] * 30)
+    sites = pd.concat([data.assign(site="small"), others]).drop(columns="id")
+    result = curve(sites, group="arm", strata="x", by="site", **options)
+    assert "share of events" in result.serious[0] and list(result.diagnostics["dropped"])[-1] == "subgroup"
+
+
+def test_losing_the_rows_with_the_events_is_serious_in_cox():
+    lost = ROWS.assign(lab=ROWS.lab.fillna(0).mask((ROWS.status == 1) & (ROWS.id % 2 == 0)))
+    for missing in ("rows", "drop"):
+        assert cox(lost, start="start", model="lab", missing=missing).serious

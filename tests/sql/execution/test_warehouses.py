@@ -37,6 +37,7 @@ def test_each_analysis_equals_duckdb(warehouse, name):
         ("landmark", {"cluster": "site"}),
         ("landmark", {"cluster": "site", "time_grid": 0.5}),
         ("estimate", {"weights": "n", "weight_type": "frequency", "method": "ipcw", "event_model": None}),
+        ("ate", {"cluster": "site", "horizon": 30, "censored": [0, 2], "censoring_model": ["2 ~ x1", "a"]}),
     ],
 )
 def test_clusters_and_frequencies_equal_duckdb(warehouse, name, changes):
@@ -47,6 +48,23 @@ def test_clusters_and_frequencies_equal_duckdb(warehouse, name, changes):
         there["visits_table"] = put(connection, "visits", options["visits"])
     analyse = getattr(dr_engine, analysis)
     assert_same(analyse(url, **there), analyse(data, **options), 1e-8)
+
+
+@pytest.mark.parametrize("missing", ["drop", "rows"])
+def test_dropping_missing_values_equals_duckdb(warehouse, missing):
+    (connection, url), heart = warehouse, fixture("heart")
+    heart = heart.assign(age=heart.age.mask(heart.index % 9 == 2), site=heart.id % 35)
+    options = {
+        "start": "start",
+        "time": "stop",
+        "status": "event",
+        "model": "age",
+        "cluster": "site",
+        "missing": missing,
+    }
+    there, here = cox(url, table=put(connection, "gaps", heart), **options), cox(heart, **options)
+    assert_same(there, here, 1e-8)
+    assert there.warnings == here.warnings and there.diagnostics["dropped"].equals(here.diagnostics["dropped"])
 
 
 def test_subgroups_table_one_and_disclosure_control_equal_duckdb(warehouse, pbc):

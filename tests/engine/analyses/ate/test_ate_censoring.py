@@ -46,6 +46,7 @@ def test_saturated_models_of_each_reason_equal_aalen_johansen_on_tied_times():
         assert cells(result, "risk", column) == pytest.approx(np.tile(cells(wanted, "risk", column), 3), abs=1e-10)
 
 
+@pytest.mark.slow
 def test_a_model_for_each_reason_removes_the_bias_that_one_model_leaves():
     data = two_reasons(40_000, step=0.1)
     each, one = (ate(data, **REASONS | {"censoring_model": m}, horizon=10) for m in (EACH["censoring_model"], "a * x"))
@@ -69,6 +70,7 @@ def test_influence_values_through_each_reason_are_derivatives_in_the_case_weight
         assert influence.iloc[i].to_numpy() == pytest.approx((up - down) / 2e-3, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_interpolation_over_several_reasons_matches_the_direct_sum(monkeypatch):
     data, used, original = two_reasons(3_000), [], interpolation.whole_lattice
     monkeypatch.setattr(
@@ -88,3 +90,15 @@ def test_a_late_horizon_leaves_the_earlier_ones_as_they_were(bootstrap):
     pd.testing.assert_frame_equal(kept, early.table, rtol=1e-7)
     assert np.isnan(cells(both, "risk", method="aiptw", time=5000)).all()
     assert said(both, "No estimate by iptw, aiptw at the later times") and not both.serious
+
+
+def test_the_weights_are_judged_at_the_time_of_the_answer():
+    """Follow-up ends just before 5.99 in one arm, so the answer is at 3. At 5.99 the other has one subject left."""
+    generator = np.random.default_rng(1)
+    a, event = np.arange(1_000) % 2, generator.exponential(10, 1_000)
+    lost = np.append([5.98, 7], generator.uniform(0, 5.9, 998))
+    event[:2] = 9
+    data = pd.DataFrame({"a": a, "time": np.minimum(event, lost), "status": event < lost})
+    result = ate(data, treatment="a", at=[3, 5.99])
+    assert not result.serious and "no reliable answer" not in repr(result)
+    assert np.isnan(cells(result, "risk", "lower", method="aiptw", time=5.99)).all()

@@ -15,7 +15,7 @@ from dr_engine.analyses.catalogue import ANALYSES
 from dr_engine.conventions import limits
 from dr_engine.conventions.option_fields import flag_name
 from dr_engine.studies.writing import STUDIES, true_values
-from validation.page import results, summaries
+from validation.page import RESULTS, results, summaries, warning_scores
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -182,6 +182,7 @@ def test_the_readmes_speeds_are_the_measured_ones():
 def test_the_validation_page_summarises_the_stored_results():
     page = (ROOT / "docs" / "validation.md").read_text()
     assert [name for name, table in summaries().items() if f"<!-- {name} -->\n{table}\n<!-- end -->" not in page] == []
+    assert warning_scores() in (ROOT / "docs" / "warnings.md").read_text()
 
 
 def is_biased(rows):
@@ -210,10 +211,14 @@ def test_the_validation_pages_conclusions_follow_from_the_results():
 
     large = results("emulate-robustness").query("quantity == 'risk' and method == 'tmle'")
     assert set(large.wrong[large.bias.abs() > 0.006]) == {"both"}
-    small = pd.concat(map(results, ("emulate-coverage", "emulate-trials"))).query("method == 'tmle' and group != '0'")
-    heavy = small.study.isin(["therapy-grace", "therapy-dynamic"])
-    assert not is_biased(small).any() and small.coverage[~heavy].between(0.93, 0.97).all()
-    assert (small.coverage[heavy] < 0.9).all() and (small.warned[heavy] > 0.95).all()
+    small = pd.concat(map(results, ("emulate-coverage", "emulate-heavy", "emulate-trials")))
+    small = small.query("method == 'tmle' and group != '0'")
+    assert not is_biased(small).any() and small.coverage.between(0.93, 0.99).all()
+
+    scores = pd.read_csv(RESULTS / "warnings.csv").groupby("kind").sum()
+    right, flawed = scores.loc["right"], scores.loc["flawed"]
+    assert right.sound_and_serious <= 0.05 * right.sound
+    assert flawed.unsound_and_serious >= 0.95 * (flawed.cohorts - flawed.sound)
 
     effects = results("ate-robustness").query("quantity == 'risk_difference' and time == 1825")
     assert effects[is_biased(effects)].groupby("method").wrong.agg(set).to_dict() == {

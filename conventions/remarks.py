@@ -23,7 +23,7 @@ class Remark:
     """`text` names the cause and the remedy. `where` is the group that it is about, as in " in group a".
 
     Remarks with the same `cause` are symptoms of one trouble, and only the gravest is made for each group. One
-    without a `where` speaks for every group.
+    without a `where` speaks for every group. A `mere_symptom` cannot say what the cause is, so it silences no other.
     `no_answer` is why the headline must not be given as a plain answer, if it must not.
     """
 
@@ -32,6 +32,7 @@ class Remark:
     where: str = ""
     cause: str = ""
     no_answer: str = ""
+    mere_symptom: bool = False
 
 
 def by_size(standard_errors: float) -> Severity:

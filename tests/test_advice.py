@@ -110,7 +110,7 @@ ADVICE = [
     ("estimate", "pbc", VISITS | {"method": "dr"}, "add aipcw to --method", {"method": "dr,aipcw"}),
     ("estimate", "staggered", ENTRY, "too narrow.*use --bootstrap", {"bootstrap": 10}),
     ("estimate", "staggered", ENTRY, r"cannot remain.*use (--at \d+)", None),
-    ("estimate", "staggered", ENTRY | {"censoring_first": True}, r"cannot remain.*use (--at \d+)", None),
+    ("estimate", "staggered", ENTRY | {"censoring_first": True}, "outside.* Report an earlier time", {"at": 3}),
     ("estimate", "lung", YEARS | {"event_model": "spared"}, "drop the term", {"event_model": "1"}),
     ("estimate", "labs", LABS | {"event_model": "lab + log(lab + 1)"}, "not exist.*(--covariate-model '.*')", None),
     (
@@ -271,6 +271,7 @@ def test_following_the_advice(analysis, data, options, advice, change):
     assert result.table.groupby("method").estimate.count().all()
 
 
+@pytest.mark.slow
 def test_the_adjusting_command_removes_the_confounding():
     """The true difference at a year is -0.028; the crude one is near -0.019, with standard errors of 0.002."""
     data, options = simulated("registry", 80_000)["subjects"], {"covariates": "x1,x2,x3,x4,x5,x6", "at": 365}

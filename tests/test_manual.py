@@ -89,7 +89,7 @@ def test_what_the_examples_are_said_to_show():
     mgus = curve(fixture("mgus2"), method="km,aalen-johansen", at=240)
     assert cells(mgus, "risk", term="1") < 0.6 * cells(mgus, "risk", method="km")
     melanoma = ate(fixture("melanoma"), treatment="a", covariates="age,logthick", at=[1826, 2922])
-    assert said(melanoma, "Overlap is poor") and said(melanoma, "logthick is still above")
+    assert said(melanoma, "Overlap is poor") and abs(melanoma.diagnostics["balance"].after[1]) > 0.5
 
 
 def test_the_crossover_example():

@@ -54,6 +54,7 @@ def impossible_risk(answer: Answer) -> Iterator[Remark]:
             where,
             "weights",
             no_answer="an estimate is outside 0 to 100%",
+            mere_symptom=True,
         )
 
 

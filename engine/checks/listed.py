@@ -113,10 +113,16 @@ def checked(journal: Journal, findings: Findings, cohort: Cohort | None, options
 def merged(by_check: list[list[Remark]]) -> Iterable[Remark]:
     """One remark for each cause in a group, and then one for each check's groups."""
     gravest: dict[tuple[str, str], Remark] = {}
-    for remark in sorted((each for remarks in by_check for each in remarks), key=lambda each: -each.severity):
+    causes = [each for remarks in by_check for each in remarks if each.cause and not each.mere_symptom]
+    for remark in sorted(causes, key=lambda each: -each.severity):
         gravest.setdefault((remark.cause, remark.where), gravest.get((remark.cause, ""), remark))
+
+    def is_silenced(remark: Remark) -> bool:
+        other = gravest.get((remark.cause, remark.where)) or gravest.get((remark.cause, ""), remark)
+        return other is not remark and other.severity >= remark.severity
+
     for remarks in by_check:
-        kept = [each for each in remarks if not each.cause or gravest[each.cause, each.where] is each]
+        kept = [each for each in remarks if not is_silenced(each)]
         if of_groups := [each for each in kept if each.where]:
             first = max(of_groups, key=lambda each: each.severity)
             # A note is no reason to name a group in a warning.

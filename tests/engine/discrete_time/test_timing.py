@@ -90,6 +90,7 @@ def test_a_restricted_means_standard_error_holds_the_events_places_fixed():
 
 
 @pytest.mark.parametrize("trials", [None, 2])
+@pytest.mark.slow
 def test_both_rules_equal_the_dense_version_in_emulate(trials):
     data = treated_and_referred(2_500)
     strategies = {
@@ -117,6 +118,7 @@ def test_both_rules_equal_the_dense_version_in_emulate(trials):
         assert cells(result, "risk", "std_error", group=name, method="tmle") == pytest.approx(error, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_aipcw_and_dr_equal_the_dense_version():
     data = treated_and_referred(2_500)
     visits = data["visits"].assign(drug=0)

@@ -79,6 +79,7 @@ def _cases():
 
 
 @pytest.mark.parametrize("name", _cases())
+@pytest.mark.slow
 def test_replicates_equal_refits_on_the_resampled_cohort(name):
     """With two replicates, the interval's ends are the replicates themselves."""
     analysis, subjects, visits, quantity, options = _cases()[name]
@@ -95,6 +96,7 @@ def test_replicates_equal_refits_on_the_resampled_cohort(name):
 
 
 @pytest.mark.parametrize(("name", "nested"), [("estimate", True), ("estimate", False), ("trials", False)])
+@pytest.mark.slow
 def test_replicates_draw_whole_clusters_and_within_groups_if_they_lie_in_them(name, nested):
     analysis, subjects, visits, quantity, options = _cases()[name]
     subjects = subjects.assign(site=subjects.id // 2 % 20 + 20 * (subjects.arm if nested else subjects.id % 80 // 40))

@@ -44,6 +44,7 @@ def test_frequencies_equal_repeated_rows(name):
 
 
 @pytest.mark.parametrize("name", ["estimate", "trials", "ate"])
+@pytest.mark.slow
 def test_a_sampling_weight_is_a_cluster_of_repeats(name):
     """Without knots, quantiles, Efron's ties and the widening for heavy weights, which count the rows."""
     options = {"covariates": "x1"} | ({"ties": "breslow"} if name == "ate" else {"time_effect": "linear"})

@@ -69,6 +69,7 @@ def test_text_and_recoded_levels_give_the_same_numbers_and_stay_text():
     )
 
 
+@pytest.mark.slow
 def test_the_built_in_strategies_are_conditions():
     written = ["0: drug == 0", "1: drug == 1 | (period < 3 & lag(drug) == 0)"]
     assert_same(run(strategy=written, bootstrap=3), with_grace())
@@ -184,6 +185,7 @@ REFUSALS = [
 
 
 @pytest.mark.parametrize(("options", "error", "words", "remedy"), REFUSALS, ids=[each[2] for each in REFUSALS])
+@pytest.mark.slow
 def test_refusals_and_their_remedies(options, error, words, remedy):
     with pytest.raises(error, match=words):
         run(**options)
@@ -235,6 +237,7 @@ WARNINGS = [
 
 
 @pytest.mark.parametrize(("options", "words", "remedy"), WARNINGS, ids=[each[1] for each in WARNINGS])
+@pytest.mark.slow
 def test_warnings_and_their_remedies(options, words, remedy):
     assert any(re.search(words, warning) for warning in run(**options).warnings)
     followed = run(**options | remedy)

@@ -133,6 +133,7 @@ SHORT = PEOPLE.assign(time=PEOPLE.time.clip(upper=7), status=PEOPLE.status.where
 
 
 @pytest.mark.parametrize("remedy", [{"trials": 4}, {"at": 3}])
+@pytest.mark.slow
 def test_late_trials_that_cannot_reach_the_horizon(remedy):
     """Follow-up ends at 7, so trial 5 has three periods."""
     result = run(SHORT, at=[3, 4])

@@ -45,6 +45,6 @@ def with_working_methods(
         if max(map(safeguards, failed)) <= left:
             journal.warn(f"No estimate by {listing(failed)}. {cause}")
         else:
-            outcome = "the answer is right only if its one set of models is" if left else "there is no adjusted answer"
+            outcome = "the answer rests on one set of models alone" if left else "there is no adjusted answer"
             journal.warn(f"No estimate by {listing(failed)}, so {outcome}. {cause}", SERIOUS)
     return computed

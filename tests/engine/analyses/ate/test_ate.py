@@ -175,7 +175,7 @@ def test_staying_through_a_censoring_hazard_of_one_fails_the_weighting_methods_a
     options = {"treatment": "a", "censoring_model": "x", "at": 2}
     with pytest.raises(EstimationError, match="G, reaches 0 at time 1,"):
         ate(data, method="iptw,aiptw", **options)
-    with pytest.raises(EstimationError, match="no weights to write.*last usable horizon is 1"):
+    with pytest.raises(EstimationError, match="no weights to write.*G, reaches 0 at time 1,"):
         ate(data, weights_output=tmp_path / "weights.parquet", **options)
     result = ate(data, **options)
     assert said(result, "No estimate by iptw, aiptw") and np.isnan(cells(result, "risk")[2:]).all()

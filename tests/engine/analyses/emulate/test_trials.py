@@ -44,6 +44,7 @@ def test_cutting_trials_from_subjects_equals_the_expansion(design):
     rows["before"] = rows.groupby("id").marker.shift().fillna(rows.marker)
     rows = dense_trial.person_trials(rows, 5, 4, rows.before > -1)
     subject, exported, influences = rows.groupby("unit").id.first(), result.weights().execute(), []
+    gains = []
     for name, allows in zip("01", strategies, strict=True):
         own, terms = dense_trial.with_models(
             dense_trial.clones(rows, allows, 2), ["x1", "marker", "before", "trial"], 2, "censoring_first" in options
@@ -53,14 +54,16 @@ def test_cutting_trials_from_subjects_equals_the_expansion(design):
         assert cells(result, "risk", group=name, time=4) == pytest.approx([*limits, untargeted, risk], abs=1e-8)
         influences.append(influence.groupby(subject).sum())
         error = cells(result, "risk", "std_error", method="tmle", group=name, time=4)
-        assert error == pytest.approx(np.linalg.norm(influences[-1]))
+        variance = (influences[-1] ** 2).sum()
+        gains.append(dense_trial.variance_gain(own, 4, variance))
+        assert error == pytest.approx(np.sqrt(variance + gains[-1]))
 
         keys = ["id", "trial", "period"]
         weights = exported[exported.group == name].sort_values(keys)
         assert weights[keys].to_numpy().tolist() == own[keys].to_numpy().tolist()
         np.testing.assert_allclose(weights[["weight", "marker"]], own[["w", "marker"]], rtol=1e-6)
     error = cells(result, "risk_difference", "std_error", method="tmle", time=4)
-    assert error == pytest.approx(np.linalg.norm(influences[1] - influences[0]))
+    assert error == pytest.approx(np.sqrt(((influences[1] - influences[0]) ** 2).sum() + sum(gains)))
 
     first = rows[rows.period == 1].groupby("trial")
     expected = [first.size(), first.drug.sum(), (rows.ending == 1).groupby(rows.trial).sum()]

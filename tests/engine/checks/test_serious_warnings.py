@@ -152,3 +152,12 @@ def test_a_serious_warning_in_a_subgroup_names_it_and_a_failure_does_too():
     assert result.warnings[0] == result.serious[0] and "see the serious warning" in " ".join(repr(result).split())
     with pytest.raises(dr_engine.DataError, match="No subgroup has estimates. Where sex is 1: .*one value"):
         dr_engine.ate(lung.assign(drug=lung.sex), treatment="drug", at=365, by="sex", **LUNG)
+
+
+def test_a_few_who_are_left_and_have_no_event_do_not_make_a_narrow_interval_safe():
+    """The hazard is 0.1 for two periods, and then all but 4 leave. By 8 the risk would be 1 - 0.9^8 = 57%, not 19%."""
+    data = pd.DataFrame({"time": [1] * 100 + [2] * 896 + [9] * 4, "status": [1] * 190 + [0] * 810})
+    result = dr_engine.estimate(data, at=8, method="km")
+    assert cells(result, "risk", "upper") < 0.22
+    assert re.search("rests on the 4 subjects left.* 38 points higher. Use --at 2 or", result.serious[0])
+    assert not dr_engine.estimate(data, at=2, method="km").serious

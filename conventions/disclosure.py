@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 WITHHELD = "[withheld"  # how every withheld value or name begins
+BEHIND = "behind"  # a diagnostic's column, never shown, of the fewest events or subjects that each row rests on
 _MIN_CELL: ContextVar[int] = ContextVar("min_cell", default=0)
 
 

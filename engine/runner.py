@@ -20,7 +20,7 @@ from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.schedule import REPORT
 from dr_engine.options import AnalysisOptions
 from dr_engine.results import destinations
-from dr_engine.results.disclosure import protected, with_released_counts
+from dr_engine.results.disclosure.protection import protected, with_released_counts
 from dr_engine.results.findings import Findings
 from dr_engine.results.headline import Headline
 from dr_engine.results.heterogeneity import forest
@@ -35,7 +35,7 @@ from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.summaries import members_of
 from dr_engine.sql.execution.connect import connect
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.sources.opening import open_sources
+from dr_engine.sql.sources.opening import is_path, open_sources
 from dr_engine.subgroups import by_subgroup
 
 
@@ -56,6 +56,7 @@ def analyse(analysis: str, data: Any, options: AnalysisOptions) -> Result:
             engine=executor.engine,
             sql=executor.sql_text(),
             weights=reopen if findings.weights else None,
+            reads_files=all(each is None or is_path(each) for each in (data, *options.tables.values())),
         )
         destinations.write_all(executor, result, findings, options)
     return result

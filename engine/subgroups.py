@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import ibis
+import numpy as np
 import pandas as pd
 from ibis import Table
 
@@ -14,6 +15,7 @@ from dr_engine.conventions.errors import DataError, EstimationError, OptionError
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.wording import placeholder
 from dr_engine.options import AnalysisOptions
+from dr_engine.results.disclosure.rounding import significant
 from dr_engine.results.figures import Curves, Figure, panels_of
 from dr_engine.results.findings import Comparison, Findings, Rows
 from dr_engine.results.heterogeneity import heterogeneity
@@ -94,6 +96,8 @@ def _merged(journal: Journal, cohort: Cohort, parts: Mapping[str, Findings]) -> 
         )
     elif (own.subgroups < len(cohort.subgroups)).any():
         journal.note("A test of heterogeneity leaves out any subgroup without an estimate and a standard error.")
+    if min_cell():  # they come of rounded estimates, so more digits would mislead
+        tests = tests.assign(estimate=significant(tests.estimate, 2), p_value=significant(tests.p_value, 1, np.ceil))
     tests = tests.drop(columns="subgroups").assign(subgroup="")
     rows, shown = (pd.concat([each, tests], ignore_index=True) if len(tests) else each for each in (rows, shown))
 

@@ -68,7 +68,7 @@ def proportional_hazards(run: CoxEvidence) -> Iterator[Remark]:
         )
     if already := [term for term in failing if term in changing]:
         remedies.append(f"The ratio of {listing(already)} still changes between the times of --change-at: add more.")
-    named = listing(f"{term} (p = {p:.2g})" for term, p in failing.items())
+    named = listing(f"{term} (p = {from_data(p, '.2g')})" for term, p in failing.items())
     yield Remark(
         ADVICE,
         f"Proportional hazards fail for {named or 'the terms together'}: such a hazard ratio changes over time, and "
@@ -90,8 +90,8 @@ def truncation(run: CoxEvidence) -> Iterator[Remark]:
     if found.p_value < 0.05:
         yield Remark(
             SERIOUS if found.p_value < 0.01 else ADVICE,
-            f"Event time and window look dependent (Kendall's tau {found.tau:.3g}), but the method assumes they "
-            "are not.",
+            f"Event time and window look dependent (Kendall's tau {from_data(found.tau, '.3g')}), but the method "
+            "assumes they are not.",
         )
     if found.tied:
         yield Remark(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import listing
 
 DROP_THE_TERM = "Merge levels, or drop the term."
@@ -14,7 +15,8 @@ def aliased(models: str, terms: Iterable[str]) -> str:
 
 
 def separated(models: str, terms: Iterable[str], advice: str = DROP_THE_TERM) -> str:
+    """Where there are few events, the terms tell what those subjects were like."""
     return (
-        f"{models}: separation in {listing(terms)}. The coefficient runs to infinity and its standard error means "
-        f"nothing. {advice}"
+        f"{models}: separation in {from_data(listing(terms))}. The coefficient runs to infinity and its standard "
+        f"error means nothing. {advice}"
     )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dr_engine.conventions.disclosure import count_text
+from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, Severity
 from dr_engine.discrete_time.diagnostics.following import weight_gained
@@ -83,7 +83,7 @@ def truncation(run: Estimates) -> Iterator[Remark]:
         return
     changed = sum(counts.truncated.sum() for counts in weights.risk_sets)
     rows = sum(counts.people.at_risk.sum() for counts in weights.risk_sets)
-    caps = ", ".join(dict.fromkeys(f"{cap:.4g}" for cap in weights.caps))
+    caps = ", ".join(dict.fromkeys(from_data(cap, ".4g") for cap in weights.caps))
     text = f"--truncate-weights changed {count_text(changed)} of {counted(rows, 'weight')}, capping them at {caps}."
     if not changed:
         yield Remark(NOTE, text)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import listing, plural
 from dr_engine.discrete_time.estimates import Estimates
 from dr_engine.discrete_time.methods import ranked
@@ -59,7 +60,7 @@ def intervals_fact(options: PeriodOptions, analytic: str) -> tuple[str, str]:
 
 
 def cap_sentence(caps: Sequence[float]) -> str:
-    return f"Weights were capped at {listing(dict.fromkeys(f'{cap:.4g}' for cap in caps))}."
+    return f"Weights were capped at {listing(dict.fromkeys(from_data(cap, '.4g') for cap in caps))}."
 
 
 def events_of(units: Units, risk_sets: Sequence[RiskSets]) -> dict[tuple[str, str, str], list[Events]]:

@@ -5,10 +5,13 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
+from dr_engine.conventions.disclosure import BEHIND
 from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.description import events_of, risk_figures
 from dr_engine.discrete_time.diagnostics import following, simulation
+from dr_engine.discrete_time.diagnostics.behind import BALANCE, DEVIATES_AT_FIRST, DEVIATES_LATER, FOLLOWS_AT_FIRST
 from dr_engine.discrete_time.diagnostics.weights import by_period
 from dr_engine.discrete_time.estimates import Estimates, RiskCurves
 from dr_engine.discrete_time.methods import Method, named
@@ -45,6 +48,8 @@ def _add_diagnostics(journal: Journal, findings: Findings, run: Estimates) -> No
     if run.following:
         tables["overlap"] = following.overlap(trial, run.following)
         tables["balance"] = run.balance.drop(columns="error")
+        if risks.behind:
+            tables["balance"] = _with_those_behind(tables["balance"], run)
     if run.models.simulation:
         tables["covariate_means"] = run.covariate_means[simulation.MEAN_COLUMNS]
         tables["monte_carlo_error"] = simulation.monte_carlo_table(trial, risks.recipe.draws, risks.monte_carlo_errors)
@@ -52,7 +57,19 @@ def _add_diagnostics(journal: Journal, findings: Findings, run: Estimates) -> No
             run.covariate_means, trial.units.grid.length, run.options.time_label
         )
     if run.models.all:
-        tables["coefficients"] = coefficient_table(journal, trial.cohort, trial.units, risks.fitted)
+        tables["coefficients"] = coefficient_table(journal, trial.cohort, trial.units, risks.fitted, risks.behind)
+
+
+def _with_those_behind(balance: pd.DataFrame, run: Estimates) -> pd.DataFrame:
+    """A shift is made by those who deviate. The later ones make the difference between a term's two rows."""
+    terms, fewest, errors = [column.name for column in run.models.balanced], [], []
+    for row in balance.itertuples():
+        g = run.trial.units.groups.index(row.group)
+        kinds = [FOLLOWS_AT_FIRST, DEVIATES_AT_FIRST, *[DEVIATES_LATER] * (row.periods != "1")]
+        own = run.risks.behind[g, BALANCE]
+        fewest.append(own.columns(kinds, but_zeros=True)[terms.index(row.term)])
+        errors.append(own.subjects[0, [FOLLOWS_AT_FIRST, DEVIATES_AT_FIRST]].sum() ** -0.5)
+    return balance.assign(**{BEHIND: fewest}, error=errors)
 
 
 def last_rows(estimates: Estimates) -> Rows:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from dr_engine.conventions import schedule
+from dr_engine.conventions.disclosure import min_cell
+from dr_engine.discrete_time.diagnostics.behind import behind_the_models
 from dr_engine.discrete_time.estimators import aipcw, sequential
 from dr_engine.discrete_time.estimators.monte_carlo import monte_carlo_errors, noise_share
 from dr_engine.discrete_time.estimators.product_limit import risk_by
@@ -21,7 +23,8 @@ from dr_engine.inference.bootstrap import Footprint, bootstrap
 from dr_engine.inference.clustered import Layout, clustered_moments
 from dr_engine.inference.failures import MethodFailure
 from dr_engine.inference.influence import Moments, Targets, stacked_groups
-from dr_engine.models.pooled.fitting import Fitted, fit_replicates
+from dr_engine.models.behind import Behind
+from dr_engine.models.pooled.fitting import Fitted, Key, fit_replicates
 from dr_engine.models.pooled.unit_blocks import Panels, panels_of
 from dr_engine.models.pooled.weights import Weights, fitted_weights
 from dr_engine.sql.execution.executor import Executor
@@ -34,7 +37,10 @@ _FIRST_PATHS, _MOST_AUTOMATIC_DRAWS = 2_000, 2_000
 
 @dataclass(frozen=True)
 class Risks:
-    """The estimate. `passed` and `groups` have an entry for each group. `moments` are of the influence values."""
+    """The estimate. `passed` and `groups` have an entry for each group. `moments` are of the influence values.
+
+    Under --min-cell, `behind` has the numbers of subjects that each model rests on.
+    """
 
     recipe: Recipe
     fitted: Fitted
@@ -42,6 +48,7 @@ class Risks:
     passed: Sequence[FirstPass]
     groups: Sequence[WholeGroup]
     moments: Mapping[Method, Moments]
+    behind: Mapping[Key, Behind] = field(default_factory=dict)
 
     def curves(self, method: Method) -> np.ndarray:
         """(groups, periods)."""
@@ -100,7 +107,8 @@ def estimate_risks(
         enough = math.ceil(recipe.draws * (share / _NOISE_AIM) ** 2)
         recipe = replace(recipe, draws=min(enough, _MOST_AUTOMATIC_DRAWS))
         risks = _summed(trial, panels, recipe, fitted, weights, targets)
-    return replace(risks, moments=_moments(executor, trial, panels, risks, targets))
+    behind = behind_the_models(panels, models, fitted, trial.last) if min_cell() else {}
+    return replace(risks, moments=_moments(executor, trial, panels, risks, targets), behind=behind)
 
 
 def _summed(trial: Trial, panels: Panels, recipe: Recipe, fitted: Fitted, weights: Weights, targets: Targets) -> Risks:

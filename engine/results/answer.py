@@ -13,6 +13,7 @@ from dr_engine.results.names import Names
 from dr_engine.results.readable import p_phrase
 
 _MOST_NAMED = 4
+_NO_ESTIMATE = "There is no estimate to report; the warnings say why."
 
 
 def title_of(headline: Headline, names: Names, analysis: str) -> str:
@@ -46,6 +47,8 @@ def answer_of(headline: Headline, names: Names, analysis: str, serious: int) -> 
 
 def _of_ratios(headline: Headline, names: Names, interval: str) -> str:
     ratios, subject = _plain_ratios(headline), f"The {_ratios_name(headline).lower()} for {names.event}"
+    if headline.rows.estimate[headline.rows.quantity == "hazard_ratio"].isna().all():
+        return _NO_ESTIMATE
     if ratios.empty:
         return f"{subject} follows a curve; see the table and the plot."
     parts = [
@@ -64,7 +67,7 @@ def _term(headline: Headline, names: Names, term: str) -> str:
 def _of_curves(headline: Headline, names: Names, analysis: str, interval: str) -> str:
     rows = list(headline.answers.itertuples())
     if not any(math.isfinite(row.estimate) for row in rows):
-        return "There is no estimate to report; the warnings say why."
+        return _NO_ESTIMATE
     start = ("The " if headline.quantity == "risk" else "") + _measure(headline, names, analysis)
     contrasts = [each for each in map(headline.contrasts, rows) if each]
     if len(rows) == 2 and contrasts:

@@ -62,6 +62,7 @@ class Forest:
     null: float | None
     log: bool = False
     headings: Sequence[int] = ()  # the positions of names that head the rows below them
+    rows: Sequence[int] = ()  # of the diagnostic `balance`, if it is drawn from that
 
 
 Figure = Curves | Forest | Panels

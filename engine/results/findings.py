@@ -118,6 +118,7 @@ class Findings:
 
     The `question`, and the figures' titles, may have the placeholders that `Names.filled` knows. `members` gives Table
     1 the id, group and any weight of each subject. `events` is by method, group and term, where "" stands for any.
+    A regression has the fewest events `behind` each design column, each term and, under "", the whole model.
 
     `evidence` has the numbers for the checks, by kind. They may find that there is `no_answer`: this has the reason,
     by subgroup, or under "" without subgroups.
@@ -144,6 +145,7 @@ class Findings:
     weights: Callable[[], Table] | None = None
     members: Callable[[], Table] | None = None
     events: dict[tuple[str, str, str], list[Events]] = field(default_factory=dict)
+    behind: dict[str, float] = field(default_factory=dict)
     counts_people: bool = True  # or else its counts are sums of sampling weights
     censors_competing: bool = False  # whether the headline takes competing events for censoring
     evidence: dict[str, Any] = field(default_factory=dict)

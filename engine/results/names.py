@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pandas as pd
 
@@ -45,7 +46,10 @@ class Names:
     def of(cls, options: AnalysisOptions, findings: Findings, cohort: Cohort | None) -> "Names":
         subgroups = dict(zip(cohort.subgroups, cohort.subgroup_codes, strict=True)) if cohort else {}
         aggregates = replace(findings, weights=None, members=None, figures={}, events={})
-        return cls(options, aggregates, [label_parts(entry) for entry in options.labels], subgroups)
+        no_tables: dict[str, Any] = dict.fromkeys(options.tables)  # a result may be pickled, and sent out
+        return cls(
+            replace(options, **no_tables), aggregates, [label_parts(entry) for entry in options.labels], subgroups
+        )
 
     def _given(self, column: str, name: str, code: str | None = None) -> str | None:
         for entry in reversed(self.entries):

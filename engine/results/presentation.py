@@ -6,7 +6,7 @@ from functools import cached_property
 
 from dr_engine.results.answer import answer_of, title_of
 from dr_engine.results.causal_measures import causal_table
-from dr_engine.results.disclosure import COUNT_COLUMNS
+from dr_engine.results.disclosure.diagnostics import COUNT_COLUMNS
 from dr_engine.results.findings import Findings
 from dr_engine.results.headline import Headline, headline_table, methods_table
 from dr_engine.results.names import Names
@@ -88,7 +88,7 @@ class Presentation:
             facts.append(("Times", f"shown in {unit}, each {length:.6g} of the data's units, which warnings use"))
         if options.min_cell:
             rule = f"counts in multiples of {options.min_cell}; curves only at times that many events apart"
-            facts.append(("Disclosure control", rule))
+            facts.append(("Disclosure control", f"{rule}; estimates rounded, so that no one event shows"))
         return [(name, self.names.filled(value)) for name, value in facts]
 
     @property

@@ -52,6 +52,7 @@ class Result:
     _command: str
     _engine: str
     _weights: Callable[[], Table] | None
+    _reads_files: bool
 
     def __init__(
         self,
@@ -65,6 +66,7 @@ class Result:
         engine: str,
         sql: str,
         weights: Callable[[], Table] | None,
+        reads_files: bool,
     ) -> None:
         vars(self).update(
             analysis=analysis,
@@ -79,6 +81,7 @@ class Result:
             _command=command,
             _engine=engine,
             _weights=weights,
+            _reads_files=reads_files,
         )
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -86,6 +89,16 @@ class Result:
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError("A Result is immutable.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle has what the JSON has, and the plots. To fit the weights again it would need the data."""
+        return vars(self) if self._reads_files or not self._weights else vars(self) | {"_weights": _left_behind}
+
+    def __copy__(self) -> "Result":
+        return self
+
+    def __deepcopy__(self, _: object) -> "Result":
+        return self
 
     @property
     def table(self) -> pd.DataFrame:
@@ -188,6 +201,13 @@ class Result:
         from dr_engine.results.report import notebook_html
 
         return notebook_html(presentation_of(self))
+
+
+def _left_behind() -> Table:
+    raise OptionError(
+        "A pickled result holds no data, connection or password, so it cannot fit its weights. Run the analysis again, "
+        "or give it a file as its data."
+    )
 
 
 def presentation_of(result: Result) -> Presentation:

@@ -14,6 +14,7 @@ from dr_engine.conventions import limits
 from dr_engine.conventions.disclosure import hidden_name, min_cell, released
 from dr_engine.conventions.errors import DataError
 from dr_engine.conventions.option_fields import label
+from dr_engine.results.disclosure.rounding import significant, spread, step_of, to_step
 from dr_engine.results.findings import Comparison
 from dr_engine.sql.cohort.cohort import Described, Variable, among
 from dr_engine.sql.cohort.summaries import group_sizes, level_sums, number_sums
@@ -68,10 +69,22 @@ def _numbers(executor: Executor, rows: Table, variable: Variable, sums: pd.DataF
     values = rows.mutate(value=rows[variable.key])
     found = quantiles_of(executor, f"Quartiles of {variable.name}", values, list(_QUARTILES.values()))
     block = block.join(pd.DataFrame(found, index=list(_QUARTILES), dtype=float).T)
-    # Under --min-cell, a statistic needs that many on each side of it.
+    return _protected_numbers(block, sums) if min_cell() else block
+
+
+def _protected_numbers(block: pd.DataFrame, sums: pd.DataFrame) -> pd.DataFrame:
+    """A quartile needs enough on each side of it. A column that is all but constant rests on those who differ."""
+    count, sides = sums["count"], sums[["count", "above", "below", "nonzero"]]
+    behind = sides.where(sides > 0).min(axis=1).fillna(0)
+    step = step_of(block.sd / np.sqrt(count), behind)
+    shown = {name: to_step(block[name], step) for name in ("mean", "weighted_mean")} | {"sd": spread(block.sd, behind)}
+    block = block.assign(**{f"shown_{name}": each for name, each in shown.items()}, behind=behind)
+    block.loc[behind < min_cell(), ["mean", "weighted_mean", *(f"shown_{name}" for name in shown)]] = np.nan
+    # A quartile between two values would tell the count's remainder by four.
+    digit = 10 ** np.floor(np.log10(np.where(step > 0, step, np.nan)))
     for name, share in _QUARTILES.items():
-        block[name] = block[name].where(count * min(share, 1 - share) >= min_cell())
-    block.loc[count < min_cell(), ["mean", "sd", "weighted_mean"]] = np.nan
+        value = to_step(block[name], np.nan_to_num(10 * digit))
+        block[name] = np.where(count * min(share, 1 - share) >= min_cell(), value, np.nan)
     return block
 
 
@@ -95,8 +108,16 @@ def _levels(executor: Executor, rows: Table, variable: Variable, groups: pd.Inde
         share, weighted = (counts[value] / known).mask(small), (weights[value] / weights.sum(axis=1)).mask(small)
         name = hidden_name(1) if value == np.inf else (variable.levels or {}).get(value, label(value))
         block = pd.DataFrame({"level": name, "count": counts[value], "known": known, "mean": share})
-        shown = (rounded[value] / rounded.sum(axis=1)).mask(small)
-        yield block.assign(variance=share * (1 - share), weighted_mean=weighted, shown_mean=shown)
+        block = block.assign(variance=share * (1 - share), weighted_mean=weighted)
+        if min_cell():
+            sides = pd.concat([counts[value], known - counts[value]], axis=1)
+            behind = sides.where(sides > 0).min(axis=1)
+            block = block.assign(
+                shown_mean=significant((rounded[value] / rounded.sum(axis=1)).mask(small), 3),
+                shown_weighted_mean=to_step(weighted, step_of(np.sqrt(block.variance / known), behind)),
+                behind=behind,
+            )
+        yield block
 
 
 def _compared(block: pd.DataFrame, sizes: pd.Series, reference: int) -> pd.DataFrame:
@@ -110,6 +131,8 @@ def _compared(block: pd.DataFrame, sizes: pd.Series, reference: int) -> pd.DataF
         difference=(block["mean"] - other["mean"]) / deviation,
         weighted_difference=(block.weighted_mean - other.weighted_mean) / deviation,
     )
-    if "shown_mean" in block and min_cell():  # all their digits would give the counts back
-        block = block.assign(mean=block.shown_mean).round(dict.fromkeys(_STATISTICS[-3:], 2))
-    return block
+    if not min_cell():
+        return block
+    step = step_of(np.sqrt(1 / block.known + 1 / other.known), np.fmin(block.behind, other.behind))
+    shown = {name.removeprefix("shown_"): block[name] for name in block if name.startswith("shown_")}
+    return block.assign(**shown, **{name: to_step(block[name], step) for name in ("difference", "weighted_difference")})

@@ -27,7 +27,9 @@ def group_sizes(executor: Executor, rows: Table) -> pd.Series:
 
 
 def number_sums(executor: Executor, rows: Table, keys: Sequence[str]) -> dict[str, pd.DataFrame]:
-    """For each column, by group: sums about a `centre`, and whether any value lies `between` the two extremes."""
+    """For each column, by group: sums about a `centre`, whether any value lies `between` the two extremes, and how
+    many are `above` the least, `below` the greatest and `nonzero`.
+    """
     if not keys:
         return {}
     ranges = {f"{key}_{how}": getattr(rows[key], how)() for key in keys for how in ("mean", "min", "max")}
@@ -43,6 +45,9 @@ def number_sums(executor: Executor, rows: Table, keys: Sequence[str]) -> dict[st
             f"{key}_weight": rows.weight.sum(where=known),
             f"{key}_weighted": (rows.weight * x).sum(),
             f"{key}_between": ((rows[key] > low) & (rows[key] < high)).sum(),
+            f"{key}_above": rows.frequency.sum(where=rows[key] > low),
+            f"{key}_below": rows.frequency.sum(where=rows[key] < high),
+            f"{key}_nonzero": rows.frequency.sum(where=rows[key] != 0),
         }
     table = executor.fetch("Sums of the described columns", rows.group_by("group").aggregate(**sums))
     table = table.set_index("group").sort_index().astype(float).fillna(0)

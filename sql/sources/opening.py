@@ -92,9 +92,13 @@ def _open_visits(executor: Executor, data: Any, options: DataOptions) -> Source:
     return visits
 
 
+def is_path(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike) and not is_url(data)
+
+
 def files_of(data: Any, journal: Journal | None = None) -> list[Path]:
     """The files that DATA names, if it is a file, a folder or a glob."""
-    if not isinstance(data, str | os.PathLike) or is_url(data):
+    if not is_path(data):
         return []
     name = os.path.expanduser(os.fspath(data))
     if os.path.isdir(name):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dr_engine.analyses.ate import description, diagnostics, support
+from dr_engine.analyses.ate.behind import add_those_behind
 from dr_engine.analyses.ate.estimators import IPTW
 from dr_engine.analyses.ate.evidence import AteEvidence
 from dr_engine.analyses.ate.fitting import Fitted, fit_models
@@ -88,6 +89,7 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
     findings.members = partial(members, cohort, treatment, fitted)
     if options.min_cell:
         findings.events = support.events_by_level(executor, cohort, models, treatment, fitted.exits)
+        add_those_behind(findings.diagnostics, models, fitted, reference)
     findings.figures = description.figures(options, treatment.names, models, risks, findings)
     evidence = AteEvidence(
         options,

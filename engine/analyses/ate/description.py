@@ -97,7 +97,9 @@ def figures(
         rows = list(balance.term if len(names) == 2 else balance.term + ", " + balance.group)
         empty = np.full(len(rows), np.nan)
         series = {f"{when} weighting": (balance[when].to_numpy(), empty, empty) for when in ("after", "before")}
-        found["balance"] = Forest("Covariate balance", "Standardised difference", rows, series, 0.0)
+        found["balance"] = Forest(
+            "Covariate balance", "Standardised difference", rows, series, 0.0, rows=list(balance.index)
+        )
         shares = risks.checks.histogram / risks.checks.histogram.sum(1, keepdims=True)
         lines = [
             Line(name, np.linspace(0, 1, BINS + 1), np.append(each, each[-1]))

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from dr_engine.analyses.cox import description
-from dr_engine.analyses.cox.baseline import events_by_stratum, report_baselines
+from dr_engine.analyses.cox.baseline import report_baselines
+from dr_engine.analyses.cox.behind import add_those_behind
 from dr_engine.analyses.cox.clusters import clusters_by_column
 from dr_engine.analyses.cox.estimation import Regression, fit_regression, refitted, solve_each
 from dr_engine.analyses.cox.evidence import CoxEvidence
@@ -22,6 +23,7 @@ from dr_engine.analyses.cox.wald_tests import WaldTests
 from dr_engine.conventions.errors import DataError, EstimationError, OptionError
 from dr_engine.conventions.times import later
 from dr_engine.inference.bootstrap import Footprint, bootstrap
+from dr_engine.inference.intervals import Estimate
 from dr_engine.results.findings import Findings, Rows
 from dr_engine.results.reporter import Reporter
 from dr_engine.sql.cohort.case_weights import zero_weights
@@ -80,7 +82,8 @@ def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOption
     if options.baseline:  # people are shown it on a short grid
         findings.shown = Rows()
         findings.shown.extend(findings.rows)
-    report_baselines(executor, findings, layout, solutions, description.stratum_names(cohort, layout.model), options)
+    strata = description.stratum_names(cohort, layout.model)
+    report_baselines(executor, findings, layout, solutions, strata, options)
     splines = {} if options.a0 else drawn_splines(layout, regression)
     findings.figures = description.figures(options, layout.model, estimates, [factor.label for factor in splines])
     # These come last, so that the other rows keep their places.
@@ -93,7 +96,9 @@ def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOption
     if tests and not options.changing:
         findings.figures |= schoenfeld_figures(regression, layout.times, tests, options.level, options.time_label)
     if options.min_cell:
-        findings.events = events_by_stratum(executor, layout, description.stratum_names(cohort, layout.model), profiles)
+        add_those_behind(findings, regression.fitter.sample, layout, strata, profiles)
+        # A warning would tell of a test that is withheld.
+        tests = {t: test if findings.behind[t] >= options.min_cell else Estimate(np.nan) for t, test in tests.items()}
     modifiers = modifiers_of(layout)
     findings.conditions = {name: " " + " and ".join(each.at_zero for each in own) for name, own in modifiers.items()}
     competing = prediction.regressions[1:] if prediction else []

@@ -5,12 +5,10 @@ import numpy as np
 from dr_engine.analyses.cox.estimation import Solved
 from dr_engine.analyses.cox.layout import Layout, last_exits, reported_times
 from dr_engine.analyses.cox.options import CoxOptions
-from dr_engine.analyses.cox.profiles import Profiles
-from dr_engine.conventions.disclosure import from_data, min_cell
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.times import later, reached
-from dr_engine.results.findings import Events, Findings
+from dr_engine.results.findings import Findings
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.risk_sets.cox_sums import events_by_tick
 
 _MOST_BASELINES = 12
 
@@ -56,19 +54,3 @@ def report_baselines(
             for table, at, hazard in tables:
                 table.add(method, "baseline_cumulative_hazard", hazard, group=group, term=name, time=at)
                 table.add(method, "baseline_survival", np.exp(-hazard), group=group, term=name, time=at)
-
-
-def events_by_stratum(
-    executor: Executor, layout: Layout, names: list[str], profiles: Profiles | None
-) -> dict[tuple[str, str, str], list[Events]]:
-    """Behind each baseline and each profile's curve. A stratum with too few is left out, and so never named."""
-    model, last = layout.model.risk, last_exits(executor, layout)
-    rows = events_by_tick(executor, layout.rows, model.events, model.stratum)
-    rows = rows[rows.groupby("part").events.transform("sum") >= min_cell()]
-    by_stratum = {
-        s: [Events(layout.times[own.tick - 1], own.events.to_numpy(), last[s])] for s, own in rows.groupby("part")
-    }
-    found = {("", "", names[s]): events for s, events in by_stratum.items()}
-    for name, stratum in zip(profiles.names, profiles.stratum, strict=True) if profiles else ():
-        found["", name, ""] = by_stratum.get(stratum, [Events(np.empty(0), np.empty(0))])
-    return found

@@ -17,6 +17,7 @@ from dr_engine.conventions.option_fields import label
 from dr_engine.models.design_matrix import design_matrix
 from dr_engine.sql.cohort.cohort import Cohort, Variable
 from dr_engine.sql.cohort.endings import names_code
+from dr_engine.sql.execution.blocks import Columns
 from dr_engine.sql.execution.connect import connect, engine_of
 from dr_engine.sql.formulas.terms import Formula
 from dr_engine.sql.sources.columns import read_columns
@@ -26,11 +27,12 @@ from dr_engine.sql.sources.wanted import Wanted
 
 @dataclass(frozen=True)
 class Profiles:
-    """`design` is (columns, profiles), centred as the model's is."""
+    """`design` is (columns, profiles), centred as the model's is. `rows` has the covariates themselves."""
 
     names: list[str]
     design: np.ndarray
     stratum: np.ndarray
+    rows: Columns
 
 
 def read_profiles(journal: Journal, data: Any, formula: Formula, cohort: Cohort, unit: str) -> pd.DataFrame:
@@ -106,4 +108,4 @@ def with_design(journal: Journal, values: pd.DataFrame, layout: Layout) -> Profi
             f"The profile {listing(np.array(names)[outside.any(0)], 3)} lies outside the cohort's range of "
             f"{listing(terms)}, so its risk is an extrapolation."
         )
-    return Profiles(names, design, np.array(stratum))
+    return Profiles(names, design, np.array(stratum), rows)

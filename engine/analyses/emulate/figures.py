@@ -80,5 +80,10 @@ def _balance(table: pd.DataFrame) -> Forest:
     series = {f"{when} weighting": (table[when].to_numpy(), empty, empty) for when in ("after", "before")}
     names = list(table.term + ", strategy " + table.group)
     return Forest(
-        "How far deviations move each term's mean, over all periods", "Standardised difference", names, series, 0.0
+        "How far deviations move each term's mean, over all periods",
+        "Standardised difference",
+        names,
+        series,
+        0.0,
+        rows=list(table.index),
     )

@@ -1,18 +1,24 @@
 """The pooled models' coefficients for the reader, and those that are aliased or separated."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
+from dr_engine.conventions.disclosure import BEHIND
 from dr_engine.conventions.journal import Journal
+from dr_engine.models.behind import Behind
 from dr_engine.models.newton import Newton
 from dr_engine.models.pooled.fit import Fit
-from dr_engine.models.pooled.fitting import Fitted
+from dr_engine.models.pooled.fitting import Fitted, Key
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.formulas.expressions import columns_in
 from dr_engine.sql.units import Units
 
 
-def coefficient_table(journal: Journal, cohort: Cohort, units: Units, fitted: Fitted) -> pd.DataFrame:
+def coefficient_table(
+    journal: Journal, cohort: Cohort, units: Units, fitted: Fitted, behind: Mapping[Key, Behind]
+) -> pd.DataFrame:
     """On the data's own scale. Standard errors are model-based, so they are left out where rows are not independent."""
     rows = []
     for (group, name), fit in fitted.fits.items():
@@ -28,13 +34,17 @@ def coefficient_table(journal: Journal, cohort: Cohort, units: Units, fitted: Fi
         values = np.where(aliased, np.nan, uncentre @ fit.coefficients[0])
         errors = np.sqrt(scale * np.diag(uncentre @ solver.covariance[0] @ uncentre.T))
         errors[solver.uninformed[0]] = np.nan
-        rows += [(units.groups[group], name, terms[j], values[j], errors[j]) for j in np.flatnonzero(~unreported)]
-    table = pd.DataFrame(rows, columns=["group", "model", "term", "estimate", "std_error"])
+        fewest = np.full(len(terms), np.nan)
+        if own := behind.get((group, name)):
+            fewest = np.append([own.model] * len(fit.time_names), own.columns())
+        for j in np.flatnonzero(~unreported):
+            rows.append((units.groups[group], name, terms[j], values[j], errors[j], fewest[j]))
+    table = pd.DataFrame(rows, columns=["group", "model", "term", "estimate", "std_error", BEHIND])
     if units.trials > 1 or not cohort.independent:
         why = "are not independent" if units.trials > 1 or cohort.cluster_pools else "have sampling weights"
         journal.note(f"The models' coefficients have no standard errors, since their rows {why}.")
         table["std_error"] = np.nan
-    return table
+    return table if behind else table.drop(columns=BEHIND)
 
 
 def separated_terms(fit: Fit, solver: Newton) -> np.ndarray:

@@ -8,7 +8,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from support import COUNTS, LUNG, cells, command, said, simulated
+from support import COUNTS, LUNG, assert_same, cells, command, said, simulated
 
 import dr_engine
 from dr_engine import DataError, OptionError, cox, curve
@@ -96,7 +96,7 @@ def _gaps(times, event_times):
 
 
 @pytest.mark.parametrize("at", [None, [1, 2, 12, 12.2, 30]])
-def test_curves_are_given_only_at_times_enough_events_apart_and_are_unchanged_there(at):
+def test_curves_are_given_only_at_times_enough_events_apart_and_only_rounded_there(at):
     options = {"group": "x3", "at": at, "horizon": 30, "method": "km,aalen-johansen"}
     result, plain = curve(PEOPLE, min_cell=N, **options), curve(PEOPLE, **options)
     table = result.table.query("quantity == 'risk' and estimate == estimate")
@@ -106,7 +106,7 @@ def test_curves_are_given_only_at_times_enough_events_apart_and_are_unchanged_th
         assert _gaps([*rows.time, *plotted], own.time).min() >= N
     keys = ["method", "quantity", "group", "term", "time"]
     both = table.merge(plain.table, on=keys)
-    assert len(both) > 8 and both.estimate_x.tolist() == pytest.approx(both.estimate_y.tolist())
+    assert len(both) > 8 and ((both.estimate_x - both.estimate_y).abs() < both.std_error_y / 2).all()
     if at:
         assert said(result, "withholds some estimates at time 1, 2, 12.2")
         assert np.isnan(cells(result, "risk_difference", time=12.2)).all()
@@ -133,10 +133,10 @@ def test_models_curves_are_spaced_too():
 def test_a_small_group_is_left_out_and_a_rare_level_is_kept():
     options = {"group": "town", "at": 24, "censored": [0, 2, 3]}
     result = curve(PEOPLE, min_cell=N, **options)
-    assert cells(result, "risk_ratio") == pytest.approx(cells(curve(PEOPLE[13:], **options), "risk_ratio"))
+    assert_same(result, curve(PEOPLE[13:], min_cell=N, **options))
     assert said(result, "leaves out <20 subjects whose 'town' fewer than 20 share")
     controlled, plain = cox(PEOPLE, model="stage", min_cell=N), cox(PEOPLE, model='C(stage, ref="early")')
-    assert cells(controlled, "coefficient") == pytest.approx(cells(plain, "coefficient", term="stage[late]"))
+    assert cells(controlled, "coefficient") == pytest.approx(cells(plain, "coefficient", term="stage[late]"), abs=0.02)
     with pytest.raises(DataError, match="'stage' has a level with under 20 subjects.*--where"):
         dr_engine.ate(PEOPLE, treatment="stage", at=12, min_cell=N)
     assert cells(dr_engine.ate(PEOPLE, treatment="stage", at=24, min_cell=N, where='stage != "Oddstage"'), "risk").all()

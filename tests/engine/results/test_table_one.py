@@ -71,7 +71,7 @@ def test_under_min_cell_nothing_rests_on_few(lung):
     result = curve(lung, group="sex", describe="meal.cal,C(ph.ecog)", min_cell=20, **LUNG)
     assert np.isnan(described(result, "meal.cal", "lower_quartile")).tolist() == [False, True]
     assert described(result, "ph.ecog", "count", "[withheld 1]") == [pd.NA, 0]
-    assert described(result, "ph.ecog", "mean", "1") == pytest.approx([80 / 140, 40 / 80])
+    assert described(result, "ph.ecog", "mean", "1") == pytest.approx([80 / 140, 40 / 80], abs=5e-4)
 
 
 def test_what_cannot_be_described_is_refused(lung):

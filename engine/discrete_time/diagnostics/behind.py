@@ -1,0 +1,48 @@
+"""--min-cell: the subjects behind the pooled models' coefficients, and behind the balance of each strategy."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from dr_engine.discrete_time.models import Models
+from dr_engine.models.behind import Behind, Observed, subjects_behind
+from dr_engine.models.pooled.fitting import Fitted, Key
+from dr_engine.models.pooled.model import models_of
+from dr_engine.models.pooled.panel import Panel
+from dr_engine.sql.execution.blocks import Summable
+from dr_engine.sql.formulas.dialects import NUMPY
+from dr_engine.sql.formulas.expressions import Expression
+from dr_engine.sql.units import ABSENT, DEVIATED
+
+BALANCE = ""  # in place of a model's name
+FOLLOWS_AT_FIRST, DEVIATES_AT_FIRST, DEVIATES_LATER = range(3)  # its kinds of outcome
+
+
+def behind_the_models(panels: Summable, models: Models, fitted: Fitted, last: int) -> dict[Key, Behind]:
+    """`last` is the last period that is reported."""
+    designs = {key: fit.model.columns for key, fit in fitted.fits.items()}
+    designs |= {(group, BALANCE): list(models.balanced) for group, _ in fitted.fits}
+    return subjects_behind(panels, designs, partial(_observe, models=models, last=last)) if designs else {}
+
+
+def _observe(panel: Panel, models: Models, last: int) -> Iterator[tuple[Key, Observed]]:
+    for model in (own := models_of(panel.group, models.all)):
+        rows, outcome = panel.rows_and_outcome(model)
+        yield (panel.group, model.name), _observed(panel, rows, [rows] if model.linear else [outcome > 0, outcome == 0])
+    if own:
+        deviates, is_first = panel.ending == DEVIATED, panel.period == 1
+        arrived = (panel.ending != ABSENT) & (panel.period <= last)
+        kinds = [is_first & ~deviates, is_first & deviates, ~is_first & deviates]
+        yield (panel.group, BALANCE), _observed(panel, arrived, kinds)
+
+
+def _observed(panel: Panel, rows: np.ndarray, outcomes: Sequence[np.ndarray]) -> Observed:
+    def cells(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, rows.shape)[rows]
+
+    def values(expression: Expression) -> np.ndarray:
+        return cells(NUMPY.evaluate(expression, panel.leaf))
+
+    subject, frequency = cells(panel.subject[:, None]), cells(panel.frequency[:, None])
+    return Observed(values, subject, frequency, np.array(list(map(cells, outcomes))))

@@ -16,6 +16,7 @@ from dr_engine.cli.help import GroupedCommand
 from dr_engine.cli.progress import progress
 from dr_engine.conventions.errors import DrEngineError, OptionError
 from dr_engine.conventions.option_fields import flag_name, label
+from dr_engine.options import AnalysisOptions
 
 _DATA = "A file, a folder or glob of Parquet or CSV files, or a database file or URL with --table."
 
@@ -34,6 +35,19 @@ def _root(
     pass
 
 
+def _analyse(analysis: str, data: str, options: AnalysisOptions) -> None:
+    terminal.require_somewhere(options)
+    queries: list[str] = []
+    try:
+        with progress():
+            from dr_engine.runner import analyse
+
+            result = analyse(analysis, data, options, queries.append if options.show_sql else None)
+    finally:
+        terminal.show_sql("".join(queries))
+    terminal.show(result, options)
+
+
 def _analysis_command(analysis: str) -> Callable[..., None]:
     declared = fields(ANALYSES[analysis].options)
 
@@ -45,12 +59,7 @@ def _analysis_command(analysis: str) -> Callable[..., None]:
                 if len(set(values)) > 1:
                     raise OptionError(f"{flag_name(each.name)} is given twice. Give it once; lists take commas.")
                 given[each.name] = values[0] if values else None
-        options = ANALYSES[analysis].options.read(given)
-        with progress():
-            from dr_engine.runner import analyse
-
-            result = analyse(analysis, data, options)
-        terminal.show(result, options)
+        _analyse(analysis, data, ANALYSES[analysis].options.read(given))
 
     keyword = inspect.Parameter.KEYWORD_ONLY
     argument = Annotated[str, typer.Argument(metavar="DATA", help=_DATA)]
@@ -92,13 +101,10 @@ def simulate(
 def run(file: Annotated[str, typer.Argument(metavar="FILE", help="A TOML file of analyses.")]) -> None:
     """Run the analyses of a TOML file, in order."""
     from dr_engine.analysis_file import read_analysis_file
-    from dr_engine.runner import analyse
 
     for job in read_analysis_file(file):
         typer.echo(f"== {job.name} ==", err=True)
-        with progress():
-            result = analyse(job.analysis, job.data, job.options)
-        terminal.show(result, job.options)
+        _analyse(job.analysis, job.data, job.options)
 
 
 def application(command: str | None = None) -> typer.Typer:
@@ -127,7 +133,7 @@ def __getattr__(name: str) -> typer.Typer:
 
 
 class _Stopped(BaseException):
-    """Ctrl-C or a scheduler's SIGTERM. Typer would swallow a KeyboardInterrupt without a word."""
+    """One of `process.stopping_signals`. Typer would swallow a KeyboardInterrupt without a word."""
 
 
 def main() -> None:
@@ -139,14 +145,14 @@ def main() -> None:
             received.append(number)
             raise _Stopped
 
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in process.stopping_signals():
         signal.signal(number, stop)
     try:
-        sys.exit(application(*sys.argv[1:2])(standalone_mode=False))
+        sys.exit(application(*sys.argv[1:2])(process.arguments(), standalone_mode=False))
     except BaseException as fault:
         # Libraries wrap an interruption in errors of their own, so the signal is what counts.
         if received:
-            typer.echo("Interrupted. Scratch data is removed, and earlier outputs are intact.", err=True)
+            terminal.show_interruption()
             sys.exit(128 + received[0])
         if hasattr(fault, "format_message"):  # Typer's complaint, which can quote a URL with its password
             terminal.show_usage_error(fault.format_message())

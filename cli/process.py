@@ -3,13 +3,39 @@
 import atexit
 import ctypes
 import gc
+import os
+import re
+import signal
 import sys
 
 # glibc's M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
 _ALLOCATOR = {-1: 256 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
 
 
+def stopping_signals() -> list[int]:
+    """Ctrl-C, a scheduler, a dropped connection, and Ctrl-Break on Windows. Under nohup, a hang-up stays ignored."""
+    others = [getattr(signal, name) for name in ("SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    return [signal.SIGINT, signal.SIGTERM, *(each for each in others if signal.getsignal(each) != signal.SIG_IGN)]
+
+
+def arguments() -> list[str]:
+    """Windows has no shell to expand ~. Typer would, but it expands patterns too, which are DATA's to read."""
+    if sys.platform != "win32":
+        return sys.argv[1:]
+    return [
+        os.path.expanduser(word) if re.match(r"~[/\\]", word) else os.path.expandvars(word) for word in sys.argv[1:]
+    ]
+
+
+def _fill_closed_streams() -> None:
+    """Or the next file to be opened would take such a stream's number, and whatever a library prints."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode, encoding="utf-8"))  # noqa: SIM115
+
+
 def tune() -> None:
+    _fill_closed_streams()
     # Imports make 300,000 objects and hardly any garbage; searching them, now and at exit, costs 0.4 s.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)

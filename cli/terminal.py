@@ -2,7 +2,7 @@
 
 import os
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
 
 import typer
 
@@ -17,13 +17,22 @@ if TYPE_CHECKING:
     from dr_engine.results.result import Result
 
 
+def require_somewhere(options: AnalysisOptions) -> None:
+    """A scheduler may start a job with stdout closed."""
+    if sys.__stdout__ is None and not (options.output or options.output_table or options.report):
+        raise ResourceError("Standard output is closed, so the result would be lost. Give --output.")
+
+
+def show_sql(queries: str) -> None:
+    if queries:
+        typer.echo("\n".join(map(printable, queries.split("\n"))) + "\n", err=True)
+
+
 def show(result: "Result", options: AnalysisOptions) -> None:
     from dr_engine.results import destinations, text
     from dr_engine.results.result import presentation_of
 
     kind, shown = destinations.output_format(options), presentation_of(result)
-    if options.show_sql:
-        typer.echo("\n".join(map(printable, result.sql.split("\n"))) + "\n", err=True)
     with_answer = kind == "table" and not options.output
     if with_answer:
         _print(text.result_text(shown, details=options.details, advice=False))
@@ -58,6 +67,18 @@ def show_error(fault: DrEngineError) -> None:
     typer.echo(f"Error: {printable(fault)}", err=True)
 
 
+def show_interruption() -> None:
+    try:
+        typer.echo("Interrupted. Scratch data is removed, and earlier outputs are intact.", err=True)
+    except OSError:  # the terminal has hung up
+        _discard(sys.stderr)
+
+
+def _discard(stream: TextIO) -> None:
+    """Or Python's own flush, at exit, fails again."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
 def show_usage_error(message: str) -> None:
     for word in sys.argv[1:]:
         message = message.replace(word, redacted(word))
@@ -70,6 +91,6 @@ def _print(text: str) -> None:
         sys.stdout.buffer.write(text.encode("utf-8", "backslashreplace"))
         sys.stdout.buffer.flush()
     except OSError as fault:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's own flush fails again
+        _discard(sys.stdout)
         if not isinstance(fault, BrokenPipeError):
             raise ResourceError(f"Cannot write the result: {fault.strerror}. Free space, or use --output.") from None

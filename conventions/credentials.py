@@ -7,8 +7,8 @@ import re
 from urllib.parse import unquote
 
 _SECRET_NAME = r"[\w.-]*(?:password|pwd|secret|token|key)[\w.-]* *="
-# A user's name may have an @ in it. A path object leaves a URL one slash, and a slip none.
-_IN_AUTHORITY = re.compile(r"((?<=:/)/?[^:/]*:|^[^:/]*:(?!/))(.*)(@)", re.DOTALL)
+# A user's name may have an @ in it. A path object leaves a URL one slash, and a slip none. C:\ begins a path.
+_IN_AUTHORITY = re.compile(r"((?<=:/)/?[^:/]*:|^(?!(?:.*\W)?[A-Za-z]:\\)[^:/]*:(?!/))(.*)(@)", re.DOTALL)
 # After an unescaped & or ;, what is no name=value pair is still the secret.
 _IN_QUERY = re.compile(rf"({_SECRET_NAME})([^&;]*(?:[&;][^&;=]+(?![^&;]))*)", re.IGNORECASE)
 _UNESCAPED = re.compile(r"[@/?#&;=\[\]\s]|%00|%(?![0-9A-Fa-f]{2})")

@@ -17,6 +17,7 @@ from dr_engine.sql.sources.opening import files_of
 
 FORMAT_VERSION = 1
 _PATHS = ("data", "visits", "predict", "output", "plot", "report", "weights_output", "temp_dir")
+_BACKSLASHES = "In double quotes a backslash begins an escape. Write a path in single quotes, as 'C:\\data\\a.csv'."
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 
 
@@ -58,11 +59,15 @@ def read_analysis_file(file: str | os.PathLike[str]) -> list[Job]:
 
 def _document(path: Path) -> dict[str, Any]:
     try:
-        document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        text = path.read_text(encoding="utf-8-sig")
+        document = tomllib.loads(text)
     except OSError as fault:
         raise OptionError(f"Cannot read {path}: {fault.strerror}. Check the path.") from None
-    except (tomllib.TOMLDecodeError, UnicodeError) as fault:
-        raise OptionError(f"{path.name} is not valid UTF-8 TOML: {fault}.") from None
+    except UnicodeError as fault:
+        raise OptionError(f"{path.name} is not valid UTF-8 TOML: {fault}. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as fault:
+        hint = f" {_BACKSLASHES}" if re.search(r'"[^"\n]*\\', text) else ""
+        raise OptionError(f"{path.name} is not valid UTF-8 TOML: {fault}.{hint}") from None
     version = document.get("version")
     if type(version) is not int or version != FORMAT_VERSION:
         remedy = "Upgrade dr-engine." if type(version) is int and version > FORMAT_VERSION else "Put that at its top."
@@ -101,6 +106,9 @@ def _job(entry: dict[str, Any], defaults: dict[str, Any], folder: Path, taken: l
             raise OptionError(f"{key} needs a path or URL in quotes.")
         value = _from_environment(given[key])
         given[key] = value if is_url(value) else str(folder / os.path.expanduser(value))
+        # "C:\temp\new.csv" is valid TOML, with a tab and a line break in it.
+        if re.search(r"[\b\t\n\f\r]", value) and not os.path.exists(given[key]):
+            raise OptionError(f"{key} has a tab, a line break or the like in it. {_BACKSLASHES}")
     data = given.pop("data", None)
     options = ANALYSES[analysis].options.read(given)
     if data is None:

@@ -1,7 +1,7 @@
 """The course of every analysis: check the outputs, open the data, compute, check, write, clean up."""
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -33,16 +33,24 @@ from dr_engine.results.text import result_text
 from dr_engine.results.worded_figures import worded
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.summaries import members_of
-from dr_engine.sql.execution.connect import connect
+from dr_engine.sql.execution.connect import connect, path_in
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.opening import is_path, open_sources
 from dr_engine.subgroups import by_subgroup
 
 
-def analyse(analysis: str, data: Any, options: AnalysisOptions) -> Result:
-    data = data.removeprefix("duckdb://") if isinstance(data, str) else data
+def analyse(
+    analysis: str, data: Any, options: AnalysisOptions, tell_sql: Callable[[str], None] | None = None
+) -> Result:
+    """`tell_sql` is given the queries so far, however the run ends."""
+    data = path_in(data) if isinstance(data, str) and data.startswith("duckdb://") else data
     destinations.check_files(data, options)
-    with _disclosure_control(options), _machine_faults(), connect(data, options, Journal()) as executor:
+    with (
+        _disclosure_control(options),
+        _machine_faults(),
+        connect(data, options, Journal()) as executor,
+        _telling_sql(executor, tell_sql),
+    ):
         findings, cohort = _compute(executor, analysis, data, options)
         findings, names = _in_words(executor.journal, analysis, findings, cohort, options)
         reopen = partial(_live_weights, analysis, data, options, findings.rows.frame())
@@ -134,6 +142,15 @@ def _live_weights(analysis: str, data: Any, options: AnalysisOptions, expected: 
         raise
     weakref.finalize(table.op(), executor.close)
     return table
+
+
+@contextmanager
+def _telling_sql(executor: Executor, tell: Callable[[str], None] | None) -> Iterator[None]:
+    try:
+        yield
+    finally:
+        if tell:
+            tell(executor.sql_text())
 
 
 @contextmanager

@@ -1,10 +1,10 @@
 """Whether everyone had a chance of remaining uncensored, and of following each strategy."""
 
-import shlex
 from collections.abc import Iterator
 
 import numpy as np
 
+from dr_engine.conventions import shell
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, by_size
@@ -90,7 +90,7 @@ def _remedy(trial: Trial, *, in_first_period: bool) -> str:
         condition = " & ".join(f"trial != {number}" for number in idle)
         return (
             f"Nobody starts treatment in trial {listing(idle, 6)}. Leave such trials out, by adding "
-            f"{shlex.quote(condition)} to --eligible."
+            f"{shell.quoted(condition)} to --eligible."
         )
     remedy = "Choose a strategy that more people follow, or narrow the trial with --eligible."
     if in_first_period:

@@ -1,6 +1,5 @@
 """What an analysis hands back, before it becomes a `Result`."""
 
-import shlex
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 from ibis import Table
 
+from dr_engine.conventions import shell
 from dr_engine.conventions.disclosure import count_text
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.wording import placeholder
@@ -170,7 +170,7 @@ class Findings:
 def compared_as_they_are(group: str) -> str:
     return (
         f"The groups of {group} are compared as they are, with no adjustment for confounding. To adjust for "
-        f"baseline covariates, use: dr-engine ate --treatment {shlex.quote(group)}"
+        f"baseline covariates, use: dr-engine ate --treatment {shell.quoted(group)}"
     )
 
 

@@ -1,10 +1,10 @@
 """The record of how a result was asked for, without any secret."""
 
 import os
-import shlex
 from dataclasses import fields
 from typing import Any
 
+from dr_engine.conventions import shell
 from dr_engine.conventions.credentials import is_url, redacted
 from dr_engine.conventions.option_fields import flag_name, label
 from dr_engine.options import AnalysisOptions
@@ -37,4 +37,4 @@ def command_line(analysis: str, data: Any, options: AnalysisOptions) -> str:
             words += [word for item in items for word in (flag_name(each.name), item)]
         else:
             words += [flag_name(each.name), ",".join(map(label, items))]
-    return shlex.join(words)
+    return shell.joined(words)

@@ -1,9 +1,9 @@
 """The analysis that suits each simulated study. Nothing heavy is imported, since `--help` shows these."""
 
-import shlex
 from pathlib import PurePath
 from typing import Any
 
+from dr_engine.conventions import shell
 from dr_engine.conventions.option_fields import flag_name
 
 RIGHT_HAZARD = "v + I(marker < 0)"
@@ -62,4 +62,4 @@ def example_command(study: str, folder: str, kind: str, analysis: str | None = N
     analysis = analysis or next(iter(analyses))
     options = analyses[analysis]
     words = [word for name, value in options.items() if name != "data" for word in (flag_name(name), value)]
-    return shlex.join(["dr-engine", analysis, options["data"], *words])
+    return shell.joined(["dr-engine", analysis, options["data"], *words])

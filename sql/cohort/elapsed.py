@@ -1,11 +1,11 @@
 """Dates as the time since each subject's origin."""
 
-import shlex
 from collections.abc import Mapping, Sequence
 
 import ibis
 from ibis import Table, Value
 
+from dr_engine.conventions import shell
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.remarks import SERIOUS
@@ -84,7 +84,7 @@ def without_placeholders(executor: Executor, table: Table, names: Mapping[str, s
         for day in filter(_may_be_a_code, days):
             executor.journal.warn(
                 f"Column {name!r} has the date {from_data(day)}, which is often a code for no date. If it is here, "
-                f"give --na-values {shlex.quote(f'{name}={from_data(day)}')}.",
+                f"give --na-values {shell.quoted(f'{name}={from_data(day)}')}.",
                 SERIOUS,
             )
     opened = [key for key in exits if found[f"{key}_open"] is not None]

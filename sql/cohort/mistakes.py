@@ -1,9 +1,9 @@
 """Signs that the options do not fit the data, where every check of the records would pass."""
 
 import re
-import shlex
 from contextlib import suppress
 
+from dr_engine.conventions import shell
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, OptionError, counted
@@ -82,7 +82,7 @@ def warn_of_repeated_subjects(
             executor.journal.warn(
                 f"Column {name!r} looks like a subject's id, but has {counted(found['people'], 'value')} among "
                 f"{counted(found['subjects'], 'subject')}, who are counted as different people. Choose one row each "
-                f"with --where, or give --id {shlex.quote(name)} with --start or --period-column.",
+                f"with --where, or give --id {shell.quoted(name)} with --start or --period-column.",
                 SERIOUS,
             )
 

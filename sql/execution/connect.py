@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -40,6 +41,12 @@ def engine_of(data: Any) -> str:
     if is_url(data):
         return str(re.split("[+:]", data)[0])
     return "spark" if is_spark_frame(data) else getattr(backend_of(data), "name", "duckdb")
+
+
+def path_in(url: str) -> str:
+    """Of a database file. In sqlite:///C:/data.db the third slash is no part of it."""
+    path = url.partition("://")[2]
+    return path[1:] if sys.platform == "win32" and re.match("/[A-Za-z]:", path) else path
 
 
 def connect(data: Any, options: DataOptions, journal: Journal) -> Executor:
@@ -85,7 +92,7 @@ def server_of(executor: DuckDBExecutor, data: Any, options: DataOptions) -> Serv
         elif backend:
             server = SqliteServer(backend)
         else:
-            server = SqliteServer.of_file(data if is_file else Path(os.path.expanduser(data.partition("://")[2])))
+            server = SqliteServer.of_file(data if is_file else Path(os.path.expanduser(path_in(data))))
         executor.servers[key] = server
         if options.has_visits:
             server.begin_reading()

@@ -1,7 +1,6 @@
 """DuckDB: our own in-memory database, or a caller's connection."""
 
 import re
-import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
@@ -20,6 +19,7 @@ from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
 from dr_engine.conventions.journal import Journal
+from dr_engine.conventions.private_folders import PrivateFolder
 from dr_engine.sql.execution.blocks import subject_ranges
 from dr_engine.sql.execution.builtins import nfc_normalize, number_from, product
 from dr_engine.sql.execution.changes import WatchedFiles
@@ -50,12 +50,13 @@ class DuckDBExecutor(StreamingExecutor):
     def __init__(self, backend: Any | None, options: DataOptions, journal: Journal) -> None:
         self._owned = backend is None
         try:
-            self.folder = Path(tempfile.mkdtemp(prefix="dr-engine-", dir=options.temp_dir))
+            self._scratch_folder = PrivateFolder(Path(options.temp_dir or tempfile.gettempdir()), "dr-engine-")
         except OSError as fault:
             raise ResourceError(
                 f"Cannot make scratch files in {options.temp_dir or tempfile.gettempdir()!r}: "
                 f"{fault.strerror}. Give --temp-dir a folder that exists and is writable."
             ) from None
+        self.folder = self._scratch_folder.path
         if backend is None:
             # Registry machines have no internet, so no extension may be fetched.
             backend = ibis.duckdb.connect(autoinstall_known_extensions=False, temp_directory=str(self.folder / "spill"))
@@ -316,4 +317,4 @@ class DuckDBExecutor(StreamingExecutor):
                     self._con.execute(f"DETACH {alias}")
                 for name, value in self._previous.items():
                     self._con.execute(f"SET {name} = {literal(str(value))}")
-        shutil.rmtree(self.folder, ignore_errors=True)
+        self._scratch_folder.remove()

@@ -1,5 +1,6 @@
 """Databases that are only read, for --copy-locally."""
 
+import re
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -99,8 +100,10 @@ class SqliteServer(IbisServer):
 
     @classmethod
     def of_file(cls, file: Path) -> "SqliteServer":
+        # SQLite takes no host in a URI, so a Windows share goes in the path.
+        uri = re.sub("^file://(?!/)", "file:////", file.resolve().as_uri())
         try:
-            connection = sqlite3.connect(f"{file.resolve().as_uri()}?mode=ro", uri=True, timeout=60)
+            connection = sqlite3.connect(f"{uri}?mode=ro", uri=True, timeout=60)
         except sqlite3.Error as fault:
             raise DataError(f"Cannot open the SQLite database {file}: {fault}. Check the path.") from None
         return cls(ibis.sqlite.from_connection(connection), file.as_posix())

@@ -41,7 +41,7 @@ def parse_by_status(
     sides = [(left, parse_formula(right, periods=periods, strata=strata)) for left, right in map(split_sides, texts)]
     plain = [formula for left, formula in sides if not left]
     if len(plain) > 1:
-        raise FormulaError(f"Only one {flag} can lack a status code. Write the others as 'CODE ~ terms'.")
+        raise FormulaError(f'Only one {flag} can lack a status code. Write the others as "CODE ~ terms".')
     return ByStatus(
         flag, plain[0] if plain else default, [(left.split(","), formula) for left, formula in sides if left]
     )

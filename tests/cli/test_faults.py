@@ -1,15 +1,20 @@
 """A run that goes wrong ends with one clear message, leaves no scratch, and keeps earlier outputs."""
 
+import os
+import pty
 import resource
 import signal
+import stat
 import subprocess
+import sys
 import time
 
 import duckdb
 import pytest
-from support import COMMAND, FIXTURES, LUNG, process, simulated
+from support import COMMAND, FIXTURES, LUNG, command, process, simulated
 
 from dr_engine import OptionError, ResourceError, curve
+from dr_engine.results.atomic import drafts_of
 
 LUNG_WORDS = ["--cause", "2", "--censored", "1"]
 
@@ -30,7 +35,7 @@ def assert_one_message(run, text):
     assert text in run.stderr
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_interruption(tmp_path, places, number):
     words = ["cox", FIXTURES / "lung.csv", "--model", "age", "--bootstrap", "100000", *LUNG_WORDS, *places]
     with subprocess.Popen([*COMMAND, *words], stderr=subprocess.PIPE, text=True) as running:
@@ -41,6 +46,78 @@ def test_interruption(tmp_path, places, number):
         message = running.communicate(timeout=120)[1]
     assert (running.returncode, len(message.splitlines())) == (128 + number, 1), message
     assert message.startswith("Interrupted.")
+
+
+def test_a_terminal_that_hangs_up(tmp_path, places):
+    words = ["cox", FIXTURES / "lung.csv", "--model", "age", "--bootstrap", "100000", *LUNG_WORDS, *places]
+    ours, theirs = pty.openpty()
+    with subprocess.Popen([*COMMAND, *words], stdin=theirs, stdout=theirs, stderr=theirs) as running:
+        os.close(theirs)
+        while not list((tmp_path / "scratch").iterdir()) and running.poll() is None:
+            os.read(ours, 2**16)
+        os.close(ours)
+        running.send_signal(signal.SIGHUP)
+        assert running.wait(120) == 128 + signal.SIGHUP
+
+
+def test_under_nohup_a_hang_up_is_ignored(tmp_path):
+    words = ["nohup", *COMMAND, "curve", FIXTURES / "lung.csv", *LUNG_WORDS, "--temp-dir", tmp_path]
+    with subprocess.Popen(words, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True) as running:
+        while not list(tmp_path.iterdir()) and running.poll() is None:
+            time.sleep(0.01)
+        running.send_signal(signal.SIGHUP)
+        assert "Survival" in running.communicate()[0] and running.returncode == 0
+
+
+_WRITING = """
+import sys
+from pathlib import Path
+from dr_engine.conventions.private_folders import PrivateFolder
+from dr_engine.results.atomic import drafts_of
+scratch = PrivateFolder(Path(sys.argv[1]), "dr-engine-")
+(scratch.path / "ids").write_text("1")
+with drafts_of([Path(sys.argv[1], "weights.parquet")]) as drafts:
+    print(*drafts.values(), flush=True)
+    input()
+"""
+
+
+def test_a_later_run_removes_what_a_killed_one_left_and_nothing_else(tmp_path, lung):
+    (tmp_path / "dr-engine-notes").mkdir()
+    options = {"temp_dir": tmp_path, "output": tmp_path / "out.csv", **LUNG}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", _WRITING, tmp_path], **pipes) as other:
+        draft = tmp_path / other.stdout.readline().strip()
+        assert not (draft.stat().st_mode | draft.parent.stat().st_mode) & 0o077
+        curve(lung, **options)
+        assert draft.exists() and len(list(tmp_path.glob("*/ids"))) == 1
+        other.kill()
+    curve(lung, **options)
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["dr-engine-notes", "out.csv"]
+
+
+def test_a_finished_file_has_the_usual_permissions_or_its_earlier_ones(tmp_path):
+    usual, new, old = (tmp_path / name for name in ("usual", "new", "old"))
+    usual.touch()
+    old.touch(0o640)
+    with drafts_of([new, old]) as drafts:
+        for draft in drafts.values():
+            draft.write_text("done")
+    assert [stat.S_IMODE(file.stat().st_mode) for file in (new, old)] == [stat.S_IMODE(usual.stat().st_mode), 0o640]
+
+
+def test_closed_streams(tmp_path):
+    words = ["curve", FIXTURES / "lung.csv", *LUNG_WORDS]
+    assert_one_message(process(*words, preexec_fn=lambda: os.close(1)), "Give --output")
+    run = process(*words, "--output", tmp_path / "a.csv", preexec_fn=lambda: os.closerange(0, 3))
+    assert run.returncode == 0 and (tmp_path / "a.csv").read_text().startswith("method,")
+
+
+def test_a_failed_run_shows_its_sql(tmp_path):
+    (tmp_path / "a.csv").write_text("time,status\n1,1\n-77,0\n")
+    run = command("curve", tmp_path / "a.csv", "--show-sql")
+    assert run.returncode == 2 and "read_csv" in run.stderr and run.stderr.splitlines()[-1].startswith("Error: ")
+    assert "a.csv'" not in command("curve", tmp_path / "a.csv", "--show-sql", "--min-cell", 2).stderr
 
 
 def _nearly_full_disk():

@@ -40,3 +40,8 @@ def test_an_unescaped_user_and_a_url_in_the_wrong_place():
     assert "ter2" not in why_not_connected("bad port hunter2", "postgresql://me@site:hunter2@localhost/db")
     with pytest.raises(OptionError, match="^--output-table needs a table's name. The URL belongs in DATA.$"):
         curve("a.csv", output_table="postgresql://me:hunter2@localhost/db")
+
+
+@pytest.mark.parametrize("path", [r"C:\Users\ann@uni.no\a.csv", r"--visits=d:\x@y.csv", r"\\?\C:\a@b", "C:/a@b/c.csv"])
+def test_a_windows_path_has_no_password(path):
+    assert redacted(path) == path

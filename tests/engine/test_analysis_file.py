@@ -58,3 +58,14 @@ def test_a_secret_from_the_environment_is_escaped(tmp_path, monkeypatch):
     monkeypatch.setenv("SECRET", "p@ss/word")
     file = job(tmp_path, "version = 1\n" + CURVE.replace("a.csv", "postgresql://me:${SECRET}@localhost/db"))
     assert read_analysis_file(file)[0].data == "postgresql://me:p%40ss%2Fword@localhost/db"
+
+
+@pytest.mark.parametrize("path", [r"C:\Users\data.csv", r"C:\temp\new.csv"])
+def test_a_path_with_backslashes_gets_a_hint_that_works(tmp_path, lung, path):
+    job = 'version = 1\n[[analysis]]\ncommand = "curve"\ncause = 2\ncensored = 1\ndata = '
+    lung.to_csv(tmp_path / path)  # here, a file with an odd name
+    (tmp_path / "a.toml").write_text(f'{job}"{path}"')
+    with pytest.raises(OptionError, match="in single quotes"):
+        dr_engine.run(tmp_path / "a.toml")
+    (tmp_path / "a.toml").write_text(f"{job}'{path}'")
+    assert list(dr_engine.run(tmp_path / "a.toml")) == ["curve"]

@@ -67,7 +67,7 @@ def _strategies(texts: tuple[str, ...]) -> dict[str, Factor]:
     for text in texts:
         name, _, condition = (part.strip() for part in text.partition(":"))
         if not (name and condition) or "==" in name:
-            raise OptionError(f"--strategy {text!r} must have the form 'NAME: CONDITION', as in 'never: drug == 0'.")
+            raise OptionError(f'--strategy {text!r} must have the form "NAME: CONDITION", as in "never: drug == 0".')
         if name in strategies:
             raise OptionError(f"Two strategies are called {name!r}. Rename one.")
         strategies[name] = _condition(condition)

@@ -113,7 +113,7 @@ def _chosen(file: Path, paths: dict[str, PurePosixPath], member: str | None, fla
     if not chosen:
         problem = f"has no one file called {member!r}" if member else "needs one table"
         raise DataError(
-            f"{file.name} {problem}. Name it with {flag}, or give a pattern such as '*.csv' for the parts of one "
+            f'{file.name} {problem}. Name it with {flag}, or give a pattern such as "*.csv" for the parts of one '
             f"table. Its files are: {listing(paths) or 'none'}."
         )
     return chosen

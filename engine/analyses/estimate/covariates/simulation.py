@@ -1,6 +1,5 @@
 """The time-varying covariates of `estimate`, as the pipeline's `Simulation`."""
 
-import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +10,7 @@ from dr_engine.analyses.estimate.covariates.models import Simulated
 from dr_engine.analyses.estimate.covariates.scales import is_through, safe_scale, shared_scale, undone
 from dr_engine.analyses.estimate.covariates.transitions import with_settled_transitions
 from dr_engine.analyses.estimate.covariates.walk import Walk
+from dr_engine.conventions import shell
 from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.estimators.paths import Paths
 from dr_engine.inference.noise import uniforms
@@ -84,7 +84,7 @@ class Covariates:
 
 
 def _flag(scale: Expression) -> str:
-    return "--covariate-model " + shlex.quote(f"{as_term(scale)} ~ lag({as_term(scale)})")
+    return "--covariate-model " + shell.quoted(f"{as_term(scale)} ~ lag({as_term(scale)})")
 
 
 def _remedy(column: Simulated) -> str:

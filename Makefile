@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 FOLDERS := $(shell find cli engine sql conventions -type d -not -name __pycache__)
 INSTALL = $(BIN)/python -m pip install --quiet $(BYTECODE) --config-settings editable_mode=strict --editable
 
-.PHONY: demo test lint test-slow test-warehouse test-browser bench validate
+.PHONY: demo test lint test-slow test-warehouse test-browser test-versions test-windows bench validate
 
 # The demo imports few of the installed modules, so Python compiles those as it goes, and keeps them.
 unexport PYTHONDONTWRITEBYTECODE
@@ -35,6 +35,14 @@ test-warehouse: $(VENV)/installed-test $(VENV)/installed-postgres $(VENV)/instal
 # Needs Chromium.
 test-browser: $(VENV)/installed-test
 	$(BIN)/pytest -m browser
+
+test-versions:
+	PYTHON=$(PYTHON) tests/platforms/oldest.sh
+	tests/platforms/newest.sh
+
+# Needs Wine and micromamba.
+test-windows:
+	PYTHON=$(PYTHON) tests/platforms/windows.sh $(ARGS)
 
 bench: $(VENV)/installed .venv-peers/installed .venv-release/installed
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -1,7 +1,6 @@
 """The `dr-engine` command. An analysis's flags are generated from its options."""
 
 import inspect
-import signal
 import sys
 from collections.abc import Callable
 from dataclasses import fields
@@ -13,6 +12,7 @@ import dr_engine
 from dr_engine.analyses.catalogue import ANALYSES
 from dr_engine.cli import process, terminal
 from dr_engine.cli.help import GroupedCommand
+from dr_engine.cli.interruption import Interruption
 from dr_engine.cli.progress import progress
 from dr_engine.conventions.errors import DrEngineError, OptionError
 from dr_engine.conventions.option_fields import flag_name, label
@@ -132,32 +132,20 @@ def __getattr__(name: str) -> typer.Typer:
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-class _Stopped(BaseException):
-    """One of `process.stopping_signals`. Typer would swallow a KeyboardInterrupt without a word."""
-
-
 def main() -> None:
     process.tune()
-    received: list[int] = []
-
-    def stop(number: int, _: object) -> None:
-        if not received:  # a second signal must not cut the clean-up short
-            received.append(number)
-            raise _Stopped
-
-    for number in process.stopping_signals():
-        signal.signal(number, stop)
-    try:
-        sys.exit(application(*sys.argv[1:2])(process.arguments(), standalone_mode=False))
-    except BaseException as fault:
-        # Libraries wrap an interruption in errors of their own, so the signal is what counts.
-        if received:
-            terminal.show_interruption()
-            sys.exit(128 + received[0])
-        if hasattr(fault, "format_message"):  # Typer's complaint, which can quote a URL with its password
-            terminal.show_usage_error(fault.format_message())
-            sys.exit(2)
-        if not isinstance(fault, DrEngineError):
-            raise
-        terminal.show_error(fault)
-        sys.exit(fault.exit_status)
+    with Interruption() as interruption:
+        try:
+            sys.exit(application(*sys.argv[1:2])(process.arguments(), standalone_mode=False))
+        except BaseException as fault:
+            # Libraries wrap an interruption in errors of their own, so the signal is what counts.
+            if interruption.number:
+                terminal.show_interruption()
+                sys.exit(128 + interruption.number)
+            if hasattr(fault, "format_message"):  # Typer's complaint, which can quote a URL with its password
+                terminal.show_usage_error(fault.format_message())
+                sys.exit(2)
+            if not isinstance(fault, DrEngineError):
+                raise
+            terminal.show_error(fault)
+            sys.exit(fault.exit_status)

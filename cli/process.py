@@ -5,17 +5,10 @@ import ctypes
 import gc
 import os
 import re
-import signal
 import sys
 
 # glibc's M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
 _ALLOCATOR = {-1: 256 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
-
-
-def stopping_signals() -> list[int]:
-    """Ctrl-C, a scheduler, a dropped connection, and Ctrl-Break on Windows. Under nohup, a hang-up stays ignored."""
-    others = [getattr(signal, name) for name in ("SIGHUP", "SIGBREAK") if hasattr(signal, name)]
-    return [signal.SIGINT, signal.SIGTERM, *(each for each in others if signal.getsignal(each) != signal.SIG_IGN)]
 
 
 def arguments() -> list[str]:
@@ -38,7 +31,8 @@ def tune() -> None:
     _fill_closed_streams()
     # Imports make 300,000 objects and hardly any garbage; searching them, now and at exit, costs 0.4 s.
     gc.set_threshold(500_000)
-    atexit.register(gc.freeze)
+    if sys.version_info < (3, 14):  # DuckDB is then left to clean up after Python has ended, which 3.14 aborts on
+        atexit.register(gc.freeze)
     # glibc would return a block's arrays to the system and fetch them again for the next: a third of a kernel's time.
     if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
         for option, size in _ALLOCATOR.items():

@@ -151,6 +151,8 @@ class DataOptions(Options):
         "and a full stop.",
     )
 
+    detection_limits: bool = option(False, flag, FILES, "", "Read a covariate's <1.5 or >90 as the limit, 1.5 or 90.")
+
     origin: str | None = option(
         None, text, DATES, "COLUMN", "Date that is time zero; the time columns then hold dates."
     )
@@ -162,7 +164,7 @@ class DataOptions(Options):
         "Unit of time since origin, and of durations.",
     )
     closing_date: str | None = option(
-        None, lambda value: text(str(value)), DATES, "YYYY-MM-DD", "Exit date of those who have none."
+        None, lambda value: text(str(value)), DATES, "YYYY-MM-DD", "The study's last day. Everyone is censored there."
     )
     date_order: str | None = option(
         None, choice("dmy", "mdy"), DATES, "dmy|mdy", "Whether 01/02/2015 starts with the day or the month."
@@ -179,6 +181,11 @@ class DataOptions(Options):
     @property
     def has_visits(self) -> bool:
         return any(each is not None for each in (self.visits, self.visits_table, self.visits_sheet))
+
+    @property
+    def reads_another_file(self) -> bool:
+        """Besides the subjects and the visits."""
+        return False
 
     @property
     def has_entries(self) -> bool:

@@ -28,10 +28,13 @@ class PrivateFolder:
         self.path = parent.absolute() / f"{prefix}{secrets.token_hex(6)}{suffix}"
         held = ExitStack()
         # A signal can come before the owner is ready to clean up, so this also runs when the process ends.
-        self.remove = weakref.finalize(self, _remove, self.path, held)
+        self._finalizer = weakref.finalize(self, _remove, self.path, held)
         self.path.mkdir(0o777 if inherits_access and sys.platform == "win32" else 0o700)
         lock = held.enter_context(_hold(self.path / _lock_name()))
         self.usual_mode = os.fstat(lock.fileno()).st_mode & 0o777  # the permissions that a new file gets here
+
+    def remove(self) -> None:
+        self._finalizer()
 
 
 def _lock_name() -> str:

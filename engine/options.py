@@ -1,5 +1,6 @@
 """The options that every analysis has. Its own are in its folder; functions, flags and files are built from both."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -97,6 +98,10 @@ class AnalysisOptions(DataOptions):
     def tables(self) -> dict[str, Any]:
         """The options that are DATA of their own."""
         return {name: getattr(self, name) for name in ("visits", "predict") if hasattr(self, name)}
+
+    @property
+    def reads_another_file(self) -> bool:
+        return isinstance(self.tables.get("predict"), str | os.PathLike)
 
     def check(self) -> None:
         super().check()

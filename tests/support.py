@@ -22,6 +22,7 @@ NUMBERS = ["time", "estimate", "std_error", "lower", "upper", "p_value"]
 LABELS = ["method", "quantity", "group", "term"]
 COUNTS = ["at_risk", "still_at_risk", "events", "censored"]
 R = json.loads((FIXTURES / "r_values.json").read_text())
+CASES = json.loads((FIXTURES / "reference_cases.json").read_text())
 COMMAND = [sys.executable, "-m", "dr_engine.cli"]
 
 LUNG = {"cause": 2, "censored": 1}
@@ -65,6 +66,15 @@ def assert_same(one, other, tolerance=1e-9, labels=True):
     if labels:
         assert one[LABELS].to_numpy().tolist() == other[LABELS].to_numpy().tolist()
     np.testing.assert_allclose(one[NUMBERS], other[NUMBERS], rtol=tolerance, atol=tolerance)
+
+
+def assert_stored_values(case, csv):
+    table = pd.read_csv(io.StringIO(csv), dtype=dict.fromkeys(LABELS, str))
+    for wanted in CASES[case]["expect"]:
+        rows = table
+        for key in (*LABELS, "time"):
+            rows = rows[rows[key] == wanted[key]] if key in wanted else rows
+        assert rows[wanted["column"]].tolist() == [pytest.approx(wanted["value"], abs=wanted["tol"])], wanted
 
 
 def said(result, text):

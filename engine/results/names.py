@@ -201,7 +201,8 @@ class Names:
         table = table.copy()
         naming = {"group": self.group, "state": self.group, "subgroup": self.subgroup, "term": self._term_or_cause}
         for name in naming.keys() & set(table):
-            table[name] = table[name].map({each: naming[name](each) for each in table[name].unique()})
+            named = {each: naming[name](each) for each in table[name].unique()}
+            table[name] = table[name].map(named).astype(str)  # pandas 2 makes numbers of an empty column
         return table
 
     def _term_or_cause(self, text: str) -> str:

@@ -37,7 +37,7 @@ class StatusCodes:
 
     def fillers(self, informative: Sequence[str]) -> list[float | str]:
         """The codes that can stand in a row after which follow-up goes on."""
-        ending = _positions(informative, list(zip(self.values, self.names, strict=True)))
+        ending = positions_of(informative, list(zip(self.values, self.names, strict=True)))
         return [value for i, value in enumerate(self.values) if self.roles[i] == "censored" and i not in ending]
 
 
@@ -48,10 +48,10 @@ def names_code(given: str, code: object, name: str | None) -> bool:
 
 def endings_named(endings: Sequence[Ending], codes: Sequence[str]) -> list[int]:
     """The positions of the status codes that the user typed."""
-    return sorted(_positions(codes, [(ending.code, ending.name) for ending in endings]))
+    return sorted(positions_of(codes, [(ending.code, ending.name) for ending in endings]))
 
 
-def _positions(typed: Sequence[str], known: Known) -> set[int]:
+def positions_of(typed: Sequence[str], known: Known) -> set[int]:
     return {i for code in _whole_codes(typed, known) for i, each in enumerate(known) if names_code(code, *each)}
 
 

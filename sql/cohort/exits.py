@@ -1,21 +1,22 @@
 """When and how follow-up ends, from a column for each way of leaving or from numbered periods."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import ibis
 from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import from_data
-from dr_engine.conventions.errors import DataError, OptionError, counted
+from dr_engine.conventions.errors import DataError, listing
+from dr_engine.conventions.remarks import SERIOUS
 from dr_engine.conventions.times import later
-from dr_engine.sql.cohort.elapsed import since_origin
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.dialects import SQL, any_of
-from dr_engine.sql.sources.date_spellings import parse_date
+from dr_engine.sql.formulas.dialects import any_of
+from dr_engine.sql.sources.declared import DAY
 
 NO_EXIT = "(no exit)"  # the status of those who leave by none of --exits
+_MANY_AT_ONCE = 10
 
 
 def first_exit(table: Table, names: Mapping[str, str]) -> Table:
@@ -27,19 +28,53 @@ def first_exit(table: Table, names: Mapping[str, str]) -> Table:
     return table.mutate(status=ibis.cases(*ways, else_=NO_EXIT)).drop(*names)
 
 
+def with_same_day_ties(table: Table, keys: Sequence[str]) -> Table:
+    """A plain date says nothing of the hour, so it ties with any time that day, and the first listed wins.
+
+    `keys` are in seconds on the clock. On the first day, those of the other kind than the first listed are blanked.
+    """
+    days = {key: (table[key] / DAY).floor() for key in keys}
+    is_plain = {key: table[key] == days[key].cast("float64") * DAY for key in keys}
+    first_day = ibis.least(*days.values())
+    table = table.mutate(day_=first_day, plain_=ibis.cases(*((days[key] == first_day, is_plain[key]) for key in keys)))
+    days = {key: (table[key] / DAY).floor() for key in keys}
+    loses = {
+        key: (day == table.day_) & ((table[key] == day.cast("float64") * DAY) != table.plain_)
+        for key, day in days.items()
+    }
+    return table.mutate(**{key: ibis.ifelse(loses[key], None, table[key]) for key in keys}).drop("day_", "plain_")
+
+
 def refuse_indicators(executor: Executor, table: Table, names: Mapping[str, str]) -> None:
-    others = any_of(~table[key].isin([0, 1]) for key in names)
-    query = table.aggregate(others=others.any(), zeros=any_of(table[key] == 0 for key in names).any())
-    found = executor.row("Look for indicators among the times", query)
-    if found["zeros"] and not found["others"]:
+    """A few may really leave at time 0 or 1, but then the column is mostly blank."""
+    summary = {"rows": table.count()}
+    for key in names:
+        summary |= {f"{key}_cells": table[key].count(), f"{key}_zeros": table.count(where=table[key] == 0)}
+        summary |= {f"{key}_others": table.count(where=~table[key].isin([0, 1]))}
+    found = executor.row("Look for indicators among the times", table.aggregate(**summary))
+    binary = [key for key in names if not found[f"{key}_others"]]
+    flags = [
+        k for k in binary if found[f"{k}_zeros"] and (2 * found[f"{k}_cells"] > found["rows"] or binary == list(names))
+    ]
+    remedy = "Indicators need --period-column; otherwise combine them into one --status, beside --time."
+    if flags:
         raise DataError(
-            "The columns in --exits hold only 0 and 1, but each must be the time of leaving that way. Indicators "
-            "need --period-column; otherwise combine them into one --status."
+            f"In --exits, {listing(repr(names[key]) for key in flags)} holds only 0 and 1, but each must be the time "
+            f"of leaving that way. {remedy}"
         )
+    for key in binary if binary != list(names) else ():
+        if found[f"{key}_cells"] >= _MANY_AT_ONCE and not found[f"{key}_zeros"]:
+            executor.journal.warn(
+                f"In --exits, {names[key]!r} is 1 wherever it has a value, and is read as leaving at time 1. {remedy}",
+                SERIOUS,
+            )
 
 
 def first_indicator(executor: Executor, table: Table, names: Mapping[str, str]) -> Table:
-    """From a period's 0/1 columns `names` to its status. Beside a 1, the others may be missing, as in gfoRmula."""
+    """From a period's 0/1 columns `names` to its status. Beside a 1, the others may be missing, as in gfoRmula.
+
+    `partly_known` marks the rows in which any has a value.
+    """
     remedy = "With --period-column, each of --exits is 1 in the period of leaving that way, and otherwise 0."
     faults = [
         Fault(
@@ -52,7 +87,8 @@ def first_indicator(executor: Executor, table: Table, names: Mapping[str, str]) 
     refuse_faults(executor, "Check the indicators", table, faults)
     ways = [(table[key] == 1, name) for key, name in names.items()]
     stays = ~any_of(table[key].isnull() for key in names)
-    return table.mutate(status=ibis.cases(*ways, (stays, NO_EXIT))).drop(*names)
+    known = any_of(table[key].notnull() for key in names)
+    return table.mutate(status=ibis.cases(*ways, (stays, NO_EXIT)), partly_known=known).drop(*names)
 
 
 def as_intervals(executor: Executor, table: Table, name: str) -> Table:
@@ -72,32 +108,6 @@ def as_intervals(executor: Executor, table: Table, name: str) -> Table:
     first = found["first"] or 0.0
     executor.journal.note(f"Column {name!r} numbers the periods from {first:g}. Time 1 is the end of period {first:g}.")
     return table.mutate(entry=table.exit - first, exit=table.exit - first + 1)
-
-
-def closed_by_date(executor: Executor, table: Table, options: DataOptions) -> Table:
-    """Give those with no exit the closing date. `closed` marks their rows."""
-    assert options.closing_date
-    closing = parse_date(options.closing_date, "dmy")
-    if closing is None or not options.closing_date[:4].isdigit():
-        raise OptionError(f"--closing-date needs a date such as 2020-12-31, not {options.closing_date!r}.")
-    end = since_origin(table, SQL.constant(closing), None, options)
-    closed = table.exit.isnull() & table.origin.notnull()
-    day_after = since_origin(table, SQL.constant(closing + 23 * 3600), None, options)  # a clock change can take an hour
-    too_late = Fault(
-        closed & (end < 0),
-        f"Column {options.origin!r} is after --closing-date",
-        f"""Correct one, or leave them out with --where '`{options.origin}` <= "{options.closing_date}"'.""",
-    )
-    counts = {"closed": closed, "beyond": ~later(day_after, table.exit), "too_late": too_late.rows}
-    found = executor.row("Apply the closing date", table.aggregate(**{k: rows.sum() for k, rows in counts.items()}))
-    if found["too_late"]:
-        refuse_faults(executor, "Check the closing date", table, [too_late])
-    executor.journal.note(f"The closing date ends follow-up for {counted(found['closed'] or 0, 'subject')}.")
-    if found["beyond"]:
-        executor.journal.warn(
-            f"An exit date is after the closing date in {counted(found['beyond'], 'row')}; it is used as it is."
-        )
-    return table.mutate(closed=closed, exit=table.exit.fill_null(end))
 
 
 def require_exits(executor: Executor, table: Table, options: DataOptions) -> None:

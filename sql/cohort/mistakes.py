@@ -28,6 +28,7 @@ _SUBJECT_NAMES = (
 )
 _MAY_BE_FLAGS = ("subject", "patient", "participant", "person")
 _IDLE_UNLESS = {
+    "detection_limits": "has numbers among which some are written as <1.5 or >90",
     "categories": "declares categories",
     "label_clash": "has value labels that look like codes",
     "date_epoch": "holds dates as plain numbers",

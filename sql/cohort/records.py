@@ -2,20 +2,24 @@
 
 from dataclasses import dataclass
 
+import ibis
 from ibis import Table, Value
 
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError
 from dr_engine.sql.cohort import exits
+from dr_engine.sql.cohort.closing import closed_by_date
+from dr_engine.sql.cohort.continuing import Continuing
 from dr_engine.sql.cohort.covariates import Covariates
 from dr_engine.sql.cohort.elapsed import with_elapsed, without_placeholders
 from dr_engine.sql.cohort.groups import Grouping, group_columns, with_group
 from dr_engine.sql.cohort.needs import Needs, Shape
+from dr_engine.sql.cohort.padding import without_padding
 from dr_engine.sql.cohort.selection import Selection
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.sources.columns import Typed, read_columns
-from dr_engine.sql.sources.declared import Declared
+from dr_engine.sql.sources.declared import DAY, SECONDS_PER_UNIT, Declared
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Kind, Wanted
 
@@ -76,6 +80,15 @@ def read_records(
         table = exits.as_intervals(executor, table, options.period_column)
     table, excluded = selection.apply(executor, typed, table, options, several_rows) if selection else (table, 0)
     table = _with_exit_and_status(executor, table, wanted, typed, options)
+    labels = typed.declared["status"].labels if "status" in wanted else None
+    continuing = Continuing(executor, options, needs.informative, labels)
+    if several_rows:
+        table = without_padding(executor, table, options, continuing)
+    if options.closing_date:
+        table = closed_by_date(executor, table, options, continuing, several_rows=several_rows)
+    elif (options.exits and not options.period_column) or "open" in table.columns:
+        exits.require_exits(executor, table, options)
+    table = table.drop("open") if "open" in table.columns else table
     table, grouping = with_group(executor, table, groups, typed.declared)
     carried = set(own) if several_rows and needs.shape is Shape.HISTORY else set()
     apart = None
@@ -146,14 +159,27 @@ def _with_exit_and_status(
         dates = {key: each.name for key, each in wanted.items() if each.kind == "date" and not typed.declared[key].tick}
         if "origin" not in dates:
             raise DataError(f"--origin needs dates, but column {options.origin!r} holds durations. Leave it out.")
-        table = without_placeholders(executor, table, dates, [key for key in ways or ["exit"] if key in dates])
-        table = with_elapsed(executor, table, {key: dates[key] for key in dates if key != "origin"}, options)
+        table = _from_dates(executor, table, dates, list(ways) or ["exit"], options)
     elif ways:
         exits.refuse_indicators(executor, table, ways)
-    if ways:
-        table = exits.first_exit(table, ways)
+    return exits.first_exit(table, ways) if ways else table
+
+
+def _from_dates(
+    executor: Executor, table: Table, dates: dict[str, str], ends: list[str], options: DataOptions
+) -> Table:
+    """`ends` are the columns that end follow-up. For a closing date, `clock` keeps the first of them as a date."""
+    dated = [key for key in ends if key in dates]
+    table = without_placeholders(executor, table, dates, dated)
+    if len(dated) > 1:
+        table = exits.with_same_day_ties(table, dated)
     if options.closing_date:
-        table = exits.closed_by_date(executor, table, options)
-    elif ways or "open" in table.columns:
-        exits.require_exits(executor, table, options)
-    return table.drop("open") if "open" in table.columns else table
+        clocks = [table[k] if k in dates else table.origin + table[k] * SECONDS_PER_UNIT[options.unit] for k in ends]
+        table = table.mutate(clock=ibis.least(*clocks) if len(clocks) > 1 else clocks[0])
+    others = {key: dates[key] for key in dates if key != "origin"}
+    # A plain date on the day of a timed origin is not before it.
+    midnight = (table.origin / DAY).floor().cast("float64") * DAY
+    table = table.mutate(**{f"{key}_at_origin": table[key] == midnight for key in others}) if others else table
+    table = with_elapsed(executor, table, others, options)
+    times = {key: ibis.ifelse(table[f"{key}_at_origin"], ibis.greatest(table[key], 0.0), table[key]) for key in others}
+    return table.mutate(**times).drop(*(f"{key}_at_origin" for key in others)) if others else table

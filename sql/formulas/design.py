@@ -35,6 +35,7 @@ from dr_engine.sql.formulas.expressions import (
 )
 from dr_engine.sql.formulas.splines import KNOT_QUANTILES, knots_of, spline_basis
 from dr_engine.sql.formulas.terms import Factor, Formula
+from dr_engine.sql.sources import detection_limits
 from dr_engine.sql.sources.value_labels import check_comparison
 
 _DOMAINS = {
@@ -119,6 +120,10 @@ class Designer:
         return compared is not None and self.bind(factor.expression) == Column(compared.key)
 
     def columns(self, formula: Formula) -> list[DesignColumn]:
+        if formula.absent:
+            self._executor.journal.warn(
+                f"A model removes {listing(formula.absent)}, which is not among its terms. Check the spelling."
+            )
         design: list[DesignColumn] = []
         present = {frozenset(), *(frozenset(term) for term in formula.terms)}
         for term in formula.terms:
@@ -242,6 +247,8 @@ class Designer:
                     self._executor.journal.warn(
                         f"{factor.label} is text, so it is a factor with {len(names)} levels, though its values "
                         f"look like numbers or dates. Convert it, or write C({factor.label}) if that is meant."
+                        + f" {detection_limits.ADVICE}"
+                        * any(map(detection_limits.is_limit, names.values()))
                     )
                 hidden = self.hidden_levels(x, factor.label)
                 levels = sorted(self.levels(x, factor.label), key=lambda code: code in hidden)

@@ -84,6 +84,9 @@ class Parser:
         """Tame text with the user's own names put back."""
         return re.sub(r"\bv\d+\b", lambda match: self._spelling[match[0]], tame)
 
+    def is_column(self, key: str) -> bool:
+        return isinstance(self._leaves[key], Column)
+
     def syntax(self, tame: str) -> ast.expr:
         try:
             tree = ast.parse(tame.strip(), mode="eval").body

@@ -3,8 +3,8 @@
 import ast
 import math
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from dr_engine.conventions import limits
@@ -18,6 +18,7 @@ from dr_engine.sql.formulas.expressions import (
     columns_in,
     is_constant,
 )
+from dr_engine.sql.sources.source import folded
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,11 @@ Term = tuple[Factor, ...]
 
 @dataclass(frozen=True)
 class Formula:
-    """A right-hand side. The intercept is implicit."""
+    """A right-hand side. The intercept is implicit. `absent` are the terms that it removes, but never had."""
 
     terms: tuple[Term, ...] = ()
     strata: tuple[Factor, ...] = ()
+    absent: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def factors(self) -> list[Factor]:
@@ -63,7 +65,8 @@ class Formula:
         return [f.expression.name for f in self.factors if f.reference is not None and isinstance(f.expression, Column)]
 
     def __add__(self, other: "Formula") -> "Formula":
-        return Formula(tuple(dict.fromkeys(self.terms + other.terms)), self.strata + other.strata)
+        terms = tuple(dict.fromkeys(self.terms + other.terms))
+        return Formula(terms, self.strata + other.strata, self.absent + other.absent)
 
     def __str__(self) -> str:
         terms = [":".join(map(str, term)) for term in self.terms]
@@ -75,7 +78,8 @@ def parse_formula(text: str, *, periods: bool = False, strata: bool = False) -> 
     parser = Parser(text, periods=periods)
     terms: list[Term] = []
     strata_factors: list[Factor] = []
-    for sources in _expand(parser):
+    expanded, absent = _expand(parser)
+    for sources in expanded:
         nodes = [parser.syntax(source) for source in sources]
         if any(isinstance(node, ast.Constant) for node in nodes):
             if sources != ["1"]:
@@ -88,7 +92,7 @@ def parse_formula(text: str, *, periods: bool = False, strata: bool = False) -> 
             strata_factors += [_factor(parser, node, categorical=True) for node in nodes[0].args]
         else:
             terms.append(tuple(_factor(parser, node) for node in nodes))
-    return Formula(tuple(sorted(terms, key=len)), tuple(strata_factors))
+    return Formula(tuple(sorted(terms, key=len)), tuple(strata_factors), absent)
 
 
 def split_sides(text: str) -> tuple[str, str]:
@@ -108,8 +112,8 @@ def formula_of(names: Sequence[str], is_column: Callable[[str], bool], *, period
     return formula
 
 
-def _expand(parser: Parser) -> list[list[str]]:
-    """Each term's factors, as tame text."""
+def _expand(parser: Parser) -> tuple[list[list[str]], tuple[str, ...]]:
+    """Each term's factors, as tame text; and the terms that are removed in vain."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
@@ -129,13 +133,44 @@ def _expand(parser: Parser) -> list[list[str]]:
     try:
         if most_terms(wilkinson.get_ast(parser.tame)) > limits.DESIGN_COLUMNS:
             raise parser.refusal(f"it expands past the limit of {limits.DESIGN_COLUMNS:,} terms")
-        return [[factor.expr for factor in term.factors] for term in wilkinson.get_terms(parser.tame).root]
+        tame = _respelled(parser, wilkinson.get_ast(parser.tame))
+        absent = tuple(parser.spelled(str(term)) for term in _removed_in_vain(wilkinson.get_ast(tame)))
+        return [[factor.expr for factor in term.factors] for term in wilkinson.get_terms(tame).root], absent
     except RecursionError:
         raise parser.refusal("it has too many terms") from None
     except (FormulaicError, SyntaxError, AttributeError, TypeError, ValueError, IndexError):
         raise parser.refusal(
             "check its brackets and operators, put comparisons inside I(), and odd names in backticks"
         ) from None
+
+
+def _nodes(tree: Any) -> Iterator[tuple[Any, bool]]:
+    """Each with whether it follows a minus. Long sums nest too deeply for recursion."""
+    pending = [(tree, False)]
+    while pending:
+        node, removed = pending.pop()
+        yield node, removed
+        for i, argument in enumerate(getattr(node, "args", ())):
+            pending.append((argument, removed or (node.operator.symbol == "-" and i == len(node.args) - 1)))
+
+
+def _respelled(parser: Parser, tree: Any) -> str:
+    """Names match whatever their case, so one that is only removed stands for the same name in the terms."""
+    keys: dict[bool, set[str]] = {False: set(), True: set()}
+    for node, removed in _nodes(tree):
+        keys[removed].update(re.findall(r"\bv\d+\b", getattr(node, "token", "")))
+    known = {folded(parser.spelled(key)): key for key in sorted(keys[False]) if parser.is_column(key)}
+    twins = {
+        key: known.get(folded(parser.spelled(key)), key) for key in keys[True] - keys[False] if parser.is_column(key)
+    }
+    return re.sub(r"\bv\d+\b", lambda key: twins.get(key[0], key[0]), parser.tame)
+
+
+def _removed_in_vain(tree: Any) -> Iterator[Any]:
+    for node, removed in _nodes(tree):
+        if not removed and hasattr(node, "operator") and node.operator.symbol == "-":
+            present = list(node.args[0].to_terms()) if len(node.args) > 1 else []
+            yield from (term for term in node.args[-1].to_terms() if term not in present)
 
 
 def _factor(parser: Parser, node: ast.expr, *, categorical: bool = False) -> Factor:

@@ -13,10 +13,12 @@ from dr_engine.sql.sources import value_labels
 from dr_engine.sql.sources.categories import with_categories
 from dr_engine.sql.sources.dates import as_labels, as_names, with_seconds
 from dr_engine.sql.sources.declared import SECONDS_PER_UNIT, Calendar, Declared
+from dr_engine.sql.sources.detection_limits import as_limits
+from dr_engine.sql.sources.flaws import report_flaws, with_error_cells
 from dr_engine.sql.sources.missing_codes import MissingCodes
 from dr_engine.sql.sources.source import Source
-from dr_engine.sql.sources.stored_types import declared_by_type, from_type
-from dr_engine.sql.sources.text_types import from_text, with_error_cells
+from dr_engine.sql.sources.stored_types import declared_by_type, from_type, stored_text
+from dr_engine.sql.sources.text_types import Found, from_text
 from dr_engine.sql.sources.wanted import Wanted
 from dr_engine.sql.sources.zones import offset_key
 
@@ -42,21 +44,26 @@ def read_columns(executor: Executor, source: Source, wanted: Mapping[str, Wanted
     declared = {key: replace(each, labels=value_labels.tidied(each.labels)) for key, each in declared.items()}
     missing = {}
     for key, each in wanted.items():
+        report_flaws(executor.journal, each, declared[key], options)
         codes = MissingCodes.of(source, positions[key], each, declared[key])
-        missing[key] = with_error_cells(executor.journal, each, codes, declared[key].errors)
+        missing[key] = with_error_cells(executor.journal, each, codes, declared[key])
 
     if source.delimiter is None:
         for key, each in wanted.items():
             if each.kind == "label" and (table[key].type().is_date() or table[key].type().is_timestamp()):
                 table = as_labels(executor, table, key, each.name)
+        table, limited = _with_limits(executor, table, wanted, missing) if options.detection_limits else (table, [])
+        declared |= {key: replace(declared[key], mixed=True, categories=()) for key in limited}
         mixed = {key: positions[key] in source.pivoted or declared[key].mixed for key in wanted}
         typed = {k: from_type(executor, table, k, each, missing[k], mixed=mixed[k]) for k, each in wanted.items()}
         table = executor.composed(table.select(**typed))
     else:
-        table, durations = from_text(executor, source, table, wanted, missing, options)
-        declared |= {key: replace(declared[key], tick=1.0) for key in durations}
+        table, found = from_text(executor, source, table, wanted, missing, options)
+        declared |= {key: replace(declared[key], tick=1.0) for key in found if found[key] is Found.DURATIONS}
+        limited = [key for key in found if found[key] is Found.LIMITS]
     dates = {key: each for key, each in wanted.items() if each.kind == "date" and not declared[key].tick}
     applicable = {
+        "detection_limits": bool(limited),
         "unit": any(each.tick for each in declared.values()),
         "categories": any(each.categories for each in declared.values()),
         "label_clash": any(value_labels.clashing(each.labels) for each in declared.values()),
@@ -69,6 +76,17 @@ def read_columns(executor: Executor, source: Source, wanted: Mapping[str, Wanted
     applicable["time_zone"] = any(offset_key(key) in table.columns for key in dates)
     coded = {key: missing[key].without_days(table[key]) for key in dates if missing[key].days}
     return Typed(table.mutate(**coded) if coded else table, declared, frozenset(filter(applicable.get, applicable)))
+
+
+def _with_limits(
+    executor: Executor, table: Table, wanted: Mapping[str, Wanted], missing: Mapping[str, MissingCodes]
+) -> tuple[Table, list[str]]:
+    """Of stored text, and the columns that had any."""
+    limited = {}
+    for key in (key for key, each in wanted.items() if each.kind == "covariate" and table[key].type().is_string()):
+        if (cell := as_limits(executor, table, stored_text(table[key], missing[key]), wanted[key].name)) is not None:
+            limited[key] = cell
+    return table.mutate(**limited) if limited else table, list(limited)
 
 
 def _as_declared(

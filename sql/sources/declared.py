@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+UNCALCULATED = "#UNCALCULATED"  # stands for a formula that was saved without its result
 DAY = 86_400
 SECONDS_PER_UNIT = {"days": DAY, "months": DAY * 365.25 / 12, "years": DAY * 365.25}
 
@@ -32,6 +33,9 @@ class Declared:
     zone: str | None = None
     errors: Sequence[str] = ()  # a spreadsheet's, such as #REF!
     mixed: bool = False  # text, though the source holds some of its cells as numbers
+    lacking: Sequence[str] = ()  # the parts of the table that have no such column
+    kinds: Sequence[str] = ()  # if the parts disagree, such as "text in b.parquet"
+    half_converted: bool = False  # a spreadsheet has made dates of only some of its cells
 
     def in_order(self, values: Iterable[Any]) -> list[Any]:
         """As declared, or else sorted."""

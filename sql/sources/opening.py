@@ -1,6 +1,5 @@
 """What DATA can be, and how each kind is opened."""
 
-import glob
 import os
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -18,9 +17,10 @@ from dr_engine.sql.execution.connect import backend_of, is_spark_frame
 from dr_engine.sql.execution.duckdb import DuckDBExecutor
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.databases import open_duckdb_file, open_sqlite_file, open_table
-from dr_engine.sql.sources.files.archives import inner_name, unpacked
+from dr_engine.sql.sources.files import folders, lakes
+from dr_engine.sql.sources.files.archives import names_a_frame, unpacked
 from dr_engine.sql.sources.files.feather import open_feather
-from dr_engine.sql.sources.files.formats import EXTENSIONS, STATISTICAL, format_of, unreadable
+from dr_engine.sql.sources.files.formats import STATISTICAL, format_of, unreadable
 from dr_engine.sql.sources.files.parquet import open_parquet
 from dr_engine.sql.sources.files.r_data import open_r_data
 from dr_engine.sql.sources.files.statistical import open_statistical
@@ -31,9 +31,6 @@ from dr_engine.sql.sources.long_visits import with_a_column_per_name
 from dr_engine.sql.sources.missing_codes import with_missing_codes
 from dr_engine.sql.sources.snapshots import with_snapshots
 from dr_engine.sql.sources.source import Source
-
-_FIRST_IN_FOLDERS = (".parquet", ".pq", ".csv", ".tsv", ".csv.gz", ".tsv.gz", ".txt", ".txt.gz")
-_IN_PARTS = ("Parquet", "Feather", "text")
 
 
 @dataclass(frozen=True)
@@ -68,7 +65,8 @@ def open_sources(executor: Executor, data: Any, options: DataOptions, *, writabl
     if options.copy_locally and all(source.kept != "copied" for source in sources):
         executor.journal.warn("--copy-locally is not used: the data is on this machine, and is read in place.")
     if all(source.delimiter is None for source in sources):
-        for name in filter(options.is_set, ("delimiter", "decimal", "header_row")):
+        shared = () if options.reads_another_file else ("decimal",)
+        for name in filter(options.is_set, ("delimiter", *shared, "header_row")):
             executor.journal.warn(f"{flag_name(name)} is not used: it applies to text files and workbooks alone.")
     return Sources(*with_snapshots(executor, *with_missing_codes(sources, options.na_values)))
 
@@ -101,21 +99,7 @@ def files_of(data: Any, journal: Journal | None = None) -> list[Path]:
     if not is_path(data):
         return []
     name = os.path.expanduser(os.fspath(data))
-    if os.path.isdir(name):
-        return _in_folder(Path(name), journal)
-    matches = [name] if os.path.exists(name) else glob.glob(name, recursive=True)
-    return sorted(Path(match) for match in matches if not os.path.isdir(match))
-
-
-def _in_folder(folder: Path, journal: Journal | None) -> list[Path]:
-    # Spark and Hive mark their bookkeeping with a leading dot or underscore.
-    files = [file for file in folder.rglob("*") if not any(part[0] in "._" for part in file.relative_to(folder).parts)]
-    parts = [f for f in files if f.is_file() and EXTENSIONS.get(Path(inner_name(f.name)).suffix.lower()) in _IN_PARTS]
-    # Beside these, any others may well be copies of the same rows.
-    first = [file for file in parts if file.name.lower().endswith(_FIRST_IN_FOLDERS)]
-    if journal and first and (others := sorted(file.name for file in set(parts) - set(first))):
-        journal.warn(f"In {folder}, {listing(others, 3)} is not read. If it is part of the table, use a glob.")
-    return sorted(first or parts)
+    return folders.in_folder(Path(name), journal) if os.path.isdir(name) else folders.matching(name)
 
 
 def _open(executor: Executor, data: Any, options: DataOptions, place: _Place) -> Source:
@@ -143,7 +127,12 @@ def _refuse_unless(place: _Place, *, workbook: bool, tables: bool) -> None:
 
 
 def _from_files(executor: Executor, name: str, options: DataOptions, place: _Place) -> Source:
+    path = Path(os.path.expanduser(name))
+    if isinstance(executor, DuckDBExecutor) and lakes.can_open_delta(path):
+        _refuse_unless(place, workbook=False, tables=False)
+        return lakes.open_delta(executor, name, path)
     given = files_of(name, executor.journal)
+    given = given if path.is_file() else lakes.current_files(given)
     if not given:
         raise DataError(f"There is no data at {redacted(name)!r}. Check the path; a folder needs Parquet or CSV files.")
     if not isinstance(executor, DuckDBExecutor):
@@ -156,7 +145,7 @@ def _from_files(executor: Executor, name: str, options: DataOptions, place: _Pla
         raise unreadable(file)
     kinds, table = set(formats.values()), None if zipped else place.table
     _refuse_unless(place, workbook=kinds == {"workbook"}, tables=zipped or kinds in ({"DuckDB"}, {"SQLite"}, {"R"}))
-    if len(kinds) > 1 or (len(files) > 1 and not kinds <= set(_IN_PARTS)):
+    if len(kinds) > 1 or (len(files) > 1 and not kinds <= set(folders.IN_PARTS)):
         raise DataError(
             f"{name!r} has {len(files):,} files, of these kinds: {listing(sorted(kinds))}. Only parts that are all "
             "Parquet, all Feather or all text are read as one table. Narrow it with a glob."
@@ -179,7 +168,9 @@ def _from_files(executor: Executor, name: str, options: DataOptions, place: _Pla
         case "workbook":
             return open_workbook(executor, files[0], place.sheet, options, place.known_column)
         case "R":
-            return open_r_data(executor, files[0], table, place.flag, options)
+            if zipped and place.table:  # the one option names either the workspace or its frame
+                table = place.table if names_a_frame(given[0], place.table) else None
+            return open_r_data(executor, files[0], table, "" if place.table and not table else place.flag, options)
         case program if program in STATISTICAL:
             return open_statistical(executor, files[0], program, options)
     return open_text(executor, name, files, options, place.known_column)

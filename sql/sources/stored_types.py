@@ -51,10 +51,14 @@ def from_type(
     return as_entered(column)
 
 
+def stored_text(column: Value, missing: MissingCodes) -> Value:
+    return missing.without_texts(trim(column.cast("string")).nullif(""))
+
+
 def _from_text(
     executor: Executor, table: Table, column: Value, wanted: Wanted, missing: MissingCodes, mixed: bool
 ) -> Value:
-    column = missing.without_texts(trim(column.cast("string")).nullif(""))
+    column = stored_text(column, missing)
     if missing.numbers:  # 999.0 is 999, but 0999 is a code or an id of its own
         column = missing.without_numbers(column, ibis.ifelse(column.re_search("^0[0-9]"), None, plain_number(column)))
     if wanted.kind != "number" and not (mixed and wanted.kind in ("covariate", "label")):

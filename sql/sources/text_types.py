@@ -1,18 +1,17 @@
 """Finding the type of each column of a text file, from every one of its cells. DuckDB only."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
+from enum import Enum, auto
 
 import ibis
 from ibis import Table, Value
 
 from dr_engine.conventions.data_options import DataOptions
-from dr_engine.conventions.errors import DataError, listing
-from dr_engine.conventions.journal import Journal
 from dr_engine.sql.execution.builtins import nfc_normalize, trim
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.declared import DAY
+from dr_engine.sql.sources.detection_limits import as_limits
 from dr_engine.sql.sources.missing_codes import MissingCodes
 from dr_engine.sql.sources.numbers import PLAIN, decimal_mark, may_have_commas, parsed, sound_number
 from dr_engine.sql.sources.source import Source
@@ -26,6 +25,11 @@ _DIGITS = "^(0|-?[1-9][0-9]{0,16})$"
 _DURATION = "^(-?[0-9]+) days?(?:,? [+]?([0-9]{1,2}):([0-9]{2}):([0-9]{2}(?:[.][0-9]+)?))?$"
 
 
+class Found(Enum):
+    DURATIONS = auto()  # which are read in seconds
+    LIMITS = auto()  # of detection
+
+
 def from_text(
     executor: Executor,
     source: Source,
@@ -33,8 +37,8 @@ def from_text(
     wanted: Mapping[str, Wanted],
     missing: Mapping[str, MissingCodes],
     options: DataOptions,
-) -> tuple[Table, list[str]]:
-    """The typed columns, in a scratch table so that the text is parsed once; and which are durations, in seconds."""
+) -> tuple[Table, dict[str, Found]]:
+    """The typed columns, in a scratch table so that the text is parsed once; and what some were found to hold."""
     plain = []
     if not (options.decimal or may_have_commas(source)):
         plain = [key for key, each in wanted.items() if _starts_plain(source, each, missing[key])]
@@ -46,22 +50,11 @@ def from_text(
             plain = [key for key in plain if not odd[key]]
             table = _scanned(executor, source, raw, {key: wanted[key].kind for key in plain}, missing)
     if not (rest := {key: each for key, each in wanted.items() if key not in plain}):
-        return table.select(*wanted), []
-    typed, durations = _typed(executor, source, table, rest, missing, options)
+        return table.select(*wanted), {}
+    typed, found = _typed(executor, source, table, rest, missing, options)
     stored = executor.store(f"Typed columns of {source.name}", typed.select(*wanted))
     executor.drop(table)
-    return stored, durations
-
-
-def with_error_cells(journal: Journal, wanted: Wanted, missing: MissingCodes, errors: Sequence[str]) -> MissingCodes:
-    """A spreadsheet's errors are missing values, except where a missing value would mean that nothing happened."""
-    if not (unlisted := [text for text in errors if text not in missing.texts]):
-        return missing
-    found = f"Column {wanted.name!r} has cells with the error {listing(unlisted)}"
-    if wanted.blank_means_no_exit:
-        raise DataError(f"{found}. Correct them or, if they mean that there is no date, list them in --na-values.")
-    journal.warn(f"{found}, which are read as missing.")
-    return replace(missing, texts=[*missing.texts, *unlisted])
+    return stored, found
 
 
 def _starts_plain(source: Source, wanted: Wanted, missing: MissingCodes) -> bool:
@@ -110,7 +103,12 @@ def _typed(
     wanted: Mapping[str, Wanted],
     missing: Mapping[str, MissingCodes],
     options: DataOptions,
-) -> tuple[Table, list[str]]:
+) -> tuple[Table, dict[str, Found]]:
+    limited = {}
+    for key in (key for key, each in wanted.items() if options.detection_limits and each.kind == "covariate"):
+        if (cell := as_limits(executor, table, table[key], wanted[key].name)) is not None:
+            limited[key] = cell
+    table = table.mutate(**limited) if limited else table
     numeric = {key: each.name for key, each in wanted.items() if each.kind not in ("id", "date")}
     mark = options.decimal or (decimal_mark(executor, source, table, numeric) if numeric else ".")
     if mark == ",":
@@ -136,7 +134,7 @@ def _typed(
         if each.kind == "number":
             profile[f"{key}_durations"] = text.re_search(_DURATION).sum()
     found = executor.row(f"Find the column types of {source.name}", cells.aggregate(**profile))
-    typed, durations = {}, []
+    typed, held = {}, dict.fromkeys(limited, Found.LIMITS)
     for key, each in wanted.items():
         count, texts = found[f"{key}_cells"], found[f"{key}_texts"]
         if marker := found.get(f"{key}_marker"):
@@ -155,10 +153,10 @@ def _typed(
             typed[key] = (table[key].lower() == "true").cast("float64")
         elif each.kind == "number" and found[f"{key}_durations"] == count:
             typed[key] = _duration_seconds(table[key])
-            durations.append(key)
+            held[key] = Found.DURATIONS
         elif each.kind == "number" or (each.kind == "covariate" and 2 * texts <= count):
             raise each.not_numbers(texts, found[f"{key}_example"], in_text_file=True)
-    return table.mutate(**typed) if typed else table, durations
+    return table.mutate(**typed) if typed else table, held
 
 
 def _duration_seconds(cell: Value) -> Value:

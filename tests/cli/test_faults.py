@@ -60,6 +60,28 @@ def test_a_terminal_that_hangs_up(tmp_path, places):
         assert running.wait(120) == 128 + signal.SIGHUP
 
 
+_SWALLOWING = """
+import signal, time
+from dr_engine.cli.interruption import Interruption
+with Interruption():
+    try:
+        signal.raise_signal(signal.SIGTERM)
+    except BaseException:
+        pass
+    try:
+        for _ in range(600):
+            time.sleep(0.1)
+        print("went on")
+    finally:
+        time.sleep(1.2)
+        print("cleaned up")
+"""
+
+
+def test_an_interruption_that_a_library_swallows_comes_again_but_not_during_the_clean_up():
+    assert subprocess.run([sys.executable, "-c", _SWALLOWING], capture_output=True, text=True).stdout == "cleaned up\n"
+
+
 def test_under_nohup_a_hang_up_is_ignored(tmp_path):
     words = ["nohup", *COMMAND, "curve", FIXTURES / "lung.csv", *LUNG_WORDS, "--temp-dir", tmp_path]
     with subprocess.Popen(words, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True) as running:

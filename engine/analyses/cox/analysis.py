@@ -54,7 +54,7 @@ def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOption
         journal.note(f"{unclustered} a cluster's subjects as independent.")
 
     given = options.predict
-    values = None if given is None else read_profiles(journal, given, formula, cohort, options.unit)
+    values = None if given is None else read_profiles(journal, given, formula, cohort, options)
     layout = lay_out(executor, cohort, formula, options)
     profiles = None if values is None else with_design(journal, values, layout)
     regression = fit_regression(layout.sample(executor, ESTIMATE), layout.model, truncated=bool(options.truncation))

@@ -1,6 +1,6 @@
 """The table given to --predict, coded as the cohort is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,8 @@ from dr_engine.sql.execution.blocks import Columns
 from dr_engine.sql.execution.connect import connect, engine_of
 from dr_engine.sql.formulas.terms import Formula
 from dr_engine.sql.sources.columns import read_columns
-from dr_engine.sql.sources.opening import open_sources
+from dr_engine.sql.sources.files.formats import is_unicode
+from dr_engine.sql.sources.opening import files_of, open_sources
 from dr_engine.sql.sources.wanted import Wanted
 
 
@@ -35,17 +36,32 @@ class Profiles:
     rows: Columns
 
 
-def read_profiles(journal: Journal, data: Any, formula: Formula, cohort: Cohort, unit: str) -> pd.DataFrame:
-    """Indexed by the profiles' names. A DuckDB of its own reads the small table, whatever holds the cohort."""
+def read_profiles(journal: Journal, data: Any, formula: Formula, cohort: Cohort, given: DataOptions) -> pd.DataFrame:
+    """Indexed by the profiles' names. A DuckDB of its own reads the small table, whatever holds the cohort.
+
+    The file need not be written as the cohort's is, so --decimal and --encoding settle only what it leaves open.
+    """
     if is_url(data):
         raise OptionError("--predict takes a file or a frame, not a database URL. Export the profiles.")
-    options = DataOptions(time=formula.columns[0], unit=unit, copy_locally=engine_of(data) != "duckdb")
+    options = DataOptions(
+        time=formula.columns[0],
+        unit=given.unit,
+        copy_locally=engine_of(data) != "duckdb",
+        encoding=None if all(map(is_unicode, files_of(data))) else given.encoding,
+        detection_limits=given.detection_limits,
+        temp_dir=given.temp_dir,
+    )
     variables = {cohort.variables[name].key: cohort.variables[name] for name in formula.columns}
     wanted = {key: Wanted(v.name, "label" if v.levels else "covariate", "--predict") for key, v in variables.items()}
     with connect(data, options, journal) as executor:
         source = open_sources(executor, data, options).subjects
         wanted |= {"profile": Wanted("profile", "label", "--predict")} if source.matches("profile") else {}
-        typed = read_columns(executor, source, wanted, options)
+        try:
+            typed = read_columns(executor, source, wanted, options)
+        except DataError:
+            if not given.decimal:
+                raise
+            typed = read_columns(executor, source, wanted, replace(options, decimal=given.decimal))
         cells = executor.fetch("Read the profiles", typed.table.limit(limits.PROFILES + 1))
     if not 0 < len(cells) <= limits.PROFILES:
         raise DataError(f"--predict needs from 1 to {limits.PROFILES:,} profiles. Give a row for each one of interest.")

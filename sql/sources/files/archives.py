@@ -19,13 +19,17 @@ from dr_engine.sql.execution.duckdb import DuckDBExecutor
 from dr_engine.sql.sources.files.formats import COMPRESSIONS, EXTENSIONS, HEAD_BYTES, format_of, format_of_head
 from dr_engine.sql.sources.files.scratch import new_folder
 
+_DECOMPRESSORS: dict[str, Callable[[], Any]] = {
+    "bzip2": bz2.BZ2Decompressor,
+    "xz": lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ),
+}
 _OPENERS: dict[str, Callable[[Path], Any]] = {
     "gzip": gzip.open,
-    "bzip2": bz2.open,
-    "xz": lzma.open,
     "zstd": lambda file: pa.input_stream(str(file), compression="zstd"),
 }
 _MOST_LAYERS = 4
+_BLOCK = 2**20
+_WORKSPACES = (".rda", ".rdata")
 _CATALOGUE = ".sas7bcat"
 
 
@@ -66,23 +70,64 @@ def intact(file: Path) -> Iterator[None]:
 
 def _copy(stream: IO[bytes], target: Path) -> Path:
     with stream, target.open("wb") as copy:
-        shutil.copyfileobj(stream, copy, 2**20)
+        shutil.copyfileobj(stream, copy, _BLOCK)
     return target
 
 
+def _every_stream(source: IO[bytes], new_decompressor: Callable[[], Any]) -> Iterator[bytes]:
+    """Python's own readers take padding, or a damaged later stream, for the end of the file."""
+    pending = source.read(_BLOCK)
+    while pending:
+        if pending := pending.lstrip(b"\0"):
+            stream = new_decompressor()
+            yield stream.decompress(pending, _BLOCK)
+            while not stream.eof:
+                pending = source.read(_BLOCK) if stream.needs_input else b""
+                if stream.needs_input and not pending:
+                    raise EOFError("it ends within a stream")
+                yield stream.decompress(pending, _BLOCK)
+            pending = stream.unused_data
+        pending = pending or source.read(_BLOCK)
+
+
 def _decompressed(executor: DuckDBExecutor, file: Path, kind: str) -> Path:
+    copy = new_folder(executor) / inner_name(file.name)
     with intact(file):
-        copy = _copy(_OPENERS[kind](file), new_folder(executor) / inner_name(file.name))
+        if kind in _OPENERS:
+            _copy(_OPENERS[kind](file), copy)
+        else:
+            with file.open("rb") as source, copy.open("wb") as target:
+                target.writelines(_every_stream(source, _DECOMPRESSORS[kind]))
     for name in {f"formats{_CATALOGUE}", copy.stem + _CATALOGUE}:
         if file.with_name(name).is_file():
             shutil.copyfile(file.with_name(name), copy.with_name(name))
     return copy
 
 
+def names_a_frame(file: Path, member: str | None) -> bool:
+    """Whether this is no file in the zip archive, but may be a data frame in its one R workspace."""
+    with intact(file), zipfile.ZipFile(file) as archive:
+        paths = _paths(archive)
+    return bool(member and not _named(paths, member) and len(_workspaces(paths)) == 1)
+
+
+def _paths(archive: zipfile.ZipFile) -> dict[str, PurePosixPath]:
+    paths = {each.filename: PurePosixPath(each.filename) for each in archive.infolist() if not each.is_dir()}
+    return {name: path for name, path in paths.items() if path.name[:1] not in "." and "__MACOSX" not in name}
+
+
+def _named(paths: dict[str, PurePosixPath], member: str) -> list[str]:
+    exact = [name for name, path in paths.items() if member in (name, path.name, path.stem)]
+    return exact if len(exact) == 1 else sorted(name for name in paths if fnmatchcase(name, member))
+
+
+def _workspaces(paths: dict[str, PurePosixPath]) -> list[str]:
+    return [name for name, path in paths.items() if path.suffix.lower() in _WORKSPACES]
+
+
 def _members(executor: DuckDBExecutor, file: Path, member: str | None, flag: str) -> list[Path]:
     with intact(file), zipfile.ZipFile(file) as archive:
-        paths = {each.filename: PurePosixPath(each.filename) for each in archive.infolist() if not each.is_dir()}
-        paths = {name: path for name, path in paths.items() if path.name[:1] not in "." and "__MACOSX" not in name}
+        paths = _paths(archive)
         chosen = _chosen(file, paths, member, flag)
         if len(paths) > 1 and not member:
             executor.journal.note(f"Of the files in {file.name}, {chosen[0]} is read.")
@@ -104,8 +149,7 @@ def _members(executor: DuckDBExecutor, file: Path, member: str | None, flag: str
 
 def _chosen(file: Path, paths: dict[str, PurePosixPath], member: str | None, flag: str) -> list[str]:
     if member:
-        exact = [name for name, path in paths.items() if member in (name, path.name, path.stem)]
-        chosen = exact[:1] if len(exact) == 1 else sorted(name for name in paths if fnmatchcase(name, member))
+        chosen = _named(paths, member) or (_workspaces(paths) if len(_workspaces(paths)) == 1 else [])
     else:
         data = [name for name in paths if Path(inner_name(name)).suffix.lower() in EXTENSIONS]
         data = [name for name in data if not paths[name].name.lower().startswith(("readme", "licen"))] or list(paths)

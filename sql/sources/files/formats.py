@@ -110,6 +110,13 @@ def evident_encoding(head: bytes) -> tuple[str | None, bool]:
     return None, False
 
 
+def is_unicode(file: Path) -> bool:
+    """Whether a small file shows its own encoding."""
+    with file.open("rb") as stream:
+        content = stream.read(2**24)
+    return bool(evident_encoding(content)[0]) or "\ufffd" not in content.decode("utf-8", "replace")
+
+
 def _is_binary(head: bytes) -> bool:
     if head.startswith(_START_AS_TEXT):
         return True

@@ -2,11 +2,10 @@
 
 import base64
 import glob
-import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 
 import pyarrow as pa
@@ -16,30 +15,67 @@ from dr_engine.sql.execution.duckdb import DuckDBExecutor
 from dr_engine.sql.execution.table_names import literal, quote
 from dr_engine.sql.sources.arrow_columns import declared_by, has_categories, interval_brackets, reading_a_schema
 from dr_engine.sql.sources.declared import Declared
+from dr_engine.sql.sources.files.parquet_parts import empty_in, kinds_among, partitions_of, types_by_part
 from dr_engine.sql.sources.source import Source, source_of
 
 Fields = Mapping[str, Mapping[str, pa.Field]]  # by column, then by file
 
 
 def open_parquet(executor: DuckDBExecutor, name: str, files: Sequence[Path]) -> Source:
-    # Only folders below DATA can be partitions; otherwise a parent named status=old would replace a column.
-    root = os.path.commonpath([file.resolve().parent for file in files])
-    root = str(Path(name).resolve()) if os.path.isdir(name) else root
-    hive = all("=" in str(file.resolve().parent)[len(root) :] for file in files)
-
-    def scan(paths: Sequence[str]) -> str:
-        return f"FROM read_parquet({_listed(paths)}, union_by_name = true, hive_partitioning = {hive})"
-
     paths = list(map(str, files))
-    table, fields = executor.view(f"Read {name}", scan(paths)), _arrow_fields(executor, paths)
-    doubles = [column for column, kind in table.schema().items() if kind.is_float64()]
-    if changes := _conversions(executor, paths, fields, doubles):
-        alike = defaultdict(list)
-        for path in paths:
-            alike[f"REPLACE ({', '.join(changes[path])})" if path in changes else ""].append(path)
-        selects = [f"SELECT * {change} {scan(own)}" for change, own in alike.items()]
-        table = executor.view(f"Read {name} in common types", " UNION ALL BY NAME ".join(selects))
-    return source_of(name, table, partial(_declared, fields))
+    fields, types, empty = _arrow_fields(executor, paths), {}, set[tuple[str, str]]()
+    if len(paths) > 1:
+        types = types_by_part(executor, _listed(paths))
+        empty = {(path, column) for column, own in types.items() for path in own if own[path] == '"NULL"'}
+        if mixed := {column for column, own in types.items() if len(kinds_among(own)) > 1}:
+            empty |= {(path, column) for path, column in empty_in(executor, _listed(paths)) if column in mixed}
+    changes = _conversions(fields, types, empty)
+    alike = defaultdict(list)
+    for path in paths:
+        alike[f"REPLACE ({', '.join(changes[path])})" if path in changes else ""].append(path)
+    columns = list(types) or executor.view(f"Look at {name}", _scan(paths)).columns if "=" in "".join(paths) else []
+    partitions = partitions_of(name, files, columns)
+    if "file_index" in map(str.lower, columns):  # which hides DuckDB's own
+        scans = [(change, [path]) for change, own in alike.items() for path in own]
+    else:
+        scans = list(alike.items())
+    position, selects = {path: i for i, path in enumerate(paths)}, []
+    for change, own in scans:
+        select = f"SELECT * {change} {_scan(own)}"
+        if partitions:
+            by_file = {key: [each.values[position[path]] for path in own] for key, each in partitions.items()}
+            select = _with_partitions(change, own, by_file)
+        selects.append(select)
+    table = executor.view(f"Read {name}", " UNION ALL BY NAME ".join(selects))
+
+    def declared(column: str) -> Declared:
+        own = types.get(column.lower(), {})
+        lacking = [Path(path).name for path in paths if types and path not in own]
+        kinds = kinds_among({path: kind for path, kind in own.items() if (path, column.lower()) not in empty})
+        if column in partitions:
+            return Declared(lacking=partitions[column].lacking)
+        found = [f"{kind} in {Path(path).name}" for kind, path in kinds.items()] if len(kinds) > 1 else []
+        filled = {
+            path: field for path, field in fields.get(column.lower(), {}).items() if (path, column.lower()) not in empty
+        }
+        return replace(_declared(filled, column), lacking=lacking, kinds=found)
+
+    return source_of(name, table, declared)
+
+
+def _scan(paths: Sequence[str]) -> str:
+    # DuckDB would find partitions anywhere in the path, so that a parent named status=old would replace a column.
+    return f"FROM read_parquet({_listed(paths)}, union_by_name = true, hive_partitioning = false)"
+
+
+def _with_partitions(change: str, paths: Sequence[str], values: Mapping[str, Sequence[str]]) -> str:
+    """A folder's value stands in for any column of its name."""
+    index = "1" if len(paths) == 1 else "file_index::BIGINT + 1"
+    named = ", ".join(f"[{', '.join(each)}][{index}] AS {quote([f'partition {key}'])}" for key, each in values.items())
+    others = ", ".join(literal(text.lower()) for key in values for text in (key, f"partition {key}"))
+    renamed = ", ".join(f"{quote([f'partition {key}'])} AS {quote([key])}" for key in values)
+    rows = f"SELECT * {change}, {named} {_scan(paths)}"
+    return f"SELECT COLUMNS(lambda name: lower(name) NOT IN ({others})), {renamed} FROM ({rows})"
 
 
 def _listed(paths: Sequence[str]) -> str:
@@ -60,16 +96,21 @@ def _arrow_fields(executor: DuckDBExecutor, paths: Sequence[str]) -> Fields:
 
 
 def _conversions(
-    executor: DuckDBExecutor, paths: Sequence[str], fields: Fields, doubles: Sequence[str]
+    fields: Fields, types: Mapping[str, Mapping[str, str]], empty: set[tuple[str, str]]
 ) -> dict[str, list[str]]:
-    """For each file that needs it, SQL that gives its columns the others' precision and unit, and intervals as text."""
-    changes, lowered = defaultdict(list), {name.lower() for name in doubles}
-    sql = f"SELECT file_name, name FROM parquet_schema({_listed(paths)}) WHERE type = 'FLOAT'"
-    for path, name in executor.records("Find single-precision columns", sql) if len(paths) > 1 else ():
-        if name.lower() in lowered:
-            changes[path].append(f"{quote([name])}::VARCHAR::DOUBLE AS {quote([name])}")
+    """For each file that needs it, SQL that gives its columns the others' type, precision and unit, and intervals as
+    text.
+    """
+    changes: dict[str, list[str]] = defaultdict(list)
+    for name, kinds in types.items():
+        column, filled = quote([name]), [kind for path, kind in kinds.items() if (path, name) not in empty]
+        for path, kind in kinds.items():
+            if (path, name) in empty:
+                changes[path] += [f"NULL::{filled[0]} AS {column}"] if filled and filled[0] != "NESTED" else []
+            elif kind == "FLOAT" and "DOUBLE" in filled:
+                changes[path].append(f"{column}::VARCHAR::DOUBLE AS {column}")
     for name, by_file in fields.items():
-        column = quote([name])
+        column, by_file = quote([name]), {path: field for path, field in by_file.items() if (path, name) not in empty}
         for path, field in by_file.items():
             if brackets := interval_brackets(field):
                 ends = f"""{column}."left" || ', ' || {column}."right" """
@@ -78,11 +119,11 @@ def _conversions(
         for path, tick in ticks.items():
             if (scale := tick / next(iter(ticks.values()))) != 1:
                 changes[path].append(f"{column} * '{scale:.0e}'::DOUBLE AS {quote([by_file[path].name])}")
-    return changes
+    return {path: own for path, own in changes.items() if own}
 
 
-def _declared(fields: Fields, name: str) -> Declared:
-    by_file = {path: field for path, field in fields.get(name.lower(), {}).items() if not pa.types.is_null(field.type)}
+def _declared(fields: Mapping[str, pa.Field], name: str) -> Declared:
+    by_file = {path: field for path, field in fields.items() if not pa.types.is_null(field.type)}
     if not by_file:
         return Declared()
     (path, first), *_ = by_file.items()

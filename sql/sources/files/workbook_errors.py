@@ -1,14 +1,19 @@
-"""The cells of a sheet that hold an error, such as #REF!. calamine, which reads the values, shows them as blank."""
+"""What calamine, which reads a sheet's values, does not show: errors such as #REF!, formulas that were never
+calculated, and OpenDocument's merged cells.
+"""
 
 import io
 import posixpath
 import re
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
+from dr_engine.sql.sources.declared import UNCALCULATED
+
 Errors = dict[tuple[int, int], str]  # by row and column, from 0
-UNCALCULATED = "#UNCALCULATED"  # a formula that was saved without its result
+Range = tuple[tuple[int, int], tuple[int, int]]  # its first cell and its last
 _SUSPECT = re.compile(rb"""t=["']e["']|<(\w+:)?f[ >/]""")
 
 
@@ -20,7 +25,8 @@ def error_cells(file: Path, sheet: str) -> Errors | None:
         if "content.xml" in archive.namelist():
             return _in_ods(archive.read("content.xml"), sheet)
         if "xl/workbook.xml" in archive.namelist():
-            return _in_xlsx(archive.read(_part_of(archive, sheet)))
+            is_stale = re.search(rb"""fullCalcOnLoad=["'](1|true)""", archive.read("xl/workbook.xml"))
+            return _in_xlsx(archive.read(_part_of(archive, sheet)), is_stale=bool(is_stale))
     return None
 
 
@@ -40,8 +46,10 @@ def _part_of(archive: zipfile.ZipFile, sheet: str) -> str:
     return posixpath.normpath(posixpath.join("/xl", target))[1:]
 
 
-def _in_xlsx(content: bytes) -> Errors:
+def _in_xlsx(content: bytes, *, is_stale: bool) -> Errors:
+    """A library that cannot calculate marks the workbook as stale, and may store 0 for each formula."""
     errors: Errors = {}
+    zeros, calculated = [], set()
     if not _SUSPECT.search(content):
         return errors
     row = -1
@@ -57,14 +65,40 @@ def _in_xlsx(content: bytes) -> Errors:
                 errors[row, column] = value or "#VALUE!"
             elif cell.find("{*}f") is not None and not value and cell.get("t") != "str":
                 errors[row, column] = UNCALCULATED
+            elif cell.find("{*}f") is not None and is_stale:
+                if value == "0":
+                    zeros.append((row, column))
+                else:
+                    calculated.add(column)
         element.clear()
-    return errors
+    return errors | {cell: UNCALCULATED for cell in zeros if cell[1] not in calculated}
 
 
 def _in_ods(content: bytes, sheet: str) -> Errors:
     errors: Errors = {}
-    if b'value-type="error"' not in content:
-        return errors
+    for rows, columns, cell in _cells_of_ods(content, sheet) if b'value-type="error"' in content else ():
+        if ("value-type", "error") in [(_name(key), value) for key, value in cell.attrib.items()]:
+            text = "".join(cell.itertext()).strip() or "#VALUE!"
+            errors |= {(row, column): text for row in rows for column in columns}
+    return errors
+
+
+def merged_in_ods(file: Path, sheet: str) -> list[Range]:
+    """Nothing for another format."""
+    if not zipfile.is_zipfile(file):
+        return []
+    with zipfile.ZipFile(file) as archive:
+        content = archive.read("content.xml") if "content.xml" in archive.namelist() else b""
+    merged = []
+    for rows, columns, cell in _cells_of_ods(content, sheet) if b"-spanned" in content else ():
+        down, across = (int(_attributes(cell).get(f"number-{each}-spanned", 1)) - 1 for each in ("rows", "columns"))
+        if down or across:
+            merged += [((row, columns[0]), (row + down, columns[0] + across)) for row in rows]
+    return merged
+
+
+def _cells_of_ods(content: bytes, sheet: str) -> Iterator[tuple[range, range, ElementTree.Element]]:
+    """Each with the rows and columns over which it is repeated."""
     row, current = 0, None
     for event, element in ElementTree.iterparse(io.BytesIO(content), ("start", "end")):
         if (event, _name(element.tag)) == ("start", "table"):
@@ -72,15 +106,12 @@ def _in_ods(content: bytes, sheet: str) -> Errors:
         if (event, _name(element.tag)) != ("end", "table-row"):
             continue
         rows, column = int(_attributes(element).get("number-rows-repeated", 1)), 0
-        for cell in element:
+        for cell in element if current == sheet else ():
             columns = int(_attributes(cell).get("number-columns-repeated", 1))
-            if current == sheet and ("value-type", "error") in [(_name(k), v) for k, v in cell.attrib.items()]:
-                text = "".join(cell.itertext()).strip() or "#VALUE!"
-                errors |= {(row + i, column + j): text for i in range(rows) for j in range(columns)}
+            yield range(row, row + rows), range(column, column + columns), cell
             column += columns
         row += rows
         element.clear()
-    return errors
 
 
 def _in_xls(file: Path, sheet: str) -> Errors | None:

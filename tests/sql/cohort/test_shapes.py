@@ -135,7 +135,7 @@ def test_what_name_and_value_rows_cannot_settle():
 
     with pytest.raises(DataError, match="--repeats cannot combine text"):
         with_row("smokes", "yes", repeats="max")
-    with pytest.raises(DataError, match="'x'.*such as '<0.5'.*--na-values"):
+    with pytest.raises(DataError, match="'x'.*such as '<0.5'.*--detection-limits"):
         with_row("x", "<0.5")
     for codes in ("x=<0.5", "value=<0.5"):
         assert_same(with_row("x", "<0.5", na_values=codes), with_row("x", None))

@@ -153,6 +153,21 @@ def test_registry_shapes(warehouse, shape):
     assert_same(cox(url, **there, **options), cox(main, visits=visits, **options), 1e-8)
 
 
+def test_closing_dates_padding_and_limits_of_detection(warehouse):
+    (connection, url), by_shape = warehouse, shapes(*daily_cohort(seed=1))
+    register, rows = by_shape["exits and names"][0], by_shape["periods"][0]
+    register = register[register.entered < pd.Timestamp("2016-12-01").date()]
+    register = register.assign(lab=register.age.map(str).mask(register.age < 50, "<50"), code=register.died.notna() * 1)
+    padded = pd.concat([rows, rows[rows.status > 0].assign(start=7, status=None)]).astype({"status": float})
+    dated = {"origin": "entered", "closing_date": "2016-11-30", "model": "lab", "detection_limits": True}
+    for name, data, options in (
+        ("ways", register, dated | {"exits": "died,moved", "censored": "moved"}),
+        ("coded", register, dated | {"time": "died", "status": "code"}),
+        ("padded", padded, {"period_column": "start", "censored": [0, 2], "model": "age"}),
+    ):
+        assert_same(cox(url, table=put(connection, name, data), **options), cox(data, **options), 1e-8)
+
+
 def _state(connection):
     if connection.name == "pyspark":
         session = connection._session

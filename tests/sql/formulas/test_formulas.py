@@ -208,3 +208,11 @@ def test_a_wide_model_compiles():
 
 def test_text_that_looks_like_numbers_is_pointed_out(lung):
     assert said(cox(lung.assign(age=lung.age.astype(str) + " y"), model="age", **LUNG), "values look like numbers")
+
+
+def test_a_removed_term_matches_whatever_its_case_and_one_that_is_absent_draws_a_warning(lung):
+    options = {"cause": 2, "censored": 1}
+    for model in ("age*sex - Age:sex", "age*sex - SEX:`AGE`", "age + sex + log(age) - log(Age)"):
+        result = cox(lung, model=model, **options)
+        assert list(cells(result, "coefficient", "term")) == ["age", "sex"] and not said(result, "removes")
+    assert said(cox(lung, model="age*sex - agee:sex", **options), "removes agee:sex, which is not among its terms")

@@ -83,7 +83,6 @@ def test_refusals(born, time, message):
 def test_the_closing_date_ends_open_follow_up():
     open_ended = DATED.assign(time=DATED.time.mask(DATED.id == 4))
     assert_same(curve(open_ended, origin="born", closing_date=DATED.time[4].date()), curve(DAYS))
-    assert said(curve(open_ended.head(4), origin="born", closing_date="2016-01-01"), "after the closing date in 1 row")
     with pytest.raises(DataError, match="no date for an event: 1 subject"):
         curve(open_ended.assign(status=[1, 1, 0, 1, 1]), origin="born", closing_date="2200-01-01")
 

@@ -101,7 +101,7 @@ def test_a_code_of_one_column_leaves_the_defaults_and_needs_its_column(tmp_path)
 def test_durations_are_times_in_the_unit(tmp_path, form):
     data = SIX.assign(time=pd.to_timedelta(SIX.time * 365.25, "D"))
     if form == "xlsx":  # pandas gives a duration no format of its own
-        with pd.ExcelWriter(file := tmp_path / "data.xlsx") as book:
+        with pd.ExcelWriter(file := tmp_path / "data.xlsx", engine="openpyxl") as book:
             data.to_excel(book, index=False)
             for cell in book.sheets["Sheet1"]["A"]:
                 cell.number_format = "[h]:mm:ss"

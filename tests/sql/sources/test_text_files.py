@@ -109,7 +109,7 @@ def test_a_type_that_changes_a_million_rows_in(tmp_path):
 
 def test_a_stray_word_does_not_make_a_factor(tmp_path):
     file = written(tmp_path, "time,status,x\n1,1,2\n2,1,<0.5\n3,1,3\n4,0,2\n5,1,3\n")
-    with pytest.raises(DataError, match=r"such as '<0.5'.*--na-values.*C\(x\)"):
+    with pytest.raises(DataError, match=r"such as '<0.5'.*--detection-limits.*C\(x\)"):
         cox(file, model="x")
     assert said(cox(file, model="x", na_values="<0.5", missing="drop"), "Dropped 1 subject")
     assert len(cells(cox(file, model="C(x)"), "coefficient")) == 2

@@ -1,0 +1,54 @@
+"""The blank rows that follow a subject's exit, when a wide table has been made long."""
+
+import ibis
+from ibis import Table
+
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import counted
+from dr_engine.conventions.times import later
+from dr_engine.sql.cohort.continuing import Continuing
+from dr_engine.sql.execution.executor import Executor
+
+
+def without_padding(executor: Executor, table: Table, options: DataOptions, continuing: Continuing) -> Table:
+    """They are no missing values: to drop their subjects would leave only those who stayed to the end."""
+    is_timeless = table.entry.isnull() & table.exit.isnull()
+    table = table.mutate(blank=is_timeless if options.exits and options.start else table.status.isnull())
+    if executor.row("Look for blank rows", table.filter(table.blank).select("blank").limit(1)):
+        marked = executor.store("Rows, with the padding marked", _marked(table, options, continuing))
+        _report(executor, marked.filter(marked.padding))
+        table = marked.filter(~marked.padding).drop("padding", "has_left")
+    return table.drop(*{"blank", "partly_known"} & set(table.columns))
+
+
+def _marked(table: Table, options: DataOptions, continuing: Continuing) -> Table:
+    """Without an exit before it, a row that has its own times, or some outcome, has a missing value after all."""
+    usual = continuing.among(table)[:1]  # the code of a row after which follow-up goes on
+    is_exit = ~table.blank & ~table.status.isin(usual) if usual else ~table.blank
+    table = table.mutate(
+        last_known=ibis.ifelse(table.blank, None, table.exit).max().over(group_by=table.id),
+        last_exit=ibis.ifelse(is_exit, table.exit, None).max().over(group_by=table.id),
+    )
+    has_left = (table.last_exit == table.last_known).fill_null(False)
+    is_empty = ~table.partly_known if "partly_known" in table.columns else bool(options.period_column)
+    follows = ~later(table.last_known, table.entry) & (has_left | is_empty)
+    is_timeless = table.entry.isnull() & table.exit.isnull()
+    padding = table.blank & table.id.notnull() & table.last_known.notnull() & (follows | is_timeless)
+    return table.mutate(padding=padding.fill_null(False), has_left=has_left).drop("last_known", "last_exit")
+
+
+def _report(executor: Executor, padding: Table) -> None:
+    counts = padding.aggregate(
+        rows=padding.count(), subjects=padding.id.nunique(), lost=padding.id.nunique(where=~padding.has_left)
+    )
+    found = executor.row("Count the blank rows", counts)
+    if found["rows"]:
+        executor.journal.note(
+            f"The last {counted(found['rows'], 'row')} of {counted(found['subjects'], 'subject')} have no outcome, "
+            "and are not read as follow-up."
+        )
+    if found["lost"]:
+        executor.journal.warn(
+            f"For {counted(found['lost'], 'subject')}, the rows turn blank with no exit before them. They are censored "
+            "at their last row with an outcome. If they left in a known way, mark it in that row."
+        )

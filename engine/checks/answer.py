@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dr_engine.conventions.disclosure import WITHHELD
+from dr_engine.conventions.disclosure import WITHHELD, from_data
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark
 from dr_engine.inference.uncertain import Uncertain
@@ -137,7 +137,7 @@ def failed_bootstrap(answer: Answer) -> Iterator[Remark]:
     worst = table.loc[(grave if len(grave) else table).failed.idxmax()]
     yield Remark(
         SERIOUS if len(grave) else ADVICE,
-        f"Up to {worst.failed} of {worst.replicates} bootstrap replicates failed for an estimate "
+        f"Up to {from_data(worst.failed)} of {worst.replicates} bootstrap replicates failed for an estimate "
         f"({listing(filter(None, worst[list(LABELS)]))}): the resample had no event in a group, follow-up ended too "
         "early, or a fit did not converge. Undefined values are left out of that interval, and infinite ones keep "
         "their rank.",

@@ -2,11 +2,14 @@
 
 The coefficient of a 0/1 column compares two cells, and is as revealing as the smaller. So do a level and its reference;
 a product of such columns compares every combination. Any other column may be all but constant, so its cells are those
-who are off its least value, off its greatest, and off zero.
+who are off its least value, its greatest, zero, and its usual value.
+
+Columns can also single out a few between them, as dummies do whose reference is rare. So each two-valued column is
+regressed on the others, and its residuals r among those with an outcome rest on (sum r^2)^2 / sum r^4 of them.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import product
 from typing import Any
@@ -14,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from dr_engine.models.design_matrix import is_among
+from dr_engine.models.newton import inverse
 from dr_engine.sql.execution.blocks import Columns, Least, Summable
 from dr_engine.sql.formulas.design import DesignColumn
 from dr_engine.sql.formulas.dialects import NUMPY
@@ -21,6 +25,7 @@ from dr_engine.sql.formulas.expressions import Apply, Column, Expression
 
 _MOST_CROSSED = 4
 Values = Callable[[Expression], np.ndarray]
+Paired = Mapping[int, tuple[Expression, float]]  # two-valued columns by position, with their lower value
 Condition = tuple[Expression, float, bool]  # that the expression equals the value, or that it does not
 
 
@@ -53,10 +58,14 @@ class Cell:
 
 @dataclass(frozen=True)
 class Behind:
-    """`subjects` is (cells, kinds of outcome). The first cell is the whole model, and none is without rows."""
+    """`subjects` is (cells, kinds of outcome). The first cell is the whole model, and none is without rows.
+
+    `apart` is (columns, kinds of outcome): those who set each column apart from the others.
+    """
 
     cells: Sequence[Cell]
     subjects: np.ndarray
+    apart: np.ndarray
 
     @property
     def model(self) -> float:
@@ -66,7 +75,7 @@ class Behind:
         """The fewest behind each. A table that describes, and fits nothing, can pass over the empty cells."""
         subjects = self.subjects[:, kinds]
         fewest = np.where(but_zeros & (subjects == 0), np.inf, subjects).min(1)
-        found = np.full(len(self.cells[0].columns), np.inf)
+        found = np.full(len(self.apart), np.inf) if but_zeros else self.apart[:, kinds].min(1)
         for cell, count in zip(self.cells, fewest, strict=True):
             np.minimum.at(found, np.array(cell.columns, int), count)
         return found
@@ -75,7 +84,9 @@ class Behind:
         """The fewest in any cell that each of these new rows falls in."""
         values, count = values_of(rows), len(rows["subject"])
         holds = np.array([cell.holds(values, count) for cell in self.cells])
-        return np.where(holds, self.subjects.min(1)[:, None], np.inf).min(0)
+        # Who they are that set a column apart is known only where a cell is as small.
+        unplaced = self.apart.min(1)[self.apart.min(1) < replace(self, apart=self.apart + np.inf).columns() / 2]
+        return np.where(holds, self.subjects.min(1)[:, None], np.inf).min(0).clip(max=unplaced.min(initial=np.inf))
 
 
 def values_of(rows: Columns) -> Values:
@@ -101,21 +112,31 @@ def subjects_behind(
     """`observe` gives a block's rows of each model, under the keys of `designs`."""
     parts = {key: _parts(design) for key, design in designs.items()}
     ranges = blocks.reduce("Ranges behind the coefficients", partial(_ranges, observe=observe, parts=parts))
-    ends = {key: dict(zip(parts[key], own.value * [1, -1], strict=True)) for key, own in ranges.items()}
+    ends = {key: dict(zip(parts[key], own.value * [1, -1], strict=True)) for key, (own, _) in ranges.items()}
     between = {
         key: [Cell([(x, low, False), (x, high, False)], ()) for x, (low, high) in own.items()]
         for key, own in ends.items()
     }
     inside = blocks.reduce("Look for third values", partial(_counts, observe=observe, cells=between))
-    cells = {}
+    cells, paired = {}, {}
     for key, own in ends.items():
         binary = {x for x, counts in zip(own, inside[key], strict=True) if not counts[-1]}
-        cells[key] = _cells(designs[key], own, binary)
+        cells[key] = _cells(designs[key], own, binary, list(ranges[key][1]))
+        paired[key] = {
+            j: (c.expression, own[c.expression][0]) for j, c in enumerate(designs[key]) if c.expression in binary
+        }
     counts = blocks.reduce("Count those behind the coefficients", partial(_counts, observe=observe, cells=cells))
+    squares = blocks.reduce("Cross the two-valued columns", partial(_products, observe=observe, paired=paired))
+    inverses = {key: [inverse(each)[0] for each in own] for key, own in squares.items()}
+    powers = blocks.reduce(
+        "Find who sets them apart", partial(_powers, observe=observe, paired=paired, inverses=inverses)
+    )
     found = {}
     for key, own in counts.items():
+        (second, fourth), apart = powers[key], np.full((len(designs[key]), own.shape[1] - 1), np.inf)
+        apart[list(paired[key])] = np.where(fourth > 0, np.round(second**2 / fourth), np.inf)[:, 1:].T
         kept = [0, *np.flatnonzero(own[1:, -1]) + 1]
-        found[key] = Behind([cells[key][i] for i in kept], own[kept, :-1])
+        found[key] = Behind([cells[key][i] for i in kept], own[kept, :-1], apart)
     return found
 
 
@@ -129,10 +150,16 @@ def _parts(design: Sequence[DesignColumn]) -> list[Expression]:
     return list(dict.fromkeys(x for column in design for x in (column.expression, *_factors(column.expression))))
 
 
-def _cells(design: Sequence[DesignColumn], ends: Mapping[Expression, Any], binary: set[Expression]) -> list[Cell]:
+def _cells(
+    design: Sequence[DesignColumn],
+    ends: Mapping[Expression, Any],
+    binary: set[Expression],
+    usual: Sequence[tuple[Expression, float]],
+) -> list[Cell]:
     cells, position = [Cell((), range(len(design)))], {column.expression: j for j, column in enumerate(design)}
     for j, column in enumerate(design):
-        cells += [Cell([(column.expression, value, False)], [j]) for value in {0.0, *ends[column.expression]}]
+        values = {0.0, *ends[column.expression], *(value for x, value in usual if x == column.expression)}
+        cells += [Cell([(column.expression, value, False)], [j]) for value in values]
         factors = _factors(column.expression)
         crossed = [x for x in dict.fromkeys(factors) if x in binary]
         if len(factors) > 1 and 0 < len(crossed) <= _MOST_CROSSED:
@@ -147,12 +174,44 @@ def _cells(design: Sequence[DesignColumn], ends: Mapping[Expression, Any], binar
     return cells
 
 
-def _ranges(block: Any, observe: Observe, parts: Mapping[Any, Sequence[Expression]]) -> dict[Any, Least]:
-    """Each part's least value, and its greatest negated."""
+def _ranges(block: Any, observe: Observe, parts: Mapping[Any, Sequence[Expression]]) -> dict[Any, tuple[Least, dict]]:
+    """Each part's least value and its greatest negated; and as keys, any value that most of the block has."""
     found = {}
     for key, rows in observe(block):
-        ends = [[np.fmin.reduce(sign * 1.0 * rows.values(x), initial=np.inf) for sign in (1, -1)] for x in parts[key]]
-        found[key] = Least(np.reshape(ends, (-1, 2)))
+        ends, usual = [], {}
+        for x in parts[key]:
+            values = rows.values(x) * 1.0
+            ends.append([np.fmin.reduce(sign * values, initial=np.inf) for sign in (1, -1)])
+            if len(values) and 2 * np.sum(values == (middle := np.median(values))) > len(values):
+                usual[x, float(middle)] = 1
+        found[key] = Least(np.reshape(ends, (-1, 2))), usual
+    return found
+
+
+def _indicators(rows: Observed, paired: Paired) -> np.ndarray:
+    """A constant, and then each two-valued column as 0 or 1."""
+    return np.array([np.ones(len(rows.subject)), *(rows.values(x) != low for x, low in paired.values())])
+
+
+def _products(block: Any, observe: Observe, paired: Mapping[Any, Paired]) -> dict[Any, np.ndarray]:
+    found = {}
+    for key, rows in observe(block):
+        x = _indicators(rows, paired[key])
+        found[key] = np.array([(x[:, own] * rows.frequency[own]) @ x[:, own].T for own in rows.outcomes])
+    return found
+
+
+def _powers(
+    block: Any, observe: Observe, paired: Mapping[Any, Paired], inverses: Mapping[Any, Sequence[np.ndarray]]
+) -> dict[Any, np.ndarray]:
+    """The residuals' squares and fourth powers, up to a factor, as (2, kinds of outcome, 1 + paired)."""
+    found = {}
+    for key, rows in observe(block):
+        x, sums = _indicators(rows, paired[key]), []
+        for own, inverted in zip(rows.outcomes, inverses[key], strict=True):
+            squares = (inverted @ x[:, own]) ** 2
+            sums.append([squares @ rows.frequency[own], squares**2 @ rows.frequency[own]])
+        found[key] = np.swapaxes(sums, 0, 1)
     return found
 
 

@@ -17,7 +17,7 @@ from dr_engine.conventions.option_fields import label
 from dr_engine.results.disclosure.rounding import significant, spread, step_of, to_step
 from dr_engine.results.findings import Comparison
 from dr_engine.sql.cohort.cohort import Described, Variable, among
-from dr_engine.sql.cohort.summaries import group_sizes, level_sums, number_sums
+from dr_engine.sql.cohort.summaries import group_sizes, level_sums, number_off, number_sums
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.quantiles import quantiles_of
 from dr_engine.sql.formulas.dialects import SQL
@@ -69,21 +69,27 @@ def _numbers(executor: Executor, rows: Table, variable: Variable, sums: pd.DataF
     values = rows.mutate(value=rows[variable.key])
     found = quantiles_of(executor, f"Quartiles of {variable.name}", values, list(_QUARTILES.values()))
     block = block.join(pd.DataFrame(found, index=list(_QUARTILES), dtype=float).T)
-    return _protected_numbers(block, sums) if min_cell() else block
+    if not min_cell():
+        return block
+    return _protected_numbers(block, sums.assign(unusual=number_off(executor, values, block["median"].dropna())))
 
 
 def _protected_numbers(block: pd.DataFrame, sums: pd.DataFrame) -> pd.DataFrame:
-    """A quartile needs enough on each side of it. A column that is all but constant rests on those who differ."""
-    count, sides = sums["count"], sums[["count", "above", "below", "nonzero"]]
+    """A quartile needs enough on each side of it. A column that is all but constant rests on those who differ, and a
+    mean and an SD give away an outlier that makes most of the variance.
+    """
+    count, sides = sums["count"], sums[["count", "above", "below", "nonzero", "unusual"]]
     behind = sides.where(sides > 0).min(axis=1).fillna(0)
+    furthest = np.maximum(sums.greatest - block["mean"], block["mean"] - sums.least)
+    behind = behind.mask((furthest**2 > (count - 1) * block.variance / 2) & (block.sd > 1e-9 * block["mean"].abs()), 1)
     step = step_of(block.sd / np.sqrt(count), behind)
     shown = {name: to_step(block[name], step) for name in ("mean", "weighted_mean")} | {"sd": spread(block.sd, behind)}
     block = block.assign(**{f"shown_{name}": each for name, each in shown.items()}, behind=behind)
     block.loc[behind < min_cell(), ["mean", "weighted_mean", *(f"shown_{name}" for name in shown)]] = np.nan
     # A quartile between two values would tell the count's remainder by four.
-    digit = 10 ** np.floor(np.log10(np.where(step > 0, step, np.nan)))
+    digit = 10 ** np.floor(np.log10((block.upper_quartile - block.lower_quartile) / 2))
     for name, share in _QUARTILES.items():
-        value = to_step(block[name], np.nan_to_num(10 * digit))
+        value = to_step(block[name], np.nan_to_num(digit))
         block[name] = np.where(count * min(share, 1 - share) >= min_cell(), value, np.nan)
     return block
 

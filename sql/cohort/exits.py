@@ -73,7 +73,7 @@ def refuse_indicators(executor: Executor, table: Table, names: Mapping[str, str]
 def first_indicator(executor: Executor, table: Table, names: Mapping[str, str]) -> Table:
     """From a period's 0/1 columns `names` to its status. Beside a 1, the others may be missing, as in gfoRmula.
 
-    `partly_known` marks the rows in which any has a value.
+    `known` is 0 where none has a value, 2 where all have, and otherwise 1.
     """
     remedy = "With --period-column, each of --exits is 1 in the period of leaving that way, and otherwise 0."
     faults = [
@@ -87,8 +87,8 @@ def first_indicator(executor: Executor, table: Table, names: Mapping[str, str]) 
     refuse_faults(executor, "Check the indicators", table, faults)
     ways = [(table[key] == 1, name) for key, name in names.items()]
     stays = ~any_of(table[key].isnull() for key in names)
-    known = any_of(table[key].notnull() for key in names)
-    return table.mutate(status=ibis.cases(*ways, (stays, NO_EXIT)), partly_known=known).drop(*names)
+    known = any_of(table[key].notnull() for key in names).cast("int32") + stays.cast("int32")
+    return table.mutate(status=ibis.cases(*ways, (stays, NO_EXIT)), known=known).drop(*names)
 
 
 def as_intervals(executor: Executor, table: Table, name: str) -> Table:

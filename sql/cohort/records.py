@@ -83,7 +83,7 @@ def read_records(
     labels = typed.declared["status"].labels if "status" in wanted else None
     continuing = Continuing(executor, options, needs.informative, labels)
     if several_rows:
-        table = without_padding(executor, table, options, continuing)
+        table = without_padding(executor, table, options, continuing, recurs=needs.shape is Shape.RECURRENT)
     if options.closing_date:
         table = closed_by_date(executor, table, options, continuing, several_rows=several_rows)
     elif (options.exits and not options.period_column) or "open" in table.columns:

@@ -9,7 +9,7 @@ from ibis import Table, Value
 from dr_engine.conventions import limits
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.formulas.dialects import SQL, any_of
 
 
 def members_of(cohort: Cohort) -> Table:
@@ -28,7 +28,7 @@ def group_sizes(executor: Executor, rows: Table) -> pd.Series:
 
 def number_sums(executor: Executor, rows: Table, keys: Sequence[str]) -> dict[str, pd.DataFrame]:
     """For each column, by group: sums about a `centre`, whether any value lies `between` the two extremes, and how
-    many are `above` the least, `below` the greatest and `nonzero`.
+    many are `above` the least, `below` the greatest and `nonzero`; and the group's own `least` and `greatest`.
     """
     if not keys:
         return {}
@@ -48,6 +48,8 @@ def number_sums(executor: Executor, rows: Table, keys: Sequence[str]) -> dict[st
             f"{key}_above": rows.frequency.sum(where=rows[key] > low),
             f"{key}_below": rows.frequency.sum(where=rows[key] < high),
             f"{key}_nonzero": rows.frequency.sum(where=rows[key] != 0),
+            f"{key}_least": rows[key].min(),
+            f"{key}_greatest": rows[key].max(),
         }
     table = executor.fetch("Sums of the described columns", rows.group_by("group").aggregate(**sums))
     table = table.set_index("group").sort_index().astype(float).fillna(0)
@@ -57,6 +59,19 @@ def number_sums(executor: Executor, rows: Table, keys: Sequence[str]) -> dict[st
         .assign(centre=found[f"{key}_mean"] or 0)
         for key in keys
     }
+
+
+def number_off(executor: Executor, rows: Table, usual: pd.Series) -> pd.Series:
+    """By group, how many have another `value` than its `usual` one."""
+    if usual.empty:
+        return usual
+    is_off = any_of((rows.group == group) & (rows.value != SQL.constant(value)) for group, value in usual.items())
+    count = rows.frequency.sum(where=is_off) if "frequency" in rows.columns else rows.count(where=is_off)
+    return (
+        executor.fetch("Unusual values", rows.group_by("group").aggregate(off=count))
+        .set_index("group")
+        .off.astype(float)
+    )
 
 
 def level_sums(executor: Executor, rows: Table, key: str, groups: int) -> pd.DataFrame:

@@ -34,6 +34,7 @@ class Declared:
     errors: Sequence[str] = ()  # a spreadsheet's, such as #REF!
     mixed: bool = False  # text, though the source holds some of its cells as numbers
     lacking: Sequence[str] = ()  # the parts of the table that have no such column
+    added_later: bool = False  # to a table whose earlier rows are therefore empty there
     kinds: Sequence[str] = ()  # if the parts disagree, such as "text in b.parquet"
     half_converted: bool = False  # a spreadsheet has made dates of only some of its cells
 

@@ -23,6 +23,12 @@ def report_flaws(journal: Journal, wanted: Wanted, declared: Declared, options: 
         if wanted.purpose in _NEVER_BLANK and options.missing == "refuse":
             raise DataError(f"{found}. If it has another name there, rename it; or else narrow DATA with a glob.")
         journal.warn(f"{found}, and is read as missing in those rows. {remedy}")
+    if declared.added_later and wanted.blank_means_no_exit:
+        journal.warn(
+            f"{column} was added to the table after some rows were written, so none of those leaves that way. If they "
+            "have the date under another name, list that in --exits too.",
+            SERIOUS,
+        )
     if declared.kinds:
         found = f"{column} holds {' but '.join(declared.kinds[:2])}"
         if wanted.blank_means_no_exit:

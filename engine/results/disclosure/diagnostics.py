@@ -19,11 +19,11 @@ COUNT_COLUMNS = {
     "overlap": ("subjects", "effective_size", "bound", "below_1_percent"),
     "states": ("reaching", "starting", "events"),
     "subgroups": ("count",),
+    "attrition": ("people",),
     "balance": (),
     "coefficients": (),
     "covariance": (),
     "monte_carlo_error": (),
-    "failed_replicates": (),
 }
 _EXTREMES = ["maximum", "least_propensity", "greatest_propensity", "largest_weight", "smallest_g", "least_chance"]
 

@@ -132,7 +132,7 @@ def _rounded(rows: pd.DataFrame, exact: Estimate, behind: np.ndarray, contrast: 
     if quantity.endswith("ratio"):
         return rounded_ratio(exact, behind, contrast)
     if contrast is not None:
-        return around(exact, contrast, behind)
+        return around(exact, contrast, behind, is_derived=True)
     if rows.time.isna().all() or quantity == "mean_residual_life":
         return rounded(exact, behind)
     start = rows.time.to_numpy() if quantity == "rmst" else float(quantity.endswith("survival"))

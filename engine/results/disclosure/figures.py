@@ -9,7 +9,7 @@ from dr_engine.conventions.disclosure import WITHHELD, min_cell, released
 from dr_engine.conventions.times import later, reached
 from dr_engine.inference.intervals import Estimate
 from dr_engine.results.disclosure.event_spacing import Spacing, events_by
-from dr_engine.results.disclosure.rounding import rounded_curve
+from dr_engine.results.disclosure.rounding import rounded_curve, significant
 from dr_engine.results.figures import Curves, Figure, Forest, Line, Panels, thinned
 from dr_engine.results.findings import Findings
 
@@ -21,10 +21,10 @@ def protected_figure(
     if isinstance(figure, Forest):
         return _of_balance(figure, balance) if balance is not None else _of_ratios(figure, rows)
     if isinstance(figure, Panels):
-        panels = [_curves(panel, spacing, findings) for panel in figure.panels]
+        panels = [_curves(panel, spacing, findings, rows) for panel in figure.panels]
         return replace(figure, panels=list(filter(None, panels))) if any(panels) else None
     if figure.baseline is None or figure.timed:
-        return _curves(figure, spacing, findings)
+        return _curves(figure, spacing, findings, rows)
     if figure.log:  # along a spline, whose ratios are no arithmetic on counts
         return figure
     lines = [line for line in figure.lines if findings.behind[line.series] >= min_cell()]  # coefficients, along a0
@@ -56,9 +56,9 @@ def _along_a0(line: Line, rows: pd.DataFrame) -> Line:
     return replace(line, y=own.estimate.to_numpy(), lower=own.lower.to_numpy(), upper=own.upper.to_numpy())
 
 
-def _curves(figure: Curves, spacing: Spacing, findings: Findings) -> Curves | None:
+def _curves(figure: Curves, spacing: Spacing, findings: Findings, rows: pd.DataFrame) -> Curves | None:
     """Points joined by lines, since steps would suggest that nothing happens between them."""
-    lines = [_line(line, spacing) for line in figure.lines if line.source and WITHHELD not in line.source[1]]
+    lines = [_line(line, spacing, rows) for line in figure.lines if line.source and WITHHELD not in line.source[1]]
     if not any(len(line.x) > 1 for line in lines):
         return None
     at_risk = {
@@ -69,7 +69,7 @@ def _curves(figure: Curves, spacing: Spacing, findings: Findings) -> Curves | No
     return replace(figure, lines=lines, style="points", at_risk=at_risk, fewest=min_cell())
 
 
-def _line(line: Line, spacing: Spacing) -> Line:
+def _line(line: Line, spacing: Spacing, rows: pd.DataFrame) -> Line:
     assert line.source
     events = spacing.events(*line.source)
     times = spacing.times(events[0]) if events else np.empty(0)
@@ -80,11 +80,20 @@ def _line(line: Line, spacing: Spacing) -> Line:
         times, where = np.append(0.0, times), np.append(0, where)
     known = line.y[np.isfinite(line.y)]
     start = float(len(known) > 0 and known[-1] < known[0])  # survival falls from 1
+    own = rows[
+        (rows[["method", "group", "term"]] == list(line.source)).all(axis=1)
+        & (rows.quantity == ("survival" if start else "risk"))
+    ]
+    own = own[["estimate", "lower", "upper"]].groupby(significant(own.time, 10)).first()
 
     def shown(x: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float) -> Estimate:
         behind = sum((events_by(each, x) / each.repeats for each in events), np.zeros(len(x)))
         exact = Estimate(line.y[reached(line.x, x) - 1], np.nan, lower, upper)
-        return rounded_curve(exact, behind, start, is_share=True)
+        found = rounded_curve(exact, behind, start, is_share=True)
+        tabled = own.reindex(significant(x, 10))  # two roundings of one number would narrow it down
+        pairs = zip((found.value, found.lower, found.upper), tabled.to_numpy().T, strict=True)
+        value, lower, upper = (np.where(np.isnan(theirs), ours, theirs) for ours, theirs in pairs)
+        return Estimate(value, np.nan, lower, upper)
 
     has_band = line.lower is not None and line.upper is not None
     points = shown(times, *(np.nan if each is None else each[where] for each in (line.lower, line.upper)))

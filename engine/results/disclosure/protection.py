@@ -94,5 +94,5 @@ def _report_gaps(journal: Journal, findings: Findings, after: pd.DataFrame, at: 
 
 
 def with_released_counts(findings: Findings) -> Findings:
-    flow = [(stage, released(count)) for stage, count in findings.flow]
+    flow = [(stage, count if stage == "Intervals read" else released(count)) for stage, count in findings.flow]
     return replace(findings, flow=flow, endings=[replace(e, count=released(e.count)) for e in findings.endings])

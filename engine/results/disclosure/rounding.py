@@ -55,7 +55,7 @@ def spread(values: Any, behind: Any, how: Any = np.round) -> np.ndarray:
     return to_step(values, significant(np.nan_to_num(np.abs(values) * _share(behind), posinf=0), 1, np.ceil), how)
 
 
-def around(exact: Estimate, value: Any, behind: Any, scale: Any = 1.0) -> Estimate:
+def around(exact: Estimate, value: Any, behind: Any, scale: Any = 1.0, *, is_derived: bool = False) -> Estimate:
     """With this rounded `value`, and the standard error times `scale`.
 
     Limits that were rounded by themselves would each narrow the value down again. So they keep their distance from it
@@ -63,9 +63,15 @@ def around(exact: Estimate, value: Any, behind: Any, scale: Any = 1.0) -> Estima
     """
     error = spread(exact.std_error * scale, behind, np.ceil)
 
+    # A contrast of two rounded numbers can move by more than its own error allows for.
+    moved = np.abs(value - exact.value)
+    allowance = np.where(moved > exact.std_error / 2, significant(moved, 1, np.ceil), 0.0) * is_derived
+
     def arm(length: np.ndarray) -> np.ndarray:
         in_errors = to_step(length / exact.std_error, significant(_share(behind), 1, np.ceil), np.ceil)
-        return np.where(error > 0, significant(in_errors * error, 3, np.ceil), spread(length, behind, np.ceil))
+        return allowance + np.where(
+            error > 0, significant(in_errors * error, 3, np.ceil), spread(length, behind, np.ceil)
+        )
 
     lower = _beside(significant(value - arm(np.subtract(exact.value, exact.lower))), exact.lower)
     upper = _beside(significant(value + arm(np.subtract(exact.upper, exact.value))), exact.upper)
@@ -92,7 +98,10 @@ def rounded_curve(exact: Estimate, behind: Any, start: Any, *, is_share: bool) -
     """
     made = exact.value - start
     step = step_of(exact.std_error, behind, made)
-    value = _beside(significant(start + to_step(made, step)), exact.value)
+    shown = to_step(made, step)
+    if is_share:  # a survival of 0 would say that everybody had the event
+        shown = np.where((np.abs(shown) >= 1) & (np.abs(made) < 1), shown - np.sign(made) * step, shown)
+    value = _beside(significant(start + shown), exact.value)
     before, after = np.abs(made), np.abs(value - start)
     variance = after / before
     if is_share:  # and near 1 it rests on those who are left
@@ -106,7 +115,9 @@ def rounded_ratio(exact: Estimate, behind: Any, value: Any = None) -> Estimate:
     error = np.asarray(exact.std_error / exact.value)
     step = step_of(np.where(np.isfinite(error), error, np.sqrt(2 / _events(behind))), behind)
     logs = Estimate(np.log(exact.value), error, np.log(exact.lower), np.log(exact.upper), exact.p_value)
-    found = around(logs, to_step(logs.value, step) if value is None else np.log(value), behind)
+    found = around(
+        logs, to_step(logs.value, step) if value is None else np.log(value), behind, is_derived=value is not None
+    )
     digits = np.clip(np.nan_to_num(np.ceil(-np.log10(step)) + 1, nan=3), 3, 12)
     ends = {name: significant(np.exp(getattr(found, name)), digits) for name in ("value", "lower", "upper")}
     return replace(found, std_error=significant(ends["value"] * found.std_error, 3), **ends)

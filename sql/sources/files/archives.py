@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 import shutil
 import zipfile
 import zlib
@@ -30,6 +31,7 @@ _OPENERS: dict[str, Callable[[Path], Any]] = {
 _MOST_LAYERS = 4
 _BLOCK = 2**20
 _WORKSPACES = (".rda", ".rdata")
+_OF_A_LOG = re.compile(r"(^|/)(_delta_log/|\.hoodie/|metadata/.*\.metadata\.json)")
 _CATALOGUE = ".sas7bcat"
 
 
@@ -127,8 +129,12 @@ def _workspaces(paths: dict[str, PurePosixPath]) -> list[str]:
 
 def _members(executor: DuckDBExecutor, file: Path, member: str | None, flag: str) -> list[Path]:
     with intact(file), zipfile.ZipFile(file) as archive:
-        paths = _paths(archive)
-        chosen = _chosen(file, paths, member, flag)
+        paths, has_a_log = _paths(archive), any(map(_OF_A_LOG.search, archive.namelist()))
+        chosen = _chosen(file, paths, member, flag) if member or not has_a_log else []
+        if has_a_log and not (chosen and all(PurePosixPath(name).suffix != ".parquet" for name in chosen)):
+            raise DataError(
+                f"{file.name} holds a table with a log, whose files may have deleted rows. Unpack it first."
+            )
         if len(paths) > 1 and not member:
             executor.journal.note(f"Of the files in {file.name}, {chosen[0]} is read.")
         copies = []

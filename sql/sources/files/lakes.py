@@ -6,6 +6,8 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,8 @@ from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.duckdb import DuckDBExecutor
 from dr_engine.sql.execution.table_names import quote
 from dr_engine.sql.sources.arrow_columns import declared_by, plain
+from dr_engine.sql.sources.declared import Declared
+from dr_engine.sql.sources.files.parquet_parts import types_by_part
 from dr_engine.sql.sources.files.scratch import view_of_chunks
 from dr_engine.sql.sources.source import Source
 
@@ -55,7 +59,17 @@ def open_delta(executor: DuckDBExecutor, name: str, folder: Path) -> Source:
     def load(used: Sequence[int]) -> Table:
         return view_of_chunks(executor, name, [f"s{i}" for i in used], chunks(used))
 
-    return Source(name, schema.names, load, declared=lambda i: declared_by(schema.field(i)))
+    @cache
+    def added_later() -> set[str]:
+        with _delta_faults(name):
+            files = [unquote(uri.removeprefix("file://")) for uri in table.file_uris()]
+        types = types_by_part(executor, files) if len(files) > 1 and all(map(os.path.exists, files)) else {}
+        return {column for column, own in types.items() if len(own) < len(files)}
+
+    def declared(position: int) -> Declared:
+        return replace(declared_by(schema.field(position)), added_later=schema.names[position].lower() in added_later())
+
+    return Source(name, schema.names, load, declared=declared)
 
 
 @contextmanager
@@ -71,7 +85,7 @@ def _delta_faults(name: str) -> Iterator[None]:
 
 def current_files(files: Sequence[Path]) -> list[Path]:
     """Those that hold a table's rows. Any that lie in a table with more than appends in its log are refused."""
-    places = {file: Path(os.path.abspath(file)) for file in files}
+    places = {file: file.parent.resolve() / file.name for file in files}
     for folder in sorted({parent for place in places.values() for parent in place.parents}):
         for kind, (marker, appended) in _LOGS.items():
             if not any(folder.glob(marker)):
@@ -122,6 +136,9 @@ def _of_iceberg(folder: Path) -> set[Path] | None:
     files, current = set(folder.rglob("*.parquet")), summaries[latest["current-snapshot-id"]]
     is_whole = int(current.get("total-data-files", len(files))) == len(files)
     is_whole &= not int(current.get("total-delete-files", 0))
+    # Columns are known by their ids, and the files keep the names that they had then.
+    columns = {(field["name"], field["id"]) for schema in latest.get("schemas", ()) for field in schema["fields"]}
+    is_whole &= len(columns) == len(dict(columns)) == len({number for _, number in columns})
     return files if is_whole and all(each["operation"] == "append" for each in summaries.values()) else None
 
 

@@ -1,7 +1,6 @@
 """Parquet, read in place. DuckDB ignores the Arrow schema inside, which alone knows of durations, zones and factors."""
 
 import base64
-import glob
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
@@ -15,7 +14,7 @@ from dr_engine.sql.execution.duckdb import DuckDBExecutor
 from dr_engine.sql.execution.table_names import literal, quote
 from dr_engine.sql.sources.arrow_columns import declared_by, has_categories, interval_brackets, reading_a_schema
 from dr_engine.sql.sources.declared import Declared
-from dr_engine.sql.sources.files.parquet_parts import empty_in, kinds_among, partitions_of, types_by_part
+from dr_engine.sql.sources.files.parquet_parts import empty_in, kinds_among, listed, partitions_of, types_by_part
 from dr_engine.sql.sources.source import Source, source_of
 
 Fields = Mapping[str, Mapping[str, pa.Field]]  # by column, then by file
@@ -24,18 +23,17 @@ Fields = Mapping[str, Mapping[str, pa.Field]]  # by column, then by file
 def open_parquet(executor: DuckDBExecutor, name: str, files: Sequence[Path]) -> Source:
     paths = list(map(str, files))
     fields, types, empty = _arrow_fields(executor, paths), {}, set[tuple[str, str]]()
-    if len(paths) > 1:
-        types = types_by_part(executor, _listed(paths))
+    if len(paths) > 1 or "=" in paths[0]:
+        types = types_by_part(executor, paths)
         empty = {(path, column) for column, own in types.items() for path in own if own[path] == '"NULL"'}
         if mixed := {column for column, own in types.items() if len(kinds_among(own)) > 1}:
-            empty |= {(path, column) for path, column in empty_in(executor, _listed(paths)) if column in mixed}
+            empty |= {(path, column) for path, column in empty_in(executor, paths) if column in mixed}
     changes = _conversions(fields, types, empty)
     alike = defaultdict(list)
     for path in paths:
         alike[f"REPLACE ({', '.join(changes[path])})" if path in changes else ""].append(path)
-    columns = list(types) or executor.view(f"Look at {name}", _scan(paths)).columns if "=" in "".join(paths) else []
-    partitions = partitions_of(name, files, columns)
-    if "file_index" in map(str.lower, columns):  # which hides DuckDB's own
+    partitions = partitions_of(name, files, [column for column, own in types.items() if len(own) == len(paths)])
+    if "file_index" in types:  # which hides DuckDB's own
         scans = [(change, [path]) for change, own in alike.items() for path in own]
     else:
         scans = list(alike.items())
@@ -65,7 +63,7 @@ def open_parquet(executor: DuckDBExecutor, name: str, files: Sequence[Path]) -> 
 
 def _scan(paths: Sequence[str]) -> str:
     # DuckDB would find partitions anywhere in the path, so that a parent named status=old would replace a column.
-    return f"FROM read_parquet({_listed(paths)}, union_by_name = true, hive_partitioning = false)"
+    return f"FROM read_parquet({listed(paths)}, union_by_name = true, hive_partitioning = false)"
 
 
 def _with_partitions(change: str, paths: Sequence[str], values: Mapping[str, Sequence[str]]) -> str:
@@ -78,12 +76,8 @@ def _with_partitions(change: str, paths: Sequence[str], values: Mapping[str, Seq
     return f"SELECT COLUMNS(lambda name: lower(name) NOT IN ({others})), {renamed} FROM ({rows})"
 
 
-def _listed(paths: Sequence[str]) -> str:
-    return f"[{', '.join(literal(glob.escape(path)) for path in paths)}]"
-
-
 def _arrow_fields(executor: DuckDBExecutor, paths: Sequence[str]) -> Fields:
-    sql = f"SELECT file_name, value FROM parquet_kv_metadata({_listed(paths)}) WHERE key = 'ARROW:schema' ORDER BY 1"
+    sql = f"SELECT file_name, value FROM parquet_kv_metadata({listed(paths)}) WHERE key = 'ARROW:schema' ORDER BY 1"
     fields: dict[str, dict[str, pa.Field]] = defaultdict(dict)
     for path, encoded in executor.records("Read the Arrow schema", sql):
         with suppress(ValueError, OSError):  # the data is still readable without it

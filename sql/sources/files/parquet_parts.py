@@ -1,9 +1,10 @@
 """What differs between the parts of a Parquet table: the folders that name partitions, and their columns."""
 
+import glob
 import os
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
@@ -35,15 +36,20 @@ class Partition:
     lacking: list[str]
 
 
-def partitions_of(name: str, files: Sequence[Path], columns: Sequence[str]) -> dict[str, Partition]:
-    """From the folders below DATA. A glob's own folders count too, unless the files have such a column."""
+def partitions_of(name: str, files: Sequence[Path], columns: Collection[str]) -> dict[str, Partition]:
+    """From the folders below DATA. A glob's own folders count too. One that names any of the `columns`, which every
+    file has, says no more than they do, and may have lost a zero or a space.
+    """
     folders, data = [Path(os.path.abspath(file)).parent for file in files], os.path.expanduser(name)
     root = Path(os.path.abspath(data) if os.path.isdir(data) else os.path.commonpath(folders))
     by_file = [_named(folder.relative_to(root).parts) if folder.is_relative_to(root) else {} for folder in folders]
     if any(by_file) and not os.path.isdir(data):
         typed = root.parts[len(Path.cwd().parts) :] if not os.path.isabs(data) else root.parts
-        taken = {column.lower() for column in columns}
-        by_file = [{k: v for k, v in _named(typed).items() if k.lower() not in taken} | own for own in by_file]
+        by_file = [_named(typed) | own for own in by_file]
+    spelled = {key.lower(): key for own in reversed(by_file) for key in own}
+    by_file = [
+        {spelled[key.lower()]: text for key, text in own.items() if key.lower() not in columns} for own in by_file
+    ]
     found = {}
     for key in dict.fromkeys(key for own in by_file for key in own):
         texts = [None if own.get(key, "") in _NULLS else own[key] for own in by_file]
@@ -61,12 +67,18 @@ def _type_of(texts: Sequence[str]) -> str:
     if all(iso_date(text) is not None for text in texts) and texts:
         return "DATE"
     fitting = (kind for kind, form in _PARTITION_TYPES.items() if all(re.fullmatch(form, t, re.ASCII) for t in texts))
-    return next(fitting, "VARCHAR")
+    kind = next(fitting, "VARCHAR")
+    are_codes = kind == "DOUBLE" and len(set(map(float, texts))) < len(set(texts))  # as 174.1 and 174.10 are
+    return "VARCHAR" if are_codes else kind
 
 
-def types_by_part(executor: DuckDBExecutor, listed: str) -> dict[str, dict[str, str]]:
-    """DuckDB's, by column in lower case and then by file. `listed` is the files as an SQL list."""
-    sql = f"SELECT file_name, name, coalesce(num_children, 0), duckdb_type FROM parquet_schema({listed})"
+def listed(paths: Sequence[str]) -> str:
+    return f"[{', '.join(literal(glob.escape(path)) for path in paths)}]"
+
+
+def types_by_part(executor: DuckDBExecutor, paths: Sequence[str]) -> dict[str, dict[str, str]]:
+    """DuckDB's, by column in lower case and then by file."""
+    sql = f"SELECT file_name, name, coalesce(num_children, 0), duckdb_type FROM parquet_schema({listed(paths)})"
     types: dict[str, dict[str, str]] = defaultdict(dict)
     below: dict[str, int] = {}  # the nested fields that are still to come
     for path, name, children, kind in executor.records("Compare the parts' columns", sql):
@@ -87,10 +99,10 @@ def kinds_among(types: Mapping[str, str]) -> dict[str, str]:
     return found
 
 
-def empty_in(executor: DuckDBExecutor, listed: str) -> set[tuple[str, str]]:
+def empty_in(executor: DuckDBExecutor, paths: Sequence[str]) -> set[tuple[str, str]]:
     """The files and columns that have no value. A writer gives those any type."""
     sql = (
-        f"SELECT file_name, lower(path_in_schema) FROM parquet_metadata({listed}) GROUP BY ALL "
+        f"SELECT file_name, lower(path_in_schema) FROM parquet_metadata({listed(paths)}) GROUP BY ALL "
         "HAVING bool_and(stats_null_count IS NOT DISTINCT FROM num_values)"
     )
     return {(path, name) for path, name in executor.records("Find the parts' empty columns", sql)}

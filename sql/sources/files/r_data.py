@@ -48,6 +48,8 @@ class _Vectors:
         return [] if found is None else list(self._values(found).to_pylist())
 
     def column(self, name: str, vector: Any) -> pa.Array:
+        if "POSIXlt" in self.attribute(vector, "class"):
+            raise DataError(f"Column {name!r} is a POSIXlt, which is a list. Convert it with as.POSIXct().")
         if vector.info.type.name in ("RAW", "CPLX"):
             raise DataError(f"Column {name!r} holds raw bytes or complex numbers. Convert it with as.integer().")
         if vector.info.type.name not in (*_NUMBERS, "STR") or self.attribute(vector, "dim")[1:] not in ([], [1]):

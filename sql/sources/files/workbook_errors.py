@@ -46,10 +46,16 @@ def _part_of(archive: zipfile.ZipFile, sheet: str) -> str:
     return posixpath.normpath(posixpath.join("/xl", target))[1:]
 
 
+def _place(address: str) -> tuple[int, int]:
+    """The row and the column of such as B7."""
+    letters = address.rstrip("0123456789")
+    return int(address[len(letters) :] or 0) - 1, sum((ord(c) - 64) * 26**i for i, c in enumerate(letters[::-1])) - 1
+
+
 def _in_xlsx(content: bytes, *, is_stale: bool) -> Errors:
     """A library that cannot calculate marks the workbook as stale, and may store 0 for each formula."""
     errors: Errors = {}
-    zeros, calculated = [], set()
+    zeros, calculated, arrays = [], set(), list[tuple[int, tuple[int, int]]]()
     if not _SUSPECT.search(content):
         return errors
     row = -1
@@ -58,14 +64,18 @@ def _in_xlsx(content: bytes, *, is_stale: bool) -> Errors:
             continue
         row, column = int(element.get("r", row + 2)) - 1, -1
         for cell in element:
-            letters = cell.get("r", "").rstrip("0123456789")
-            column = sum((ord(c) - 64) * 26**i for i, c in enumerate(letters[::-1])) - 1 if letters else column + 1
-            value = cell.findtext("{*}v")
+            column = _place(cell.attrib["r"])[1] if "r" in cell.attrib else column + 1
+            value, formula = cell.findtext("{*}v"), cell.find("{*}f")
+            if formula is not None and formula.get("t") == "array" and ":" in formula.get("ref", ""):
+                arrays.append((column, _place(formula.attrib["ref"].partition(":")[2])))
+            # Only the first cell of an array has its formula.
+            arrays = [each for each in arrays if row <= each[1][0]]
+            has_formula = formula is not None or any(left <= column <= right for left, (_, right) in arrays)
             if cell.get("t") == "e":
                 errors[row, column] = value or "#VALUE!"
-            elif cell.find("{*}f") is not None and not value and cell.get("t") != "str":
+            elif has_formula and not value and cell.get("t") != "str":
                 errors[row, column] = UNCALCULATED
-            elif cell.find("{*}f") is not None and is_stale:
+            elif has_formula and is_stale:
                 if value == "0":
                     zeros.append((row, column))
                 else:

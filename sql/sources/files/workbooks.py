@@ -78,10 +78,12 @@ def _chosen_sheet(journal: Journal, book: Any, file: Path, sheet: str | None) ->
 
 
 def _fill_merged(rows: list[list[Any]], errors: Errors, merged: Sequence[Range], header: int) -> int:
-    """Only a range's first cell has its value. One that spans the table is a heading or a footnote, and stays so."""
-    width, filled = sum(cell != "" for cell in rows[header - 1]), 0
+    """Only a range's first cell has its value. A wide one in an otherwise empty row is a heading or a footnote."""
+    filled = 0
     for (top, left), (bottom, right) in merged:
-        if header <= top < len(rows) and right - left + 1 < max(width, 2) and left < len(rows[top]):
+        if not (header <= top < len(rows) and left < len(rows[top])):
+            continue
+        if left == right or sum(cell != "" for cell in rows[top]) > 1:
             for i, j in product(range(top, min(bottom + 1, len(rows))), range(left, min(right + 1, len(rows[top])))):
                 rows[i][j] = rows[top][left]
                 errors.update({(i, j): errors[top, left]} if (top, left) in errors else {})

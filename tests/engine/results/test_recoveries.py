@@ -72,6 +72,8 @@ def test_cox_gives_nothing_from_one_event():
         ("age + I(2 - rare)", {"age"}),
         ("age + doses", {"age"}),
         ("age + sheltered", {"age"}),
+        ("age + I((id == 1) - (id == 2) + 2)", {"age"}),
+        ("age + I(arm == 1 & id > 1) + I(arm == 0)", {"age"}),  # dummies whose reference is one person
         ("age + ward", {"age"}),  # the reference level has two events
         ('age + C(ward, ref="b")', {"age", "ward[c]"}),
         ("age + rare:I(age - 60)", {"age"}),
@@ -143,6 +145,29 @@ def test_table_one_gives_no_denominator_and_no_sum_of_a_few():
     mean, step = guarded["mean"]["age"], 0.2 * guarded.sd["age"] / np.sqrt(SIZE)
     assert abs(mean - plain["mean"]["age"]) < step and len(str(mean)) <= 4 and step * SIZE > 50
     assert guarded.loc["doses", ["mean", "sd"]].isna().all()
+
+
+def test_nor_the_few_who_differ_from_the_middle_or_an_outlier():
+    odd = PEOPLE.assign(
+        score=2 + (PEOPLE.id == 1) - (PEOPLE.id < 1), cost=(PEOPLE.age * 4).mask(PEOPLE.id == 1, 873_400)
+    )
+    table = curve(odd, describe="score,cost", min_cell=N).diagnostics["description"].set_index("column")
+    assert table.loc[["score", "cost"], ["mean", "sd"]].isna().all(axis=None)
+    assert table["median"]["cost"] == pytest.approx(odd.cost.median(), abs=5)
+
+
+def test_failed_replicates_do_not_count_the_events():
+    """A coefficient that rests on k events fails in a share exp(-k) of the replicates."""
+    plain, guarded = (cox(PEOPLE, model="sheltered", bootstrap=100, min_cell=each) for each in (None, N))
+    failed = plain.diagnostics["failed_replicates"].failed.iloc[0]
+    assert round(-np.log(failed / 100)) == 2 and "failed_replicates" not in guarded.diagnostics
+    assert said(plain, f"{failed} ") and not said(guarded, f"{failed} ")
+
+
+def test_a_plot_has_the_tables_numbers():
+    result = curve(PEOPLE, group="arm", at=[2, 5, 10], censored=[0, 2, 3], min_cell=N)
+    line = result.plot().axes[0].lines[1]
+    assert list(line.get_ydata()[np.isin(line.get_xdata(), [2, 5, 10])]) == list(cells(result, "survival", group="1"))
 
 
 def test_no_test_tells_of_a_withheld_cause():

@@ -152,3 +152,15 @@ def test_rows_that_turn_blank_without_an_exit_are_censoring_and_a_gap_is_missing
     stayer = rows.id[rows.t == 3].iloc[0]
     with pytest.raises(DataError, match="'status' has missing values: 1 subject"):
         curve(padded.assign(status=padded.status.mask((padded.id == stayer) & (padded.t == 1))), period_column="t")
+
+
+def test_indicators_that_stay_1_after_their_exit_and_a_selection_on_blank_rows():
+    rows, padded = _long()
+    carried = padded.assign(
+        **{name: padded[name].fillna(padded.groupby("id")[name].cummax().ffill().replace(0, np.nan)) for name in "yc"}
+    )
+    carried["w"] = carried.w.mask(carried.lab.isna())
+    options = {"period_column": "t", "exits": "y,c", "censored": "c", "where": "w == 1"}
+    assert_same(curve(carried, at=4, **options), curve(rows, at=4, **options))
+    assert_same(cox(carried, model="lab", **options), cox(rows, model="lab", **options))
+    assert said(cox(carried.fillna({"y": 0, "c": 0, "lab": 0}), model="lab", **options), "recurrent events")

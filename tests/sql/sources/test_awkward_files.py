@@ -89,6 +89,16 @@ def test_formulas_that_were_never_calculated(tmp_path, results):
     assert times(file, na_values="#UNCALCULATED", missing="drop") == [1, 2]
 
 
+def test_every_cell_of_an_array_formula_is_uncalculated(tmp_path):
+    with xlsxwriter.Workbook(file := tmp_path / "a.xlsx") as book:
+        sheet = book.add_worksheet()
+        for i, row in enumerate([["time", "status", "x", "y"], *FOUR.to_numpy().tolist()]):
+            sheet.write_row(i, 0, row)
+        sheet.write_array_formula("C2:D4", "{=A2:B4}")
+        sheet.write(4, 3, 1)
+    assert times(file, group="y", na_values="#UNCALCULATED", missing="drop") == [4]
+
+
 ROWS = [["An extract", None, None], ["arm", "time", "status"], ["a", 1, 1], [None, 2, 0], ["b", 3, 1], [None, 4, 0]]
 MERGED = [(0, 0, 0, 2), (2, 3, 0, 0), (4, 5, 0, 0)]  # first and last row, first and last column
 

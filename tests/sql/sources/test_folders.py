@@ -1,6 +1,7 @@
 """Tables in many files: partitions, parts that differ, links, and tables that have a log."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -144,6 +145,10 @@ def test_iceberg(tmp_path, operations, current, is_read):
         else:
             with pytest.raises(DataError, match="Iceberg format.*Export its current rows"):
                 curve(data)
+    renamed = [{"fields": [{"name": name, "id": 1}]} for name in ("time", "day")]
+    (tmp_path / "metadata" / "v11.metadata.json").write_text(json.dumps(latest | {"schemas": renamed}))
+    with pytest.raises(DataError, match="Iceberg format"):
+        curve(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -166,3 +171,25 @@ def test_hudi(tmp_path, second, instant, is_read):
     else:
         with pytest.raises(DataError, match="Hudi format"):
             curve(tmp_path)
+
+
+def test_codes_as_partitions_stay_apart_and_a_files_own_column_wins(tmp_path):
+    for folder, site in (("icd=174.1/Site=St+Mary", "St Mary"), ("icd=174.10/site=Guys", "Guys")):
+        put(PEOPLE.assign(site=site), tmp_path / folder / "a.parquet")
+    assert list(curve(tmp_path, group="icd,site").diagnostics["logrank"].group) == [
+        "icd=174.1, site=St Mary",
+        "icd=174.10, site=Guys",
+    ]
+
+
+def test_a_log_is_not_lost_in_a_zip_or_behind_a_link_and_a_later_exit_column_is_doubted(tmp_path):
+    table = tmp_path / "table"
+    write_deltalake(table, PEOPLE, partition_by=["dose"])
+    write_deltalake(table, PEOPLE.assign(death=5), mode="append", schema_mode="merge")
+    assert "was added to the table" in curve(table, exits="death,time", censored="time").serious[0]
+    DeltaTable(table).delete("time > 50")
+    (tmp_path / "link").symlink_to(table / "dose=0.5")
+    with pytest.raises(DataError, match="Delta format"):
+        curve(tmp_path / "link")
+    with pytest.raises(DataError, match="a table with a log"):
+        curve(shutil.make_archive(tmp_path / "a", "zip", table), table="*.parquet")

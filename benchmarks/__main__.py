@@ -15,7 +15,13 @@ from benchmarks.pages import markdown, put_table, table_rows
 ROOT = Path(__file__).parent.parent
 HEADER = ["job", "subjects", "time", "bare scan", "memory", "against", "its time", "ratio", "target", "answers"]
 # Sums, because Parquet's own statistics would answer a count or a maximum without a scan.
-SCAN = "import duckdb, sys\nfor file in sys.argv[1:]: duckdb.sql(f\"SELECT sum(COLUMNS(*)) FROM '{file}'\").fetchall()"
+SCAN = """
+import duckdb, sys
+forms = {"VARCHAR": "strlen({})", "DATE": "{} - DATE '1970-01-01'"}
+for rows in (duckdb.sql(f"FROM '{file}'") for file in sys.argv[1:]):
+    columns = (forms.get(str(kind), "{}").format(f'"{name}"') for name, kind in zip(rows.columns, rows.types))
+    rows.aggregate(", ".join(f"sum({column})" for column in columns)).fetchall()
+"""
 
 
 def files(data: Path, workload: str, subjects: int, kind: str) -> list[Path]:
@@ -26,7 +32,7 @@ def files(data: Path, workload: str, subjects: int, kind: str) -> list[Path]:
         draft.mkdir(parents=True, exist_ok=True)
         run([sys.executable, "-m", "benchmarks.workloads", workload, subjects, kind, draft])
         draft.rename(folder)
-    return sorted(folder.iterdir())
+    return sorted(file for file in folder.glob(f"*.{kind}") if file.stem != "truth")
 
 
 def command_of(side: Ours | Peer, arguments: argparse.Namespace) -> list[object] | None:
@@ -37,6 +43,9 @@ def command_of(side: Ours | Peer, arguments: argparse.Namespace) -> list[object]
         python = arguments.release if isinstance(side, Release) else Path(sys.executable)
         if not python.exists():
             return None
+        if name == "cohort":
+            study, made = subjects.with_name("analysis.toml"), subjects.with_name("made")
+            return [python, "-m", "dr_engine.cli", name, study, *options, "--output", made]
         return [
             python,
             "-m",
@@ -103,6 +112,8 @@ def measured(job: Job, arguments: argparse.Namespace) -> tuple[list[str], bool]:
         if gap is not None:
             agree = gap <= 1e-7
             answers = f"{'within' if agree else 'DIFFER by'} {gap:.0e}"
+    if job.scans:
+        targets.append((f"≤ {job.scans:g} scans", ours.seconds <= job.scans * bare.seconds))
     if job.gigabytes:
         targets.append((f"< {job.gigabytes:g} GB", ours.gigabytes < job.gigabytes))
     verdict = ", ".join(target if met else f"**{target} missed**" for target, met in targets)

@@ -1,6 +1,6 @@
 """The jobs, their peers and their targets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 VISITS = "--visit-time at"
 PREVENTION = f"estimate {VISITS} --group arm --at 60 --covariates {','.join(f'x{j}' for j in range(1, 12))},tc"
@@ -56,6 +56,7 @@ class Job:
     ratio: float | None = None
     gigabytes: float | None = None
     memory_ratio: float | None = None
+    scans: float | None = None  # the most that our time may be over a bare scan's
 
 
 def _scaling(name: str, command: str, workload: str, subjects: int, ratio: float, gigabytes: float | None) -> Job:
@@ -139,4 +140,5 @@ JOBS = [
         1 / 3,
         memory_ratio=1 / 3,
     ),
+    replace(_scaling("cohort", f"cohort {LIMITED}", "claims", MILLION, 12, 3), scans=10),
 ]

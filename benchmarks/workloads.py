@@ -8,7 +8,7 @@ import numpy as np
 from dr_engine.studies.registries import Registry
 from dr_engine.studies.study import FollowUp, Study, Tables, TrueValue
 from dr_engine.studies.waitlists import Waitlist
-from dr_engine.studies.writing import STUDIES, write_tables
+from dr_engine.studies.writing import STUDIES, write_study, write_tables
 
 
 class Meld:
@@ -50,6 +50,9 @@ WORKLOADS: dict[str, Study] = {
 
 if __name__ == "__main__":
     name, subjects, kind, folder = sys.argv[1:]
+    if name == "claims":
+        write_study(name, folder, int(subjects), 1, kind)
+        sys.exit()
     write_tables(
         WORKLOADS[name],
         {table: Path(folder) / f"{table}.{kind}" for table in ("subjects", "visits")},

@@ -1,21 +1,19 @@
 """The `dr-engine` command. An analysis's flags are generated from its options."""
 
-import inspect
 import sys
 from collections.abc import Callable
-from dataclasses import fields
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import dr_engine
 from dr_engine.analyses.catalogue import ANALYSES
-from dr_engine.cli import process, terminal
+from dr_engine.cli import files, process, terminal
+from dr_engine.cli.flags import with_flags
 from dr_engine.cli.help import GroupedCommand
 from dr_engine.cli.interruption import Interruption
 from dr_engine.cli.progress import progress
-from dr_engine.conventions.errors import DrEngineError, OptionError
-from dr_engine.conventions.option_fields import flag_name, label
+from dr_engine.conventions.errors import DrEngineError
 from dr_engine.options import AnalysisOptions
 
 _DATA = "A file, a folder or glob of Parquet or CSV files, or a database file or URL with --table."
@@ -35,47 +33,17 @@ def _root(
     pass
 
 
-def _analyse(analysis: str, data: str, options: AnalysisOptions) -> None:
-    terminal.require_somewhere(options)
-    queries: list[str] = []
-    try:
-        with progress():
+def _analysis_command(analysis: str) -> Callable[..., None]:
+    def command(data: str, options: AnalysisOptions) -> None:
+        terminal.require_somewhere(options)
+        with terminal.showing_sql(options.show_sql) as tell_sql, progress():
             from dr_engine.runner import analyse
 
-            result = analyse(analysis, data, options, queries.append if options.show_sql else None)
-    finally:
-        terminal.show_sql("".join(queries))
-    terminal.show(result, options)
+            result = analyse(analysis, data, options, tell_sql)
+        terminal.show(result, options)
 
-
-def _analysis_command(analysis: str) -> Callable[..., None]:
-    declared = fields(ANALYSES[analysis].options)
-
-    def command(**given: Any) -> None:
-        data = given.pop("data")
-        for each in declared:
-            values = given[each.name]
-            if isinstance(values, list) and not each.metadata["repeat"]:
-                if len(set(values)) > 1:
-                    raise OptionError(f"{flag_name(each.name)} is given twice. Give it once; lists take commas.")
-                given[each.name] = values[0] if values else None
-        _analyse(analysis, data, ANALYSES[analysis].options.read(given))
-
-    keyword = inspect.Parameter.KEYWORD_ONLY
     argument = Annotated[str, typer.Argument(metavar="DATA", help=_DATA)]
-    parameters = [inspect.Parameter("data", keyword, annotation=argument)]
-    for each in declared:
-        about, is_flag = each.metadata["about"], each.default is False
-        if each.default is not None and not is_flag and not isinstance(each.default, tuple):
-            about += f" Default: {label(each.default)}."
-        flag = typer.Option(
-            flag_name(each.name), help=about, metavar=each.metadata["metavar"], rich_help_panel=each.metadata["panel"]
-        )
-        # Values arrive as text for the options to read, so that a mistake gets one message everywhere.
-        kind: Any = Annotated[bool, flag] if is_flag else Annotated[list[str] | None, flag]
-        parameters.append(inspect.Parameter(each.name, keyword, default=False if is_flag else None, annotation=kind))
-    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    return command
+    return with_flags(command, ANALYSES[analysis].options, {"data": argument})
 
 
 def simulate(
@@ -84,7 +52,7 @@ def simulate(
         typer.Argument(
             metavar="STUDY",
             help="trial, trial-30, trial-20, trial-10, harsh, harsh-competing, prevention, registry, waitlist, "
-            "waitlist-mixed, truncated, therapy, crossover, delayed, bystanders, referral or inert.",
+            "waitlist-mixed, truncated, therapy, crossover, delayed, bystanders, referral, inert or claims.",
         ),
     ],
     output: Annotated[str, typer.Option(metavar="FOLDER", help="Folder for the files.")],
@@ -96,15 +64,6 @@ def simulate(
     with progress():
         truth = dr_engine.simulate(study, output=output, subjects=subjects, seed=seed, format=format)
     terminal.show_study(study, output, format, truth)
-
-
-def run(file: Annotated[str, typer.Argument(metavar="FILE", help="A TOML file of analyses.")]) -> None:
-    """Run the analyses of a TOML file, in order."""
-    from dr_engine.analysis_file import read_analysis_file
-
-    for job in read_analysis_file(file):
-        typer.echo(f"== {job.name} ==", err=True)
-        _analyse(job.analysis, job.data, job.options)
 
 
 def application(command: str | None = None) -> typer.Typer:
@@ -120,8 +79,8 @@ def application(command: str | None = None) -> typer.Typer:
     for name in [command] if command in ANALYSES else ANALYSES:
         about = (getattr(dr_engine, name).__doc__ or "").partition("\n")[0]
         app.command(name, cls=GroupedCommand, help=about)(_analysis_command(name))
-    for function in (simulate, run):
-        app.command(cls=GroupedCommand)(function)
+    for name, function in {"simulate": simulate, "run": files.RUN, "cohort": files.COHORT}.items():
+        app.command(name, cls=GroupedCommand)(function)
     return app
 
 

@@ -37,6 +37,10 @@ EXAMPLES = {
     "emulate": _example("therapy", "try-emulate"),
     "simulate": ["dr-engine simulate harsh --subjects 20000 --output try-simulate"],
     "run": ["dr-engine simulate registry --output try-run", "dr-engine run try-run/analysis.toml"],
+    "cohort": [
+        "dr-engine simulate claims --output try-cohort",
+        "dr-engine cohort try-cohort/analysis.toml --output try-cohort/made",
+    ],
 }
 
 

@@ -2,6 +2,8 @@
 
 import os
 import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, TextIO
 
 import typer
@@ -23,30 +25,61 @@ def require_somewhere(options: AnalysisOptions) -> None:
         raise ResourceError("Standard output is closed, so the result would be lost. Give --output.")
 
 
-def show_sql(queries: str) -> None:
-    if queries:
-        typer.echo("\n".join(map(printable, queries.split("\n"))) + "\n", err=True)
+@contextmanager
+def showing_sql(wanted: bool) -> Iterator[Callable[[str], None] | None]:
+    """Gives what a run tells its queries to. They are shown afterwards, however it ends."""
+    queries: list[str] = []
+    try:
+        yield queries.append if wanted else None
+    finally:
+        for each in filter(None, queries):
+            typer.echo("\n".join(map(printable, each.split("\n"))) + "\n", err=True)
 
 
-def show(result: "Result", options: AnalysisOptions) -> None:
+def show(result: "Result", options: AnalysisOptions, *, aside: bool = False) -> None:
+    """If it is `aside`, stdout is kept for something else."""
     from dr_engine.results import destinations, text
     from dr_engine.results.result import presentation_of
 
     kind, shown = destinations.output_format(options), presentation_of(result)
-    with_answer = kind == "table" and not options.output
+    with_answer = kind == "table" and not (options.output or aside)
     if with_answer:
-        _print(text.result_text(shown, details=options.details, advice=False))
+        write(text.result_text(shown, details=options.details, advice=False))
     else:
         typer.echo(text.header_text(shown, details=True) + text.messages_text("Note", result.notes), err=True, nl=False)
-        if not options.output:
-            _print(destinations.result_as(result, kind))
-    if not (with_answer and _one_stream()):  # or they would be read twice
-        for warning in shown.serious:
-            typer.echo(f"{text.SERIOUS_WARNING}: {printable(warning)}", err=True)
-    for warning in shown.advice:
+        if not (options.output or aside):
+            write(destinations.result_as(result, kind))
+    show_messages((), () if with_answer and _one_stream() else shown.serious, shown.advice)  # none is read twice
+    show_written([*destinations.files_to_write(options).values(), *destinations.tables_of(options).values()])
+
+
+def show_messages(notes: Sequence[str], serious: Sequence[str], advice: Sequence[str]) -> None:
+    from dr_engine.results import text
+
+    typer.echo(text.messages_text("Note", tuple(notes)), err=True, nl=False)
+    for warning in serious:
+        typer.echo(f"{text.SERIOUS_WARNING}: {printable(warning)}", err=True)
+    for warning in advice:
         typer.echo(f"Warning: {printable(warning)}", err=True)
-    for written in (*destinations.files_to_write(options).values(), *destinations.tables_of(options).values()):
-        typer.echo(f"Wrote {printable(written)}", err=True)
+
+
+def show_written(places: Sequence[object]) -> None:
+    for place in places:
+        typer.echo(f"Wrote {printable(place)}", err=True)
+
+
+def show_attrition(
+    attrition: "pd.DataFrame", min_cell: int | None, *, aside: bool = False, as_csv: bool = False
+) -> None:
+    from dr_engine.cohorts.making import attrition_text
+    from dr_engine.results.spreadsheets import as_text
+
+    if as_csv:
+        write(attrition.assign(step=attrition.step.map(as_text)).to_csv(index=False, lineterminator="\n"))
+    elif aside:
+        typer.echo(attrition_text(attrition, min_cell), err=True)
+    else:
+        write(attrition_text(attrition, min_cell) + "\n")
 
 
 def _one_stream() -> bool:
@@ -60,7 +93,7 @@ def show_study(study: str, folder: str, kind: str, truth: "pd.DataFrame") -> Non
     from dr_engine.results import readable, text
 
     table = text.section_text(readable.as_section("True values", truth))
-    _print(f"{table}\nAnalyse it with:\n  {example_command(study, folder, kind)}\n")
+    write(f"{table}\nAnalyse it with:\n  {example_command(study, folder, kind)}\n")
 
 
 def show_error(fault: DrEngineError) -> None:
@@ -85,7 +118,7 @@ def show_usage_error(message: str) -> None:
     typer.echo(message if message.startswith("Usage:") else f"Error: {printable(message)} See --help.", err=True)
 
 
-def _print(text: str) -> None:
+def write(text: str) -> None:
     try:
         # UTF-8 whatever the locale: a label must not be lost to a legacy console.
         sys.stdout.buffer.write(text.encode("utf-8", "backslashreplace"))

@@ -89,7 +89,9 @@ class DataOptions(Options):
     period_column: str | None = option(
         None, text, COLUMNS, "COLUMN", "Each row's period, from 0 or 1, in place of --start and --time."
     )
-    visits: Any = option(None, anything, COLUMNS, "DATA", "A table of repeated measurements.")
+    visits: Any = option(
+        None, anything, COLUMNS, "DATA", "A table of repeated measurements. For dispensings, see `dr-engine cohort`."
+    )
     visits_table: str | None = option(None, text, COLUMNS, "NAME", "The same, as a table in the database.")
     visit_time: str | None = option(None, text, COLUMNS, "COLUMN", "Time of each visit.")
     visit_name: str | None = option(

@@ -1,6 +1,7 @@
 """What a run has to say besides its estimates: notes, warnings and progress."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, Severity
@@ -20,16 +21,17 @@ class Journal:
     warnings: list[str] = field(default_factory=list)
     serious: list[str] = field(default_factory=list)
     prefix: str = ""  # says which subgroup a message is about
+    reword: Callable[[str], str] = str  # for the words of a study file
     schedule: Schedule = field(default_factory=Schedule)
 
     def note(self, message: str) -> None:
-        message = self.prefix + message
+        message = self.prefix + self.reword(message)
         if message not in self.notes:
             self.notes.append(message)
             logger.info("%s", message)
 
     def warn(self, message: str, severity: Severity = ADVICE) -> None:
-        message = self.prefix + message
+        message = self.prefix + self.reword(message)
         if message not in self.warnings:
             self.warnings.append(message)
             if severity is SERIOUS:

@@ -63,6 +63,11 @@ class Options:
             if self.is_set(name) and not self.is_set(needed):
                 raise OptionError(f"{flag_name(name)} has no meaning without {flag_name(needed)}.")
 
+    def refuse_all_but(self, mode: str, *names: str) -> None:
+        for each in fields(self):
+            if each.name not in names and self.is_set(each.name):
+                raise OptionError(f"{flag_name(each.name)} has no meaning with {flag_name(mode)}.")
+
     def not_with(self, other: str, *names: str) -> None:
         for name in names:
             if self.is_set(name) and self.is_set(other):

@@ -6,7 +6,7 @@ The names in `__all__` are the public interface. Every submodule is private.
 import logging
 from typing import TYPE_CHECKING, Any
 
-from dr_engine.api import ate, cox, curve, emulate, estimate, landmark, run, simulate
+from dr_engine.api import ate, cohort, cox, curve, emulate, estimate, landmark, run, simulate
 from dr_engine.conventions.errors import (
     DataError,
     DrEngineError,
@@ -30,6 +30,7 @@ __all__ = [
     "Result",
     "__version__",
     "ate",
+    "cohort",
     "cox",
     "curve",
     "emulate",

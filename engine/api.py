@@ -7,10 +7,12 @@ from dataclasses import fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from dr_engine.analyses.catalogue import ANALYSES
+from dr_engine.cohorts.options import CohortOptions, FileOptions
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from dr_engine.cohorts.making import CohortTables
     from dr_engine.results.result import Result
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -102,16 +104,55 @@ def simulate(
     """Write a simulation study's data to the folder `output`, and return its true values.
 
     `study` is trial, trial-30, trial-20, trial-10, harsh, harsh-competing, prevention, registry, waitlist,
-    waitlist-mixed, truncated, therapy, crossover, delayed, bystanders, referral or inert. `format` is csv or parquet.
+    waitlist-mixed, truncated, therapy, crossover, delayed, bystanders, referral, inert or claims.
+    `format` is csv or parquet.
     """
     from dr_engine.studies.writing import write_study
 
     return write_study(study, output, subjects, seed, format)
 
 
-def run(file: str | os.PathLike[str]) -> dict[str, "Result"]:
-    """Run the analyses of a TOML file in order, and return their results by name."""
-    from dr_engine.analysis_file import read_analysis_file
-    from dr_engine.runner import analyse
+def run(
+    file: str | os.PathLike[str],
+    *,
+    min_cell: int | None = None,
+    memory_limit: str | None = None,
+    threads: int | None = None,
+    temp_dir: str | os.PathLike[str] | None = None,
+) -> dict[str, "Result"]:
+    """Run the analyses of a TOML file in order, and return their results by name.
 
-    return {job.name: analyse(job.analysis, job.data, job.options) for job in read_analysis_file(file)}
+    A study file's cohort is made once, for those that have no data of their own. These options go before the file's.
+    """
+    from dr_engine.analysis_file import read_analysis_file
+    from dr_engine.running import cohort_of, needs_cohort, run_job
+
+    given = {"min_cell": min_cell, "memory_limit": memory_limit, "threads": threads, "temp_dir": temp_dir}
+    read = read_analysis_file(file, FileOptions.read(given))
+    made = cohort_of(read) if needs_cohort(read) else None
+    return {job.name: run_job(read, job, made) for job in read.jobs}
+
+
+def cohort(
+    file: str | os.PathLike[str],
+    *,
+    output: str | os.PathLike[str] | None = None,
+    format: str | None = None,
+    output_schema: str | None = None,
+    if_exists: str = "refuse",
+    min_cell: int | None = None,
+    memory_limit: str | None = None,
+    threads: int | None = None,
+    temp_dir: str | os.PathLike[str] | None = None,
+) -> "CohortTables":
+    """Make a study file's cohort from a registry's own tables.
+
+    Returns `subjects`, `visits` and `attrition` as lazy Ibis tables, by name or as attributes, with the `warnings` and
+    `notes`. They are also written to the folder `output`, in the `format` parquet or csv, or to `output_schema`.
+    """
+    from dr_engine.analysis_file import read_analysis_file
+    from dr_engine.running import cohort_of
+
+    given = {"output": output, "format": format, "output_schema": output_schema, "if_exists": if_exists}
+    machine = {"min_cell": min_cell, "memory_limit": memory_limit, "threads": threads, "temp_dir": temp_dir}
+    return cohort_of(read_analysis_file(file, CohortOptions.read(given | machine))).tables

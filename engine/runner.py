@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -39,19 +39,35 @@ from dr_engine.sql.sources.opening import is_path, open_sources
 from dr_engine.subgroups import by_subgroup
 
 
+@dataclass(frozen=True)
+class Origin:
+    """Of a cohort that a study file made: what was said in making it, its attrition, and the command that does so."""
+
+    journal: Journal
+    attrition: pd.DataFrame
+    command: str
+
+
 def analyse(
-    analysis: str, data: Any, options: AnalysisOptions, tell_sql: Callable[[str], None] | None = None
+    analysis: str,
+    data: Any,
+    options: AnalysisOptions,
+    tell_sql: Callable[[str], None] | None = None,
+    origin: Origin | None = None,
 ) -> Result:
     """`tell_sql` is given the queries so far, however the run ends."""
+    said = origin.journal if origin else Journal()
     data = path_in(data) if isinstance(data, str) and data.startswith("duckdb://") else data
     destinations.check_files(data, options)
     with (
-        _disclosure_control(options),
-        _machine_faults(),
-        connect(data, options, Journal()) as executor,
-        _telling_sql(executor, tell_sql),
+        disclosure_control(options.min_cell),
+        machine_faults(),
+        connect(data, options, Journal([*said.notes], [*said.warnings], [*said.serious])) as executor,
+        telling_sql(executor, tell_sql),
     ):
         findings, cohort = _compute(executor, analysis, data, options)
+        if origin:
+            findings.diagnostics["attrition"] = origin.attrition
         findings, names = _in_words(executor.journal, analysis, findings, cohort, options)
         reopen = partial(_live_weights, analysis, data, options, findings.rows.frame())
         result = Result(
@@ -59,7 +75,7 @@ def analyse(
             findings,
             names=names,
             options=recorded_options(data, options),
-            command=command_line(analysis, data, options),
+            command=origin.command if origin else command_line(analysis, data, options),
             journal=executor.journal,
             engine=executor.engine,
             sql=executor.sql_text(),
@@ -127,7 +143,7 @@ def _live_weights(analysis: str, data: Any, options: AnalysisOptions, expected: 
     options = replace(options, bootstrap=0, **unwritten)  # type: ignore[arg-type]
     executor = connect(data, options, Journal())
     try:
-        with _machine_faults():
+        with machine_faults():
             findings = _compute(executor, analysis, data, options)[0]
             # Without its bootstrap a run has the same estimates, but other contrasts' variances, and so other tests.
             now, expected = (
@@ -145,7 +161,7 @@ def _live_weights(analysis: str, data: Any, options: AnalysisOptions, expected: 
 
 
 @contextmanager
-def _telling_sql(executor: Executor, tell: Callable[[str], None] | None) -> Iterator[None]:
+def telling_sql(executor: Executor, tell: Callable[[str], None] | None) -> Iterator[None]:
     try:
         yield
     finally:
@@ -154,18 +170,18 @@ def _telling_sql(executor: Executor, tell: Callable[[str], None] | None) -> Iter
 
 
 @contextmanager
-def _disclosure_control(options: AnalysisOptions) -> Iterator[None]:
+def disclosure_control(min_cell: int | None) -> Iterator[None]:
     try:
-        with controlled(options.min_cell):
+        with controlled(min_cell):
             yield
     except DrEngineError as fault:
-        if options.min_cell and WITHHELD in str(fault):
+        if min_cell and WITHHELD in str(fault):
             raise type(fault)(f"{fault} To see what is withheld, run without --min-cell.") from None
         raise
 
 
 @contextmanager
-def _machine_faults() -> Iterator[None]:
+def machine_faults() -> Iterator[None]:
     try:
         yield
     except MemoryError:

@@ -16,7 +16,9 @@ from dr_engine.discrete_time.methods import METHODS, estimator, names_of
 LAYERS = [
     "cli",
     "api",
+    "running",
     "analysis_file",
+    "cohorts",
     "runner",
     "subgroups",
     "studies",
@@ -110,6 +112,7 @@ def test_the_top_of_sql_lists_the_steps_of_the_work():
     steps = {module.split(".")[2] for module in FILES if module.startswith("dr_engine.sql.")}
     assert steps == {
         "sources",
+        "registry",
         "cohort",
         "formulas",
         "person_periods",
@@ -176,7 +179,7 @@ def test_every_package_is_listed_for_the_wheel():
 
 
 def test_the_public_names():
-    functions = {"estimate", "curve", "cox", "ate", "landmark", "emulate", "simulate", "run"}
+    functions = {"estimate", "curve", "cox", "ate", "landmark", "emulate", "simulate", "run", "cohort"}
     errors = {"DrEngineError", "OptionError", "FormulaError", "DataError", "ResourceError", "EstimationError"}
     assert set(dr_engine.__all__) == {*functions, *errors, "Result", "__version__"}
     assert all(issubclass(getattr(dr_engine, name), dr_engine.DrEngineError) for name in errors)

@@ -3,6 +3,7 @@
 import re
 import runpy
 import shlex
+import tomllib
 from dataclasses import fields
 
 import numpy as np
@@ -31,6 +32,7 @@ COMMANDS = [
     for line in block.replace("\\\n", "").splitlines()
     if line.startswith("dr-engine ")
 ]
+OF_CLAIMS = [line for line in COMMANDS if "claims" in line]  # each needs those before it
 
 
 @pytest.fixture
@@ -41,13 +43,33 @@ def clone(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("line", COMMANDS, ids=lambda line: line.split()[1])
+@pytest.mark.parametrize("line", [line for line in COMMANDS if line not in OF_CLAIMS], ids=lambda line: line.split()[1])
 @pytest.mark.slow
 def test_commands(clone, line):
     words = shlex.split(line)[1:]
     run = command(*words)
     assert run.returncode == 0 and "95% interval" in run.stdout, run.stderr
     assert all((clone / words[i + 1]).stat().st_size for i, word in enumerate(words) if word in ("--plot", "--report"))
+
+
+@pytest.mark.slow
+def test_the_tutorial_prints_what_it_shows_and_finds_the_truth(clone):
+    page, printed = (ROOT / "docs" / "tutorial.md").read_text(), ""
+    study = "".join(re.findall(r"```toml\n(.*?)```", page, re.DOTALL))
+    for line in OF_CLAIMS:
+        run = command(*shlex.split(line, comments=True)[1:])
+        assert run.returncode == 0 and "Warning" not in run.stdout + run.stderr, run.stderr
+        (clone / "claims" / "study.toml").write_text(study)
+        printed += run.stdout
+    assert all(shown in printed for shown in re.findall(r"```text\n(.*?)```", page, re.DOTALL))
+    assert tomllib.loads(study) == tomllib.loads((clone / "claims" / "analysis.toml").read_text())
+    truth = 100 * pd.read_csv(clone / "claims" / "truth.csv").value[:3]
+    *risks, lower, upper, difference, crude = quoted(
+        "tutorial.md",
+        r"known: (\S+)% .*? and (\S+)% .*? interval (\S+) to (\S+)\)\. .*? of (\S+) points.*? gives (\S+),",
+    )
+    assert [*risks, difference] == pytest.approx(list(truth), abs=0.05) and crude < lower < difference < upper
+    assert f"new vs old  {crude} pts" in printed and (clone / "claims" / "report.html").stat().st_size
 
 
 @pytest.mark.parametrize("code", blocks("python"), ids=lambda _: "example")

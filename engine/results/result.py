@@ -17,6 +17,7 @@ from dr_engine.conventions.journal import Journal
 from dr_engine.results.findings import LABELS, Findings
 from dr_engine.results.names import Names
 from dr_engine.results.presentation import Presentation
+from dr_engine.results.spreadsheets import as_text
 from dr_engine.results.text import result_text
 from dr_engine.version import __version__
 
@@ -25,8 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 JSON_FORMAT_VERSION = 1
-_FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r\n]")
-_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 
 
 class Result:
@@ -159,7 +158,7 @@ class Result:
         """The table at full precision. A label that a spreadsheet would run as a formula gets a leading '."""
         table = self.table
         for name in (*LABELS, *{"subgroup"} & set(table)):
-            risky = {text: "'" + text for text in table[name].unique() if _looks_like_formula(text)}
+            risky = {text: as_text(text) for text in table[name].unique() if as_text(text) != text}
             table[name] = table[name].replace(risky) if risky else table[name]
         return table.to_csv(index=False, lineterminator="\n")
 
@@ -213,10 +212,6 @@ def _left_behind() -> Table:
 def presentation_of(result: Result) -> Presentation:
     messages = result.serious, result.warnings[len(result.serious) :], result.notes
     return Presentation(result.analysis, result._findings, result._names, *messages, result._command, result._engine)
-
-
-def _looks_like_formula(text: str) -> bool:
-    return bool(_FORMULA_START.match(text)) and not re.fullmatch(rf"{_NUMBER}( vs {_NUMBER})?", text)
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:

@@ -58,6 +58,8 @@ def study_analyses(study: str, folder: str, kind: str) -> dict[str, dict[str, An
 
 
 def example_command(study: str, folder: str, kind: str, analysis: str | None = None) -> str:
+    if study == "claims":  # whose tables are no cohort yet
+        return shell.joined(["dr-engine", "run", str(PurePath(folder) / "analysis.toml")])
     analyses = study_analyses(study, folder, kind)
     analysis = analysis or next(iter(analyses))
     options = analyses[analysis]

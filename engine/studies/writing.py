@@ -16,6 +16,7 @@ from dr_engine.conventions.errors import OptionError, ResourceError
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import Reader, choice, path, whole
 from dr_engine.results import atomic
+from dr_engine.studies import claims
 from dr_engine.studies.commands import study_analyses
 from dr_engine.studies.dated import Bystanders, Crossover, Inert, Referral
 from dr_engine.studies.registries import Registry, Truncated
@@ -44,6 +45,7 @@ STUDIES: dict[str, Study] = {
     "bystanders": Bystanders(),
     "referral": Referral(),
     "inert": Inert(),
+    "claims": claims.Claims(),
 }
 _SUBJECTS_AT_ONCE = 100_000
 
@@ -112,6 +114,8 @@ def _read(flag: str, read: Reader, value: Any) -> Any:
 
 def _analysis_file(study: str, kind: str) -> str:
     lines = ["# Written by `dr-engine simulate`. Run it with `dr-engine run`.", "version = 1"]
+    if study == "claims":
+        return "\n".join([*lines, claims.STUDY.replace("FORMAT", kind)])
     for analysis, options in study_analyses(study, "", kind).items():
         lines += [
             "",

@@ -35,11 +35,13 @@ _LONGEST_LIST = 20
 
 
 class Selection:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, prefix: str = "where") -> None:
+        """`prefix` begins the keys of its columns."""
+        self._prefix = prefix
         self._text = text if len(text) <= 120 else f"{text[:117]}..."
         selection_dates.refuse_unquoted(text)
         self._condition = parse_condition(text)
-        self._keys = {column.name: f"where{i}" for i, column in enumerate(columns_in(self._condition))}
+        self._keys = {column.name: f"{prefix}{i}" for i, column in enumerate(columns_in(self._condition))}
         if not self._keys:
             raise FormulaError(f"--where {text!r} names no column.")
 
@@ -78,7 +80,7 @@ class Selection:
         condition = rewritten(self._condition, matched)
         if is_text(condition):
             raise self._text_refusal()
-        kept = [key for key in table.columns if not key.startswith("where")]
+        kept = [key for key in table.columns if not key.startswith(self._prefix)]
         numbers = {key: table[key].cast("float64") for name, key in self._keys.items() if name not in texts}
         table, listed = self._with_lists(executor, table.mutate(**numbers) if numbers else table, condition)
 
@@ -97,7 +99,7 @@ class Selection:
         for part in walk(condition):
             column, values = membership(part) or (None, [])
             if isinstance(column, Column) and len(values) > _LONGEST_LIST and part not in listed:
-                key, name = self._keys[column.name], listed.setdefault(part, f"where_list{len(listed)}")
+                key, name = self._keys[column.name], listed.setdefault(part, f"{self._prefix}_list{len(listed)}")
                 table = looked_up(executor, table, key, values, {name: pa.array([1.0] * len(values))})
                 table = table.mutate(**{name: ibis.ifelse(table[key].isnull(), None, table[name].fill_null(0.0))})
         return table, listed
@@ -110,6 +112,11 @@ class Selection:
             warn_of_unknown_zone(executor, table, {key: name}, options)
         rows = self.chosen(executor, typed, table)
         selection_dates.warn_of_surprises(executor, table, self._condition, self._keys)
+        if several_rows and executor.row(
+            "Look for undecided rows", rows.filter(rows.chosen.isnull()).select("chosen").limit(1)
+        ):
+            # A blank row, as after an exit, goes with its subject's others.
+            rows = rows.mutate(chosen=rows.chosen.coalesce(rows.chosen.cast("int32").max().over(group_by=rows.id) == 1))
         kept = rows.chosen.fill_null(False)
         subjects = (lambda where: rows.id.nunique(where=where)) if several_rows else (lambda where: where.sum())
         counts = {"kept": kept, "left": ~kept, "open": rows.chosen.isnull(), "all": kept | ibis.literal(True)}

@@ -20,9 +20,9 @@ def is_date(text: object) -> bool:
     return isinstance(text, str) and re.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", text) is not None
 
 
-def refuse_unquoted(text: str) -> None:
+def refuse_unquoted(text: str, place: str = "--where") -> None:
     if found := re.search(r"\b[12][0-9]{3}-[01][0-9]-[0-3][0-9]\b", re.sub(_QUOTED, "", text)):
-        raise FormulaError(f'In --where, {found[0]} would be a subtraction. Put the date in quotes: "{found[0]}".')
+        raise FormulaError(f'In {place}, {found[0]} would be a subtraction. Put the date in quotes: "{found[0]}".')
 
 
 def refuse_arithmetic(condition: Expression, dates: set[str]) -> None:

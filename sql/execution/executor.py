@@ -126,6 +126,13 @@ class Executor(ABC):
             self._drop(name)
             self._scratch.remove(name)
 
+    def keep_only(self, *tables: Table) -> None:
+        """Free every other scratch table."""
+        kept = {table.op().name for table in tables}
+        for name in [name for name in reversed(self._scratch) if name not in kept]:
+            self._drop(name)
+            self._scratch.remove(name)
+
     def numbered(self, table: Table, name: str, order: Sequence[str] = (), *, dense: bool = False) -> Table:
         """Add the column `name`, which counts from 0 in this order. If `dense`, ties share a number."""
         keys = [self.bytewise(table[key]) for key in order]

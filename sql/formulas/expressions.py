@@ -62,6 +62,8 @@ _TRUTH = {"TRUE": 1.0, "True": 1.0, "true": 1.0, "FALSE": 0.0, "False": 0.0, "fa
 class Parser:
     """Swaps every name and string for a placeholder, so that no parser ever sees a user's text."""
 
+    functions: tuple[str, ...] = FUNCTIONS
+
     def __init__(self, text: str, *, periods: bool, longest: int = limits.FORMULA_LENGTH) -> None:
         self.text, self._periods = text, periods
         self._leaves: dict[str, Expression] = {}
@@ -168,10 +170,10 @@ class Parser:
         if token["symbol"] or token["space"]:
             return _SPELLINGS.get(token[0], token["symbol"] or " ")
         if token["call"]:
-            if name not in FUNCTIONS:
-                nearest = suggestion(name, FUNCTIONS)
+            if name not in self.functions:
+                nearest = suggestion(name, self.functions)
                 raise self.refusal(
-                    f"{name}() is not one of {', '.join(FUNCTIONS)}" + (f".{nearest}" if nearest else "")
+                    f"{name}() is not one of {', '.join(self.functions)}" + (f".{nearest}" if nearest else "")
                 )
             return f" {name}("
         leaf: Expression

@@ -39,7 +39,7 @@ class Typed:
 def read_columns(executor: Executor, source: Source, wanted: Mapping[str, Wanted], options: DataOptions) -> Typed:
     positions = {key: source.position(each.name, each.purpose) for key, each in wanted.items()}
     loaded = source.load(sorted(set(positions.values())))
-    table = loaded.select(**{key: loaded[f"s{position}"] for key, position in positions.items()})
+    table = loaded.select(*source.carried, **{key: loaded[f"s{position}"] for key, position in positions.items()})
     declared = {key: declared_by_type(table[key], source.declared(position)) for key, position in positions.items()}
     declared = {key: replace(each, labels=value_labels.tidied(each.labels)) for key, each in declared.items()}
     missing = {}
@@ -56,7 +56,7 @@ def read_columns(executor: Executor, source: Source, wanted: Mapping[str, Wanted
         declared |= {key: replace(declared[key], mixed=True, categories=()) for key in limited}
         mixed = {key: positions[key] in source.pivoted or declared[key].mixed for key in wanted}
         typed = {k: from_type(executor, table, k, each, missing[k], mixed=mixed[k]) for k, each in wanted.items()}
-        table = executor.composed(table.select(**typed))
+        table = executor.composed(table.select(*source.carried, **typed))
     else:
         table, found = from_text(executor, source, table, wanted, missing, options)
         declared |= {key: replace(declared[key], tick=1.0) for key in found if found[key] is Found.DURATIONS}
@@ -83,7 +83,7 @@ def _with_limits(
 ) -> tuple[Table, list[str]]:
     """Of stored text, and the columns that had any."""
     limited = {}
-    for key in (key for key, each in wanted.items() if each.kind == "covariate" and table[key].type().is_string()):
+    for key in (key for key, each in wanted.items() if each.may_have_limits and table[key].type().is_string()):
         if (cell := as_limits(executor, table, stored_text(table[key], missing[key]), wanted[key].name)) is not None:
             limited[key] = cell
     return table.mutate(**limited) if limited else table, list(limited)

@@ -13,7 +13,7 @@ from ibis import Table, Value
 
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import from_data
-from dr_engine.conventions.errors import DataError
+from dr_engine.conventions.errors import DataError, counted
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.sources import date_spellings
@@ -120,10 +120,13 @@ def _refuse_other_text(executor: Executor, cells: Table, wanted: Wanted, days: l
         date_spellings.refuse_mixed_digits(wanted.name, days)
         return
     # The whole cell, with any time of day, is what --na-values would need.
-    example = cells.aggregate(whole=cells.cell.min(where=cells.cell.re_replace(CLOCK, "") == odd[0]))
-    whole = executor.row("Find an example", example)["whole"] or odd[0]
+    cells = cells.mutate(day=cells.cell.re_replace(CLOCK, ""))
+    cells = looked_up(executor, cells, "day", odd, {"odd": pa.array([True] * len(odd))})
+    example = cells.aggregate(whole=cells.cell.min(where=cells.day == odd[0]), rows=cells.odd.count())
+    found = executor.row("Find an example", example)
+    whole = found["whole"] or odd[0]
     if len(odd) < len(days) or not re.match(PLAIN, whole) or re.fullmatch("[0-9]{7,8}", whole):
-        raise _not_a_date(wanted, whole)
+        raise _not_a_date(wanted, whole, f" ({counted(found['rows'], 'such row')})")
     elapsed = " Only if it is the time since the origin already, leave out --origin."
     raise DataError(
         f"Column {wanted.name!r} has numbers such as {from_data(odd[0])}, which are not dates. If they count days, "
@@ -132,11 +135,11 @@ def _refuse_other_text(executor: Executor, cells: Table, wanted: Wanted, days: l
     )
 
 
-def _not_a_date(wanted: Wanted, text: str) -> DataError:
+def _not_a_date(wanted: Wanted, text: str, count: str = "") -> DataError:
     return DataError(
-        f"Column {wanted.name!r} has {from_data(repr(text))}, which is not a date. Dates need a four-digit year, as "
-        "in 2015-01-31, 31/01/2015, 31JAN2015 or 20150131; check --date-order too. If it means that there is no "
-        "date, list it in --na-values."
+        f"Column {wanted.name!r} has {from_data(repr(text))}, which is not a date{count}. Dates need a four-digit "
+        "year, as in 2015-01-31, 31/01/2015, 31JAN2015 or 20150131; check --date-order too. If it means that there "
+        "is no date, list it in --na-values."
     )
 
 

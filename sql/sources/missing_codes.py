@@ -17,6 +17,8 @@ from dr_engine.sql.sources.numbers import PLAIN
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Wanted
 
+DEFAULT_MARKS = ("NA", "N/A", "#N/A", "NULL", "null", "NaN", "nan", "<NA>", ".")  # in text files
+
 
 def with_missing_codes(sources: Sequence[Source], entries: Sequence[str] | None) -> list[Source]:
     """An entry is a code for every column, or column=code."""

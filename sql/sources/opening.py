@@ -71,6 +71,13 @@ def open_sources(executor: Executor, data: Any, options: DataOptions, *, writabl
     return Sources(*with_snapshots(executor, *with_missing_codes(sources, options.na_values)))
 
 
+def open_source(executor: Executor, data: Any, options: DataOptions, known_column: str, *, writable: bool) -> Source:
+    """One table by itself, read in place. Its header has the `known_column`."""
+    place = _Place(options.table, "--table", options.sheet, known_column, writable)
+    with executor.files.unchanged() if isinstance(executor, DuckDBExecutor) else nullcontext():
+        return with_missing_codes([_open(executor, data, options, place)], options.na_values)[0]
+
+
 def _open_visits(executor: Executor, data: Any, options: DataOptions) -> Source:
     assert options.visit_time
     where = data if options.visits is None else options.visits

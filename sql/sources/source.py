@@ -21,6 +21,7 @@ class Source:
     first rows. `declared` takes a position that has been loaded. `na_values` has the user's codes by position, and
     under None those of every column. `pivoted` maps a column made from name and value rows to the column of values.
     `kept` says whether the rows that `load` gives can change later ("live"), or only the next load's ("copied").
+    `load` also gives any `carried` columns, which are ours, and pass through typing as they are.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Source:
     na_values: Mapping[int | None, Sequence[str]] = field(default_factory=dict)
     pivoted: Mapping[int, int] = field(default_factory=dict)
     kept: Literal["steady", "live", "copied"] = "steady"
+    carried: Sequence[str] = ()
 
     def matches(self, name: str) -> list[int]:
         """Positions of the columns so named; case, spacing and accent encoding count only to break a tie."""

@@ -12,12 +12,11 @@ from dr_engine.sql.execution.builtins import nfc_normalize, trim
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.declared import DAY
 from dr_engine.sql.sources.detection_limits import as_limits
-from dr_engine.sql.sources.missing_codes import MissingCodes
+from dr_engine.sql.sources.missing_codes import DEFAULT_MARKS, MissingCodes
 from dr_engine.sql.sources.numbers import PLAIN, decimal_mark, may_have_commas, parsed, sound_number
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Kind, Wanted
 
-_MISSING = ("NA", "N/A", "#N/A", "NULL", "null", "NaN", "nan", "<NA>", ".")
 _WHOLE = "^(0|-?[1-9][0-9]{0,17})([.]0+)?$"
 _MEASURES = ("number", "covariate")
 _DIGITS = "^(0|-?[1-9][0-9]{0,16})$"
@@ -50,9 +49,9 @@ def from_text(
             plain = [key for key in plain if not odd[key]]
             table = _scanned(executor, source, raw, {key: wanted[key].kind for key in plain}, missing)
     if not (rest := {key: each for key, each in wanted.items() if key not in plain}):
-        return table.select(*wanted), {}
+        return table.select(*source.carried, *wanted), {}
     typed, found = _typed(executor, source, table, rest, missing, options)
-    stored = executor.store(f"Typed columns of {source.name}", typed.select(*wanted))
+    stored = executor.store(f"Typed columns of {source.name}", typed.select(*source.carried, *wanted))
     executor.drop(table)
     return stored, found
 
@@ -63,7 +62,7 @@ def _starts_plain(source: Source, wanted: Wanted, missing: MissingCodes) -> bool
         return False
     position = source.position(wanted.name, wanted.purpose)
     pattern = PLAIN if wanted.kind in _MEASURES else _DIGITS
-    return all(row[position] in ("", *_MISSING) or re.match(pattern, row[position]) for row in source.sample)
+    return all(row[position] in ("", *DEFAULT_MARKS) or re.match(pattern, row[position]) for row in source.sample)
 
 
 def _plainly(cell: Value, cast: Value, kind: Kind) -> Value:
@@ -81,15 +80,15 @@ def _scanned(
     kinds = {key: "float64" if kind in _MEASURES else "int64" for key, kind in plain.items()}
     cast = raw.mutate(**{f"{key}_cast": raw[key].try_cast(kind) for key, kind in kinds.items()}).view()
     cast = cast.mutate(**{f"{k}_number": _plainly(cast[k], cast[f"{k}_cast"], kind) for k, kind in plain.items()})
-    cells = {key: _cell(cast[key], missing[key]) for key in raw.columns}
-    columns = {key: cast[f"{key}_number"] if key in plain else nfc_normalize(cells[key]) for key in raw.columns}
+    cells = {key: _cell(cast[key], missing[key]) for key in missing}
+    columns = {key: cast[f"{key}_number"] if key in plain else nfc_normalize(cells[key]) for key in missing}
     odd = {f"{key}_odd": ibis.ifelse(columns[key].isnull(), cells[key].notnull(), False) for key in plain}
-    return executor.store(f"Cells of {source.name}", cast.select(**columns, **odd))
+    return executor.store(f"Cells of {source.name}", cast.select(*source.carried, **columns, **odd))
 
 
 def _cell(raw: Value, missing: MissingCodes) -> Value:
     cell = trim(raw)
-    marks = ["", *missing.texts, *(() if missing.replace_defaults else _MISSING)]
+    marks = ["", *missing.texts, *(() if missing.replace_defaults else DEFAULT_MARKS)]
     absent = ibis.literal(marks).contains(cell)  # IN would become a join of every row, even where a CASE needs few
     if not missing.replace_defaults:  # SAS and Stata export their special missing values as .A to .Z
         absent |= raw.contains(".") & cell.re_search("^[.][A-Za-z_]$")
@@ -105,7 +104,7 @@ def _typed(
     options: DataOptions,
 ) -> tuple[Table, dict[str, Found]]:
     limited = {}
-    for key in (key for key, each in wanted.items() if options.detection_limits and each.kind == "covariate"):
+    for key in (key for key, each in wanted.items() if options.detection_limits and each.may_have_limits):
         if (cell := as_limits(executor, table, table[key], wanted[key].name)) is not None:
             limited[key] = cell
     table = table.mutate(**limited) if limited else table
@@ -126,7 +125,7 @@ def _typed(
         profile |= {f"{key}_cells": cells[key].count(), f"{key}_texts": text.count(), f"{key}_example": text.min()}
         profile[f"{key}_truths"] = text.lower().isin(["true", "false"]).sum()
         if missing[key].replace_defaults and missing[key].texts:
-            profile[f"{key}_marker"] = text.min(where=text.isin(_MISSING))
+            profile[f"{key}_marker"] = text.min(where=text.isin(DEFAULT_MARKS))
         if each.kind == "label":
             padded = ibis.ifelse(cells[key].contains(mark), cells[key], None)
             fraction = ibis.ifelse(padded.re_search("^[0-9]+[.,][0-9]*[1-9]0*$"), padded, None)

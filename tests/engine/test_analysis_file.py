@@ -57,7 +57,7 @@ def test_faulty_analysis_files(tmp_path, text, message):
 def test_a_secret_from_the_environment_is_escaped(tmp_path, monkeypatch):
     monkeypatch.setenv("SECRET", "p@ss/word")
     file = job(tmp_path, "version = 1\n" + CURVE.replace("a.csv", "postgresql://me:${SECRET}@localhost/db"))
-    assert read_analysis_file(file)[0].data == "postgresql://me:p%40ss%2Fword@localhost/db"
+    assert read_analysis_file(file).jobs[0].data == "postgresql://me:p%40ss%2Fword@localhost/db"
 
 
 @pytest.mark.parametrize("path", [r"C:\Users\data.csv", r"C:\temp\new.csv"])

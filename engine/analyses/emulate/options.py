@@ -25,6 +25,13 @@ class EmulateOptions(PeriodOptions):
         "What must hold in every period. Repeatable. Default: always each level.",
         repeat=True,
     )
+    compare: tuple[str, ...] = option(
+        (),
+        several(label),
+        QUESTION,
+        "LEVELS",
+        "Make the default strategies for these levels alone, the reference first.",
+    )
     itt: bool = option(False, flag, QUESTION, "", "Set the treatment in the first period only.")
     grace: int | None = option(
         None, whole(1, limits.PERIODS), QUESTION, "N", "Let the treatment start in any of the first N periods."
@@ -49,7 +56,7 @@ class EmulateOptions(PeriodOptions):
     def check(self) -> None:
         super().check()
         self.require("treatment")
-        self.not_with("strategy", "itt", "grace")
+        self.not_with("strategy", "itt", "grace", "compare")
         self.not_with("itt", "grace")
         if not needing(Needs.WEIGHTS, named(self.method)) and (self.weights_table or self.weights_output):
             raise OptionError(f"{KM} and {ICE} have no weights to write. Add {IPCW} or {TMLE} to --method.")

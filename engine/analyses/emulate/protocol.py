@@ -50,9 +50,11 @@ def read_protocol(
         ]
         codes = list(formulas.strategies)
     else:
-        _check_grace(journal, treatment, grid, options.grace)
-        strategies = [_of_level(j, treatment, grid, options) for j in range(len(treatment.levels))]
         codes = cohort.variable(treatment.key).codes(treatment.levels)
+        compared = [reference_position(name, treatment.names, codes, "--compare") for name in options.compare]
+        compared = list(dict.fromkeys(compared or range(len(codes))))
+        _check_grace(journal, treatment, grid, options)
+        strategies, codes = [_of_level(j, treatment, grid, options) for j in compared], [codes[j] for j in compared]
     eligible = designer.bind(formulas.eligible.expression) if formulas.eligible else None
     if eligible and any(column.name == treatment.key for column in columns_in(eligible)):
         journal.warn(
@@ -102,11 +104,16 @@ def _refuse_current_treatment(
         )
 
 
-def _check_grace(journal: Journal, treatment: Treatment, grid: Grid, grace: int | None) -> None:
-    if grace and len(treatment.levels) > 2:
+def _check_grace(journal: Journal, treatment: Treatment, grid: Grid, options: EmulateOptions) -> None:
+    if (grace := options.grace) and len(treatment.levels) > 2 and not options.compare:
         raise OptionError(
-            f"--grace needs two levels, but {treatment.name!r} has {len(treatment.levels)}. Merge levels, or use "
-            "--strategy with a condition on period."
+            f"--grace needs two levels, but {treatment.name!r} has {len(treatment.levels)}. Merge levels, choose some "
+            "with --compare, or use --strategy with a condition on period."
+        )
+    if grace and grace > 1 and len(treatment.levels) > 2:
+        journal.warn(
+            f"In the grace period {treatment.name} takes its natural course, so under each strategy some start another "
+            "level, and have it for a period before they must switch. If that is not your question, leave out --grace."
         )
     if grace and grace > grid.periods:
         journal.warn(
@@ -130,5 +137,8 @@ def _of_level(position: int, treatment: Treatment, grid: Grid, options: EmulateO
             f"{{column}} goes from {first} to {name} when it naturally would, but by "
             f"{placeholder('time', f'{(options.grace - 1) * grid.length:.15g}')} (the start of period "
             f"{options.grace}) at the latest, and stays {name}"
+        )
+        words += f"; anyone who starts another level before then goes to {name} a period later" * (
+            len(treatment.levels) > 2
         )
     return strategy_of(treatment.names[position], words, condition, treatment)

@@ -130,7 +130,9 @@ DOSES = dict(zip(("people", "visits"), three_doses(500).values(), strict=True)) 
 REFUSALS = [
     ({"itt": True, "grace": 2}, OptionError, "--grace cannot be combined with --itt", {"itt": None}),
     ({"itt": True, "strategy": LATE}, OptionError, "--itt cannot be combined with --strategy", {"itt": None}),
-    ({"strategy": "drug == 0"}, OptionError, "'NAME: CONDITION'", {"strategy": "never: drug == 0"}),
+    ({"compare": 1, "strategy": LATE}, OptionError, "--compare cannot be combined with --strategy", {"compare": None}),
+    ({"compare": "0,2"}, OptionError, "--compare .*2", {"compare": "0,1"}),
+    ({"strategy": "drug == 0"}, OptionError, "NAME: CONDITION", {"strategy": "never: drug == 0"}),
     ({"strategy": ["a: drug == 0", "a: drug == 1"]}, OptionError, "Two strategies are called 'a'", {"strategy": LATE}),
     ({"strategy": [f"{j}: true" for j in range(21)]}, OptionError, "limit of 20 strategies", {"strategy": LATE}),
     ({"strategy": "a: drug = 0"}, FormulaError, "compare with ==", {"strategy": "a: drug == 0"}),
@@ -288,3 +290,13 @@ def test_past_the_limit_of_sequential_regression_the_other_methods_go_on(monkeyp
         np.isnan(cells(result, "risk", method="tmle")).all() and np.isfinite(cells(result, "risk", method="ipcw")).all()
     )
     assert np.isfinite(cells(run(period=2), "risk")).all()
+
+
+@pytest.mark.parametrize(("design", "always"), [({}, "drug == {}"), ({"itt": True}, "period > 1 | drug == {}")])
+def test_compare_makes_the_strategies_of_some_levels_with_the_first_as_reference(design, always):
+    written = [f"{level}: {always.format(level)}" for level in (2, 0)]
+    assert_same(run(**DOSES, **design, compare="2,0"), run(**DOSES, strategy=written))
+
+
+def test_a_grace_period_with_a_third_level_says_what_it_allows():
+    assert any("some start another level" in each for each in run(**DOSES, compare="0,2", grace=2).warnings)

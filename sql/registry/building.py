@@ -1,0 +1,122 @@
+"""From a study to its cohort: the steps in order, and the tables that they make."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import ibis
+import pandas as pd
+import pyarrow as pa
+from ibis import Table, Value
+
+from dr_engine.conventions.errors import OptionError
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.registry import follow_up
+from dr_engine.sql.registry.commonest import commonest_columns
+from dr_engine.sql.registry.definition import BY_OBSERVATION, Study
+from dr_engine.sql.registry.entry import find_entrants, warn_of_a_blind_washout
+from dr_engine.sql.registry.evaluation import Evaluator
+from dr_engine.sql.registry.observation import read_periods
+from dr_engine.sql.registry.people import read_people
+from dr_engine.sql.registry.records import read_records
+from dr_engine.sql.registry.tables import Registry
+from dr_engine.sql.registry.timeline import History
+from dr_engine.sql.registry.treatment import episodes
+from dr_engine.sql.sources.lookups import distinct_values, looked_up
+
+
+@dataclass(frozen=True)
+class Built:
+    """The two tables last as long as the executor. The `attrition` is rounded under --min-cell."""
+
+    subjects: Table
+    visits: Table
+    attrition: pd.DataFrame
+
+
+def build(registry: Registry) -> Built:
+    executor, study = registry.executor, registry.study
+    warn_of_a_blind_washout(executor.journal, study)
+    executor.begin_reading()
+    people = read_people(registry)
+    evaluator = Evaluator(executor, study, people)
+    periods, records = read_periods(registry, people), read_records(registry, people)
+    treated = episodes(executor, study.treatment, records, study.entry.washout or 0) if study.treatment else None
+    history = History(executor, people, records, treated)
+    entrants = find_entrants(study, history, periods, evaluator)
+    commonest = [commonest_columns(registry, people, entrants.table, each) for each in study.commonest]
+    executor.end_reading()
+
+    exits = follow_up.exit_days(study, history, entrants.table)
+    baseline = follow_up.baseline_values(history, entrants.table, evaluator)
+    keys = {name: key for name, (key, _) in follow_up.followed(study, evaluator).items()}
+    if keys:
+        changes = follow_up.changes(study, history, entrants.table, baseline, evaluator)
+    else:
+        changes = entrants.table.select("subject", day="first_day", is_first=ibis.literal(True))
+    rows = entrants.table.join(people.table.select("subject", "id").view(), "subject")
+    origin = ibis.literal(study.entry.first) if study.entry.enter == BY_OBSERVATION else rows.first_day
+    rows = rows.mutate(origin=origin.cast("int32"))
+
+    visits = changes.join(rows.select("subject", "id", "origin").view(), "subject")
+    columns = {"id": visits.id, "day": (visits.day - visits.origin).cast("int32")}
+    visits = _stored(executor, "Visits", visits, columns | {name: visits[key] for name, key in keys.items()})
+    names = {name: evaluator.keys[name] for name in study.variables.baseline}
+    rows = _joined(_joined(rows, exits), baseline)
+    for i, (table, own) in enumerate(commonest):
+        renamed = {f"common{i}_{j}": f"common{j}" for j in range(len(own))}
+        rows = _joined(rows, table.rename(renamed))
+        rows = rows.mutate(**{key: rows[key].fill_null(0) for key in renamed}) if own else rows
+        names |= dict(zip(own, renamed, strict=True))
+    subjects = _subjects(executor, study, _joined(rows, _at_entry(changes, keys)), names, keys)
+    executor.keep_only(subjects, visits)
+    return Built(subjects, visits, entrants.attrition)
+
+
+def _joined(rows: Table, other: Table | None) -> Table:
+    if other is None:
+        return rows
+    other = other.rename(whose="subject").view()
+    return rows.left_join(other, rows.subject == other.whose).drop("whose")
+
+
+def _at_entry(changes: Table, keys: Mapping[str, str]) -> Table:
+    """And the first day on which the treatment has `changed` from that."""
+    first = changes.filter(changes.is_first).select("subject", *keys.values())
+    if "treatment" not in first.columns:
+        return first
+    later = (
+        changes.select("subject", "day", now="treatment")
+        .view()
+        .join(first.select("subject", "treatment").view(), "subject")
+    )
+    later = later.filter(later.now != later.treatment)
+    return _joined(first, later.group_by("subject").aggregate(changed=later.day.min()))
+
+
+def _subjects(
+    executor: Executor, study: Study, rows: Table, baseline: Mapping[str, str], keys: Mapping[str, str]
+) -> Table:
+    rows = executor.store("The subjects' columns", rows)
+    # Each engine adds days to a date in its own way.
+    days = distinct_values(executor, rows, rows.first_day, "entry")
+    rows = looked_up(executor, rows, "first_day", days, {"entry": pa.array(days, pa.int32()).cast(pa.date32())})
+
+    def time(day: Value) -> Value:
+        return (day - rows.origin).cast("int32")
+
+    columns = [("id", rows.id), ("entry", rows.entry)]
+    columns += [("start", time(rows.first_day))] if study.entry.enter == BY_OBSERVATION else []
+    columns += [(name, time(rows[f"exit{i}"] + 1)) for i, name in enumerate(study.entry.exits)]
+    columns += [("end", time(rows.last_day + 1)), *((name, rows[key]) for name, key in baseline.items())]
+    columns += [(f"{name}_at_entry", rows[key]) for name, key in keys.items()]
+    columns += [(f"{study.treatment.name}_changed", time(rows.changed))] if study.treatment else []
+    lowered = [name.casefold() for name, _ in columns]
+    for name in (name for name in lowered if lowered.count(name) > 1):
+        raise OptionError(f"The commonest codes make a second column called {name!r}. Give them another name.")
+    return _stored(executor, "Subjects", rows, dict(columns))
+
+
+def _stored(executor: Executor, step: str, rows: Table, columns: Mapping[str, Value]) -> Table:
+    """In order, which the analyses read fastest."""
+    table = rows.select([value.name(name) for name, value in columns.items()])
+    return executor.store(step, table.order_by([key for key in ("id", "day") if key in columns]))

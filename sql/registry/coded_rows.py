@@ -1,0 +1,60 @@
+"""A table's rows with a class for each code, so that only the rows that matter are typed."""
+
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import ibis
+import pyarrow as pa
+from ibis import Table, Value
+
+from dr_engine.sql.cohort.cohort import among
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import any_of
+from dr_engine.sql.registry.code_lists import spellings
+from dr_engine.sql.sources.lookups import distinct_values, looked_up
+from dr_engine.sql.sources.missing_codes import DEFAULT_MARKS
+from dr_engine.sql.sources.source import Source
+from dr_engine.sql.sources.wanted import Wanted
+
+# From a column's position and a value's spellings to what it means to us, or to something false.
+Classify = Callable[[int, Sequence[str]], Hashable]
+
+
+class CodedRows:
+    """`classes` are the meanings that occur. The column `class{position}` has each row's place among them."""
+
+    def __init__(
+        self, executor: Executor, source: Source, wanted: Collection[Wanted], coded: Collection[int], classify: Classify
+    ) -> None:
+        self._source, self.keys = source, [f"class{position}" for position in coded]
+        self.rows = source.load(sorted({*coded, *(source.position(each.name, each.purpose) for each in wanted)}))
+        if source.delimiter and len(coded) > 1:  # or each column would parse the text again
+            self.rows = executor.store(f"Cells of {source.name}", self.rows)
+        raw, numbers = self.rows, dict[Any, int]()
+        for position in coded:
+            name, labels = source.columns[position], source.declared(position).labels
+            values = distinct_values(executor, raw, raw[f"s{position}"], name, "Is it a column of codes?")
+            blanks = {
+                *source.na_values.get(position, ()),
+                *source.na_values.get(None, DEFAULT_MARKS if source.delimiter else ()),
+            }
+            values = [value for value in values if str(value).strip() not in blanks]
+            meanings = {value: meaning for value in values if (meaning := classify(position, spellings(value, labels)))}
+            found = pa.array([numbers.setdefault(each, len(numbers)) for each in meanings.values()], pa.int32())
+            self.rows = looked_up(executor, self.rows, f"s{position}", list(meanings), {f"class{position}": found})
+        self.classes = list(numbers)
+
+    def having(self, rows: Table, test: Callable[[Any], bool]) -> Value:
+        """Whether any of a row's codes has a meaning that passes."""
+        passing = [number for number, meaning in enumerate(self.classes) if test(meaning)]
+        return any_of(among(rows[key], passing).fill_null(False) for key in self.keys)
+
+    def narrowed(self, *, only_coded: bool, only_for: Mapping[int, Callable[[Any], bool]]) -> Source:
+        """As a source. A column in `only_for` is blank in the other rows, where it may hold anything."""
+        rows = self.rows.filter(any_of(self.rows[key].notnull() for key in self.keys)) if only_coded else self.rows
+        blanked = {f"s{i}": ibis.ifelse(self.having(rows, test), rows[f"s{i}"], None) for i, test in only_for.items()}
+        rows = rows.mutate(**blanked) if blanked else rows
+        return replace(
+            self._source, load=lambda used: rows.select(*self.keys, *(f"s{i}" for i in used)), carried=self.keys
+        )

@@ -1,0 +1,140 @@
+"""The table of people, with the columns that the variables use."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import ibis
+from ibis import Table, Value
+
+from dr_engine.conventions.errors import DataError, FormulaError, counted, for_example, suggestion
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import indicator
+from dr_engine.sql.formulas.expressions import Apply, Column, Constant, columns_in, walk
+from dr_engine.sql.registry import omop
+from dr_engine.sql.registry.definition import PEOPLE, Study
+from dr_engine.sql.registry.section import within
+from dr_engine.sql.registry.tables import Registry, id_of, with_days, with_subjects
+from dr_engine.sql.sources.columns import read_columns
+from dr_engine.sql.sources.declared import Declared
+from dr_engine.sql.sources.source import Source, folded
+from dr_engine.sql.sources.wanted import Kind, Wanted
+
+_BIRTH = ("year_of_birth", "month_of_birth", "day_of_birth")
+
+
+@dataclass(frozen=True)
+class People:
+    """`table` has subject, id, and under their `keys` the columns in use: numbers, text, or for a date its day."""
+
+    table: Table
+    keys: Mapping[str, str]
+    declared: Mapping[str, Declared]  # by key
+    size: int
+
+
+def read_people(registry: Registry) -> People:
+    executor, definition = registry.executor, registry.study.tables[PEOPLE]
+    kinds = _kinds(registry.study)
+    keys = {name: f"person{i}" for i, name in enumerate(kinds)}
+    with within(definition.section, executor.journal):
+        source = registry.source(PEOPLE)
+        derived = {
+            name: folded(name) for name in kinds if definition.omop and folded(name) in ("born", "female", "died")
+        }
+        for name in (name for name in kinds if name not in derived and not source.matches(name)):
+            raise _unknown(registry.study, source, name)
+        wanted = {keys[name]: Wanted(name, kind, "a variable's") for name, kind in kinds.items() if name not in derived}
+        parts = [name for name in _BIRTH if "born" in derived.values() and (source.matches(name) or name == _BIRTH[0])]
+        parts += ["gender_concept_id"] * ("female" in derived.values())
+        wanted |= {name: Wanted(name, "number", "OMOP's") for name in parts}
+        typed = read_columns(executor, source, {"id": id_of(definition)} | wanted, definition.options)
+        dates = {key: each for key, each in wanted.items() if each.kind == "date"}
+        table = with_days(executor, typed, typed.table, dates, definition.options).select("id", *wanted)
+        table = executor.store("People", executor.numbered(table, "subject").cast({"subject": "int32"}))
+        size = _checked_size(executor, table, definition.id)
+    if derived:
+        table = _with_omop_columns(registry, table, {keys[name]: meaning for name, meaning in derived.items()})
+    return People(table, keys, typed.declared, size)
+
+
+def _kinds(study: Study) -> dict[str, Kind]:
+    """What a column is compared with says how it is read."""
+    expressions = study.variables.expressions
+    kinds: dict[str, Kind] = {each.name: "covariate" for each in columns_in(*expressions) if type(each) is Column}
+    for part in (part for each in expressions for part in walk(each) if isinstance(part, Apply)):
+        if any(isinstance(each, Constant) and isinstance(each.value, str) for each in part.arguments):
+            kinds |= {each.name: "label" for each in part.arguments if type(each) is Column}
+    dates = [each.name for each in study.variables.lookbacks if each.of_people]
+    dated = {folded(name) for name in (*dates, *(r.date or "" for r in study.records.values() if r.of_people))}
+    dated |= {"born", "died"} if study.tables[PEOPLE].omop else set()
+    for name in (name for name in kinds if folded(name) in dated):
+        raise FormulaError(
+            f"Column {name!r} of people holds dates. Compare it with a quoted date, or use years_since({name})."
+        )
+    return kinds | dict.fromkeys(dates, "date")
+
+
+def _unknown(study: Study, source: Source, name: str) -> FormulaError:
+    variables = study.variables
+    places = {variables.section(key): each for key, each in variables.named.items()}
+    places |= {f"[cohort.require] {key}": each for key, each in variables.conditions.items()}
+    place = next(key for key, each in places.items() if any(column.name == name for column in columns_in(each)))
+    hint = suggestion(name, [*source.columns, *variables.named, *study.records])
+    hint = f" For those records, write any({name})." if name in study.records else hint
+    return FormulaError(f"{place} uses {name!r}, which is neither a variable nor a column of people.{hint}")
+
+
+def _checked_size(executor: Executor, table: Table, name: str) -> int:
+    counts = table.aggregate(rows=table.count(), known=table.id.count(), people=table.id.nunique())
+    found = executor.row("Count the people", counts)
+    if not found["rows"]:
+        raise DataError("It has no rows. Check its data.")
+    if found["known"] < found["rows"]:
+        raise DataError(
+            f"Column {name!r} is empty in {counted(found['rows'] - found['known'], 'row')}. Fill it in, or remove them."
+        )
+    if found["people"] < found["rows"]:
+        rows = table.group_by("id").aggregate(rows=table.count())
+        rows = rows.filter(rows.rows > 1)
+        twice = executor.row("Find a repeated id", rows.aggregate(ids=rows.count(), first=rows.id.min()))
+        raise DataError(
+            f"Column {name!r} repeats {counted(twice['ids'], 'id')}{for_example(twice['first'])}. Keep one row for "
+            "each person."
+        )
+    return int(found["rows"])
+
+
+def _with_omop_columns(registry: Registry, table: Table, meanings: Mapping[str, str]) -> Table:
+    """Without a month or a day, birth is at the first, so that an age is the difference of the years."""
+    executor, columns = registry.executor, dict[str, Value]()
+    if "died" in meanings.values():
+        definition = registry.study.tables[omop.DEATHS]
+        with within(definition.section, executor.journal):
+            dates = {"died": Wanted("death_date", "date", "date")}
+            typed = read_columns(
+                executor, registry.source(omop.DEATHS), {"id": id_of(definition)} | dates, definition.options
+            )
+            deaths = with_subjects(with_days(executor, typed, typed.table, dates, definition.options), table)
+        deaths = deaths.group_by(dead=deaths.subject).aggregate(died=deaths.died.min())
+        table = table.left_join(deaths, table.subject == deaths.dead)
+        columns["died"] = table.died
+    if "female" in meanings.values():
+        columns["female"] = indicator(table.gender_concept_id.nullif(0) == omop.FEMALE)
+    if "born" in meanings.values():
+        year, month, day = (table[name] if name in table.columns else ibis.null("float64") for name in _BIRTH)
+        columns["born"] = _day_of(year, month.fill_null(1), day.fill_null(1))
+        vague = table.aggregate(count=table.count(where=year.notnull() & (month.isnull() | day.isnull())))
+        if count := executor.row("Count the vague birthdays", vague)["count"]:
+            executor.journal.note(
+                f"The month or the day of birth is unknown for {counted(count, 'subject')}, and is read as the first."
+            )
+    return executor.store(
+        "People, with OMOP's columns", table.mutate(**{key: columns[name] for key, name in meanings.items()})
+    )
+
+
+def _day_of(year: Value, month: Value, day: Value) -> Value:
+    """Years that begin in March have their leap day last."""
+    year, month = year - indicator(month < 3), month - 3 + 12 * indicator(month < 3)
+    leap_days = (year / 4).floor() - (year / 100).floor() + (year / 400).floor()
+    return (365 * year + leap_days + ((153 * month + 2) / 5).floor() + day - 719_469).cast("int32")

@@ -1,0 +1,227 @@
+"""The sets of records in use. Each source is stored once, with a flag for each set."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import ibis
+import pyarrow as pa
+from ibis import Table, Value
+
+from dr_engine.conventions import limits
+from dr_engine.conventions.errors import DataError, counted, listing
+from dr_engine.conventions.option_fields import label
+from dr_engine.conventions.remarks import SERIOUS
+from dr_engine.sql.cohort.selection import Selection
+from dr_engine.sql.formulas.dialects import SQL, any_of
+from dr_engine.sql.registry import omop
+from dr_engine.sql.registry.code_lists import CodeList
+from dr_engine.sql.registry.coded_rows import CodedRows
+from dr_engine.sql.registry.definition import FOR_EVER, RecordDefinition, Study
+from dr_engine.sql.registry.people import People
+from dr_engine.sql.registry.section import within
+from dr_engine.sql.registry.tables import Registry, id_of, report_strangers, with_days, with_subjects
+from dr_engine.sql.sources.columns import read_columns
+from dr_engine.sql.sources.lookups import looked_up
+from dr_engine.sql.sources.source import Source
+from dr_engine.sql.sources.wanted import MEASURED, Wanted
+
+
+@dataclass(frozen=True)
+class _Set:
+    """One set of records as it is read: the key of its `flag`, and those of its day and any supply and value."""
+
+    record: RecordDefinition
+    flag: str
+    keys: Mapping[str, str]
+
+
+def read_records(registry: Registry, people: People) -> dict[str, Table]:
+    """By name, each record's subject and day; and where they are needed, its supply and its value."""
+    study, found = registry.study, dict[str, Table]()
+    if idle := [name for name in study.records if name not in study.in_use]:
+        registry.executor.journal.note(f"[records] has {listing(idle)}, which nothing uses, and so is not read.")
+    for table in dict.fromkeys(study.records[name].table for name in study.in_use):
+        records = [study.records[name] for name in study.in_use if study.records[name].table == table]
+        with within(study.tables[table].section, registry.executor.journal):
+            found |= _of_table(registry, people, records)
+    return found
+
+
+def _of_table(registry: Registry, people: People, records: Sequence[RecordDefinition]) -> dict[str, Table]:
+    executor, table = registry.executor, registry.study.tables[records[0].table]
+    source, wanted = registry.source(table.name), {"id": id_of(table)}
+    sets = [
+        _Set(record, f"record{i}", _keys(registry.study, source, record, wanted)) for i, record in enumerate(records)
+    ]
+    own = [key for key in wanted if key != "id"]
+    selections = {each.flag: Selection(each.record.where, f"{each.flag}_") for each in sets if each.record.where}
+    wanted |= {key: each for selection in selections.values() for key, each in selection.wanted().items()}
+    coded = _coded(registry, source, records, wanted)
+    narrowed = coded.narrowed(only_coded=all(map(_is_coded, records)), only_for=_only_for(source, sets, wanted))
+    typed = read_columns(executor, narrowed, wanted, table.options)
+    rows = with_days(
+        executor, typed, typed.table, {key: wanted[key] for key in own if wanted[key].kind == "date"}, table.options
+    )
+    for each in sets:
+        flag = ibis.literal(True)
+        if selection := selections.get(each.flag):
+            with within(f"[records] {each.record.name}", executor.journal):
+                rows = selection.chosen(executor, typed, rows).rename({each.flag: "chosen"})
+            flag = rows[each.flag]
+        if _is_coded(each.record):
+            flag = coded.having(rows, partial(_has_any, {each.record.name})) & flag
+        rows = rows.mutate(**{each.flag: flag})
+    flags = [each.flag for each in sets]
+    rows = rows.filter(any_of(rows[flag].fill_null(True) for flag in flags))
+    read = with_subjects(rows.select("id", *flags, *own), people.table)
+    stored = executor.store(f"Records of {table.name}", read.drop("id"))
+    _report(registry, stored, read, sets)
+    return {each.record.name: _rows_of(stored, each) for each in sets}
+
+
+def _is_coded(record: RecordDefinition) -> bool:
+    return record.has_codes or bool(record.concepts)
+
+
+def _has_any(names: set[str], meaning: frozenset[str]) -> bool:
+    return not names.isdisjoint(meaning)
+
+
+def _keys(study: Study, source: Source, record: RecordDefinition, wanted: dict[str, Wanted]) -> dict[str, str]:
+    """Adds the record's columns to the `wanted`. Sets of records share those that they have in common."""
+    columns = {"day": Wanted(record.date or "", "date", "date", ends_follow_up=record.of_people)}
+    # OMOP's column is optional, and supply may stand in for it.
+    is_absent = record.supply and study.tables[record.table].omop and not source.matches(record.days or "")
+    if record.name in study.with_supplies and record.days and not is_absent:
+        columns["supply"] = Wanted(record.days, "number", "days")
+    if record.name in study.variables.records("last") and record.value:
+        columns["value"] = Wanted(record.value, "number", MEASURED)
+    keys = {role: f"{role}{source.position(each.name, each.purpose)}" for role, each in columns.items()}
+    wanted.update({keys[role]: each for role, each in columns.items()})
+    return keys
+
+
+def _only_for(source: Source, sets: Sequence[_Set], wanted: Mapping[str, Wanted]) -> dict[int, Any]:
+    """A column of values may hold text for the tests that are only counted."""
+    found = {}
+    positions = {key: source.position(each.name, each.purpose) for key, each in wanted.items()}
+    for key in (key for key in wanted if key.startswith(("supply", "value"))):
+        users = [each.record for each in sets if key in each.keys.values()]
+        if (
+            len(users) < len(sets)
+            and all(map(_is_coded, users))
+            and list(positions.values()).count(positions[key]) == 1
+        ):
+            found[positions[key]] = partial(_has_any, {record.name for record in users})
+    return found
+
+
+def _coded(
+    registry: Registry, source: Source, records: Sequence[RecordDefinition], wanted: Mapping[str, Wanted]
+) -> CodedRows:
+    """A code's meaning is the names of the sets that it belongs to."""
+    journal, table = registry.executor.journal, registry.study.tables[records[0].table]
+    lists, tests = {}, dict[int, list[tuple[str, Any]]]()
+    for record in records:
+        with within(f"[records] {record.name}", journal):
+            if record.has_codes:
+                lists[record.name] = CodeList(record, journal, registry.settings)
+                for column in record.code:
+                    tests.setdefault(source.position(column, "code"), []).append(
+                        (record.name, lists[record.name].matches)
+                    )
+    families = descendants(registry, [concept for record in records for concept in record.concepts])
+    seen: set[str] = set()
+    for record in (record for record in records if record.concepts):
+        family = set().union(*(families[concept] for concept in record.concepts))
+        tests.setdefault(source.position(table.concept or "", "concepts"), []).append(
+            (record.name, family.intersection)
+        )
+
+    def classify(position: int, codes: Sequence[str]) -> frozenset[str]:
+        if table.concept and position in source.matches(table.concept):
+            seen.update(codes)
+        return frozenset(name for name, matches in tests[position] if matches(codes))
+
+    coded = CodedRows(registry.executor, source, wanted.values(), tests, classify)
+    for record in records:
+        with within(f"[records] {record.name}", journal):
+            if record.has_codes:
+                lists[record.name].report(journal)
+            if absent := [concept for concept in record.concepts if seen.isdisjoint(families[concept])]:
+                journal.warn(f"No row has the concept {listing(absent, 500)}, or any of its descendants. Check it.")
+    return coded
+
+
+def descendants(registry: Registry, concepts: Sequence[int]) -> dict[int, set[str]]:
+    """Each concept's, with itself, as they would be spelled."""
+    families = {concept: {str(concept)} for concept in concepts}
+    if not concepts:
+        return families
+    executor, table = registry.executor, registry.study.tables[omop.ANCESTORS]
+    with within(table.section, executor.journal):
+        wanted = {key: Wanted(f"{key}_concept_id", "number", "concepts") for key in ("ancestor", "descendant")}
+        rows = read_columns(executor, registry.source(omop.ANCESTORS), wanted, table.options).table
+        rows = looked_up(
+            executor, rows, "ancestor", list(map(float, families)), {"asked": pa.array([True] * len(families))}
+        )
+        query = rows.filter(rows.asked.notnull()).select(*wanted).drop_null().distinct().limit(limits.STUDY_CODES + 1)
+        found = executor.fetch("Descendants of the concepts", query)
+        if len(found) > limits.STUDY_CODES:
+            raise DataError(
+                f"The concepts have more than the limit of {limits.STUDY_CODES:,} descendants. Narrow them."
+            )
+    for ancestor, descendant in found.itertuples(index=False):
+        families[int(ancestor)].add(label(descendant))
+    return families
+
+
+def _report(registry: Registry, stored: Table, read: Table, sets: Sequence[_Set]) -> None:
+    executor, journal, is_known = registry.executor, registry.executor.journal, stored.subject.notnull()
+    counts: dict[str, Value] = {"total": stored.count(), "strangers": stored.count(where=~is_known)}
+    for each in sets:
+        flag, day = stored[each.flag], stored[each.keys["day"]]
+        kinds = {"rows": flag & day.notnull(), "undated": flag & day.isnull(), "undecided": flag.isnull()}
+        if "supply" in each.keys:
+            kinds["short"] = kinds["rows"] & (stored[each.keys["supply"]].fill_null(0) < 1)
+        counts |= {f"{each.flag}_{kind}": stored.count(where=is_known & rows) for kind, rows in kinds.items()}
+    found = executor.row("Count the records", stored.aggregate(**counts))
+    report_strangers(executor, read, strangers=found["strangers"], total=found["total"])
+    for each in sets:
+        record = each.record
+        rows, undated, undecided, short = (
+            found.get(f"{each.flag}_{kind}") for kind in ("rows", "undated", "undecided", "short")
+        )
+        with within(f"[records] {record.name}", journal):
+            if short and not record.supply:
+                raise DataError(
+                    f"Column {record.days!r} is empty, or under 1, in {counted(short, 'row')}. Say how many days those "
+                    "last, as in supply = 30."
+                )
+            if short:
+                journal.note(
+                    f"Column {record.days!r} is empty, or under 1, in {counted(short, 'row')}, for which supply is "
+                    "used."
+                )
+            if undated and not record.of_people:
+                journal.warn(f"Column {record.date!r} is empty in {counted(undated, 'row')}. Those are no records.")
+            if undecided:
+                journal.warn(
+                    f"where cannot be decided for {counted(undecided, 'row')} with a missing value. Those are no "
+                    "records."
+                )
+            if not rows:
+                journal.warn("There is no such record at all. Check its table, its codes and any where.", SERIOUS)
+
+
+def _rows_of(stored: Table, own: _Set) -> Table:
+    rows = stored.filter(stored[own.flag], stored.subject.notnull(), stored[own.keys["day"]].notnull())
+    columns = {role: rows[key] for role, key in own.keys.items()}
+    if "supply" in columns:
+        given = ibis.least(columns["supply"], float(FOR_EVER))
+        columns["supply"] = ibis.ifelse(columns["supply"] >= 1, given, SQL.constant(own.record.supply or 1))
+    elif own.record.supply:
+        columns["supply"] = SQL.constant(own.record.supply)
+    return rows.select("subject", **columns)

@@ -1,0 +1,98 @@
+"""Opening a study's tables, and reading their dates as days and their ids as people."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import ibis
+from ibis import Table, Value
+
+from dr_engine.conventions.credentials import is_url, redacted
+from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError, counted, for_example, listing
+from dr_engine.sql.cohort.elapsed import NOT_YET, warn_of_unknown_zone
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.registry import omop
+from dr_engine.sql.registry.definition import Study, TableDefinition
+from dr_engine.sql.sources.columns import Typed
+from dr_engine.sql.sources.declared import DAY
+from dr_engine.sql.sources.opening import open_source
+from dr_engine.sql.sources.source import Source
+from dr_engine.sql.sources.wanted import Wanted
+
+
+@dataclass
+class Registry:
+    """`settings` are the machine's. The DuckDB file that holds the people is `writable` if the cohort goes there."""
+
+    executor: Executor
+    study: Study
+    settings: DataOptions
+    writable: bool = False
+    _sources: dict[str, Source] = field(default_factory=dict)
+
+    def source(self, name: str) -> Source:
+        if name not in self._sources:
+            table = self.study.tables[name]
+            self._sources[name] = self._of_omop(table) if table.omop else self._open(table, table.data, table.options)
+        return self._sources[name]
+
+    def _open(self, table: TableDefinition, data: str, options: DataOptions) -> Source:
+        writable = self.writable and data == self.study.tables["people"].data
+        return open_source(self.executor, data, options, table.id, writable=writable)
+
+    def _of_omop(self, table: TableDefinition) -> Source:
+        places, faults = omop.places_of(table), []
+        if len({data for data, _ in places}) > 1:
+            raise DataError(f"It is there twice: {listing(data for data, _ in places)}. Keep one.")
+        for data, options in places:
+            try:
+                return self._open(table, data, options)
+            except DataError as fault:
+                faults.append(fault)
+        raise (
+            faults[0]
+            if faults
+            else DataError(
+                f"{redacted(table.data) if is_url(table.data) else table.data} has no file or folder called "
+                f"{table.omop}, in any letter case. Add it, or name a table of your own in [tables]."
+            )
+        )
+
+
+def id_of(table: TableDefinition) -> Wanted:
+    return Wanted(table.id, "id", "--id")
+
+
+def with_days(
+    executor: Executor, typed: Typed, table: Table, dates: Mapping[str, Wanted], options: DataOptions
+) -> Table:
+    """Clock times are dropped. A date such as 9999-12-31 means that there is none yet."""
+    for key, wanted in dates.items():
+        if typed.declared[key].tick:
+            raise DataError(f"Column {wanted.name!r} holds durations, but dates are needed. Add them to a date.")
+        warn_of_unknown_zone(executor, table, {key: wanted.name}, options)
+    days = {key: ibis.ifelse(table[key] < SQL.constant(NOT_YET), table[key] / DAY, None) for key in dates}
+    return table.mutate(**{key: each.floor().cast("int32") for key, each in days.items()}) if dates else table
+
+
+def with_subjects(rows: Table, people: Table) -> Table:
+    """Add each id's `subject`, which is NULL for a stranger. Where one table has text ids, both are compared so."""
+    known = people.select("subject", known_id=people.id).view()
+    ids: list[Value] = [rows.id, known.known_id]
+    if rows.id.type() != known.known_id.type():
+        ids = [each.cast("string") for each in ids]
+    return rows.left_join(known, ids[0] == ids[1]).drop("known_id")
+
+
+def report_strangers(executor: Executor, rows: Table, *, strangers: int, total: int) -> None:
+    """`rows` are `with_subjects`. They are read again only if there are `strangers` among their `total`."""
+    if not strangers:
+        return
+    unknown = rows.filter(rows.subject.isnull())
+    found = executor.row("Count the strangers", unknown.aggregate(ids=unknown.id.nunique(), first=unknown.id.min()))
+    example = "" if found["first"] is None else for_example(found["first"])
+    whose = f"{counted(strangers, 'row')}, with {counted(found['ids'], 'id')}{example}"
+    if strangers == total:
+        raise DataError(f"Nobody in people has any of its {whose}. Check both tables' id, and any leading zeros.")
+    executor.journal.warn(f"An id is empty, or is not in people, in {whose}. Those rows are ignored.")

@@ -22,6 +22,7 @@ class Journal:
     serious: list[str] = field(default_factory=list)
     prefix: str = ""  # says which subgroup a message is about
     reword: Callable[[str], str] = str  # for the words of a study file
+    of_a_study: bool = False  # whose analyses all get its visits, unasked
     schedule: Schedule = field(default_factory=Schedule)
 
     def note(self, message: str) -> None:

@@ -57,12 +57,13 @@ def analyse(
 ) -> Result:
     """`tell_sql` is given the queries so far, however the run ends."""
     said = origin.journal if origin else Journal()
+    journal = Journal([*said.notes], [*said.warnings], [*said.serious], of_a_study=bool(origin))
     data = path_in(data) if isinstance(data, str) and data.startswith("duckdb://") else data
     destinations.check_files(data, options)
     with (
         disclosure_control(options.min_cell),
         machine_faults(),
-        connect(data, options, Journal([*said.notes], [*said.warnings], [*said.serious])) as executor,
+        connect(data, options, journal) as executor,
         telling_sql(executor, tell_sql),
     ):
         findings, cohort = _compute(executor, analysis, data, options)

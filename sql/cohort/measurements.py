@@ -63,7 +63,7 @@ def gather_measurements(
         if not records.several_rows:
             complete = complete_at_baseline(executor, found, covariates.in_visits) == records.tally.rows.sum()
         declared, applicable = declared | measured.declared, applicable | measured.applicable
-    elif visits:
+    elif visits and not executor.journal.of_a_study:
         executor.journal.warn(f"No column of {visits.name} is in any model, so the visits are not used.")
     return Measurements(stacked(parts), declared, applicable, complete, at_exit) if parts else None
 

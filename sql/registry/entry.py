@@ -67,7 +67,8 @@ def warn_of_a_blind_washout(journal: Journal, study: Study) -> None:
 
 
 def _score(tests: list[Value], earlier: int) -> Value:
-    failures = [(~test.fill_null(False), 2 * i + test.isnull().cast("int32")) for i, test in enumerate(tests, earlier)]
+    passed = [test.cast("int32") for test in tests]  # Spark cannot parse x IS NOT NULL IS NULL
+    failures = [(each.fill_null(0) == 0, 2 * i + each.isnull().cast("int32")) for i, each in enumerate(passed, earlier)]
     return ibis.cases(*failures, else_=2 * (earlier + len(tests))).cast("int32")
 
 

@@ -9,7 +9,7 @@ import duckdb
 import pandas as pd
 import pytest
 from registries import Design, day_by_day, in_files, random_registry, study_file, with_dates
-from support import assert_same, cells, command
+from support import assert_same, cells, command, said
 
 import dr_engine
 from dr_engine import OptionError
@@ -34,7 +34,7 @@ def test_analyses_get_the_cohort_with_death_added_and_the_end_censored(study):
     trial |= {"strategy": ["b: drug == 'b'", "a: drug == 'a'"], "covariates": "recent"}
     assert_same(results["emulate"], dr_engine.emulate(BY_HAND.subjects, **exits, **trial), 1e-7)
     assert results["curve"].diagnostics["attrition"].to_numpy().tolist() == BY_HAND.attrition.to_numpy().tolist()
-    assert any("is not in people" in warning for warning in results["curve"].warnings)
+    assert said(results["curve"], "is not in people") and not said(results["curve"], "visits are not used")
 
 
 @pytest.mark.parametrize(

@@ -33,10 +33,8 @@ def open_workbook(
     try:
         with file.open("rb") as stream, CalamineWorkbook.from_filelike(stream) as book:
             chosen = _chosen_sheet(executor.journal, book, file, sheet)
-            cells = book.get_sheet_by_name(chosen)
-            rows, merged = cells.to_python(skip_empty_area=False), cells.merged_cell_ranges
+            rows, merged = _cells_and_merged_ranges(book, file, chosen)
         found = error_cells(file, chosen)
-        merged = merged_in_ods(file, chosen) if merged is None else merged
     except (CalamineError, OSError, BadZipFile, ParseError) as fault:
         raise DataError(f"{file.name} is truncated, damaged or encrypted ({fault}). Save it again.") from None
     if found is None and (options.closing_date or options.exits):
@@ -61,10 +59,21 @@ def open_workbook(
     return replace(source, declared=declared)
 
 
+def _cells_and_merged_ranges(book: Any, file: Path, name: str) -> tuple[list[list[Any]], Sequence[Range]]:
+    from python_calamine import MergedCellsNotSupported
+
+    try:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+        merged = sheet.merged_cell_ranges
+    except MergedCellsNotSupported:
+        sheet, merged = book.get_sheet_by_name(name, load_merged_cells=False), merged_in_ods(file, name)
+    return sheet.to_python(skip_empty_area=False), merged
+
+
 def _chosen_sheet(journal: Journal, book: Any, file: Path, sheet: str | None) -> str:
     names = book.sheet_names
     if sheet is None:
-        chosen = [name for name in names if book.get_sheet_by_name(name).start is not None]
+        chosen = [name for name in names if book.get_sheet_by_name(name, load_merged_cells=False).start is not None]
         shown = [each.name for each in book.sheets_metadata if str(each.visible).endswith(".Visible")]
         if len(visible := [name for name in chosen if name in shown]) == 1 < len(chosen):
             journal.note(f"In {file.name}, the sheet {visible[0]!r} is read; the others are hidden.")

@@ -166,7 +166,7 @@ ADVICE = [
         "estimate",
         "pbc",
         VISITS | {"censoring_model": ["age", "sex"]},
-        "'CODE ~ terms'",
+        '"CODE ~ terms"',
         {"censoring_model": ["1 ~ age", "sex"]},
     ),
     # curve

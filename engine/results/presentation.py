@@ -1,6 +1,7 @@
 """A result as people read it. The terminal, the report and the notebook view are all drawn from this."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,6 +28,7 @@ _BRIEF_FACTS = (
 # Besides the curves, the headline method's estimates that belong to the answer.
 _OF_REGRESSION = ("hazard_ratio", "spline_hazard_ratio", "term_test", "change_test", "risk")
 _OF_CURVES = ("median", "quantile", "logrank", "gray", "risk_band", "risk_difference_band")
+_OF_SELECTION = ("attrition", "eligibility")
 _MOST_ROWS, _MOST_TIMES = 24, 6
 
 
@@ -139,7 +141,16 @@ class Presentation:
         return sections(names.table(self.findings.for_people), names.options.level, names.time_heading, self._small)
 
     @property
+    def selection(self) -> list[Section]:
+        """How many are left after each criterion."""
+        return self._tables(_OF_SELECTION)
+
+    @property
     def diagnostics(self) -> list[Section]:
+        elsewhere = ("covariance", "description", *_OF_SELECTION)  # the first is for programs
+        return self._tables([name for name in self.findings.diagnostics if name not in elsewhere])
+
+    def _tables(self, names: Sequence[str]) -> list[Section]:
         return [
             as_section(
                 heading(name),
@@ -148,7 +159,7 @@ class Presentation:
                 dict.fromkeys(COUNT_COLUMNS.get(name, ()), self._small),
             )
             for name, table in self.findings.diagnostics.items()
-            if len(table) and name not in ("covariance", "description")  # for programs, and shown above
+            if name in names and len(table)
         ]
 
 

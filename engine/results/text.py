@@ -35,7 +35,7 @@ def messages_text(kind: str, messages: tuple[str, ...]) -> str:
 
 def result_text(result: Presentation, *, details: bool, advice: bool = True) -> str:
     tables = [*result.headline(brief=not details), *result.methods(brief=not details), *result.table_one]
-    tables += [*result.estimates, *result.diagnostics] if details else []
+    tables += [*result.selection, *result.estimates, *result.diagnostics] if details else []
     answer = "".join(line + "\n" for line in _wrapped(result.answer))
     answer += messages_text(SERIOUS_WARNING, result.serious)
     remarks = messages_text("Note", (*filter(None, [result.caveat]), *result.notes))

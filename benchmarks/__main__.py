@@ -46,6 +46,17 @@ def command_of(side: Ours | Peer, arguments: argparse.Namespace) -> list[object]
         if name == "cohort":
             study, made = subjects.with_name("analysis.toml"), subjects.with_name("made")
             return [python, "-m", "dr_engine.cli", name, study, *options, "--output", made]
+        if name == "run":
+            return [
+                python,
+                "-m",
+                "dr_engine.cli",
+                name,
+                subjects.with_name(options[0]),
+                *options[1:],
+                "--format",
+                "csv",
+            ]
         return [
             python,
             "-m",

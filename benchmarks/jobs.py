@@ -140,5 +140,6 @@ JOBS = [
         1 / 3,
         memory_ratio=1 / 3,
     ),
+    Job("calendar-trials", Ours(f"run calendar.toml {LIMITED}", "claims", 200_000), gigabytes=3),
     replace(_scaling("cohort", f"cohort {LIMITED}", "claims", MILLION, 12, 3), scans=10),
 ]

@@ -41,6 +41,26 @@ class ExactWaitlist(Waitlist):
         }
 
 
+def write_calendar_study(folder: Path) -> None:
+    """The study of `claims`, with a trial every month for ten years among all who are observed and untreated."""
+    cohort, _ = (folder / "analysis.toml").read_text().split("[[analysis]]")
+    cohort = cohort.replace('enter = "treatment"', 'enter = "observation"\nwashout = 365')
+    cohort = cohort.replace("from = 2011-01-01\nto = 2016-12-31", "from = 2009-01-01")
+    (folder / "calendar.toml").write_text(cohort + _CALENDAR_TRIALS)
+
+
+_CALENDAR_TRIALS = """[[analysis]]
+name = "calendar trials"
+command = "emulate"
+exits = ["stroke", "death"]
+compare = ["none", "new"]
+covariates = ["age", "female", "diabetes", "admitted", "egfr"]
+period = 30
+trials = 120
+washout = 12
+pool_trials = true
+at = [720]
+"""
 WORKLOADS: dict[str, Study] = {
     **STUDIES,
     "distinct": Registry(whole_days=False),
@@ -52,6 +72,7 @@ if __name__ == "__main__":
     name, subjects, kind, folder = sys.argv[1:]
     if name == "claims":
         write_study(name, folder, int(subjects), 1, kind)
+        write_calendar_study(Path(folder))
         sys.exit()
     write_tables(
         WORKLOADS[name],

@@ -13,6 +13,7 @@ from dr_engine.conventions.option_fields import (
     Options,
     anything,
     choice,
+    criteria,
     flag,
     flag_name,
     label,
@@ -105,7 +106,14 @@ class DataOptions(Options):
         "refuse|mean|min|max",
         "What to do with different values of one measurement at one time.",
     )
-    where: str | None = option(None, text, COLUMNS, "CONDITION", "Keep the subjects for whom this holds: 'age >= 50'.")
+    where: str | tuple[str, ...] | None = option(
+        None,
+        criteria,
+        COLUMNS,
+        "'[NAME:] CONDITION'",
+        "Keep the subjects for whom this holds: 'age >= 50'. Repeatable, and counted in order.",
+        repeat=True,
+    )
     by: str | None = option(None, text, COLUMNS, "COLUMN", "Analyse each subgroup, and test whether they differ.")
     describe: tuple[str, ...] = option(
         (),

@@ -155,6 +155,14 @@ def several(read_one: Reader, *, split: bool = True, ordered: bool = False, dist
     return read
 
 
+def criteria(value: Any) -> str | tuple[str, ...] | None:
+    """Conditions, each perhaps as NAME: CONDITION; in Python and TOML also {name: condition}. One alone stays text."""
+    if isinstance(value, Mapping):
+        value = [f"{label(name)}: {text(condition)}" for name, condition in value.items()]
+    given = several(text, split=False)(value)
+    return given if len(given) > 1 else next(iter(given), None)
+
+
 # A status code may have a comma in it. The pieces are joined again once the data's codes are known.
 CODES = several(label, distinct=False)
 

@@ -9,8 +9,8 @@ from ibis import Table, Value
 
 from dr_engine.conventions.errors import DataError, listing
 from dr_engine.conventions.times import later
-from dr_engine.sql.cohort.case_weights import head_count, with_weights_of
-from dr_engine.sql.cohort.cohort import Cohort, among
+from dr_engine.sql.cohort.case_weights import with_weights_of
+from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.faults import Fault, described
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import in_sql
@@ -26,11 +26,15 @@ _DEVIATES, _NO_LEVEL, _SOME_LEVELS = range(3)
 def clone(
     executor: Executor, cohort: Cohort, people: PersonPeriods, entrants: Table, grid: Grid, cloning: Cloning
 ) -> Units:
-    """From the `person_trials`. `people` must have stored the lags that the strategies use."""
-    rows, treatment, strategies = periods_of(entrants, people), cloning.treatment, cloning.strategies
-    breaks = {f"break{g}": _first_break(rows, treatment, strategy) for g, strategy in enumerate(strategies)}
-    copies = rows.group_by(*entrants.columns).aggregate(**breaks).mutate(group=ibis.range(0, len(strategies)).unnest())
-    copies = copies.mutate(broken=ibis.cases(*((copies.group == g, copies[name]) for g, name in enumerate(breaks))))
+    """From the `entrants` of `person_trials`. `people` must have stored the lags that the strategies use."""
+    treatment, strategies = cloning.treatment, cloning.strategies
+    rows = periods_of(entrants, people, [each.bound for each in strategies])
+    keys = {strategy: f"break{i}" for i, strategy in enumerate(dict.fromkeys(strategies))}
+    breaks = {key: _first_break(rows, treatment, strategy) for strategy, key in keys.items()}
+    copies = rows.group_by(*entrants.columns, "group").aggregate(**breaks)
+    copies = copies.mutate(copy=ibis.range(0, cloning.copies).unnest())
+    copies = copies.mutate(group=copies.group * cloning.copies + copies["copy"])
+    copies = copies.mutate(broken=ibis.cases(*((copies.group == g, copies[keys[s]]) for g, s in enumerate(strategies))))
     deviates, period = copies.broken.notnull(), copies.broken >> 2
     clones = copies.select(
         "subject",
@@ -46,8 +50,7 @@ def clone(
     _refuse_undecided(executor, people, clones, treatment, strategies)
     exits = exit_counts(executor, with_weights_of(clones, people.subjects), grid)
     table = clones.drop("reason").mutate(share_left=share_left(clones, grid))
-    names = [strategy.name for strategy in strategies]
-    return Units(grid, people, table, roles_of(cohort, grid), names, exits, exits, cloning)
+    return Units(grid, people, table, roles_of(cohort, grid), cloning.names, exits, exits, cloning)
 
 
 def _first_break(rows: Table, treatment: Treatment, strategy: Strategy) -> Value:
@@ -83,19 +86,6 @@ def decisions(executor: Executor, clones: Units) -> pd.DataFrame:
     keys = ["group", "previous", "bound"]
     found = executor.fetch("Kinds of treatment decision", clones.rows().select(*keys).distinct())
     return found.astype(int).sort_values(keys, ignore_index=True)
-
-
-def counts_by_trial(
-    executor: Executor, people: PersonPeriods, entrants: Table, treatment: Treatment, events: list[int]
-) -> pd.DataFrame:
-    """Entrants, the initiators among them, and their events within the horizon."""
-    first = periods_of(entrants.mutate(last=ibis.literal(1).cast("int64")), people)
-    query = first.group_by("trial").aggregate(
-        entrants=head_count(first),
-        initiators=head_count(first, in_sql(treatment.position(), first) != 0),
-        events=head_count(first, among(first.ending, events)),
-    )
-    return executor.fetch("Entrants to each trial", query).astype(int).sort_values("trial", ignore_index=True)
 
 
 class Changes(NamedTuple):

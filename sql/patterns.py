@@ -11,9 +11,9 @@ from ibis import Value
 from dr_engine.sql.cohort.case_weights import weighted
 from dr_engine.sql.cohort.cohort import CONTINUES
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.design import lagged_key
+from dr_engine.sql.formulas.design import lagged_key, total_key
 from dr_engine.sql.formulas.dialects import SQL
-from dr_engine.sql.formulas.expressions import Column
+from dr_engine.sql.formulas.expressions import Apply, Column
 from dr_engine.sql.resampling import scrambled
 from dr_engine.sql.units import Units
 
@@ -21,7 +21,7 @@ _SAMPLED_ROWS = 2_500  # per group and ending
 _SPARE = 100  # rows to choose from, for each that is sampled
 
 
-def patterns(executor: Executor, units: Units, columns: Sequence[Column]) -> pd.DataFrame:
+def patterns(executor: Executor, units: Units, columns: Sequence[Column], totals: Sequence[Apply]) -> pd.DataFrame:
     """Distinct (group, period, ending, covariates) with the number of `rows` that each stands for.
 
     Past a few thousand rows of a kind, these are a sample. Each ending is sampled at its own rate, so that
@@ -45,18 +45,21 @@ def patterns(executor: Executor, units: Units, columns: Sequence[Column]) -> pd.
     table, chosen = units.table, scrambled(units.table.subject, 0, 1) < share * 2.0**32
     likeliest = SQL.constant(rate[(kinds.ending != CONTINUES).to_numpy()].max(initial=0))
     may_end = (table.ending != CONTINUES) & drawn(table.subject, table.last, likeliest)
-    rows = replace(units, table=table.mutate(chosen=chosen).filter(chosen | may_end)).rows()
+    sampled = replace(units, table=table.mutate(chosen=chosen).filter(chosen | may_end))
+    rows = sampled.rows([*totals, *(column for column in columns if column.at_baseline)])
     rows = rows.join(rates, ["group", "ending"])
     chance = ibis.ifelse(rows.ending != CONTINUES, rows.rate, ibis.ifelse(rows.chosen, rows.rate / share, 0))
     rows = rows.filter(drawn(rows.subject, rows.period, chance))
     # Lags are looked up for the sampled rows alone, which is far cheaper than a window over them all.
     for lag in sorted({column.lag for column in columns if lagged_key(column) not in rows.columns}):
         assert measured is not None
-        values = {lagged_key(c): measured[c.name] for c in columns if c.lag == lag}
+        values = {
+            lagged_key(c): measured[c.name] for c in columns if c.lag == lag and lagged_key(c) not in rows.columns
+        }
         past = measured.select(past_subject="subject", past_period="period", **values)
         then = ibis.greatest(rows.period + rows["offset"] - lag, 1)
         rows = rows.join(past, [rows.subject == past.past_subject, then == past.past_period])
         rows = rows.drop("past_subject", "past_period")
-    keys = ["group", "period", "ending", *map(lagged_key, columns)]
+    keys = ["group", "period", "ending", *map(lagged_key, columns), *map(total_key, totals)]
     query = rows.group_by(keys).aggregate(rows=weighted(rows, 1 / rows.rate).sum())
     return executor.fetch("Distinct patterns for the model fits", query).sort_values(keys, ignore_index=True)

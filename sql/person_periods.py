@@ -51,7 +51,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class PersonPeriods:
-    """`subjects` has last (period) and ending; `measured` has subject, period and the time-varying values.
+    """`subjects` has skipped, last (period) and ending; `measured` has subject, period and the time-varying values.
 
     The two are kept apart, because baseline covariates would repeat in every period. `exits` is `exit_counts`,
     `size` the number of subjects, and `keys` the columns that are measured.
@@ -80,7 +80,7 @@ def with_lags(measured: Table, lagged: Sequence[Column], before_baseline: Mappin
     Before baseline a column has its value in `before_baseline`, or else its baseline value: the oldest there is.
     """
     order, lags = ibis.window(group_by=measured.subject, order_by=measured.period), {}
-    for column in (column for column in lagged if column.lag and lagged_key(column) not in measured.columns):
+    for column in (each.moving for each in lagged if each.lag and lagged_key(each.moving) not in measured.columns):
         values = measured[column.name]
         if column.name in before_baseline:
             earlier = [SQL.constant(before_baseline[column.name])]
@@ -99,14 +99,19 @@ def last_exits(executor: Executor, cohort: Cohort) -> tuple[float, pd.Series]:
 
 
 def with_exit_period(cohort: Cohort, grid: Grid) -> Table:
-    """The subjects with their `last` period, and an `ending` of CONTINUES if they complete it."""
+    """The subjects with their `last` period, and an `ending` of CONTINUES if they complete it.
+
+    One who enters late has `skipped` the periods that start before its entry, which may be all of its periods.
+    """
     spells = cohort.spells
     exit_period = ibis.greatest(grid.period_of(spells.exit), 1)
     completed = grid.completes(exit_period, cohort.ended(spells, "censored"))
     if by_design := grid.completion:
         completed |= among(spells.ending, by_design.endings) & ~later(SQL.constant(by_design.time), spells.exit)
     return spells.mutate(
-        last=ibis.least(exit_period, grid.periods), ending=ibis.ifelse(completed, CONTINUES, spells.ending)
+        skipped=(grid.period_of(spells.entry) if cohort.delayed else ibis.literal(0)).cast("int32"),
+        last=ibis.least(exit_period, grid.periods),
+        ending=ibis.ifelse(completed, CONTINUES, spells.ending),
     )
 
 
@@ -155,8 +160,8 @@ def _as_measured(executor: Executor, history: Table, keys: Sequence[str], period
 def _carried_forward(history: Table, keys: Sequence[str], periods: PersonPeriods) -> Table:
     """A value measured at time t is first seen by the period that starts at or after t."""
     history = with_until(history.drop("period")) if "period" in history.columns else history
-    grid, rows = periods.grid, history.join(periods.subjects.select("subject", "last"), "subject")
-    first = grid.period_of(rows.at) + 1
+    grid, rows = periods.grid, history.join(periods.subjects.select("subject", "skipped", "last"), "subject")
+    first = ibis.greatest(grid.period_of(rows.at), rows.skipped) + 1
     end = ibis.ifelse(rows.until.isnull(), rows.last, ibis.least(grid.period_of(rows.until), rows.last)) + 1
     spans = rows.select("subject", *keys, first_period=first, end_period=end)
     spans = spans.filter(spans.first_period < spans.end_period)

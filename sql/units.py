@@ -19,8 +19,8 @@ from ibis import Table
 
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort
 from dr_engine.sql.execution.executor import Executor, Extent
-from dr_engine.sql.formulas.design import in_sql
-from dr_engine.sql.formulas.expressions import Column
+from dr_engine.sql.formulas.design import in_sql, lagged_key, total_key
+from dr_engine.sql.formulas.expressions import Expression, columns_in, totals_in
 from dr_engine.sql.formulas.strategies import BOUND, Cloning
 from dr_engine.sql.person_periods import Grid, PersonPeriods, share_left, with_lags
 
@@ -100,15 +100,22 @@ class Units:
 
     def in_group(self, group: int) -> str:
         """For a message: " in group a" or " under strategy a", or nothing if there are no groups."""
-        name = self.groups[group]
-        return f" {'under strategy' if self.cloning else 'in group'} {name}" if name else ""
+        if self.cloning:
+            return f" under strategy {self.cloning.in_words(group)}"
+        return f" in group {self.groups[group]}" if self.groups[group] else ""
 
-    def rows(self, lagged: Sequence[Column] = ()) -> Table:
-        """Every period at which a unit arrives, with `ending` set in the last alone, and the lags asked for.
+    def strategy(self, group: int) -> str:
+        """For a message: "a", or "a in group b"."""
+        assert self.cloning
+        return self.cloning.in_words(group)
+
+    def rows(self, reads: Sequence[Expression] = ()) -> Table:
+        """Every period at which a unit arrives, with `ending` set in the last alone, and what these expressions read.
 
         Clones also have the columns received, previous and bound.
         """
-        rows = periods_of(self.table, self.people, lagged)
+        of_strategies = [each.bound for each in self.cloning.strategies] if self.cloning else []
+        rows = periods_of(self.table, self.people, [*reads, *of_strategies])
         columns = {
             "ending": ibis.ifelse(rows.period == rows.last, rows.ending, CONTINUES),
             "leaves_late": rows.ending <= LATE,
@@ -132,14 +139,26 @@ def with_baseline(units: Table, people: PersonPeriods) -> Table:
     return units.join(people.subjects.select("subject", *lacking), "subject") if lacking else units
 
 
-def periods_of(units: Table, people: PersonPeriods, lagged: Sequence[Column] = ()) -> Table:
-    """The periods 1 to `last` of units with a subject and an offset. They are cut from the subjects', never stored."""
+def periods_of(units: Table, people: PersonPeriods, reads: Sequence[Expression] = ()) -> Table:
+    """The periods 1 to `last` of units with a subject and an offset. They are cut from the subjects', never stored.
+
+    They have the lags, baseline values and totals that the expressions in `reads` need.
+    """
     if people.measured is None:
         rows = with_baseline(units, people)
-        return rows.mutate(period=ibis.range(1, rows.last + 1).unnest())
-    rows = with_lags(people.measured, lagged, {}).join(units, "subject")
-    rows = rows.mutate(period=(rows.period - rows["offset"]).cast("int32"))
-    return with_baseline(rows.filter(rows.period >= 1, rows.period <= rows.last), people)
+        rows = rows.mutate(period=ibis.range(1, rows.last + 1).unnest())
+    else:
+        measured, joined = with_lags(people.measured, columns_in(*reads), {}), units
+        if firsts := {lagged_key(each): lagged_key(each.moving) for each in columns_in(*reads) if each.at_baseline}:
+            at_start = measured.select("subject", offset=(measured.period - 1).cast("int32"), **firsts)
+            joined = units.join(at_start.view(), ["subject", "offset"])
+        rows = measured.join(joined, "subject")
+        rows = rows.mutate(period=(rows.period - rows["offset"]).cast("int32"))
+        rows = with_baseline(rows.filter(rows.period >= 1, rows.period <= rows.last), people)
+    for total in totals_in(*reads):
+        so_far = ibis.cumulative_window(group_by=[rows.subject, rows["offset"], rows.group], order_by=rows.period)
+        rows = rows.mutate(**{total_key(total): in_sql(total.arguments[0], rows).sum().over(so_far)})
+    return rows
 
 
 def first_followers(units: Units) -> Table:

@@ -23,6 +23,7 @@ PARTS = {
     "emulate-coverage": emulate.coverage,
     "emulate-heavy": emulate.heavy_weights,
     "emulate-trials": emulate.sequential_trials,
+    "emulate-designs": emulate.designs,
     "warnings": scoring.scores,
 }
 

@@ -16,6 +16,7 @@ from dr_engine.studies.study import (
     with_contrasts,
 )
 from dr_engine.studies.therapy import Rule, Therapy, true_risks
+from validation.designs import DESIGNS
 
 
 @dataclass(frozen=True)
@@ -119,4 +120,5 @@ COHORTS = {
     "therapy-grace": TherapyTrial({"grace": 3}, (_never, _by_the_third)),
     "therapy-dynamic": TherapyTrial({"strategy": _DYNAMIC}, (_never, _once_high)),
     "therapy-trials": TherapyTrial({"trials": 12}, (_never, lambda *_: 1)),
+    **DESIGNS,
 }

@@ -6,6 +6,7 @@ import pandas as pd
 
 import dr_engine
 from validation.cohorts import COHORTS, TherapyTrial
+from validation.designs import DESIGNS, OPTIONS
 from validation.studies import Runner, cohort, summarised
 
 RIGHT = {"visit_time": "at", "treatment": "drug", "covariates": "x1,x2,x3,marker,flag", "threads": 1}
@@ -51,3 +52,15 @@ def heavy_weights(runner: Runner) -> pd.DataFrame:
 
 def sequential_trials(runner: Runner) -> pd.DataFrame:
     return _covered(runner, "trials", 300)
+
+
+def _designed(design: str, number: int) -> pd.DataFrame:
+    data = cohort(design, 2_000, number)
+    result = dr_engine.emulate(data["subjects"], visits=data["visits"], threads=1, **OPTIONS, **DESIGNS[design].options)
+    return result.table.query("quantity in ('risk', 'risk_difference')").assign(warned=bool(result.serious))
+
+
+def designs(runner: Runner) -> pd.DataFrame:
+    """Calendar trials, washouts, pooled trials and observed starts, on dated records."""
+    tables = {design: runner.tables(partial(_designed, design), range(runner.count(300))) for design in DESIGNS}
+    return pd.concat(summarised(table, design, 2_000, ["method"]) for design, table in tables.items())

@@ -131,6 +131,19 @@ def _emulate_coverage() -> str:
     return markdown(header, lines)
 
 
+def _emulate_designs() -> str:
+    methods, groups, lines = ["km", "ipcw", "tmle"], ("0", "1", "1 vs 0"), []
+    for design, rows in results("emulate-designs").groupby("study", sort=False):
+        difference, tmle = rows[rows.group == "1 vs 0"], rows[rows.method == "tmle"]
+        biases = [_bias(difference[difference.method == method]) for method in methods]
+        biases += [_bias(tmle[tmle.group == group]) for group in groups[:2]]
+        coverages = [_coverage(tmle[tmle.group == group]) for group in groups]
+        lines.append([design, *biases, *coverages, f"{tmle.warned.iloc[0]:.0%}"])
+    header = [*(f"{method}, difference" for method in methods), "tmle, untreated", "tmle, treated"]
+    header += ["coverage, untreated", "treated", "difference", "serious warning"]
+    return markdown(["design", *header], lines)
+
+
 def warning_scores() -> str:
     def line(name: str, kind: str, bias: str, rows: pd.DataFrame) -> list[str]:
         sound, unsound = rows.sound.sum(), (rows.cohorts - rows.sound).sum()
@@ -158,6 +171,7 @@ def summaries() -> dict[str, str]:
         "timing": _timing(),
         "emulate-robustness": _emulate_robustness(),
         "emulate-coverage": _emulate_coverage(),
+        "emulate-designs": _emulate_designs(),
         "ate": _ate(),
         "landmark": _landmark(),
         "cox": _cox(),

@@ -3,16 +3,24 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import bdtrc
 
 from dr_engine.analyses.emulate.cloning import Emulation
+from dr_engine.analyses.emulate.grace import waiting_and_starting
 from dr_engine.analyses.emulate.trials import shorter_trials
+from dr_engine.conventions import shell
 from dr_engine.conventions.disclosure import count_text, from_data
-from dr_engine.conventions.errors import counted, listing
+from dr_engine.conventions.errors import counted, listing, plural
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark
 from dr_engine.discrete_time.methods import IPCW, TMLE, Needs, named, needing
+from dr_engine.sql.formulas.expressions import Column, as_term
+from dr_engine.sql.formulas.strategies import NO_PREVIOUS
 
 _LATE_SHARE, _LATE_EVENTS = 0.05, 5  # of the events; a warning needs both
 _LULL, _FEWEST_EXPECTED = 0.2, 15  # a lull has this share of the starts expected, which must be this many
+_MOST_LEFT_OUT = 0.1  # of the person-trials
+_TOO_OFTEN, _BY_CHANCE = 3, 1e-3
+_FEW_STARTS, _FEW_OF_THOSE_LEFT, _MANY_LEFT = 50, 0.1, 0.1
 
 
 def immortal_time(emulation: Emulation) -> Iterator[Remark]:
@@ -31,17 +39,83 @@ def immortal_time(emulation: Emulation) -> Iterator[Remark]:
 
 
 def nobody_follows(emulation: Emulation) -> Iterator[Remark]:
-    table, units = emulation.followers, emulation.trial.units
+    table, units, options = emulation.followers, emulation.trial.units, emulation.options
+    name = emulation.protocol.treatment.name
     for row in table[(table.following == 0) & (table.period <= emulation.trial.last)].itertuples():
+        g = units.groups.index(row.group)
         earlier = f"use --at {(row.period - 1) * units.grid.length:.10g} or earlier, or " if row.period > 1 else ""
+        remedy = f"To estimate its risk, {earlier}choose a strategy that people follow, as with --grace or --itt."
+        if options.group and not options.strategy:
+            adhering = shell.quoted(f"adhere: {as_term(Column(name))} == {options.group}")
+            remedy = f"For adherence to an assigned arm, give one strategy, such as --strategy {adhering}."
         yield Remark(
             ADVICE,
-            f"Nobody follows strategy {row.group} in period {row.period}: of {counted(row.arrived, units.noun)} left, "
-            f"all deviate. To estimate its risk, {earlier}choose a strategy that people follow, as with --grace or "
-            "--itt.",
-            units.in_group(units.groups.index(row.group)),
+            f"Nobody follows strategy {units.strategy(g)} in period {row.period}: of "
+            f"{counted(row.arrived, units.noun)} left, all deviate. {remedy}",
+            units.in_group(g),
             "follow-up",
         )
+
+
+def left_out_trials(emulation: Emulation) -> Iterator[Remark]:
+    """The answer is then about the other trials' entrants, which matters as their share falls."""
+    table = emulation.entrants.by_trial
+    if table is None or not (is_out := table.left_out != "").any():
+        return
+    lost, first = table.entrants[is_out].sum(), table[is_out].iloc[0]
+    is_much = lost > _MOST_LEFT_OUT * table.entrants.sum()
+    yield Remark(
+        ADVICE if is_much else NOTE,
+        f"{is_out.sum():,} of {plural(len(table), 'trial')}, with {counted(lost, 'person-trial')}, "
+        f"{'is' if is_out.sum() == 1 else 'are'} left out: trial {listing(table.trial[is_out], 6)}. In trial "
+        f"{first.trial}, {first.left_out}. The risks are those of the other trials' entrants."
+        + " A longer --period puts more initiators in each trial."
+        * bool(is_much),
+    )
+
+
+def old_users(emulation: Emulation) -> Iterator[Remark]:
+    """Someone who is on the treatment when first seen passes for an initiator, so first periods have too many.
+
+    That is expected where follow-up begins at a diagnosis, so it is looked for only with a washout or late entry.
+    """
+    options, first = emulation.options, emulation.entrants.first
+    if not (options.washout or (options.washout is None and emulation.trial.cohort.delayed)):
+        return
+    new, later = (first[first.previous == previous][["initiators", "entrants"]].sum() for previous in (NO_PREVIOUS, 0))
+    if not (new.entrants and later.initiators):
+        return
+    rate, usual = new.initiators / new.entrants, later.initiators / later.entrants
+    by_chance = bdtrc(new.initiators - 1, new.initiators + later.initiators, new.entrants / (new + later).entrants)
+    if rate > _TOO_OFTEN * usual and by_chance < _BY_CHANCE:
+        yield Remark(
+            SERIOUS,
+            f"People start {emulation.protocol.treatment.name} {from_data(rate / usual, '.0f')} times as often in "
+            "their own first period as in later ones, so those who were already on it may be passing as new users. To "
+            f"enter only those who have been seen untreated, use --observed-before {options.washout or 1}.",
+        )
+
+
+def forced_starts(emulation: Emulation) -> Iterator[Remark]:
+    """The default grace period starts all who are left in its last period, and the few who do start stand for them."""
+    options, waits, units = emulation.options, emulation.entrants.waits, emulation.trial.units
+    if waits is None or options.grace_start == "observed" or (grace := options.grace or 1) > emulation.trial.last:
+        return
+    assert units.cloning
+    for g, strategy in enumerate(units.cloning.strategies):
+        if strategy.starts is None:
+            continue
+        own = waits[waits.group == g // units.cloning.copies]
+        waiting, starting = waiting_and_starting(own, strategy.starts, "subjects", grace)
+        are_few = starting[-1] < min(_FEW_STARTS, _FEW_OF_THOSE_LEFT * waiting[-1])
+        if are_few and waiting[-1] > _MANY_LEFT * waiting[0] and starting[:-1].sum() > starting[-1]:
+            yield Remark(
+                ADVICE,
+                f"Under strategy {units.strategy(g)}, the {counted(waiting[-1], units.noun)} still untreated in period "
+                f"{grace} must all start then, and the estimate for them rests on the {count_text(starting[-1])} who "
+                "did. To spread the starts over the grace period as they were observed, use --grace-start observed.",
+                units.in_group(g),
+            )
 
 
 def late_trials(emulation: Emulation) -> Iterator[Remark]:
@@ -50,7 +124,7 @@ def late_trials(emulation: Emulation) -> Iterator[Remark]:
     beyond, length = np.asarray(trial.unreachable)[: trial.last], trial.units.grid.length
     if not beyond.any():
         return
-    reach, last_trial = int(beyond.argmax()), emulation.last_trial
+    reach, last_trial = int(beyond.argmax()), int(emulation.entrants.analysed.trial.max())
     methods = named(options.method)
     allowed_for = not needing(Needs.WEIGHTS, methods) or (options.bootstrap and needing(Needs.HAZARDS, methods))
     withheld = "" if options.bootstrap else " Their analytic intervals would be too narrow, and are empty."
@@ -58,7 +132,8 @@ def late_trials(emulation: Emulation) -> Iterator[Remark]:
         ADVICE if allowed_for else SERIOUS,
         f"Trial {last_trial} cannot be followed past time {from_data(reach * length, 'g')}, when the data ends. From "
         f"then on {IPCW} leaves the late trials out, and {TMLE} rests on the event model.{withheld} "
-        f"{shorter_trials(len(beyond), length, reach, last_trial)}",
+        f"{shorter_trials(len(beyond), length, reach, last_trial)} If calendar time matters only through the "
+        "covariates, use --pool-trials, and earlier trials will stand for the late ones.",
     )
 
 
@@ -71,9 +146,10 @@ def scheduled_starts(emulation: Emulation) -> Iterator[Remark]:
     rate = (table.starts - 2 * np.sqrt(table.starts)) / table.waiting
     expected = table.waiting * np.minimum(rate.cummax(), rate[::-1].cummax()[::-1])
     if len(lulls := table.period[(expected >= _FEWEST_EXPECTED) & (table.starts < _LULL * expected)]):
+        whose = "" if emulation.trial.cohort.delayed else "their own "
         yield Remark(
             SERIOUS,
-            f"Almost nobody starts {emulation.protocol.treatment.name} in their own period {listing(lulls, 4)}, as "
+            f"Almost nobody starts {emulation.protocol.treatment.name} in {whose}period {listing(lulls, 4)}, as "
             "when it changes at scheduled visits. Trials that begin then lack initiators, and the default treatment "
             "model cannot follow the schedule, so estimates may be biased. Use a --period as long as the time between "
             "visits.",

@@ -24,6 +24,9 @@ CHECKS = {
     "emulation": (
         "emulation:immortal_time",
         "emulation:nobody_follows",
+        "emulation:left_out_trials",
+        "emulation:old_users",
+        "emulation:forced_starts",
         "emulation:late_trials",
         "emulation:scheduled_starts",
         "emulation:late_changes",

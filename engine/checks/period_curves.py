@@ -146,7 +146,7 @@ def _shorter_period(trial: Trial, fewest: int, lagged: bool) -> str:
     parts = min(choices, key=lambda parts: len(f"{grid.length / parts:.12g}".strip("0.").replace(".", "")) > 3)
     remedy = f"Use --period {grid.length / parts:.12g}."
     if trial.units.cloning:
-        return f"{remedy} Multiply by {parts} whatever counts periods, such as --grace, --trials or a lag."
+        return f"{remedy} Multiply by {parts} whatever counts periods, such as --grace, --trials, --washout or a lag."
     return f"{remedy} Lags count periods, so multiply them by {parts}." if lagged else remedy
 
 

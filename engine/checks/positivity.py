@@ -4,11 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dr_engine.conventions import shell
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, by_size
-from dr_engine.discrete_time.diagnostics.following import UNLIKELY
+from dr_engine.discrete_time.diagnostics.following import UNLIKELY, doubt_about_the_stranded
 from dr_engine.discrete_time.estimates import Estimates
 from dr_engine.discrete_time.methods import IPCW, TMLE, Needs
 from dr_engine.discrete_time.trial import Trial
@@ -55,11 +54,14 @@ def cannot_follow(run: Estimates) -> Iterator[Remark]:
             times = listing((f"{k * units.grid.length:g}" for k in stranded), 4)
             withheld = f" They have no analytic interval at time {times}."
         share = own.stranded[: min(last, run.answered)].sum() / own.size
-        severity = max(by_size(share / 2 / run.answer_errors[g]), ADVICE if withheld else NOTE)
+        doubt = doubt_about_the_stranded(trial, run.curves[run.headline].risk.value[g, run.answered - 1])
+        severity = max(by_size(share * doubt / run.answer_errors[g]), ADVICE if withheld else NOTE)
         remedy = "" if severity is NOTE else f" {_remedy(trial, in_first_period=periods[0] == 0)}"
+        if trial.admits_users and periods[0] == 0:
+            remedy += " To keep out those who are already on treatment when a trial starts, use --washout 1."
         yield Remark(
             severity,
-            f"Strategy {units.groups[g]} is impossible after some histories, first in period {periods[0] + 1}: "
+            f"Strategy {units.strategy(g)} is impossible after some histories, first in period {periods[0] + 1}: "
             f"{counted(own.impossible[periods[0]], units.noun)} had no chance of following it there, since nobody like "
             f"them did. {IPCW} leaves them out, and {TMLE} rests on the event model.{withheld}{remedy}",
             units.in_group(g),
@@ -76,7 +78,7 @@ def seldom_follow(run: Estimates) -> Iterator[Remark]:
         if doubtful.any() and (unlikely := own.unlikely[:last][doubtful].sum()) > run.answer_errors[g] * own.size:
             yield Remark(
                 ADVICE,
-                f"Positivity is in doubt for strategy {units.groups[g]}, first in period {doubtful.argmax() + 1}: in "
+                f"Positivity is in doubt for strategy {units.strategy(g)}, first in period {doubtful.argmax() + 1}: in "
                 f"{counted(unlikely, 'decision')} the chance of following it is under {UNLIKELY:.0%}, and it falls to "
                 f"{from_data(own.least_chance.value[:last].min(), '.2g')}. "
                 f"{_remedy(run.trial, in_first_period=doubtful[0])}",
@@ -86,12 +88,8 @@ def seldom_follow(run: Estimates) -> Iterator[Remark]:
 
 
 def _remedy(trial: Trial, *, in_first_period: bool) -> str:
-    if idle := trial.without_initiators:
-        condition = " & ".join(f"trial != {number}" for number in idle)
-        return (
-            f"Nobody starts treatment in trial {listing(idle, 6)}. Leave such trials out, by adding "
-            f"{shell.quoted(condition)} to --eligible."
-        )
+    if trial.starts_only_later and in_first_period:
+        return "Nobody starts treatment in their own first period. Let no trial start then, with --observed-before 1."
     remedy = "Choose a strategy that more people follow, or narrow the trial with --eligible."
     if in_first_period:
         return remedy

@@ -9,7 +9,12 @@ import numpy as np
 import pandas as pd
 
 from dr_engine.discrete_time.diagnostics.clusters import clusters_of
-from dr_engine.discrete_time.diagnostics.following import FollowingSums, balance, stranded_periods
+from dr_engine.discrete_time.diagnostics.following import (
+    FollowingSums,
+    balance,
+    doubt_about_the_stranded,
+    stranded_periods,
+)
 from dr_engine.discrete_time.diagnostics.simulation import covariate_means
 from dr_engine.discrete_time.diagnostics.weights import Shortfall, dominated_periods, unweightable_periods
 from dr_engine.discrete_time.estimators import product_limit
@@ -142,13 +147,16 @@ def estimate_curves(
     risks = with_working_methods(executor.journal, named(options.method), estimating, attrgetter("safeguards"))
     replicates = replicate_risks(executor, trial, risks, options) if options.bootstrap else {}
 
-    unweightable = unweightable_periods(units.roles, risks.weights, [own.shortfall for own in risks.passed])
+    unweightable = unweightable_periods(
+        units.roles, risks.weights, [own.shortfall for own in risks.passed], trial.borrowed
+    )
     dominated = np.array([dominated_periods(counts) for counts in risks.weights.risk_sets])
     withheld = unweightable | dominated | trial.unreachable | one_cluster
     stranded = np.zeros_like(dominated)
     if following := [own.following for own in risks.passed if own.following]:
-        variance = targets.by_period(risks.moments[ranked(risks.moments)[0]].squares)[:, 0]
-        stranded = stranded_periods(following, np.sqrt(variance))
+        best = ranked(risks.moments)[0]
+        errors = np.sqrt(targets.by_period(risks.moments[best].squares)[:, 0])
+        stranded = stranded_periods(following, errors, doubt_about_the_stranded(trial, risks.curves(best)))
     withheld |= stranded
     curves = {
         method: _curves(method, risks, targets, replicates.get(method), withheld & (Needs.WEIGHTS in method.needs))

@@ -107,14 +107,15 @@ def moments_by_subject(
 ) -> dict[tuple[str, int], Moments]:
     """By method and the block's first group. A subject's trials are added up before they are squared.
 
-    Its clones make the strategies covary. Without clones a block has one group, which is independent of the rest.
+    Its clones make the strategies covary. A block has one of the cohort's groups, which is independent of the rest.
     """
     found = influences(block, recipe, groups, layout, by_cluster=False)
     if found is None:
         return {}
     subjects, sums = summed_by(found.owner, found.values)
     frequency = block.people.frequency[subjects - block.people.subject[0]]
-    reference = layout.reference if layout.reference in found.groups and len(found.groups) > 1 else None
+    covary = layout.reference in found.groups and len(found.groups) > 1
+    reference = found.groups.index(layout.reference) if covary else None
     return {
         (method, found.groups[0]): moments_of(values, reference, layout.banded, frequency)
         for method, values in zip(layout.methods, sums, strict=True)

@@ -93,7 +93,7 @@ def specify_models(
 ) -> Models:
     """Also refuses a term that does not exist in some unit's period, such as the log of 0."""
     cohort, units, methods, grid = trial.cohort, trial.units, named(options.method), trial.units.grid
-    designer = Designer(executor, cohort, grid.periods, units.trials)
+    designer = Designer(executor, cohort, grid.periods, units.trials, units.rows)
     effect, weighting = time_effect(options.time_effect, options.knots, grid), needing(Needs.WEIGHTS, methods)
     censoring = censoring_models(designer, cohort, units, formulas.censoring, effect) if weighting else []
     hazards: list[Model] = []
@@ -116,8 +116,8 @@ def specify_models(
 
     checked += models.by_need[Needs.COVARIATES]
     in_use = [*(model.formula for model in checked), *([models.simulation.drawn] if models.simulation else [])]
-    lagged = columns_in(*(designer.bind(factor.expression) for formula in in_use for factor in formula.factors))
-    designer.check_domains(in_use, units.rows(lagged))
+    reads = [designer.bind(factor.expression) for formula in in_use for factor in formula.factors]
+    designer.check_domains(in_use, units.rows(reads))
     return models.serving(methods)
 
 
@@ -191,11 +191,14 @@ def _stepped(journal: Journal, fitted: Fitted, kind: str, models: list[AnyModel]
     return [replace(model, effect=TimeEffect("step")) for model in models]
 
 
-def leaving_in_sql(models: Models, fitted: Fitted, groups: range) -> Leaving:
+def leaving_in_sql(models: Models, fitted: Fitted, units: Units) -> Leaving:
+    groups = range(len(units.groups))
     late, treatment = ([fitted.fits[m.group or 0, m.name] for m in side] for side in (models.late, models.treatment))
     return Leaving(
         late=late_in_sql(late, groups),
-        deviating=[deviating_in_sql(treatment, models.decisions)] if treatment else [],
+        deviating=[deviating_in_sql(treatment, models.decisions, units.cloning.strategies)]
+        if treatment and units.cloning
+        else [],
         censoring=[
             censoring_in_sql([fitted.fits[group, model.name] for group in groups]) for model in models.censoring
         ],

@@ -14,6 +14,7 @@ from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.endings import endings_named
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.person_periods import Completion, Grid, last_exits
+from dr_engine.sql.units import DEVIATED
 
 
 def grid_of(options: PeriodOptions) -> tuple[Grid, np.ndarray]:
@@ -69,7 +70,11 @@ def with_censoring_first(executor: Executor, cohort: Cohort, grid: Grid, codes: 
 
 
 def still_at_risk(exits: pd.DataFrame, ends: np.ndarray) -> np.ndarray:
-    """How many of one group's subjects have an exit at or after the end of each of these periods, as in `curve`."""
+    """How many of one group's subjects have an exit at or after the end of each of these periods, as in `curve`.
+
+    Clones that deviate at once were never at risk, so they do not count at time 0.
+    """
+    exits = exits[(exits["last"] > 1) | (exits.ending != DEVIATED)]
     return np.array(
         [exits.subjects[exits["last"] > k].sum() + exits.to_the_end[exits["last"] == k].sum() for k in ends]
     )

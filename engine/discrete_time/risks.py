@@ -97,7 +97,7 @@ def estimate_risks(
     panels = panels_of(executor, units, trial.cohort.pools, models.all, ESTIMATE)
     models = settled_by_the_data(executor.journal, units, panels, models)
     models, fitted = fit_models(executor, units, panels, models, options)
-    weights = fitted_weights(executor, units, leaving_in_sql(models, fitted, trial.groups), options.truncate_weights)
+    weights = fitted_weights(executor, units, leaving_in_sql(models, fitted, units), options.truncate_weights)
 
     executor.journal.begin(schedule.ESTIMATE)
     fits, first_draws = [fitted.of_group(g) for g in trial.groups], max(2, math.ceil(_FIRST_PATHS / trial.cohort.size))

@@ -85,7 +85,7 @@ def read_before_changes(
     keys = [key for key in people.keys if key != treatment.key]
     if not (timing.automatic and keys) or history is None or "until" not in history.columns:
         return people, timing
-    changes = treatment_changes(executor, history, people, treatment, keys)
+    changes = treatment_changes(executor, history, people, treatment, keys, late_entry=cohort.delayed)
     test = ChangeTest(executor, cohort, people, timing.factors, timing.terms, treatment.key)
     following = test.after_treatment(changes.since_the_change(people), keys)
     if not following:

@@ -1,6 +1,5 @@
 """What an analysis hands to the pipeline. `estimate` is a trial with one free strategy in each group."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +13,10 @@ from dr_engine.sql.units import Units
 class Trial:
     """`at` are the periods to report, which end at `times`. `reference` is the group that others are compared with.
 
-    `unreachable` (periods,) marks where some units would run past the end of the data. `without_initiators`
-    are the numbers of the sequential trials in which nobody starts treatment.
+    The rest is about sequential trials. `unreachable` (periods,) marks where some units would run past the end of the
+    data. With --pool-trials those periods are `borrowed` from earlier trials instead, and the weights may fall short
+    there, since the censoring model is not told the trial. Treatment `starts_only_later` if nobody starts it in their
+    own first period. A trial `admits_users` if some who enter it were treated in the period before.
     """
 
     cohort: Cohort
@@ -25,7 +26,9 @@ class Trial:
     at: np.ndarray
     times: np.ndarray
     unreachable: np.ndarray | bool = False
-    without_initiators: Sequence[int] = ()
+    borrowed: np.ndarray | bool = False
+    starts_only_later: bool = False
+    admits_users: bool = False
 
     @property
     def groups(self) -> range:

@@ -88,6 +88,7 @@ class Comparison:
     reference: int = 0
     causal: bool = False
     place: str = "in group"  # what messages put before a name
+    treatment: str = ""  # the column that strategies set, if the groups come from another
 
     def where(self, group: str) -> str:
         return f" {self.place} {group}" if group else ""

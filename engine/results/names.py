@@ -84,7 +84,7 @@ class Names:
 
     def treatment(self, level: str) -> str:
         """A level of the treatment, which in `emulate` need not be a group."""
-        return self.level(self.findings.comparison.column, level)
+        return self.level(self.findings.comparison.treatment or self.findings.comparison.column, level)
 
     def subgroup(self, name: str) -> str:
         by = self.options.by or ""
@@ -182,7 +182,7 @@ class Names:
         }
 
         def word(found: re.Match[str]) -> str:
-            if named := re.fullmatch("(group|subgroup|time|term|treatment)_((?:[0-9a-f]{2})*)", found[1]):
+            if named := re.fullmatch("(column|group|subgroup|time|term|treatment)_((?:[0-9a-f]{2})*)", found[1]):
                 return getattr(self, named[1])(bytes.fromhex(named[2]).decode("utf-8", "replace"))
             return words[found[1]]() if found[1] in words else found[0]
 

@@ -155,9 +155,9 @@ def as_section(
 ) -> Section:
     """Any table as a section. `empty` has, by column, what an empty cell means.
 
-    If there are periods or times, `most` evenly spaced ones stand for the rest.
+    If there are periods, times or trials, `most` evenly spaced ones stand for the rest.
     """
-    if most and (key := next((name for name in ("period", "time") if name in frame), None)):
+    if most and (key := next((name for name in ("period", "time", "trial") if name in frame), None)):
         values = sorted(frame[key].dropna().unique())
         if len(values) > most:
             title += f" ({most} of {len(values):,} {key}s; JSON output has them all)"

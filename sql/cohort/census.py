@@ -16,6 +16,7 @@ from dr_engine.sql.cohort.needs import Needs
 from dr_engine.sql.cohort.record_checks import CheckedRecords, tally
 from dr_engine.sql.cohort.spells import FollowUp, spans
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.criteria import are_counted_apart, criteria_of
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,14 @@ def take_census(
     delayed = bool(counts.entry.max() > 0 or counts.first_entry.min() < 0)
     if counts.first_entry.min() < 0:
         executor.journal.note(f"Follow-up begins before time 0, at {from_data(counts.first_entry.min(), 'g')}.")
-    if delayed and needs.shape.is_unbroken:
+    if delayed and needs.shape.is_unbroken and not needs.late_entry:
         late = "starts after the first period" if options.period_column else "starts after 0"
         problem = f"`{needs.analysis}` cannot handle delayed entry, and column {records.names['entry']!r} {late}"
         remedy = "Measure time from each subject's entry; `curve` and `cox` do allow delayed entry."
+        remedy += " For trials on a calendar that all share, add --trials." * (needs.analysis == "emulate")
         refuse_faults(executor, "Look for delayed entry", spells, [Fault(spells.entry > 0, problem, remedy)])
 
-    if delayed and options.period_column:
+    if delayed and options.period_column and not needs.late_entry:
         _warn_of_late_periods(executor, spans(spells, records), options.period_column)
 
     values = records.grouping.declared.in_order(counts.group.unique().tolist())
@@ -71,9 +73,11 @@ def take_census(
     endings = [
         _unnamed(each, number, options) if each.count < min_cell() else each for number, each in enumerate(endings, 1)
     ]
-    flow = [("Subjects read", subjects + records.excluded + follow_up.dropped.subjects + follow_up.too_few)]
-    if options.where:
-        flow.append(("Excluded by --where", records.excluded))
+    flow = [("Subjects read", subjects + sum(records.excluded) + follow_up.dropped.subjects + follow_up.too_few)]
+    if criteria := criteria_of("--where", options.where):
+        flow.append(("Excluded by --where", sum(records.excluded)))
+    if are_counted_apart(criteria):
+        flow += [(f"Of those, failing {each.name}", n) for each, n in zip(criteria, records.excluded, strict=True)]
     if options.missing != "refuse":
         flow.append(("Dropped for missing values", follow_up.dropped.subjects))
     if options.missing == "rows" and records.several_rows:

@@ -16,7 +16,10 @@ CONTINUES = -1  # the `ending` of a piece of follow-up that ends nothing
 
 @dataclass(frozen=True)
 class Variable:
-    """A covariate. Its column `key` is float64. Text is held as positions in `texts`, and `levels` names the values."""
+    """A covariate. Its column `key` is float64. Text is held as positions in `texts`, and `levels` names the values.
+
+    A date, which only a condition can use, is held as seconds.
+    """
 
     name: str
     key: str
@@ -24,6 +27,7 @@ class Variable:
     levels: dict[float, str] | None = None
     texts: Sequence[str] | None = None
     is_factor: bool = False
+    is_date: bool = False
 
     @property
     def is_text(self) -> bool:
@@ -76,7 +80,7 @@ class Cohort:
     the number of subjects in each run of keys. `history` has subject, at, until and the time-varying
     covariates, each value holding on (at, until]; see `History` for when it has `period` instead of `until`.
     With `cluster_pools`, spells have a `cluster` numbered likewise.
-    `earlier` has id and the covariates as they were measured before time 0, of which `history` keeps only the last.
+    `earlier` has id and the covariates as they were measured before entry, of which `history` keeps only the last.
     `exit_visits` has a row for each id that was measured at its exit; see `Visits`.
     With --by, spells have a `subgroup`, a position in `subgroups`; each is then cut out as a cohort of its own, whose
     `whole_end` is the last time of them all.

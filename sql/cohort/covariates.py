@@ -40,7 +40,7 @@ def place_covariates(sources: Sources, needs: Needs, prefix: str = "c", purpose:
         keys[name] = key = by_place.setdefault(place, f"{prefix}{len(by_place)}")
         for wanted, positions in zip((in_subjects, in_visits), place, strict=False):
             if positions:
-                kind: Kind = "label" if name in needs.labels else "covariate"
+                kind: Kind = "label" if name in needs.labels else "date" if name in needs.dates else "covariate"
                 wanted.setdefault(key, Wanted(name, kind, purpose, name in (needs.referenced, *needs.references)))
     twins = {f"{key}_twin": in_subjects.pop(key) for key in list(in_subjects) if key in in_visits}
     return Covariates(keys, in_subjects, in_visits, twins)

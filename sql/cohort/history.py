@@ -32,13 +32,22 @@ class History:
 
 
 def carry_forward(
-    executor: Executor, points: Table, subjects: Table, names: Mapping[str, str], census: Census, period: float | None
+    executor: Executor,
+    points: Table,
+    subjects: Table,
+    names: Mapping[str, str],
+    census: Census,
+    period: float | None,
+    foreign: Mapping[str, int],
 ) -> History:
-    """From measurements (id, at, columns). An analysis in periods gives their length."""
+    """From measurements (id, at, columns). An analysis in periods gives their length.
+
+    A column's `foreign` rows are those of a table that lacks it, so they are no news.
+    """
     keyed = subjects.select("id", "subject", "entry")
     points = points.join(keyed if census.delayed else keyed.drop("entry"), "id").drop("id")
     keys = list(names)
-    stored, extent, found = _by_subject(executor, points, keys, census.pools, period)
+    stored, extent, found = _by_subject(executor, points, keys, census.pools, None if census.delayed else period)
     rows, incomplete = stored, [key for key in names if found.gaps[key]]
     if period and "period" in stored.columns:
         rows = stored.mutate(at=(stored.period - 1).cast("float64") * SQL.constant(period))
@@ -54,10 +63,11 @@ def carry_forward(
     if tied:
         rows = _merge_ties(executor, rows, keyed, names)
     for key in incomplete:
-        executor.journal.note(
-            f"Column {names[key]!r} is empty at {counted(found.gaps[key], 'measurement time')}, where the "
-            "subject's previous value still holds."
-        )
+        if gaps := found.gaps[key] - foreign.get(key, 0):
+            executor.journal.note(
+                f"Column {names[key]!r} is empty at {counted(gaps, 'measurement time')}, where the subject's previous "
+                "value still holds."
+            )
     if incomplete:
         rows = _filled(rows, incomplete)
     rows = rows.filter(rows.until.isnull() | later(rows.until, rows.entry))

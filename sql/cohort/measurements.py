@@ -26,7 +26,7 @@ from dr_engine.sql.sources.wanted import Wanted
 
 @dataclass(frozen=True)
 class Measurements:
-    """`table` has id, at and the covariates.
+    """`table` has id, at and the covariates. If they come from both tables, it says which rows are `of_visits`.
 
     `complete`: everyone is known to have a baseline. `at_exit` is as in `Visits`, and the rest as in `Typed`,
     for both sources.
@@ -65,6 +65,8 @@ def gather_measurements(
         declared, applicable = declared | measured.declared, applicable | measured.applicable
     elif visits and not executor.journal.of_a_study:
         executor.journal.warn(f"No column of {visits.name} is in any model, so the visits are not used.")
+    if len(parts) > 1:
+        parts = [part.mutate(of_visits=ibis.literal(part is parts[1])) for part in parts]
     return Measurements(stacked(parts), declared, applicable, complete, at_exit) if parts else None
 
 
@@ -79,6 +81,18 @@ def _refuse_unlike_twins(executor: Executor, records: Records, visits: Table, tw
             problem = f"Column {wanted.name!r} is in both tables, with different values"
             faults.append(Fault(differs, problem, "Rename the one that the models should not use."))
         refuse_faults(executor, "Compare the two tables", rows, faults)
+
+
+def without_sources(executor: Executor, table: Table, covariates: Covariates) -> tuple[Table, dict[str, int]]:
+    """Without `of_visits`; and in how many rows each column is empty only because they are the other table's."""
+    if "of_visits" not in table.columns:
+        return table, {}
+    counts = table.aggregate(visits=table.count(where=table.of_visits), others=table.count(where=~table.of_visits))
+    found = executor.row("Count each table's measurements", counts)
+    foreign = dict.fromkeys(covariates.in_subjects, found["visits"]) | dict.fromkeys(
+        covariates.in_visits, found["others"]
+    )
+    return table.drop("of_visits"), foreign
 
 
 def stacked(parts: Sequence[Table]) -> Table:

@@ -12,7 +12,7 @@ from dr_engine.conventions.option_fields import flag_name, label
 from dr_engine.conventions.remarks import SERIOUS
 from dr_engine.sql.cohort.needs import Needs
 from dr_engine.sql.cohort.record_checks import CheckedRecords
-from dr_engine.sql.cohort.selection import Selection
+from dr_engine.sql.cohort.selection import selections_of
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.columns import read_columns
 from dr_engine.sql.sources.date_spellings import parse_date
@@ -65,15 +65,16 @@ def warn_of_repeated_subjects(
     alike = [name for pattern in _SUBJECT_NAMES for name in bare if re.fullmatch(pattern, bare[name])]
     if options.id or not alike or needs.cluster or needs.weight_type == "frequency":
         return
-    name, selection = alike[0], Selection(options.where) if options.where else None
-    wanted = {"person": Wanted(name, "id", "--id")} | (selection.wanted() if selection else {})
+    name, selections = alike[0], selections_of(executor, source, options)
+    wanted = {key: column for each in selections for key, column in each.wanted.items()}
+    wanted |= {"person": Wanted(name, "id", "--id")}
     wanted |= {"id": Wanted(records.names["id"], "id", "--id")} if records.several_rows else {}
     with suppress(DataError):  # a column that nobody asked for must not stop the analysis
         typed = read_columns(executor, source, wanted, options)
         rows = typed.table
-        if selection:
+        for selection in selections:
             rows = selection.chosen(executor, typed, rows)
-            rows = rows.filter(rows.chosen)
+            rows = rows.filter(rows.chosen).drop("chosen")
         rows = rows.filter(rows.person.notnull())
         subjects = rows.id.nunique() if records.several_rows else rows.count()
         found = executor.row(

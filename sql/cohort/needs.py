@@ -42,4 +42,6 @@ class Needs:
     compared: str | None = None  # the covariate whose levels are compared, if no `group` is
     from_time: float | None = None  # only those who are followed past it are analysed
     period: float | None = None  # its length, if follow-up will be cut into periods
+    late_entry: bool = False  # whether unbroken follow-up may begin after time 0
+    dates: Sequence[str] = ()  # the covariates that are read as dates
     exit_visits: bool = False  # whether to keep the measurements at the very time of the exit

@@ -7,6 +7,7 @@ from ibis import Table
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import min_cell
 from dr_engine.conventions.errors import DataError, listing
+from dr_engine.conventions.times import later
 from dr_engine.sql.cohort import mistakes
 from dr_engine.sql.cohort.census import Census, take_census
 from dr_engine.sql.cohort.clusters import with_clusters
@@ -18,7 +19,7 @@ from dr_engine.sql.cohort.elapsed import ORIGIN_KEYS
 from dr_engine.sql.cohort.endings import StatusCodes
 from dr_engine.sql.cohort.history import carry_forward
 from dr_engine.sql.cohort.levels import coded, encode
-from dr_engine.sql.cohort.measurements import Measurements, gather_measurements, require_baseline
+from dr_engine.sql.cohort.measurements import Measurements, gather_measurements, require_baseline, without_sources
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.record_checks import check_records
 from dr_engine.sql.cohort.records import Records, read_records
@@ -78,7 +79,9 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
     cohort = Cohort(
         spells=subjects.spells,
         history=subjects.history,
-        variables={name: subjects.variables[key] for name, key in covariates.keys.items()},
+        variables={
+            name: replace(subjects.variables[key], is_date=name in needs.dates) for name, key in covariates.keys.items()
+        },
         groups=census.groups,
         group_codes=census.group_codes,
         pools=census.pools,
@@ -146,10 +149,11 @@ def _with_history(
     census: Census,
 ) -> _Subjects:
     """Carry the measurements forward. A column that never changes is a baseline covariate after all."""
-    table, variables = encode(executor, measured.table, covariates.names, measured.declared)
+    table, foreign = without_sources(executor, measured.table, covariates)
+    table, variables = encode(executor, table, covariates.names, measured.declared)
     names = {key: variable.name for key, variable in variables.items()}
     spells = _store(executor, subjects.spells.cast({"subject": "int32"}))  # every measurement repeats it
-    carried = carry_forward(executor, table, spans(spells, records), names, census, needs.period)
+    carried = carry_forward(executor, table, spans(spells, records), names, census, needs.period, foreign)
     history, varying = carried.table, carried.varying
     if varying and not needs.shape.has_history:
         raise DataError(
@@ -161,4 +165,9 @@ def _with_history(
         baseline = history.filter(history.first).select("subject", *steady)
         spells = _store(executor, spells.join(baseline, "subject"), "Subjects, with baseline values")
     history = history.drop(*steady) if varying else None
-    return _Subjects(spells, subjects.variables | variables, history, table.filter(table.at < 0))
+    if needs.late_entry and census.delayed:
+        earlier = table.join(spells.select("id", "entry"), "id")
+        earlier = earlier.filter(later(earlier.entry, earlier.at)).drop("entry")
+    else:
+        earlier = table.filter(table.at < 0)
+    return _Subjects(spells, subjects.variables | variables, history, earlier)

@@ -15,7 +15,7 @@ from dr_engine.sql.cohort.elapsed import with_elapsed, without_placeholders
 from dr_engine.sql.cohort.groups import Grouping, group_columns, with_group
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.padding import without_padding
-from dr_engine.sql.cohort.selection import Selection
+from dr_engine.sql.cohort.selection import selections_of
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.sources.columns import Typed, read_columns
@@ -31,9 +31,9 @@ class Records:
     """`table` has id, entry, exit, status, group, and the columns that `names` lists by key.
 
     Without an id column, `id` is the row's number. With dates, `origin` holds time zero in seconds. `excluded`
-    counts the subjects whom --where leaves out. An empty cell in one of `carried` keeps the earlier row's value.
-    `declared` and `applicable` are as in `Typed`. `described` has id, entry and the columns of --describe, which
-    are kept apart because they may be missing.
+    counts the subjects whom each criterion of --where leaves out. An empty cell in one of `carried` keeps the earlier
+    row's value. `declared` and `applicable` are as in `Typed`. `described` has id, entry and the columns of
+    --describe, which are kept apart because they may be missing.
     """
 
     table: Table
@@ -41,7 +41,7 @@ class Records:
     declared: dict[str, Declared]
     applicable: frozenset[str]
     grouping: Grouping
-    excluded: int
+    excluded: list[int]
     carried: set[str]
     described: Table | None
 
@@ -70,15 +70,21 @@ def read_records(
     own = covariates.in_subjects | covariates.twins
     groups = group_columns(source, needs.group, has_reference=needs.group == needs.referenced)
     wanted = _follow_up_columns(source, options, needs) | groups | own
-    selection = Selection(options.where) if options.where else None
-    typed = read_columns(executor, source, wanted | described | (selection.wanted() if selection else {}), options)
+    selections = selections_of(executor, source, options)
+    of_criteria = {key: column for each in selections for key, column in each.wanted.items()}
+    typed = read_columns(executor, source, wanted | described | of_criteria, options)
     names = _names(wanted, options, needs)
     several_rows = "id" in names and "entry" in names
 
     table = _with_absent_columns(executor, typed.table, names)
     if options.period_column:
         table = exits.as_intervals(executor, table, options.period_column)
-    table, excluded = selection.apply(executor, typed, table, options, several_rows) if selection else (table, 0)
+    excluded: list[int] = []
+    for each in selections:
+        table, count = each.apply(
+            executor, typed, table, options, several_rows=several_rows, after_others=bool(excluded)
+        )
+        excluded.append(count)
     table = _with_exit_and_status(executor, table, wanted, typed, options)
     labels = typed.declared["status"].labels if "status" in wanted else None
     continuing = Continuing(executor, options, needs.informative, labels)

@@ -1,6 +1,8 @@
 """`--where`: choosing the cohort with an expression of the formula language."""
 
 import re
+from collections.abc import Callable
+from functools import partial
 
 import ibis
 import pyarrow as pa
@@ -12,6 +14,7 @@ from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort import selection_dates
 from dr_engine.sql.cohort.elapsed import warn_of_unknown_zone
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.criteria import criteria_of, shortened
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import (
     COMPARISONS,
@@ -28,6 +31,7 @@ from dr_engine.sql.formulas.expressions import (
 from dr_engine.sql.sources.columns import Typed
 from dr_engine.sql.sources.date_spellings import iso_date
 from dr_engine.sql.sources.lookups import looked_up
+from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.value_labels import check_comparison
 from dr_engine.sql.sources.wanted import Wanted
 
@@ -35,27 +39,27 @@ _LONGEST_LIST = 20
 
 
 class Selection:
-    def __init__(self, text: str, prefix: str = "where") -> None:
-        """`prefix` begins the keys of its columns."""
-        self._prefix = prefix
-        self._text = text if len(text) <= 120 else f"{text[:117]}..."
+    def __init__(self, text: str, prefix: str = "where", is_dated: Callable[[str], bool] = lambda _: False) -> None:
+        """`prefix` begins the keys of its columns. `is_dated` is asked of columns that are compared with each other."""
+        self._prefix, self._text = prefix, shortened(text)
         selection_dates.refuse_unquoted(text)
         self._condition = parse_condition(text)
         self._keys = {column.name: f"{prefix}{i}" for i, column in enumerate(columns_in(self._condition))}
         if not self._keys:
             raise FormulaError(f"--where {text!r} names no column.")
+        self.wanted = self._wanted(is_dated)
 
-    def wanted(self) -> dict[str, Wanted]:
+    def _wanted(self, is_dated: Callable[[str], bool]) -> dict[str, Wanted]:
         """The columns to read. What a column is compared with says how."""
         wanted = {key: Wanted(name, "covariate", "--where") for name, key in self._keys.items()}
         for part in walk(self._condition):
             name, text = _column_and_value(part) or ("", None)
             if isinstance(text, str):
                 wanted[self._keys[name]] = Wanted(name, "date" if selection_dates.is_date(text) else "label", "--where")
-        selection_dates.refuse_arithmetic(
-            self._condition, {each.name for each in wanted.values() if each.kind == "date"}
-        )
-        return wanted
+        dates = {each.name for each in wanted.values() if each.kind == "date"}
+        dates = selection_dates.compared_as_dates(self._condition, dates, is_dated)
+        selection_dates.refuse_arithmetic(self._condition, dates)
+        return wanted | {self._keys[name]: Wanted(name, "date", "--where") for name in dates}
 
     def chosen(self, executor: Executor, typed: Typed, table: Table) -> Table:
         """Replace the condition's columns by `chosen`: true, false, or NULL where a missing value leaves it open."""
@@ -105,7 +109,14 @@ class Selection:
         return table, listed
 
     def apply(
-        self, executor: Executor, typed: Typed, table: Table, options: DataOptions, several_rows: bool
+        self,
+        executor: Executor,
+        typed: Typed,
+        table: Table,
+        options: DataOptions,
+        *,
+        several_rows: bool,
+        after_others: bool,
     ) -> tuple[Table, int]:
         """The chosen rows, and the number of subjects left out."""
         for name, key in self._keys.items():
@@ -122,7 +133,8 @@ class Selection:
         counts = {"kept": kept, "left": ~kept, "open": rows.chosen.isnull(), "all": kept | ibis.literal(True)}
         found = executor.row("Apply --where", rows.aggregate(**{k: subjects(v) for k, v in counts.items()}))
         if not found["kept"]:
-            raise DataError(f"No subject meets --where {self._text!r}. Check its values and their case.")
+            among = " among those that the earlier criteria leave" * after_others
+            raise DataError(f"No subject meets --where {self._text!r}{among}. Check its values and their case.")
         if (split := found["kept"] + found["left"] - found["all"]) > 0:
             raise DataError(
                 f"--where holds for only some rows of {counted(split, 'subject')}. It selects whole "
@@ -162,8 +174,15 @@ class Selection:
     def _text_refusal(self) -> FormulaError:
         return FormulaError(
             f"Cannot use --where {self._text!r}: text is compared only with text, by == or != or in, and a "
-            'date only with a quoted ISO date, as in seen >= "2015-01-31".'
+            'date only with another, or with a quoted ISO date, as in seen >= "2015-01-31".'
         )
+
+
+def selections_of(executor: Executor, source: Source, options: DataOptions) -> list[Selection]:
+    """One for each criterion of --where."""
+    is_dated = partial(selection_dates.holds_dates, executor, source)
+    criteria = criteria_of("--where", options.where)
+    return [Selection(each.condition, f"where{i}_", is_dated) for i, each in enumerate(criteria)]
 
 
 def _column_and_value(part: Expression) -> tuple[str, float | str] | None:

@@ -116,7 +116,7 @@ def _report_nobodys(executor: Executor, options: DataOptions, records: CheckedRe
 
 def _report_strangers(executor: Executor, records: CheckedRecords, strangers: Table, count: int) -> None:
     if count:
-        report = executor.journal.note if records.excluded or records.dropped else executor.journal.warn
+        report = executor.journal.note if any(records.excluded) or records.dropped else executor.journal.warn
         stranger = executor.row("Find an example", strangers.aggregate(id=strangers.visitor.min()))["id"]
         report(f"Ignored {counted(count, 'visit')} of subjects who are not in the cohort{for_example(stranger)}.")
 

@@ -1,7 +1,8 @@
 """From a formula's terms to design columns: text to codes, factors to dummies, rcs() to its basis."""
 
+import hashlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -31,11 +32,13 @@ from dr_engine.sql.formulas.expressions import (
     is_constant,
     rewritten,
     shifted,
+    totals_in,
     walk,
 )
 from dr_engine.sql.formulas.splines import KNOT_QUANTILES, knots_of, spline_basis
 from dr_engine.sql.formulas.terms import Factor, Formula
 from dr_engine.sql.sources import detection_limits
+from dr_engine.sql.sources.date_spellings import iso_date
 from dr_engine.sql.sources.value_labels import check_comparison
 
 _DOMAINS = {
@@ -63,7 +66,20 @@ class DesignColumn:
 
 def lagged_key(column: Column) -> str:
     """The SQL column that holds a variable's lagged value."""
-    return f"{column.name}_lag{column.lag}" if column.lag else column.name
+    key = f"{column.name}_lag{column.lag}" if column.lag else column.name
+    return f"{key}_baseline" if column.at_baseline else key
+
+
+def total_key(total: Expression) -> str:
+    """The SQL column that holds a running sum."""
+    return "total_" + hashlib.sha256(repr(total).encode()).hexdigest()[:16]
+
+
+def stored_key(part: Expression) -> str | None:
+    """The SQL column that holds this part of an expression, if one does."""
+    if isinstance(part, Apply) and part.operation == "total":
+        return total_key(part)
+    return lagged_key(part) if isinstance(part, Column) else None
 
 
 def in_sql(expression: Expression, table: Table) -> Table:
@@ -72,16 +88,27 @@ def in_sql(expression: Expression, table: Table) -> Table:
     def leaf(part: Expression) -> Table | None:
         if isinstance(part, Period):
             return SQL.apply("positive_part", table.period.cast("float64") - (part.lag + 1)) + 1
-        return table[lagged_key(part)] if isinstance(part, Column) else None
+        return table[key] if (key := stored_key(part)) else None
 
     return SQL.evaluate(expression, leaf)
 
 
 class Designer:
-    """Builds the design columns of one cohort's models, looking up levels and knots in SQL."""
+    """Builds the design columns of one cohort's models, looking up levels and knots in SQL.
 
-    def __init__(self, executor: Executor, cohort: Cohort, periods: int = 1, trials: int = 1) -> None:
+    Those of baseline() and total() come from the units' periods, which `unit_rows` gives for the expressions asked.
+    """
+
+    def __init__(
+        self,
+        executor: Executor,
+        cohort: Cohort,
+        periods: int = 1,
+        trials: int = 1,
+        unit_rows: Callable[[Sequence[Expression]], Table] | None = None,
+    ) -> None:
         self._executor, self._cohort, self._periods, self._trials = executor, cohort, periods, trials
+        self._unit_rows = unit_rows
         self._variables = {variable.key: variable for variable in cohort.variables.values()}
         self._bases: dict[Factor, tuple[list[tuple[str, Expression]], bool]] = {}
         self._extents: dict[Expression, np.ndarray] = {}
@@ -96,13 +123,14 @@ class Designer:
             if not isinstance(part, Column):
                 return part
             variable = self._cohort.variables[part.name]
-            return Column(variable.key, part.lag if variable.varying else 0)
+            return replace(part, name=variable.key) if variable.varying else Column(variable.key)
 
         return rewritten(rewritten(expression, named), self._coded)
 
     def varying_keys(self, *expressions: Expression) -> list[str]:
-        """The time-varying columns in bound expressions."""
-        return list(dict.fromkeys(c.name for c in columns_in(*expressions) if self._variables[c.name].varying))
+        """The time-varying columns in bound expressions, other than those that are read at baseline alone."""
+        moving = (column.name for column in columns_in(*expressions) if not column.at_baseline)
+        return [key for key in dict.fromkeys(moving) if self._variables[key].varying]
 
     def earlier(self, expression: Expression) -> Expression:
         """A bound expression as it was a period before."""
@@ -203,6 +231,10 @@ class Designer:
             return part
         texts = [a for a in part.arguments if isinstance(a, Constant) and isinstance(a.value, str)]
         others = [a for a in part.arguments if a not in texts]
+        if texts and any(isinstance(a, Column) and self._variables[a.name].is_date for a in others):
+            if (seconds := iso_date(str(texts[0].value))) is None:
+                raise FormulaError(f'{texts[0].value!r} is not a date. Write one as in "2015-01-31".')
+            return Apply(part.operation, tuple(Constant(seconds) if a in texts else a for a in part.arguments))
         if len(texts) == 1 and part.operation in ("==", "!=") and isinstance(others[0], Column):
             variable, wanted = self._variables[others[0].name], str(texts[0].value)
             levels = variable.levels or {}
@@ -223,7 +255,11 @@ class Designer:
         one_column = len({each.name if isinstance(each, Column) else None for each in others}) == 1
         if len(others) == 2 and one_column and part.operation in ("==", "!="):  # as in x == lag(x)
             return part
-        text_columns = [variable.name for variable in map(self._text_variable, others) if variable]
+        of_text = [variable for variable in map(self._text_variable, others) if variable]
+        if len(of_text) == 2 and part.operation in ("==", "!="):
+            same = _same_text(others, of_text)
+            return same if part.operation == "==" else Apply("not", (same,))
+        text_columns = [variable.name for variable in of_text]
         if texts or text_columns:
             named = listing(map(repr, text_columns or [str(texts[0].value)]))
             raise FormulaError(
@@ -359,6 +395,10 @@ class Designer:
 
     def _values(self, x: Expression, name: str, table: Table, *kept: str) -> Table:
         """The column `value`, and those of `kept` that the table has."""
+        if self._unit_rows and (totals_in(x) or any(column.at_baseline for column in columns_in(x))):
+            table = self._unit_rows([x])
+            table = table if self.changes_over_time(x) else table.filter(table.period == 1)
+            return table.select(*(key for key in kept if key in table.columns), value=in_sql(x, table))
         lags = {column.lag for column in columns_in(x) if self._variables[column.name].varying}
         if len(lags) > 1 or any(isinstance(part, Period) for part in walk(x)):
             raise FormulaError(
@@ -369,6 +409,22 @@ class Designer:
             table = table.mutate(trial=table.trial.cast("float64"))
         current = rewritten(x, lambda part: replace(part, lag=0) if isinstance(part, Column) else part)
         return table.select(*(key for key in kept if key in table.columns), value=in_sql(current, table))
+
+
+def _same_text(columns: Sequence[Expression], variables: Sequence[Variable]) -> Expression:
+    """Whether two columns of text agree, as in drug == arm. Each has codes of its own."""
+    one, other = ({text: float(code) for code, text in enumerate(each.texts or ())} for each in variables)
+    if not (shared := [text for text in one if text in other]):
+        raise FormulaError(
+            f"Columns {variables[0].name!r} and {variables[1].name!r} are compared, but have no value in common: one "
+            f"has {from_data(listing(one, 6))}, and the other {from_data(listing(other, 6))}. Spell them alike."
+        )
+
+    def both_are(text: str) -> Expression:
+        codes = (one[text], other[text])
+        return Apply("and", tuple(Apply("==", (x, Constant(code))) for x, code in zip(columns, codes, strict=True)))
+
+    return Apply("or", tuple(map(both_are, shared)))
 
 
 def _reference_first(factor: Factor, levels: list[float], variable: Variable | None) -> list[float]:

@@ -125,6 +125,7 @@ class Numpy(Dialect):
         "and": lambda *xs: reduce(np.logical_and, xs, True) * 1.0,
         "or": lambda *xs: reduce(np.logical_or, xs, False) * 1.0,
         "not": lambda x: (x == 0) * 1.0,
+        "total": lambda x: np.cumsum(x, -1),  # over a panel's periods; in SQL it is a window, made by `periods_of`
     }
 
     def constant(self, value: float | str) -> Any:

@@ -8,7 +8,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import FormulaError, suggestion
@@ -16,10 +16,16 @@ from dr_engine.conventions.errors import FormulaError, suggestion
 
 @dataclass(frozen=True)
 class Column:
-    """A column's value `lag` periods ago."""
+    """A column's value `lag` periods before this one or, `at_baseline`, before the unit's first."""
 
     name: str
     lag: int = 0
+    at_baseline: bool = field(default=False, kw_only=True)
+
+    @property
+    def moving(self) -> "Column":
+        """The column whose value in the first period this is."""
+        return replace(self, at_baseline=False)
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ class Apply:
 Expression = Column | Period | Constant | Apply
 TRIAL = Column("trial")  # in `emulate`, the period in which a trial starts
 
-FUNCTIONS = ("log", "exp", "sqrt", "abs", "I", "lag", "C", "rcs", "strata")
+FUNCTIONS = ("log", "exp", "sqrt", "abs", "I", "lag", "baseline", "total", "C", "rcs", "strata")
 COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 _ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _TOKEN = re.compile(
@@ -134,15 +140,21 @@ class Parser:
                 return tests[0] if len(tests) == 1 else Apply("and", tuple(tests))
             case ast.Call(func=ast.Name(id="log" | "exp" | "sqrt" | "abs" as name), args=[argument]):
                 return apply(name, argument)
+            case ast.Call(func=ast.Name(id="lag" | "baseline" | "total" as name)) if not self._periods:
+                raise self.refusal(
+                    f"{name}() counts periods, so only the formulas of `estimate` and `emulate` can use it"
+                )
             case ast.Call(func=ast.Name(id="lag"), args=[argument, *rest]):
                 return self._lagged(self.expression(argument, depth + 1), rest)
+            case ast.Call(func=ast.Name(id="baseline"), args=[argument]):
+                return self._at_baseline(self.expression(argument, depth + 1))
+            case ast.Call(func=ast.Name(id="total"), args=[argument]):
+                return _total(self._lagged(self.expression(argument, depth + 1), []))
             case ast.Call(func=ast.Name(id="C" | "rcs" | "strata" as name)):
                 raise self.refusal(f"{name}() must be a term of a model, not part of an expression")
         raise self.refusal(f"{self.spelled(ast.unparse(node))} is not in the formula language")
 
     def _lagged(self, inner: Expression, rest: list[ast.expr]) -> Expression:
-        if not self._periods:
-            raise self.refusal("lag() counts periods, so only the formulas of `estimate` and `emulate` can use it")
         match rest:
             case []:
                 periods = 1
@@ -154,6 +166,11 @@ class Parser:
         if any(isinstance(part, Column) and part.lag > limits.LAG for part in walk(lagged)):
             raise self.refusal(f"a lag is past the limit of {limits.LAG} periods")
         return lagged
+
+    def _at_baseline(self, inner: Expression) -> Expression:
+        if any(isinstance(part, Period) for part in walk(inner)):
+            raise self.refusal("baseline() takes columns, since in the first period total() is 0 and period is 1")
+        return rewritten(inner, lambda part: replace(part, at_baseline=True) if isinstance(part, Column) else part)
 
     def _swap(self, token: re.Match[str]) -> str:
         name, text = token["name"], token["double"] if token["double"] is not None else token["single"]
@@ -184,6 +201,11 @@ class Parser:
         key = self._keys.setdefault(leaf, f"v{len(self._keys)}")
         self._leaves[key], self._spelling[key] = leaf, token["quoted"] or token[0]
         return f" {key} "
+
+
+def _total(previous: Expression) -> Expression:
+    """total(x) is the running sum of lag(x) from period 2 on. So it reads no current value, and can be lagged."""
+    return Apply("total", (Apply("*", (Apply(">", (Period(), Constant(1.0))), previous)),))
 
 
 def parse_condition(text: str, *, periods: bool = False) -> Expression:
@@ -217,11 +239,23 @@ def rewritten(expression: Expression, change: Callable[[Expression], Expression]
 
 def shifted(expression: Expression, periods: int) -> Expression:
     """lag(log(x)) is log(lag(x)): a lag moves down to the columns."""
-    return rewritten(expression, lambda e: replace(e, lag=e.lag + periods) if isinstance(e, Column | Period) else e)
+
+    def earlier(part: Expression) -> Expression:
+        if isinstance(part, Period) or (isinstance(part, Column) and not part.at_baseline):
+            return replace(part, lag=part.lag + periods)
+        return part
+
+    return rewritten(expression, earlier)
 
 
 def columns_in(*expressions: Expression) -> list[Column]:
     return list(dict.fromkeys(part for each in expressions for part in walk(each) if isinstance(part, Column)))
+
+
+def totals_in(*expressions: Expression) -> list[Apply]:
+    """The running sums, each after any that it contains."""
+    parts = (part for each in expressions for part in walk(each))
+    return list(dict.fromkeys(part for part in parts if isinstance(part, Apply) and part.operation == "total"))
 
 
 def is_constant(expression: Expression) -> bool:

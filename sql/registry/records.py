@@ -14,6 +14,7 @@ from dr_engine.conventions.errors import DataError, counted, listing
 from dr_engine.conventions.option_fields import label
 from dr_engine.conventions.remarks import SERIOUS
 from dr_engine.sql.cohort.selection import Selection
+from dr_engine.sql.cohort.selection_dates import holds_dates
 from dr_engine.sql.formulas.dialects import SQL, any_of
 from dr_engine.sql.registry import omop
 from dr_engine.sql.registry.code_lists import CodeList
@@ -56,8 +57,11 @@ def _of_table(registry: Registry, people: People, records: Sequence[RecordDefini
         _Set(record, f"record{i}", _keys(registry.study, source, record, wanted)) for i, record in enumerate(records)
     ]
     own = [key for key in wanted if key != "id"]
-    selections = {each.flag: Selection(each.record.where, f"{each.flag}_") for each in sets if each.record.where}
-    wanted |= {key: each for selection in selections.values() for key, each in selection.wanted().items()}
+    is_dated = partial(holds_dates, executor, source)
+    selections = {
+        each.flag: Selection(each.record.where, f"{each.flag}_", is_dated) for each in sets if each.record.where
+    }
+    wanted |= {key: each for selection in selections.values() for key, each in selection.wanted.items()}
     coded = _coded(registry, source, records, wanted)
     narrowed = coded.narrowed(only_coded=all(map(_is_coded, records)), only_for=_only_for(source, sets, wanted))
     typed = read_columns(executor, narrowed, wanted, table.options)

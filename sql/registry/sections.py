@@ -162,7 +162,7 @@ def _record(name: str, given: Any, tables: Mapping[str, TableDefinition], locate
         raise OptionError(f"{section.name} has more than the limit of {limits.STUDY_CODES:,} codes. Use prefixes.")
     if record.where:
         with within(section.name):
-            Selection(record.where).wanted()
+            Selection(record.where)
     return omop.redirected(record) if table.omop else record
 
 

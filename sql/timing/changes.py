@@ -68,6 +68,10 @@ def usual_changes(people: PersonPeriods, keys: Sequence[str], treatment: str | N
     """Over whole periods, among those who go on without a change of the `treatment` column. The kind is the group."""
     assert people.measured is not None
     rows = with_lags(people.measured, [Column(key, 1) for key in (*keys, treatment) if key], {})
-    rows = rows.filter(rows.period > 1, *([rows[treatment] == rows[before(treatment)]] if treatment else []))
     subjects = people.subjects
-    return rows.join(subjects.select("subject", *{"frequency"} & set(subjects.columns), kind="group"), "subject")
+    rows = rows.join(
+        subjects.select("subject", "skipped", *{"frequency"} & set(subjects.columns), kind="group"), "subject"
+    )
+    return rows.filter(
+        rows.period > rows.skipped + 1, *([rows[treatment] == rows[before(treatment)]] if treatment else [])
+    )

@@ -56,11 +56,21 @@ class TreatmentChanges:
 
 
 def treatment_changes(
-    executor: Executor, history: Table, people: PersonPeriods, treatment: Treatment, keys: Sequence[str]
+    executor: Executor,
+    history: Table,
+    people: PersonPeriods,
+    treatment: Treatment,
+    keys: Sequence[str],
+    *,
+    late_entry: bool,
 ) -> TreatmentChanges:
     assert people.measured is not None
     seen = history.select("subject", "at", treatment.key, *keys, period=people.grid.period_of(history.at).cast("int32"))
     at_start = people.measured.select("subject", "period", old_level=treatment.key)
+    if late_entry:  # a change between the entry and the subject's first period is one from the level at entry
+        at_entry = history.filter(history.first).join(people.subjects.select("subject", "skipped"), "subject")
+        at_entry = at_entry.filter(at_entry.skipped > 0).select("subject", period="skipped", old_level=treatment.key)
+        at_start = at_start.union(at_entry).view()
     rows = seen.filter(seen.period < people.grid.periods).join(at_start, ["subject", "period"])
     rows = rows.filter(rows[treatment.key] != rows.old_level)
     rows = rows.filter(ibis.row_number().over(group_by=[rows.subject, rows.period], order_by=rows.at) == 0)

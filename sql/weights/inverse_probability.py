@@ -16,7 +16,7 @@ from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.quantiles import quantiles_of
 from dr_engine.sql.formulas.design import in_sql, lagged_key
 from dr_engine.sql.formulas.dialects import SQL, Dialect, total
-from dr_engine.sql.formulas.expressions import Column, Expression, Period, columns_in, walk
+from dr_engine.sql.formulas.expressions import Expression, Period, columns_in, walk
 from dr_engine.sql.units import DEVIATED, LATE, Roles, Units, with_baseline
 
 
@@ -39,6 +39,7 @@ class LogOdds:
     """Several fits of a model: by_period (fits, periods) + sum of slopes (fits, columns) x (column - centre).
 
     A row takes the fit whose `keys`, such as the group, it has. The chance is 0 in rows where `applies` is 0.
+    A strategy that gives treatment at random has its own chance as the weights' `numerator` (fits, periods).
     """
 
     keys: Mapping[str, np.ndarray]
@@ -47,10 +48,11 @@ class LogOdds:
     slopes: np.ndarray
     centres: np.ndarray
     applies: Expression | None = None
+    numerator: np.ndarray | None = None
 
     @property
-    def inputs(self) -> list[Column]:
-        return columns_in(*self.columns, *([self.applies] if self.applies else []))
+    def reads(self) -> list[Expression]:
+        return [*self.columns, *([self.applies] if self.applies else [])]
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ def weight_columns(executor: Executor, units: Units, leaving: Leaving, caps: np.
     if steady:  # these are added up once for each unit, instead of in each of its periods
         table = with_baseline(units.table, units.people)
         units = replace(units, table=_with_baseline_sums(executor, table, leaving.censoring, steady))
-    rows = units.rows([column for models in reasons.values() for model in models for column in model.inputs])
+    rows = units.rows([x for models in reasons.values() for model in models for x in model.reads])
     for reason, models in reasons.items():
         rows = _with_inverse_chance(executor, rows, reason, models, steady if reason == "censoring" else [])
     so_far = ibis.cumulative_window(group_by=[rows[key] for key in units.key], order_by=rows.period)
@@ -135,6 +137,8 @@ def _with_inverse_chance(
     by_period = {name: values.repeat(periods) for name, values in by_fit.items()}
     by_period["period"] = np.tile(np.arange(periods, dtype=np.int32) + 1, fits)
     by_period |= {f"intercept{m}": model.by_period.ravel().clip(-1e30, 1e30) for m, model in enumerate(models)}
+    if models[0].numerator is not None:
+        by_period["numerator"] = models[0].numerator.ravel()
     joined = rows.join(executor.upload(f"Coefficients of the weights: {reason}", by_period), [*keys, "period"])
     log_odds = []
     for m, model in enumerate(models):
@@ -143,7 +147,8 @@ def _with_inverse_chance(
         if model.applies:
             fitted = ibis.ifelse(in_sql(model.applies, joined) != 0, fitted, SQL.constant(-1e30))
         log_odds.append(fitted)
-    return joined.select(*rows.columns, **{reason: inverse_chance(log_odds, SQL)})
+    factor = inverse_chance(log_odds, SQL)
+    return joined.select(*rows.columns, **{reason: factor * joined.numerator if "numerator" in by_period else factor})
 
 
 def in_event_risk_set(rows: Table, roles: Roles) -> Value:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dr_engine.conventions.errors import DataError, EstimationError, counted, listing
+from dr_engine.conventions.errors import EstimationError, counted, listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, Remark, by_size
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
@@ -29,11 +29,6 @@ def adherence(cohort: Cohort, clones: Units) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def require_entrants(clones: Units, eligible: str | None) -> None:
-    if clones.exits.empty:
-        raise DataError(f"No subject meets --eligible {eligible!r} when a trial starts. Check its values.")
-
-
 def require_followers(table: pd.DataFrame, unit: str) -> None:
     if not table.following.any():
         raise EstimationError(
@@ -45,7 +40,8 @@ def require_followers(table: pd.DataFrame, unit: str) -> None:
 def report_earlier_use(executor: Executor, cohort: Cohort, treatment: Treatment, *, matters: bool) -> None:
     if count := earlier_users(executor, cohort, treatment):
         text = (
-            f"{treatment.name} is recorded as other than {treatment.names[0]} before time 0 for "
+            f"{treatment.name} is recorded as other than {treatment.names[0]} before "
+            f"{'their entry' if cohort.delayed else 'time 0'} for "
             f"{counted(count, 'subject')}, but everyone counts as having had {treatment.names[0]} until then. For a "
             "study of new users, mark them in a baseline column and leave them out with --where."
         )

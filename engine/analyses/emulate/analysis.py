@@ -8,6 +8,7 @@ from ibis import Table
 
 from dr_engine.analyses.emulate.cloning import set_up_trial
 from dr_engine.analyses.emulate.description import describe
+from dr_engine.analyses.emulate.eligibility import dated_columns
 from dr_engine.analyses.emulate.figures import diagnostic_figures
 from dr_engine.analyses.emulate.formulas import read_formulas
 from dr_engine.analyses.emulate.options import EmulateOptions
@@ -31,9 +32,19 @@ from dr_engine.sql.units import DEVIATED
 def read(executor: Executor, sources: Sources, options: EmulateOptions) -> Cohort:
     name = options.treatment or ""
     subjects_grid(grid_of(options)[0], options.trials or 1)  # a mistake here should not wait for the data
-    needs = Needs("emulate", Shape.HISTORY, labels=[name], compared=name, referenced=options.untreated and name)
+    formulas = read_formulas(options, sources.has_column)
+    needs = Needs(
+        "emulate",
+        Shape.HISTORY,
+        labels=[name],
+        group=options.group,
+        compared=name,
+        referenced=options.untreated and name,
+        late_entry=bool(options.trials),
+        dates=dated_columns(executor, sources, formulas),
+    )
     derived = [TRIAL.name] if options.trials else []
-    return read_columns(executor, sources, options, needs, read_formulas(options, sources.has_column).all, derived)
+    return read_columns(executor, sources, options, needs, formulas.all, derived)
 
 
 def emulate(executor: Executor, sources: Sources, cohort: Cohort, options: EmulateOptions) -> Findings:
@@ -49,18 +60,24 @@ def emulate(executor: Executor, sources: Sources, cohort: Cohort, options: Emula
     estimates = estimate_curves(executor, trial, models, options, bands=options.bands)
 
     findings = describe(options, emulation, estimates)
-    if emulation.by_trial is not None:
-        findings.diagnostics["trials"] = emulation.by_trial
+    if emulation.entrants.by_trial is not None:
+        findings.diagnostics["trials"] = emulation.entrants.by_trial
     findings.diagnostics["adherence"] = emulation.followers
     findings.evidence["emulation"] = emulation
     report(journal, findings, estimates)
+    if len(left := emulation.eligibility.table) > 1:
+        findings.diagnostics["eligibility"] = left if options.trials else left.drop(columns="person_trials")
     if not options.at:
         findings.shown = last_rows(estimates)
     if findings.weights and options.trials:
         findings.weights = partial(_with_trial_after_id, findings.weights)
-    findings.members = partial(_first_followers, estimates.risks.weights.rows if estimates.weighting else clones.rows())
+    rows, first_trial = (
+        estimates.risks.weights.rows if estimates.weighting else clones.rows(),
+        int(emulation.entrants.analysed.trial.min()),
+    )
+    findings.members = partial(_first_followers, rows, first_trial)
     if options.describe:
-        of = " of the first trial" if clones.trials > 1 else ""
+        of = f" of {'the first trial' if first_trial == 1 else f'trial {first_trial}'}" if clones.trials > 1 else ""
         journal.note(f"Table 1 has those who follow each strategy in the first period{of}, with its treatment weights.")
     findings.figures |= diagnostic_figures(
         findings.diagnostics, clones.groups, estimates.following, clones.grid.length, options.time_label
@@ -73,9 +90,9 @@ def _with_trial_after_id(weights: Callable[[], Table]) -> Table:
     return table.mutate(trial=table.trial.cast("int64")).relocate("trial", after="id")
 
 
-def _first_followers(rows: Table) -> Table:
+def _first_followers(rows: Table, trial: int) -> Table:
     """`Findings.members`, from the clones' rows with their weights, if there are any."""
-    rows = rows.filter(rows.period == 1, rows.trial == 1, rows.ending != DEVIATED)
+    rows = rows.filter(rows.period == 1, rows.trial == trial, rows.ending != DEVIATED)
     factors = [rows[name] for name in ("following", "sampling") if name in rows.columns]
     weight = {"weight": reduce(operator.mul, factors)} if factors else {}
     return rows.select("id", "group", *{"frequency"} & set(rows.columns), **weight)

@@ -6,30 +6,51 @@ import numpy as np
 import pandas as pd
 from ibis import Table
 
-from dr_engine.analyses.emulate.adherence import adherence, report_earlier_use, require_entrants, require_followers
+from dr_engine.analyses.emulate.adherence import adherence, report_earlier_use, require_followers
+from dr_engine.analyses.emulate.eligibility import Eligibility, find_eligible
 from dr_engine.analyses.emulate.formulas import Formulas
+from dr_engine.analyses.emulate.grace import with_observed_timing
 from dr_engine.analyses.emulate.options import EmulateOptions
-from dr_engine.analyses.emulate.protocol import Protocol, read_protocol
-from dr_engine.analyses.emulate.trials import beyond_the_data, subjects_grid, trial_table, with_trial
+from dr_engine.analyses.emulate.protocol import Protocol, cloning_of, read_protocol
+from dr_engine.analyses.emulate.trials import beyond_the_data, subjects_grid, trial_table, unfollowed_trials, with_trial
+from dr_engine.conventions.errors import DataError, listing
 from dr_engine.discrete_time.periods import grid_of, with_censoring_first
 from dr_engine.discrete_time.timing import read_before_changes, timing_of, with_late_leavers
 from dr_engine.discrete_time.trial import Trial
 from dr_engine.results.reporter import reference_position
 from dr_engine.sql.clones import Changes, changes_within_periods, clone
-from dr_engine.sql.cohort.case_weights import head_count, with_weights_of
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.history import as_varying
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import Designer
-from dr_engine.sql.formulas.strategies import Cloning
-from dr_engine.sql.person_periods import expand
-from dr_engine.sql.trials import candidates, person_trials, starts_by_period
+from dr_engine.sql.formulas.strategies import NO_PREVIOUS, Cloning
+from dr_engine.sql.person_periods import Grid, PersonPeriods, expand
+from dr_engine.sql.trials import candidates, first_periods, person_trials, starts_by_period, waits_for_treatment
 from dr_engine.sql.units import Units, periods_of
 
 
 @dataclass(frozen=True)
+class Entrants:
+    """`table` has the `person_trials` that are analysed, and `first` is `first_periods` of all the eligible ones.
+
+    With --trials there is a `trial_table`. With a grace period, `waits` is `waits_for_treatment` of those analysed.
+    """
+
+    table: Table
+    first: pd.DataFrame
+    by_trial: pd.DataFrame | None
+    waits: pd.DataFrame | None
+
+    @property
+    def analysed(self) -> pd.DataFrame:
+        """The rows of `first` for the trials that are not left out."""
+        left_out = [] if self.by_trial is None else self.by_trial.trial[self.by_trial.left_out != ""]
+        return self.first[~self.first.trial.isin(left_out)]
+
+
+@dataclass(frozen=True)
 class Emulation:
-    """The clones of one trial, or of a sequence of them. With --trials, `by_trial` counts the entrants.
+    """The clones of one trial, or of a sequence of them. `codes` are those of their groups.
 
     `followers` is the table of `adherence`. With a grace period or several trials, `starts` is `starts_by_period`.
     """
@@ -37,9 +58,10 @@ class Emulation:
     options: EmulateOptions
     trial: Trial
     protocol: Protocol
+    codes: list[str]
+    eligibility: Eligibility
+    entrants: Entrants
     flow: list[tuple[str, int]]
-    by_trial: pd.DataFrame | None
-    last_trial: int
     followers: pd.DataFrame
     starts: pd.DataFrame | None
     changes: Changes
@@ -56,44 +78,96 @@ def set_up_trial(executor: Executor, cohort: Cohort, options: EmulateOptions, fo
 
     designer = Designer(executor, cohort, grid.periods, trials)
     protocol = read_protocol(journal, designer, cohort, grid, options, formulas)
-    treatment, cloning = protocol.treatment, Cloning(protocol.treatment, protocol.strategies, trials, protocol.inputs)
-    reference = reference_position(options.reference, [each.name for each in protocol.strategies], protocol.codes)
+    treatment, (cloning, codes) = protocol.treatment, cloning_of(protocol, cohort, options)
+    reference = reference_position(options.reference and cohort.spelled_out(options.reference), cloning.names, codes)
     people = expand(executor, cohort, own_grid, cloning.inputs, treatment.before_baseline)
     timing = timing_of(options, cohort, formulas.all)
     people, timing = read_before_changes(executor, cohort, people, cloning, timing)
     changes = changes_within_periods(executor, cohort, people, treatment.key)
-    report_earlier_use(executor, cohort, treatment, matters=protocol.looks_back)
+    is_seen = options.washout is not None and options.washout <= (options.observed_before or 0)
+    report_earlier_use(executor, cohort, treatment, matters=protocol.looks_back and not is_seen)
     waits = trials > 1 or min(options.grace or 1, grid.periods) > 1
     starts = starts_by_period(executor, people, treatment) if waits else None
 
-    first_rows = candidates(people, treatment, trials)
-    designer.check_domains([formulas.eligibility], first_rows)
-    entrants = person_trials(first_rows, protocol.eligible, grid, cohort.endings_with("censored"))
-    entrants = executor.store("Who enters each trial", entrants)
-    designer.check_domains([formulas.conditions], periods_of(entrants, people))
-    clones = clone(executor, cohort, people, entrants, grid, cloning)
-    require_entrants(clones, options.eligible)
+    eligibility = find_eligible(
+        executor, designer, cohort, candidates(people, treatment, trials), formulas.eligible, options
+    )
+    entrants = _entrants(executor, cohort, people, eligibility, grid, cloning, options)
+    if options.grace_start == "observed" and entrants.waits is not None:
+        cloning = _with_observed_timing(cloning, entrants.waits)
+    reads = [designer.bind(each.expression) for each in formulas.conditions.factors]
+    designer.check_domains([formulas.conditions], periods_of(entrants.table, people, reads))
+    clones = clone(executor, cohort, people, entrants.table, grid, cloning)
 
-    by_trial = trial_table(executor, cohort, people, entrants, cloning) if options.trials else None
-    last_trial = 1 if by_trial is None else int(by_trial.trial.max())
-    beyond = beyond_the_data(clones, last_trial)
-    idle = [] if by_trial is None or last_trial == 1 else by_trial.trial[by_trial.initiators == 0].tolist()
-    flow = _flow(executor, cohort, entrants if options.eligible else None, by_trial, clones)
+    beyond = beyond_the_data(clones, int(entrants.analysed.trial.max()))
+    flow = _flow(cohort, options, eligibility, entrants, clones)
     cohort, clones, timing = with_late_leavers(executor, cohort, clones, timing)
     times = np.array(options.at or [float(f"{k * grid.length:.15g}") for k in at])
-    trial, followers = Trial(cohort, clones, timing, reference, at, times, beyond, idle), adherence(cohort, clones)
+    trial = Trial(
+        cohort,
+        clones,
+        timing,
+        reference,
+        at,
+        times,
+        unreachable=beyond & (not options.pool_trials),
+        borrowed=beyond & options.pool_trials,
+        starts_only_later=_starts_only_later(entrants.analysed),
+        admits_users=bool((entrants.analysed.previous > 0).any()),
+    )
+    followers = adherence(cohort, clones)
     require_followers(followers, clones.noun)
-    return Emulation(options, trial, protocol, flow, by_trial, last_trial, followers, starts, changes)
+    return Emulation(options, trial, protocol, codes, eligibility, entrants, flow, followers, starts, changes)
+
+
+def _entrants(
+    executor: Executor,
+    cohort: Cohort,
+    people: PersonPeriods,
+    eligibility: Eligibility,
+    grid: Grid,
+    cloning: Cloning,
+    options: EmulateOptions,
+) -> Entrants:
+    table = person_trials(eligibility.rows, grid, cohort.endings_with("censored"))
+    table = executor.store("Who enters each trial", table)
+    first = first_periods(executor, people, table, cloning, cohort.endings_with("event"))
+    grace = options.grace or 1
+    waits = waits_for_treatment(executor, people, table, cloning.treatment, grace) if grace > 1 else None
+    unfollowed = unfollowed_trials(first, waits, cloning, grace, pooled=options.pool_trials)
+    if unfollowed:
+        table = table.filter(~table.trial.cast("int32").isin(list(unfollowed)))
+        waits = None if waits is None else waits[~waits.trial.isin(list(unfollowed))]
+    by_trial = trial_table(executor.journal, first, unfollowed, cloning) if options.trials else None
+    entrants = Entrants(table, first, by_trial, waits)
+    if empty := [name for g, name in enumerate(cohort.groups) if g not in set(entrants.analysed.group)]:
+        raise DataError(f"Nobody in group {listing(empty)} enters a trial. Leave it out with --where.")
+    return entrants
+
+
+def _with_observed_timing(cloning: Cloning, waits: pd.DataFrame) -> Cloning:
+    """Each of the cohort's groups keeps its own timing."""
+    strategies = [
+        with_observed_timing(strategy, waits[waits.group == g // cloning.copies], cloning.treatment)
+        for g, strategy in enumerate(cloning.strategies)
+    ]
+    return replace(cloning, strategies=strategies)
+
+
+def _starts_only_later(first: pd.DataFrame) -> bool:
+    newcomers = first[first.previous == NO_PREVIOUS]
+    return bool(len(newcomers) and not newcomers.initiators.any() and first.initiators.any())
 
 
 def _flow(
-    executor: Executor, cohort: Cohort, eligible: Table | None, by_trial: pd.DataFrame | None, clones: Units
+    cohort: Cohort, options: EmulateOptions, eligibility: Eligibility, entrants: Entrants, clones: Units
 ) -> list[tuple[str, int]]:
-    flow = list(cohort.flow)
-    if eligible is not None:
-        people = with_weights_of(eligible.select("subject").distinct(), cohort.spells)
-        count = executor.row("Count the eligible", people.aggregate(count=head_count(people)))["count"]
-        flow += [("Not eligible", sum(cohort.people) - count), ("Eligible", count)]
-    if by_trial is not None:
-        flow += [("Person-trials", int(by_trial.entrants.sum())), ("Initiators", int(by_trial.initiators.sum()))]
-    return [*flow, ("Clones", int(clones.sizes.sum())), ("Clone-periods", clones.count)]
+    flow, analysed, others = list(cohort.flow), entrants.analysed, sum(cohort.people) - eligibility.subjects
+    if options.eligible or others:
+        flow += [("Not eligible", others), ("Eligible", eligibility.subjects)]
+    if options.trials:
+        flow += [("Person-trials", int(analysed.entrants.sum())), ("Initiators", int(analysed.initiators.sum()))]
+    flow += [("Clones", int(clones.sizes.sum())), ("Clone-periods", clones.count), *eligibility.flow]
+    if left_out := int(entrants.first.entrants.sum() - analysed.entrants.sum()):
+        flow.append(("Person-trials in trials that are left out", left_out))
+    return flow

@@ -16,7 +16,8 @@ from dr_engine.discrete_time.description import (
 from dr_engine.discrete_time.estimates import Estimates
 from dr_engine.discrete_time.methods import ICE, KM, TMLE
 from dr_engine.results import citations
-from dr_engine.results.findings import Comparison, Findings, add_weights
+from dr_engine.results.findings import Comparison, Findings, add_weights, with_sizes
+from dr_engine.sql.formulas.criteria import criteria_of
 
 _ANALYTIC = (
     "from influence functions with the models held fixed, which needs the treatment and censoring models to be right; "
@@ -28,16 +29,23 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
     trial, recipe, models, headline = emulation.trial, estimates.risks.recipe, estimates.models, estimates.headline
     cohort, grid, groups, treatment = trial.cohort, models.grid, trial.units.groups, emulation.protocol.treatment
     when = "by" if options.at else "up to"
-    question = (
-        f"What would the risk of {{outcome}} be {when} {{times}}, had everyone followed each strategy for {{column}}?"
+    which = "each strategy" if len(emulation.protocol.strategies) > 1 or not options.group else "the strategy"
+    question = f"What would the risk of {{outcome}} be {when} {{times}}" + " in each group of {column}" * bool(
+        options.group
     )
-    comparison = Comparison(
-        treatment.name, groups, emulation.protocol.codes, trial.reference, causal=headline != KM, place="under strategy"
-    )
+    question += f", had everyone followed {which} for {placeholder('column', treatment.name)}?"
+    if options.group:
+        comparison = Comparison(options.group, groups, emulation.codes, trial.reference, treatment=treatment.name)
+    else:
+        comparison = Comparison(
+            treatment.name, groups, emulation.codes, trial.reference, headline != KM, "under strategy"
+        )
     protocol = _protocol(options, emulation)
     findings = Findings(question, emulation.flow, cohort.endings, headline.name, comparison, protocol=protocol)
 
     first, *others = (placeholder("treatment", name) for name in treatment.names)
+    if options.group:
+        findings.facts.append(("Groups", with_sizes(cohort.groups, cohort.people)))
     findings.facts += [("Treatment", f"{first} (the level before follow-up), {listing(others)}"), period_fact(grid)]
     findings.facts += trial.timing.facts
     if models.treatment:
@@ -60,26 +68,23 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
         findings.caveat = (
             f"{KM} compares those who happened to follow each strategy, with no adjustment for confounding."
         )
-    findings.methods = _methods(options, estimates)
+    if len(cohort.groups) > 1:
+        findings.caveat = (
+            f"The groups of {options.group} are compared as they are. The weights allow for deviation and censoring "
+            "within each, so a contrast between groups is causal only if they were assigned at random."
+        )
+    findings.methods = _methods(options, emulation, estimates)
     add_weights(findings, options.weights, options.weight_type)
     findings.citations = [citations.HERNAN_ROBINS, *(method.citation for method in recipe.methods)]
     return findings
 
 
 def _protocol(options: EmulateOptions, emulation: Emulation) -> list[tuple[str, str]]:
-    cohort, clones, treatment = emulation.trial.cohort, emulation.trial.units, emulation.protocol.treatment
+    cohort, clones, entrants = emulation.trial.cohort, emulation.trial.units, emulation.eligibility.subjects
     grid = clones.grid
-    conditions = [f"with {options.where}"] if options.where else []
-    entrants = dict(emulation.flow).get("Eligible", sum(cohort.people))
-    zero = f"The date in {options.origin}" if options.origin else "The start of each subject's follow-up"
-    if clones.trials > 1:
-        zero = (
-            f"The start of each of a subject's first {clones.trials} periods in which it is eligible and "
-            f"{{column}} has only been {placeholder('treatment', treatment.names[0])}. "
-            "Each such person-trial counts once in the risk"
-        )
-    if options.eligible:
-        conditions.append(f"with {options.eligible} at time zero")
+    conditions = [f"with {each}" for each in criteria_of("--where", options.where)]
+    conditions += [f"with {each} at time zero" for each in criteria_of("--eligible", options.eligible)]
+    everyone = "in the data" if entrants == sum(cohort.people) else "who enter a trial"
     competing = cohort.labels_of("competing")
     ends = ["the event", *(["a competing event"] if competing else []), "censoring", "deviation from the strategy"]
     outcome = "The time to {event}" + (", with which {competing} competes, and is not prevented" if competing else "")
@@ -87,10 +92,16 @@ def _protocol(options: EmulateOptions, emulation: Emulation) -> list[tuple[str, 
     reference = placeholder("group", clones.groups[emulation.trial.reference])
     contrast = f"; and the {effect} effect, as its difference and ratio against {reference}"
     return [
-        ("Eligibility", f"The {counted(entrants, 'subject')} {' and '.join(conditions) or 'in the data'}"),
-        *((f"Strategy {placeholder('group', each.name)}", each.words) for each in emulation.protocol.strategies),
-        ("Assignment", "Everyone is cloned into every strategy"),
-        ("Time zero", zero),
+        ("Eligibility", f"The {counted(entrants, 'subject')} {' and '.join(conditions) or everyone}"),
+        *(
+            (f"Strategy {placeholder('treatment' if options.group else 'group', each.name)}", each.words)
+            for each in emulation.protocol.strategies
+        ),
+        (
+            "Assignment",
+            "Everyone is cloned into every strategy" + ", within their own group of {column}" * bool(options.group),
+        ),
+        ("Time zero", _time_zero(options, emulation)),
         ("Follow-up", f"Until {', '.join(ends)}, or {placeholder('time', f'{grid.periods * grid.length:.15g}')}"),
         ("Outcome", outcome),
         (
@@ -101,7 +112,45 @@ def _protocol(options: EmulateOptions, emulation: Emulation) -> list[tuple[str, 
     ]
 
 
-def _methods(options: EmulateOptions, estimates: Estimates) -> list[str]:
+def _time_zero(options: EmulateOptions, emulation: Emulation) -> str:
+    treatment, trials = emulation.protocol.treatment, options.trials or 1
+    if trials == 1 and not emulation.trial.cohort.delayed:
+        return f"The date in {options.origin}" if options.origin else "The start of each subject's follow-up"
+    untreated = placeholder("treatment", treatment.names[0])
+    history = f" and {placeholder('column', treatment.name)} has only been {untreated}" * (options.washout != 0)
+    if options.washout:
+        history += f" for the last {plural(options.washout, 'period')}"
+    if options.observed_before:
+        history += f", once it has been followed for {plural(options.observed_before, 'period')}"
+    if emulation.trial.cohort.delayed:
+        periods = f"the calendar's first {plural(trials, 'period')} in which a subject is followed and eligible"
+    else:
+        periods = f"a subject's first {trials} periods in which it is eligible"
+    return f"The start of each of {periods}{history}. Each such person-trial counts once in the risk"
+
+
+def _of_trials(options: EmulateOptions, emulation: Emulation) -> list[str]:
+    among = "the eligible"
+    if options.washout != 0:
+        when = f"in the previous {plural(options.washout, 'period')}" if options.washout else "during follow-up"
+        among += f" who had not been treated {when}"
+    if options.observed_before:
+        among += f", once they had been followed for {plural(options.observed_before, 'period')}"
+    calendar = " of a calendar that all shared" * emulation.trial.cohort.delayed
+    sentences = [
+        f"A trial started in each of the first {plural(options.trials or 1, 'period')}{calendar}, among {among}. The "
+        "trials were pooled, and a subject's influence values were added up over them."
+    ]
+    if left_out := emulation.entrants.first.trial.nunique() - emulation.entrants.analysed.trial.nunique():
+        sentences.append(f"We left out {plural(left_out, 'trial')} in which nobody followed some strategy.")
+    if options.pool_trials:
+        sentences.append(
+            "Calendar time was assumed to bear on the outcome and on censoring only through the covariates."
+        )
+    return sentences
+
+
+def _methods(options: EmulateOptions, emulation: Emulation, estimates: Estimates) -> list[str]:
     recipe, models = estimates.risks.recipe, estimates.models
     sentences = [
         "A target trial was emulated (Hernán and Robins 2016): each eligible subject was cloned into every strategy, "
@@ -111,11 +160,16 @@ def _methods(options: EmulateOptions, estimates: Estimates) -> list[str]:
         f"Risk under each strategy was estimated by {'; '.join(method.in_words for method in recipe.methods)}.",
     ]
     if options.trials:
+        sentences += _of_trials(options, emulation)
+    if options.grace_start == "observed":
         sentences.append(
-            f"A trial started in each of the first {plural(options.trials, 'period')}, among the eligible who had not "
-            "been treated during follow-up. The trials were pooled, and a subject's influence values were added up "
-            "over them."
+            "Within the grace period, treatment started at random, with the product-limit timing of the observed "
+            "starts, which was held fixed."
         )
+    elif (options.grace or 1) > 1:
+        sentences.append("Within the grace period, treatment started when it naturally did, and otherwise at its end.")
+    if options.group:
+        sentences.append("The strategies were run within each group, and the groups were compared as they were.")
     if models.treatment:
         sentences.append(
             f"The treatment model was a pooled logistic regression on {models.treatment[0].formula} with a "
@@ -125,7 +179,7 @@ def _methods(options: EmulateOptions, estimates: Estimates) -> list[str]:
     sentences += [model_sentence(model) for model in estimates.stated([*models.censoring, *models.hazards])]
     sentences += uncensored_sentences(estimates)
     if models.all:
-        sentences.append("Every model was fitted separately for each strategy.")
+        sentences.append(f"Every model was fitted separately for each strategy{' and group' * bool(options.group)}.")
     if models.roles.competing:
         sentences.append("Competing events ended follow-up and were not treated as censoring.")
     if options.truncate_weights and estimates.weighting:

@@ -36,7 +36,13 @@ def diagnostic_figures(
 
 
 def _adherence(name: str, table: pd.DataFrame, length: float, time_label: str) -> Curves:
-    """A clone deviates at a period's start, and leaves in any other way at its end."""
+    """A clone deviates at a period's start, and leaves in any other way at its end.
+
+    Those that deviate at once were never in the arm, so the shares are of the rest, if there are any.
+    """
+    if table.following[(table.group == name) & (table.period == 1)].any():
+        is_first = table.period == 1
+        table = table.assign(arrived=table.arrived.mask(is_first, table.following), deviated=table.deviated * ~is_first)
     rows, gone = table[table.group == name], {}
     for column, way in _WAYS_OF_LEAVING.items():
         counts = np.append(rows[column], 0) if column == "deviated" else np.append(0, rows[column])
@@ -48,7 +54,7 @@ def _adherence(name: str, table: pd.DataFrame, length: float, time_label: str) -
     return Curves(
         f"Who follows {placeholder('group', name)}, and why the rest leave",
         time_label,
-        "Share of clones",
+        "Share of those who follow at time zero",
         lines,
         "stacked",
     )

@@ -4,7 +4,17 @@ from dataclasses import dataclass
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import OptionError
-from dr_engine.conventions.option_fields import flag, label, option, several, text, whole
+from dr_engine.conventions.option_fields import (
+    choice,
+    columns_as_text,
+    criteria,
+    flag,
+    label,
+    option,
+    several,
+    text,
+    whole,
+)
 from dr_engine.discrete_time.methods import ICE, IPCW, KM, TMLE, Needs, named, names_of, needing
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.options import MODELS, QUESTION, TIMES, UNCERTAINTY, methods_option
@@ -36,8 +46,20 @@ class EmulateOptions(PeriodOptions):
     grace: int | None = option(
         None, whole(1, limits.PERIODS), QUESTION, "N", "Let the treatment start in any of the first N periods."
     )
-    eligible: str | None = option(
-        None, text, QUESTION, "CONDITION", "Who enters the trial, by their values at its start."
+    grace_start: str = option(
+        "natural",
+        choice("natural", "observed"),
+        QUESTION,
+        "natural|observed",
+        "Start when people do, and else at the end of --grace; or with the timing of those who start in it.",
+    )
+    eligible: str | tuple[str, ...] | None = option(
+        None,
+        criteria,
+        QUESTION,
+        "'[NAME:] CONDITION'",
+        "Who enters the trial, by their values at its start. Repeatable, and counted in order.",
+        repeat=True,
     )
     trials: int | None = option(
         None,
@@ -46,7 +68,29 @@ class EmulateOptions(PeriodOptions):
         "N",
         "Start a trial in each of the first N periods, among the untreated.",
     )
-    reference: str | None = option(None, label, QUESTION, "NAME", "Strategy to compare with. Default: the first.")
+    washout: int | None = option(
+        None,
+        whole(0, limits.PERIODS),
+        QUESTION,
+        "N",
+        "Let people enter a trial after N untreated periods. Default: only if never treated.",
+    )
+    observed_before: int | None = option(
+        None,
+        whole(0, limits.PERIODS),
+        QUESTION,
+        "N",
+        "Let people enter a trial only with N periods of follow-up behind them.",
+    )
+    pool_trials: bool = option(
+        False, flag, QUESTION, "", "Assume that calendar time matters only through the covariates."
+    )
+    group: str | None = option(
+        None, columns_as_text, QUESTION, "COLUMNS", "Run the strategies within each group, such as an assigned arm."
+    )
+    reference: str | None = option(
+        None, label, QUESTION, "NAME", "Strategy or group to compare with. Default: the first."
+    )
     method: tuple[str, ...] = methods_option(
         *names_of([KM, IPCW, ICE, TMLE]), default=names_of([KM, IPCW, TMLE]), about=f"all but {ICE}"
     )
@@ -58,5 +102,12 @@ class EmulateOptions(PeriodOptions):
         self.require("treatment")
         self.not_with("strategy", "itt", "grace", "compare")
         self.not_with("itt", "grace")
+        self.only_with("grace", "grace_start")
+        self.only_with("trials", "washout", "observed_before", "pool_trials")
+        if (self.observed_before or 0) >= (self.trials or 1):
+            raise OptionError(
+                f"--observed-before {self.observed_before} admits nobody before trial {(self.observed_before or 0) + 1}"
+                f", which is past --trials {self.trials}. Use more trials."
+            )
         if not needing(Needs.WEIGHTS, named(self.method)) and (self.weights_table or self.weights_output):
             raise OptionError(f"{KM} and {ICE} have no weights to write. Add {IPCW} or {TMLE} to --method.")

@@ -1,6 +1,6 @@
-"""The trial to emulate: the treatment's levels, the strategies, and who is eligible."""
+"""The trial to emulate: the treatment's levels, and the strategies in each group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dr_engine.analyses.emulate.formulas import Formulas
 from dr_engine.analyses.emulate.options import EmulateOptions
@@ -13,7 +13,7 @@ from dr_engine.results.reporter import reference_position
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.formulas.design import Designer
 from dr_engine.sql.formulas.expressions import Apply, Column, Constant, Expression, Period, columns_in
-from dr_engine.sql.formulas.strategies import Strategy, Treatment, strategy_of
+from dr_engine.sql.formulas.strategies import Cloning, Strategy, Treatment, strategy_of
 from dr_engine.sql.formulas.terms import Formula
 from dr_engine.sql.person_periods import Grid
 
@@ -25,7 +25,6 @@ class Protocol:
     treatment: Treatment
     strategies: list[Strategy]
     codes: list[str]  # by which --reference may also name the strategies
-    eligible: Expression | None
     inputs: list[Column]
     looks_back: bool  # whether the level before follow-up matters
 
@@ -55,14 +54,42 @@ def read_protocol(
         compared = list(dict.fromkeys(compared or range(len(codes))))
         _check_grace(journal, treatment, grid, options)
         strategies, codes = [_of_level(j, treatment, grid, options) for j in compared], [codes[j] for j in compared]
-    eligible = designer.bind(formulas.eligible.expression) if formulas.eligible else None
-    if eligible and any(column.name == treatment.key for column in columns_in(eligible)):
+    _check_lags_of_treatment(journal, treatment, options, _inputs(designer, formulas.eligibility))
+    inputs = columns_in(*inputs, Column(treatment.key), Column(treatment.key, 1))
+    return Protocol(treatment, strategies, codes, inputs, looks_back)
+
+
+def cloning_of(protocol: Protocol, cohort: Cohort, options: EmulateOptions) -> tuple[Cloning, list[str]]:
+    """Every strategy in each of the cohort's groups, and the codes by which --reference may also name those."""
+    strategies, groups = protocol.strategies, cohort.groups
+    if len(groups) * len(strategies) > limits.STRATEGIES:
+        raise OptionError(
+            f"--group and the strategies make {len(groups) * len(strategies):,} combinations, past the limit of "
+            f"{limits.STRATEGIES}. Use fewer of either, or --by in place of --group."
+        )
+    if not options.group:
+        names, codes = [each.name for each in strategies], protocol.codes
+    elif len(strategies) == 1:
+        names, codes = groups, cohort.group_codes
+    else:
+        spelled = [name if "=" in name else f"{options.group}={name}" for name in groups]
+        names = [f"{group}, strategy={each.name}" for group in spelled for each in strategies]
+        codes = [f"{group},{code}" for group in cohort.group_codes for code in protocol.codes]
+    return Cloning(
+        protocol.treatment, strategies * len(groups), names, options.trials or 1, protocol.inputs, groups
+    ), codes
+
+
+def _check_lags_of_treatment(
+    journal: Journal, treatment: Treatment, options: EmulateOptions, of_eligible: list[Column]
+) -> None:
+    lags = [column.lag for column in of_eligible if column.name == treatment.key]
+    if lags and options.washout is None:
         journal.warn(
             f"In --eligible, every lag of {treatment.name} is {treatment.names[0]}: that level is assumed before "
-            "follow-up, and later trials admit no other. Take it out. Earlier use needs a baseline column."
+            "follow-up, and later trials admit no other. Take it out. Earlier use needs a baseline column"
+            f"{', or --washout' * bool(options.trials)}."
         )
-    inputs = columns_in(*inputs, Column(treatment.key), Column(treatment.key, 1))
-    return Protocol(treatment, strategies, codes, eligible, inputs, looks_back)
 
 
 def _inputs(designer: Designer, *formulas: Formula) -> list[Column]:
@@ -89,7 +116,16 @@ def _treatment(designer: Designer, cohort: Cohort, options: EmulateOptions) -> T
 def _refuse_current_treatment(
     designer: Designer, treatment: Treatment, options: EmulateOptions, formulas: Formulas
 ) -> None:
-    current, name = Column(treatment.key), treatment.name
+    current, first, name = Column(treatment.key), Column(treatment.key, at_baseline=True), treatment.name
+    if first in _inputs(designer, formulas.pooled.treatment):
+        raise FormulaError(
+            f"baseline({name}) is the treatment of a trial's first period, which the treatment model predicts. Take it "
+            f"out of {'--treatment-model' if options.treatment_model else '--covariates'}; --event-model may have it."
+        )
+    if options.grace_start == "observed" and first in _inputs(designer, *formulas.pooled.all):
+        raise FormulaError(
+            f"With --grace-start observed, no model can use baseline({name}), which is then random. Use total({name})."
+        )
     if current in _inputs(designer, formulas.pooled.treatment):
         raise FormulaError(
             f"--treatment-model cannot use {name!r}, which it predicts. Take it out; earlier values go inside lag()."
@@ -97,7 +133,7 @@ def _refuse_current_treatment(
             else f"--covariates cannot use the treatment, {name!r}. Take it out: the hazards get it as a term anyway, "
             "and its interactions go in --event-model."
         )
-    if formulas.eligible and current in columns_in(designer.bind(formulas.eligible.expression)):
+    if current in _inputs(designer, formulas.eligibility):
         raise FormulaError(
             f"--eligible cannot use the treatment, {name!r}, which is decided after entry. Take it out, and let the "
             "strategies say who is treated."
@@ -110,35 +146,44 @@ def _check_grace(journal: Journal, treatment: Treatment, grid: Grid, options: Em
             f"--grace needs two levels, but {treatment.name!r} has {len(treatment.levels)}. Merge levels, choose some "
             "with --compare, or use --strategy with a condition on period."
         )
-    if grace and grace > 1 and len(treatment.levels) > 2:
+    if grace == 1 and options.grace_start == "observed":
+        journal.warn("--grace-start is not used: with --grace 1, everyone starts in the first period.")
+    if grace and grace > 1 and len(treatment.levels) > 2 and options.grace_start == "natural":
         journal.warn(
             f"In the grace period {treatment.name} takes its natural course, so under each strategy some start another "
-            "level, and have it for a period before they must switch. If that is not your question, leave out --grace."
+            "level, and have it for a period before they must switch. If that is not your question, use "
+            "--grace-start observed, or leave out --grace."
         )
     if grace and grace > grid.periods:
-        journal.warn(
-            f"--grace counts periods, and {grace} is beyond the last, {grid.periods}: nobody has to start treatment. "
-            f"For a time of {grace}, use --grace {int(grace // grid.length) + 1} and a horizon beyond it."
-        )
+        problem = f"--grace counts periods, and {grace} is beyond the last, {grid.periods}"
+        remedy = f"For a time of {grace}, use --grace {int(grace // grid.length) + 1} and a horizon beyond it."
+        if options.grace_start == "observed":
+            raise OptionError(f"{problem}, so the timing of starts is not seen to its end. {remedy}")
+        journal.warn(f"{problem}: nobody has to start treatment. {remedy}")
 
 
 def _of_level(position: int, treatment: Treatment, grid: Grid, options: EmulateOptions) -> Strategy:
-    name, first = (placeholder("treatment", treatment.names[each]) for each in (position, 0))
+    column, name = placeholder("column", treatment.name), placeholder("treatment", treatment.names[position])
     condition: Expression = Apply("==", (Column(treatment.key), Constant(treatment.levels[position])))
-    words = f"{{column}} is {name} in every period"
+    words, starts = f"{column} is {name} in every period", None
     if options.itt:
         condition = Apply("or", (condition, Apply(">", (Period(), Constant(1.0)))))
-        words = f"{{column}} is {name} in the first period, and then takes its natural course"
+        words = f"{column} is {name} in the first period, and then takes its natural course"
     elif options.grace and options.grace > 1 and position:
         not_started = Apply("==", (Column(treatment.key, 1), Constant(treatment.levels[0])))
         waiting = Apply("and", (Apply("<", (Period(), Constant(float(options.grace)))), not_started))
-        condition = Apply("or", (condition, waiting))
-        words = (
-            f"{{column}} goes from {first} to {name} when it naturally would, but by "
-            f"{placeholder('time', f'{(options.grace - 1) * grid.length:.15g}')} (the start of period "
-            f"{options.grace}) at the latest, and stays {name}"
-        )
-        words += f"; anyone who starts another level before then goes to {name} a period later" * (
-            len(treatment.levels) > 2
-        )
-    return strategy_of(treatment.names[position], words, condition, treatment)
+        condition, starts = Apply("or", (condition, waiting)), position
+        words = _grace_in_words(column, name, treatment, grid, options)
+    return replace(strategy_of(treatment.names[position], words, condition, treatment), starts=starts)
+
+
+def _grace_in_words(column: str, name: str, treatment: Treatment, grid: Grid, options: EmulateOptions) -> str:
+    time = placeholder("time", f"{((options.grace or 1) - 1) * grid.length:.15g}")
+    goes = f"{column} goes from {placeholder('treatment', treatment.names[0])} to {name}"
+    latest = f"{time} (the start of period {options.grace})"
+    if options.grace_start == "observed":
+        return f"{goes} by {latest}, at a time drawn from the observed starts up to then, and stays {name}"
+    other = f"; anyone who starts another level before then goes to {name} a period later"
+    return f"{goes} when it naturally would, but by {latest} at the latest, and stays {name}" + other * (
+        len(treatment.levels) > 2
+    )

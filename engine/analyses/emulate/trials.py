@@ -1,21 +1,22 @@
-"""Sequential trials: their limit, their name in formulas, who enters each, and which can reach the horizon."""
+"""Sequential trials: their limit, their name in formulas, which are left out, and which can reach the horizon."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from ibis import Table
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, OptionError
-from dr_engine.sql.clones import counts_by_trial
+from dr_engine.conventions.journal import Journal
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, Variable
-from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.expressions import TRIAL
 from dr_engine.sql.formulas.strategies import Cloning
-from dr_engine.sql.person_periods import Grid, PersonPeriods
+from dr_engine.sql.person_periods import Grid
 from dr_engine.sql.units import Units
+
+_MOST_MISSED_BY_CHANCE = 7  # where so many followers are expected, one trial in a thousand has none
 
 
 def subjects_grid(grid: Grid, trials: int) -> Grid:
@@ -33,15 +34,52 @@ def with_trial(cohort: Cohort) -> Cohort:
     return replace(cohort, variables=cohort.variables | {TRIAL.name: Variable(TRIAL.name, TRIAL.name)})
 
 
-def trial_table(
-    executor: Executor, cohort: Cohort, people: PersonPeriods, entrants: Table, cloning: Cloning
-) -> pd.DataFrame:
+def unfollowed_trials(
+    first: pd.DataFrame, waits: pd.DataFrame | None, cloning: Cloning, grace: int, *, pooled: bool
+) -> dict[int, int]:
+    """The trials to leave out, each with a strategy that nobody in it follows.
+
+    From the tables of `first_periods` and `waits_for_treatment`. A strategy that nobody follows in any trial has a
+    warning of its own, and costs the others none of theirs. If trials are `pooled`, the others can stand for one that
+    is merely too small to have had a follower.
+    """
+    unfollowed: dict[int, int] = {}
+    for g in range(len(cloning.strategies)):
+        counts = _followers(first, waits, cloning, g, grace)
+        by_trial = counts.groupby("trial")[["followers", "deviating"]].sum()
+        lacks = (by_trial.followers == 0) & (by_trial.deviating > 0)
+        if pooled:
+            alike = counts.groupby("previous")[["followers", "entrants"]].transform("sum")
+            expected = (counts.entrants * alike.followers / alike.entrants).where(alike.followers > 0, np.inf)
+            lacks &= expected.groupby(counts.trial).sum() > _MOST_MISSED_BY_CHANCE
+        if by_trial.followers.any():
+            unfollowed = dict.fromkeys(map(int, lacks.index[lacks]), g) | unfollowed
+    return {} if len(unfollowed) == first.trial.nunique() else dict(sorted(unfollowed.items()))
+
+
+def _followers(first: pd.DataFrame, waits: pd.DataFrame | None, cloning: Cloning, g: int, grace: int) -> pd.DataFrame:
+    """A strategy's entrants, followers and those deviating, by trial and previous treatment.
+
+    With a grace period everyone follows at first, so its followers are those who start within it.
+    """
+    (group, copy), level = divmod(g, cloning.copies), cloning.strategies[g].starts
+    rows = first[first.group == group]
+    if waits is None or level is None:
+        return rows.assign(followers=rows[f"following{copy}"], deviating=rows.entrants - rows[f"following{copy}"])
+    on_it = rows[rows.previous == level]  # who are there with --washout 0
+    rows = waits[waits.group == group]
+    followers, deviating = rows.subjects * (rows.level == level), rows.subjects * (rows.period == grace)
+    rows = rows.assign(previous=0, entrants=rows.subjects, followers=followers, deviating=deviating)
+    return pd.concat([rows, on_it.assign(followers=on_it[f"following{copy}"], deviating=0)], ignore_index=True)
+
+
+def trial_table(journal: Journal, first: pd.DataFrame, unfollowed: Mapping[int, int], cloning: Cloning) -> pd.DataFrame:
     """Who enters each trial, who starts treatment then, and their events within the horizon, whatever they do."""
-    table = counts_by_trial(executor, people, entrants, cloning.treatment, cohort.endings_with("event"))
-    trials = cloning.trials
-    if (last := table.trial.max()) < trials:
-        executor.journal.warn(f"Nobody enters a trial after number {last}, so --trials {trials} is --trials {last}.")
-    return table
+    table = first.groupby("trial", as_index=False)[["entrants", "initiators", "events"]].sum()
+    if (last := table.trial.max()) < cloning.trials:
+        journal.warn(f"Nobody enters a trial after number {last}, so --trials {cloning.trials} is --trials {last}.")
+    reasons = {trial: f"nobody follows strategy {cloning.in_words(g)}" for trial, g in unfollowed.items()}
+    return table.assign(left_out=[reasons.get(trial, "") for trial in table.trial])
 
 
 def beyond_the_data(clones: Units, last_trial: int) -> np.ndarray:

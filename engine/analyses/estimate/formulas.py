@@ -50,7 +50,7 @@ def _covariate_formula(text: str) -> CovariateFormula:
     if len(factors) == 1 and factors[0].knots is None:
         response = factors[0].expression
         column, *others = columns_in(response) or [Column("", 1)]
-        if not (others or column.lag or any(isinstance(part, Period) for part in walk(response))):
+        if not (others or column.lag or column.at_baseline or any(isinstance(part, Period) for part in walk(response))):
             return CovariateFormula(column.name, response, parse_formula(right, periods=True), factors[0].categorical)
     raise FormulaError(
         f"--covariate-model {text!r} must have the form 'x ~ terms', where x is one column's current value or an "

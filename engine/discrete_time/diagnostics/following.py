@@ -64,6 +64,9 @@ def following_sums(
         own[:] = [np.einsum("wik,ik->wk", by, each) for each in (values, values * values)]
 
     chance, bound = expit(-deviating[0]), arrived & (panel.leaf(BOUND) != FREE)
+    at_stake = before
+    if panel.chance is not None:
+        chance, at_stake = _beside_the_strategys(chance, panel.chance, before)
     cell = (deviated * BINS + np.minimum((chance * BINS).astype(int), BINS - 1)) * periods + panel.period - 1
     people = np.broadcast_to(panel.frequency[:, None], cell.shape)
     histogram = np.bincount(cell[bound], people[bound], 2 * BINS * periods).reshape(2, BINS, periods).astype(int)
@@ -75,8 +78,19 @@ def following_sums(
         Least(chance.min(0)),
         (panel.frequency @ unlikely).astype(int),
         (panel.frequency @ impossible).astype(int),
-        panel.case_weight @ (before * impossible),
+        panel.case_weight @ (at_stake * impossible),
     )
+
+
+def _beside_the_strategys(fitted: np.ndarray, own: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where a strategy gives treatment at random, a small g matters only as far as the strategy needs that level.
+
+    So g is taken over the strategy's `own` chance, and over an arriving `weight` below 1, at the level for which that
+    is least. Also returns the weight that the strategy sends there.
+    """
+    had, other = (np.where(p > 0, g / p, np.inf) for g, p in ((fitted, own), (1 - fitted, 1 - own)))
+    chance = np.fmin(np.minimum(had, other) / np.minimum(weight, 1), 1.0)
+    return chance, weight * np.where(had <= other, own, 1 - own)
 
 
 def overlap(trial: Trial, sums: Sequence[FollowingSums]) -> pd.DataFrame:
@@ -91,15 +105,23 @@ def overlap(trial: Trial, sums: Sequence[FollowingSums]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def stranded_periods(sums: Sequence[FollowingSums], errors: np.ndarray) -> np.ndarray:
-    """Whether, by each period, a material share had no chance of following. It is like the standard `errors`,
-    (strategies, periods).
+def doubt_about_the_stranded(trial: Trial, risks: np.ndarray) -> np.ndarray:
+    """By how much the event model may miss the risk of those who have no chance of following a strategy.
 
-    In a small cohort a few such people come of chance separation. Were their risk off by a half, it would take a share
-    of two standard errors to bias the estimate by one.
+    Those who are barred from a treatment may be unlike anyone else, so that is a half. Where current users are admitted
+    by design, and merely never stop, it is the size of the risk itself. Both are like `risks`.
+    """
+    return np.fmin(np.abs(risks), 0.5) if trial.admits_users else np.full(risks.shape, 0.5)
+
+
+def stranded_periods(sums: Sequence[FollowingSums], errors: np.ndarray, doubt: np.ndarray) -> np.ndarray:
+    """Whether, by each period, a material share had no chance of following. All are (strategies, periods).
+
+    In a small cohort a few such people come of chance separation. They are material if the `doubt` about their risk
+    could bias the estimate by one of the standard `errors`.
     """
     shares = np.array([np.cumsum(own.stranded) / own.size for own in sums])
-    return shares > np.fmax(_LARGEST_STRANDED, 2 * errors)
+    return (shares > _LARGEST_STRANDED) & ~(shares * doubt <= errors)
 
 
 def weight_gained(sums: FollowingSums, last: int) -> tuple[np.ndarray, np.ndarray]:

@@ -71,19 +71,26 @@ def by_period(units: Units, weights: Weights, truncating: bool) -> pd.DataFrame:
     return table if truncating else table.drop(columns="truncated")
 
 
-def unweightable_periods(roles: Roles, weights: Weights, shortfalls: Sequence[Shortfall | None]) -> np.ndarray:
+def unweightable_periods(
+    roles: Roles, weights: Weights, shortfalls: Sequence[Shortfall | None], excused: np.ndarray | bool
+) -> np.ndarray:
     """Whether, by each period's end, some subjects could not have remained uncensored, as (groups, periods).
 
     Either the censoring model says so outright, or the weights of those who stay fall clearly short of the group,
-    by more than a poor time effect explains.
+    by more than a poor time effect explains. In the `excused` periods only the first counts.
     """
     by_group = []
+
+    def from_then_on(broken: np.ndarray) -> np.ndarray:
+        return np.append([False] * _delay(roles), np.logical_or.accumulate(broken))[: len(broken)].astype(bool)
+
     for counts, shortfall in zip(weights.risk_sets, shortfalls, strict=True):
-        broken = counts.rarest > 1 / _NO_CHANCE
+        broken = from_then_on(counts.rarest > 1 / _NO_CHANCE)
         if shortfall:
-            broken |= shortfall.total - shortfall.from_time_effect > shortfall.notable
-        delayed = np.append([False] * _delay(roles), np.logical_or.accumulate(broken))[: len(broken)]
-        by_group.append(delayed.astype(bool) & (counts.plain.at_risk[0] > 0))
+            broken |= from_then_on(shortfall.total - shortfall.from_time_effect > shortfall.notable) & ~np.array(
+                excused
+            )
+        by_group.append(broken & (counts.plain.at_risk[0] > 0))
     return np.array(by_group)
 
 

@@ -13,6 +13,8 @@ W(k) weights the rows at risk and V(k) those that go on; Y and D mark the event 
 Q(k) = N(k)'b(k), with N(k) = (1, h1, (1 - h1 - h2) U(k)). So each step is a small linear map that does not depend on
 t: b(k) = carry(k) b(k+1) + source(k). It needs only sums by period, and period k adds to the risk
 mean N(1)' carry(1) ... carry(k-1) source(k).
+
+Where a strategy gives treatment at random, N(k) is its mean over the levels. U(k) and Z(k) - Q(k) keep the row's own.
 """
 
 import numpy as np
@@ -69,7 +71,7 @@ def sums_of(rows: FittedRows, copies: np.ndarray) -> Regressions:
     )
     for r, own in enumerate(copies):
         for part in stretches(rows, r, np.flatnonzero(own)):
-            cell, weight, u, u_next = (r, part.periods), own[part.subjects], part.u, part.u_next
+            cell, weight, u = (r, part.periods), own[part.subjects], part.u
             going, v, w = weight * part.going, weight * part.v, weight * part.w
             sums.arrivals[cell] = part.arrived @ (weight / rows.sampling[part.subjects])
             sums.going[cell] = u.products(going, u)
@@ -77,20 +79,24 @@ def sums_of(rows: FittedRows, copies: np.ndarray) -> Regressions:
             leaving, theirs = weight[staying:] * (part.arrived & ~part.going)[:, staying:], u.from_subject(staying)
             sums.arrived[cell] = sums.going[cell] + theirs.products(leaving, theirs)
             sums.onward[cell][..., 0] = sums.going[cell][..., 0]
-            sums.onward[cell][..., 1] = u.sums(going * u_next.h1)
-            sums.onward[cell][..., 2:] = u.products(going * part.surviving[1:], u_next)
             sums.v_now[cell] = u.sums(v)
-            sums.v_next[cell] = _sums_of_n(v, u_next, part.surviving[1:])
             sums.w_total[cell] = w.sum(1)
             sums.w_residual[cell] = np.vecdot(w, part.residual)
             sums.w_carried[cell] = u.sums(w * part.excess)
-            if part.periods.start == 0:
-                sums.start[r] = _sums_of_n(weight[None], u.first, part.surviving[:1])[0]
+            for level in part.levels:
+                chance, surviving, u_next = level.chance[1:], level.surviving[1:], level.u_next
+                sums.onward[cell][..., 1] += u.sums(going * chance * u_next.h1)
+                sums.onward[cell][..., 2:] += u.products(going * surviving, u_next)
+                sums.v_next[cell] += _sums_of_n(v, u_next, chance, surviving)
+                if part.periods.start == 0:
+                    sums.start[r] += _sums_of_n(weight[None], level.u.first, level.chance[:1], level.surviving[:1])[0]
     return sums
 
 
-def _sums_of_n(weight: np.ndarray, u: Regressors, surviving: np.ndarray) -> np.ndarray:
-    return np.column_stack([weight.sum(1), np.vecdot(weight, u.h1), u.sums(weight * surviving)])
+def _sums_of_n(weight: np.ndarray, u: Regressors, chance: np.ndarray, surviving: np.ndarray) -> np.ndarray:
+    """One level's part of them."""
+    share = weight * chance
+    return np.column_stack([share.sum(1), np.vecdot(share, u.h1), u.sums(weight * surviving)])
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

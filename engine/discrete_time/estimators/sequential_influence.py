@@ -8,6 +8,8 @@ With V(0) = 1, and Q(k) = e(k) + h1 + (1 - h1 - h2) M(k), each row of period k a
 
 That is f(k)'b(k), where f(k) does not depend on the horizon. So, just as for the risk, one walk forwards serves every
 horizon: a(k) = f(k) + carry(k-1)' a(k-1), and period k adds a(k)' source(k).
+
+Where a strategy gives treatment at random, the terms in V(k-1) are means over its levels.
 """
 
 import numpy as np
@@ -26,14 +28,17 @@ def influence(rows: FittedRows, _: object, group: WholeGroup) -> np.ndarray:
     kept = np.append([0, 1], 2 + np.argsort(parts[0].u.order))  # a(k) has the steady columns of U before the others
     a, added = np.zeros((len(kept), len(subjects))), np.empty((len(source), len(subjects)))
     for part in parts:
-        of_e, of_one = part.v_before - part.w, part.v_before * part.u.h1 + part.w * part.residual
-        of_m = part.v_before * part.surviving[:-1] + part.w * part.excess - part.v
+        h1 = sum(level.chance[:-1] * level.u.h1 for level in part.levels)
+        of_e, of_one = part.v_before - part.w, part.v_before * h1 + part.w * part.residual
+        of_m = [part.v_before * level.surviving[:-1] for level in part.levels]
+        of_m[0] += part.w * part.excess - part.v  # the first level is the row's own
         for i, k in enumerate(range(part.periods.start, part.periods.stop)):
             arrived = a[:, : len(part.subjects)]
             arrived[0] += of_e[i]
             arrived[1] += of_one[i]
-            arrived[2 : 2 + steady] += of_m[i] * part.u.steady
-            arrived[2 + steady :] += of_m[i] * part.u.moving[i]
+            for factor, level in zip(of_m, part.levels, strict=True):
+                arrived[2 : 2 + steady] += factor[i] * level.u.steady
+                arrived[2 + steady :] += factor[i] * level.u.moving[i]
             added[k] = source[k, :2] @ a[:2]  # the rest of a source is 0
             a = carry[k][kept][:, kept].T @ a
     total = np.empty((len(subjects), loadings.shape[1]))

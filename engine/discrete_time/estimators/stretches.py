@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from dr_engine.discrete_time.fitted_panel import FittedRows
+from dr_engine.discrete_time.fitted_panel import FittedRows, OtherLevel
 from dr_engine.models.design_matrix import CELLS, chunks
 
 
@@ -55,14 +55,26 @@ class Regressors:
 
 
 @dataclass(frozen=True)
+class Level:
+    """A stretch's rows under one level of the treatment. The arrays run on to the period after the stretch."""
+
+    u: Regressors
+    u_next: Regressors  # a period later
+    chance: np.ndarray  # that the strategy gives this level
+    surviving: np.ndarray  # that chance x (1 - h1 - h2)
+
+
+@dataclass(frozen=True)
 class Stretch:
-    """A few `periods` of the `subjects` who arrive at the first. Arrays are (periods, subjects) unless noted."""
+    """A few `periods` of the `subjects` who arrive at the first. Arrays are (periods, subjects) unless noted.
+
+    Q(k) is a mean over the `levels` that the strategy may give. The rest is under the one that the row had.
+    """
 
     periods: slice
     subjects: np.ndarray
     u: Regressors
-    u_next: Regressors  # a period later
-    surviving: np.ndarray  # 1 - h1 - h2, up to the period after
+    levels: list[Level]
     arrived: np.ndarray
     going: np.ndarray
     w: np.ndarray
@@ -86,10 +98,21 @@ def stretches(fitted: FittedRows, replicate: int, subjects: np.ndarray) -> Itera
     moves = np.array([0 < j <= len(fitted.hazards) or column.shape[1] > 1 for j, column in enumerate(columns)])
     order = np.argsort(np.argsort(moves, kind="stable"))
     steady = np.array([columns[j][subjects, 0] for j in np.flatnonzero(~moves)])
-    moving = np.zeros((count + 1, moves.sum(), len(subjects)))
-    for place, j in enumerate(np.flatnonzero(moves)):
-        moving[:count, place] = columns[j].take(subjects, 0).T
-    any_event = reduce(np.add, (moving[:, cause] for cause in range(len(fitted.hazards))))
+
+    def under(level: FittedRows | OtherLevel, chance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The moving columns of U, h1 + h2, and the chance."""
+        values = [*(hazard[replicate] for hazard in level.hazards), *level.columns]
+        moving = np.zeros((count + 1, moves.sum(), len(subjects)))
+        for place, j in enumerate(np.flatnonzero(moves[1:])):
+            moving[:count, place] = values[j].take(subjects, 0).T
+        return moving, reduce(np.add, (moving[:, cause] for cause in range(len(level.hazards)))), chance
+
+    if other := fitted.other_level:
+        chance = np.vstack([by_period(other.chance), np.zeros(len(subjects))])
+        levels = [under(fitted, 1 - chance), under(other, chance)]
+    else:
+        levels = [under(fitted, np.ones((count + 1, 1)))]
+    moving, any_event, _ = levels[0]
     # Without a model of the weights, the replicates share one array of them.
     w, after = (by_period(each[replicate % len(each)]) for each in (fitted.weights.weight, fitted.weights.after))
     v = np.ones((count + 1, len(subjects)))
@@ -98,13 +121,15 @@ def stretches(fitted: FittedRows, replicate: int, subjects: np.ndarray) -> Itera
     for run in chunks(count, moving[0].size, 3 * CELLS):
         size = np.count_nonzero(last > run.start)
         now, later = np.s_[run, ..., :size], np.s_[run.start + 1 : run.stop + 1, ..., :size]
-        u = Regressors(steady[:, :size], moving[now], order)
+        u, both = Regressors(steady[:, :size], moving[now], order), np.s_[run.start : run.stop + 1, :size]
         yield Stretch(
             periods=run,
             subjects=subjects[:size],
             u=u,
-            u_next=replace(u, moving=moving[later]),
-            surviving=1 - any_event[run.start : run.stop + 1, :size],
+            levels=[
+                Level(replace(u, moving=x[now]), replace(u, moving=x[later]), p[both], p[both] * (1 - h[both]))
+                for x, h, p in levels
+            ],
             arrived=period[run] <= last[:size],
             going=period[run] < last[:size],
             w=w[now],

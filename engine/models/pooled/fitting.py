@@ -13,14 +13,14 @@ from dr_engine.inference.product_limit import ratio
 from dr_engine.models.newton import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE, Derivatives, Newton
 from dr_engine.models.pooled.fit import Fit, stacked, with_designs
 from dr_engine.models.pooled.likelihood import newton_sums, period_totals
-from dr_engine.models.pooled.model import Model, TimeEffect, inputs_of, models_of
+from dr_engine.models.pooled.model import Model, TimeEffect, inputs_of, models_of, totals_of
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.models.starting_values import fit_patterns
 from dr_engine.sql.execution.blocks import Summable
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.design import lagged_key
+from dr_engine.sql.formulas.design import stored_key
 from dr_engine.sql.formulas.dialects import NUMPY
-from dr_engine.sql.formulas.expressions import Column, Expression, Period
+from dr_engine.sql.formulas.expressions import Expression, Period
 from dr_engine.sql.formulas.splines import KNOT_QUANTILES, spline_basis
 from dr_engine.sql.patterns import patterns
 from dr_engine.sql.person_periods import Grid
@@ -68,7 +68,7 @@ def fit_estimate(executor: Executor, units: Units, blocks: Summable, models: Seq
     """statsmodels fits the distinct patterns, and Newton steps on all the data finish."""
     if not models:
         return Fitted({}, {})
-    distinct = patterns(executor, units, inputs_of(models))
+    distinct = patterns(executor, units, inputs_of(models), totals_of(models))
     totals = blocks.reduce("Count each model's rows", partial(_totals, models=models, replicates=1))
     fits, solvers = {}, {}
     for group, table in distinct.groupby("group"):
@@ -177,7 +177,7 @@ def _first_fit(model: Model, group: int, table: pd.DataFrame, totals: np.ndarray
     def leaf(part: Expression) -> np.ndarray | None:
         if isinstance(part, Period):
             return np.maximum(period - part.lag, 1.0)
-        return table[lagged_key(part)].to_numpy() if isinstance(part, Column) else None
+        return table[key].to_numpy() if (key := stored_key(part)) else None
 
     time, names = _time_design(model, totals[2, 0])
     certain = _certain(model, totals)

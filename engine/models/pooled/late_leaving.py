@@ -74,7 +74,7 @@ def _columns(
 ) -> list[DesignColumn]:
     """Those that use a column that prompts censoring, the varying ones a period earlier, the others, and period."""
     every = [*censoring.in_formula_order, *censoring.timed]
-    first = [each for each in every if any(part.name in prompting for part in columns_in(each.expression))]
+    first = [each for each in every if set(prompting) & set(designer.varying_keys(each.expression))]
     earlier = [
         DesignColumn(f"lag({each.name})", each.term, designer.earlier(each.expression))
         for each in every

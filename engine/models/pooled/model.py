@@ -10,7 +10,7 @@ from dr_engine.models.design_matrix import is_among
 from dr_engine.sql.cohort.cohort import CONTINUES
 from dr_engine.sql.formulas.design import DesignColumn
 from dr_engine.sql.formulas.dialects import NUMPY
-from dr_engine.sql.formulas.expressions import Column, Expression, columns_in, shifted
+from dr_engine.sql.formulas.expressions import Apply, Column, Expression, columns_in, shifted, totals_in
 from dr_engine.sql.formulas.terms import Formula
 from dr_engine.sql.units import ABSENT
 
@@ -99,6 +99,10 @@ AnyModel = TypeVar("AnyModel", bound=Model)
 def inputs_of(models: Sequence[Model]) -> list[Column]:
     """Every column and lag that these models read."""
     return columns_in(*(column for model in models for column in model.inputs))
+
+
+def totals_of(models: Sequence[Model]) -> list[Apply]:
+    return totals_in(*(column.expression for model in models for column in model.columns))
 
 
 def models_of(group: int, models: Sequence[AnyModel]) -> list[AnyModel]:

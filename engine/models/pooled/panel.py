@@ -9,6 +9,7 @@ from dr_engine.models.pooled.model import Model
 from dr_engine.sql.cohort.cohort import CONTINUES
 from dr_engine.sql.execution.blocks import Block, Columns
 from dr_engine.sql.formulas.design import lagged_key
+from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Column, Expression, Period
 from dr_engine.sql.units import ABSENT, DEVIATED, LATE, Roles
 
@@ -17,6 +18,9 @@ from dr_engine.sql.units import ABSENT, DEVIATED, LATE, Roles
 class Panel:
     """`subject`, `last` and the `baseline` columns are (units,); `ending` and the `measured` columns are
     (units, periods). Past the `last` period, the one is ABSENT and the others mean nothing.
+
+    Under a strategy that starts treatment at random, a cell had its level with some `chance`, and would `otherwise`
+    have had the other.
     """
 
     group: int
@@ -26,6 +30,8 @@ class Panel:
     baseline: Columns
     measured: Columns
     resampled: Block  # the bootstrap counts alone
+    chance: np.ndarray | None = None
+    otherwise: "Panel | None" = None
 
     @property
     def period(self) -> np.ndarray:
@@ -39,6 +45,8 @@ class Panel:
             return None
         if part.name in self.baseline:
             return self.baseline[part.name][:, None]
+        if part.at_baseline:
+            return NUMPY.evaluate(part.moving, self.leaf)[:, :1]
         if lagged_key(part) in self.measured:
             return self.measured[lagged_key(part)]
         return self.measured[part.name].take(np.maximum(self.period - 1 - part.lag, 0), 1)

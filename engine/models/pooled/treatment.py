@@ -3,6 +3,8 @@
 They are logistic models of the treatment received, on the rows that are bound and do not leave late. There is one for
 subjects' first periods, and one for each previous treatment after that. Past two levels, each of those is one model for
 each bound level, against the rest. In a free period g = 1.
+
+A period's factor in the weights is 1/g. Where a strategy starts treatment at random, its own chance replaces the 1.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,8 +16,8 @@ import pandas as pd
 from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.model import Leaf, Model
 from dr_engine.models.pooled.panel import Panel
-from dr_engine.sql.formulas.expressions import Column, columns_in
-from dr_engine.sql.formulas.strategies import BOUND, FREE, NO_PREVIOUS, PREVIOUS, RECEIVED, Treatment
+from dr_engine.sql.formulas.expressions import Column, columns_in, totals_in
+from dr_engine.sql.formulas.strategies import BOUND, FREE, NO_PREVIOUS, PREVIOUS, RECEIVED, Strategy, Treatment
 from dr_engine.sql.units import ABSENT, LATE
 from dr_engine.sql.weights.inverse_probability import LogOdds
 
@@ -45,9 +47,10 @@ def treatment_models(terms: Model, treatment: Treatment, decisions: pd.DataFrame
     for (group, previous), kinds in decisions[decisions.bound != FREE].groupby(["group", "previous"]):
         model = TreatmentModel(**vars(replace(terms, group=int(group))), previous=int(previous))
         when = "first period" if previous == NO_PREVIOUS else f"after {treatment.names[previous]}"
-        if previous == NO_PREVIOUS:  # where a lag is the current value, and the period is 1
-            lagged = [c.name for c in terms.columns if any(each.lag for each in columns_in(c.expression))]
-            model = replace(model, expendable=[*terms.expendable, *lagged, *(c.name for c in terms.timed)])
+        if previous == NO_PREVIOUS:  # where past values are the current ones, totals are 0, and the period is 1
+            past = [c.name for c in terms.columns if any(x.lag or x.at_baseline for x in columns_in(c.expression))]
+            past += [c.name for c in terms.columns if totals_in(c.expression)]
+            model = replace(model, expendable=[*terms.expendable, *past, *(c.name for c in terms.timed)])
         if len(treatment.levels) == 2:
             models.append(replace(model, name=f"treatment ({when})", level=1, signs={0: 1, 1: -1}))
             continue
@@ -68,7 +71,12 @@ def deviating_on_panel(panel: Panel, models: Sequence[TreatmentModel], log_odds:
     return deviating
 
 
-def deviating_in_sql(fits: Sequence[Fit], decisions: pd.DataFrame) -> LogOdds:
+def as_numerator(chance: np.ndarray) -> np.ndarray:
+    """A row whose treatment had no chance is never at risk, and a 0 there would spoil the running products."""
+    return np.where(chance > 0, chance, 1.0)
+
+
+def deviating_in_sql(fits: Sequence[Fit], decisions: pd.DataFrame, strategies: Sequence[Strategy]) -> LogOdds:
     """The same for each kind of decision, from the fits of all the treatment models."""
     serving = {}
     for fit in fits:
@@ -77,10 +85,14 @@ def deviating_in_sql(fits: Sequence[Fit], decisions: pd.DataFrame) -> LogOdds:
             serving[fit.model.group, fit.model.previous, level] = fit, sign
     by_period = np.full((len(decisions), len(fits[0].time)), -np.inf)
     slopes, centres = np.zeros((2, len(decisions), len(fits[0].centres)))
+    chances, period = np.ones(by_period.shape), np.arange(by_period.shape[1]) + 1
     for i, kind in enumerate(decisions.itertuples()):
+        if strategies[kind.group].chances:
+            chances[i] = strategies[kind.group].chance_of(kind.bound, kind.previous, period)
         if kind.bound != FREE:
             fit, sign = serving[kind.group, kind.previous, kind.bound]
             by_period[i], slopes[i], centres[i] = sign * fit.by_period()[0], sign * fit.slopes[0], fit.centres
     keys = {"group": decisions.group, **{each.name: decisions[each.name].astype(float) for each in (PREVIOUS, BOUND)}}
     columns = [column.expression for column in fits[0].model.columns]
-    return LogOdds({name: values.to_numpy() for name, values in keys.items()}, columns, by_period, slopes, centres)
+    found = LogOdds({name: values.to_numpy() for name, values in keys.items()}, columns, by_period, slopes, centres)
+    return replace(found, numerator=as_numerator(chances)) if (chances != 1).any() else found

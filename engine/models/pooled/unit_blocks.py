@@ -17,9 +17,9 @@ from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import TRIAL
-from dr_engine.sql.formulas.strategies import BOUND, FREE, OFFSET, Cloning
+from dr_engine.sql.formulas.strategies import BOUND, FREE, OFFSET, PREVIOUS, SKIPPED, Cloning
 from dr_engine.sql.resampling import Resample
-from dr_engine.sql.units import DEVIATED, Units
+from dr_engine.sql.units import ABSENT, DEVIATED, Units
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,11 @@ class ClonedBlock(UnitBlock):
 
     def panels(self) -> Iterator[Panel]:
         """Each has the same person-trials in the same order. There are none if no subject is eligible."""
-        clones, strategies = self.clones, len(self.cloning.strategies)
+        clones, strategies = self.clones, self.cloning.copies
         order = np.lexsort((clones["offset"], clones["subject"], clones["group"])).reshape(strategies, -1)
         if order.size:
             trials = self._person_trials(order[0])
-            for group, own in enumerate(order):
+            for group, own in enumerate(order, self.people.group * strategies):
                 yield self._cloned(trials, group, own)
 
     def _person_trials(self, own: np.ndarray) -> Panel:
@@ -67,13 +67,14 @@ class ClonedBlock(UnitBlock):
     def _cloned(self, trials: Panel, group: int, own: np.ndarray) -> Panel:
         treatment, last, code = self.cloning.treatment, self.clones["last"][own], self.clones["ending"][own]
         ending = endings_of(last, code, self.periods)
-        bound = np.broadcast_to(NUMPY.evaluate(self.cloning.strategies[group].bound, trials.leaf), ending.shape)
+        strategy = self.cloning.strategies[group]
+        bound = np.broadcast_to(NUMPY.evaluate(strategy.bound, trials.leaf), ending.shape)
         # Where a clone leaves at a period's start, the hazards are those under the level that it should have had.
         given, leaving = trials.measured[treatment.key].copy(), np.flatnonzero(code <= DEVIATED)
         leaving = leaving[bound[leaving, last[leaving] - 1] != FREE]
         cells = leaving, last[leaving] - 1
         given[cells] = np.take(treatment.levels, bound[cells].astype(int))
-        return replace(
+        panel = replace(
             trials,
             group=group,
             last=last,
@@ -81,6 +82,12 @@ class ClonedBlock(UnitBlock):
             baseline=trials.baseline | {"share_left": self.clones["share_left"][own]},
             measured=trials.measured | {treatment.key: given, BOUND.name: bound},
         )
+        if not strategy.chances:
+            return panel
+        chance = strategy.chance_of(bound, trials.measured[PREVIOUS.name], panel.period)
+        other = np.where(bound == 0, treatment.levels[strategy.starts or 0], treatment.levels[0])
+        otherwise = replace(panel, measured=panel.measured | {treatment.key: other})
+        return replace(panel, chance=np.where(ending == ABSENT, 1.0, chance), otherwise=otherwise)
 
 
 def _prepared(block: Block, periods: int, cloning: Cloning | None) -> UnitBlock:
@@ -110,7 +117,8 @@ def panels_of(
     cloning, measured, tables = units.cloning, units.people.measured, {}
     periods = cells = units.grid.periods
     if cloning:  # a trial's lags reach back before it, so they are stored
-        subjects, keys = units.people.subjects, [lagged_key(column) for column in cloning.inputs]
+        subjects, keys = units.people.subjects, list(dict.fromkeys(lagged_key(c.moving) for c in cloning.inputs))
+        keys.append(SKIPPED.name)
         tables["clones"] = units.table.select(*units.key, "trial", "last", "ending", "share_left")
         cells *= max(2, -(-cloning.trials // 2))  # each subject is cloned, and few enter every trial
     else:

@@ -142,11 +142,15 @@ def panel_weights(
     outcomes: Outcomes,
     roles: Roles,
     cap: float,
+    numerator: np.ndarray | None = None,
 ) -> PanelWeights:
-    """From the log-odds of each model of each way of leaving."""
+    """From the log-odds of each model of each way of leaving. The `numerator` is that of following a strategy."""
 
-    def before_and_after(log_odds: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def before_and_after(
+        log_odds: Sequence[np.ndarray], chance: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         this_period = inverse_chance(log_odds, NUMPY)
+        this_period = this_period if chance is None else this_period * chance
         return inverse_probabilities(this_period, np.cumprod(this_period, -1), NUMPY)
 
     def capped(weights: np.ndarray) -> np.ndarray:
@@ -159,7 +163,7 @@ def panel_weights(
         not_late = before = NUMPY.apply("capped", before * stayed)
         after = NUMPY.apply("capped", after * stayed)
     if deviating:
-        followed, following = before_and_after(deviating)
+        followed, following = before_and_after(deviating, numerator)
         not_late = None if not_late is None else not_late * followed
         before, after = before * following, after * following
     before, after = capped(before), capped(after)
@@ -224,7 +228,7 @@ def weights_table(cohort: Cohort, units: Units, rows: Table) -> Table:
         **({"case_weight": rows.case_weight} if cohort.weight_type else {}),
     }
     covariates = {}
-    for variable in {variable.key: variable for variable in cohort.variables.values()}.values():
+    for variable in {variable.key: variable for variable in cohort.variables.values() if not variable.is_date}.values():
         value = rows[variable.key]
         if variable.is_text:
             value = ibis.cases(*((value == code, text) for code, text in (variable.levels or {}).items()))

@@ -20,6 +20,7 @@ COUNT_COLUMNS = {
     "states": ("reaching", "starting", "events"),
     "subgroups": ("count",),
     "attrition": ("people",),
+    "eligibility": ("subjects", "person_trials"),
     "balance": (),
     "coefficients": (),
     "covariance": (),

@@ -131,7 +131,7 @@ def _column(
 
 def _check_order(designer: Designer, cohort: Cohort, key: str, formula: Formula, drawn: list[str]) -> None:
     for column in columns_in(*(designer.bind(factor.expression) for factor in formula.factors)):
-        if cohort.variable(column.name).varying and not column.lag and column.name not in drawn:
+        if designer.varying_keys(column) and not column.lag and column.name not in drawn:
             name, other = cohort.variable(key).name, cohort.variable(column.name).name
             raise FormulaError(
                 f"The --covariate-model for {name!r} uses the current value of {other!r}, which is not drawn "

@@ -24,7 +24,8 @@ _UNDONE_BY = {"+": "-", "-": "+", "*": "/", "/": "*"}
 def uses_of(name: str, expression: Expression) -> Iterator[Expression]:
     """The largest parts of an expression that depend on this column alone, at one time, moved to the present."""
     columns = columns_in(expression)
-    if [column.name for column in columns] == [name] and not any(isinstance(p, Period) for p in walk(expression)):
+    is_alone = [(column.name, column.at_baseline) for column in columns] == [(name, False)]
+    if is_alone and not any(isinstance(part, Period) for part in walk(expression)):
         yield shifted(expression, -columns[0].lag)
     elif isinstance(expression, Apply):
         for argument in expression.arguments:

@@ -49,7 +49,7 @@ class Covariates:
                 found[Apply("==", (column.response, Constant(level)))] = f"{column.name}={name}"
         drawn = {column.key: column.response for column in self.columns}
         for design in (design for model in self.hazards for design in model.varying):
-            if design.expression not in drawn.values() and any(c.name in drawn for c in columns_in(design.expression)):
+            if design.expression not in drawn.values() and _moving_keys(design.expression) & set(drawn):
                 found.setdefault(design.expression, design.name)
         return found
 
@@ -79,8 +79,12 @@ class Covariates:
         )
 
     def suspect(self, expression: Expression) -> tuple[str, str]:
-        column = next(each for each in self.columns if each.key in {c.name for c in columns_in(expression)})
+        column = next(each for each in self.columns if each.key in _moving_keys(expression))
         return column.name, _remedy(column)
+
+
+def _moving_keys(expression: Expression) -> set[str]:
+    return {column.name for column in columns_in(expression) if not column.at_baseline}
 
 
 def _flag(scale: Expression) -> str:

@@ -9,7 +9,7 @@ from dr_engine.analyses.estimate.covariates.models import Simulated
 from dr_engine.analyses.estimate.covariates.scales import column_from, undone
 from dr_engine.discrete_time.estimators.paths import Paths
 from dr_engine.models.pooled.fit import Fit, cause_hazards, expit
-from dr_engine.models.pooled.model import Model, inputs_of, is_level
+from dr_engine.models.pooled.model import Model, inputs_of, is_level, totals_of
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Apply, Column, Expression, Period, shifted
@@ -18,7 +18,8 @@ from dr_engine.sql.formulas.expressions import Apply, Column, Expression, Period
 class Walk:
     """The paths' covariates under a few replicates' models, advanced one period at a time.
 
-    Each column's recent values sit in a ring indexed by period, as (replicates, paths), on its model's scale.
+    Each column's recent values sit in a ring indexed by period, as (replicates, paths), on its model's scale. A total
+    starts from its observed value, and grows with what is drawn.
     """
 
     def __init__(
@@ -31,7 +32,7 @@ class Walk:
     ) -> None:
         self._columns, self._hazards, self._paths = columns, hazards, paths
         models = [*hazards, *(model for column in columns for model in column.models)]
-        self._baseline = cache(lambda name: panel.baseline[name][paths.row])
+        self._baseline = cache(lambda column: NUMPY.evaluate(column, panel.leaf)[paths.row, 0])
         self._period, self._moving = 1, 0
         self._parts = {}
         for model in models:
@@ -52,11 +53,17 @@ class Walk:
             for place in range(depth):
                 period = paths.start - (paths.start - place) % depth
                 ring[place] = observed[paths.row, np.maximum(period, 1) - 1]
+        self._totals: dict[Apply, np.ndarray] = {}
+        for total in totals_of(models):
+            observed = np.broadcast_to(NUMPY.evaluate(total, panel.leaf), panel.ending.shape)
+            self._totals[total] = np.tile(observed[paths.row, paths.start - 1], (len(fit.coefficients), 1))
 
     def advance(self) -> list[np.ndarray]:
         """Draw the next period for the paths that have started, a leading run, and return their hazards."""
         self._period += 1
         self._moving = int(np.searchsorted(self._paths.start, self._period))
+        for total, so_far in self._totals.items():
+            so_far[:, : self._moving] += self.value(total.arguments[0])
         for column in self._columns:
             self.current(column.key)[...] = self._drawn(column)
         return cause_hazards([self._predictor(model.name) for model in self._hazards])
@@ -106,8 +113,10 @@ class Walk:
                 return np.array(max(self._period - lag, 1.0))
             case _ if part in self._kept:
                 return self.current(*self._kept[part])
-            case Column(key, lag) if inverse := self._undone.get(key):
+            case Apply("total"):
+                return self._totals[part][:, : self._moving]
+            case Column(key, lag, at_baseline=False) if inverse := self._undone.get(key):
                 return column_from(inverse, self.current(key, lag))
-            case Column(key):
-                return self._baseline(key)[: self._moving]
+            case Column():
+                return self._baseline(part)[: self._moving]
         return None

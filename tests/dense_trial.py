@@ -11,14 +11,16 @@ from dense import logistic
 def person_periods(subjects, visits, periods):
     """From a visit at the start of every period. `previous` is the last period's drug, and 0 before the first."""
     rows = visits.merge(subjects, on="id").assign(period=lambda d: d["at"] + 1).sort_values(["id", "period"])
-    rows = rows.assign(previous=rows.groupby("id").drug.shift(fill_value=0), first=rows.period == 1, unit=rows.id)
+    rows = rows.assign(previous=rows.groupby("id").drug.shift(fill_value=0), first=~rows.id.duplicated(), unit=rows.id)
     ends, rows = rows.period == rows.time, rows.assign(late=False)
     return rows.assign(ending=rows.status.where(ends, -1))[rows.period <= periods]
 
 
-def person_trials(rows, trials, periods, eligible):
+def person_trials(rows, trials, periods, eligible, washout=None):
     """The expansion: a copy of a subject's later rows for each trial that it enters. `eligible` marks rows."""
     untreated = rows.groupby("id").previous.cummax() == 0
+    if washout is not None:
+        untreated = sum(rows.groupby("id").drug.shift(n + 1, fill_value=0) for n in range(washout)) == 0
     starts = rows[(rows.period <= trials) & untreated & eligible]
     units = pd.DataFrame({"id": starts.id, "trial": starts.period, "unit": range(len(starts))})
     rows = rows.drop(columns="unit").merge(units, on="id").assign(period=lambda d: d.period - d.trial + 1)

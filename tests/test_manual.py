@@ -147,7 +147,8 @@ def test_the_target_trial_examples():
     single, several = (emulate(people, eligible="marker > 0", trials=n, **options) for n in (1, 12))
     first, flow = (each.diagnostics["cohort"].set_index("stage")["count"] for each in (single, several))
     numbers = quoted(
-        page, r"Only (\d+) people .*? but (\S+) have .*? make (\S+) person.*? which (\d+) .*? of (\S+) points"
+        "sequential-trials.md",
+        r"Only (\d+) people .*? but (\S+) have .*? make (\S+) person.*? which (\d+) .*? of (\S+) points",
     )
     difference = 100 * cells(several, "risk_difference", method="tmle").item()
     assert numbers == [first["Eligible"], *flow[["Eligible", "Person-trials", "Initiators"]], round(difference, 1)]
@@ -160,6 +161,18 @@ def test_the_target_trial_examples():
     design = {"treatment": "transplant", "period": 5, "grace": 13, "covariates": "age,surgery", "time_effect": "linear"}
     risks = 100 * cells(emulate(heart, start="start", **design, **columns), "risk", method="tmle")
     assert quoted(page, r"(\d+)% without a transplant and (\d+)%") == pytest.approx(risks, abs=0.5)
+
+
+@pytest.mark.slow
+def test_the_examples_of_designs(clone):
+    def printed(option):
+        return command(*shlex.split(next(line for line in COMMANDS if option in line))[1:]).stdout
+
+    shown = re.search(r"```text\n(.*?)```", (ROOT / "docs" / "sequential-trials.md").read_text(), re.DOTALL)[1]
+    assert shown in printed("--observed-before")
+    surgery = printed("surgery.csv")
+    ipcw = [float(re.search(rf"op = {level} +\S+% +(\S+)% +\S+%\n", surgery)[1]) for level in "01"]
+    assert quoted("target-trials.md", r"gives (\S+)% without surgery and (\S+)%") == ipcw
 
 
 def test_the_quoted_limits():
@@ -236,6 +249,13 @@ def test_the_validation_pages_conclusions_follow_from_the_results():
     small = pd.concat(map(results, ("emulate-coverage", "emulate-heavy", "emulate-trials")))
     small = small.query("method == 'tmle' and group != '0'")
     assert not is_biased(small).any() and small.coverage.between(0.93, 0.99).all()
+
+    designs = results("emulate-designs").query("method == 'tmle'")
+    fails = designs.study.str.contains("triples")
+    assert (designs.coverage[~fails] >= 0.93).all() and (
+        designs.intervals[~fails] > 0.99 * designs.cohorts[~fails]
+    ).all()
+    assert designs.coverage[fails].min() < 0.85
 
     scores = pd.read_csv(RESULTS / "warnings.csv").groupby("kind").sum()
     right, flawed = scores.loc["right"], scores.loc["flawed"]

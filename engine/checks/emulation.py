@@ -112,8 +112,8 @@ def forced_starts(emulation: Emulation) -> Iterator[Remark]:
             yield Remark(
                 ADVICE,
                 f"Under strategy {units.strategy(g)}, the {counted(waiting[-1], units.noun)} still untreated in period "
-                f"{grace} must all start then, and the estimate for them rests on the {count_text(starting[-1])} who "
-                "did. To spread the starts over the grace period as they were observed, use --grace-start observed.",
+                f"{grace} must all start then, and only {count_text(starting[-1])} did. To spread the starts over the "
+                "grace period as they were observed, use --grace-start observed.",
                 units.in_group(g),
             )
 

@@ -58,7 +58,7 @@ def _exits(study: Study, given: dict[str, Any]) -> dict[str, Any]:
         )
     if not (exits := [name for name in exits if name != "end"]):
         raise OptionError("It needs exits, with the event of interest first. List them in [cohort].")
-    deaths = [name for name in study.entry.exits if study.records[name].of_people]
+    deaths = [name for name in study.entry.exits if study.records[name].ends_follow_up]
     return {
         "exits": [*dict.fromkeys([*exits, *deaths]), "end"],
         "censored": [*(c for c in censored if c != "end"), "end"],

@@ -77,7 +77,7 @@ def take_census(
     if criteria := criteria_of("--where", options.where):
         flow.append(("Excluded by --where", sum(records.excluded)))
     if are_counted_apart(criteria):
-        flow += [(f"Of those, failing {each.name}", n) for each, n in zip(criteria, records.excluded, strict=True)]
+        flow += [(f"Of those, excluded by {each.name}", n) for each, n in zip(criteria, records.excluded, strict=True)]
     if options.missing != "refuse":
         flow.append(("Dropped for missing values", follow_up.dropped.subjects))
     if options.missing == "rows" and records.several_rows:

@@ -81,7 +81,7 @@ def without_placeholders(executor: Executor, table: Table, names: Mapping[str, s
     found = executor.row("Look for placeholder dates", table.aggregate(**summary))
     for key, name in names.items():
         days = [written(found[f"{key}_{end}"])[:10] for end in ("first", "last") if found[f"{key}_{end}"] is not None]
-        for day in filter(_may_be_a_code, days):
+        for day in filter(may_be_a_code, days):
             executor.journal.warn(
                 f"Column {name!r} has the date {from_data(day)}, which is often a code for no date. If it is here, "
                 f"give --na-values {shell.quoted(f'{name}={from_data(day)}')}.",
@@ -98,6 +98,6 @@ def without_placeholders(executor: Executor, table: Table, names: Mapping[str, s
     return table.mutate(open=any_of(is_open[key] for key in opened), **blanked)
 
 
-def _may_be_a_code(day: str) -> bool:
+def may_be_a_code(day: str) -> bool:
     is_round_and_far = day.endswith(_ROUND_DAYS) and not "1801" < day < "2049"
     return is_round_and_far or day in _EARLY_PLACEHOLDERS or "2080" < day < "2400"  # beyond are Buddhist years

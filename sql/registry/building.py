@@ -12,6 +12,7 @@ from dr_engine.conventions.errors import OptionError
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.registry import follow_up
 from dr_engine.sql.registry.commonest import commonest_columns
+from dr_engine.sql.registry.deaths import warn_of_unended_lives
 from dr_engine.sql.registry.definition import BY_OBSERVATION, Study
 from dr_engine.sql.registry.entry import find_entrants, warn_of_a_blind_washout
 from dr_engine.sql.registry.evaluation import Evaluator
@@ -36,6 +37,7 @@ class Built:
 def build(registry: Registry) -> Built:
     executor, study = registry.executor, registry.study
     warn_of_a_blind_washout(executor.journal, study)
+    warn_of_unended_lives(executor.journal, study)
     executor.begin_reading()
     people = read_people(registry)
     evaluator = Evaluator(executor, study, people)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
+from decimal import Decimal
 from typing import Any
 
 import ibis
 import pyarrow as pa
 from ibis import Table, Value
 
+from dr_engine.conventions.remarks import SERIOUS
 from dr_engine.sql.cohort.cohort import among
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import any_of
@@ -40,6 +42,12 @@ class CodedRows:
                 *source.na_values.get(None, DEFAULT_MARKS if source.delimiter else ()),
             }
             values = [value for value in values if str(value).strip() not in blanks]
+            if not labels and any(isinstance(value, float | Decimal) and value % 1 > 0 for value in values):
+                executor.journal.warn(
+                    f"Column {name!r} holds its codes as decimal numbers, which have lost their zeros: 250.00 is 250, "
+                    "and 041.04 passes for 410.4. Export it again as text.",
+                    SERIOUS,
+                )
             meanings = {value: meaning for value in values if (meaning := classify(position, spellings(value, labels)))}
             found = pa.array([numbers.setdefault(each, len(numbers)) for each in meanings.values()], pa.int32())
             self.rows = looked_up(executor, self.rows, f"s{position}", list(meanings), {f"class{position}": found})

@@ -40,7 +40,7 @@ class TableDefinition(Columns):
 
 @dataclass(frozen=True, kw_only=True)
 class RecordDefinition(Columns):
-    """A record `of_people`, such as death, ends follow-up if it is an exit."""
+    """As an exit, a record `ends_follow_up` if the file `says_it_ends` it or, by default, if it is `of_people`."""
 
     name: str
     table: str
@@ -52,6 +52,11 @@ class RecordDefinition(Columns):
     concepts: Sequence[int] = ()
     where: str | None = None
     supply: float | None = None
+    says_it_ends: bool | None = None
+
+    @property
+    def ends_follow_up(self) -> bool:
+        return self.of_people if self.says_it_ends is None else self.says_it_ends
 
     @property
     def has_codes(self) -> bool:

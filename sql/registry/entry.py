@@ -98,7 +98,9 @@ def _dated_steps(study: Study, history: History, periods: Table) -> tuple[Table,
         days.day <= periods.ended,
     ]
     days = days.left_join(periods, inside)
-    ends = [history.records[name].select("subject", "day") for name in entry.exits if study.records[name].of_people]
+    ends = [
+        history.records[name].select("subject", "day") for name in entry.exits if study.records[name].ends_follow_up
+    ]
     if ends:
         deaths = stacked(ends)
         deaths = deaths.group_by(dead="subject").aggregate(died=deaths.day.min())

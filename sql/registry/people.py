@@ -1,5 +1,6 @@
 """The table of people, with the columns that the variables use."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -7,13 +8,16 @@ import ibis
 from ibis import Table, Value
 
 from dr_engine.conventions.errors import DataError, FormulaError, counted, for_example, suggestion
+from dr_engine.conventions.option_fields import label
+from dr_engine.conventions.remarks import ADVICE, SERIOUS
+from dr_engine.sql.cohort.selection_dates import holds_dates
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import indicator
 from dr_engine.sql.formulas.expressions import Apply, Column, Constant, columns_in, walk
 from dr_engine.sql.registry import omop
 from dr_engine.sql.registry.definition import PEOPLE, Study
 from dr_engine.sql.registry.section import within
-from dr_engine.sql.registry.tables import Registry, id_of, with_days, with_subjects
+from dr_engine.sql.registry.tables import Registry, id_of, warn_of_placeholders, with_days, with_subjects
 from dr_engine.sql.sources.columns import read_columns
 from dr_engine.sql.sources.declared import Declared
 from dr_engine.sql.sources.source import Source, folded
@@ -43,6 +47,8 @@ def read_people(registry: Registry) -> People:
         }
         for name in (name for name in kinds if name not in derived and not source.matches(name)):
             raise _unknown(registry.study, source, name)
+        for name in (name for name, kind in kinds.items() if kind != "date" and holds_dates(executor, source, name)):
+            raise _used_as_a_value(name)
         wanted = {keys[name]: Wanted(name, kind, "a variable's") for name, kind in kinds.items() if name not in derived}
         parts = [name for name in _BIRTH if "born" in derived.values() and (source.matches(name) or name == _BIRTH[0])]
         parts += ["gender_concept_id"] * ("female" in derived.values())
@@ -52,6 +58,7 @@ def read_people(registry: Registry) -> People:
         table = with_days(executor, typed, typed.table, dates, definition.options).select("id", *wanted)
         table = executor.store("People", executor.numbered(table, "subject").cast({"subject": "int32"}))
         size = _checked_size(executor, table, definition.id)
+        _warn_of_odd_dates(executor, table, {key: each for key, each in wanted.items() if key in keys.values()})
     if derived:
         table = _with_omop_columns(registry, table, {keys[name]: meaning for name, meaning in derived.items()})
     return People(table, keys, typed.declared, size)
@@ -68,10 +75,33 @@ def _kinds(study: Study) -> dict[str, Kind]:
     dated = {folded(name) for name in (*dates, *(r.date or "" for r in study.records.values() if r.of_people))}
     dated |= {"born", "died"} if study.tables[PEOPLE].omop else set()
     for name in (name for name in kinds if folded(name) in dated):
-        raise FormulaError(
-            f"Column {name!r} of people holds dates. Compare it with a quoted date, or use years_since({name})."
-        )
+        raise _used_as_a_value(name)
     return kinds | dict.fromkeys(dates, "date")
+
+
+def _used_as_a_value(name: str) -> FormulaError:
+    """It would be known from the start, even where it lies in the future."""
+    return FormulaError(
+        f"Column {name!r} of people holds dates. Compare it with a quoted date, or use years_since({name})."
+    )
+
+
+def _warn_of_odd_dates(executor: Executor, table: Table, wanted: Mapping[str, Wanted]) -> None:
+    """Codes for no date, and numbers such as 20150131 that are used as they are."""
+    keys = [key for key in wanted if table[key].type().is_numeric()]
+    ends = {f"{key}_first": table[key].min(where=table[key] != 0) for key in keys}
+    ends |= {f"{key}_last": table[key].max() for key in keys}
+    found = executor.row("Look at the people's dates", table.aggregate(**ends)) if keys else {}
+    for key in keys:
+        name, span = wanted[key].name, [found[f"{key}_first"], found[f"{key}_last"]]
+        if wanted[key].kind == "date":
+            warn_of_placeholders(executor.journal, name, span, ADVICE)
+        elif all(re.fullmatch("(19|20)[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9]", label(end)) for end in span):
+            executor.journal.warn(
+                f"Column {name!r} is used as a number, which is known from the start, but it looks like dates. If so, "
+                f"a later date would foretell the future: compare it with a quoted date, or use years_since({name}).",
+                SERIOUS,
+            )
 
 
 def _unknown(study: Study, source: Source, name: str) -> FormulaError:

@@ -103,10 +103,13 @@ def profile_of(executor: Executor, source: Source, shared: Collection[str]) -> P
     span = [written(found[key] * DAY) for key in ends if found[key] is not None]
     commonest = {}
     if codes:
-        coded = rows.select(code=f"s{source.position(codes[0], '')}").drop_null()
-        counts = coded.group_by("code").aggregate(rows=coded.count())
+        coded = rows.select(code=f"s{source.position(codes[0], '')}", id=f"s{source.position(person, '')}")
+        counts = coded.filter(coded.code.notnull()).group_by("code")
+        if min_cell():  # one person may have many rows
+            counts = counts.having(lambda own: own.id.nunique() >= min_cell())
+        counts = counts.aggregate(rows=lambda own: own.count())
         top = executor.fetch("The commonest codes", counts.order_by(counts.rows.desc(), "code").limit(_CODES_SHOWN))
-        commonest = {label(code): count for code, count in top.itertuples(index=False) if count >= min_cell()}
+        commonest = {label(code): count for code, count in top.itertuples(index=False)}
     return Profile(
         list(cells),
         person,

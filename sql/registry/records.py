@@ -1,7 +1,7 @@
 """The sets of records in use. Each source is stored once, with a flag for each set."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,9 +12,10 @@ from ibis import Table, Value
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import DataError, counted, listing
 from dr_engine.conventions.option_fields import label
-from dr_engine.conventions.remarks import SERIOUS
+from dr_engine.conventions.remarks import ADVICE, SERIOUS
 from dr_engine.sql.cohort.selection import Selection
 from dr_engine.sql.cohort.selection_dates import holds_dates
+from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL, any_of
 from dr_engine.sql.registry import omop
 from dr_engine.sql.registry.code_lists import CodeList
@@ -22,9 +23,17 @@ from dr_engine.sql.registry.coded_rows import CodedRows
 from dr_engine.sql.registry.definition import FOR_EVER, RecordDefinition, Study
 from dr_engine.sql.registry.people import People
 from dr_engine.sql.registry.section import within
-from dr_engine.sql.registry.tables import Registry, id_of, report_strangers, with_days, with_subjects
+from dr_engine.sql.registry.tables import (
+    Registry,
+    id_of,
+    report_strangers,
+    warn_of_placeholders,
+    with_days,
+    with_subjects,
+)
 from dr_engine.sql.sources.columns import read_columns
-from dr_engine.sql.sources.lookups import looked_up
+from dr_engine.sql.sources.date_spellings import CLOCK, UnsettledDates, day_month_order
+from dr_engine.sql.sources.lookups import distinct_values, looked_up
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import MEASURED, Wanted
 
@@ -64,7 +73,11 @@ def _of_table(registry: Registry, people: People, records: Sequence[RecordDefini
     wanted |= {key: each for selection in selections.values() for key, each in selection.wanted.items()}
     coded = _coded(registry, source, records, wanted)
     narrowed = coded.narrowed(only_coded=all(map(_is_coded, records)), only_for=_only_for(source, sets, wanted))
-    typed = read_columns(executor, narrowed, wanted, table.options)
+    try:
+        typed = read_columns(executor, narrowed, wanted, table.options)
+    except UnsettledDates:  # the rows of other codes may settle them
+        order = _date_order(executor, source, coded.rows, wanted)
+        typed = read_columns(executor, narrowed, wanted, replace(table.options, date_order=order))
     rows = with_days(
         executor, typed, typed.table, {key: wanted[key] for key in own if wanted[key].kind == "date"}, table.options
     )
@@ -83,6 +96,16 @@ def _of_table(registry: Registry, people: People, records: Sequence[RecordDefini
     stored = executor.store(f"Records of {table.name}", read.drop("id"))
     _report(registry, stored, read, sets)
     return {each.record.name: _rows_of(stored, each) for each in sets}
+
+
+def _date_order(executor: Executor, source: Source, rows: Table, wanted: Mapping[str, Wanted]) -> str:
+    cells = {
+        each.name: rows[f"s{source.position(each.name, each.purpose)}"]
+        for each in wanted.values()
+        if each.kind == "date"
+    }
+    texts = {name: cell.strip().re_replace(CLOCK, "") for name, cell in cells.items() if cell.type().is_string()}
+    return day_month_order({name: distinct_values(executor, rows, days, name) for name, days in texts.items()})
 
 
 def _is_coded(record: RecordDefinition) -> bool:
@@ -190,6 +213,11 @@ def _report(registry: Registry, stored: Table, read: Table, sets: Sequence[_Set]
         kinds = {"rows": flag & day.notnull(), "undated": flag & day.isnull(), "undecided": flag.isnull()}
         if "supply" in each.keys:
             kinds["short"] = kinds["rows"] & (stored[each.keys["supply"]].fill_null(0) < 1)
+            kinds["negative"] = kinds["rows"] & (stored[each.keys["supply"]] < 0)
+        counts |= {
+            f"{each.flag}_first": day.min(where=is_known & flag),
+            f"{each.flag}_last": day.max(where=is_known & flag),
+        }
         counts |= {f"{each.flag}_{kind}": stored.count(where=is_known & rows) for kind, rows in kinds.items()}
     found = executor.row("Count the records", stored.aggregate(**counts))
     report_strangers(executor, read, strangers=found["strangers"], total=found["total"])
@@ -199,6 +227,16 @@ def _report(registry: Registry, stored: Table, read: Table, sets: Sequence[_Set]
             found.get(f"{each.flag}_{kind}") for kind in ("rows", "undated", "undecided", "short")
         )
         with within(f"[records] {record.name}", journal):
+            ends = [found[f"{each.flag}_{end}"] for end in ("first", "last")]
+            warn_of_placeholders(journal, record.date or "", ends, SERIOUS if record.ends_follow_up else ADVICE)
+            if negative := found.get(f"{each.flag}_negative"):
+                problem = (
+                    f"Column {record.days!r} is negative in {counted(negative, 'row')}. In claims, such a row usually "
+                    "cancels a fill: remove both. If it only means unknown, "
+                )
+                if not record.supply:
+                    raise DataError(f"{problem}say how many days those last, as in supply = 30.")
+                journal.warn(f"{problem}list the value in the table's na_values. Here each is one more fill.")
             if short and not record.supply:
                 raise DataError(
                     f"Column {record.days!r} is empty, or under 1, in {counted(short, 'row')}. Say how many days those "

@@ -33,7 +33,18 @@ from dr_engine.sql.registry.variables import read_variables
 SECTIONS = ("tables", "records", "treatment", "baseline", "varying", "cohort")
 STEPS = ("people", "entry", "observed", "alive", "washout", "one treatment")
 _COLUMNS = ("date", "code", "days", "value")
-_RECORD_KEYS = ("table", *_COLUMNS, "codes", "except", "codes_file", "codes_column", "concepts", "where", "supply")
+_RECORD_KEYS = (
+    "table",
+    *_COLUMNS,
+    "codes",
+    "except",
+    "codes_file",
+    "codes_column",
+    "concepts",
+    "where",
+    "supply",
+    "ends_follow_up",
+)
 _ENTRY_KEYS = ("enter", "delay", "from", "to", "close", "observed_before", "washout", "exits", "require")
 _DAYS, _NAMES = whole(0, limits.STUDY_DAYS), several(text, split=False)
 _LONGEST_NAME = 54  # bytes: with _at_entry, the most that PostgreSQL keeps
@@ -144,6 +155,7 @@ def _record(name: str, given: Any, tables: Mapping[str, TableDefinition], locate
         concepts=section.optional("concepts", several(whole(0, 2**62)), ()),
         where=section.optional("where", text),
         supply=section.optional("supply", _supply),
+        says_it_ends=section.optional("ends_follow_up", flag),
         **_columns(section, table),
     )
     for key in (key for key in ("codes", "concepts") if section.given.get(key) == []):
@@ -240,6 +252,8 @@ def _entry(
 
 def _check_uses(study: Study) -> None:
     for record in study.records.values():
+        if record.says_it_ends and record.name not in study.entry.exits:
+            raise OptionError(f"[records] {record.name} has ends_follow_up, so it must be among the exits of [cohort].")
         if record.name in study.with_supplies and not (record.days or record.supply):
             raise OptionError(f"[records] {record.name} needs supply, or a column of days, to say how long it lasts.")
         if record.name in study.variables.records("last") and not record.value:

@@ -1,6 +1,6 @@
 """Opening a study's tables, and reading their dates as days and their ids as people."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import ibis
@@ -8,13 +8,17 @@ from ibis import Table, Value
 
 from dr_engine.conventions.credentials import is_url, redacted
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, counted, for_example, listing
-from dr_engine.sql.cohort.elapsed import NOT_YET, warn_of_unknown_zone
+from dr_engine.conventions.journal import Journal
+from dr_engine.conventions.remarks import Severity
+from dr_engine.sql.cohort.elapsed import NOT_YET, may_be_a_code, warn_of_unknown_zone
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.registry import omop
 from dr_engine.sql.registry.definition import Study, TableDefinition
 from dr_engine.sql.sources.columns import Typed
+from dr_engine.sql.sources.date_spellings import written
 from dr_engine.sql.sources.declared import DAY
 from dr_engine.sql.sources.opening import open_source
 from dr_engine.sql.sources.source import Source
@@ -74,6 +78,16 @@ def with_days(
         warn_of_unknown_zone(executor, table, {key: wanted.name}, options)
     days = {key: ibis.ifelse(table[key] < SQL.constant(NOT_YET), table[key] / DAY, None) for key in dates}
     return table.mutate(**{key: each.floor().cast("int32") for key, each in days.items()}) if dates else table
+
+
+def warn_of_placeholders(journal: Journal, name: str, ends: Iterable[int | None], severity: Severity) -> None:
+    """`ends` are a column's first and last day."""
+    for day in filter(may_be_a_code, dict.fromkeys(written(end * DAY)[:10] for end in ends if end is not None)):
+        journal.warn(
+            f"Column {name!r} has the date {from_data(day)}, which is often a code for no date. If it is here, give "
+            f'its table na_values = ["{name}={from_data(day)}"].',
+            severity,
+        )
 
 
 def with_subjects(rows: Table, people: Table) -> Table:

@@ -60,6 +60,10 @@ def parse_clock(text: str) -> tuple[float, float | None] | None:
     return float(hour * 3600 + int(match[2]) * 60 + int(match[3] or 0)), offset if match[5] else None
 
 
+class UnsettledDates(DataError):
+    """No date shows whether the day or the month comes first."""
+
+
 def day_month_order(spellings: Mapping[str, Sequence[str]]) -> str:
     """Whether the day or the month comes first, from each column's dates."""
     only: dict[str, tuple[str, str]] = {}
@@ -75,7 +79,7 @@ def day_month_order(spellings: Mapping[str, Sequence[str]]) -> str:
             "Write them all one way.".format(*only["dmy"], *only["mdy"])
         )
     if set(only) == {"either"}:
-        raise DataError(
+        raise UnsettledDates(
             "Column {!r} has dates such as {!r}, and none shows whether the day or the month comes first. "
             "Say which with --date-order dmy or --date-order mdy.".format(*only["either"])
         )

@@ -156,3 +156,32 @@ def test_an_on_treatment_analysis_censors_at_the_change(study):
     expected = dr_engine.curve(pd.DataFrame({"time": time, "status": status}), at=30)
     found = dr_engine.run(study(CURVE + keys))["curve"]
     assert cells(found, "risk") == pytest.approx(cells(expected, "risk")) and len(cells(found, "risk")) == 2
+
+
+def test_under_min_cell_a_code_of_one_person_is_not_described(tmp_path):
+    rows = [(1, "Q99")] * 20 + [(person, "E11") for person in range(12)]
+    pd.DataFrame(rows, columns=["id", "icd"]).assign(day="2020-01-31").to_csv(tmp_path / "codes.csv", index=False)
+    pd.DataFrame({"id": range(12)}).to_csv(tmp_path / "people.csv", index=False)
+    text = command("cohort", "--describe-tables", *tmp_path.iterdir(), "--min-cell", 10).stdout
+    assert "E11" in text and "Q99" not in text
+
+
+@pytest.mark.slow
+def test_a_study_in_which_nobody_is_ever_untreated(study):
+    keys = 'exits = ["stroke", "drug_changed"]\ncensored = ["drug_changed"]\nperiod = 10\nat = [30]\nitt = true'
+    result = dr_engine.run(study(f'[[analysis]]\ncommand = "emulate"\n{keys}'))["emulate"]
+    options = {"exits": "stroke,drug_changed,death,end", "censored": "drug_changed,end", "period": 10, "at": 30}
+    assert_same(result, dr_engine.emulate(BY_HAND.subjects, treatment="drug_at_entry", itt=True, **options), 1e-7)
+    assert "none (the level before follow-up)" in result.to_text()
+
+
+@pytest.mark.slow
+def test_calendar_trials_from_a_study_file(tmp_path):
+    design = Design(enter="observation", gap=5)
+    trials = {"period": 10, "at": 30, "trials": 6, "washout": 2, "observed_before": 1, "pool_trials": True, "itt": True}
+    keys = "".join(f"{key} = {json.dumps(value)}\n" for key, value in trials.items())
+    file = study_file(tmp_path, in_files(tmp_path, TABLES), design, f'[[analysis]]\ncommand = "emulate"\n{keys}')
+    made = day_by_day(TABLES, design)
+    options = {"visits": made.visits, "visit_time": "day", "treatment": "drug", "untreated": "none", "start": "start"}
+    expected = dr_engine.emulate(made.subjects, exits="stroke,death,end", censored="end", **options, **trials)
+    assert_same(dr_engine.run(file)["emulate"], expected, 1e-7)

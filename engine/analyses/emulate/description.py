@@ -82,8 +82,9 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
 def _protocol(options: EmulateOptions, emulation: Emulation) -> list[tuple[str, str]]:
     cohort, clones, entrants = emulation.trial.cohort, emulation.trial.units, emulation.eligibility.subjects
     grid = clones.grid
-    conditions = [f"with {each}" for each in criteria_of("--where", options.where)]
-    conditions += [f"with {each} at time zero" for each in criteria_of("--eligible", options.eligible)]
+    conditions = [f"with {' and '.join(map(str, criteria_of('--where', options.where)))}"] * bool(options.where)
+    if options.eligible:
+        conditions.append(f"with {' and '.join(map(str, criteria_of('--eligible', options.eligible)))} at time zero")
     everyone = "in the data" if entrants == sum(cohort.people) else "who enter a trial"
     competing = cohort.labels_of("competing")
     ends = ["the event", *(["a competing event"] if competing else []), "censoring", "deviation from the strategy"]

@@ -16,6 +16,9 @@ from dr_engine.sql.formulas.expressions import Apply, Column, Constant, Expressi
 from dr_engine.sql.formulas.strategies import Cloning, Strategy, Treatment, strategy_of
 from dr_engine.sql.formulas.terms import Formula
 from dr_engine.sql.person_periods import Grid
+from dr_engine.sql.registry.definition import UNTREATED
+
+_UNSEEN = -1.0  # the code of a level of text that nobody has during follow-up
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Protocol:
 def read_protocol(
     journal: Journal, designer: Designer, cohort: Cohort, grid: Grid, options: EmulateOptions, formulas: Formulas
 ) -> Protocol:
-    treatment = _treatment(designer, cohort, options)
+    treatment = _treatment(designer, cohort, options, of_a_study=journal.of_a_study)
     inputs = _inputs(designer, *formulas.all)
     _refuse_current_treatment(designer, treatment, options, formulas)
     lagged = any(column.name == treatment.key and column.lag for column in inputs)
@@ -49,9 +52,11 @@ def read_protocol(
         ]
         codes = list(formulas.strategies)
     else:
-        codes = cohort.variable(treatment.key).codes(treatment.levels)
+        variable = cohort.variable(treatment.key)
+        seen = [j for j, level in enumerate(treatment.levels) if level != _UNSEEN or not variable.is_text]
+        codes = [variable.codes([level])[0] if j in seen else UNTREATED for j, level in enumerate(treatment.levels)]
         compared = [reference_position(name, treatment.names, codes, "--compare") for name in options.compare]
-        compared = list(dict.fromkeys(compared or range(len(codes))))
+        compared = list(dict.fromkeys(compared or seen))
         _check_grace(journal, treatment, grid, options)
         strategies, codes = [_of_level(j, treatment, grid, options) for j in compared], [codes[j] for j in compared]
     _check_lags_of_treatment(journal, treatment, options, _inputs(designer, formulas.eligibility))
@@ -96,7 +101,7 @@ def _inputs(designer: Designer, *formulas: Formula) -> list[Column]:
     return columns_in(*(designer.bind(factor.expression) for formula in formulas for factor in formula.factors))
 
 
-def _treatment(designer: Designer, cohort: Cohort, options: EmulateOptions) -> Treatment:
+def _treatment(designer: Designer, cohort: Cohort, options: EmulateOptions, *, of_a_study: bool) -> Treatment:
     variable = cohort.variables[options.treatment or ""]
     levels = designer.values(Column(variable.key), variable.name)
     if len(levels) > limits.STRATEGIES:
@@ -108,6 +113,8 @@ def _treatment(designer: Designer, cohort: Cohort, options: EmulateOptions) -> T
     names = [(variable.levels or {}).get(level, label(level)) for level in levels]
     if len(levels) < 2:
         raise DataError(f"--treatment {variable.name!r} is always {names[0]}. It needs two or more levels.")
+    if of_a_study and options.untreated == UNTREATED and UNTREATED not in names:  # as when new users never stop
+        return Treatment(variable.name, variable.key, [_UNSEEN, *levels], [UNTREATED, *names])
     first = reference_position(options.untreated, names, variable.codes(levels), "--untreated")
     order = [first, *(j for j in range(len(levels)) if j != first)]
     return Treatment(variable.name, variable.key, [levels[j] for j in order], [names[j] for j in order])

@@ -31,6 +31,28 @@ def test_each_analysis_equals_duckdb(warehouse, name):
 
 
 @pytest.mark.parametrize(
+    "design",
+    [
+        {"trials": 5, "washout": 2, "observed_before": 1, "pool_trials": True, "eligible": ["seen < due", "x1 > -2"]},
+        {"trials": 3, "grace": 2, "grace_start": "observed", "group": "x3", "where": ["a: seen < due", "x1 > -2"]},
+    ],
+    ids=["washout", "observed starts"],
+)
+def test_trial_designs_equal_duckdb(warehouse, design):
+    """Nobody is treated at time 0 or 1, so the first trial is left out."""
+    (connection, url), people, visits = warehouse, fixture("calendar_subjects"), fixture("calendar_visits")
+    day = pd.Timestamp("2015-01-01")
+    people = people.assign(seen=(day + pd.to_timedelta(people.id, "D")).dt.date, due="2017-06-30")
+    visits = visits.assign(drug=visits.drug * (visits.day > 1))
+    options = {"visit_time": "day", "start": "start", "treatment": "drug", "at": 4, "time_effect": "linear", **design}
+    options |= {"covariates": "marker,baseline(marker),total(marker)"}
+    tables = {"table": put(connection, "subjects", people), "visits_table": put(connection, "visits", visits)}
+    there, here = dr_engine.emulate(url, **tables, **options), dr_engine.emulate(people, visits=visits, **options)
+    assert_same(there, here, 1e-7)
+    assert there.diagnostics["cohort"].equals(here.diagnostics["cohort"]) and any(here.diagnostics["trials"].left_out)
+
+
+@pytest.mark.parametrize(
     ("name", "changes"),
     [
         ("curve", {"cluster": "site", "method": "km", "censored": [0, 2]}),

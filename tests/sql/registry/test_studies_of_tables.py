@@ -322,3 +322,67 @@ def test_a_study_at_the_limits(study, tmp_path):
     at_entry = cohort.subjects.filter(regex=r"v\d+_at_entry")
     assert list(at_entry.sum(axis=1)) == [100 + 3, 0] and cohort.subjects.stroke[0] == 31
     assert list(cohort.visits.query("id == 1").day) == list(range(91))
+
+
+OWN_DEATHS = (
+    ("[records]", 'deaths = { data = "deaths.csv", id = "id", date = "day" }\n[records]'),
+    ('{ table = "people", date = "died" }', '{ table = "deaths" }'),
+)
+
+
+def test_deaths_in_a_table_of_their_own_end_follow_up_once_the_file_says_so(study, tmp_path):
+    (tmp_path / "deaths.csv").write_text("id,day\n2,2020-02-10\n")
+    (warning,) = made(study(*OWN_DEATHS)).serious
+    assert "death looks like death, but does not end follow-up" in warning and "ends_follow_up = true" in warning
+    ended = made(study(*OWN_DEATHS, ('"deaths" }', '"deaths", ends_follow_up = true }')))
+    assert list(ended.subjects.end) == [91, 41] and not ended.serious
+    meant = made(study(*OWN_DEATHS, ('"deaths" }', '"deaths", ends_follow_up = false }')))
+    assert list(meant.subjects.end) == [91, 91] and not meant.serious
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (('date = "died" }', 'date = "died", where = "sex == \'M\'" }'), "has only some of the deaths"),
+        (('["stroke", "death"]', '["stroke"]'), "looks like death, but is not an exit"),
+    ],
+)
+def test_the_dead_do_not_pass_for_alive_in_silence(study, change, message):
+    assert message in made(study(change)).serious[0]
+
+
+def test_a_date_of_people_cannot_be_used_as_a_value(study, tmp_path):
+    with pytest.raises(FormulaError, match="Column 'born' of people holds dates"):
+        made(study(('"years_since(born)"', '"born"')))
+    file = study(('"years_since(born)"', '"fill(cancer, 0) > 0"'))
+    (tmp_path / "people.csv").write_text("id,died,cancer\n1,,20210101\n2,,\n3,,0\n")
+    assert "a later date would foretell the future" in made(file).serious[0]
+
+
+def test_a_code_for_no_date_is_named_and_its_remedy_works(study):
+    more = {"people": "4,1950-01-01,F,1900-01-01\n", "observed": "4,2018-01-01,\n", "fills": "4,2020-01-01,A01,5\n"}
+    (warning,) = made(study(**more)).serious
+    remedy = warning.split("give its table ")[1].removesuffix(".")
+    mended = made(study(('"people.csv"', f'"people.csv", {remedy}'), **more))
+    assert list(mended.subjects.id) == [1, 2, 4] and not mended.serious
+
+
+def test_a_negative_supply_may_be_a_reversal(study):
+    with pytest.raises(DataError, match="is negative in 1 row. In claims, such a row usually cancels a fill"):
+        made(study(fills="1,2020-01-06,A01,-10\n"))
+    assert (
+        "Here each is one more fill"
+        in made(study(('["A01"]', '["A01"], supply = 10'), fills="1,2020-01-06,A01,-10\n")).said
+    )
+
+
+def test_codes_that_are_stored_as_decimal_numbers(study, tmp_path):
+    file = study(("codes.csv", "codes.parquet"), ('["I63*"], except = ["I63.6"]', '["410*"]'))
+    pd.DataFrame({"id": [1], "day": ["2020-01-31"], "icd": [41.04]}).to_parquet(tmp_path / "codes.parquet")
+    assert "have lost their zeros" in made(file).serious[0]
+
+
+def test_the_rows_of_other_codes_settle_the_order_of_day_and_month(study, tmp_path):
+    file = study()
+    (tmp_path / "codes.csv").write_text("id,day,icd\n1,05/01/2020,I63.4\n1,25/01/2020,E11\n")
+    assert made(file).subjects.stroke[0] == 5

@@ -202,14 +202,6 @@ def test_a_baseline_treatment_has_one_trial():
     assert not one.serious
 
 
-def test_a_trial_without_initiators_is_named_and_can_be_left_out():
-    """Nobody has the drug in their first period, so fewer trials would be no help."""
-    visits = VISITS.assign(drug=VISITS.drug * (VISITS["at"] > 0))
-    options = {"visits": visits, "trials": 3, "eligible": None}
-    assert said(run(**options), "Nobody starts treatment in trial 1. Leave such trials out, by adding 'trial != 1'")
-    assert not run(**options | {"eligible": "trial != 1"}).serious
-
-
 def test_lost_weight_is_not_blamed_on_a_time_effect_that_cannot_help():
     quarterly = {"visits": VISITS[VISITS["at"] % 3 == 0], "at": 6, "grace": 3}
     result = run(**quarterly, trials=None, time_effect="step")

@@ -89,25 +89,36 @@ def decisions(executor: Executor, clones: Units) -> pd.DataFrame:
 
 
 class Changes(NamedTuple):
-    """The `subjects` whose treatment changes after a period's start, and their `events` in that period."""
+    """The `subjects` whose treatment changes after a period's start, and their `events` in that period.
+
+    So many have a `brief` course: they leave the first level, and are back at it when the next period starts.
+    """
 
     subjects: int
     events: int
     all_events: int
+    brief: int
 
 
-def changes_within_periods(executor: Executor, cohort: Cohort, periods: PersonPeriods, key: str) -> Changes:
+def changes_within_periods(executor: Executor, cohort: Cohort, periods: PersonPeriods, treatment: Treatment) -> Changes:
     assert cohort.history is not None and periods.measured is not None
-    grid, history = periods.grid, cohort.history
+    grid, history, key = periods.grid, cohort.history, treatment.key
     seen = history.select("subject", "at", later_level=history[key], period=grid.period_of(history.at))
     seen = seen.filter(seen.period > 0, later(seen.period.cast("float64") * SQL.constant(grid.length), seen.at))
     if not executor.row("Look for a measurement within a period", seen.limit(1)):  # far cheaper than the join
-        return Changes(0, 0, 0)
+        return Changes(0, 0, 0, 0)
     subjects = periods.subjects.select("subject", "last", "ending", "exit")
     rows = seen.join(periods.measured.select("subject", "period", key), ["subject", "period"]).join(subjects, "subject")
     rows = rows.filter(rows.later_level != rows[key], later(rows.exit, rows.at))
+    after = periods.measured.select("subject", period=periods.measured.period - 1, next_level=key).view()
+    rows, first = rows.left_join(after, ["subject", "period"]), SQL.constant(treatment.levels[0])
+    is_brief = (rows[key] == first) & (rows.next_level == first)
     has_event = cohort.ended(rows, "event") & (rows.period == rows.last)
-    counts = rows.aggregate(changed=rows.subject.nunique(), events=rows.subject.nunique(where=has_event))
+    counts = rows.aggregate(
+        changed=rows.subject.nunique(),
+        events=rows.subject.nunique(where=has_event),
+        brief=rows.subject.nunique(where=is_brief),
+    )
     counts = counts.cross_join(subjects.aggregate(all_events=cohort.ended(subjects, "event").sum()))
     found = executor.row("Changes of treatment within periods", counts)
-    return Changes(found["changed"], found["events"], int(found["all_events"]))
+    return Changes(found["changed"], found["events"], int(found["all_events"]), found["brief"])

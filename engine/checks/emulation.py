@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import bdtrc
 
 from dr_engine.analyses.emulate.cloning import Emulation
 from dr_engine.analyses.emulate.grace import waiting_and_starting
-from dr_engine.analyses.emulate.trials import shorter_trials
+from dr_engine.analyses.emulate.trials import shorter_trials, starts_more_often
 from dr_engine.conventions import shell
 from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import counted, listing, plural
@@ -19,7 +18,8 @@ from dr_engine.sql.formulas.strategies import NO_PREVIOUS
 _LATE_SHARE, _LATE_EVENTS = 0.05, 5  # of the events; a warning needs both
 _LULL, _FEWEST_EXPECTED = 0.2, 15  # a lull has this share of the starts expected, which must be this many
 _MOST_LEFT_OUT = 0.1  # of the person-trials
-_TOO_OFTEN, _BY_CHANCE = 3, 1e-3
+_TOO_OFTEN = 3
+_BRIEF_SHARE, _BRIEF_COURSES = 0.1, 10  # of those whose treatment changes within a period; a warning needs both
 _FEW_STARTS, _FEW_OF_THOSE_LEFT, _MANY_LEFT = 50, 0.1, 0.1
 
 
@@ -44,7 +44,8 @@ def nobody_follows(emulation: Emulation) -> Iterator[Remark]:
     for row in table[(table.following == 0) & (table.period <= emulation.trial.last)].itertuples():
         g = units.groups.index(row.group)
         earlier = f"use --at {(row.period - 1) * units.grid.length:.10g} or earlier, or " if row.period > 1 else ""
-        remedy = f"To estimate its risk, {earlier}choose a strategy that people follow, as with --grace or --itt."
+        remedy = f"To estimate its risk, {earlier}choose a strategy that people follow"
+        remedy += "." if options.grace or options.itt else ", as with --grace or --itt."
         if options.group and not options.strategy:
             adhering = shell.quoted(f"adhere: {as_term(Column(name))} == {options.group}")
             remedy = f"For adherence to an assigned arm, give one strategy, such as --strategy {adhering}."
@@ -82,15 +83,10 @@ def old_users(emulation: Emulation) -> Iterator[Remark]:
     options, first = emulation.options, emulation.entrants.first
     if not (options.washout or (options.washout is None and emulation.trial.cohort.delayed)):
         return
-    new, later = (first[first.previous == previous][["initiators", "entrants"]].sum() for previous in (NO_PREVIOUS, 0))
-    if not (new.entrants and later.initiators):
-        return
-    rate, usual = new.initiators / new.entrants, later.initiators / later.entrants
-    by_chance = bdtrc(new.initiators - 1, new.initiators + later.initiators, new.entrants / (new + later).entrants)
-    if rate > _TOO_OFTEN * usual and by_chance < _BY_CHANCE:
+    if ratio := starts_more_often(first[first.previous == NO_PREVIOUS], first[first.previous == 0], _TOO_OFTEN):
         yield Remark(
             SERIOUS,
-            f"People start {emulation.protocol.treatment.name} {from_data(rate / usual, '.0f')} times as often in "
+            f"People start {emulation.protocol.treatment.name} {from_data(ratio, '.0f')} times as often in "
             "their own first period as in later ones, so those who were already on it may be passing as new users. To "
             f"enter only those who have been seen untreated, use --observed-before {options.washout or 1}.",
         )
@@ -121,16 +117,20 @@ def forced_starts(emulation: Emulation) -> Iterator[Remark]:
 def late_trials(emulation: Emulation) -> Iterator[Remark]:
     """A bootstrap of the doubly robust estimate allows for them, as long as the event model is right."""
     trial, options = emulation.trial, emulation.options
-    beyond, length = np.asarray(trial.unreachable)[: trial.last], trial.units.grid.length
-    if not beyond.any():
+    by_group, length = np.asarray(trial.unreachable)[:, : trial.last], trial.units.grid.length
+    if not by_group.any():
         return
-    reach, last_trial = int(beyond.argmax()), int(emulation.entrants.analysed.trial.max())
+    assert trial.units.cloning
+    g = int(by_group.sum(1).argmax())
+    beyond, group = by_group[g], g // trial.units.cloning.copies
+    reach, last_trial = int(beyond.argmax()), int(emulation.entrants.last_trials[group])
     methods = named(options.method)
     allowed_for = not needing(Needs.WEIGHTS, methods) or (options.bootstrap and needing(Needs.HAZARDS, methods))
     withheld = "" if options.bootstrap else " Their analytic intervals would be too narrow, and are empty."
     yield Remark(
         ADVICE if allowed_for else SERIOUS,
-        f"Trial {last_trial} cannot be followed past time {from_data(reach * length, 'g')}, when the data ends. From "
+        f"Trial {last_trial} cannot be followed past time {from_data(reach * length, 'g')}, when the data ends"
+        f"{trial.cohort.in_group(group)}. From "
         f"then on {IPCW} leaves the late trials out, and {TMLE} rests on the event model.{withheld} "
         f"{shorter_trials(len(beyond), length, reach, last_trial)} If calendar time matters only through the "
         "covariates, use --pool-trials, and earlier trials will stand for the late ones.",
@@ -175,4 +175,15 @@ def late_changes(emulation: Emulation) -> Iterator[Remark]:
             SERIOUS if changes.events > 2 * np.sqrt(changes.all_events) else ADVICE,
             f"{count_text(changes.events)} of {counted(changes.all_events, 'event')} follow a change of {name} in the "
             "same period, and count under the level before it. Use a shorter --period.",
+        )
+
+
+def brief_courses(emulation: Emulation) -> Iterator[Remark]:
+    """A course that starts and ends between two periods' starts is never seen."""
+    changes, treatment = emulation.changes, emulation.protocol.treatment
+    if changes.brief >= max(_BRIEF_SHARE * changes.subjects, _BRIEF_COURSES):
+        yield Remark(
+            ADVICE,
+            f"{counted(changes.brief, 'subject')} start {treatment.name} and stop it again within one period, and so "
+            f"count as having had {treatment.names[0]} throughout. Use a --period shorter than such a course.",
         )

@@ -30,6 +30,7 @@ CHECKS = {
         "emulation:late_trials",
         "emulation:scheduled_starts",
         "emulation:late_changes",
+        "emulation:brief_courses",
     ),
     "periods": (
         "period_models:idle_options",
@@ -46,6 +47,7 @@ CHECKS = {
         "positivity:seldom_follow",
         "heavy_weights:few_carriers",
         "period_curves:follow_up",
+        "period_curves:borrowed_course",
         "period_curves:mass_censoring",
         "period_curves:no_risk_curve",
         "period_curves:dr_against_aipcw",

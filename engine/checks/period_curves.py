@@ -17,6 +17,7 @@ from dr_engine.discrete_time.trial import Trial
 from dr_engine.inference.product_limit import just_before, ratio, survival_of
 from dr_engine.models.pooled.model import inputs_of
 from dr_engine.sql.cohort.cohort import CONTINUES
+from dr_engine.sql.formulas.strategies import FREE
 
 _NOTABLE, _AIM = 0.5, 0.35  # of the standard error; a period's cost shrinks only roughly as the period does
 
@@ -38,6 +39,22 @@ def follow_up(run: Estimates) -> Iterator[Remark]:
             time = from_data(np.count_nonzero(counts.plain.at_risk) * units.grid.length, "g")
             yield Remark(
                 ADVICE, f"Follow-up{where} ends by time {time}; estimates beyond it are empty.", where, "follow-up"
+            )
+
+
+def borrowed_course(run: Estimates) -> Iterator[Remark]:
+    """Pooled trials lend each other the treatment of their free periods too, which is wrong if practice drifts."""
+    trial, decisions, cloning = run.trial, run.models.decisions, run.trial.units.cloning
+    if not (cloning and trial.drifts and np.any(trial.borrowed)) or decisions is None:
+        return
+    for g in decisions.group[decisions.bound == FREE].unique():
+        if cloning.strategies[g].starts is None and np.asarray(trial.borrowed)[g, run.answered - 1]:
+            yield Remark(
+                ADVICE,
+                f"Treatment takes its natural course{trial.units.in_group(g)}, and early and late trials differ in how "
+                "many start it. With --pool-trials, the late trials borrow the early ones' later treatment, so the "
+                "risk may be biased. Use only the --trials that reach the horizon.",
+                trial.units.in_group(g),
             )
 
 

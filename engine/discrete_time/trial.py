@@ -13,10 +13,11 @@ from dr_engine.sql.units import Units
 class Trial:
     """`at` are the periods to report, which end at `times`. `reference` is the group that others are compared with.
 
-    The rest is about sequential trials. `unreachable` (periods,) marks where some units would run past the end of the
-    data. With --pool-trials those periods are `borrowed` from earlier trials instead, and the weights may fall short
-    there, since the censoring model is not told the trial. Treatment `starts_only_later` if nobody starts it in their
-    own first period. A trial `admits_users` if some who enter it were treated in the period before.
+    The rest is about sequential trials. `unreachable` (groups, periods) marks where some units would run past the end
+    of the data. With --pool-trials those periods are `borrowed` from earlier trials instead, and the weights need not
+    add up there, since the censoring model is not told the trial. Treatment `starts_only_later` if nobody starts it in
+    their own first period, and `drifts` if early and late trials clearly differ in how many start. A trial
+    `admits_users` if some who enter it were treated in the period before.
     """
 
     cohort: Cohort
@@ -28,6 +29,7 @@ class Trial:
     unreachable: np.ndarray | bool = False
     borrowed: np.ndarray | bool = False
     starts_only_later: bool = False
+    drifts: bool = False
     admits_users: bool = False
 
     @property

@@ -21,7 +21,7 @@ from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.sources.columns import Typed, read_columns
 from dr_engine.sql.sources.declared import DAY, SECONDS_PER_UNIT, Declared
 from dr_engine.sql.sources.source import Source
-from dr_engine.sql.sources.wanted import Kind, Wanted
+from dr_engine.sql.sources.wanted import COVARIATE, Kind, Wanted
 
 _DEFAULTS = {"entry": 0.0, "status": 1.0, "group": 0.0}
 
@@ -161,8 +161,9 @@ def _with_exit_and_status(
     if options.period_column:
         return exits.first_indicator(executor, table, ways) if ways else table
     if options.origin:
-        # A duration is a time since the origin already.
-        dates = {key: each.name for key, each in wanted.items() if each.kind == "date" and not typed.declared[key].tick}
+        # A duration is a time since the origin already. A date that a condition compares stays on the calendar.
+        times = {key: each for key, each in wanted.items() if each.kind == "date" and each.purpose != COVARIATE}
+        dates = {key: each.name for key, each in times.items() if not typed.declared[key].tick}
         if "origin" not in dates:
             raise DataError(f"--origin needs dates, but column {options.origin!r} holds durations. Leave it out.")
         table = _from_dates(executor, table, dates, list(ways) or ["exit"], options)

@@ -71,10 +71,8 @@ def emulate(executor: Executor, sources: Sources, cohort: Cohort, options: Emula
         findings.shown = last_rows(estimates)
     if findings.weights and options.trials:
         findings.weights = partial(_with_trial_after_id, findings.weights)
-    rows, first_trial = (
-        estimates.risks.weights.rows if estimates.weighting else clones.rows(),
-        int(emulation.entrants.analysed.trial.min()),
-    )
+    rows = estimates.risks.weights.rows if estimates.weighting else clones.rows()
+    first_trial = int(emulation.entrants.analysed.trial.min())
     findings.members = partial(_first_followers, rows, first_trial)
     if options.describe:
         of = f" of {'the first trial' if first_trial == 1 else f'trial {first_trial}'}" if clones.trials > 1 else ""

@@ -12,7 +12,15 @@ from dr_engine.analyses.emulate.formulas import Formulas
 from dr_engine.analyses.emulate.grace import with_observed_timing
 from dr_engine.analyses.emulate.options import EmulateOptions
 from dr_engine.analyses.emulate.protocol import Protocol, cloning_of, read_protocol
-from dr_engine.analyses.emulate.trials import beyond_the_data, subjects_grid, trial_table, unfollowed_trials, with_trial
+from dr_engine.analyses.emulate.trials import (
+    beyond_the_data,
+    starts_drift,
+    starts_only_later,
+    subjects_grid,
+    trial_table,
+    unfollowed_trials,
+    with_trial,
+)
 from dr_engine.conventions.errors import DataError, listing
 from dr_engine.discrete_time.periods import grid_of, with_censoring_first
 from dr_engine.discrete_time.timing import read_before_changes, timing_of, with_late_leavers
@@ -23,7 +31,7 @@ from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.history import as_varying
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import Designer
-from dr_engine.sql.formulas.strategies import NO_PREVIOUS, Cloning
+from dr_engine.sql.formulas.strategies import Cloning
 from dr_engine.sql.person_periods import Grid, PersonPeriods, expand
 from dr_engine.sql.trials import candidates, first_periods, person_trials, starts_by_period, waits_for_treatment
 from dr_engine.sql.units import Units, periods_of
@@ -46,6 +54,11 @@ class Entrants:
         """The rows of `first` for the trials that are not left out."""
         left_out = [] if self.by_trial is None else self.by_trial.trial[self.by_trial.left_out != ""]
         return self.first[~self.first.trial.isin(left_out)]
+
+    @property
+    def last_trials(self) -> np.ndarray:
+        """In each of the cohort's groups."""
+        return self.analysed.groupby("group").trial.max().to_numpy()
 
 
 @dataclass(frozen=True)
@@ -83,7 +96,7 @@ def set_up_trial(executor: Executor, cohort: Cohort, options: EmulateOptions, fo
     people = expand(executor, cohort, own_grid, cloning.inputs, treatment.before_baseline)
     timing = timing_of(options, cohort, formulas.all)
     people, timing = read_before_changes(executor, cohort, people, cloning, timing)
-    changes = changes_within_periods(executor, cohort, people, treatment.key)
+    changes = changes_within_periods(executor, cohort, people, treatment)
     is_seen = options.washout is not None and options.washout <= (options.observed_before or 0)
     report_earlier_use(executor, cohort, treatment, matters=protocol.looks_back and not is_seen)
     waits = trials > 1 or min(options.grace or 1, grid.periods) > 1
@@ -99,7 +112,7 @@ def set_up_trial(executor: Executor, cohort: Cohort, options: EmulateOptions, fo
     designer.check_domains([formulas.conditions], periods_of(entrants.table, people, reads))
     clones = clone(executor, cohort, people, entrants.table, grid, cloning)
 
-    beyond = beyond_the_data(clones, int(entrants.analysed.trial.max()))
+    beyond = beyond_the_data(clones, entrants.last_trials)
     flow = _flow(cohort, options, eligibility, entrants, clones)
     cohort, clones, timing = with_late_leavers(executor, cohort, clones, timing)
     times = np.array(options.at or [float(f"{k * grid.length:.15g}") for k in at])
@@ -112,7 +125,8 @@ def set_up_trial(executor: Executor, cohort: Cohort, options: EmulateOptions, fo
         times,
         unreachable=beyond & (not options.pool_trials),
         borrowed=beyond & options.pool_trials,
-        starts_only_later=_starts_only_later(entrants.analysed),
+        starts_only_later=starts_only_later(entrants.analysed),
+        drifts=starts_drift(entrants.analysed),
         admits_users=bool((entrants.analysed.previous > 0).any()),
     )
     followers = adherence(cohort, clones)
@@ -152,11 +166,6 @@ def _with_observed_timing(cloning: Cloning, waits: pd.DataFrame) -> Cloning:
         for g, strategy in enumerate(cloning.strategies)
     ]
     return replace(cloning, strategies=strategies)
-
-
-def _starts_only_later(first: pd.DataFrame) -> bool:
-    newcomers = first[first.previous == NO_PREVIOUS]
-    return bool(len(newcomers) and not newcomers.initiators.any() and first.initiators.any())
 
 
 def _flow(

@@ -78,11 +78,11 @@ def cloning_of(protocol: Protocol, cohort: Cohort, options: EmulateOptions) -> t
         names, codes = groups, cohort.group_codes
     else:
         spelled = [name if "=" in name else f"{options.group}={name}" for name in groups]
-        names = [f"{group}, strategy={each.name}" for group in spelled for each in strategies]
+        kind = "strategy" if options.strategy else protocol.treatment.name
+        names = [f"{group}, {kind}={each.name}" for group in spelled for each in strategies]
         codes = [f"{group},{code}" for group in cohort.group_codes for code in protocol.codes]
-    return Cloning(
-        protocol.treatment, strategies * len(groups), names, options.trials or 1, protocol.inputs, groups
-    ), codes
+    cloning = Cloning(protocol.treatment, strategies * len(groups), names, options.trials or 1, protocol.inputs, groups)
+    return cloning, codes
 
 
 def _check_lags_of_treatment(
@@ -190,7 +190,7 @@ def _grace_in_words(column: str, name: str, treatment: Treatment, grid: Grid, op
     latest = f"{time} (the start of period {options.grace})"
     if options.grace_start == "observed":
         return f"{goes} by {latest}, at a time drawn from the observed starts up to then, and stays {name}"
-    other = f"; anyone who starts another level before then goes to {name} a period later"
-    return f"{goes} when it naturally would, but by {latest} at the latest, and stays {name}" + other * (
-        len(treatment.levels) > 2
-    )
+    words = f"{goes} when it naturally would, but by {latest} at the latest, and stays {name}"
+    if len(treatment.levels) > 2:
+        words += f"; anyone who starts another level before then goes to {name} a period later"
+    return words

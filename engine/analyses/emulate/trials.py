@@ -1,10 +1,11 @@
-"""Sequential trials: their limit, their name in formulas, which are left out, and which can reach the horizon."""
+"""Sequential trials: their limit, which are left out, who starts in them, and which can reach the horizon."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtrc
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.disclosure import from_data
@@ -12,11 +13,12 @@ from dr_engine.conventions.errors import DataError, OptionError
 from dr_engine.conventions.journal import Journal
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, Variable
 from dr_engine.sql.formulas.expressions import TRIAL
-from dr_engine.sql.formulas.strategies import Cloning
+from dr_engine.sql.formulas.strategies import NO_PREVIOUS, Cloning
 from dr_engine.sql.person_periods import Grid
 from dr_engine.sql.units import Units
 
 _MOST_MISSED_BY_CHANCE = 7  # where so many followers are expected, one trial in a thousand has none
+_DRIFT, _BY_CHANCE = 1.25, 1e-3
 
 
 def subjects_grid(grid: Grid, trials: int) -> Grid:
@@ -82,16 +84,53 @@ def trial_table(journal: Journal, first: pd.DataFrame, unfollowed: Mapping[int, 
     return table.assign(left_out=[reasons.get(trial, "") for trial in table.trial])
 
 
-def beyond_the_data(clones: Units, last_trial: int) -> np.ndarray:
-    """Whether, by each period's end, the last trial would have run past everyone's follow-up, as (periods,)."""
-    reach = clones.people.exits["last"].max() - last_trial + 1
-    exits, grid = clones.exits, clones.grid
-    if last_trial > 1 and ((exits.ending == CONTINUES) & (exits["last"] < grid.periods)).any():
-        raise DataError(
-            f"Under --censoring-first, trial {last_trial} ends by design after {reach} of {grid.periods} periods, and "
-            f"no model can weight for that. {shorter_trials(grid.periods, grid.length, reach, last_trial)}"
-        )
-    return (np.arange(1, grid.periods + 1) > reach) & (last_trial > 1)
+def starts_only_later(first: pd.DataFrame) -> bool:
+    newcomers = first[first.previous == NO_PREVIOUS]
+    return bool(len(newcomers) and not newcomers.initiators.any() and first.initiators.any())
+
+
+def starts_more_often(these: pd.DataFrame, those: pd.DataFrame, times: float) -> float | None:
+    """The ratio of two sets of entrants' rates of starting, if it is above `times` and beyond chance."""
+    (starts, entrants), (usual, others) = (each[["initiators", "entrants"]].sum() for each in (these, those))
+    if not (starts and usual):
+        return None
+    ratio, by_chance = (
+        starts / entrants / (usual / others),
+        bdtrc(starts - 1, starts + usual, entrants / (entrants + others)),
+    )
+    return ratio if ratio > times and by_chance < _BY_CHANCE else None
+
+
+def starts_drift(first: pd.DataFrame) -> bool:
+    """Between the earlier half of the untreated entrants and the later."""
+    rows = first[first.previous == 0]
+    is_early = rows.trial <= rows.trial[rows.entrants.cumsum() <= rows.entrants.sum() / 2].max()
+    early, late = rows[is_early], rows[~is_early]
+    return bool(starts_more_often(early, late, _DRIFT) or starts_more_often(late, early, _DRIFT))
+
+
+def beyond_the_data(clones: Units, last_trials: np.ndarray) -> np.ndarray:
+    """Whether, by each period's end, a group's last trial would have run past its follow-up, as (groups, periods).
+
+    `last_trials` are those of the cohort's groups.
+    """
+    assert clones.cloning
+    exits, grid, beyond = clones.exits, clones.grid, []
+    ends = clones.people.exits.groupby("group")["last"].max()
+    for g in range(len(clones.groups)):
+        last_trial, own = last_trials[g // clones.cloning.copies], exits[exits.group == g]
+        reach = ends[g // clones.cloning.copies] - last_trial + 1
+        is_cut_short = ((own.ending == CONTINUES) & (own["last"] < grid.periods)).any()
+        if grid.censoring_first and ends[g // clones.cloning.copies] < ends.max():
+            reach -= 1  # only the cohort's last time completes follow-up, so this group's last period has no survivor
+            is_cut_short = reach < grid.periods
+        if last_trial > 1 and is_cut_short:
+            raise DataError(
+                f"Under --censoring-first, trial {last_trial} ends by design after {reach} of {grid.periods} periods, "
+                f"and no model can weight for that. {shorter_trials(grid.periods, grid.length, reach, last_trial)}"
+            )
+        beyond.append((np.arange(1, grid.periods + 1) > reach) & (last_trial > 1))
+    return np.array(beyond)
 
 
 def shorter_trials(periods: int, length: float, reach: int, last_trial: int) -> str:

@@ -84,12 +84,11 @@ def unweightable_periods(
     def from_then_on(broken: np.ndarray) -> np.ndarray:
         return np.append([False] * _delay(roles), np.logical_or.accumulate(broken))[: len(broken)].astype(bool)
 
-    for counts, shortfall in zip(weights.risk_sets, shortfalls, strict=True):
+    for g, (counts, shortfall) in enumerate(zip(weights.risk_sets, shortfalls, strict=True)):
         broken = from_then_on(counts.rarest > 1 / _NO_CHANCE)
         if shortfall:
-            broken |= from_then_on(shortfall.total - shortfall.from_time_effect > shortfall.notable) & ~np.array(
-                excused
-            )
+            falls_short = from_then_on(shortfall.total - shortfall.from_time_effect > shortfall.notable)
+            broken |= falls_short & ~np.broadcast_to(excused, (len(shortfalls), len(broken)))[g]
         by_group.append(broken & (counts.plain.at_risk[0] > 0))
     return np.array(by_group)
 

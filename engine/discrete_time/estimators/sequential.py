@@ -131,11 +131,11 @@ def steps_of(sums: Regressions, *, targeted: bool) -> Steps:
         source[..., 0] = ratio(sums.w_residual, sums.w_total)
     carry[..., 2:, :], source[..., 1] = fitted, 1
     reach = sums.start / sums.start[:, :1]
-    added = np.empty_like(sums.w_total)
+    added, of_constant = np.empty((2, *sums.w_total.shape))
     for k in range(sums.w_total.shape[1]):
-        added[:, k] = (reach * source[:, k]).sum(1)
+        added[:, k], of_constant[:, k] = (reach * source[:, k]).sum(1), reach[:, 0]
         reach = _times(carry[:, k].mT, reach)
-    return Steps(carry, source, added)
+    return Steps(carry, source, added, of_constant)
 
 
 def coefficients_of_m(steps: Steps, horizons: np.ndarray) -> np.ndarray:

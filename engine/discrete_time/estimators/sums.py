@@ -58,13 +58,18 @@ class Steps:
     carry: np.ndarray  # (replicates, periods, u + 2, u + 2)
     source: np.ndarray  # (replicates, periods, u + 2)
     added: np.ndarray  # what each period adds to the risk
+    reach: np.ndarray  # the risk's derivative in e(k): about the share who are event-free when period k starts
 
 
 @dataclass(frozen=True)
 class WholeGroup:
-    """What a unit's influence values need to know of its group's estimate. `steps` are tmle's, or else ice's."""
+    """What a unit's influence values need to know of its group's estimate. `steps` are tmle's, or else ice's.
+
+    It is `off_balance` if its weights are known not to add up to those whom they stand for.
+    """
 
     size: float  # its units' sum of case weights
     sums: Sums
     steps: Steps | None
     targets: Targets
+    off_balance: bool = False

@@ -43,14 +43,13 @@ class TreatmentModel(Model):
 
 def treatment_models(terms: Model, treatment: Treatment, decisions: pd.DataFrame) -> list[TreatmentModel]:
     """A model with these `terms` for each kind of decision that occurs under each strategy."""
-    models = []
+    models, terms = [], replace(terms, expendable=[*terms.expendable, *_alike_in_period_one(terms)])
     for (group, previous), kinds in decisions[decisions.bound != FREE].groupby(["group", "previous"]):
         model = TreatmentModel(**vars(replace(terms, group=int(group))), previous=int(previous))
         when = "first period" if previous == NO_PREVIOUS else f"after {treatment.names[previous]}"
-        if previous == NO_PREVIOUS:  # where past values are the current ones, totals are 0, and the period is 1
-            past = [c.name for c in terms.columns if any(x.lag or x.at_baseline for x in columns_in(c.expression))]
-            past += [c.name for c in terms.columns if totals_in(c.expression)]
-            model = replace(model, expendable=[*terms.expendable, *past, *(c.name for c in terms.timed)])
+        if previous == NO_PREVIOUS:  # where a lag is the current value, and the period is 1
+            lagged = [c.name for c in terms.columns if any(each.lag for each in columns_in(c.expression))]
+            model = replace(model, expendable=[*terms.expendable, *lagged, *(c.name for c in terms.timed)])
         if len(treatment.levels) == 2:
             models.append(replace(model, name=f"treatment ({when})", level=1, signs={0: 1, 1: -1}))
             continue
@@ -58,6 +57,14 @@ def treatment_models(terms: Model, treatment: Treatment, decisions: pd.DataFrame
             name = f"treatment {treatment.names[level]} ({when})"
             models.append(replace(model, name=name, level=level, signs={level: -1}))
     return models
+
+
+def _alike_in_period_one(terms: Model) -> list[str]:
+    """A model may be fitted on trials' first periods alone, where totals are 0 and baseline(x) is x."""
+    names = {each.name for column in terms.columns for each in columns_in(column.expression) if each.at_baseline}
+    return [
+        c.name for c in terms.columns if totals_in(c.expression) or names & {x.name for x in columns_in(c.expression)}
+    ]
 
 
 def deviating_on_panel(panel: Panel, models: Sequence[TreatmentModel], log_odds: Sequence[np.ndarray]) -> np.ndarray:

@@ -7,6 +7,7 @@ import pytest
 from support import THERAPY, as_rows, assert_same, cells, said, shuffled, simulated, split_rows
 
 from dr_engine import DataError, OptionError, emulate
+from dr_engine.studies.study import FollowUp, expit
 
 OWN_PEOPLE, OWN_VISITS = simulated("therapy", 900).values()
 PEOPLE = OWN_PEOPLE.assign(start=OWN_PEOPLE.id % 4, time=OWN_PEOPLE.time + OWN_PEOPLE.id % 4)
@@ -39,6 +40,7 @@ def test_calendar_trials_equal_the_expansion(washout, seen):
         own, columns = dense_trial.with_models(clones, ["x1", "marker", "before", "at_start", "so_far", "trial"], 2)
         expected = [dense_trial.product_limit(own, own.w, 4), dense_trial.sequential(own, columns, 4, True)[0]]
         assert cells(result, "risk", group=str(level)) == pytest.approx(expected, abs=1e-7)
+    assert not said(result, "aliased")
     left = result.diagnostics["eligibility"] if washout != 0 else None
     assert left is None or left.iloc[-1, 1:].tolist() == [rows.id.nunique(), rows.unit.nunique()]
 
@@ -154,3 +156,39 @@ def test_a_covariate_that_a_start_moves_before_the_first_period_is_read_at_the_s
     result = run(people, visits=visits, covariates="lab", period=10, at=20, trials=2)
     first = result.weights().execute().query("period == 1 and group == '1'").sort_values("id")
     assert first.lab.to_numpy() == pytest.approx(lab)
+
+
+def drifting(count, seed):
+    """Entry grows over eight periods, while starts fall from 73% to 8%. The hazard is 10% untreated, and 5% treated."""
+    generator = np.random.default_rng(seed)
+    start, drug = np.floor(8 * np.sqrt(generator.random(count))), np.zeros(count, bool)
+    follow = FollowUp(generator, np.arange(count), 8)
+    for k in range(8):
+        drug |= (start <= k) & (generator.random(count) < expit(1 - k / 2))
+        follow.measure(k, start <= k, drug=1 * drug)
+        follow.end(k + 1, 1, (start <= k) * np.where(drug, 0.05, 0.1))
+    people, visits = follow.tables(start=start).values()
+    return {"people": people, "visits": visits, "trials": 8, "at": 6, "covariates": None, "time_effect": "step"}
+
+
+@pytest.mark.slow
+def test_pooled_intervals_hold_when_a_trend_keeps_the_weights_from_adding_up():
+    """Without covariates the two methods have the same estimate, and that of ipcw is a ratio, whose error is exact."""
+    result = run(**drifting(8_000, 1), pool_trials=True, method="ipcw,tmle", event_model="1")
+    errors = [cells(result, "risk", "std_error", method=method) for method in ("ipcw", "tmle")]
+    assert errors[1] == pytest.approx(errors[0], rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_natural_course_that_drifts_cannot_be_pooled_in_silence():
+    options = drifting(8_000, 2) | {"pool_trials": True, "itt": True}
+    assert said(run(**options), "the late trials borrow the early ones' later treatment")
+    assert not any(said(run(**options | change), "borrow") for change in ({"trials": 3}, {"itt": False}))
+
+
+@pytest.mark.slow
+def test_courses_between_two_periods_starts_are_reported():
+    untreated = VISITS.query("drug == 0 and id < 100").drop_duplicates("id")
+    visits = pd.concat([VISITS, untreated.eval("at = at + 0.25").assign(drug=1), untreated.eval("at = at + 0.75")])
+    assert said(run(visits=visits), "start drug and stop it again within one period")
+    assert not said(run(visits=visits, period=0.5, trials=3), "stop it again")

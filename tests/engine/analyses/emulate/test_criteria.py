@@ -119,3 +119,11 @@ def test_a_date_that_changes_is_read_at_each_trials_start():
 def test_what_eligible_refuses(options, message):
     with pytest.raises(FormulaError, match=message):
         emulate(DATED, **OPTIONS | options)
+
+
+def test_dates_stay_on_the_calendar_beside_an_origin():
+    people = DATED.assign(left=DATED.seen + pd.to_timedelta(DATED.time, "D"))
+    visits = VISITS.merge(DATED[["id", "seen"]]).assign(on=lambda d: d.seen + pd.to_timedelta(d["at"], "D"))
+    options = OPTIONS | {"visits": visits.drop(columns="seen"), "visit_time": "on", "origin": "seen", "time": "left"}
+    result = emulate(people, **options, eligible=["seen < due", 'seen >= "2015-01-11"', "on >= seen", "on < due"])
+    assert result.diagnostics["eligibility"].subjects.tolist() == [400, 200, 190, 190, 190]

@@ -95,7 +95,7 @@ def test_adherence_to_an_assigned_arm_is_each_arm_alone_whether_in_numbers_or_te
 )
 def test_several_strategies_in_each_group(design):
     result, alone = run(group="x3", reference="1,0", **design), run(where="x3 == 1", **design)
-    pair = "x3=1, strategy=1 vs x3=1, strategy=0"
+    pair = "x3=1, drug=1 vs x3=1, drug=0"
     for column in ("estimate", "std_error"):
         assert cells(result, "risk_difference", column, group=pair) == pytest.approx(
             cells(alone, "risk_difference", column)
@@ -124,3 +124,16 @@ def test_the_plots_start_from_those_who_follow():
     following, deviated = figures["adherence 1"].lines[:2]
     stopped = VISITS.query("at == 1 and drug == 0").id.isin(VISITS.query("at == 0 and drug == 1").id).sum()
     assert following.y[0] == 1 and deviated.y[:2] == pytest.approx([0, stopped / treated])
+
+
+@pytest.mark.slow
+def test_each_group_has_its_own_end_of_the_data():
+    ends = np.where(PEOPLE.x3 == 1, 7, 12)
+    people = PEOPLE.assign(time=PEOPLE.time.clip(upper=ends), status=PEOPLE.status.where(PEOPLE.time <= ends, 0))
+    design = {"group": "x3", "strategy": "never: drug == 0", "trials": 5}
+    result = run(people, **design)
+    assert said(result, "Trial 5 cannot be followed past time 3, when the data ends in group 1")
+    assert np.isnan(cells(result, "risk", "lower", method="tmle")).tolist() == [False, True]
+    with pytest.raises(DataError, match="no model can weight for that. Use --trials 2"):
+        run(people, **design, censoring_first=True, pool_trials=True)
+    assert not run(people, **design | {"trials": 2}, censoring_first=True).serious

@@ -65,13 +65,12 @@ def left_out_trials(emulation: Emulation) -> Iterator[Remark]:
         return
     lost, first = table.entrants[is_out].sum(), table[is_out].iloc[0]
     is_much = lost > _MOST_LEFT_OUT * table.entrants.sum()
+    remedy = " If initiators are rare, a longer --period puts more in each trial." if is_much else ""
     yield Remark(
         ADVICE if is_much else NOTE,
         f"{is_out.sum():,} of {plural(len(table), 'trial')}, with {counted(lost, 'person-trial')}, "
         f"{'is' if is_out.sum() == 1 else 'are'} left out: trial {listing(table.trial[is_out], 6)}. In trial "
-        f"{first.trial}, {first.left_out}. The risks are those of the other trials' entrants."
-        + " A longer --period puts more initiators in each trial."
-        * bool(is_much),
+        f"{first.trial}, {first.left_out}. The risks are those of the other trials' entrants.{remedy}",
     )
 
 

@@ -30,9 +30,8 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
     cohort, grid, groups, treatment = trial.cohort, models.grid, trial.units.groups, emulation.protocol.treatment
     when = "by" if options.at else "up to"
     which = "each strategy" if len(emulation.protocol.strategies) > 1 or not options.group else "the strategy"
-    question = f"What would the risk of {{outcome}} be {when} {{times}}" + " in each group of {column}" * bool(
-        options.group
-    )
+    question = f"What would the risk of {{outcome}} be {when} {{times}}"
+    question += " in each group of {column}" * bool(options.group)
     question += f", had everyone followed {which} for {placeholder('column', treatment.name)}?"
     if options.group:
         comparison = Comparison(options.group, groups, emulation.codes, trial.reference, treatment=treatment.name)

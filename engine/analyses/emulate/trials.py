@@ -94,10 +94,8 @@ def starts_more_often(these: pd.DataFrame, those: pd.DataFrame, times: float) ->
     (starts, entrants), (usual, others) = (each[["initiators", "entrants"]].sum() for each in (these, those))
     if not (starts and usual):
         return None
-    ratio, by_chance = (
-        starts / entrants / (usual / others),
-        bdtrc(starts - 1, starts + usual, entrants / (entrants + others)),
-    )
+    ratio = (starts / entrants) / (usual / others)
+    by_chance = bdtrc(starts - 1, starts + usual, entrants / (entrants + others))
     return ratio if ratio > times and by_chance < _BY_CHANCE else None
 
 

@@ -97,12 +97,13 @@ def test_dates_in_where():
     data = SIX.head(2).assign(dx=["2015-12-30 09:00", "2015-12-31 10:00"], a=20151231, b=20160101)
     for where, refusal in {
         'dx > "2010-01-01" & dx - time > 30': "only be compared with a quoted date",
-        'dx > "2010-01-01" & dx < b': "only be compared with a quoted date",
+        'dx > "2010-01-01" & dx < 20160101': "only be compared with a quoted date",
         "a >= 2015-10-10": "in quotes",
         "sex == 1": 'write sex == "1"',
     }.items():
         with pytest.raises(FormulaError, match=refusal):
             curve(data, where=where)
+    assert curve(data, where="dx < a").diagnostics["cohort"]["count"].tolist() == [2, 1, 1]
     assert said(curve(data, where="b - a > 30"), "look like dates in 2 rows")
     assert said(curve(data, where='"2015-12-31" >= dx'), 'later that day in 1 row. To take the day whole, use >= "2015')
     assert not curve(data, where='dx < "2016-01-01"').warnings

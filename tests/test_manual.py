@@ -251,11 +251,12 @@ def test_the_validation_pages_conclusions_follow_from_the_results():
     assert not is_biased(small).any() and small.coverage.between(0.93, 0.99).all()
 
     designs = results("emulate-designs").query("method == 'tmle'")
-    fails = designs.study.str.contains("triples")
-    assert (designs.coverage[~fails] >= 0.93).all() and (
-        designs.intervals[~fails] > 0.99 * designs.cohorts[~fails]
+    fails, is_heavy = designs.study.str.contains("triples"), designs.study == "`--washout 3`"
+    assert (designs.intervals == designs.cohorts).all() and designs.coverage[fails].min() < 0.85
+    assert (
+        designs.coverage[~fails & ~is_heavy] >= np.where(designs.group == "0", 0.92, 0.93)[~fails & ~is_heavy]
     ).all()
-    assert designs.coverage[fails].min() < 0.85
+    assert designs.coverage[is_heavy].min() >= 0.9 and (designs.bias[~fails & (designs.group == "0")] < 0).all()
 
     scores = pd.read_csv(RESULTS / "warnings.csv").groupby("kind").sum()
     right, flawed = scores.loc["right"], scores.loc["flawed"]

@@ -49,6 +49,7 @@ def test_exit_statuses(words, status, message):
     assert (run.returncode, run.stdout) == (status, "") and message in run.stderr and "Traceback" not in run.stderr
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar():
     ours, theirs = pty.openpty()
     words, shown = [*COMMAND, "cox", *LUNG, "--model", "age", "--bootstrap", "2000"], b""

@@ -138,6 +138,7 @@ def test_two_values_at_the_start_of_one_period_are_refused():
 
 
 @pytest.mark.parametrize("name", ["estimate", "cox", "ate", "landmark", "emulate", "trials", "dated-trials"])
+@pytest.mark.slow
 def test_ranges_samples_and_scratch_files_change_nothing(name, monkeypatch):
     analysis, data, options = every_analysis()[name]
     whole = getattr(dr_engine, analysis)(data, **options)

@@ -25,6 +25,7 @@ def study(tmp_path):
     return lambda more="": study_file(tmp_path, in_files(tmp_path, TABLES), DESIGN, more)
 
 
+@pytest.mark.slow
 def test_analyses_get_the_cohort_with_death_added_and_the_end_censored(study):
     emulate = '[[analysis]]\ncommand = "emulate"\ncompare = ["b", "a"]\nperiod = 10\nat = [30]\ncovariates = "recent"'
     results = dr_engine.run(study(f'{CURVE}exits = ["stroke"]\n{emulate}'))

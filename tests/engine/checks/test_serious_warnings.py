@@ -93,6 +93,7 @@ def course(subjects, seed=1):
     return data["subjects"], options
 
 
+@pytest.mark.slow
 def test_a_spline_that_cannot_follow_the_treatment_gives_way_to_steps(monkeypatch):
     """With so few steps allowed, the spline cannot run far enough; a step for each period needs none."""
     people, options = course(6_000)

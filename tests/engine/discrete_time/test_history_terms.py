@@ -41,6 +41,7 @@ def test_in_estimate_they_are_those_columns(terms, columns):
     assert_same(one, other, 1e-6)
 
 
+@pytest.mark.slow
 def test_in_strategies_they_are_those_conditions():
     options = THERAPY | OPTIONS | {"visits": WORKED, "covariates": "marker"}
     one = [

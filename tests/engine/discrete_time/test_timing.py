@@ -295,6 +295,7 @@ def test_frequencies_equal_repeated_rows(referral):
 
 
 @pytest.mark.parametrize("change", [{}, {"censoring_first": True}, {"truncate_weights": 3}])
+@pytest.mark.slow
 def test_km_is_unchanged_and_the_exported_weights_give_ipcw(referral, change):
     people, options, _ = referral
     people = people.assign(status=np.where((people.status == 0) & (people.id % 2 == 0), 2, people.status))

@@ -56,6 +56,7 @@ def test_a_sampling_weight_is_a_cluster_of_repeats(name):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_the_scale_of_sampling_weights_changes_nothing(name):
     options = {"bootstrap": 2, "cluster": "site"} | ({"event_model": None, "draws": 2} if name == "estimate" else {})
     assert_same(run(name, PEOPLE.assign(n=1e-7), **SAMPLING | options), run(name, **options), 1e-6)
@@ -143,6 +144,7 @@ def test_unusable_weights_are_refused_or_reported(name):
     assert said(run(name, PEOPLE.assign(n=PEOPLE.n.mask(PEOPLE.id == 0, 300)), **SAMPLING), "'n' are extreme")
 
 
+@pytest.mark.slow
 def test_a_subject_has_one_weight():
     rows, options = as_rows(PEOPLE, VISITS), SAMPLING | {"visit_time": None, "start": "start"}
     with pytest.raises(DataError, match="'n' changes within a subject"):

@@ -117,6 +117,7 @@ def test_few_clusters_are_reported():
     assert not said(run("estimate", cluster="site"), "clusters")
 
 
+@pytest.mark.slow
 def test_emulate_counts_the_clusters_that_follow_each_strategy():
     """One hospital of 40 gives the drug, so nothing shows how such hospitals vary."""
     people, one = PEOPLE.assign(number=PEOPLE.id % 40), VISITS.id % 40 == 0

@@ -91,6 +91,7 @@ def test_every_format_in_every_shape(tmp_path, form):
         assert_same(cox(stored(main, shape), **options, **MODEL), wanted)
 
 
+@pytest.mark.slow
 def test_every_shape_in_the_other_analyses():
     risks = {"covariates": "age,lab", "at": 4, "time_effect": "linear", "method": "ipcw,tmle"}
     results = [

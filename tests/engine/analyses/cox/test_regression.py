@@ -108,6 +108,7 @@ def estimates(result):
     return rows[["estimate", "std_error"]].to_numpy()
 
 
+@pytest.mark.slow
 def test_special_cases_agree():
     data, options = small(2).assign(id=range(36), k=[1, 2, 3] * 12), {"model": "x + s", "predict": PROFILES, "at": 4}
     robust = estimates(cox(data, robust=True, **options))

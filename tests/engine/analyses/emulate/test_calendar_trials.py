@@ -63,6 +63,7 @@ def test_what_changes_nothing(change, monkeypatch):
     assert_same(run(washout=2, **change), whole, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_period_column_may_start_late_and_some_never_reach_a_period():
     rows = as_rows(PEOPLE.drop(columns="start"), VISITS).rename(columns={"start": "month"}).drop(columns="time")
     by_column = run(rows, visits=None, visit_time=None, start=None, period_column="month", observed_before=1)
@@ -92,6 +93,7 @@ def test_options_that_cannot_apply(options, message):
         run(**options)
 
 
+@pytest.mark.slow
 def test_old_users_are_suspected_until_people_have_been_seen_untreated():
     """In `therapy` a third are on the drug when first seen, and a few in a hundred start in a later month."""
     (warning,) = run(washout=2).serious
@@ -102,6 +104,7 @@ def test_old_users_are_suspected_until_people_have_been_seen_untreated():
     assert not run(PEOPLE[PEOPLE.id.isin(never.id)].eval("start = start + 1"), visits=never, washout=2).serious
 
 
+@pytest.mark.slow
 def test_visits_before_a_late_entry_show_earlier_use():
     earlier = VISITS.drop_duplicates("id").query("id < 40 and at > 1").assign(at=0.5, drug=1)
     assert said(run(visits=pd.concat([VISITS, earlier])), "other than 0 before their entry for 20 subjects")

@@ -46,6 +46,7 @@ def test_what_changes_nothing(change):
     assert_same(run(grace=3, bootstrap=3, **change), with_grace(), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_size_of_blocks_changes_nothing_even_where_a_block_has_nobody_eligible(monkeypatch):
     people = PEOPLE.assign(late=PEOPLE.id >= 700)
     options = {"people": people, "eligible": "late == 1", "bands": True}
@@ -59,6 +60,7 @@ def test_the_size_of_blocks_changes_nothing_even_where_a_block_has_nobody_eligib
         pd.testing.assert_frame_equal(pieces.diagnostics[name], whole.diagnostics[name])
 
 
+@pytest.mark.slow
 def test_text_and_recoded_levels_give_the_same_numbers_and_stay_text():
     worded = run(visits=WORDS, untreated="none", grace=3, bootstrap=3)
     assert_same(worded, with_grace(), 1e-6, labels=False)
@@ -112,6 +114,7 @@ def test_the_report_states_the_protocol():
     assert all(part in opening for part in ("Eligibility", "Time zero", "Follow-up", "Outcome", "per-protocol"))
 
 
+@pytest.mark.slow
 def test_an_analysis_file_and_the_command_agree(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     dr_engine.simulate("therapy", output="study", subjects=800)

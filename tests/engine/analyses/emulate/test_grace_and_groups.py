@@ -57,6 +57,7 @@ def test_under_observed_starts_another_level_is_a_deviation():
     assert rows.query("period == 1").weight.sum() == pytest.approx(1_000, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_default_grace_period_advises_observed_starts_and_the_protocol_says_which():
     options = {"time": "fup_obs", "status": "death", "visits": fixture("surgery_days"), "visit_time": "day"}
     options |= {"treatment": "op", "period": 30, "grace": 6, "at": 360, "covariates": "age"}
@@ -90,9 +91,8 @@ def test_adherence_to_an_assigned_arm_is_each_arm_alone_whether_in_numbers_or_te
     assert "causal only if they were assigned at random" in " ".join(result.to_text().split())
 
 
-@pytest.mark.parametrize(
-    "design", [{}, pytest.param(OBSERVED | {"trials": 3, "cluster": "id"}, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("design", [{}, OBSERVED | {"trials": 3, "cluster": "id"}])
+@pytest.mark.slow
 def test_several_strategies_in_each_group(design):
     result, alone = run(group="x3", reference="1,0", **design), run(where="x3 == 1", **design)
     pair = "x3=1, drug=1 vs x3=1, drug=0"

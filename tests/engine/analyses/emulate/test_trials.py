@@ -20,6 +20,7 @@ def run(people=PEOPLE, **changes):
 
 
 @pytest.mark.parametrize("design", [{}, {"itt": True}, {"grace": 2, "eligible": "marker > -1", "bootstrap": 3}])
+@pytest.mark.slow
 def test_one_trial_is_the_single_trial(design):
     one, single = (run(trials=trials, method=EVERY, **design) for trials in (1, None))
     assert_same(one, single)
@@ -106,6 +107,7 @@ def test_periods_need_not_be_of_length_one():
 
 
 @pytest.mark.parametrize("term", ["C(trial)", "I(trial > 1)"])
+@pytest.mark.slow
 def test_formulas_may_use_the_trial(term):
     """With two trials, each of these terms is the default one."""
     result, plain = run(trials=2, covariates=f"x1,marker,{term}"), run(trials=2)
@@ -117,6 +119,7 @@ def test_eligibility_may_use_the_trial():
     assert run(eligible="trial >= 3").diagnostics["trials"].trial.tolist() == [3, 4, 5]
 
 
+@pytest.mark.slow
 def test_a_column_called_trial_is_not_mistaken_for_the_trial():
     with pytest.raises(OptionError, match="Rename the column"):
         run(PEOPLE.assign(trial=PEOPLE.x2), covariates="x1,trial")
@@ -170,6 +173,7 @@ def test_only_person_periods_are_stored(monkeypatch):
     assert max(sizes) <= len(VISITS) < flow["Clone-periods"] / 2
 
 
+@pytest.mark.slow
 def test_starts_at_scheduled_visits_are_reported():
     """The default models keep to each trial's clock, and cannot follow them."""
     quarterly = VISITS[VISITS["at"] % 3 == 0]
@@ -178,6 +182,7 @@ def test_starts_at_scheduled_visits_are_reported():
     assert not said(run(people, visits=visits, at=6, trials=2, period=3), "Almost nobody")
 
 
+@pytest.mark.slow
 def test_treatment_before_follow_up_is_reported():
     visits = pd.concat([VISITS, VISITS.query("at == 0 and id < 30").assign(at=-3, drug=lambda d: 1 * (d.id < 20))])
     words = "drug is recorded as other than 0 before time 0 for 20 subjects"
@@ -195,6 +200,7 @@ def test_initiators_of_a_text_treatment_need_the_untreated_level():
     assert table.initiators.item() == VISITS.query("at == 0").drug.sum()
 
 
+@pytest.mark.slow
 def test_a_baseline_treatment_has_one_trial():
     people = PEOPLE.merge(VISITS.query("at == 0")[["id", "drug"]])
     several, one = (run(people, visits=VISITS.drop(columns="drug"), trials=trials) for trials in (3, 1))
@@ -202,6 +208,7 @@ def test_a_baseline_treatment_has_one_trial():
     assert not one.serious
 
 
+@pytest.mark.slow
 def test_lost_weight_is_not_blamed_on_a_time_effect_that_cannot_help():
     quarterly = {"visits": VISITS[VISITS["at"] % 3 == 0], "at": 6, "grace": 3}
     result = run(**quarterly, trials=None, time_effect="step")

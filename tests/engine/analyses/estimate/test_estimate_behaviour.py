@@ -12,6 +12,7 @@ METHODS = {"km", "ipcw", "gformula", "dr", "aipcw"}
 MODELS = {"at": [1825, 3650], "covariates": "age,sex,log(bili),platelet", "draws": 4, "time_effect": "linear"}
 
 
+@pytest.mark.slow
 def test_all_shapes_of_a_cohort_agree(pbc):
     patients, visits = pbc
     options = PBC | MODELS | {"bootstrap": 3, "missing": "drop"}

@@ -29,6 +29,7 @@ def with_column(expression):
         ("sqrt(lab):period", "sqrt(lab)", "made:period"),
     ],
 )
+@pytest.mark.slow
 def test_an_expression_is_simulated_as_if_it_were_a_column(terms, expression, plain):
     options = {"draws": 2, "bootstrap": 2}
     wanted = estimate(PEOPLE, event_model=plain, **with_column(expression), **options)

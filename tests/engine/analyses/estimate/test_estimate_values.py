@@ -134,6 +134,7 @@ def test_simulating_a_covariate_that_cannot_matter_gives_the_exact_answer(harsh,
         assert cells(drawn, "risk", method=method) == pytest.approx(cells(exact, "risk", method=method), abs=tolerance)
 
 
+@pytest.mark.slow
 def test_binary_and_categorical_covariates_follow_their_chain():
     """A chain on three levels drives the event and, by its current level, a 1/2 flag that also does."""
     generator, n = np.random.default_rng(5), 40_000

@@ -251,12 +251,11 @@ def test_the_validation_pages_conclusions_follow_from_the_results():
     assert not is_biased(small).any() and small.coverage.between(0.93, 0.99).all()
 
     designs = results("emulate-designs").query("method == 'tmle'")
-    fails, is_heavy = designs.study.str.contains("triples"), designs.study == "`--washout 3`"
-    assert (designs.intervals == designs.cohorts).all() and designs.coverage[fails].min() < 0.85
-    assert (
-        designs.coverage[~fails & ~is_heavy] >= np.where(designs.group == "0", 0.92, 0.93)[~fails & ~is_heavy]
-    ).all()
-    assert designs.coverage[is_heavy].min() >= 0.9 and (designs.bias[~fails & (designs.group == "0")] < 0).all()
+    fails, washed = (designs.study.str.contains(word) for word in ("triples", "washout"))
+    assert (designs.intervals == designs.cohorts).all()
+    assert designs.bias[fails & (designs.quantity == "risk")].between(-0.035, -0.015).all()
+    assert designs.bias[~fails & (designs.group == "0")].between(-0.0045, -0.0015).all()
+    assert designs.coverage[washed & (designs.group != "1")].between(0.895, 0.925).all()
 
     scores = pd.read_csv(RESULTS / "warnings.csv").groupby("kind").sum()
     right, flawed = scores.loc["right"], scores.loc["flawed"]

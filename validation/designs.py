@@ -86,6 +86,7 @@ _POOLED = {"start": "start", "trials": 22, "pool_trials": True}
 DESIGNS = {
     "calendar trials, with trends": Clinics(_CALENDAR, progress=0.7),
     "`--washout 3`": Clinics(_CALENDAR | {"washout": 3}, stopping=0.1, starting=0.08, progress=0.7),
+    "`--washout 3`, with fewer starts": Clinics(_CALENDAR | {"washout": 3}, stopping=0.1, progress=0.7),
     "`--pool-trials`": Clinics(_POOLED),
     "`--pool-trials`, where the hazard triples each year": Clinics(_POOLED, progress=3),
     "`--grace-start observed`": Clinics({"grace": 6, "grace_start": "observed"}, recruiting=0),

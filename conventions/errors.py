@@ -54,6 +54,10 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(texts[:most]) + rest
 
 
+def shortened(text: str, longest: int = 120) -> str:
+    return text if len(text) <= longest else f"{text[: longest - 3]}..."
+
+
 def plural(number: float, noun: str) -> str:
     """Return "1 period" or "1,204 periods"."""
     return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"

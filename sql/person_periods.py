@@ -13,9 +13,9 @@ from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
 from dr_engine.sql.cohort.history import with_until
 from dr_engine.sql.cohort.summaries import last_time
 from dr_engine.sql.execution.executor import Executor, Extent
-from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import Column
+from dr_engine.sql.formulas.stored import lagged_key
 
 
 @dataclass(frozen=True)

@@ -100,7 +100,7 @@ def forced_starts(emulation: Emulation) -> Iterator[Remark]:
     for g, strategy in enumerate(units.cloning.strategies):
         if strategy.starts is None:
             continue
-        own = waits[waits.group == g // units.cloning.copies]
+        own = waits[waits.group == units.cloning.cohort_group(g)]
         waiting, starting = waiting_and_starting(own, strategy.starts, "subjects", grace)
         are_few = starting[-1] < min(_FEW_STARTS, _FEW_OF_THOSE_LEFT * waiting[-1])
         if are_few and waiting[-1] > _MANY_LEFT * waiting[0] and starting[:-1].sum() > starting[-1]:
@@ -116,12 +116,12 @@ def forced_starts(emulation: Emulation) -> Iterator[Remark]:
 def late_trials(emulation: Emulation) -> Iterator[Remark]:
     """A bootstrap of the doubly robust estimate allows for them, as long as the event model is right."""
     trial, options = emulation.trial, emulation.options
-    by_group, length = np.asarray(trial.unreachable)[:, : trial.last], trial.units.grid.length
+    by_group, length = trial.unreachable[:, : trial.last], trial.units.grid.length
     if not by_group.any():
         return
     assert trial.units.cloning
     g = int(by_group.sum(1).argmax())
-    beyond, group = by_group[g], g // trial.units.cloning.copies
+    beyond, group = by_group[g], trial.units.cloning.cohort_group(g)
     reach, last_trial = int(beyond.argmax()), int(emulation.entrants.last_trials[group])
     methods = named(options.method)
     allowed_for = not needing(Needs.WEIGHTS, methods) or (options.bootstrap and needing(Needs.HAZARDS, methods))

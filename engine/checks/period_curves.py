@@ -48,7 +48,7 @@ def borrowed_course(run: Estimates) -> Iterator[Remark]:
     if not (cloning and trial.drifts and np.any(trial.borrowed)) or decisions is None:
         return
     for g in decisions.group[decisions.bound == FREE].unique():
-        if cloning.strategies[g].starts is None and np.asarray(trial.borrowed)[g, run.answered - 1]:
+        if cloning.strategies[g].starts is None and trial.borrowed[g, run.answered - 1]:
             yield Remark(
                 ADVICE,
                 f"Treatment takes its natural course{trial.units.in_group(g)}, and early and late trials differ in how "

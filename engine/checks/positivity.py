@@ -21,7 +21,7 @@ def cannot_stay(run: Estimates) -> Iterator[Remark]:
     A bootstrap of a doubly robust estimate allows for that, as long as the event model is right.
     """
     trial, length = run.trial, run.trial.units.grid.length
-    broken = (run.unweightable & ~np.asarray(trial.unreachable))[:, : trial.last]
+    broken = (run.unweightable & ~trial.unreachable)[:, : trial.last]
     for g in sorted(np.flatnonzero(broken[:, trial.at - 1].any(1)).tolist(), key=lambda g: broken[g].argmax()):
         k, shortfall, where = int(broken[g].argmax()), run.shortfalls[g], trial.units.in_group(g)
         share = (shortfall.total - shortfall.from_time_effect)[: run.answered].max() / shortfall.size

@@ -123,7 +123,7 @@ def _summed(trial: Trial, panels: Panels, recipe: Recipe, fitted: Fitted, weight
             if np.isnan(expected.from_baseline + expected.augmentation).any():
                 raise MethodFailure(simulation.failure(trial.units.in_group(g)), needing(Needs.COVARIATES))
         steps = sequential.steps_of(sums.regressions, targeted=TMLE in recipe.methods) if sums.regressions else None
-        shortfall, borrows = passed[g].shortfall, np.broadcast_to(trial.borrowed, targets.share_left.shape)[g].any()
+        shortfall, borrows = passed[g].shortfall, trial.borrowed[g].any()
         off_balance = bool(borrows and shortfall and (np.abs(shortfall.total) > shortfall.notable).any())
         groups.append(WholeGroup(sizes[g], sums, steps, targets.of_group(g), off_balance))
     return Risks(recipe, fitted, weights, [passed[g] for g in trial.groups], groups, {})

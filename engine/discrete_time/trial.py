@@ -13,11 +13,9 @@ from dr_engine.sql.units import Units
 class Trial:
     """`at` are the periods to report, which end at `times`. `reference` is the group that others are compared with.
 
-    The rest is about sequential trials. `unreachable` (groups, periods) marks where some units would run past the end
-    of the data. With --pool-trials those periods are `borrowed` from earlier trials instead, and the weights need not
-    add up there, since the censoring model is not told the trial. Treatment `starts_only_later` if nobody starts it in
-    their own first period, and `drifts` if early and late trials clearly differ in how many start. A trial
-    `admits_users` if some who enter it were treated in the period before.
+    The rest is about sequential trials. `beyond_the_data` (groups, periods) marks where some units would run past its
+    end. Treatment `starts_only_later` if nobody starts it in their own first period, and `drifts` if early and late
+    trials clearly differ in how many start. A trial `admits_users` if some who enter it were treated a period before.
     """
 
     cohort: Cohort
@@ -26,8 +24,8 @@ class Trial:
     reference: int
     at: np.ndarray
     times: np.ndarray
-    unreachable: np.ndarray | bool = False
-    borrowed: np.ndarray | bool = False
+    beyond_the_data: np.ndarray | bool = False
+    pooled: bool = False
     starts_only_later: bool = False
     drifts: bool = False
     admits_users: bool = False
@@ -35,6 +33,16 @@ class Trial:
     @property
     def groups(self) -> range:
         return range(len(self.units.groups))
+
+    @property
+    def unreachable(self) -> np.ndarray:
+        """(groups, periods): beyond the data, with nothing to stand in for it."""
+        return np.broadcast_to(self.beyond_the_data & (not self.pooled), (len(self.groups), self.units.grid.periods))
+
+    @property
+    def borrowed(self) -> np.ndarray:
+        """Where `pooled` trials do. The weights need not add up there: the censoring model is not told the trial."""
+        return self.beyond_the_data & ~self.unreachable
 
     @property
     def last(self) -> int:

@@ -82,11 +82,8 @@ def without_placeholders(executor: Executor, table: Table, names: Mapping[str, s
     for key, name in names.items():
         days = [written(found[f"{key}_{end}"])[:10] for end in ("first", "last") if found[f"{key}_{end}"] is not None]
         for day in filter(may_be_a_code, days):
-            executor.journal.warn(
-                f"Column {name!r} has the date {from_data(day)}, which is often a code for no date. If it is here, "
-                f"give --na-values {shell.quoted(f'{name}={from_data(day)}')}.",
-                SERIOUS,
-            )
+            remedy = f"--na-values {shell.quoted(f'{name}={from_data(day)}')}"
+            executor.journal.warn(placeholder_warning(name, day, remedy), SERIOUS)
     opened = [key for key in exits if found[f"{key}_open"] is not None]
     for key in opened:
         executor.journal.note(
@@ -96,6 +93,11 @@ def without_placeholders(executor: Executor, table: Table, names: Mapping[str, s
         return table
     blanked = {key: ibis.ifelse(is_open[key], None, table[key]) for key in opened}
     return table.mutate(open=any_of(is_open[key] for key in opened), **blanked)
+
+
+def placeholder_warning(name: str, day: str, remedy: str) -> str:
+    found = f"Column {name!r} has the date {from_data(day)}, which is often a code for no date."
+    return f"{found} If it is here, give {remedy}."
 
 
 def may_be_a_code(day: str) -> bool:

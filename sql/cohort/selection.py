@@ -9,12 +9,12 @@ import pyarrow as pa
 from ibis import Table, Value
 
 from dr_engine.conventions.data_options import DataOptions
-from dr_engine.conventions.errors import DataError, FormulaError, counted, listing
+from dr_engine.conventions.errors import DataError, FormulaError, counted, listing, shortened
 from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort import selection_dates
 from dr_engine.sql.cohort.elapsed import warn_of_unknown_zone
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.criteria import criteria_of, shortened
+from dr_engine.sql.formulas.criteria import criteria_of
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import (
     COMPARISONS,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dr_engine.conventions import limits
-from dr_engine.conventions.errors import OptionError
+from dr_engine.conventions.errors import OptionError, shortened
 
 QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"
 _LONGEST_NAME = 120
@@ -22,10 +22,6 @@ class Criterion:
 
     def __str__(self) -> str:
         return f"{self.condition} ({self.given_name})" if self.given_name else self.condition
-
-
-def shortened(text: str) -> str:
-    return text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 3]}..."
 
 
 def criteria_of(flag: str, given: str | Sequence[str] | None) -> list[Criterion]:

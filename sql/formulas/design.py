@@ -1,6 +1,5 @@
-"""From a formula's terms to design columns: text to codes, factors to dummies, rcs() to its basis."""
+"""From a formula's terms to design columns: factors to dummies, rcs() to its basis."""
 
-import hashlib
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -19,9 +18,9 @@ from dr_engine.sql.cohort.endings import names_code
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.cohort.small_groups import small_cells
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.binding import Binder
 from dr_engine.sql.formulas.dialects import NUMPY, SQL
 from dr_engine.sql.formulas.expressions import (
-    COMPARISONS,
     TRIAL,
     Apply,
     Column,
@@ -31,15 +30,13 @@ from dr_engine.sql.formulas.expressions import (
     columns_in,
     is_constant,
     rewritten,
-    shifted,
     totals_in,
     walk,
 )
 from dr_engine.sql.formulas.splines import KNOT_QUANTILES, knots_of, spline_basis
+from dr_engine.sql.formulas.stored import in_sql
 from dr_engine.sql.formulas.terms import Factor, Formula
 from dr_engine.sql.sources import detection_limits
-from dr_engine.sql.sources.date_spellings import iso_date
-from dr_engine.sql.sources.value_labels import check_comparison
 
 _DOMAINS = {
     "log": ("takes the log of a value that is zero or negative", "add enough to make them positive, as in log(x + 1)"),
@@ -64,36 +61,7 @@ class DesignColumn:
     stretch: int = 0
 
 
-def lagged_key(column: Column) -> str:
-    """The SQL column that holds a variable's lagged value."""
-    key = f"{column.name}_lag{column.lag}" if column.lag else column.name
-    return f"{key}_baseline" if column.at_baseline else key
-
-
-def total_key(total: Expression) -> str:
-    """The SQL column that holds a running sum."""
-    return "total_" + hashlib.sha256(repr(total).encode()).hexdigest()[:16]
-
-
-def stored_key(part: Expression) -> str | None:
-    """The SQL column that holds this part of an expression, if one does."""
-    if isinstance(part, Apply) and part.operation == "total":
-        return total_key(part)
-    return lagged_key(part) if isinstance(part, Column) else None
-
-
-def in_sql(expression: Expression, table: Table) -> Table:
-    """A bound expression as a column of `table`."""
-
-    def leaf(part: Expression) -> Table | None:
-        if isinstance(part, Period):
-            return SQL.apply("positive_part", table.period.cast("float64") - (part.lag + 1)) + 1
-        return table[key] if (key := stored_key(part)) else None
-
-    return SQL.evaluate(expression, leaf)
-
-
-class Designer:
+class Designer(Binder):
     """Builds the design columns of one cohort's models, looking up levels and knots in SQL.
 
     Those of baseline() and total() come from the units' periods, which `unit_rows` gives for the expressions asked.
@@ -107,41 +75,13 @@ class Designer:
         trials: int = 1,
         unit_rows: Callable[[Sequence[Expression]], Table] | None = None,
     ) -> None:
-        self._executor, self._cohort, self._periods, self._trials = executor, cohort, periods, trials
-        self._unit_rows = unit_rows
-        self._variables = {variable.key: variable for variable in cohort.variables.values()}
+        super().__init__(cohort)
+        self._executor, self._periods, self._trials, self._unit_rows = executor, periods, trials, unit_rows
         self._bases: dict[Factor, tuple[list[tuple[str, Expression]], bool]] = {}
         self._extents: dict[Expression, np.ndarray] = {}
         self._placed: dict[Factor, Sequence[float]] = {}
         self._levels: dict[Expression, list[float]] = {}
         self._two_values: dict[Expression, list[float]] = {}
-
-    def bind(self, expression: Expression) -> Expression:
-        """Replace the user's column names by the cohort's, and text by its codes."""
-
-        def named(part: Expression) -> Expression:
-            if not isinstance(part, Column):
-                return part
-            variable = self._cohort.variables[part.name]
-            return replace(part, name=variable.key) if variable.varying else Column(variable.key)
-
-        return rewritten(rewritten(expression, named), self._coded)
-
-    def varying_keys(self, *expressions: Expression) -> list[str]:
-        """The time-varying columns in bound expressions, other than those that are read at baseline alone."""
-        moving = (column.name for column in columns_in(*expressions) if not column.at_baseline)
-        return [key for key in dict.fromkeys(moving) if self._variables[key].varying]
-
-    def earlier(self, expression: Expression) -> Expression:
-        """A bound expression as it was a period before."""
-
-        def unless_steady(part: Expression) -> Expression:
-            return replace(part, lag=0) if isinstance(part, Column) and not self._variables[part.name].varying else part
-
-        return rewritten(shifted(expression, 1), unless_steady)
-
-    def changes_over_time(self, expression: Expression) -> bool:
-        return bool(self.varying_keys(expression)) or any(isinstance(part, Period) for part in walk(expression))
 
     def _is_compared(self, factor: Factor) -> bool:
         compared = self._cohort.variables.get(self._cohort.compared or "")
@@ -221,52 +161,6 @@ class Designer:
                         f"Correct the values, or {remedy}.",
                     )
         refuse_faults(self._executor, "Check the formulas' values", rows, list(faults.values()))
-
-    def _text_variable(self, part: Expression) -> Variable | None:
-        variable = self._variables[part.name] if isinstance(part, Column) else None
-        return variable if variable and variable.is_text else None
-
-    def _coded(self, part: Expression) -> Expression:
-        if not isinstance(part, Apply):
-            return part
-        texts = [a for a in part.arguments if isinstance(a, Constant) and isinstance(a.value, str)]
-        others = [a for a in part.arguments if a not in texts]
-        if texts and any(isinstance(a, Column) and self._variables[a.name].is_date for a in others):
-            if (seconds := iso_date(str(texts[0].value))) is None:
-                raise FormulaError(f'{texts[0].value!r} is not a date. Write one as in "2015-01-31".')
-            return Apply(part.operation, tuple(Constant(seconds) if a in texts else a for a in part.arguments))
-        if len(texts) == 1 and part.operation in ("==", "!=") and isinstance(others[0], Column):
-            variable, wanted = self._variables[others[0].name], str(texts[0].value)
-            levels = variable.levels or {}
-            if variable.texts:
-                check_comparison(variable.name, dict(zip(variable.texts, levels.values(), strict=True)), "==", wanted)
-            codes = {name: code for code, name in levels.items()}
-            codes |= {text: float(code) for code, text in enumerate(variable.texts or ())}
-            if wanted not in codes:
-                known = f"its values are {from_data(listing(codes))}" if codes else "it holds numbers"
-                raise FormulaError(
-                    f"Column {variable.name!r} never equals {wanted!r}: {known}.{level_suggestion(wanted, codes)}"
-                )
-            return Apply(part.operation, (others[0], Constant(codes[wanted])))
-        for column, number in (part.arguments, part.arguments[::-1]) if part.operation in COMPARISONS.values() else ():
-            if isinstance(column, Column) and isinstance(number, Constant) and not self._text_variable(column):
-                variable = self._variables[column.name]
-                check_comparison(variable.name, variable.levels or {}, part.operation, number.value)
-        one_column = len({each.name if isinstance(each, Column) else None for each in others}) == 1
-        if len(others) == 2 and one_column and part.operation in ("==", "!="):  # as in x == lag(x)
-            return part
-        of_text = [variable for variable in map(self._text_variable, others) if variable]
-        if len(of_text) == 2 and part.operation in ("==", "!="):
-            same = _same_text(others, of_text)
-            return same if part.operation == "==" else Apply("not", (same,))
-        text_columns = [variable.name for variable in of_text]
-        if texts or text_columns:
-            named = listing(map(repr, text_columns or [str(texts[0].value)]))
-            raise FormulaError(
-                f"Cannot apply {part.operation} to the text {named}. "
-                'Text is a factor, or is compared with a value, as in I(sex == "f").'
-            )
-        return part
 
     def _basis(self, factor: Factor) -> tuple[list[tuple[str, Expression]], bool]:
         if factor not in self._bases:
@@ -409,22 +303,6 @@ class Designer:
             table = table.mutate(trial=table.trial.cast("float64"))
         current = rewritten(x, lambda part: replace(part, lag=0) if isinstance(part, Column) else part)
         return table.select(*(key for key in kept if key in table.columns), value=in_sql(current, table))
-
-
-def _same_text(columns: Sequence[Expression], variables: Sequence[Variable]) -> Expression:
-    """Whether two columns of text agree, as in drug == arm. Each has codes of its own."""
-    one, other = ({text: float(code) for code, text in enumerate(each.texts or ())} for each in variables)
-    if not (shared := [text for text in one if text in other]):
-        raise FormulaError(
-            f"Columns {variables[0].name!r} and {variables[1].name!r} are compared, but have no value in common: one "
-            f"has {from_data(listing(one, 6))}, and the other {from_data(listing(other, 6))}. Spell them alike."
-        )
-
-    def both_are(text: str) -> Expression:
-        codes = (one[text], other[text])
-        return Apply("and", tuple(Apply("==", (x, Constant(code))) for x, code in zip(columns, codes, strict=True)))
-
-    return Apply("or", tuple(map(both_are, shared)))
 
 
 def _reference_first(factor: Factor, levels: list[float], variable: Variable | None) -> list[float]:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from dr_engine.conventions import limits
-from dr_engine.conventions.errors import FormulaError, suggestion
+from dr_engine.conventions.errors import FormulaError, shortened, suggestion
 
 
 @dataclass(frozen=True)
@@ -85,8 +85,7 @@ class Parser:
                 raise self.refusal(f"brackets nest past the limit of {limits.FORMULA_NESTING}")
 
     def refusal(self, reason: str) -> FormulaError:
-        shown = self.text if len(self.text) <= 120 else self.text[:117] + "..."
-        return FormulaError(f"Cannot use {shown!r}: {reason}{'' if reason.endswith('?') else '.'}")
+        return FormulaError(f"Cannot use {shortened(self.text)!r}: {reason}{'' if reason.endswith('?') else '.'}")
 
     def spelled(self, tame: str) -> str:
         """Tame text with the user's own names put back."""
@@ -250,6 +249,11 @@ def shifted(expression: Expression, periods: int) -> Expression:
 
 def columns_in(*expressions: Expression) -> list[Column]:
     return list(dict.fromkeys(part for each in expressions for part in walk(each) if isinstance(part, Column)))
+
+
+def moving_columns(*expressions: Expression) -> list[str]:
+    """The names of those that are not read at baseline alone."""
+    return list(dict.fromkeys(column.name for column in columns_in(*expressions) if not column.at_baseline))
 
 
 def totals_in(*expressions: Expression) -> list[Apply]:

@@ -106,8 +106,12 @@ class Cloning:
         """Of each person-trial."""
         return len(self.strategies) // len(self.groups)
 
+    def cohort_group(self, position: int) -> int:
+        """Whose subjects follow the strategy at this position."""
+        return position // self.copies
+
     def group_of(self, position: int) -> str:
-        return self.groups[position // self.copies]
+        return self.groups[self.cohort_group(position)]
 
     def in_words(self, position: int) -> str:
         """For a message, after "strategy"."""

@@ -12,7 +12,7 @@ from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, counted, for_example, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.remarks import Severity
-from dr_engine.sql.cohort.elapsed import NOT_YET, may_be_a_code, warn_of_unknown_zone
+from dr_engine.sql.cohort.elapsed import NOT_YET, may_be_a_code, placeholder_warning, warn_of_unknown_zone
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.registry import omop
@@ -83,11 +83,7 @@ def with_days(
 def warn_of_placeholders(journal: Journal, name: str, ends: Iterable[int | None], severity: Severity) -> None:
     """`ends` are a column's first and last day."""
     for day in filter(may_be_a_code, dict.fromkeys(written(end * DAY)[:10] for end in ends if end is not None)):
-        journal.warn(
-            f"Column {name!r} has the date {from_data(day)}, which is often a code for no date. If it is here, give "
-            f'its table na_values = ["{name}={from_data(day)}"].',
-            severity,
-        )
+        journal.warn(placeholder_warning(name, day, f'its table na_values = ["{name}={from_data(day)}"]'), severity)
 
 
 def with_subjects(rows: Table, people: Table) -> Table:

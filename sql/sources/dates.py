@@ -168,3 +168,9 @@ def _from_text(
         moved = {key: ibis.coalesce(table.moved, table[key]), offset: table[offset_key("moved")]}
         table = table.mutate(**moved).drop("moved", offset_key("moved"))
     return table
+
+
+def as_iso_day(seconds: Value) -> Value:
+    """Back to text, as in 2015-01-31."""
+    days = (seconds / DAY).floor().cast("int32").as_interval("D")
+    return (ibis.date(1970, 1, 1) + days).cast("date").cast("string")

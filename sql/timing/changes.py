@@ -12,8 +12,8 @@ from ibis import Table, Value
 
 from dr_engine.sql.cohort.case_weights import head_count
 from dr_engine.sql.execution.executor import Executor, Extent
-from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.expressions import Column
+from dr_engine.sql.formulas.stored import lagged_key
 from dr_engine.sql.person_periods import PersonPeriods, with_lags
 
 

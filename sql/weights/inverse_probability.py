@@ -14,9 +14,9 @@ from dr_engine.sql.cohort.case_weights import case_weights, head_count, weighted
 from dr_engine.sql.cohort.cohort import among
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.quantiles import quantiles_of
-from dr_engine.sql.formulas.design import in_sql, lagged_key
 from dr_engine.sql.formulas.dialects import SQL, Dialect, total
 from dr_engine.sql.formulas.expressions import Expression, Period, columns_in, walk
+from dr_engine.sql.formulas.stored import in_sql, lagged_key
 from dr_engine.sql.units import DEVIATED, LATE, Roles, Units, with_baseline
 
 

@@ -8,8 +8,8 @@ from dr_engine.conventions.disclosure import WITHHELD
 from dr_engine.conventions.errors import listing
 from dr_engine.sql.cohort.cohort import Clusters
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.design import in_sql
 from dr_engine.sql.formulas.dialects import SQL, any_of
+from dr_engine.sql.formulas.stored import in_sql
 
 
 def clusters_by_column(executor: Executor, layout: Layout) -> tuple[np.ndarray, list[Clusters]]:

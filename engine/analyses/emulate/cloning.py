@@ -123,8 +123,8 @@ def set_up_trial(executor: Executor, cohort: Cohort, options: EmulateOptions, fo
         reference,
         at,
         times,
-        unreachable=beyond & (not options.pool_trials),
-        borrowed=beyond & options.pool_trials,
+        beyond_the_data=beyond,
+        pooled=options.pool_trials,
         starts_only_later=starts_only_later(entrants.analysed),
         drifts=starts_drift(entrants.analysed),
         admits_users=bool((entrants.analysed.previous > 0).any()),
@@ -162,7 +162,7 @@ def _entrants(
 def _with_observed_timing(cloning: Cloning, waits: pd.DataFrame) -> Cloning:
     """Each of the cohort's groups keeps its own timing."""
     strategies = [
-        with_observed_timing(strategy, waits[waits.group == g // cloning.copies], cloning.treatment)
+        with_observed_timing(strategy, waits[waits.group == cloning.cohort_group(g)], cloning.treatment)
         for g, strategy in enumerate(cloning.strategies)
     ]
     return replace(cloning, strategies=strategies)

@@ -13,8 +13,9 @@ from dr_engine.sql.cohort import selection_dates
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.criteria import Criterion, are_counted_apart
-from dr_engine.sql.formulas.design import Designer, in_sql
+from dr_engine.sql.formulas.design import Designer
 from dr_engine.sql.formulas.expressions import COMPARISONS, Apply, Column, Constant, columns_in, walk
+from dr_engine.sql.formulas.stored import in_sql
 from dr_engine.sql.formulas.terms import Factor, Formula
 from dr_engine.sql.sources.opening import Sources
 from dr_engine.sql.trials import left_after_each_step, with_steps_passed

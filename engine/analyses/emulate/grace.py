@@ -11,6 +11,7 @@ That is 1 in the last period in which anyone starts, so the strategy ends its gr
 import numpy as np
 import pandas as pd
 
+from dr_engine.inference.product_limit import survival_of
 from dr_engine.sql.formulas.strategies import Strategy, Treatment, starting_at_random
 
 
@@ -26,6 +27,6 @@ def with_observed_timing(strategy: Strategy, waits: pd.DataFrame, treatment: Tre
         return strategy
     last = int(waits.period[waits.level == strategy.starts].max()) if (waits.level == strategy.starts).any() else 1
     waiting, starting = waiting_and_starting(waits, strategy.starts, "weight", last)
-    started = np.append(0, 1 - np.cumprod(1 - starting[:last] / waiting[:last]))
+    started = np.append(0, 1 - survival_of(starting[:last] / waiting[:last]))
     chances = np.diff(started) / (started[-1] - started[:-1])
     return starting_at_random(strategy.name, strategy.words, strategy.starts, chances[:-1].tolist(), treatment)

@@ -18,10 +18,10 @@ from dr_engine.models.pooled.panel import Panel
 from dr_engine.models.starting_values import fit_patterns
 from dr_engine.sql.execution.blocks import Summable
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.design import stored_key
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Expression, Period
 from dr_engine.sql.formulas.splines import KNOT_QUANTILES, spline_basis
+from dr_engine.sql.formulas.stored import stored_key
 from dr_engine.sql.patterns import patterns
 from dr_engine.sql.person_periods import Grid
 from dr_engine.sql.units import Units

@@ -8,9 +8,9 @@ from dr_engine.models.design_matrix import copies_of, is_among
 from dr_engine.models.pooled.model import Model
 from dr_engine.sql.cohort.cohort import CONTINUES
 from dr_engine.sql.execution.blocks import Block, Columns
-from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Column, Expression, Period
+from dr_engine.sql.formulas.stored import lagged_key
 from dr_engine.sql.units import ABSENT, DEVIATED, LATE, Roles
 
 

@@ -14,9 +14,9 @@ from dr_engine.models.pooled.panel import Panel, endings_of, panel_of
 from dr_engine.sql.cohort.case_weights import WEIGHT_COLUMNS
 from dr_engine.sql.execution.blocks import Block, Blocks, Columns, Kernel, add
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.design import lagged_key
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import TRIAL
+from dr_engine.sql.formulas.stored import lagged_key
 from dr_engine.sql.formulas.strategies import BOUND, FREE, OFFSET, PREVIOUS, SKIPPED, Cloning
 from dr_engine.sql.resampling import Resample
 from dr_engine.sql.units import ABSENT, DEVIATED, Units

@@ -22,6 +22,7 @@ from dr_engine.models.pooled.panel import Outcomes
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import NUMPY
+from dr_engine.sql.sources.dates import as_iso_day
 from dr_engine.sql.units import DEVIATED, LATE, Roles, Units
 from dr_engine.sql.weights.inverse_probability import (
     Leaving,
@@ -228,9 +229,11 @@ def weights_table(cohort: Cohort, units: Units, rows: Table) -> Table:
         **({"case_weight": rows.case_weight} if cohort.weight_type else {}),
     }
     covariates = {}
-    for variable in {variable.key: variable for variable in cohort.variables.values() if not variable.is_date}.values():
+    for variable in {variable.key: variable for variable in cohort.variables.values()}.values():
         value = rows[variable.key]
         if variable.is_text:
             value = ibis.cases(*((value == code, text) for code, text in (variable.levels or {}).items()))
+        elif variable.is_date:
+            value = as_iso_day(value)
         covariates[f"{variable.name}_covariate" if variable.name.lower() in own else variable.name] = value
     return rows.select(**own, **covariates)

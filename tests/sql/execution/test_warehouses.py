@@ -50,6 +50,8 @@ def test_trial_designs_equal_duckdb(warehouse, design):
     there, here = dr_engine.emulate(url, **tables, **options), dr_engine.emulate(people, visits=visits, **options)
     assert_same(there, here, 1e-7)
     assert there.diagnostics["cohort"].equals(here.diagnostics["cohort"]) and any(here.diagnostics["trials"].left_out)
+    if "eligible" in design:
+        assert there.weights().due.topk(2).execute().due.tolist() == ["2017-06-30"]
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.model import Model
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.sql.execution.blocks import Summable
-from dr_engine.sql.formulas.expressions import Apply, Constant, Expression, as_term, columns_in
+from dr_engine.sql.formulas.expressions import Apply, Constant, Expression, as_term, columns_in, moving_columns
 from dr_engine.sql.formulas.terms import Factor, Formula
 from dr_engine.sql.units import Units
 
@@ -49,7 +49,7 @@ class Covariates:
                 found[Apply("==", (column.response, Constant(level)))] = f"{column.name}={name}"
         drawn = {column.key: column.response for column in self.columns}
         for design in (design for model in self.hazards for design in model.varying):
-            if design.expression not in drawn.values() and _moving_keys(design.expression) & set(drawn):
+            if design.expression not in drawn.values() and drawn.keys() & moving_columns(design.expression):
                 found.setdefault(design.expression, design.name)
         return found
 
@@ -79,12 +79,8 @@ class Covariates:
         )
 
     def suspect(self, expression: Expression) -> tuple[str, str]:
-        column = next(each for each in self.columns if each.key in _moving_keys(expression))
+        column = next(each for each in self.columns if each.key in moving_columns(expression))
         return column.name, _remedy(column)
-
-
-def _moving_keys(expression: Expression) -> set[str]:
-    return {column.name for column in columns_in(expression) if not column.at_baseline}
 
 
 def _flag(scale: Expression) -> str:

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 from support import THERAPY, assert_same, command, simulated
@@ -127,3 +128,10 @@ def test_dates_stay_on_the_calendar_beside_an_origin():
     options = OPTIONS | {"visits": visits.drop(columns="seen"), "visit_time": "on", "origin": "seen", "time": "left"}
     result = emulate(people, **options, eligible=["seen < due", 'seen >= "2015-01-11"', "on >= seen", "on < due"])
     assert result.diagnostics["eligibility"].subjects.tolist() == [400, 200, 190, 190, 190]
+
+
+def test_a_date_that_a_criterion_reads_is_exported_with_the_weights():
+    people = PEOPLE.assign(wave=np.where(PEOPLE.id < 300, "1969-12-31", "2016-02-29"))
+    for day in people.wave.unique():
+        weights = emulate(people, **OPTIONS, eligible=f'wave == "{day}"').weights()
+        assert set(weights.wave.execute()) == {day}

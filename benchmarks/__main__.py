@@ -43,32 +43,12 @@ def command_of(side: Ours | Peer, arguments: argparse.Namespace) -> list[object]
         python = arguments.release if isinstance(side, Release) else Path(sys.executable)
         if not python.exists():
             return None
+        program = [python, "-m", "dr_engine.cli", name]
         if name == "cohort":
-            study, made = subjects.with_name("analysis.toml"), subjects.with_name("made")
-            return [python, "-m", "dr_engine.cli", name, study, *options, "--output", made]
+            return [*program, subjects.with_name("analysis.toml"), *options, "--output", subjects.with_name("made")]
         if name == "run":
-            return [
-                python,
-                "-m",
-                "dr_engine.cli",
-                name,
-                subjects.with_name(options[0]),
-                *options[1:],
-                "--format",
-                "csv",
-            ]
-        return [
-            python,
-            "-m",
-            "dr_engine.cli",
-            name,
-            subjects,
-            *["--visits"] * len(visits),
-            *visits,
-            *options,
-            "--format",
-            "csv",
-        ]
+            subjects, visits = subjects.with_name(options.pop(0)), []
+        return [*program, subjects, *["--visits"] * len(visits), *visits, *options, "--format", "csv"]
     if side.in_r:
         package = side.job if side.job in ("mets", "riskRegression") else "survival"
         program, script, probe = "Rscript", "peers.R", ["-e", f"library(data.table); library({package})"]

@@ -64,6 +64,15 @@ def _scaling(name: str, command: str, workload: str, subjects: int, ratio: float
 
 
 MILLION = 10**6
+
+
+def _beside(name: str, command: str, workload: str, ours: str, other: str, ratio: float) -> Job:
+    """The same run under two options."""
+    return Job(
+        name, Ours(f"{command} {ours}", workload, MILLION), Ours(f"{command} {other}", workload, MILLION), ratio, 3
+    )
+
+
 _COEFFICIENTS = ("cox", "coefficient")
 _COXPH = Peer("R coxph", "coxph", "registry", MILLION, _COEFFICIENTS)
 _FIVE_MILLION = (f"{FIVE} {LIMITED}", "prevention", MILLION)
@@ -131,6 +140,9 @@ JOBS = [
     _scaling("landmark-distinct", f"{LANDMARK} 7,30,90", "exact-waitlist", 100_000, 20, None),
     _scaling("landmark-grid", f"{LANDMARK} 7,30,90 --time-grid 0.1", "exact-waitlist", 100_000, 20, None),
     _scaling("emulate", f"{THERAPY} --horizon 36", "therapy", MILLION, 12, 3),
+    _beside("check", f"{THERAPY} --at 12,24", "therapy", "", "--no-check", 1.25),
+    _beside("check-ate", ATE, "registry", "", "--no-check", 1.25),
+    _beside("adapt", f"{THERAPY} --at 12,24", "therapy", "--adapt", "", 3),
     _scaling("trials-large", TRIALS, "therapy", MILLION, 12, 3),
     # Its censoring weights do not accumulate, so only time and memory are compared.
     Job(

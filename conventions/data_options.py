@@ -124,10 +124,11 @@ class DataOptions(Options):
     )
     missing: str = option(
         "refuse",
-        choice("refuse", "drop", "rows"),
+        choice("refuse", "drop", "rows", "indicator"),
         COLUMNS,
-        "refuse|drop|rows",
-        "Refuse missing values, drop the subjects who have them, or in cox and curve drop only those rows.",
+        "refuse|drop|rows|indicator",
+        "Refuse missing values, drop the subjects who have them, in cox and curve drop only those rows, or give a "
+        "model's covariate an indicator of being missing.",
     )
     categories: str | None = option(
         None,
@@ -211,6 +212,10 @@ class DataOptions(Options):
     def status_name(self) -> str:
         """For the start of a message."""
         return "--exits" if self.exits else f"Column {self.status!r}"
+
+    @property
+    def drops_missing(self) -> bool:
+        return self.missing in ("drop", "rows")
 
     def check(self) -> None:
         for name in (each.name for each in fields(self) if each.name.endswith("table")):

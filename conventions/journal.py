@@ -1,7 +1,9 @@
 """What a run has to say besides its estimates: notes, warnings and progress."""
 
 import logging
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, Severity
@@ -24,16 +26,41 @@ class Journal:
     reword: Callable[[str], str] = str  # for the words of a study file
     of_a_study: bool = False  # whose analyses all get its visits, unasked
     schedule: Schedule = field(default_factory=Schedule)
+    _quiet: bool = False
+    _lead: str = ""
+
+    @contextmanager
+    def quiet(self) -> Iterator[None]:
+        """For trying out models that may not be the run's. What holds for those that are will be said again."""
+        before, self._quiet = self._quiet, True
+        try:
+            yield
+        finally:
+            self._quiet = before
+
+    @contextmanager
+    def repeating(self, lead: str) -> Iterator[None]:
+        """For the same work on like data. What differs only in its numbers is not said again; news has a `lead`."""
+        self._lead = lead
+        try:
+            yield
+        finally:
+            self._lead = ""
+
+    def _if_new(self, message: str, said: list[str]) -> str:
+        whole = self.prefix + self._lead + self.reword(message)
+        if self._quiet or whole in said:
+            return ""
+        alike = {_without_numbers(whole), _without_numbers(self.prefix + self.reword(message))}
+        return "" if self._lead and not alike.isdisjoint(map(_without_numbers, said)) else whole
 
     def note(self, message: str) -> None:
-        message = self.prefix + self.reword(message)
-        if message not in self.notes:
+        if message := self._if_new(message, self.notes):
             self.notes.append(message)
             logger.info("%s", message)
 
     def warn(self, message: str, severity: Severity = ADVICE) -> None:
-        message = self.prefix + self.reword(message)
-        if message not in self.warnings:
+        if message := self._if_new(message, self.serious if self._lead and severity is SERIOUS else self.warnings):
             self.warnings.append(message)
             if severity is SERIOUS:
                 self.serious.append(message)
@@ -50,7 +77,7 @@ class Journal:
         self._announce()
 
     def begin(self, step: str) -> None:
-        if self.schedule.begin(step):
+        if not self._quiet and self.schedule.begin(step):
             self._announce()
 
     def _announce(self) -> None:
@@ -60,3 +87,7 @@ class Journal:
         if total:
             self.schedule.count(task, done, total)
         logger.debug("%s", task, extra={"progress": (task, done, total)})
+
+
+def _without_numbers(message: str) -> str:
+    return re.sub(r"-?[0-9]+([.,][0-9]+)*", "0", message)

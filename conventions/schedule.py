@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 READ, FIT, WEIGH, ESTIMATE = "Read the data", "Fit the models", "Compute the weights", "Estimate"
-BOOTSTRAP, REPORT = "Bootstrap", "Check and report"
+CHOOSE, BOOTSTRAP, REPORT = "Choose the terms", "Bootstrap", "Check and report"
 Plan = Sequence[tuple[str, float]]  # each step, and its usual time as a multiple of reading the data
 _OVERDUE = 0.8  # a step that outlasts its forecast is taken to be this far along
 

@@ -34,6 +34,10 @@ def weight_type_option() -> str | None:
     )
 
 
+def imputation_option() -> str | None:
+    return option(None, text, MODELS, "COLUMN", "Numbers stacked imputed data sets, to pool by Rubin's rules.")
+
+
 def cluster_option() -> str | None:
     return option(None, text, UNCERTAINTY, "COLUMN", "The unit of variance and of resampling, such as the hospital.")
 
@@ -146,3 +150,24 @@ class WeightedOptions(AnalysisOptions):
             raise OptionError("--bootstrap needs one row per subject instead of frequency weights.")
         if self.min_cell and (self.weights_table or self.weights_output):
             raise OptionError("The weights have a row for each subject, which --min-cell forbids. Drop one of the two.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdaptingOptions(WeightedOptions):
+    """Analyses with models of both the weights and the outcome, whose form is checked and can be chosen."""
+
+    adapt: bool = option(False, flag, MODELS, "", "Add the splines, products and thresholds that the models need.")
+    candidates: tuple[str, ...] = option(
+        (), several(text), MODELS, "COLUMNS", "More columns that --adapt may add, such as dx_*. Implies --adapt."
+    )
+    no_check: bool = option(False, flag, MODELS, "", "Skip the check of the models' form.")
+    imputation: str | None = imputation_option()
+
+    @property
+    def adapts(self) -> bool:
+        return self.adapt or bool(self.candidates)
+
+    def check(self) -> None:
+        super().check()
+        if hasattr(self, "bands"):
+            self.not_with("imputation", "bands")

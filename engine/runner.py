@@ -10,17 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from ibis import Table
-from threadpoolctl import threadpool_limits
 
-from dr_engine.analyses.catalogue import ANALYSES
-from dr_engine.checks.listed import checked
+from dr_engine.computing import compute
 from dr_engine.conventions.disclosure import WITHHELD, controlled
-from dr_engine.conventions.errors import DataError, DrEngineError, EstimationError, ResourceError
+from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
 from dr_engine.conventions.journal import Journal
-from dr_engine.conventions.schedule import REPORT
 from dr_engine.options import AnalysisOptions
 from dr_engine.results import destinations
-from dr_engine.results.disclosure.protection import protected, with_released_counts
 from dr_engine.results.findings import Findings
 from dr_engine.results.headline import Headline
 from dr_engine.results.heterogeneity import forest
@@ -28,15 +24,12 @@ from dr_engine.results.names import Names
 from dr_engine.results.presentation import Presentation
 from dr_engine.results.provenance import command_line, recorded_options
 from dr_engine.results.result import Result
-from dr_engine.results.table_one import table_one
 from dr_engine.results.text import result_text
 from dr_engine.results.worded_figures import worded
 from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.summaries import members_of
 from dr_engine.sql.execution.connect import connect, path_in
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.sources.opening import is_path, open_sources
-from dr_engine.subgroups import by_subgroup
+from dr_engine.sql.sources.opening import is_path
 
 
 @dataclass(frozen=True)
@@ -66,7 +59,7 @@ def analyse(
         connect(data, options, journal) as executor,
         telling_sql(executor, tell_sql),
     ):
-        findings, cohort = _compute(executor, analysis, data, options)
+        findings, cohort = compute(executor, analysis, data, options)
         if origin:
             findings.diagnostics["attrition"] = origin.attrition
         findings, names = _in_words(executor.journal, analysis, findings, cohort, options)
@@ -85,44 +78,6 @@ def analyse(
         )
         destinations.write_all(executor, result, findings, options)
     return result
-
-
-def _compute(executor: Executor, analysis: str, data: Any, options: AnalysisOptions) -> tuple[Findings, Cohort | None]:
-    journal, entry = executor.journal, ANALYSES[analysis]
-    journal.plan(entry.plan(options))
-    sources = open_sources(executor, data, options, writable=bool(destinations.tables_of(options)))
-    destinations.check_tables(executor, data, options)
-    steps = entry.load()
-
-    def findings_of(cohort: Cohort | None) -> Findings:
-        journal.begin(next(iter(entry.usual)))
-        try:
-            findings = steps.analyse(executor, sources, cohort, options)
-        finally:  # also where a subgroup fails, and the next goes on
-            journal.begin(REPORT)
-        findings = checked(journal, findings, cohort, options)
-        findings = protected(executor.journal, findings, getattr(options, "at", ())) if options.min_cell else findings
-        if cohort and cohort.described:
-            members = findings.members() if findings.members else members_of(cohort)
-            findings.diagnostics["description"] = table_one(executor, cohort.described, members, findings.comparison)
-        return findings
-
-    # Blocks already run on every core, so BLAS threads would only compete with them. Undefined values
-    # are NaN by design, and each analysis reports them.
-    with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-        try:
-            cohort = steps.read(executor, sources, options)
-            if cohort and options.by:
-                journal.plan(entry.plan(options, len(cohort.subgroups)))
-                findings = with_released_counts(by_subgroup(executor, cohort, options, findings_of))
-            else:
-                findings = findings_of(cohort)
-        except EstimationError as fault:  # there will be no result to hold the warnings, and one may name the cause
-            earlier = "".join(f" Earlier warning: {warning}" for warning in executor.journal.warnings)
-            raise EstimationError(f"{fault}{earlier}") from None
-    if cohort and cohort.dropped is not None:
-        findings.diagnostics["dropped"] = cohort.dropped
-    return findings, cohort
 
 
 def _in_words(
@@ -145,7 +100,7 @@ def _live_weights(analysis: str, data: Any, options: AnalysisOptions, expected: 
     executor = connect(data, options, Journal())
     try:
         with machine_faults():
-            findings = _compute(executor, analysis, data, options)[0]
+            findings = compute(executor, analysis, data, options)[0]
             # Without its bootstrap a run has the same estimates, but other contrasts' variances, and so other tests.
             now, expected = (
                 each[~each.quantity.str.startswith("heterogeneity")] for each in (findings.rows.frame(), expected)

@@ -5,10 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-import ibis
 import numpy as np
 import pandas as pd
-from ibis import Table
 
 from dr_engine.conventions.disclosure import min_cell
 from dr_engine.conventions.errors import DataError, EstimationError, OptionError, listing
@@ -17,27 +15,32 @@ from dr_engine.conventions.wording import placeholder
 from dr_engine.options import AnalysisOptions
 from dr_engine.results.disclosure.rounding import significant
 from dr_engine.results.figures import Curves, Figure, panels_of
-from dr_engine.results.findings import Comparison, Findings, Rows
+from dr_engine.results.findings import Comparison, Findings, Rows, stacked_weights
 from dr_engine.results.heterogeneity import heterogeneity
 from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.measurements import stacked
 from dr_engine.sql.cohort.subgroups import share_clusters, subgroup_of
 from dr_engine.sql.cohort.summaries import last_time
 from dr_engine.sql.execution.executor import Executor
 
 
 def by_subgroup(
-    executor: Executor, cohort: Cohort, options: AnalysisOptions, analyse: Callable[[Cohort], Findings]
+    executor: Executor,
+    cohorts: Mapping[str, Cohort],
+    options: AnalysisOptions,
+    analyse: Callable[[Mapping[str, Cohort]], Findings],
 ) -> Findings:
-    """A subgroup that the data cannot support is reported, and the others go on."""
+    """A subgroup that the data cannot support is reported, and the others go on. Each imputation has a cohort."""
     journal, parts, faults = executor.journal, {}, {}
-    cohort = replace(cohort, whole_end=last_time(executor, cohort))
+    cohorts = {key: replace(each, whole_end=last_time(executor, each)) for key, each in cohorts.items()}
+    cohort = next(iter(cohorts.values()))
     weights, cluster = getattr(options, "weights", None), getattr(options, "cluster", None)
     prefixes = {name: f"Where {options.by} is {name}: " for name in cohort.subgroups}
     for position, name in enumerate(cohort.subgroups):
         journal.prefix = prefixes[name]
         try:
-            parts[name] = analyse(subgroup_of(executor, cohort, position, weights, cluster))
+            parts[name] = analyse(
+                {key: subgroup_of(executor, each, position, weights, cluster) for key, each in cohorts.items()}
+            )
         except (DataError, EstimationError, OptionError) as fault:
             journal.warn(f"there are no estimates. {fault}")
             faults[name] = fault
@@ -123,7 +126,7 @@ def _merged(journal: Journal, cohort: Cohort, parts: Mapping[str, Findings]) -> 
         figures=_panels(parts),
         methods=methods,
         citations=[citation for part in parts.values() for citation in part.citations],
-        weights=partial(_all_weights, weights) if weights else None,
+        weights=partial(stacked_weights, weights, "subgroup") if weights else None,
     )
 
 
@@ -180,11 +183,3 @@ def _panels(parts: Mapping[str, Findings]) -> dict[str, Figure]:
         if isinstance(own, Curves)
     ]
     return {name: panels_of(main.title, panels)}
-
-
-def _all_weights(by_subgroup: Mapping[str, Callable[[], Table]]) -> Table:
-    tables = {name: weights() for name, weights in by_subgroup.items()}
-    taken = {key.casefold() for table in tables.values() for key in table.columns}
-    column = "subgroup_by" if "subgroup" in taken else "subgroup"
-    rows = stacked([table.mutate(**{column: ibis.literal(name)}) for name, table in tables.items()])
-    return rows.select(*(key for key in rows.columns if key != column), column)

@@ -20,11 +20,14 @@ LAYERS = [
     "analysis_file",
     "cohorts",
     "runner",
+    "computing",
     "subgroups",
+    "imputation",
     "studies",
     "checks",
     "analyses",
     "discrete_time",
+    "model_form",
     "results",
     "models",
 ]
@@ -153,7 +156,7 @@ def test_every_check_is_listed_once_and_no_analysis_runs_one_by_itself():
         and ast.unparse(node.returns) == "Iterator[Remark]"
     ]
     assert sorted(defined) == sorted(check for checks in CHECKS.values() for check in checks)
-    assert {a for a, b in OURS if ".checks." in b and ".checks." not in a} == {"dr_engine.runner"}
+    assert {a for a, b in OURS if ".checks." in b and ".checks." not in a} == {"dr_engine.computing"}
 
 
 def test_the_architecture_page_names_only_what_exists():

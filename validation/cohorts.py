@@ -17,6 +17,7 @@ from dr_engine.studies.study import (
 )
 from dr_engine.studies.therapy import Rule, Therapy, true_risks
 from validation.designs import DESIGNS
+from validation.forms import FORMS
 
 
 @dataclass(frozen=True)
@@ -121,4 +122,5 @@ COHORTS = {
     "therapy-dynamic": TherapyTrial({"strategy": _DYNAMIC}, (_never, _once_high)),
     "therapy-trials": TherapyTrial({"trials": 12}, (_never, lambda *_: 1)),
     **DESIGNS,
+    **FORMS,
 }

@@ -88,7 +88,7 @@ CASES = {
     '"ever treated", with `--grace`': _null(FLAWED, pitfalls.ever_treated, 2_000, "emulate", grace=12),
     "one in 200 goes on with the treatment": _null(FLAWED, pitfalls.one_course, 2_000, "emulate", **_COURSE),
     "`crossover` in periods of 90 days": _study(FLAWED, "crossover", 2_000, method="tmle", period=90),
-    "a confounder of the wrong form": _null(UNSEEN, pitfalls.curved, 3_000),
+    "a confounder of the wrong form": _null(FLAWED, pitfalls.curved, 3_000),
     "a confounder left out": _study(UNSEEN, "therapy-sustained", 2_000, at=12, covariates="x1"),
     "censoring on what was not measured": _study(
         UNSEEN, "every three months; censoring sees more", 4_000, "risk", **_CLINIC

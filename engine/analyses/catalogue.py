@@ -10,10 +10,11 @@ from dr_engine.analyses.curve.options import CurveOptions
 from dr_engine.analyses.emulate.options import EmulateOptions
 from dr_engine.analyses.estimate.options import EstimateOptions
 from dr_engine.analyses.landmark.options import LandmarkOptions
-from dr_engine.conventions.schedule import BOOTSTRAP, ESTIMATE, FIT, READ, REPORT, WEIGH, Plan
+from dr_engine.conventions.schedule import BOOTSTRAP, CHOOSE, ESTIMATE, FIT, READ, REPORT, WEIGH, Plan
 from dr_engine.options import AnalysisOptions
 
 if TYPE_CHECKING:
+    from dr_engine.model_form.adapted import Adapted
     from dr_engine.results.findings import Findings
     from dr_engine.sql.cohort.cohort import Cohort
     from dr_engine.sql.execution.executor import Executor
@@ -22,10 +23,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Steps:
-    """The data is read once, and analysed once for each subgroup. A table of counts has no cohort."""
+    """The data is read once, and analysed once for each subgroup. A table of counts has no cohort.
+
+    An analysis that can `adapt` its options also tells which `columns` they name.
+    """
 
     read: Callable[["Executor", "Sources", Any], "Cohort | None"]
     analyse: Callable[["Executor", "Sources", Any, Any], "Findings"]
+    adapt: Callable[["Executor", "Sources", "Cohort", Any], "Adapted"] | None = None
+    columns: Callable[["Sources", Any], list[str]] | None = None
 
 
 @dataclass(frozen=True)
@@ -37,16 +43,19 @@ class Analysis:
     usual: dict[str, float]
     replicate: float
 
-    def plan(self, options: AnalysisOptions, subgroups: int = 1) -> Plan:
+    def plan(self, options: AnalysisOptions, repeats: int = 1) -> Plan:
+        """The analysis `repeats` in each subgroup and imputation."""
         resampling = {BOOTSTRAP: options.bootstrap * self.replicate} if options.bootstrap else {}
-        each = [(step, time / subgroups) for step, time in (self.usual | resampling | {REPORT: 0.1}).items()]
-        return [(READ, 1.0), *each * subgroups]
+        choosing = {CHOOSE: 3 * self.usual[FIT]} if getattr(options, "adapts", False) else {}
+        steps = choosing | self.usual | resampling | {REPORT: 0.1}
+        each = [(step, time / repeats) for step, time in steps.items()]
+        return [(READ, 1.0), *each * repeats]
 
 
 def _estimate() -> Steps:
-    from dr_engine.analyses.estimate.analysis import estimate, read
+    from dr_engine.analyses.estimate.analysis import adapt, columns, estimate, read
 
-    return Steps(read, estimate)
+    return Steps(read, estimate, adapt, columns)
 
 
 def _curve() -> Steps:
@@ -62,9 +71,10 @@ def _cox() -> Steps:
 
 
 def _ate() -> Steps:
-    from dr_engine.analyses.ate.analysis import ate, read
+    from dr_engine.analyses.ate.analysis import ate, columns, read
+    from dr_engine.analyses.ate.form import adapt
 
-    return Steps(read, ate)
+    return Steps(read, ate, adapt, columns)
 
 
 def _landmark() -> Steps:
@@ -74,9 +84,9 @@ def _landmark() -> Steps:
 
 
 def _emulate() -> Steps:
-    from dr_engine.analyses.emulate.analysis import emulate, read
+    from dr_engine.analyses.emulate.analysis import adapt, columns, emulate, read
 
-    return Steps(read, emulate)
+    return Steps(read, emulate, adapt, columns)
 
 
 ANALYSES = {

@@ -81,6 +81,7 @@ CHECKS = {
         "landmark:undefined_weights",
         "landmark:extreme_weights",
     ),
+    "form": ("model_form:wrong_form",),
     "clusters": ("clusters:too_few",),
     "answer": (
         "answer:impossible_risk",

@@ -1,7 +1,7 @@
 """From a trial and its models to each method's risk curves, with the variances that can be trusted."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import attrgetter
 
@@ -19,6 +19,8 @@ from dr_engine.discrete_time.diagnostics.simulation import covariate_means
 from dr_engine.discrete_time.diagnostics.weights import Shortfall, dominated_periods, unweightable_periods
 from dr_engine.discrete_time.estimators import product_limit
 from dr_engine.discrete_time.estimators.widening import variance_gain
+from dr_engine.discrete_time.form import checked_form
+from dr_engine.discrete_time.formulas import PooledFormulas
 from dr_engine.discrete_time.methods import Method, Needs, named, needing, ranked
 from dr_engine.discrete_time.models import Models
 from dr_engine.discrete_time.options import PeriodOptions
@@ -30,6 +32,7 @@ from dr_engine.inference.failures import with_working_methods
 from dr_engine.inference.influence import Targets, targets_of
 from dr_engine.inference.intervals import settled
 from dr_engine.inference.product_limit import ratio
+from dr_engine.model_form.suspects import FormCheck
 from dr_engine.models.pooled.model import Model
 from dr_engine.sql.cohort.cohort import Clusters
 from dr_engine.sql.execution.executor import Executor
@@ -60,6 +63,7 @@ class Estimates:
     unweightable: np.ndarray  # (groups, periods)
     stranded: np.ndarray  # likewise
     clusters: Sequence[Clusters]
+    form: FormCheck | None  # if it was checked
 
     @property
     def models(self) -> Models:
@@ -132,6 +136,7 @@ def yardstick(risk: np.ndarray, variance: np.ndarray | float, sizes: np.ndarray)
 def estimate_curves(
     executor: Executor,
     trial: Trial,
+    formulas: PooledFormulas,
     models: Models,
     options: PeriodOptions,
     *,
@@ -145,6 +150,9 @@ def estimate_curves(
     clusters, one_cluster = clusters_of(executor, trial, options.cluster) if options.cluster else ([], False)
     estimating = partial(estimate_risks, executor, trial, models, targets, options, draws)
     risks = with_working_methods(executor.journal, named(options.method), estimating, attrgetter("safeguards"))
+    is_checked = not options.no_check and ranked(risks.recipe.methods)[0].safeguards == 2
+    form = checked_form(executor, trial, formulas, risks) if is_checked else None
+    risks = replace(risks, panels=None)
     replicates = replicate_risks(executor, trial, risks, options) if options.bootstrap else {}
 
     unweightable = unweightable_periods(
@@ -162,7 +170,7 @@ def estimate_curves(
         method: _curves(method, risks, targets, replicates.get(method), withheld & (Needs.WEIGHTS in method.needs))
         for method in risks.recipe.methods
     }
-    return Estimates(options, trial, models, targets, risks, curves, unweightable, stranded, clusters)
+    return Estimates(options, trial, models, targets, risks, curves, unweightable, stranded, clusters, form)
 
 
 def _curves(

@@ -1,6 +1,6 @@
 """The formulas of treatment, censoring and the hazards, and reading the columns that formulas name."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from dr_engine.discrete_time.options import PeriodOptions
@@ -13,7 +13,7 @@ from dr_engine.sql.cohort.reading import read_cohort, stored
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.by_status import ByStatus, parse_by_status
 from dr_engine.sql.formulas.expressions import Period, walk
-from dr_engine.sql.formulas.terms import Formula, parse_formula
+from dr_engine.sql.formulas.terms import Formula, formula_of, parse_formula
 from dr_engine.sql.sources.opening import Sources
 
 
@@ -23,6 +23,7 @@ class PooledFormulas:
     event: Formula
     competing: Formula
     treatment: Formula
+    candidates: Formula
 
     @property
     def all(self) -> list[Formula]:
@@ -32,16 +33,20 @@ class PooledFormulas:
             self.competing,
             *(terms for _, terms in self.censoring.own),
             self.treatment,
+            self.candidates,
         ]
 
 
-def pooled_formulas(options: PeriodOptions, default: Formula, treatment: Formula | None = None) -> PooledFormulas:
+def pooled_formulas(
+    options: PeriodOptions, is_column: Callable[[str], bool], default: Formula, treatment: Formula | None = None
+) -> PooledFormulas:
     event = parse_formula(options.event_model, periods=True) if options.event_model else default
     return PooledFormulas(
         censoring=parse_by_status("--censoring-model", options.censoring_model, default, periods=True),
         event=event,
         competing=parse_formula(options.competing_model, periods=True) if options.competing_model else event,
         treatment=treatment or Formula(),
+        candidates=formula_of(options.candidates, is_column, periods=True),
     )
 
 
@@ -52,8 +57,12 @@ def read_columns(
     needs: Needs,
     formulas: Sequence[Formula],
     derived: Sequence[str] = (),
+    conditions: Sequence[Formula] = (),
 ) -> Cohort:
-    """The cohort, with these formulas' columns but for the `derived`, and then any others that it `needs`."""
+    """The cohort, with these formulas' columns but for the `derived`, and then any others that it `needs`.
+
+    The `conditions` are those of the formulas that are not of a model.
+    """
     time_effect(options.time_effect, options.knots, grid_of(options)[0])  # a mistake here should not wait for the data
     if options.completed:
         default = () if options.exits else ("0",)
@@ -78,5 +87,7 @@ def read_columns(
             *(name for formula in formulas for name in formula.categorical_columns if name not in derived),
         ),
     )
+    decisive = {name for formula in conditions for name in formula.columns}
+    needs = replace(needs, modelled=[name for name in (*needs.covariates, *needs.labels) if name not in decisive])
     cohort = stored(executor, read_cohort(executor, sources, options, needs))
     return with_case_weights(executor, cohort, options.weights, options.weight_type)

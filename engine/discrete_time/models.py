@@ -149,16 +149,16 @@ def settled_by_the_data(journal: Journal, units: Units, panels: Summable, models
 
 
 def fit_models(
-    executor: Executor, units: Units, panels: Summable, models: Models, options: PeriodOptions
+    executor: Executor, units: Units, panels: Summable, models: Models, *, may_step: bool
 ) -> tuple[Models, Fitted]:
     """A model that does not converge takes with it the methods that need it.
 
-    When nearly everyone leaves in one period, a spline runs to infinity in trying to follow. Unless the user asked
-    for the spline, the models of that way of leaving are then fitted again with an intercept for each period.
+    When nearly everyone leaves in one period, a spline runs to infinity in trying to follow. If they `may_step`, the
+    models of that way of leaving are then fitted again with an intercept for each period.
     """
     fitted = fit_estimate(executor, units, panels, models.all)
     can_step = units.grid.periods <= limits.DESIGN_COLUMNS
-    if can_step and not (options.time_effect or options.knots):
+    if can_step and may_step:
         stepped = replace(
             models,
             treatment=_stepped(executor.journal, fitted, "treatment", models.treatment),

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from dr_engine.conventions.errors import OptionError
 from dr_engine.conventions.option_fields import CODES, choice, flag, number, option, several, text
-from dr_engine.options import MODELS, POSITIVE, QUESTION, TIMES, WeightedOptions, cluster_option
+from dr_engine.options import MODELS, POSITIVE, QUESTION, TIMES, AdaptingOptions, cluster_option
 
 
 @dataclass(frozen=True, kw_only=True)
-class PeriodOptions(WeightedOptions):
+class PeriodOptions(AdaptingOptions):
     at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Period ends to report. Default: --horizon.")
     period: float = option(1.0, POSITIVE, QUESTION, "LENGTH", "Length of a period, in the units of --time.")
     horizon: float | None = option(None, POSITIVE, QUESTION, "TIME", "End of modelling. Default: the last --at.")
@@ -49,6 +49,11 @@ class PeriodOptions(WeightedOptions):
         None, number(0.5), MODELS, "LIMIT", "Cap the weights at this value or, if below 1, at this quantile."
     )
     cluster: str | None = cluster_option()
+
+    @property
+    def may_step(self) -> bool:
+        """Whether a spline time effect that fails may give way to a step: not if the user asked for it."""
+        return not (self.time_effect or self.knots)
 
     def check(self) -> None:
         super().check()

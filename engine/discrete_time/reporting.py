@@ -17,6 +17,7 @@ from dr_engine.discrete_time.estimates import Estimates, RiskCurves
 from dr_engine.discrete_time.methods import Method, named
 from dr_engine.discrete_time.periods import still_at_risk
 from dr_engine.inference.contrasts import Grouped
+from dr_engine.model_form.verdict import add_form
 from dr_engine.models.pooled.coefficients import coefficient_table
 from dr_engine.models.pooled.weights import weights_table
 from dr_engine.results.bands import report_bands
@@ -36,6 +37,8 @@ def report(journal: Journal, findings: Findings, estimates: Estimates, after_num
         findings.weights = partial(weights_table, trial.cohort, trial.units, weights.rows)
     _add_diagnostics(journal, findings, estimates)
     findings.evidence["periods"] = estimates
+    answer = np.s_[:, estimates.answered - 1]
+    add_form(findings, options, estimates.form, answer, estimates.answer_errors, trial.reference)
     if estimates.clusters:
         findings.evidence["clusters"] = estimates.clusters
     findings.adjustment_failed = not estimates.headline.safeguards and len(estimates.curves) < len(options.method)

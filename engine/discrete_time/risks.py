@@ -39,7 +39,8 @@ _FIRST_PATHS, _MOST_AUTOMATIC_DRAWS = 2_000, 2_000
 class Risks:
     """The estimate. `passed` and `groups` have an entry for each group. `moments` are of the influence values.
 
-    Under --min-cell, `behind` has the numbers of subjects that each model rests on.
+    Under --min-cell, `behind` has the numbers of subjects that each model rests on. The `panels` are kept until the
+    models have been checked.
     """
 
     recipe: Recipe
@@ -49,6 +50,7 @@ class Risks:
     groups: Sequence[WholeGroup]
     moments: Mapping[Method, Moments]
     behind: Mapping[Key, Behind] = field(default_factory=dict)
+    panels: Panels | None = None
 
     def curves(self, method: Method) -> np.ndarray:
         """(groups, periods)."""
@@ -96,7 +98,7 @@ def estimate_risks(
         sequential.require_room(models, targets)
     panels = panels_of(executor, units, trial.cohort.pools, models.all, ESTIMATE)
     models = settled_by_the_data(executor.journal, units, panels, models)
-    models, fitted = fit_models(executor, units, panels, models, options)
+    models, fitted = fit_models(executor, units, panels, models, may_step=options.may_step)
     weights = fitted_weights(executor, units, leaving_in_sql(models, fitted, units), options.truncate_weights)
 
     executor.journal.begin(schedule.ESTIMATE)
@@ -108,7 +110,7 @@ def estimate_risks(
         recipe = replace(recipe, draws=min(enough, _MOST_AUTOMATIC_DRAWS))
         risks = _summed(trial, panels, recipe, fitted, weights, targets)
     behind = behind_the_models(panels, models, fitted, trial.last) if min_cell() else {}
-    return replace(risks, moments=_moments(executor, trial, panels, risks, targets), behind=behind)
+    return replace(risks, moments=_moments(executor, trial, panels, risks, targets), behind=behind, panels=panels)
 
 
 def _summed(trial: Trial, panels: Panels, recipe: Recipe, fitted: Fitted, weights: Weights, targets: Targets) -> Risks:

@@ -91,7 +91,10 @@ def read_before_changes(
     if not following:
         return people, timing
 
-    changes, names = changes.of(list(following)), _names(cohort, following)
+    # Whether a value is known is read when the value is.
+    pairs = [{each.key, each.indicator} for each in cohort.variables.values() if each.indicator]
+    partners = [key for key in keys if any(key in pair and pair & set(following) for pair in pairs)]
+    changes, names = changes.of(list(dict.fromkeys([*following, *partners]))), _names(cohort, following)
     affected = counted(changes.subjects_affected(executor, people), "subject")
     executor.journal.note(
         f"Timing: the values of {names} move soon after a change of {treatment.name}, so they are read at the change, "

@@ -25,6 +25,11 @@ class Estimate:
         return Estimate(1 - self.value, self.std_error, 1 - self.upper, 1 - self.lower)
 
 
+@dataclass(frozen=True)
+class ChiSquare(Estimate):
+    degrees: int = 0
+
+
 def critical_value(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 

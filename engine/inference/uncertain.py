@@ -41,7 +41,9 @@ class Uncertain:
 
     @cached_property
     def interval(self) -> Estimate:
-        own = self._own_interval()
+        return self.shown(self._own_interval())
+
+    def shown(self, own: Estimate) -> Estimate:
         if self.shown_as == "exponential":
             ratio = np.exp(own.value)
             return Estimate(ratio, ratio * own.std_error, np.exp(own.lower), np.exp(own.upper), own.p_value)

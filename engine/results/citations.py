@@ -11,6 +11,10 @@ BANG_ROBINS = (
     "Bang H, Robins JM. Doubly robust estimation in missing data and causal inference models. Biometrics "
     "2005;61:962–973."
 )
+BELLONI = (
+    "Belloni A, Chernozhukov V, Hansen C. Inference on treatment effects after selection among high-dimensional "
+    "controls. Rev Econ Stud 2014;81:608–650."
+)
 COX = "Cox DR. Regression models and life-tables. J R Stat Soc B 1972;34:187–220."
 FINE_GRAY = (
     "Fine JP, Gray RJ. A proportional hazards model for the subdistribution of a competing risk. J Am Stat Assoc "
@@ -37,6 +41,7 @@ ROBINS_FINKELSTEIN = (
     "Robins JM, Finkelstein DM. Correcting for noncompliance and dependent censoring in an AIDS clinical trial "
     "with inverse probability of censoring weighted (IPCW) log-rank tests. Biometrics 2000;56:779–788."
 )
+RUBIN = "Rubin DB. Multiple Imputation for Nonresponse in Surveys. Wiley; 1987."
 SMART_KM = (
     "Ruth DM, Wood NL, VanDerwerken DN. Fully nonparametric survival analysis in the presence of time-dependent "
     "covariates and dependent censoring. J Appl Stat 2022;50:1215–1229."

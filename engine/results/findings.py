@@ -1,9 +1,10 @@
 """What an analysis hands back, before it becomes a `Result`."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import ibis
 import numpy as np
 import pandas as pd
 from ibis import Table
@@ -16,6 +17,7 @@ from dr_engine.inference.intervals import Estimate
 from dr_engine.inference.uncertain import Uncertain
 from dr_engine.results.figures import Figure
 from dr_engine.sql.cohort.cohort import Ending
+from dr_engine.sql.cohort.measurements import stacked
 
 LABELS = ("method", "quantity", "group", "term")
 NUMBERS = ("time", "estimate", "std_error", "lower", "upper", "p_value")
@@ -136,6 +138,7 @@ class Findings:
     terms: Sequence[str] = ()  # of a regression
     main_plot: str = ""  # if it is not the first, which programs may rely on
     references: Sequence[str] = ()  # the levels that its factors' terms are compared with
+    knots: dict[str, Sequence[float]] = field(default_factory=dict)  # of its splines
     conditions: dict[str, str] = field(default_factory=dict)  # by term: where alone its hazard ratio holds
     protocol: list[tuple[str, str]] = field(default_factory=list)
     facts: list[tuple[str, str]] = field(default_factory=list)
@@ -166,6 +169,15 @@ class Findings:
     @property
     def for_people(self) -> pd.DataFrame:
         return (self.shown or self.rows).frame()
+
+
+def stacked_weights(parts: Mapping[str, Callable[[], Table]], column: str) -> Table:
+    """With each part's name in a last column."""
+    tables = {name: weights() for name, weights in parts.items()}
+    taken = {key.casefold() for table in tables.values() for key in table.columns}
+    column = f"{column}_by" if column in taken else column
+    rows = stacked([table.mutate(**{column: ibis.literal(name)}) for name, table in tables.items()])
+    return rows.select(*(key for key in rows.columns if key != column), column)
 
 
 def compared_as_they_are(group: str) -> str:

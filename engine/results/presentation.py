@@ -18,6 +18,8 @@ _READ_AS = {"event": "the event", "censored": "censored", "competing": "a compet
 _BRIEF_FACTS = (
     "Groups",
     "Treatment",
+    "Added by --adapt",
+    "Imputations",
     "Weights",
     "Clusters",
     "Curves start at",

@@ -78,7 +78,7 @@ def take_census(
         flow.append(("Excluded by --where", sum(records.excluded)))
     if are_counted_apart(criteria):
         flow += [(f"Of those, excluded by {each.name}", n) for each, n in zip(criteria, records.excluded, strict=True)]
-    if options.missing != "refuse":
+    if options.drops_missing:
         flow.append(("Dropped for missing values", follow_up.dropped.subjects))
     if options.missing == "rows" and records.several_rows:
         flow.append(("Rows dropped for missing values", follow_up.dropped.rows))

@@ -18,7 +18,8 @@ CONTINUES = -1  # the `ending` of a piece of follow-up that ends nothing
 class Variable:
     """A covariate. Its column `key` is float64. Text is held as positions in `texts`, and `levels` names the values.
 
-    A date, which only a condition can use, is held as seconds.
+    A date, which only a condition can use, is held as seconds. Under --missing indicator, a missing value is `filled`
+    with a constant, and the variable whose key is `indicator` is 1 there.
     """
 
     name: str
@@ -28,6 +29,8 @@ class Variable:
     texts: Sequence[str] | None = None
     is_factor: bool = False
     is_date: bool = False
+    indicator: str = ""
+    filled: float = 0.0
 
     @property
     def is_text(self) -> bool:

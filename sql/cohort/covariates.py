@@ -13,12 +13,14 @@ class Covariates:
     """`keys` has our column for each of the user's names; two spellings of one column share a key.
 
     A column in both tables is read from the visits. Its `twins` entry is read only to check that they agree.
+    The `modelled` keys are of columns that only models use.
     """
 
     keys: dict[str, str]
     in_subjects: dict[str, Wanted]
     in_visits: dict[str, Wanted]
     twins: dict[str, Wanted]
+    modelled: set[str]
 
     @property
     def names(self) -> dict[str, str]:
@@ -43,4 +45,5 @@ def place_covariates(sources: Sources, needs: Needs, prefix: str = "c", purpose:
                 kind: Kind = "label" if name in needs.labels else "date" if name in needs.dates else "covariate"
                 wanted.setdefault(key, Wanted(name, kind, purpose, name in (needs.referenced, *needs.references)))
     twins = {f"{key}_twin": in_subjects.pop(key) for key in list(in_subjects) if key in in_visits}
-    return Covariates(keys, in_subjects, in_visits, twins)
+    otherwise = {key for name, key in keys.items() if name not in (needs.modelled or ()) or name == needs.compared}
+    return Covariates(keys, in_subjects, in_visits, twins, set(keys.values()) - otherwise)

@@ -38,7 +38,7 @@ def carry_forward(
     names: Mapping[str, str],
     census: Census,
     period: float | None,
-    foreign: Mapping[str, int],
+    foreign: Mapping[str, float],
 ) -> History:
     """From measurements (id, at, columns). An analysis in periods gives their length.
 
@@ -63,7 +63,7 @@ def carry_forward(
     if tied:
         rows = _merge_ties(executor, rows, keyed, names)
     for key in incomplete:
-        if gaps := found.gaps[key] - foreign.get(key, 0):
+        if (gaps := found.gaps[key] - foreign.get(key, 0)) > 0:
             executor.journal.note(
                 f"Column {names[key]!r} is empty at {counted(gaps, 'measurement time')}, where the subject's previous "
                 "value still holds."

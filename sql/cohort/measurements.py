@@ -8,12 +8,11 @@ import ibis
 from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
-from dr_engine.conventions.errors import DataError
-from dr_engine.conventions.times import later
 from dr_engine.sql.cohort.covariates import Covariates
 from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
+from dr_engine.sql.cohort.missing import MissingValues, lacking_at_entry, remedy_for_missing
 from dr_engine.sql.cohort.needs import Needs
-from dr_engine.sql.cohort.record_checks import MISSING_REMEDY, CheckedRecords
+from dr_engine.sql.cohort.record_checks import CheckedRecords
 from dr_engine.sql.cohort.records import Records
 from dr_engine.sql.cohort.spells import FollowUp, spans
 from dr_engine.sql.cohort.visits import complete_at_baseline, read_visits
@@ -83,16 +82,13 @@ def _refuse_unlike_twins(executor: Executor, records: Records, visits: Table, tw
         refuse_faults(executor, "Compare the two tables", rows, faults)
 
 
-def without_sources(executor: Executor, table: Table, covariates: Covariates) -> tuple[Table, dict[str, int]]:
-    """Without `of_visits`; and in how many rows each column is empty only because they are the other table's."""
+def foreign_rows(executor: Executor, table: Table, covariates: Covariates) -> dict[str, float]:
+    """In how many rows each column is empty only because they are the other table's."""
     if "of_visits" not in table.columns:
-        return table, {}
+        return {}
     counts = table.aggregate(visits=table.count(where=table.of_visits), others=table.count(where=~table.of_visits))
     found = executor.row("Count each table's measurements", counts)
-    foreign = dict.fromkeys(covariates.in_subjects, found["visits"]) | dict.fromkeys(
-        covariates.in_visits, found["others"]
-    )
-    return table.drop("of_visits"), foreign
+    return dict.fromkeys(covariates.in_subjects, found["visits"]) | dict.fromkeys(covariates.in_visits, found["others"])
 
 
 def stacked(parts: Sequence[Table]) -> Table:
@@ -113,21 +109,21 @@ def require_baseline(
     records: Records,
     follow_up: FollowUp,
     measured: Measurements,
-    names: dict[str, str],
+    covariates: Covariates,
 ) -> FollowUp:
     """Refuse, or drop, the subjects who lack a value at or before their entry."""
-    table = measured.table
-    keys = [key for key in names if key in table.columns]
-    earliest = table.group_by("id").aggregate(**{key: table.at.min(where=table[key].notnull()) for key in keys})
-    rows = spans(follow_up.spells, records).select("id", "entry").left_join(earliest, "id")
-    faults = [
-        Fault(rows[k].isnull() | later(rows[k], rows.entry), f"Column {names[k]!r} has no measurement at baseline")
-        for k in keys
-    ]
+    names, allowed = covariates.names, covariates.modelled if options.missing == "indicator" else set()
+    if not (keys := [key for key in names if key in measured.table.columns and key not in allowed]):
+        return follow_up
+    rows = lacking_at_entry(measured.table, spans(follow_up.spells, records), keys)
+    by_key = {key: Fault(rows[key], f"Column {names[key]!r} has no measurement at baseline") for key in keys}
+    faults = list(by_key.values())
     if not measured.complete and (faults := present(executor, "Check the baseline measurements", rows, faults)):
         details = described(executor, rows, faults)
-        if options.missing == "refuse":
-            raise DataError(f"{details} Values at or before the start of follow-up are missing. {MISSING_REMEDY}")
+        if not options.drops_missing:
+            modelled = all(key in covariates.modelled for key in keys if any(by_key[key] is each for each in faults))
+            remedy = remedy_for_missing(options, by_row=False, modelled=modelled)
+            raise MissingValues(f"{details} Values at or before the start of follow-up are missing. {remedy}")
         gone = executor.store("Subjects without a baseline", rows.filter(any_of(f.rows for f in faults)).select("id"))
         count = executor.row("Count dropped subjects", gone.aggregate(count=gone.count()))["count"]
         before = follow_up.dropped

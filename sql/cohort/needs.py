@@ -44,4 +44,5 @@ class Needs:
     period: float | None = None  # its length, if follow-up will be cut into periods
     late_entry: bool = False  # whether unbroken follow-up may begin after time 0
     dates: Sequence[str] = ()  # the covariates that are read as dates
+    modelled: Sequence[str] | None = None  # the covariates that only models use; None if there are no models
     exit_visits: bool = False  # whether to keep the measurements at the very time of the exit

@@ -18,8 +18,9 @@ from dr_engine.sql.cohort.dropped import dropped_table, remark_on
 from dr_engine.sql.cohort.elapsed import ORIGIN_KEYS
 from dr_engine.sql.cohort.endings import StatusCodes
 from dr_engine.sql.cohort.history import carry_forward
+from dr_engine.sql.cohort.indicators import as_known, with_indicators, with_indicators_over_time
 from dr_engine.sql.cohort.levels import coded, encode
-from dr_engine.sql.cohort.measurements import Measurements, gather_measurements, require_baseline, without_sources
+from dr_engine.sql.cohort.measurements import Measurements, foreign_rows, gather_measurements, require_baseline
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.record_checks import check_records
 from dr_engine.sql.cohort.records import Records, read_records
@@ -47,7 +48,7 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
     baselines = read_baselines(executor, sources.visits, options, records, follow_up, to_describe)
     executor.end_reading()
     if measured:
-        follow_up = require_baseline(executor, options, records, follow_up, measured, covariates.names)
+        follow_up = require_baseline(executor, options, records, follow_up, measured, covariates)
     dropped = None
     if follow_up.dropped:
         kept = records.table
@@ -72,16 +73,20 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
     )
     rows, subgroups, subgroup_codes = with_subgroups(executor, rows, records)
     subjects = _coded(executor, rows, census, codes, covariates, records)
+    indicated = covariates.modelled if options.missing == "indicator" else set()
+    subjects = _Subjects(*with_indicators(executor, subjects.spells, subjects.variables, indicated))
     if not only_counts:
         subjects = _numbered(executor, subjects, records.has_id, census.interrupted)
     if measured:
-        subjects = _with_history(executor, subjects, measured, covariates, records, needs, census)
+        subjects = _with_history(executor, subjects, measured, covariates, records, needs, census, indicated)
+    indicators = [subjects.variables[each.indicator] for each in subjects.variables.values() if each.indicator]
     cohort = Cohort(
         spells=subjects.spells,
         history=subjects.history,
         variables={
             name: replace(subjects.variables[key], is_date=name in needs.dates) for name, key in covariates.keys.items()
-        },
+        }
+        | {each.name: each for each in indicators},
         groups=census.groups,
         group_codes=census.group_codes,
         pools=census.pools,
@@ -91,7 +96,7 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
         interrupted=census.interrupted,
         recurrent=follow_up.recurrent,
         earlier=subjects.earlier,
-        exit_visits=measured.at_exit if measured else None,
+        exit_visits=as_known(measured.at_exit, subjects.variables) if measured else None,
         spelled_out=records.grouping.spelled_out,
         described=encoded(executor, baselines, to_describe, follow_up.spells) if baselines else None,
         dropped=None if min_cell() else dropped,
@@ -147,12 +152,20 @@ def _with_history(
     records: Records,
     needs: Needs,
     census: Census,
+    indicated: set[str],
 ) -> _Subjects:
     """Carry the measurements forward. A column that never changes is a baseline covariate after all."""
-    table, foreign = without_sources(executor, measured.table, covariates)
-    table, variables = encode(executor, table, covariates.names, measured.declared)
-    names = {key: variable.name for key, variable in variables.items()}
+    foreign = foreign_rows(executor, measured.table, covariates)
+    table, variables = encode(executor, measured.table, covariates.names, measured.declared)
     spells = _store(executor, subjects.spells.cast({"subject": "int32"}))  # every measurement repeats it
+    if indicated:
+        by_row = covariates.in_subjects.keys() - records.carried
+        table, variables, blanks = with_indicators_over_time(
+            executor, table, spans(spells, records), variables, indicated, by_row
+        )
+        foreign = {key: foreign.get(key, 0) + count for key, count in blanks.items()}
+    table = table.drop("of_visits") if "of_visits" in table.columns else table
+    names = {key: variable.name for key, variable in variables.items()}
     carried = carry_forward(executor, table, spans(spells, records), names, census, needs.period, foreign)
     history, varying = carried.table, carried.varying
     if varying and not needs.shape.has_history:

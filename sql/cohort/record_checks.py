@@ -12,12 +12,11 @@ from dr_engine.conventions.times import later
 from dr_engine.sql.cohort.dropped import Dropped
 from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
 from dr_engine.sql.cohort.ids import check_ids
+from dr_engine.sql.cohort.missing import MissingValues, remedy_for_missing
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.records import Records
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import any_of
-
-MISSING_REMEDY = "Fill them in, or leave those subjects out with --missing drop."
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,10 @@ def check_records(executor: Executor, options: DataOptions, needs: Needs, record
     if options.missing == "rows" and needs.shape.is_unbroken:
         raise OptionError(
             f"--missing rows is for `cox` and `curve`; `{needs.analysis}` needs unbroken follow-up. Use --missing drop."
+        )
+    if options.missing == "indicator" and needs.modelled is None:
+        raise OptionError(
+            f"--missing indicator is for the covariates of models, and `{needs.analysis}` has none. Use --missing drop."
         )
     if records.has_id:
         check_ids(executor, records.table, records.names["id"], unique=not records.several_rows)
@@ -56,7 +59,7 @@ def _survey(
         distinct = table.group_by(keys).aggregate(copies=table.count())
         collapsed = executor.store("Distinct rows, counted", distinct.mutate(**constants) if constants else distinct)
     seen = records if collapsed is None else replace(records, table=collapsed)
-    faults = [*_missing(seen).values(), *_faults(seen, options, needs)]
+    faults = [*_missing(seen, options).values(), *_faults(seen, options, needs)]
     counts = tally(executor, seen.table, records, any_of(fault.rows for fault in faults))
     return CheckedRecords(**vars(records), dropped=dropped, tally=counts, collapsed=collapsed)
 
@@ -83,19 +86,20 @@ def tally(executor: Executor, table: Table, records: Records, suspect: Value | N
     return counts
 
 
-def _missing(records: Records) -> dict[str, Fault]:
+def _missing(records: Records, options: DataOptions) -> dict[str, Fault]:
     table = records.table
     # A missing origin makes every time missing; it alone is the cause.
     dated = table.origin.notnull() if "origin" in table.columns else True
     # So is a group's own column, and a period that gives both entry and exit.
     derived = {"id"} | ({"group"} if "group0" in records.names else set())
     derived |= {"entry"} if records.names.get("entry") == records.names["exit"] else set()
+    allowed = records.carried | (records.modelled if options.missing == "indicator" else set())
     return {
         key: Fault(
             table[key].isnull() & (key == "origin" or dated), f"Column {records.names[key]!r} has missing values"
         )
         for key in records.names
-        if key not in derived and key not in records.carried
+        if key not in derived and key not in allowed
     }
 
 
@@ -103,17 +107,17 @@ def _without_missing(
     executor: Executor, options: DataOptions, needs: Needs, records: Records
 ) -> tuple[Records, Dropped]:
     """Refuse missing values, or drop and count the subjects, or the rows, that have them."""
-    table, missing = records.table, _missing(records)
+    table, missing = records.table, _missing(records, options)
     faults = present(executor, "Count missing values", table, list(missing.values()))
     if not faults:
         return records, Dropped()
     details = described(executor, table, faults)
-    if options.missing == "refuse":
+    if not options.drops_missing:
         no_exit = options.origin and any(fault is missing["exit"] for fault in faults)
         hint = " For those still under follow-up, give a --closing-date." if no_exit else ""
         by_row = records.several_rows and not needs.shape.is_unbroken
-        remedy = "Fill them in, or leave those rows out with --missing rows." if by_row else MISSING_REMEDY
-        raise DataError(f"{details} {remedy}{hint}")
+        modelled = all(key in records.modelled for key, fault in missing.items() if any(fault is f for f in faults))
+        raise MissingValues(f"{details} {remedy_for_missing(options, by_row=by_row, modelled=modelled)}{hint}")
     incomplete = any_of(fault.rows for fault in faults)
     if not records.several_rows:
         count = executor.row("Count dropped subjects", table.aggregate(count=incomplete.sum()))["count"]

@@ -33,7 +33,7 @@ class Records:
     Without an id column, `id` is the row's number. With dates, `origin` holds time zero in seconds. `excluded`
     counts the subjects whom each criterion of --where leaves out. An empty cell in one of `carried` keeps the earlier
     row's value. `declared` and `applicable` are as in `Typed`. `described` has id, entry and the columns of
-    --describe, which are kept apart because they may be missing.
+    --describe, which are kept apart because they may be missing. `modelled` is as in `Covariates`.
     """
 
     table: Table
@@ -44,6 +44,7 @@ class Records:
     excluded: list[int]
     carried: set[str]
     described: Table | None
+    modelled: set[str]
 
     @property
     def has_id(self) -> bool:
@@ -101,7 +102,8 @@ def read_records(
     if described:  # stored, so that rows that are numbered for want of an id keep their numbers
         table = executor.store("Rows, with the columns to describe", table)
         table, apart = table.drop(*described), table.select("id", "entry", *described)
-    return Records(table, names, typed.declared, typed.applicable, grouping, excluded, carried, apart)
+    modelled = {key for key in own if key.removesuffix("_twin") in covariates.modelled}
+    return Records(table, names, typed.declared, typed.applicable, grouping, excluded, carried, apart, modelled)
 
 
 def _with_absent_columns(executor: Executor, table: Table, names: dict[str, str]) -> Table:

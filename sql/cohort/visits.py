@@ -109,7 +109,7 @@ def _faults(rows: Table, wanted: dict[str, Wanted]) -> list[Fault]:
 def _report_nobodys(executor: Executor, options: DataOptions, records: CheckedRecords, count: int) -> None:
     if count:
         problem = f"Column {records.names['id']!r} of the visits is missing in {counted(count, 'row')}"
-        if options.missing == "refuse":
+        if not options.drops_missing:
             raise DataError(f"{problem}. Fill in the ids, or leave those visits out with --missing drop.")
         executor.journal.warn(f"{problem}, which are left out.")
 

@@ -133,6 +133,15 @@ class Executor(ABC):
             self._drop(name)
             self._scratch.remove(name)
 
+    @contextmanager
+    def scratch_freed(self) -> Iterator[None]:
+        """Free the scratch tables that are made within."""
+        before = set(self._scratch)
+        yield
+        for name in [name for name in reversed(self._scratch) if name not in before]:
+            self._drop(name)
+            self._scratch.remove(name)
+
     def numbered(self, table: Table, name: str, order: Sequence[str] = (), *, dense: bool = False) -> Table:
         """Add the column `name`, which counts from 0 in this order. If `dense`, ties share a number."""
         keys = [self.bytewise(table[key]) for key in order]

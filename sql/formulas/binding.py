@@ -1,7 +1,8 @@
 """From the user's column names and text to the cohort's keys and codes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain, product
 
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import FormulaError, level_suggestion, listing
@@ -13,11 +14,16 @@ from dr_engine.sql.formulas.expressions import (
     Constant,
     Expression,
     Period,
+    as_term,
+    columns_in,
     moving_columns,
     rewritten,
     shifted,
+    total_of,
+    totals_in,
     walk,
 )
+from dr_engine.sql.formulas.terms import Factor, Formula, Term
 from dr_engine.sql.sources.date_spellings import iso_date
 from dr_engine.sql.sources.value_labels import check_comparison
 
@@ -54,6 +60,38 @@ class Binder:
 
     def changes_over_time(self, expression: Expression) -> bool:
         return bool(self.varying_keys(expression)) or any(isinstance(part, Period) for part in walk(expression))
+
+    def with_indicators(self, formula: Formula) -> Formula:
+        """Under --missing indicator, each term is repeated with indicators in place of the columns that have them."""
+
+        def stand_ins(factor: Factor) -> list[Term]:
+            own = [(each,) for each in self._indicators(factor)]
+            # With one column missing, a ratio of two is not a constant, and must not share the slope of the rest.
+            mixed = [(factor, *each) for each in own] if len(columns_in(factor.expression)) > 1 else []
+            return [(factor,), *own, *mixed]
+
+        terms = (chain(*parts) for term in formula.terms for parts in product(*map(stand_ins, term)))
+        known = {frozenset(term) for term in formula.terms}
+        added = {frozenset(term): term for term in (tuple(dict.fromkeys(each)) for each in terms)}
+        strata = [replace(each, categorical=True) for factor in formula.strata for each in self._indicators(factor)]
+        return formula + Formula(
+            tuple(sorted((term for key, term in added.items() if key not in known), key=len)),
+            tuple(each for each in dict.fromkeys(strata) if each not in formula.strata),
+        )
+
+    def _indicators(self, factor: Factor) -> Iterator[Factor]:
+        for column in columns_in(factor.expression):
+            if key := self._cohort.variables[column.name].indicator:
+                indicator = replace(column, name=self._variables[key].name)
+                if totals_in(factor.expression):
+                    yield Factor(f"total({indicator.name})", total_of(indicator))
+                else:
+                    yield Factor(as_term(indicator, quoted=False), indicator)
+
+    def is_categorical(self, factor: Factor) -> bool:
+        x = factor.expression
+        implied = isinstance(x, Column) and self._cohort.variables[x.name].is_factor
+        return factor.knots is None and (factor.categorical or (implied and not factor.label.startswith("I(")))
 
     def _text_variable(self, part: Expression) -> Variable | None:
         variable = self._variables[part.name] if isinstance(part, Column) else None

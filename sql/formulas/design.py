@@ -35,7 +35,7 @@ from dr_engine.sql.formulas.expressions import (
 )
 from dr_engine.sql.formulas.splines import KNOT_QUANTILES, knots_of, spline_basis
 from dr_engine.sql.formulas.stored import in_sql
-from dr_engine.sql.formulas.terms import Factor, Formula
+from dr_engine.sql.formulas.terms import Factor, Formula, Term
 from dr_engine.sql.sources import detection_limits
 
 _DOMAINS = {
@@ -77,7 +77,7 @@ class Designer(Binder):
     ) -> None:
         super().__init__(cohort)
         self._executor, self._periods, self._trials, self._unit_rows = executor, periods, trials, unit_rows
-        self._bases: dict[Factor, tuple[list[tuple[str, Expression]], bool]] = {}
+        self._bases: dict[Factor, list[tuple[str, Expression]]] = {}
         self._extents: dict[Expression, np.ndarray] = {}
         self._placed: dict[Factor, Sequence[float]] = {}
         self._levels: dict[Expression, list[float]] = {}
@@ -87,17 +87,18 @@ class Designer(Binder):
         compared = self._cohort.variables.get(self._cohort.compared or "")
         return compared is not None and self.bind(factor.expression) == Column(compared.key)
 
-    def columns(self, formula: Formula) -> list[DesignColumn]:
+    def columns(self, formula: Formula, implicit: Sequence[Term] = ()) -> list[DesignColumn]:
+        """The `implicit` terms are in the model without being in its formula."""
         if formula.absent:
             self._executor.journal.warn(
                 f"A model removes {listing(formula.absent)}, which is not among its terms. Check the spelling."
             )
         design: list[DesignColumn] = []
-        present = {frozenset(), *(frozenset(term) for term in formula.terms)}
+        present = {frozenset(), *(frozenset(term) for term in (*formula.terms, *implicit))}
         for term in formula.terms:
             bases, left_out = [], ""
             for factor in term:
-                basis, categorical = self._basis(factor)
+                basis, categorical = self._basis(factor), self.is_categorical(factor)
                 # As in R: the first level is the reference only if the rest of the term is in the model.
                 reference = categorical and len(basis) > 1 and frozenset(term) - {factor} in present
                 bases.append(basis[reference:])
@@ -117,6 +118,13 @@ class Designer(Binder):
                 name = ":".join(part[0] for part in parts)
                 design.append(DesignColumn(name, ":".join(factor.label for factor in term), expression, left_out))
         return design
+
+    def distinct_columns(self, formula: Formula, implicit: Sequence[Term] = ()) -> list[DesignColumn]:
+        """For a model whose coefficients are not the result. In x + rcs(x), the spline does not repeat x."""
+        columns = self.columns(formula, implicit)
+        splines = {factor.label for factor in formula.factors if factor.knots is not None}
+        others = {column.expression for column in columns if column.term not in splines}
+        return [column for column in columns if column.term not in splines or column.expression not in others]
 
     def centres_and_extents(self, design: Sequence[DesignColumn], rows: Table) -> tuple[np.ndarray, np.ndarray]:
         """Each column's mean, and its furthest distance from that. Models that share a column share the scan."""
@@ -141,9 +149,6 @@ class Designer(Binder):
         """Of a spline that is in a design."""
         return self._placed[factor]
 
-    def is_categorical(self, factor: Factor) -> bool:
-        return self._basis(factor)[1]
-
     def check_domains(self, formulas: Iterable[Formula], rows: Table) -> None:
         """Refuse a log, root, ratio or power that does not exist for some of the rows."""
         faults: dict[Expression, Fault] = {}
@@ -162,16 +167,15 @@ class Designer(Binder):
                     )
         refuse_faults(self._executor, "Check the formulas' values", rows, list(faults.values()))
 
-    def _basis(self, factor: Factor) -> tuple[list[tuple[str, Expression]], bool]:
+    def _basis(self, factor: Factor) -> list[tuple[str, Expression]]:
         if factor not in self._bases:
             x = self.bind(factor.expression)
             variable = self._variables[x.name] if isinstance(x, Column) else None
-            implied = variable and variable.is_factor and not factor.label.startswith("I(")
             if factor.knots is not None:
                 self._placed[factor] = self._knots(factor, x)
                 columns = spline_basis(x, self._placed[factor])
                 basis = [(f"{factor.label}[{i + 1}]", column) for i, column in enumerate(columns)]
-            elif factor.categorical or implied:
+            elif self.is_categorical(factor):
                 names = (variable.levels if variable else None) or {}
                 if not factor.categorical and sum(name.lstrip("<>-$€£ ")[:1].isdigit() for name in names.values()) > 10:
                     self._executor.journal.warn(
@@ -188,7 +192,7 @@ class Designer(Binder):
                 ]
             else:
                 basis = [(factor.label, x)]
-            self._bases[factor] = basis, factor.knots is None and bool(factor.categorical or implied)
+            self._bases[factor] = basis
         return self._bases[factor]
 
     def levels(self, x: Expression, name: str) -> list[float]:
@@ -213,6 +217,12 @@ class Designer(Binder):
             values = self._values(x, name, self._cohort.measurements()).distinct().limit(limits.LEVELS + 1)
             levels = sorted(self._executor.fetch(f"Levels of {name}", values).value.dropna())
         return self._levels.setdefault(x, levels)
+
+    def next_value(self, x: Expression, name: str, above: float) -> float | None:
+        """The least value of a bound expression that is above this one."""
+        values = self._values(x, name, self._cohort.measurements())
+        least = values.aggregate(value=values.value.min(where=values.value > SQL.constant(above)))
+        return self._executor.row(f"A cut in {name}", least)["value"]
 
     def hidden_levels(self, x: Expression, name: str) -> dict[float, str]:
         """Under --min-cell, stand-in names for the values that too few subjects ever have."""
@@ -277,8 +287,8 @@ class Designer(Binder):
             knots = sorted(set(1 + quantiles * (self._periods - 1)))
         else:
             # One value per subject, so that splitting rows cannot move the knots.
-            first = self._values(x, factor.label, self._cohort.measurements(first_only=True), "frequency")
-            every = self._values(x, factor.label, self._cohort.measurements())
+            first = self._values(x, factor.label, self._known(x, first_only=True), "frequency")
+            every = self._values(x, factor.label, self._known(x))
             knots, placed = knots_of(self._executor, factor.label, first, every, quantiles)
         if len(knots) < 3:
             raise DataError(
@@ -286,6 +296,12 @@ class Designer(Binder):
             )
         self._executor.journal.note(f"{factor.label} has knots at {listing(f'{k:.6g}' for k in knots)}{placed}.")
         return knots
+
+    def _known(self, x: Expression, *, first_only: bool = False) -> Table:
+        """The measurements in which no column of a bound expression is filled in."""
+        rows = self._cohort.measurements(first_only=first_only)
+        indicators = filter(None, (self._variables[column.name].indicator for column in columns_in(x)))
+        return rows.filter(*known) if (known := [rows[key] == 0 for key in indicators]) else rows
 
     def _values(self, x: Expression, name: str, table: Table, *kept: str) -> Table:
         """The column `value`, and those of `kept` that the table has."""

@@ -75,6 +75,7 @@ class Parser:
         self._leaves: dict[str, Expression] = {}
         self._keys: dict[Expression, str] = {}
         self._spelling: dict[str, str] = {}
+        self._typed: dict[str, str] = {}
         if len(text) > longest:
             raise self.refusal(f"it is longer than the limit of {longest:,} characters")
         self.tame = _TOKEN.sub(self._swap, text).strip()
@@ -90,6 +91,10 @@ class Parser:
     def spelled(self, tame: str) -> str:
         """Tame text with the user's own names put back."""
         return re.sub(r"\bv\d+\b", lambda match: self._spelling[match[0]], tame)
+
+    def typed(self, tame: str) -> str:
+        """The same with their backticks, so that it can be parsed again."""
+        return re.sub(r"\bv\d+\b", lambda match: self._typed[match[0]], tame)
 
     def is_column(self, key: str) -> bool:
         return isinstance(self._leaves[key], Column)
@@ -148,7 +153,7 @@ class Parser:
             case ast.Call(func=ast.Name(id="baseline"), args=[argument]):
                 return self._at_baseline(self.expression(argument, depth + 1))
             case ast.Call(func=ast.Name(id="total"), args=[argument]):
-                return _total(self._lagged(self.expression(argument, depth + 1), []))
+                return total_of(self._lagged(self.expression(argument, depth + 1), []))
             case ast.Call(func=ast.Name(id="C" | "rcs" | "strata" as name)):
                 raise self.refusal(f"{name}() must be a term of a model, not part of an expression")
         raise self.refusal(f"{self.spelled(ast.unparse(node))} is not in the formula language")
@@ -198,11 +203,11 @@ class Parser:
         else:
             leaf = Period() if name == "period" and self._periods else Column(name or token["quoted"])
         key = self._keys.setdefault(leaf, f"v{len(self._keys)}")
-        self._leaves[key], self._spelling[key] = leaf, token["quoted"] or token[0]
+        self._leaves[key], self._spelling[key], self._typed[key] = leaf, token["quoted"] or token[0], token[0]
         return f" {key} "
 
 
-def _total(previous: Expression) -> Expression:
+def total_of(previous: Expression) -> Expression:
     """total(x) is the running sum of lag(x) from period 2 on. So it reads no current value, and can be lagged."""
     return Apply("total", (Apply("*", (Apply(">", (Period(), Constant(1.0))), previous)),))
 
@@ -267,10 +272,16 @@ def is_constant(expression: Expression) -> bool:
 
 
 def as_term(expression: Expression, *, quoted: bool = True) -> str:
-    """An expression of current values, as a model term. Unless `quoted`, odd names lose their backticks."""
+    """An expression without total(), as a model term. Unless `quoted`, odd names lose their backticks."""
 
     def written(part: Expression, bracketed: bool = False) -> str:
         match part:
+            case Column(at_baseline=True):
+                return f"baseline({written(part.moving)})"
+            case Column(lag=lag) | Period(lag=lag) if lag:
+                return f"lag({written(replace(part, lag=0))}{f', {lag}' * (lag > 1)})"
+            case Period():
+                return "period"
             case Column(name):
                 plain = re.fullmatch(r"[^\W\d][\w.]*", name) and name not in (*_TRUTH, *_KEYWORDS, "period")
                 return name if plain or not quoted else f"`{name}`"
@@ -284,7 +295,9 @@ def as_term(expression: Expression, *, quoted: bool = True) -> str:
             case Apply("not", (argument,)):
                 text = f"not {written(argument, True)}"
             case Apply(operation, arguments):
-                text = f" {operation} ".join(written(each, True) for each in arguments)
+                compares = operation in COMPARISONS.values()
+                parts = (written(each, not (compares and isinstance(each, Constant))) for each in arguments)
+                text = f" {operation} ".join(parts)
         return f"({text})" if bracketed else text
 
     is_arithmetic = isinstance(expression, Apply) and expression.operation not in FUNCTIONS

@@ -23,13 +23,21 @@ from dr_engine.sql.sources.source import folded
 
 @dataclass(frozen=True)
 class Factor:
-    """One part of a term. `knots` is a count or the knots themselves, for rcs(). `reference` is C()'s."""
+    """One part of a term. `knots` is a count or the knots themselves, for rcs(). `reference` is C()'s.
+
+    A factor that was parsed has its `text`, which differs from its label by any backticks.
+    """
 
     label: str
     expression: Expression
     categorical: bool = False
     knots: int | tuple[float, ...] | None = None
     reference: float | str | None = None
+    text: str = field(default="", compare=False)
+
+    @property
+    def typed(self) -> str:
+        return self.text or (f"C({as_term(self.expression)})" if self.categorical else as_term(self.expression))
 
     def __str__(self) -> str:
         return self.label if self.reference is None else f"C({self.label}, ref={as_term(Constant(self.reference))})"
@@ -63,6 +71,12 @@ class Formula:
     @property
     def referenced_columns(self) -> list[str]:
         return [f.expression.name for f in self.factors if f.reference is not None and isinstance(f.expression, Column)]
+
+    @property
+    def typed(self) -> str:
+        """Text that is parsed to this formula."""
+        terms = [":".join(factor.typed for factor in term) for term in self.terms]
+        return " + ".join([*terms, *(f"strata({factor.text})" for factor in self.strata)]) or "1"
 
     def __add__(self, other: "Formula") -> "Formula":
         terms = tuple(dict.fromkeys(self.terms + other.terms))
@@ -175,6 +189,7 @@ def _removed_in_vain(tree: Any) -> Iterator[Any]:
 
 def _factor(parser: Parser, node: ast.expr, *, categorical: bool = False) -> Factor:
     label, knots, reference = parser.spelled(ast.unparse(node)), None, None
+    text = parser.typed(ast.unparse(node))
     match node:
         case ast.Call(func=ast.Name(id="C"), args=[inner], keywords=[given]):
             level = parser.expression(given.value)
@@ -190,7 +205,7 @@ def _factor(parser: Parser, node: ast.expr, *, categorical: bool = False) -> Fac
     expression = parser.expression(node)
     if is_constant(expression):
         raise parser.refusal(f"{label} is a constant; name a column, in backticks if it is odd")
-    return Factor(label, expression, categorical, knots, reference)
+    return Factor(label, expression, categorical, knots, reference, text)
 
 
 def _knots(parser: Parser, nodes: list[ast.expr]) -> int | tuple[float, ...]:

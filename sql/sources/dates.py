@@ -173,4 +173,4 @@ def _from_text(
 def as_iso_day(seconds: Value) -> Value:
     """Back to text, as in 2015-01-31."""
     days = (seconds / DAY).floor().cast("int32").as_interval("D")
-    return (ibis.date(1970, 1, 1) + days).cast("date").cast("string")
+    return (ibis.date(1970, 1, 1) + days).cast("string").substr(0, 10)

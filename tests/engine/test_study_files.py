@@ -186,3 +186,15 @@ def test_calendar_trials_from_a_study_file(tmp_path):
     options = {"visits": made.visits, "visit_time": "day", "treatment": "drug", "untreated": "none", "start": "start"}
     expected = dr_engine.emulate(made.subjects, exits="stroke,death,end", censored="end", **options, **trials)
     assert_same(dr_engine.run(file)["emulate"], expected, 1e-7)
+
+
+@pytest.mark.slow
+def test_the_commonest_codes_are_screened_as_candidates(tmp_path):
+    """The study's own confounder, diabetes, is left out of the covariates, and must be found among the codes."""
+    assert command("simulate", "claims", "--subjects", 20_000, "--output", tmp_path).returncode == 0
+    study = (tmp_path / "analysis.toml").read_text().split("[[analysis]]")[0]
+    study = study.replace("[baseline]", '[baseline]\ndx = { table = "diagnoses", within = 3650 }')
+    analysis = 'name = "a"\ncommand = "ate"\ncovariates = "age"\ncandidates = "dx_*"\nat = 360\n'
+    (tmp_path / "codes.toml").write_text(f"{study}[[analysis]]\n{analysis}")
+    run = command("run", tmp_path / "codes.toml", "--format", "json")
+    assert "dx_E11" in [row["added"] for row in json.loads(run.stdout)["analyses"]["a"]["diagnostics"]["selection"]]

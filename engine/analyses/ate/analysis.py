@@ -8,9 +8,10 @@ import pandas as pd
 
 from dr_engine.analyses.ate import description, diagnostics, support
 from dr_engine.analyses.ate.behind import add_those_behind
-from dr_engine.analyses.ate.estimators import IPTW
+from dr_engine.analyses.ate.estimators import AIPTW, IPTW, METHODS
 from dr_engine.analyses.ate.evidence import AteEvidence
 from dr_engine.analyses.ate.fitting import Fitted, fit_models
+from dr_engine.analyses.ate.form import Form
 from dr_engine.analyses.ate.formulas import read_formulas
 from dr_engine.analyses.ate.late_exits import late_exits
 from dr_engine.analyses.ate.models import MODELLING, WEIGHTING, Models, specify_models, treatment_of, uses
@@ -21,13 +22,14 @@ from dr_engine.analyses.ate.weights_table import members, weights_table
 from dr_engine.conventions import schedule
 from dr_engine.inference.clustered import clustered_products
 from dr_engine.inference.failures import MethodFailure, with_working_methods
+from dr_engine.model_form.verdict import add_form
 from dr_engine.results.findings import Findings
 from dr_engine.results.reporter import Reporter, reference_position
 from dr_engine.sql.cohort.case_weights import with_case_weights
 from dr_engine.sql.cohort.clusters import count_clusters, require_clusters
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.needs import Needs, Shape
-from dr_engine.sql.cohort.reading import read_cohort
+from dr_engine.sql.cohort.reading import read_cohort, stored
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import Designer
 from dr_engine.sql.formulas.terms import Formula
@@ -62,6 +64,9 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
         return models, fitted, risks
 
     models, fitted, risks = with_working_methods(journal, options.method, fit_and_estimate, _safeguards)
+    form = None
+    if not options.no_check and METHODS[AIPTW] in models.methods:
+        form = Form(executor, sources, cohort, designer, treatment).checked(options, models, fitted, risks)
     replicates = replicate_risks(executor, cohort, models, fitted, options) if options.bootstrap else None
     if replicates is None and options.cluster:
         count, kernel = sum(cohort.cluster_pools), risks.influence.by_cluster
@@ -106,6 +111,7 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
         stratified=uses(designer, Formula((formulas.event.strata,)), treatment.key),
     )
     findings.evidence = {"ate": evidence} | ({"clusters": clusters} if clusters else {})
+    add_form(findings, options, form, np.s_[:, risks.answered], evidence.answer_errors, reference)
     return findings
 
 
@@ -113,22 +119,30 @@ def _safeguards(method: str) -> int:
     return (method in MODELLING) + (method in WEIGHTING)
 
 
+def columns(sources: Sources, options: AteOptions) -> list[str]:
+    formulas = read_formulas(options, sources.has_column)
+    return [options.treatment or "", *(name for formula in formulas.all for name in formula.columns)]
+
+
 def read(executor: Executor, sources: Sources, options: AteOptions) -> Cohort:
     """The treatment is a factor, whatever it looks like."""
     assert options.treatment
     formulas = read_formulas(options, sources.has_column)
-    columns = [name for formula in formulas.all for name in formula.columns]
     labels = [options.treatment, *(name for formula in formulas.all for name in formula.categorical_columns)]
-    needs = Needs("ate", Shape.BASELINE, columns, labels, referenced=options.reference and options.treatment)
+    needs = Needs(
+        "ate", Shape.BASELINE, columns(sources, options), labels, referenced=options.reference and options.treatment
+    )
     references = [name for formula in formulas.all for name in formula.referenced_columns]
     needs = replace(
         needs,
         compared=options.treatment,
+        modelled=needs.covariates,
         weights=options.weights,
         weight_type=options.weight_type,
         cluster=options.cluster,
     )
     cohort = read_cohort(executor, sources, options, replace(needs, references=references))
+    cohort = stored(executor, cohort) if options.adapts else cohort
     cohort = with_case_weights(executor, cohort, options.weights, options.weight_type)
     key = cohort.variables[options.treatment].key
     variables = {name: replace(v, is_factor=True) if v.key == key else v for name, v in cohort.variables.items()}

@@ -1,7 +1,7 @@
 """The model formulas of `ate`, parsed before any data is read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.sql.formulas.by_status import ByStatus, parse_by_status
@@ -15,11 +15,12 @@ class Formulas:
     competing: ByStatus
     censoring: ByStatus
     treatment: Formula
+    candidates: Formula
 
     @property
     def all(self) -> list[Formula]:
         own = [formula for _, formula in (*self.competing.own, *self.censoring.own)]
-        return [self.event, self.competing.default, self.censoring.default, self.treatment, *own]
+        return [self.event, self.competing.default, self.censoring.default, self.treatment, *own, self.candidates]
 
 
 def read_formulas(options: AteOptions, is_column: Callable[[str], bool]) -> Formulas:
@@ -32,5 +33,5 @@ def read_formulas(options: AteOptions, is_column: Callable[[str], bool]) -> Form
     competing = parse_by_status("--competing-model", options.competing_model, event, strata=True)
     treatment = parse_formula(options.treatment_model, strata=True) if options.treatment_model else covariates
     if treatment.strata:  # in a logistic model, strata are an intercept for each combination
-        treatment = Formula((treatment.strata, *treatment.terms))
-    return Formulas(event, competing, censoring, treatment)
+        treatment = Formula((tuple(replace(each, text="") for each in treatment.strata), *treatment.terms))
+    return Formulas(event, competing, censoring, treatment, formula_of(options.candidates, is_column))

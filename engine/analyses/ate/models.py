@@ -101,8 +101,8 @@ def specify_models(
         rows, model = specify(executor, designer, rows, name, formula, events=endings, efron=efron, leave_first=gone)
         censoring.append(model)
         gone = (*gone, *endings)
-    formula = formulas.treatment if WEIGHTING & set(methods) else Formula()
-    design = designer.columns(formula)
+    formula = designer.with_indicators(formulas.treatment) if WEIGHTING & set(methods) else Formula()
+    design = designer.distinct_columns(formula)
     propensity = Propensity(
         design, *designer.centres_and_extents(design, rows), treatment.key, treatment.levels, np.empty((1, 0))
     )

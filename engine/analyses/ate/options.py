@@ -12,7 +12,7 @@ from dr_engine.options import (
     TIES,
     TIMES,
     UNCERTAINTY,
-    WeightedOptions,
+    AdaptingOptions,
     cluster_option,
     methods_option,
 )
@@ -25,7 +25,7 @@ def _formulas(value: Any) -> str | tuple[str, ...] | None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class AteOptions(WeightedOptions):
+class AteOptions(AdaptingOptions):
     treatment: str | None = option(None, text, QUESTION, "COLUMN", "Treatment, with two or more levels.")
     reference: str | None = option(None, label, QUESTION, "VALUE", "Level to compare with. Default: the first.")
     at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Horizons of the risks. Default: --horizon.")

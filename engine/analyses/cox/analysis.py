@@ -69,6 +69,7 @@ def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOption
         replicates, predicted = _replicates(executor, cohort, layout, regression, prediction, options)
 
     findings = description.describe(options, cohort, layout.model, solutions[0].method, robust)
+    findings.knots = {each.label: layout.designer.knots(each) for each in formula.factors if each.knots is not None}
     reporter = Reporter(findings.rows, options.level)
     estimates = [report_coefficients(reporter, regression, *pair) for pair in zip(solutions, replicates, strict=True)]
     wald = WaldTests.of(journal, regression, solutions[0], replicates[0], layout.clusters)
@@ -149,6 +150,7 @@ def read(executor: Executor, sources: Sources, options: CoxOptions) -> Cohort:
         window=options.truncation,
         cluster=options.cluster,
         references=formula.referenced_columns,
+        modelled=formula.columns,
     )
     cohort = read_cohort(executor, sources, options, needs)
     _check(executor, cohort, options)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dr_engine.inference.intervals import Estimate, chi_square_tail
+from dr_engine.inference.intervals import ChiSquare, Estimate, chi_square_tail
 from dr_engine.inference.product_limit import just_before, survival_of
 from dr_engine.models.cox.fitting import Fitter
 from dr_engine.models.cox.partial_likelihood import CoxPoint
@@ -14,7 +14,7 @@ from dr_engine.sql.risk_sets.cox_sums import RiskModel
 
 
 def chi_square(statistic: float, degrees: int) -> Estimate:
-    return Estimate(statistic if degrees else np.nan, p_value=chi_square_tail(statistic, degrees))
+    return ChiSquare(statistic if degrees else np.nan, p_value=chi_square_tail(statistic, degrees), degrees=degrees)
 
 
 def quadratic_form(vector: np.ndarray, covariance: np.ndarray) -> Estimate:

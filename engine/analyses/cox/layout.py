@@ -40,7 +40,7 @@ class Layout:
 def lay_out(executor: Executor, cohort: Cohort, formula: Formula, options: CoxOptions) -> Layout:
     designer, rows = Designer(executor, cohort), covariate_rows(cohort)
     designer.check_domains([formula], rows)
-    design = designer.columns(formula)
+    design = designer.columns(designer.with_indicators(formula))
     if options.changing:
         rows, design = (
             cut_at(executor, rows, options.change_at),

@@ -15,6 +15,7 @@ from dr_engine.options import (
     WEIGHT_TYPE,
     AnalysisOptions,
     cluster_option,
+    imputation_option,
 )
 
 
@@ -42,6 +43,7 @@ class CoxOptions(AnalysisOptions):
     )
     robust: bool = option(False, flag, UNCERTAINTY, "", "Sandwich variance, by subject.")
     cluster: str | None = cluster_option()
+    imputation: str | None = imputation_option()
     fine_gray: bool = option(
         False, flag, MODELS, "", "Model the subdistribution hazard, and so the risk, where events compete."
     )
@@ -55,6 +57,7 @@ class CoxOptions(AnalysisOptions):
 
     def check(self) -> None:
         super().check()
+        self.not_with("imputation", "truncation")
         self.check_signs(at=self.at)
         self.require("model")
         self.not_with("at", "baseline")

@@ -65,7 +65,8 @@ def read_profiles(journal: Journal, data: Any, formula: Formula, cohort: Cohort,
         cells = executor.fetch("Read the profiles", typed.table.limit(limits.PROFILES + 1))
     if not 0 < len(cells) <= limits.PROFILES:
         raise DataError(f"--predict needs from 1 to {limits.PROFILES:,} profiles. Give a row for each one of interest.")
-    for key in cells.columns[cells.isna().any()]:
+    indicated = {key: variable for key, variable in variables.items() if variable.indicator}
+    for key in cells.columns[cells.isna().any()].difference(list(indicated)):
         raise DataError(f"In --predict, column {wanted[key].name!r} has a missing value. Fill it in.")
     # The profiles' own value labels say what their codes mean.
     named = {key: [typed.declared[key].labels.get(cell, cell) for cell in cells[key].tolist()] for key in cells}
@@ -78,11 +79,14 @@ def read_profiles(journal: Journal, data: Any, formula: Formula, cohort: Cohort,
         key: [_coded(variable, cell) for cell in (named[key] if variable.levels else cells[key].tolist())]
         for key, variable in variables.items()
     }
+    coded |= {variable.indicator: cells[key].isna().tolist() for key, variable in indicated.items()}
     return pd.DataFrame(coded, names, dtype=float)
 
 
 def _coded(variable: Variable, cell: float | str) -> float:
     """A level's name goes before another's code."""
+    if pd.isna(cell):
+        return variable.filled
     levels, text = variable.levels or {}, label(cell)
     codes = dict(zip(levels, variable.codes(levels), strict=True))
     found = [value for value, name in levels.items() if name == text]

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, reduce
 
 from ibis import Table
@@ -15,16 +16,20 @@ from dr_engine.analyses.emulate.options import EmulateOptions
 from dr_engine.analyses.emulate.trials import subjects_grid
 from dr_engine.conventions.errors import listing
 from dr_engine.discrete_time.estimates import estimate_curves
+from dr_engine.discrete_time.form import adapted
 from dr_engine.discrete_time.formulas import read_columns
 from dr_engine.discrete_time.methods import named
 from dr_engine.discrete_time.models import specify_models
 from dr_engine.discrete_time.periods import grid_of
 from dr_engine.discrete_time.reporting import last_rows, report
+from dr_engine.discrete_time.trial import Trial
+from dr_engine.model_form.adapted import Adapted
 from dr_engine.results.findings import Findings
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.expressions import TRIAL
+from dr_engine.sql.formulas.expressions import TRIAL, Column
+from dr_engine.sql.formulas.terms import Factor, Formula
 from dr_engine.sql.sources.opening import Sources
 from dr_engine.sql.units import DEVIATED
 
@@ -44,7 +49,9 @@ def read(executor: Executor, sources: Sources, options: EmulateOptions) -> Cohor
         dates=dated_columns(executor, sources, formulas),
     )
     derived = [TRIAL.name] if options.trials else []
-    return read_columns(executor, sources, options, needs, formulas.all, derived)
+    return read_columns(
+        executor, sources, options, needs, formulas.all, derived, [formulas.conditions, formulas.eligibility]
+    )
 
 
 def emulate(executor: Executor, sources: Sources, cohort: Cohort, options: EmulateOptions) -> Findings:
@@ -57,7 +64,7 @@ def emulate(executor: Executor, sources: Sources, cohort: Cohort, options: Emula
         journal.warn("--treatment-model is not used: no chosen method needs it, or no strategy binds the treatment.")
     if options.bands and (bandless := [method for method in named(options.method) if not method.influence]):
         journal.note(f"{listing(bandless)} has no band, since bands come from influence values.")
-    estimates = estimate_curves(executor, trial, models, options, bands=options.bands)
+    estimates = estimate_curves(executor, trial, formulas.pooled, models, options, bands=options.bands)
 
     findings = describe(options, emulation, estimates)
     if emulation.entrants.by_trial is not None:
@@ -81,6 +88,23 @@ def emulate(executor: Executor, sources: Sources, cohort: Cohort, options: Emula
         findings.diagnostics, clones.groups, estimates.following, clones.grid.length, options.time_label
     )
     return findings
+
+
+def adapt(executor: Executor, sources: Sources, cohort: Cohort, options: EmulateOptions) -> Adapted:
+    def set_up() -> Trial:
+        formulas = read_formulas(options, sources.has_column)
+        # The lags of a later trial reach back before it, so they are stored now in case a model comes to need them.
+        varying = [name for name, each in cohort.variables.items() if each.varying and options.trials]
+        lags = Formula(tuple((Factor(name, Column(name, 1)),) for name in varying))
+        pooled = replace(formulas.pooled, candidates=formulas.pooled.candidates + lags)
+        return set_up_trial(executor, cohort, options, replace(formulas, pooled=pooled)).trial
+
+    return adapted(executor, options, set_up, lambda given: read_formulas(given, sources.has_column).pooled)
+
+
+def columns(sources: Sources, options: EmulateOptions) -> list[str]:
+    formulas = read_formulas(options, sources.has_column)
+    return [options.treatment or "", *(name for formula in formulas.all for name in formula.columns)]
 
 
 def _with_trial_after_id(weights: Callable[[], Table]) -> Table:

@@ -37,23 +37,25 @@ class Formulas:
 def read_formulas(options: EmulateOptions, is_column: Callable[[str], bool]) -> Formulas:
     covariates = formula_of(options.covariates, is_column, periods=True)
     if options.trials:
-        if is_column(TRIAL.name) and TRIAL.name in _names(_with_defaults(options, covariates, covariates)):
+        if is_column(TRIAL.name) and TRIAL.name in _names(_with_defaults(options, is_column, covariates, covariates)):
             raise OptionError("With --trials, trial is a trial's starting period. Rename the column of that name.")
         with_trial = covariates + Formula(((Factor(TRIAL.name, TRIAL),),))
-        return _with_defaults(options, covariates if options.pool_trials else with_trial, with_trial)
-    return _with_defaults(options, covariates, covariates)
+        return _with_defaults(options, is_column, covariates if options.pool_trials else with_trial, with_trial)
+    return _with_defaults(options, is_column, covariates, covariates)
 
 
 def _names(formulas: Formulas) -> set[str]:
     return {name for formula in formulas.all for name in formula.columns}
 
 
-def _with_defaults(options: EmulateOptions, covariates: Formula, of_treatment: Formula) -> Formulas:
+def _with_defaults(
+    options: EmulateOptions, is_column: Callable[[str], bool], covariates: Formula, of_treatment: Formula
+) -> Formulas:
     name = options.treatment or ""
     with_treatment = covariates + Formula(((Factor(name, Column(name), categorical=True),),))
     of_treatment = parse_formula(options.treatment_model, periods=True) if options.treatment_model else of_treatment
     return Formulas(
-        pooled=pooled_formulas(options, with_treatment, of_treatment),
+        pooled=pooled_formulas(options, is_column, with_treatment, of_treatment),
         strategies=_strategies(options.strategy),
         eligible={each: _criterion(each.condition) for each in criteria_of("--eligible", options.eligible)},
     )

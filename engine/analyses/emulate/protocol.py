@@ -98,7 +98,8 @@ def _check_lags_of_treatment(
 
 
 def _inputs(designer: Designer, *formulas: Formula) -> list[Column]:
-    return columns_in(*(designer.bind(factor.expression) for formula in formulas for factor in formula.factors))
+    factors = (factor for formula in formulas for factor in designer.with_indicators(formula).factors)
+    return columns_in(*(designer.bind(factor.expression) for factor in factors))
 
 
 def _treatment(designer: Designer, cohort: Cohort, options: EmulateOptions, *, of_a_study: bool) -> Treatment:

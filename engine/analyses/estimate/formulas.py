@@ -40,7 +40,7 @@ class Formulas:
 
 
 def read_formulas(options: EstimateOptions, is_column: Callable[[str], bool]) -> Formulas:
-    pooled = pooled_formulas(options, formula_of(options.covariates, is_column, periods=True))
+    pooled = pooled_formulas(options, is_column, formula_of(options.covariates, is_column, periods=True))
     return Formulas(pooled, [_covariate_formula(text) for text in options.covariate_model])
 
 

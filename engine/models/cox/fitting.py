@@ -46,7 +46,8 @@ def specify(
     design: list[DesignColumn] | None = None,
 ) -> tuple[Table, CoxModel]:
     """The model, and the rows with its stratum column if it has strata. `design` is by default the formula's."""
-    design = design or designer.columns(formula)
+    formula = designer.with_indicators(formula)
+    design = design or designer.distinct_columns(formula)
     columns = [column.expression for column in design]
     centres, extent = designer.centres_and_extents(design, rows)
     stratum, strata = None, np.empty((1, 0))

@@ -43,8 +43,11 @@ def time_effect(kind: str | None, knots: Sequence[float], grid: Grid) -> TimeEff
 
 @dataclass(frozen=True)
 class Fitted:
+    """`totals` are each model's `period_totals`."""
+
     fits: dict[Key, Fit]
     solvers: dict[Key, Newton]
+    totals: dict[Key, np.ndarray]
 
     def of_group(self, group: int) -> dict[str, Fit]:
         return {name: fit for (g, name), fit in self.fits.items() if g == group}
@@ -67,7 +70,7 @@ class Fitted:
 def fit_estimate(executor: Executor, units: Units, blocks: Summable, models: Sequence[Model]) -> Fitted:
     """statsmodels fits the distinct patterns, and Newton steps on all the data finish."""
     if not models:
-        return Fitted({}, {})
+        return Fitted({}, {}, {})
     distinct = patterns(executor, units, inputs_of(models), totals_of(models))
     totals = blocks.reduce("Count each model's rows", partial(_totals, models=models, replicates=1))
     fits, solvers = {}, {}
@@ -124,7 +127,7 @@ def _finish(
                 if effect.kind != "step":  # one SD serves every period, and the step tells what it leaves of their sum
                     squares = solver.finish_least_squares(active, squares.sum(1), score)[:, None]
                 fits[key].deviation[active] = _residual_deviation(squares, totals[key][:, active], rank, effect)
-    return Fitted(fits, solvers)
+    return Fitted(fits, solvers, totals)
 
 
 def _residual_deviation(squares: np.ndarray, totals: np.ndarray, rank: np.ndarray, effect: TimeEffect) -> np.ndarray:

@@ -50,6 +50,7 @@ class Model:
     response: Expression | None = None
     levels: Sequence[float] = ()
     settled: Mapping[int, Mapping[float, bool]] = field(default_factory=dict)
+    unless: Column | None = None  # leaves out the rows in which the response is missing
     group: int | None = None  # the only one that has this model
     expendable: Sequence[str] = ()  # columns whose aliasing is no news
 
@@ -69,7 +70,7 @@ class Model:
 
     @property
     def inputs(self) -> list[Column]:
-        return columns_in(*(column.expression for column in self.columns), *([self.response] if self.response else []))
+        return columns_in(*(column.expression for column in self.columns), *filter(None, [self.response, self.unless]))
 
     def applies(self, period: np.ndarray, leaf: Leaf) -> np.ndarray | None:
         """The rows in which the outcome can occur, if not all."""
@@ -83,6 +84,7 @@ class Model:
             rows = rows & (ending >= CONTINUES) & ~is_among(ending, self.excluded)
             return rows, (rows & is_among(ending, self.endings)).astype(float)
         rows, value = rows & (ending != ABSENT), NUMPY.evaluate(self.response, leaf)
+        rows = rows & (leaf(self.unless) == 0) if self.unless else rows
         if self.linear:
             return rows, np.where(rows, value, 0.0)
         if settled := self.settled.get(group):

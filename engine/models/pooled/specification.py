@@ -14,14 +14,16 @@ from dr_engine.models.pooled.model import AnyModel, Model, TimeEffect
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.formulas.by_status import ByStatus
 from dr_engine.sql.formulas.design import DesignColumn, Designer
-from dr_engine.sql.formulas.expressions import columns_in
-from dr_engine.sql.formulas.terms import Formula
+from dr_engine.sql.formulas.expressions import Period, columns_in
+from dr_engine.sql.formulas.terms import Factor, Formula
 from dr_engine.sql.units import Units
 
 
 def pooled_model(designer: Designer, name: str, formula: Formula, effect: TimeEffect, last: int) -> Model:
     """A model of the periods up to `last`, with no outcome yet."""
-    return with_columns(designer, Model(name, formula, effect, [], [], [], 1, last), designer.columns(formula))
+    formula = designer.with_indicators(formula)
+    columns = designer.distinct_columns(formula, implicit=[(Factor("period", Period()),)])
+    return with_columns(designer, Model(name, formula, effect, [], [], [], 1, last), columns)
 
 
 def with_columns(designer: Designer, model: AnyModel, columns: Sequence[DesignColumn]) -> AnyModel:

@@ -16,7 +16,7 @@ import pandas as pd
 from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.model import Leaf, Model
 from dr_engine.models.pooled.panel import Panel
-from dr_engine.sql.formulas.expressions import Column, columns_in, totals_in
+from dr_engine.sql.formulas.expressions import Column, Expression, Period, columns_in, totals_in, walk
 from dr_engine.sql.formulas.strategies import BOUND, FREE, NO_PREVIOUS, PREVIOUS, RECEIVED, Strategy, Treatment
 from dr_engine.sql.units import ABSENT, LATE
 from dr_engine.sql.weights.inverse_probability import LogOdds
@@ -48,7 +48,7 @@ def treatment_models(terms: Model, treatment: Treatment, decisions: pd.DataFrame
         model = TreatmentModel(**vars(replace(terms, group=int(group))), previous=int(previous))
         when = "first period" if previous == NO_PREVIOUS else f"after {treatment.names[previous]}"
         if previous == NO_PREVIOUS:  # where a lag is the current value, and the period is 1
-            lagged = [c.name for c in terms.columns if any(each.lag for each in columns_in(c.expression))]
+            lagged = [c.name for c in terms.columns if any(map(_is_lag_or_period, walk(c.expression)))]
             model = replace(model, expendable=[*terms.expendable, *lagged, *(c.name for c in terms.timed)])
         if len(treatment.levels) == 2:
             models.append(replace(model, name=f"treatment ({when})", level=1, signs={0: 1, 1: -1}))
@@ -57,6 +57,10 @@ def treatment_models(terms: Model, treatment: Treatment, decisions: pd.DataFrame
             name = f"treatment {treatment.names[level]} ({when})"
             models.append(replace(model, name=name, level=level, signs={level: -1}))
     return models
+
+
+def _is_lag_or_period(part: Expression) -> bool:
+    return isinstance(part, Period) or (isinstance(part, Column) and part.lag > 0)
 
 
 def _alike_in_period_one(terms: Model) -> list[str]:

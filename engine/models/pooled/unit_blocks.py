@@ -15,7 +15,7 @@ from dr_engine.sql.cohort.case_weights import WEIGHT_COLUMNS
 from dr_engine.sql.execution.blocks import Block, Blocks, Columns, Kernel, add
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import NUMPY
-from dr_engine.sql.formulas.expressions import TRIAL
+from dr_engine.sql.formulas.expressions import TRIAL, Column
 from dr_engine.sql.formulas.stored import lagged_key
 from dr_engine.sql.formulas.strategies import BOUND, FREE, OFFSET, PREVIOUS, SKIPPED, Cloning
 from dr_engine.sql.resampling import Resample
@@ -111,9 +111,14 @@ class Panels:
 
 
 def panels_of(
-    executor: Executor, units: Units, pools: Sequence[int], models: Sequence[Model], resample: Resample
+    executor: Executor,
+    units: Units,
+    pools: Sequence[int],
+    models: Sequence[Model],
+    resample: Resample,
+    also: Sequence[Column] = (),
 ) -> Panels:
-    """The units, with the columns that these models read."""
+    """The units, with the columns that these models read, and `also` any that later models may."""
     cloning, measured, tables = units.cloning, units.people.measured, {}
     periods = cells = units.grid.periods
     if cloning:  # a trial's lags reach back before it, so they are stored
@@ -122,13 +127,17 @@ def panels_of(
         tables["clones"] = units.table.select(*units.key, "trial", "last", "ending", "share_left")
         cells *= max(2, -(-cloning.trials // 2))  # each subject is cloned, and few enter every trial
     else:
-        subjects, keys = units.table, list(dict.fromkeys(column.name for column in inputs_of(models)))
+        subjects, keys = units.table, list(dict.fromkeys(column.name for column in (*inputs_of(models), *also)))
     baseline = [key for key in (*keys, "cluster", "share_left", *WEIGHT_COLUMNS) if key in subjects.columns]
     tables["subjects"] = subjects.select("subject", "group", "last", "ending", *baseline)
     if measured is not None and (varying := [key for key in keys if key in measured.columns]):
         tables["measured"] = measured.select("subject", "period", *varying)
     prepare = partial(_prepared, periods=periods, cloning=cloning)
-    return Panels(executor.blocks(tables | resample.tables, pools, _block_size(cells, models), prepare))
+    size = _block_size(cells, models)
+    if also:
+        each = len(baseline) * units.trials + (len(keys) - len(baseline) + 1) * cells
+        size = max(1, min(size, 32 * CELLS // max(each, 1)))
+    return Panels(executor.blocks(tables | resample.tables, pools, size, prepare))
 
 
 def _block_size(periods: int, models: Sequence[Model]) -> int:

@@ -231,6 +231,8 @@ def weights_table(cohort: Cohort, units: Units, rows: Table) -> Table:
     covariates = {}
     for variable in {variable.key: variable for variable in cohort.variables.values()}.values():
         value = rows[variable.key]
+        if variable.indicator:
+            value = ibis.ifelse(rows[variable.indicator] == 0, value, None)
         if variable.is_text:
             value = ibis.cases(*((value == code, text) for code, text in (variable.levels or {}).items()))
         elif variable.is_date:

@@ -24,6 +24,7 @@ COUNT_COLUMNS = {
     "balance": (),
     "coefficients": (),
     "covariance": (),
+    "formulas": (),
     "monte_carlo_error": (),
 }
 _EXTREMES = ["maximum", "least_propensity", "greatest_propensity", "largest_weight", "smallest_g", "least_chance"]

@@ -13,7 +13,7 @@ ROWS = pitfalls.gaps(np.random.default_rng(1), 300)["subjects"]
 
 def test_missing_rows_is_the_same_as_removing_them():
     complete, options = ROWS.dropna(), {"start": "start", "model": "lab"}
-    with pytest.raises(DataError, match="leave those rows out with --missing rows"):
+    with pytest.raises(DataError, match="--missing rows leaves those rows out"):
         cox(ROWS, **options)
     result = cox(ROWS, missing="rows", **options)
     assert_same(result, cox(complete, **options))

@@ -14,6 +14,7 @@ from warehouses import PASSWORD, WAREHOUSE, created, put, run
 import dr_engine
 from dr_engine import DataError, OptionError, ResourceError, cox, curve, estimate
 from dr_engine.sql.execution.executor import Executor
+from validation.studies import cohort
 
 pytestmark = WAREHOUSE
 ANALYSES = every_analysis()
@@ -28,6 +29,27 @@ def test_each_analysis_equals_duckdb(warehouse, name):
     analyse = getattr(dr_engine, analysis)
     for bootstrap in (0, 3):
         assert_same(analyse(url, bootstrap=bootstrap, **there), analyse(data, bootstrap=bootstrap, **options), 1e-8)
+
+
+@pytest.mark.parametrize("analysis", ["ate", "emulate"])
+def test_chosen_terms_indicators_and_imputations_equal_duckdb(warehouse, analysis):
+    (connection, url), people = warehouse, cohort("threshold", 2_000, 1)["subjects"]
+    people = people.assign(b=people.b.mask(people.id % 9 == 0))
+    stacked = pd.concat(people.assign(d=people.d + m * (people.id % 2), imp=m) for m in (1, 2))
+    options = {"treatment": "trt", "covariates": "a,b", "candidates": "c,d", "at": 3}
+    options |= {"missing": "indicator", "imputation": "imp"}
+    analyse = getattr(dr_engine, analysis)
+    there, here = analyse(url, table=put(connection, "subjects", stacked), **options), analyse(stacked, **options)
+    assert there.diagnostics["formulas"].equals(here.diagnostics["formulas"]) and len(here.diagnostics["selection"])
+    assert_same(there, here, 1e-7)
+
+
+def test_a_lab_that_is_not_yet_measured_equals_duckdb(warehouse):
+    (connection, url), people, visits = warehouse, fixture("therapy_subjects"), fixture("therapy_visits")
+    visits = visits.assign(marker=visits.marker.mask(visits["at"] < visits.id % 3))
+    options = {"visit_time": "at", "covariates": "x1,marker", "at": 4, "draws": 3, "missing": "indicator"}
+    tables = {"table": put(connection, "subjects", people), "visits_table": put(connection, "visits", visits)}
+    assert_same(estimate(url, **tables, **options), estimate(people, visits=visits, **options), 1e-7)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from dr_engine.models.pooled.model import Model
 from dr_engine.models.pooled.specification import pooled_model
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.formulas.design import Designer
+from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Column, Expression, as_term, columns_in, rewritten, shifted
 from dr_engine.sql.formulas.terms import Factor, Formula
 
@@ -21,7 +22,8 @@ class Simulated:
     """A time-varying column, drawn by one linear model, or by a logistic model for each of its `levels` but the last.
 
     `scale` is what is drawn, under the user's names, and `response` the same under ours. `uses` are all the models'
-    expressions of the column, and `hazard_uses` those of the hazards alone.
+    expressions of the column, and `hazard_uses` those of the hazards alone. While it is `missing`, the response is
+    `filled` with a constant.
     """
 
     name: str
@@ -33,6 +35,8 @@ class Simulated:
     uses: Sequence[Expression]
     hazard_uses: Sequence[Expression]
     models: Sequence[Model] = ()
+    missing: Column | None = None
+    filled: float = 0.0
 
 
 def covariate_models(
@@ -55,7 +59,7 @@ def covariate_models(
     simulated: list[Simulated] = []
     for key, formula in terms.items():
         _check_order(designer, cohort, key, formula, [column.key for column in simulated])
-        simulated.append(_with_models(designer, columns[key], formula, hazards[0]))
+        simulated.append(_with_models(designer, cohort, columns[key], formula, hazards[0]))
     return simulated
 
 
@@ -70,11 +74,13 @@ def _needed(
     keys = designer.varying_keys(*(designer.bind(factor.expression) for factor in in_hazards))
     for key in keys:  # grows as it goes
         uses = [designer.bind(factor.expression) for factor in given[key].terms.factors] if key in given else []
+        uses += [Column(indicator)] if (indicator := cohort.variable(key).indicator) else []
         keys += [other for other in designer.varying_keys(*uses) if other not in keys]
     for key in (key for key in given if key not in keys):
         why = "no event model in this run needs it" if cohort.variable(key).varying else "it never changes"
         journal.warn(f"The --covariate-model for {given[key].column!r} is not used: {why}.")
-    return keys, given
+    indicators = {variable.indicator for variable in cohort.variables.values()}
+    return sorted(keys, key=lambda key: key not in indicators), given  # whether a value is known is drawn before it
 
 
 def _column(
@@ -126,7 +132,11 @@ def _column(
         levels, labels = designer.levels(response, as_term(scale)) if is_factor else designer.two_values(response), {}
     labels = labels | (designer.hidden_levels(response, as_term(scale)) if levels else {})
     names = [labels.get(level, label(level)) for level in levels]
-    return Simulated(as_term(scale, quoted=False), key, scale, response, levels, names, uses, hazard_uses)
+    column = Simulated(as_term(scale, quoted=False), key, scale, response, levels, names, uses, hazard_uses)
+    if not variable.indicator:
+        return column
+    filled = NUMPY.evaluate(response, lambda part: variable.filled if isinstance(part, Column) else None)
+    return replace(column, missing=Column(variable.indicator), filled=float(filled))
 
 
 def _check_order(designer: Designer, cohort: Cohort, key: str, formula: Formula, drawn: list[str]) -> None:
@@ -139,10 +149,14 @@ def _check_order(designer: Designer, cohort: Cohort, key: str, formula: Formula,
             )
 
 
-def _with_models(designer: Designer, column: Simulated, formula: Formula, event: Model) -> Simulated:
+def _with_models(designer: Designer, cohort: Cohort, column: Simulated, formula: Formula, event: Model) -> Simulated:
     """They have the `event` model's time effect and horizon."""
     model = pooled_model(designer, column.name, formula, event.effect, event.last)
-    model = replace(model, first=2, response=column.response)
+    model = replace(model, first=2, response=column.response, unless=column.missing)
+    # An indicator changes only while its column is missing, and so constant.
+    unknown = {variable.key for variable in cohort.variables.values() if variable.indicator == column.key}
+    constant = [each.name for each in model.columns if unknown & {x.name for x in columns_in(each.expression)}]
+    model = replace(model, expendable=constant)
     if not column.levels:
         return replace(column, models=[model])
     names = [f"{column.name}={level}" for level in column.level_names[:-1]]

@@ -66,6 +66,8 @@ class Walk:
             so_far[:, : self._moving] += self.value(total.arguments[0])
         for column in self._columns:
             self.current(column.key)[...] = self._drawn(column)
+            if column.missing:
+                np.copyto(self.current(column.key), column.filled, where=self.value(column.missing) != 0)
         return cause_hazards([self._predictor(model.name) for model in self._hazards])
 
     def current(self, key: str, lag: int = 0) -> np.ndarray:

@@ -1,0 +1,121 @@
+"""--imputation: one analysis of each imputed data set, pooled by Rubin's rules."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import pandas as pd
+
+from dr_engine.conventions.errors import DataError, listing
+from dr_engine.conventions.journal import Journal
+from dr_engine.options import AnalysisOptions
+from dr_engine.results import citations
+from dr_engine.results.findings import Findings, Rows, stacked_weights
+from dr_engine.results.headline import CONTRASTS, Headline
+from dr_engine.results.pooling import pooled_figure, pooled_rows
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.cohort.missing import MissingValues
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.sources.imputed import imputed_sets
+from dr_engine.sql.sources.opening import Sources
+
+_ORIGINAL = "0"  # as mice and Stata number the data before it was imputed
+_OF_ONE_FIT = ("covariance", "log_likelihood")  # programs would take these for the pooled estimates'
+
+
+@dataclass(frozen=True)
+class Analysed:
+    """A data set's `findings` once they are checked, and the `rows` and `shown` rows before they had intervals."""
+
+    findings: Findings
+    rows: Rows
+    shown: Rows | None
+
+
+def read_imputed(
+    executor: Executor, sources: Sources, column: str, read: Callable[[Sources], Cohort | None]
+) -> dict[str, Cohort]:
+    """By the data sets' names. Set 0 is left out if it is less complete than the rest."""
+    journal, sets, cohorts = executor.journal, imputed_sets(executor, sources, column), dict[str, Cohort]()
+    for name in (name for name in sets if name != _ORIGINAL):
+        with journal.repeating(f"In imputation {name}: " if cohorts else ""):
+            if cohort := read(sets[name]):
+                cohorts[name] = cohort
+    if _ORIGINAL in sets and cohorts:
+        other = next(iter(cohorts.values()))
+        try:
+            with journal.quiet():
+                zero = read(sets[_ORIGINAL])
+        except MissingValues:
+            zero = None
+        if zero and _is_whole(zero, other):
+            cohorts[_ORIGINAL] = zero
+        else:
+            journal.note(f"The rows where {column} is 0 lack values, so they are taken for the data before imputation.")
+    if len(cohorts) < 2:
+        raise DataError(f"--imputation needs two or more imputed data sets, and column {column!r} tells of fewer.")
+    for name, cohort in cohorts.items():
+        first = next(iter(cohorts.values()))
+        if (cohort.groups, cohort.subgroups) != (first.groups, first.subgroups):
+            raise DataError(f"Imputation {name} has other groups or subgroups than the first. Merge the rare ones.")
+    return cohorts
+
+
+def _is_whole(zero: Cohort, other: Cohort) -> bool:
+    """Whether it has needed no more dropping, and no more indicators, than an imputed set."""
+    lost = [0 if each.dropped is None else each.dropped.dropped.sum() for each in (zero, other)]
+    return lost[0] <= lost[1] and len(zero.variables) <= len(other.variables)
+
+
+def pooled_findings(journal: Journal, sets: Mapping[str, Analysed], options: AnalysisOptions) -> Findings:
+    parts, count = [each.findings for each in sets.values()], len(sets)
+    first, (rows, shares, partial_rows) = parts[0], pooled_rows([each.rows for each in sets.values()])
+    _require_the_same_terms(parts)
+    if partial_rows:
+        quantities = dict.fromkeys(each.quantity for each in partial_rows)
+        journal.warn(f"Some rows of {listing(quantities)} are left out, since not every imputation has them.")
+    shown = None
+    if first.shown:
+        shown, shares, _ = pooled_rows([each.shown or each.rows for each in sets.values()])
+    figures = {name: pooled_figure([part.figures.get(name) for part in parts], options.level) for name in first.figures}
+    if unpooled := [name for name, figure in figures.items() if not figure]:
+        journal.note(f"The plot {listing(unpooled)} cannot be pooled over imputations. To see it, analyse one of them.")
+    journal.note("Table 1, the counts and the diagnostic tables are those of the first imputation.")
+    weights = {name: each.findings.weights for name, each in sets.items() if each.findings.weights}
+    findings = replace(
+        first,
+        rows=rows,
+        shown=shown,
+        figures={name: figure for name, figure in figures.items() if figure},
+        diagnostics={k: v for k, v in first.diagnostics.items() if k not in _OF_ONE_FIT} | {"imputation": shares},
+        weights=partial(stacked_weights, weights, "imputation") if len(weights) == count else None,
+        no_answer=next((part.no_answer for part in parts if part.no_answer), {}),
+        behind={key: min(part.behind.get(key, 0) for part in parts) for key in first.behind},
+        methods=[
+            *first.methods,
+            f"Each of {count} imputed data sets was analysed, and Rubin's (1987) rules pooled them.",
+        ],
+        citations=[*first.citations, citations.RUBIN],
+    )
+    share = _share_in_the_answer(Headline(findings, options), shares)
+    due = "" if pd.isna(share) else f"; they account for up to {share:.0%} of the answer's variance"
+    return replace(findings, facts=[*first.facts, ("Imputations", f"{count}, pooled by Rubin's rules{due}")])
+
+
+def _require_the_same_terms(parts: Sequence[Findings]) -> None:
+    first = parts[0]
+    for part in parts:
+        if odd := set(part.terms) ^ set(first.terms):
+            raise DataError(f"Not every imputation has the term {listing(sorted(odd))}. Merge the rare levels.")
+        for name in (name for name in first.knots if part.knots[name] != first.knots[name]):
+            raise DataError(
+                f"{name} has other knots in each imputation, so its coefficients cannot be pooled. Give the knots in "
+                f"place of their number, such as [{', '.join(f'{knot:.4g}' for knot in first.knots[name])}]."
+            )
+
+
+def _share_in_the_answer(headline: Headline, shares: pd.DataFrame) -> float:
+    own = shares[shares.method == headline.method]
+    if headline.is_regression:
+        return own.share_of_variance[own.quantity == "coefficient"].max()
+    return own.share_of_variance[own.quantity.isin(("risk", *CONTRASTS)) & (own.time == headline.time)].max()

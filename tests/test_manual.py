@@ -251,6 +251,8 @@ def test_the_validation_pages_conclusions_follow_from_the_results():
     assert not is_biased(small).any() and small.coverage.between(0.93, 0.99).all()
 
     designs = results("emulate-designs").query("method == 'tmle'")
+    short, designs = (designs[designs.study.str.contains("10 days") == wanted] for wanted in (True, False))
+    assert not is_biased(short).any() and (short.coverage >= 0.94).sum() == 5 and short.coverage.min() >= 0.92
     fails, washed = (designs.study.str.contains(word) for word in ("triples", "washout"))
     assert (designs.intervals == designs.cohorts).all()
     assert designs.bias[fails & (designs.quantity == "risk")].between(-0.035, -0.015).all()

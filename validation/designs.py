@@ -7,9 +7,9 @@ import numpy as np
 
 from dr_engine.studies.study import FollowUp, Tables, TrueValue, expit, with_contrasts
 
-_PERIOD, _HORIZON, _CLOSE = 30, 12, 720
+_HORIZON, _CLOSE = 360, 720
 _HAZARD_RATIO, _TRUE_SUBJECTS = 0.6, 400_000
-OPTIONS = {"visit_time": "day", "treatment": "drug", "covariates": "x,lab", "period": _PERIOD, "at": _PERIOD * _HORIZON}
+OPTIONS = {"visit_time": "day", "treatment": "drug", "covariates": "x,lab", "period": 30, "at": _HORIZON}
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,10 @@ class Clinics:
     uptake: float = 2.0
     progress: float = 1.0
 
+    @property
+    def period(self) -> int:
+        return (OPTIONS | self.options)["period"]
+
     def _live(self, generator: np.random.Generator, ids: np.ndarray, days: int) -> tuple[Tables, np.ndarray]:
         """The tables; and by period, whether each is at risk at its start, the drug then, and its untreated hazard."""
         count, follow = len(ids), FollowUp(generator, ids, days)
@@ -35,7 +39,7 @@ class Clinics:
             generator.integers(-self.recruiting // 2, self.recruiting + 1, count),
         )
         start, lab, drug = start.clip(0), generator.normal(0.3 * x), np.zeros(count, bool)
-        by_period = np.zeros((3, days // _PERIOD, count))
+        by_period = np.zeros((3, days // self.period, count))
         for day in range(days):
             entered, years = start <= day, day / 365
             seen = np.flatnonzero((start == day) | (entered & (generator.random(count) < 1 / 30)))
@@ -45,10 +49,10 @@ class Clinics:
             drug[seen] ^= generator.random(len(seen)) < expit(np.where(drug[seen], to_stop, to_start))
             if count < _TRUE_SUBJECTS:
                 follow.measure(day, np.isin(np.arange(count), seen), lab=lab, drug=1 * drug)
-            if day % _PERIOD == 0:
-                by_period[:2, day // _PERIOD] = follow.present & entered, drug
+            if day % self.period == 0:
+                by_period[:2, day // self.period] = follow.present & entered, drug
             hazard = np.exp(0.5 * lab + 0.3 * x) * self.progress**years / 2_500
-            by_period[2, day // _PERIOD] += hazard
+            by_period[2, day // self.period] += hazard
             follow.end(day + 1, 1, entered * -np.expm1(-hazard * np.where(drug, _HAZARD_RATIO, 1)))
             follow.end(day + 1, 0, entered * np.exp(0.3 * lab) / 3_000)
         if count == _TRUE_SUBJECTS:
@@ -62,17 +66,17 @@ class Clinics:
     def truth(self) -> list[TrueValue]:
         """The drug does not move the lab, so each person-trial's risk under a strategy follows from its own hazards."""
         trials, washout = self.options.get("trials", 1), self.options.get("washout")
-        days = _PERIOD * (trials + _HORIZON - 1)
+        days = self.period * (trials - 1) + _HORIZON
         at_risk, drug, hazard = self._live(np.random.default_rng(0), np.arange(_TRUE_SUBJECTS), days)[1]
         sums, count = np.zeros(2), 0
         for k in range(trials):
             eligible = (at_risk[k] > 0) & ~drug[0 if washout is None else max(0, k - washout) : k].any(0)
-            own = hazard[k : k + _HORIZON, eligible]
+            own = hazard[k : k + _HORIZON // self.period, eligible]
             shares = self._starting_shares(at_risk, drug)
             treated = [own[:j].sum(0) + _HAZARD_RATIO * own[j:].sum(0) for j in range(len(shares))]
             sums += [-np.expm1(-own.sum(0)).sum(), shares @ -np.expm1(-np.array(treated)).sum(1)]
             count += eligible.sum()
-        return with_contrasts(sums[:, None] / count, (OPTIONS["at"],))
+        return with_contrasts(sums[:, None] / count, (_HORIZON,))
 
     def _starting_shares(self, at_risk: np.ndarray, drug: np.ndarray) -> np.ndarray:
         """In which period of the trial the strategy starts the drug: as those do who start in the grace period."""
@@ -83,6 +87,7 @@ class Clinics:
 
 _CALENDAR = {"start": "start", "trials": 12}
 _POOLED = {"start": "start", "trials": 22, "pool_trials": True}
+_SHORT_WASHOUT = {"start": "start", "period": 10, "trials": 36, "washout": 9}
 DESIGNS = {
     "calendar trials, with trends": Clinics(_CALENDAR, progress=0.7),
     "`--washout 3`": Clinics(_CALENDAR | {"washout": 3}, stopping=0.1, starting=0.08, progress=0.7),
@@ -90,4 +95,8 @@ DESIGNS = {
     "`--pool-trials`": Clinics(_POOLED),
     "`--pool-trials`, where the hazard triples each year": Clinics(_POOLED, progress=3),
     "`--grace-start observed`": Clinics({"grace": 6, "grace_start": "observed"}, recruiting=0),
+    "`--washout 9`, in periods of 10 days": Clinics(_SHORT_WASHOUT, stopping=0.1, starting=0.08, progress=0.7),
+    "`--grace-start observed`, in periods of 10 days": Clinics(
+        {"period": 10, "grace": 18, "grace_start": "observed"}, recruiting=0
+    ),
 }

@@ -56,7 +56,8 @@ def sequential_trials(runner: Runner) -> pd.DataFrame:
 
 def _designed(design: str, number: int) -> pd.DataFrame:
     data = cohort(design, 2_000, number)
-    result = dr_engine.emulate(data["subjects"], visits=data["visits"], threads=1, **OPTIONS, **DESIGNS[design].options)
+    options = OPTIONS | DESIGNS[design].options
+    result = dr_engine.emulate(data["subjects"], visits=data["visits"], threads=1, **options)
     return result.table.query("quantity in ('risk', 'risk_difference')").assign(warned=bool(result.serious))
 
 

@@ -9,7 +9,16 @@ from validation.forms import FORMS
 from validation.studies import Runner, cohort, summarised
 
 SIZES = (2_000, 100_000)
-_COHORTS = dict.fromkeys(FORMS, (150, 25))
+_COHORTS = {  # how many of each size
+    "straight": (200, 40),
+    "curved": (100, 30),
+    "product": (100, 30),
+    "threshold": (100, 30),
+    "a marker's square": (100, 15),
+    "refills": (100, 12),
+    "10 of 500 codes": (60, 12),
+    "Kang and Schafer": (60, 6),
+}
 
 
 def _with_and_without(name: str, subjects: int, number: int) -> pd.DataFrame:

@@ -14,7 +14,6 @@ from dr_engine.results.findings import Findings, Rows, stacked_weights
 from dr_engine.results.headline import CONTRASTS, Headline
 from dr_engine.results.pooling import pooled_figure, pooled_rows
 from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.missing import MissingValues
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.imputed import imputed_sets
 from dr_engine.sql.sources.opening import Sources
@@ -35,36 +34,30 @@ class Analysed:
 def read_imputed(
     executor: Executor, sources: Sources, column: str, read: Callable[[Sources], Cohort | None]
 ) -> dict[str, Cohort]:
-    """By the data sets' names. Set 0 is left out if it is less complete than the rest."""
+    """By the data sets' names.
+
+    Set 0 is left out even if it is accepted, as it is with gaps in later visits. One imputation fewer does no harm.
+    """
     journal, sets, cohorts = executor.journal, imputed_sets(executor, sources, column), dict[str, Cohort]()
-    for name in (name for name in sets if name != _ORIGINAL):
+    of_zero = ""
+    if sets.pop(_ORIGINAL, None):
+        of_zero = (
+            f"The rows where {column} is 0 are left out, since mice and Stata give that number to the data before "
+            "imputation. If they are an imputed set, number the sets from 1."
+        )
+        journal.note(of_zero)
+    for name, each in sets.items():
         with journal.repeating(f"In imputation {name}: " if cohorts else ""):
-            if cohort := read(sets[name]):
+            if cohort := read(each):
                 cohorts[name] = cohort
-    if _ORIGINAL in sets and cohorts:
-        other = next(iter(cohorts.values()))
-        try:
-            with journal.quiet():
-                zero = read(sets[_ORIGINAL])
-        except MissingValues:
-            zero = None
-        if zero and _is_whole(zero, other):
-            cohorts[_ORIGINAL] = zero
-        else:
-            journal.note(f"The rows where {column} is 0 lack values, so they are taken for the data before imputation.")
     if len(cohorts) < 2:
-        raise DataError(f"--imputation needs two or more imputed data sets, and column {column!r} tells of fewer.")
+        fewer = f"--imputation needs two or more imputed data sets, and column {column!r} tells of fewer."
+        raise DataError(f"{fewer} {of_zero}".strip())
     for name, cohort in cohorts.items():
         first = next(iter(cohorts.values()))
         if (cohort.groups, cohort.subgroups) != (first.groups, first.subgroups):
             raise DataError(f"Imputation {name} has other groups or subgroups than the first. Merge the rare ones.")
     return cohorts
-
-
-def _is_whole(zero: Cohort, other: Cohort) -> bool:
-    """Whether it has needed no more dropping, and no more indicators, than an imputed set."""
-    lost = [0 if each.dropped is None else each.dropped.dropped.sum() for each in (zero, other)]
-    return lost[0] <= lost[1] and len(zero.variables) <= len(other.variables)
 
 
 def pooled_findings(journal: Journal, sets: Mapping[str, Analysed], options: AnalysisOptions) -> Findings:

@@ -43,7 +43,7 @@ def interactions(run: CoxEvidence) -> Iterator[Remark]:
             if each.span and not each.span[0] <= 0 <= each.span[1]:
                 affected.setdefault(each, []).append(name)
     for modifier, names in affected.items():
-        label, middle = modifier.label, float(f"{np.mean(modifier.span or 0):.3g}")
+        label, middle = modifier.label, float(f"{modifier.mean:.3g}")
         centred = f"I({label} {'-' if middle > 0 else '+'} {from_data(abs(middle), 'g')})"
         remedy = f"For the ratio at a typical value, subtract that value in the model, as in {centred}."
         yield Remark(

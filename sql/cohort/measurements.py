@@ -8,9 +8,10 @@ import ibis
 from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError
 from dr_engine.sql.cohort.covariates import Covariates
 from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
-from dr_engine.sql.cohort.missing import MissingValues, lacking_at_entry, remedy_for_missing
+from dr_engine.sql.cohort.missing import lacking_at_entry, remedy_for_missing
 from dr_engine.sql.cohort.needs import Needs
 from dr_engine.sql.cohort.record_checks import CheckedRecords
 from dr_engine.sql.cohort.records import Records
@@ -123,7 +124,7 @@ def require_baseline(
         if not options.drops_missing:
             modelled = all(key in covariates.modelled for key in keys if any(by_key[key] is each for each in faults))
             remedy = remedy_for_missing(options, by_row=False, modelled=modelled)
-            raise MissingValues(f"{details} Values at or before the start of follow-up are missing. {remedy}")
+            raise DataError(f"{details} Values at or before the start of follow-up are missing. {remedy}")
         gone = executor.store("Subjects without a baseline", rows.filter(any_of(f.rows for f in faults)).select("id"))
         count = executor.row("Count dropped subjects", gone.aggregate(count=gone.count()))["count"]
         before = follow_up.dropped

@@ -5,12 +5,7 @@ from collections.abc import Sequence
 from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
-from dr_engine.conventions.errors import DataError
 from dr_engine.conventions.times import later
-
-
-class MissingValues(DataError):
-    """Values are missing, and no option says what to do about them."""
 
 
 def lacking_at_entry(measurements: Table, subjects: Table, keys: Sequence[str]) -> Table:

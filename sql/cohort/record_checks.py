@@ -12,7 +12,7 @@ from dr_engine.conventions.times import later
 from dr_engine.sql.cohort.dropped import Dropped
 from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
 from dr_engine.sql.cohort.ids import check_ids
-from dr_engine.sql.cohort.missing import MissingValues, remedy_for_missing
+from dr_engine.sql.cohort.missing import remedy_for_missing
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.records import Records
 from dr_engine.sql.execution.executor import Executor
@@ -117,7 +117,7 @@ def _without_missing(
         hint = " For those still under follow-up, give a --closing-date." if no_exit else ""
         by_row = records.several_rows and not needs.shape.is_unbroken
         modelled = all(key in records.modelled for key, fault in missing.items() if any(fault is f for f in faults))
-        raise MissingValues(f"{details} {remedy_for_missing(options, by_row=by_row, modelled=modelled)}{hint}")
+        raise DataError(f"{details} {remedy_for_missing(options, by_row=by_row, modelled=modelled)}{hint}")
     incomplete = any_of(fault.rows for fault in faults)
     if not records.several_rows:
         count = executor.row("Count dropped subjects", table.aggregate(count=incomplete.sum()))["count"]

@@ -65,10 +65,7 @@ class Binder:
         """Under --missing indicator, each term is repeated with indicators in place of the columns that have them."""
 
         def stand_ins(factor: Factor) -> list[Term]:
-            own = [(each,) for each in self._indicators(factor)]
-            # With one column missing, a ratio of two is not a constant, and must not share the slope of the rest.
-            mixed = [(factor, *each) for each in own] if len(columns_in(factor.expression)) > 1 else []
-            return [(factor,), *own, *mixed]
+            return [(factor,), *((each,) for each in self._indicators(factor))]
 
         terms = (chain(*parts) for term in formula.terms for parts in product(*map(stand_ins, term)))
         known = {frozenset(term) for term in formula.terms}
@@ -78,6 +75,20 @@ class Binder:
             tuple(sorted((term for key, term in added.items() if key not in known), key=len)),
             tuple(each for each in dict.fromkeys(strata) if each not in formula.strata),
         )
+
+    def where_known(self, factor: Factor, column: Expression) -> Expression:
+        """One of a factor's design columns. With a filled in, a / b is no constant that an indicator could absorb."""
+        indicators = list(self._indicators(factor))
+        if not indicators or len(columns_in(factor.expression)) < 2:
+            return column
+        if totals_in(factor.expression):
+            raise FormulaError(
+                f"--missing indicator cannot apply to {factor.label}, which has total() and several columns. "
+                "Give each total() one column, and make it a term of its own."
+            )
+        for each in indicators:
+            column = Apply("*", (column, Apply("==", (self.bind(each.expression), Constant(0.0)))))
+        return column
 
     def _indicators(self, factor: Factor) -> Iterator[Factor]:
         for column in columns_in(factor.expression):

@@ -192,7 +192,7 @@ class Designer(Binder):
                 ]
             else:
                 basis = [(factor.label, x)]
-            self._bases[factor] = basis
+            self._bases[factor] = [(name, self.where_known(factor, column)) for name, column in basis]
         return self._bases[factor]
 
     def levels(self, x: Expression, name: str) -> list[float]:

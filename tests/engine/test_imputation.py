@@ -55,7 +55,12 @@ def test_cox_from_a_text_file_with_the_data_before_imputation(tmp_path):
         result = cox(tmp_path / "long.csv", model="a + x1", imputation=".imp", missing=missing)
         assert row(result, "hazard_ratio") == pytest.approx(np.exp(rubin(alone, "coefficient")[0]))
         assert any("before imputation" in note for note in result.notes) and "covariance" not in result.diagnostics
-    assert_same(cox(STACKED.assign(imp=STACKED.imp - 1), model="a + x1", imputation="imp"), result)
+
+
+def test_the_data_before_imputation_is_left_out_though_it_would_be_accepted():
+    original = PEOPLE.assign(x1=PEOPLE.x1.mask(GONE), imp=0)
+    options = {"model": "a + x2", "where": "x1 > 0", "imputation": "imp"}
+    assert_same(cox(pd.concat([original, STACKED]), **options), cox(STACKED, **options))
 
 
 def test_identical_sets_give_the_single_result():
@@ -100,6 +105,7 @@ def test_a_spline_needs_the_same_knots_and_the_remedy_works():
     ("data", "options", "error", "words"),
     [
         (SETS[0], {}, DataError, "two or more"),
+        (pd.concat([SETS[0], SETS[1].assign(imp=0)]), {}, DataError, "number the sets from 1"),
         (PEOPLE, {}, DataError, "no column 'imp'"),
         (STACKED.assign(imp=STACKED.imp.mask(STACKED.id == 3)), {}, DataError, "Give every row"),
         (STACKED.assign(imp=STACKED.id), {}, DataError, "limit of 200"),

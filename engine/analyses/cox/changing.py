@@ -1,7 +1,7 @@
 """`--changing`: a coefficient for each stretch of time between those of `--change-at`."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -14,8 +14,10 @@ from dr_engine.conventions.errors import OptionError, listing, suggestion
 from dr_engine.conventions.times import later
 from dr_engine.sql.cohort.cohort import CONTINUES
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.binding import Binder
 from dr_engine.sql.formulas.design import DesignColumn
 from dr_engine.sql.formulas.expressions import Apply, Column, Constant
+from dr_engine.sql.formulas.terms import Factor, Formula
 
 _ENDLESS = 1e300
 
@@ -36,18 +38,26 @@ def cut_at(executor: Executor, rows: Table, times: Sequence[float]) -> Table:
     return rows.drop("from_", "to_")
 
 
-def by_stretch(design: list[DesignColumn], terms: Sequence[str], times: Sequence[float]) -> list[DesignColumn]:
+def changing_terms(binder: Binder, formula: Formula, asked: Sequence[str]) -> set[str]:
+    """The labels of the terms asked for, and of their indicators of being missing."""
+    terms = {":".join(factor.label for factor in term): term for term in binder.with_indicators(formula).terms}
+    known = {"".join(name.split()): term for name, term in terms.items()}
+    changing: set[frozenset[Factor]] = set()
+    for text in asked:
+        key = re.sub(r"C\((.*?),ref=[^)]*\)", r"\1", "".join(text.split()))  # C(x, ref=1) is the term x
+        if key not in known:
+            hint = suggestion(text, list(terms))
+            raise OptionError(f"--changing {text!r} is not a term of the model: {listing(terms)}.{hint}")
+        changing.update(map(frozenset, binder.with_indicators(Formula((known[key],))).terms))
+    return {name for name, term in terms.items() if frozenset(term) in changing}
+
+
+def by_stretch(design: list[DesignColumn], terms: Collection[str], times: Sequence[float]) -> list[DesignColumn]:
     """Each column of these terms becomes one for each stretch, which is 0 in the others."""
-    known = {"".join(column.term.split()): column.term for column in design}
-    # C(x, ref=1) is the term x.
-    wanted = {re.sub(r"C\((.*?),ref=[^)]*\)", r"\1", "".join(term.split())): term for term in terms}
-    for term in (term for key, term in wanted.items() if key not in known):
-        names = list(known.values())
-        raise OptionError(f"--changing {term!r} is not a term of the model: {listing(names)}.{suggestion(term, names)}")
     stretches = [f"to {times[0]:g}", *(f"{a:g} to {b:g}" for a, b in pairwise(times)), f"after {times[-1]:g}"]
     found = []
     for column in design:
-        if "".join(column.term.split()) not in wanted:
+        if column.term not in terms:
             found.append(column)
             continue
         for j, stretch in enumerate(stretches):

@@ -16,6 +16,7 @@ class Modifier:
     reference: str | None = None
     span: tuple[float, float] | None = None
     is_spline: bool = False
+    mean: float = 0.0
 
     @property
     def at_zero(self) -> str:
@@ -32,9 +33,9 @@ def modifiers_of(layout: Layout) -> dict[str, list[Modifier]]:
         first, *rest = designer.columns(Formula(((factor,),)))
         if first.reference:
             return Modifier(factor.label, first.reference)
-        designer.centres_and_extents([first], layout.rows)  # a spline's first column is its argument
+        means, _ = designer.centres_and_extents([first], layout.rows)  # a spline's first column is its argument
         label = as_term(factor.expression, quoted=False) if rest else factor.label
-        return Modifier(label, None, tuple(designer.ranges([first])[:, 0]), bool(rest))
+        return Modifier(label, None, tuple(designer.ranges([first])[:, 0]), bool(rest), float(means[0]))
 
     found: dict[str, list[Modifier]] = {}
     for term in terms:

@@ -6,7 +6,7 @@ import ibis
 import numpy as np
 from ibis import Table
 
-from dr_engine.analyses.cox.changing import by_stretch, cut_at
+from dr_engine.analyses.cox.changing import by_stretch, changing_terms, cut_at
 from dr_engine.analyses.cox.options import CoxOptions
 from dr_engine.models.cox.fitting import CoxModel, specify
 from dr_engine.models.design_matrix import CELLS
@@ -42,10 +42,8 @@ def lay_out(executor: Executor, cohort: Cohort, formula: Formula, options: CoxOp
     designer.check_domains([formula], rows)
     design = designer.columns(designer.with_indicators(formula))
     if options.changing:
-        rows, design = (
-            cut_at(executor, rows, options.change_at),
-            by_stretch(design, options.changing, options.change_at),
-        )
+        rows = cut_at(executor, rows, options.change_at)
+        design = by_stretch(design, changing_terms(designer, formula, options.changing), options.change_at)
     ticked, times = _with_ticks(executor, cohort, _with_weights(rows, options), options)
     efron = options.ties != "breslow" and not options.a0
     name = "Fine–Gray" if options.fine_gray else "Cox"

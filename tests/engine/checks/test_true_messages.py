@@ -21,13 +21,13 @@ def test_with_competing_events_the_risk_is_of_one_before_the_other():
 
 
 def test_a_ratio_in_an_interaction_says_where_it_holds(lung):
-    """Ages run from 39 to 82. Centring at c multiplies the ratio by the interaction's to the power c."""
+    """Ages are 39 to 82, with mean 62.4. Centring at c multiplies the ratio by the product's to the power c."""
     raw = cox(lung, model="sex * age", **LUNG)
-    assert "per unit of sex where age is 0" in flat(raw) and said(raw, "as in I(age - 60.5)")
-    centred = cox(lung, model="sex * I(age - 60.5)", **LUNG)
+    assert "per unit of sex where age is 0" in flat(raw) and said(raw, "as in I(age - 62.4)")
+    centred = cox(lung, model="sex * I(age - 62.4)", **LUNG)
     assert not said(centred, "ratio of sex holds")
     sex, _, both = cells(raw, "hazard_ratio")
-    assert cells(centred, "hazard_ratio")[0] == pytest.approx(sex * both**60.5)
+    assert cells(centred, "hazard_ratio")[0] == pytest.approx(sex * both**62.4)
     assert "per unit of age for C(sex)[1]" in flat(cox(lung, model="age * C(sex)", **LUNG))
     for model in ("sex + sex:age", "sex * rcs(age, 3)"):
         assert said(cox(lung, model=model, **LUNG), "ratio of sex holds where age is 0")

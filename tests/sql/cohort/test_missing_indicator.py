@@ -35,6 +35,22 @@ def test_cox(model, by_hand):
     assert any(f"'lab' is missing for {BY_HAND.m.sum()} subjects" in note for note in ours.notes)
 
 
+@pytest.mark.parametrize("term", ["I(lab / dose)", "I(lab > dose)", "log(lab + dose)"])
+def test_a_term_of_two_incomplete_columns_owes_nothing_to_their_constants(term):
+    people = PEOPLE.assign(dose=(1 + PEOPLE.id % 11 / 4).mask(PEOPLE.id % 4 == 0))
+    both = {"I(lab / dose)": people.lab / people.dose, "I(lab > dose)": 1 * (people.lab > people.dose)}
+    both = both.get(term, np.log(people.lab + people.dose)).fillna(0)
+    theirs = cox(people.assign(both=both, m=people.lab.isna(), n=people.dose.isna()), model="a + both + m + n")
+    ours = cox(people, model=f"a + {term}", **INDICATOR)
+    assert cells(ours, "coefficient") == pytest.approx(cells(theirs, "coefficient"))
+
+
+def test_an_indicator_changes_over_time_with_its_column():
+    ours = cox(PEOPLE, model="a + lab", changing="lab", change_at=6, **INDICATOR)
+    theirs = cox(BY_HAND, model="a + lab + m", changing="lab,m", change_at=6)
+    assert cells(ours, "coefficient")[:3] == pytest.approx(cells(theirs, "coefficient")[:3])
+
+
 def test_knots_come_from_the_known_values():
     ours, known = (cox(PEOPLE, model="rcs(lab, 3)", missing=how) for how in ("indicator", "drop"))
     assert [note for note in ours.notes if "knots" in note] == [note for note in known.notes if "knots" in note] != []

@@ -5,13 +5,14 @@ from typing import Any
 from typer.core import TyperCommand
 
 from dr_engine.conventions.data_options import COLUMNS, DATES, FILES, MACHINE
-from dr_engine.options import MODELS, OUTPUT, QUESTION, UNCERTAINTY, WORDING
+from dr_engine.options import MEASURES, MODELS, OUTPUT, QUESTION, UNCERTAINTY, WORDING
 from dr_engine.studies.commands import example_command
 
 _ORDER = (
     "Arguments",
     QUESTION,
     MODELS,
+    MEASURES,
     "Life tables",
     COLUMNS,
     UNCERTAINTY,

@@ -8,10 +8,21 @@ from typing import Any
 from dr_engine.conventions import limits, wording
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import OptionError
-from dr_engine.conventions.option_fields import choice, flag, flag_name, number, option, path, several, text, whole
+from dr_engine.conventions.option_fields import (
+    choice,
+    flag,
+    flag_name,
+    label,
+    number,
+    option,
+    path,
+    several,
+    text,
+    whole,
+)
 
 QUESTION, MODELS, UNCERTAINTY, OUTPUT = "Question", "Models", "Uncertainty", "Output"
-WORDING = "Wording"
+WORDING, MEASURES = "Wording", "More measures"
 TIMES = several(number(0), ordered=True)
 SIGNED_TIMES = several(number(), ordered=True)
 POSITIVE = number(0, low_allowed=False)
@@ -40,6 +51,10 @@ def imputation_option() -> str | None:
 
 def cluster_option() -> str | None:
     return option(None, text, UNCERTAINTY, "COLUMN", "The unit of variance and of resampling, such as the hospital.")
+
+
+def rates_option() -> bool:
+    return option(False, flag, MEASURES, "", "Add the crude rates of the event, and their ratios.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,3 +186,36 @@ class AdaptingOptions(WeightedOptions):
         super().check()
         if hasattr(self, "bands"):
             self.not_with("imputation", "bands")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiskOptions(AdaptingOptions):
+    """Analyses of adjusted risks, from which other measures follow."""
+
+    truncate_weights: float | None = option(
+        None, number(0.5), MODELS, "LIMIT", "Cap the weights at this value or, if below 1, at this quantile."
+    )
+    competing_risks: bool = option(False, flag, MEASURES, "", "Add the risk of any competing event.")
+    hazard_ratio: bool = option(False, flag, MEASURES, "", "Add the hazard ratio, as an average over the follow-up.")
+    rates: bool = rates_option()
+
+
+@dataclass(frozen=True, kw_only=True)
+class PopulationOptions(RiskOptions):
+    """Analyses that set a treatment, and so can choose in whom."""
+
+    among: str | None = option(None, label, QUESTION, "LEVEL", "Estimate in those who had this level of the treatment.")
+    overlap: bool = option(
+        False, flag, QUESTION, "", "Estimate in the overlap population, who could have had any level."
+    )
+    trim: float | None = option(
+        None,
+        number(0, 0.5, low_allowed=False),
+        QUESTION,
+        "P",
+        "Leave out those with a propensity below P for any level.",
+    )
+
+    def check(self) -> None:
+        super().check()
+        self.not_with("among", "overlap")

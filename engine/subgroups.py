@@ -14,7 +14,7 @@ from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.wording import placeholder
 from dr_engine.options import AnalysisOptions
 from dr_engine.results.disclosure.rounding import significant
-from dr_engine.results.figures import Curves, Figure, panels_of
+from dr_engine.results.figures import Curves, Figure, Surface, panels_of
 from dr_engine.results.findings import Comparison, Findings, Rows, stacked_weights
 from dr_engine.results.heterogeneity import heterogeneity
 from dr_engine.sql.cohort.cohort import Cohort
@@ -123,7 +123,7 @@ def _merged(journal: Journal, cohort: Cohort, parts: Mapping[str, Findings]) -> 
         protocol=_pairs({name: part.protocol for name, part in parts.items()}),
         facts=_pairs({name: part.facts for name, part in parts.items()}),
         diagnostics=tables,
-        figures=_panels(parts),
+        figures=_panels(parts) | _surfaces(parts),
         methods=methods,
         citations=[citation for part in parts.values() for citation in part.citations],
         weights=partial(stacked_weights, weights, "subgroup") if weights else None,
@@ -183,3 +183,12 @@ def _panels(parts: Mapping[str, Findings]) -> dict[str, Figure]:
         if isinstance(own, Curves)
     ]
     return {name: panels_of(main.title, panels)}
+
+
+def _surfaces(parts: Mapping[str, Findings]) -> dict[str, Figure]:
+    return {
+        f"{name}, in {subgroup}": replace(figure, title=f"{placeholder('subgroup', subgroup)}: {figure.title}")
+        for subgroup, part in parts.items()
+        for name, figure in part.figures.items()
+        if isinstance(figure, Surface)
+    }

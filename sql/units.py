@@ -10,7 +10,7 @@ before the event. In `estimate` each subject is one unit. In `emulate` it is one
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import ibis
 import numpy as np
@@ -97,6 +97,11 @@ class Units:
     @property
     def extent(self) -> Extent:
         return Extent(int((self.last_rows.rows * self.last_rows["last"]).sum()), self.people.size)
+
+    @property
+    def first_periods(self) -> "Units":
+        """As if each ended there."""
+        return replace(self, table=self.table.mutate(last=ibis.literal(1).cast("int64")))
 
     def in_group(self, group: int) -> str:
         """For a message: " in group a" or " under strategy a", or nothing if there are no groups."""

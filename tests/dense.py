@@ -6,7 +6,7 @@ Nothing here imports dr_engine. Every function takes case weights, so that it ca
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from scipy.optimize import root
+from scipy.optimize import brentq, root
 
 
 def logistic(design, outcome, weights=None):
@@ -37,8 +37,11 @@ def cox(x, time, event, weights, at_risk, efron=False):
     return beta, times, np.array([weights[failing].sum() / r[present].sum() for present, failing in sets])
 
 
-def ate(data, covariates, tau, weights, efron=False):
-    """Risks as (gformula, iptw, aiptw) x levels, with treatment + covariates in every Cox model."""
+def ate(data, covariates, tau, weights, efron=False, cause=1, population=None, cap=np.inf):
+    """Risks as (gformula, iptw, aiptw) x levels, with treatment + covariates in every Cox model.
+
+    `population` gives the tilt and the membership from the chances and the levels received.
+    """
     time, status, a = data.time.to_numpy(), data.status.to_numpy(), data.a.to_numpy()
     w, levels, grid = data[covariates].to_numpy(), np.unique(a), np.unique(time[time <= tau])
 
@@ -76,15 +79,18 @@ def ate(data, covariates, tau, weights, efron=False):
     lam = jumps(0, a)
     in_set = ((time[:, None] > grid) | ((time[:, None] == grid) & (status == 0)[:, None])) & (grid < tau)
     g = np.cumprod(1 - lam * in_set, 1)
-    y = ((time <= tau) & (status == 1)) / g[:, -1]
+    y = ((time <= tau) & (status == cause)) / g[:, -1]
+    tilt, members = population(e, received) if population else (1, np.ones(len(a)))
     risks = []
     for j, level in enumerate(levels):
         everyone = np.full(len(a), level)
         s = np.cumprod(1 - sum(jumps(code, everyone) for code in fits if code), 1)
-        f = np.cumsum(np.column_stack([np.ones(len(a)), s[:, :-1]]) * jumps(1, everyone), 1)
+        f = np.cumsum(np.column_stack([np.ones(len(a)), s[:, :-1]]) * jumps(cause, everyone), 1)
         martingale = in_set * (((time[:, None] == grid) & (status == 0)[:, None]) - lam)
-        aug, iw = ((f[:, -1:] - f) / (s * g) * martingale).sum(1), received[:, j] / e[:, j]
-        risks.append([np.average(v, weights=weights) for v in (f[:, -1], iw * y, iw * (y + aug) + (1 - iw) * f[:, -1])])
+        aug, iw = ((f[:, -1:] - f) / (s * g) * martingale).sum(1), received[:, j] * tilt / e[:, j]
+        capped, modelled = np.minimum(iw, cap), members * f[:, -1]
+        terms = modelled, capped * y * (weights @ iw) / (weights @ capped), capped * (y + aug - f[:, -1]) + modelled
+        risks.append([weights @ each / (weights @ members) for each in terms])
     return np.array(risks).T
 
 
@@ -199,3 +205,14 @@ def smart(rows, state, at, informative=(2,), case_weights=None):
                 failing += (path[-1].status == 1 and path[-1].time - first == t) * weight
         survival *= 1 - failing / total
     return survival
+
+
+def log_hazard_ratio(risk, competing):
+    """Of a trial with these curves, each (2 arms, periods), from its partial likelihood with Breslow's ties."""
+    events = np.diff(risk, prepend=0)
+    at_risk = 1 - np.column_stack([[0, 0], (risk + competing)[:, :-1]])
+
+    def score(b):
+        return events[1].sum() - (events.sum(0) * at_risk[1] * np.exp(b) / (at_risk[0] + at_risk[1] * np.exp(b))).sum()
+
+    return brentq(score, -5, 5, xtol=1e-14)

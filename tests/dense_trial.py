@@ -81,6 +81,7 @@ def with_models(rows, covariates, levels, censoring_first=False, cap=np.inf, lat
     rows = rows.assign(
         c=c * 1, lam=lam * (rows.period < periods), mu=mu, arriving=after.groupby(rows.unit).shift(fill_value=1)
     )
+    rows["following"] = pd.Series(1 / g).groupby(rows.unit).cumprod()
     return rows.assign(y=y * 1, d=d * 1, at_risk=at_risk, goes=goes, w=w, v=v, h1=h1, h2=h2), terms
 
 
@@ -119,7 +120,7 @@ def _prediction(u, goes, outcome):
 
 
 def sequential(rows, terms, horizon, targeted):
-    """The risk, and each unit's influence."""
+    """The risk, and each unit's influence. The rows are given their `m` and `q` for this horizon."""
     influence, q = pd.Series(0.0, rows.unit.unique()), None
     for k in range(horizon, 0, -1):
         now = rows[rows.period == k]
@@ -130,5 +131,6 @@ def sequential(rows, terms, horizon, targeted):
             influence[now.unit[goes]] += now.v[goes].to_numpy() * (q - m[goes])
         q, z = (now.h1 + (1 - now.h1 - now.h2) * m).to_numpy(), (now.y + (1 - now.y - now.d) * m).to_numpy()
         q = q + targeted * np.average(z - q, weights=now.w)
+        rows.loc[now.index, ["m", "q"]] = np.column_stack([m, q])
         influence[now.unit] += now.w.to_numpy() * (z - q)
     return q.mean(), (influence + q - q.mean()) / len(q)

@@ -82,6 +82,11 @@ def said(result, text):
     return any(text in warning for warning in result.warnings)
 
 
+def flat(result, **options):
+    """The terminal's text, on one line."""
+    return " ".join(result.to_text(**options).split())
+
+
 def as_rows(subjects, visits, time="time", at="at", censored=0):
     """Subjects and visits as (start, stop] rows."""
     rows = visits.merge(subjects, on="id").query(f"`{at}` < `{time}`").sort_values(["id", at])

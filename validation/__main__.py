@@ -4,7 +4,7 @@ import argparse
 import gc
 import multiprocessing
 
-from validation import ate, cox, emulate, estimate, landmark, model_form, scoring, timing
+from validation import ate, cox, emulate, estimate, landmark, measures, model_form, scoring, timing
 from validation.page import RESULTS, update_page
 from validation.studies import Runner
 
@@ -25,6 +25,7 @@ PARTS = {
     "emulate-trials": emulate.sequential_trials,
     "emulate-designs": emulate.designs,
     "model-form": model_form.forms,
+    "measures": measures.measures,
     "warnings": scoring.scores,
 }
 

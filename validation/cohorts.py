@@ -18,6 +18,7 @@ from dr_engine.studies.study import (
 from dr_engine.studies.therapy import Rule, Therapy, true_risks
 from validation.designs import DESIGNS
 from validation.forms import FORMS
+from validation.measure_truths import MEASURED
 
 
 @dataclass(frozen=True)
@@ -123,4 +124,5 @@ COHORTS = {
     "therapy-trials": TherapyTrial({"trials": 12}, (_never, lambda *_: 1)),
     **DESIGNS,
     **FORMS,
+    **MEASURED,
 }

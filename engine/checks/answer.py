@@ -79,6 +79,12 @@ def last_subject(answer: Answer) -> Iterator[Remark]:
 def no_variance(answer: Answer) -> Iterator[Remark]:
     headline = answer.headline
     found = [each for each in answer.rows.without_variance if WITHHELD not in each.group]
+    if of_competing := [each for each in found if each.quantity == "competing_risk"]:
+        text = (
+            f"The risk of a competing event has no variance {_places(of_competing, headline)}, as when there is none."
+        )
+        yield Remark(NOTE, f"{text} Its differences have no interval or p-value there.")
+    found = [each for each in found if each.quantity != "competing_risk"]
     of_risks = [each for each in found if each.quantity in PROBABILITIES]
     # Without contrasts, nothing has marked a group whose own interval has no width.
     for row in headline.answers[headline.answers.std_error == 0].itertuples():
@@ -123,6 +129,15 @@ def no_ratio(answer: Answer) -> Iterator[Remark]:
     known = of_risk.groupby(["method", "group", "term", "time"]).estimate.agg(["count", "size"])
     if ((known["count"] == 1) & (known["size"] == 2)).any():
         yield Remark(NOTE, "The reference group's risk is 0 at some time, so the risk ratio is empty there.")
+
+
+def no_hazard_ratio(answer: Answer) -> Iterator[Remark]:
+    table = answer.headline.table
+    is_empty = (table.quantity == "hazard_ratio") & table.estimate.isna()
+    if is_empty.any() and not answer.headline.is_regression:
+        yield Remark(
+            NOTE, "A hazard ratio is empty where a group has had no event, or its risk is empty or impossible."
+        )
 
 
 def failed_bootstrap(answer: Answer) -> Iterator[Remark]:

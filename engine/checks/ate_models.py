@@ -124,6 +124,6 @@ def idle_models(run: AteEvidence) -> Iterator[Remark]:
         "event_model": models.causes[0],
         "competing_model": models.causes[1:],
         "censoring_model": models.censoring[0],
-        "treatment_model": WEIGHTING & set(models.methods),
+        "treatment_model": models.weighing or options.trim,
     }
     yield from (unused(flag_name(name)) for name, needed in used.items() if options.is_set(name) and not needed)

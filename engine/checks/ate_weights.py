@@ -9,9 +9,10 @@ from dr_engine.analyses.ate.estimators import AIPTW, IPTW
 from dr_engine.analyses.ate.evidence import AteEvidence
 from dr_engine.analyses.ate.models import MODELLING, WEIGHTING
 from dr_engine.checks.answer import ONE_SUBJECT
-from dr_engine.conventions.disclosure import from_data
+from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark
+from dr_engine.results.population import better_overlap
 from dr_engine.sql.formulas.expressions import Column, as_term
 
 _LARGEST_SHORTFALL, _IMBALANCE, _BEYOND_CHANCE = 0.02, 0.1, 3
@@ -76,22 +77,34 @@ def overlap(run: AteEvidence) -> Iterator[Remark]:
     """Those with a small propensity matter by their share, and are lost if too few of them can have had the level."""
     sums = run.risks.answer_checks
     for g in (g for g in _levels(run) if sums.rare[g]):
-        in_errors = sums.rare[g] / sums.sizes.sum() / run.answer_errors[g]
+        in_errors = sums.rare[g] / sums.members / run.answer_errors[g]
         is_lost = sums.rare_recipients[g] < _FEWEST_RECIPIENTS and in_errors > 2
         is_uneven = sums.moments[2, g, 0] ** 2 / sums.weight_squares[g] < _UNEVEN * sums.sizes[g]
         severity = SERIOUS if is_lost else ADVICE if in_errors > 0.5 or is_uneven else NOTE
         text = (
             f"Overlap is poor: treatment {run.treatment.names[g]} has a propensity below {RARE_TREATMENT} for "
             f"{counted(sums.rare[g], 'subject')}, and its largest weight is "
-            f"{from_data(1 / sums.least_chance.value[g], '.3g')}."
+            f"{from_data(-sums.least_negated_w.value[g], '.3g')}."
         )
         if is_lost:
             text += " Almost nobody stands for them, so their risk under it is an extrapolation."
+        is_alone = np.count_nonzero(sums.rare) == 1 and run.options.among is None  # or its recipients may lack another
+        choices = better_overlap(run.options, run.treatment.codes[g] if is_alone else None)
+        instead = " in place of --among" * (run.options.among is not None)
+        remedy = (
+            f"To estimate in those who could have had it, use {choices}{instead}; or narrow the cohort with --where."
+        )
+        yield Remark(severity, text if severity is NOTE else f"{text} {remedy}", run.under(g), "weights")
+
+
+def truncation(run: AteEvidence) -> Iterator[Remark]:
+    """What a cap costs shows in the balance, which has a check of its own."""
+    sums, caps = run.risks.checks, run.fitted.nuisance.weighting.caps
+    if caps is not None and run.headline in WEIGHTING:
+        limits = listing(dict.fromkeys(from_data(cap, ".4g") for cap in caps))
+        changed = f"{count_text(sums.truncated.sum())} of {counted(sums.sizes.sum(), 'treatment weight')}"
         yield Remark(
-            severity,
-            text if severity is NOTE else f"{text} Consider a narrower cohort, with --where.",
-            run.under(g),
-            "weights",
+            ADVICE if sums.truncated.any() else NOTE, f"--truncate-weights changed {changed}, capping them at {limits}."
         )
 
 
@@ -110,7 +123,8 @@ def imbalance(run: AteEvidence) -> Iterator[Remark]:
         yield Remark(
             ADVICE if agree else SERIOUS,
             f"After weighting, the standardised difference in {listing(uneven)} is still above {_IMBALANCE}, and "
-            "beyond chance. Give such terms rcs() or interactions in --treatment-model.",
+            "beyond chance. Give such terms rcs() or interactions in --treatment-model"
+            f"{', or use a higher cap' * bool(sums.truncated.any())}.",
             run.under(int(inverse_size.argmax())),  # whose weights are the most uneven
             "weights",
         )

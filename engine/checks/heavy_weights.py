@@ -122,6 +122,8 @@ def _lighter(run: Estimates, counts: RiskSets) -> str:
     k = int(uneven_periods(counts).argmax())
     if k and in_general[: run.answered].any():
         return f"Consider --at {k * run.trial.units.grid.length:.10g} or earlier, or {_TRUNCATE}."
+    if uneven_periods(counts)[0] and run.following and not run.models.population:
+        return f"Consider --overlap, which estimates in those who could have followed each strategy; or {_TRUNCATE}."
     return f"Consider {_TRUNCATE}."
 
 

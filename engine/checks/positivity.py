@@ -10,7 +10,8 @@ from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, by_size
 from dr_engine.discrete_time.diagnostics.following import UNLIKELY, doubt_about_the_stranded
 from dr_engine.discrete_time.estimates import Estimates
 from dr_engine.discrete_time.methods import IPCW, TMLE, Needs
-from dr_engine.discrete_time.trial import Trial
+from dr_engine.options import PopulationOptions
+from dr_engine.results.population import better_overlap
 
 _FEWEST_EXPECTED = 100  # in a large cohort, a small chance still leaves many who follow
 
@@ -56,7 +57,7 @@ def cannot_follow(run: Estimates) -> Iterator[Remark]:
         share = own.stranded[: min(last, run.answered)].sum() / own.size
         doubt = doubt_about_the_stranded(trial, run.curves[run.headline].risk.value[g, run.answered - 1])
         severity = max(by_size(share * doubt / run.answer_errors[g]), ADVICE if withheld else NOTE)
-        remedy = "" if severity is NOTE else f" {_remedy(trial, in_first_period=periods[0] == 0)}"
+        remedy = "" if severity is NOTE else f" {_remedy(run, in_first_period=periods[0] == 0)}"
         if trial.admits_users and periods[0] == 0:
             remedy += " To keep out those who are already on treatment when a trial starts, use --washout 1."
         yield Remark(
@@ -81,16 +82,19 @@ def seldom_follow(run: Estimates) -> Iterator[Remark]:
                 f"Positivity is in doubt for strategy {units.strategy(g)}, first in period {doubtful.argmax() + 1}: in "
                 f"{counted(unlikely, 'decision')} the chance of following it is under {UNLIKELY:.0%}, and it falls to "
                 f"{from_data(own.least_chance.value[:last].min(), '.2g')}. "
-                f"{_remedy(run.trial, in_first_period=doubtful[0])}",
+                f"{_remedy(run, in_first_period=doubtful[0])}",
                 units.in_group(g),
                 "weights",
             )
 
 
-def _remedy(trial: Trial, *, in_first_period: bool) -> str:
-    if trial.starts_only_later and in_first_period:
+def _remedy(run: Estimates, *, in_first_period: bool) -> str:
+    if run.trial.starts_only_later and in_first_period:
         return "Nobody starts treatment in their own first period. Let no trial start then, with --observed-before 1."
     remedy = "Choose a strategy that more people follow, or narrow the trial with --eligible."
+    if in_first_period and isinstance(run.options, PopulationOptions) and not run.options.overlap:
+        choices = better_overlap(run.options)
+        return f"{remedy} To estimate in those who could have followed each, use {choices}."
     if in_first_period:
         return remedy
     return f"{remedy} If treatment changes only at scheduled visits, use a --period as long as the time between them."

@@ -1,7 +1,6 @@
 """Periods, pooled models and estimators in words, and the risk curves as a plot."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,11 +10,13 @@ from dr_engine.discrete_time.estimates import Estimates
 from dr_engine.discrete_time.methods import ranked
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.discrete_time.periods import still_at_risk
+from dr_engine.inference.contrasts import Grouped
 from dr_engine.inference.intervals import critical_value, percentile, wald
 from dr_engine.models.pooled.model import Model
 from dr_engine.models.pooled.weights import RiskSets
 from dr_engine.results.figures import Curves, Figure, Line, methods_side_by_side, round_times
-from dr_engine.results.findings import Events
+from dr_engine.results.findings import COMPETING, Events
+from dr_engine.results.measures import beside_competing
 from dr_engine.results.reporter import interval_fact
 from dr_engine.sql.person_periods import Grid
 from dr_engine.sql.units import Units
@@ -63,11 +64,11 @@ def cap_sentence(caps: Sequence[float]) -> str:
     return f"Weights were capped at {listing(dict.fromkeys(from_data(cap, '.4g') for cap in caps))}."
 
 
-def events_of(units: Units, risk_sets: Sequence[RiskSets]) -> dict[tuple[str, str, str], list[Events]]:
+def events_of(units: Units, risk_sets: Sequence[RiskSets], term: str = "") -> dict[tuple[str, str, str], list[Events]]:
     """One event can count in each of a subject's trials."""
     ends = np.arange(1, units.grid.periods + 1) * units.grid.length
     return {
-        ("", group, ""): [Events(ends, counts.people.event[0], repeats=units.trials)]
+        ("", group, term): [Events(ends, counts.people.event[0], repeats=units.trials)]
         for group, counts in zip(units.groups, risk_sets, strict=True)
     }
 
@@ -76,22 +77,31 @@ def risk_figures(estimates: Estimates) -> dict[str, Figure]:
     """The headline's curves with their bands, and then every method's."""
     options, units, curves, headline = estimates.options, estimates.trial.units, estimates.curves, estimates.headline
     grid = units.grid
-    top = curves[headline].risk
-    if top.replicates is None:
-        band = wald(top.value, np.sqrt(np.maximum(top.variance, 0)), critical_value(options.level), "risk")
-    else:
-        band = percentile(top.value, top.replicates, options.level)
     times = np.arange(grid.periods + 1) * grid.length
     ticks = round_times(times[-1], unit=options.time_scale[1]) / grid.length
     ticks = ticks.round() if np.allclose(ticks, ticks.round()) else np.floor(round_times(grid.periods))
-    ticks, main, every, at_risk = np.unique(ticks).astype(int), [], [], {}
+    ticks = np.unique(ticks).astype(int)
+
+    def with_band(risk: Grouped, term: str) -> list[Line]:
+        if risk.replicates is None:
+            band = wald(risk.value, np.sqrt(np.maximum(risk.variance, 0)), critical_value(options.level), "risk")
+        else:
+            band = percentile(risk.value, risk.replicates, options.level)
+        from_zero = np.pad([risk.value, band.lower, band.upper], [(0, 0), (0, 0), (1, 0)])
+        return [
+            Line(group, times, y, lower, upper, source=(headline.name, group, term))
+            for group, y, lower, upper in zip(units.groups, *from_zero, strict=True)
+        ]
+
+    main, every, at_risk = with_band(curves[headline].risk, ""), [], {}
     for g, group in enumerate(units.groups):
         for method in ranked(curves):
-            risk = np.append(0, curves[method].risk.value[g])
-            every.append(Line(group, times, risk, source=(method.name, group, "")))
-            if method == headline:
-                main.append(replace(every[-1], lower=np.append(0, band.lower[g]), upper=np.append(0, band.upper[g])))
+            every.append(
+                Line(group, times, np.append(0, curves[method].risk.value[g]), source=(method.name, group, ""))
+            )
         at_risk[group] = ticks * grid.length, still_at_risk(units.exits[units.exits.group == g], ticks)
-    title = f"Risk of {{outcome}}{{compared}} ({headline}, {100 * options.level:g}% intervals)"
+    title = f"Risk of {{outcome}}{{compared}}{{population}} ({headline}, {100 * options.level:g}% intervals)"
     figure = Curves(title, options.time_label, "Risk", main, at_risk=at_risk, at_risk_label="Still at risk")
+    if options.competing_risks and estimates.competing:
+        figure = beside_competing(figure, with_band(estimates.competing[headline].risk, COMPETING))
     return {"risk": figure} | methods_side_by_side(figure, every)

@@ -21,10 +21,12 @@ from dr_engine.discrete_time.estimators import product_limit
 from dr_engine.discrete_time.estimators.widening import variance_gain
 from dr_engine.discrete_time.form import checked_form
 from dr_engine.discrete_time.formulas import PooledFormulas
+from dr_engine.discrete_time.measures.extras import Extras, extras_of
 from dr_engine.discrete_time.methods import Method, Needs, named, needing, ranked
 from dr_engine.discrete_time.models import Models
 from dr_engine.discrete_time.options import PeriodOptions
-from dr_engine.discrete_time.risks import Risks, estimate_risks, replicate_risks
+from dr_engine.discrete_time.replicates import Replicates, replicates_of
+from dr_engine.discrete_time.risks import Risks, estimate_risks
 from dr_engine.discrete_time.timing import share_left_at_events
 from dr_engine.discrete_time.trial import Trial
 from dr_engine.inference.contrasts import Grouped
@@ -52,7 +54,10 @@ class RiskCurves:
 
 @dataclass(frozen=True)
 class Estimates:
-    """All that a run has found, before any interval or word. `curves` lacks the methods that failed."""
+    """All that a run has found, before any interval or word. `curves` lacks the methods that failed.
+
+    The `competing` events have curves if those are asked for, or a hazard ratio is.
+    """
 
     options: PeriodOptions
     trial: Trial
@@ -64,6 +69,9 @@ class Estimates:
     stranded: np.ndarray  # likewise
     clusters: Sequence[Clusters]
     form: FormCheck | None  # if it was checked
+    competing: Mapping[Method, RiskCurves]
+    extras: Extras
+    replicates: Replicates
 
     @property
     def models(self) -> Models:
@@ -76,9 +84,7 @@ class Estimates:
 
     @property
     def answered(self) -> int:
-        """The period of the answer: the last reported one in which the most groups have an estimate."""
-        known = np.isfinite(self.curves[self.headline].risk.value[:, self.trial.at - 1]).sum(0)
-        return int(self.trial.at[known == known.max()][-1])
+        return _answered(self.curves[self.headline].risk.value, self.trial.at)
 
     @property
     def answer_errors(self) -> np.ndarray:
@@ -127,6 +133,12 @@ class Estimates:
         return yardstick(curve.value, variance, self.trial.units.sizes)
 
 
+def _answered(risk: np.ndarray, at: np.ndarray) -> int:
+    """The period of the answer: the last reported one in which the most groups have an estimate."""
+    known = np.isfinite(risk[:, at - 1]).sum(0)
+    return int(at[known == known.max()][-1])
+
+
 def yardstick(risk: np.ndarray, variance: np.ndarray | float, sizes: np.ndarray) -> np.ndarray:
     """Standard errors (groups, periods) to judge by: never under a proportion's, nor under one subject's share."""
     size = sizes[:, None]
@@ -152,8 +164,11 @@ def estimate_curves(
     risks = with_working_methods(executor.journal, named(options.method), estimating, attrgetter("safeguards"))
     is_checked = not options.no_check and ranked(risks.recipe.methods)[0].safeguards == 2
     form = checked_form(executor, trial, formulas, risks) if is_checked else None
-    risks = replace(risks, panels=None)
-    replicates = replicate_risks(executor, trial, risks, options) if options.bootstrap else {}
+    answered = _answered(risks.curves(ranked(risks.recipe.methods)[0]), trial.at)
+    extras = extras_of(executor, trial, options, risks, targets, answered)
+    risks, replicates = replace(risks, panels=None), Replicates({}, {}, None)
+    if options.bootstrap:
+        replicates = replicates_of(executor, trial, options, risks, extras.competing, extras.supposed)
 
     unweightable = unweightable_periods(
         units.roles, risks.weights, [own.shortfall for own in risks.passed], trial.borrowed
@@ -166,11 +181,30 @@ def estimate_curves(
         errors = np.sqrt(targets.by_period(risks.moments[best].squares)[:, 0])
         stranded = stranded_periods(following, errors, doubt_about_the_stranded(trial, risks.curves(best)))
     withheld |= stranded
-    curves = {
-        method: _curves(method, risks, targets, replicates.get(method), withheld & (Needs.WEIGHTS in method.needs))
-        for method in risks.recipe.methods
-    }
-    return Estimates(options, trial, models, targets, risks, curves, unweightable, stranded, clusters, form)
+
+    def curves_of(own: Risks, drawn: Mapping[Method, np.ndarray]) -> dict[Method, RiskCurves]:
+        return {
+            method: _curves(method, own, targets, drawn.get(method), withheld & (Needs.WEIGHTS in method.needs))
+            for method in own.recipe.methods
+        }
+
+    curves = curves_of(risks, replicates.risks)
+    competing = curves_of(extras.competing, replicates.competing) if extras.competing else {}
+    return Estimates(
+        options,
+        trial,
+        models,
+        targets,
+        risks,
+        curves,
+        unweightable,
+        stranded,
+        clusters,
+        form,
+        competing,
+        extras,
+        replicates,
+    )
 
 
 def _curves(

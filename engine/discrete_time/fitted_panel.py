@@ -10,8 +10,11 @@ from dr_engine.discrete_time.models import Recipe
 from dr_engine.models.pooled.fit import Fit, Predictions, cause_hazards
 from dr_engine.models.pooled.model import models_of
 from dr_engine.models.pooled.panel import Outcomes, Panel, outcomes_of
+from dr_engine.models.pooled.propensity import tilt_on_panel
 from dr_engine.models.pooled.treatment import as_numerator, deviating_on_panel
 from dr_engine.models.pooled.weights import Martingales, PanelWeights, martingales, panel_weights
+from dr_engine.sql.formulas.dialects import NUMPY
+from dr_engine.sql.weights.inverse_probability import inverse_chance
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,10 @@ class OtherLevel:
 
 @dataclass(frozen=True)
 class FittedRows:
-    """A panel's observed rows under a few replicates' `fits`."""
+    """A panel's observed rows under a few replicates' `fits`.
+
+    If they are `exchanged`, the competing events are the event in `outcomes`, and come first in `hazards`.
+    """
 
     fits: Mapping[str, Fit]
     last: np.ndarray  # (units,): the last period in which each arrives
@@ -35,6 +41,7 @@ class FittedRows:
     hazards: list[np.ndarray]  # h1, and h2 if events compete, each (replicates, units, periods)
     weights: PanelWeights
     other_level: OtherLevel | None = None
+    exchanged: bool = False
 
     @cached_property
     def martingales(self) -> Martingales:
@@ -47,12 +54,14 @@ class FittedPanel:
     def __init__(self, panel: Panel, recipe: Recipe) -> None:
         self.panel, self.recipe, self.models = panel, recipe, recipe.models
         self.outcomes = outcomes_of(panel, self.models.roles)
+        if recipe.exchanged:
+            self.outcomes = replace(self.outcomes, event=self.outcomes.competing, competing=self.outcomes.event)
         self._fits, self._cap = recipe.fits[panel.group], recipe.caps[panel.group]
         self._late, self._treatment = (
             models_of(panel.group, self.models.late),
             models_of(panel.group, self.models.treatment),
         )
-        in_use = (*self._treatment, *self.models.censoring, *self.models.hazards, *self._late)
+        in_use = (*self._treatment, *self.models.censoring, *self.models.hazards, *self._late, *self.models.propensity)
         self._predictions = Predictions(panel, [self._fits[model.name] for model in in_use])
         self._numerator = None if panel.chance is None else as_numerator(panel.chance)
         self._otherwise = panel.otherwise and Predictions(
@@ -72,12 +81,13 @@ class FittedPanel:
 
     def under(self, fits: Mapping[str, Fit]) -> FittedRows:
         models, panel = self.models.hazards, self.panel
-        hazards = cause_hazards(self._predictions.log_odds(models, fits)) if models else []
+        hazards = self._hazards(self._predictions, fits) if models else []
         columns, weights = self._predictions.distinct_columns(models), self._weights(fits, self._cap)
         rows = FittedRows(fits, panel.last, panel.sampling, self.outcomes, columns, hazards, weights)
+        rows = replace(rows, exchanged=self.recipe.exchanged)
         if not (models and self._otherwise and panel.chance is not None):
             return rows
-        hazards = cause_hazards(self._otherwise.log_odds(models, fits))
+        hazards = self._hazards(self._otherwise, fits)
         return replace(
             rows, other_level=OtherLevel(1 - panel.chance, self._otherwise.distinct_columns(models), hazards)
         )
@@ -86,7 +96,23 @@ class FittedPanel:
         """The log-odds of breaking the strategy, as (replicates, units, periods)."""
         return deviating_on_panel(self.panel, self._treatment, self._predictions.log_odds(self._treatment, fits))
 
+    def following(self, rows: FittedRows) -> np.ndarray:
+        """The part of the weights that makes up for deviation, and any tilt, as (replicates, units, periods)."""
+        this_period = inverse_chance([self.deviating(rows.fits)], NUMPY)
+        if self._numerator is not None:
+            this_period = this_period * np.where(self.outcomes.late, 1.0, self._numerator)
+        so_far, tilt = NUMPY.apply("capped", np.cumprod(this_period, -1)), rows.weights.tilt
+        return np.minimum(so_far * tilt.factor if tilt else so_far, self._cap)
+
+    def _hazards(self, predictions: Predictions, fits: Mapping[str, Fit]) -> list[np.ndarray]:
+        hazards = cause_hazards(predictions.log_odds(self.models.hazards, fits))
+        return hazards[::-1] if self.recipe.exchanged else hazards
+
     def _weights(self, fits: Mapping[str, Fit], cap: float) -> PanelWeights:
         late, censoring = (self._predictions.log_odds(side, fits) for side in (self._late, self.models.censoring))
         deviating = [self.deviating(fits)] if self._treatment else []
-        return panel_weights(late, deviating, censoring, self.outcomes, self.models.roles, cap, self._numerator)
+        models, tilt = self.models, None
+        if models.population:
+            log_odds = self._predictions.log_odds(models.propensity, fits)
+            tilt = tilt_on_panel(self.panel, models.population, models.propensity, log_odds)
+        return panel_weights(late, deviating, censoring, self.outcomes, models.roles, cap, self._numerator, tilt)

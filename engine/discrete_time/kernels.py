@@ -1,7 +1,8 @@
 """The kernels that turn units and their fitted models into the estimators' sums and influence values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from dr_engine.discrete_time.estimators.expectations import OfReplicates, Simula
 from dr_engine.discrete_time.estimators.monte_carlo import crude_squares
 from dr_engine.discrete_time.estimators.sums import Expectations, Regressions, Sums, WholeGroup
 from dr_engine.discrete_time.estimators.widening import SquaredWeights, squared_weights
-from dr_engine.discrete_time.fitted_panel import FittedPanel
+from dr_engine.discrete_time.fitted_panel import FittedPanel, FittedRows
 from dr_engine.discrete_time.methods import AIPCW, SumsOf, estimator, named, summing
 from dr_engine.discrete_time.models import Recipe
 from dr_engine.inference.bootstrap import joined
@@ -30,6 +31,7 @@ from dr_engine.models.pooled.weights import Counts, RiskSets, panel_counts
 class FirstPass:
     """One group's sums for the estimate, whose counts come from SQL instead. What a run does not need is None."""
 
+    size: float
     expectations: Expectations | None
     regressions: Regressions | None
     powers: tuple[np.ndarray, np.ndarray] | None  # aipcw's
@@ -55,6 +57,7 @@ def first_pass(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets], targ
     if np.isfinite(recipe.caps).any():
         uncapped = panel_counts(panel.copies(1), rows.outcomes, fitted.uncapped.weights.weight)[1]
     found = FirstPass(
+        size=panel.case_weight @ rows.weights.members[0],
         expectations=expected.expectations if expected else None,
         regressions=sequential.sums_of(rows, panel.copies(1)) if summing(SumsOf.REGRESSIONS, recipe.methods) else None,
         powers=powers,
@@ -69,32 +72,55 @@ def first_pass(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets], targ
     return {panel.group: found}
 
 
+def under_replicates(
+    fitted: FittedPanel, refits: Sequence[Mapping[str, Fit]], replicates: int, depth: int = 8
+) -> Iterator[tuple[slice, FittedRows, np.ndarray]]:
+    """A few replicates at a time, with their rows and copies. `depth` is how many numbers a cell takes in each.
+
+    `refits` has each group's fits, with a row of coefficients for each replicate.
+    """
+    panel, copies = fitted.panel, fitted.panel.copies(replicates)
+    for chunk in chunks(replicates, panel.ending.size * depth, 8 * CELLS):
+        yield chunk, fitted.under({name: fit[chunk] for name, fit in refits[panel.group].items()}), copies[chunk]
+
+
 def replicate_sums(
     panel: Panel, recipe: Recipe, refits: Sequence[Mapping[str, Fit]], replicates: int
 ) -> dict[int, Sums]:
-    """`refits` has each group's fits, with a row of coefficients for each replicate."""
-    fitted, all_copies, parts = FittedPanel(panel, recipe), panel.copies(replicates), []
+    fitted, parts = FittedPanel(panel, recipe), []
     expecting = OfReplicates(fitted) if summing(SumsOf.EXPECTATIONS, recipe.methods) else None
     depth = expecting.draws_at_once if expecting and recipe.models.simulation else 8
-    for chunk in chunks(replicates, panel.ending.size * depth, 8 * CELLS):
-        copies, rows = all_copies[chunk], fitted.under({name: fit[chunk] for name, fit in refits[panel.group].items()})
+    for _, rows, copies in under_replicates(fitted, refits, replicates, depth):
         plain, weighted = panel_counts(copies, rows.outcomes, rows.weights.weight)
         regressions = sequential.sums_of(rows, copies) if summing(SumsOf.REGRESSIONS, recipe.methods) else None
         parts.append(Sums(plain, weighted, expecting.under(rows, copies) if expecting else None, regressions))
     return {panel.group: joined(parts)}
 
 
-def influences(
-    block: UnitBlock, recipe: Recipe, groups: Sequence[WholeGroup], layout: Layout, *, by_cluster: bool
-) -> Influences | None:
-    """Every unit's values, with its cluster or else its subject. By subject, they are those of one of its repeats."""
+@dataclass(frozen=True)
+class Cause:
+    """The estimated risks of the event, or of the competing ones, as influence values need them."""
+
+    recipe: Recipe
+    groups: Sequence[WholeGroup]
+
+
+def influences(block: UnitBlock, causes: Sequence[Cause], layout: Layout, *, by_cluster: bool) -> Influences | None:
+    """Every unit's values, added up over the `causes`, with its cluster or else its subject.
+
+    By subject, they are those of one of its repeats.
+    """
     methods, values, present = named(layout.methods), [], []
-    for panel in block.panels():
-        fitted = FittedPanel(panel, recipe)
+
+    def through(cause: Cause, panel: Panel) -> np.ndarray:
+        fitted = FittedPanel(panel, cause.recipe)
         # Paths are drawn again, as they were in the first pass.
         augmentation = expectations.of_estimate(fitted).augmentation if summing(SumsOf.EXPECTATIONS, methods) else None
-        given = fitted.estimate, augmentation, groups[panel.group]
-        values.append([estimator(method.influence)(*given) for method in methods if method.influence])
+        given = fitted.estimate, augmentation, cause.groups[panel.group]
+        return np.array([estimator(method.influence)(*given) for method in methods if method.influence])
+
+    for panel in block.panels():
+        values.append(reduce(np.add, (through(cause, panel) for cause in causes)))
         present.append(panel.group)
     if not values:
         return None
@@ -102,14 +128,12 @@ def influences(
     return Influences(np.array(values).swapaxes(0, 1) * weight[:, None], present, owner)
 
 
-def moments_by_subject(
-    block: UnitBlock, recipe: Recipe, groups: Sequence[WholeGroup], layout: Layout
-) -> dict[tuple[str, int], Moments]:
+def moments_by_subject(block: UnitBlock, causes: Sequence[Cause], layout: Layout) -> dict[tuple[str, int], Moments]:
     """By method and the block's first group. A subject's trials are added up before they are squared.
 
     Its clones make the strategies covary. A block has one of the cohort's groups, which is independent of the rest.
     """
-    found = influences(block, recipe, groups, layout, by_cluster=False)
+    found = influences(block, causes, layout, by_cluster=False)
     if found is None:
         return {}
     subjects, sums = summed_by(found.owner, found.values)

@@ -15,6 +15,7 @@ class Needs(Enum):
     WEIGHTS = auto()  # of leaving late, of treatment and of censoring
     HAZARDS = auto()
     COVARIATES = auto()
+    POPULATION = auto()  # of the propensity, if the estimate is not about everyone
 
 
 class SumsOf(Enum):
@@ -70,7 +71,7 @@ KM = Method(
 )
 IPCW = Method(
     name="ipcw",
-    needs=(Needs.WEIGHTS,),
+    needs=(Needs.WEIGHTS, Needs.POPULATION),
     sums=SumsOf.COUNTS,
     risk="product_limit:weighted_risk",
     influence="product_limit:weighted_influence",
@@ -111,7 +112,7 @@ AIPCW = Method(
 )
 ICE = Method(
     name="ice",
-    needs=(Needs.HAZARDS,),
+    needs=(Needs.HAZARDS, Needs.POPULATION),
     sums=SumsOf.REGRESSIONS,
     risk="sequential:plain_risk",
     influence=None,
@@ -121,7 +122,7 @@ ICE = Method(
 )
 TMLE = Method(
     name="tmle",
-    needs=(Needs.WEIGHTS, Needs.HAZARDS),
+    needs=(Needs.WEIGHTS, Needs.HAZARDS, Needs.POPULATION),
     sums=SumsOf.REGRESSIONS,
     risk="sequential:targeted_risk",
     influence="sequential_influence:influence",

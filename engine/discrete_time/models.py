@@ -17,9 +17,11 @@ from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.fitting import Fitted, fit_estimate, time_effect
 from dr_engine.models.pooled.late_leaving import LateModel, late_in_sql, late_models, with_columns_that_fit
 from dr_engine.models.pooled.model import AnyModel, Model, TimeEffect
+from dr_engine.models.pooled.propensity import PropensityModel, propensities_in_sql, propensity_models
 from dr_engine.models.pooled.specification import censoring_models, hazard_models, pooled_model
 from dr_engine.models.pooled.treatment import TreatmentModel, deviating_in_sql, treatment_models
 from dr_engine.models.pooled.weights import censoring_in_sql
+from dr_engine.models.population import Population
 from dr_engine.sql.clones import decisions
 from dr_engine.sql.execution.blocks import Summable
 from dr_engine.sql.execution.executor import Executor
@@ -28,7 +30,7 @@ from dr_engine.sql.formulas.expressions import TRIAL, columns_in
 from dr_engine.sql.formulas.strategies import Treatment
 from dr_engine.sql.person_periods import Grid
 from dr_engine.sql.units import Roles, Units
-from dr_engine.sql.weights.inverse_probability import Leaving
+from dr_engine.sql.weights.inverse_probability import Leaving, tilts_of
 
 Simulating = Callable[[Designer, Sequence[Model]], Simulation | None]  # from the hazards that need it
 
@@ -37,7 +39,8 @@ Simulating = Callable[[Designer, Sequence[Model]], Simulation | None]  # from th
 class Models:
     """`hazards` is the event model, then the competing one if needed. A list is empty if no method uses it.
 
-    Clones that are weighted have the kinds of `decisions` that occur, and the columns whose balance is checked.
+    Clones that are weighted have the kinds of `decisions` that occur, and the columns whose balance is checked. The
+    `propensity` models define the `population`, if that is not everyone.
     """
 
     grid: Grid
@@ -49,6 +52,8 @@ class Models:
     simulation: Simulation | None = None
     decisions: pd.DataFrame | None = None
     balanced: Sequence[DesignColumn] = ()
+    population: Population | None = None
+    propensity: Sequence[PropensityModel] = ()
 
     @property
     def by_need(self) -> dict[Needs, Sequence[Model]]:
@@ -56,6 +61,7 @@ class Models:
             Needs.WEIGHTS: [*self.treatment, *self.censoring, *self.late],
             Needs.HAZARDS: self.hazards,
             Needs.COVARIATES: self.simulation.models if self.simulation else [],
+            Needs.POPULATION: self.propensity,
         }
 
     @property
@@ -69,12 +75,17 @@ class Models:
             models = replace(models, late=[], treatment=[], censoring=[], decisions=None, balanced=())
         if not needing(Needs.HAZARDS, methods):
             models = replace(models, hazards=[])
+        if not needing(Needs.POPULATION, methods):
+            models = replace(models, population=None, propensity=())
         return models if needing(Needs.COVARIATES, methods) else replace(models, simulation=None)
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """What the estimate and its replicates share. `fits` and `caps` are the estimate's, for each group."""
+    """What the estimate and its replicates share. `fits` and `caps` are the estimate's, for each group.
+
+    For the risk of a competing event, its role and the event's are `exchanged`.
+    """
 
     methods: Sequence[Method]
     models: Models
@@ -82,6 +93,7 @@ class Recipe:
     caps: Sequence[float]
     draws: int
     seed: int
+    exchanged: bool = False
 
 
 def specify_models(
@@ -105,9 +117,13 @@ def specify_models(
         treatment = units.cloning.treatment
         censoring, hazards = ([_with_expendable(each, treatment) for each in side] for side in (censoring, hazards))
         models = replace(models, censoring=censoring, hazards=hazards)
-        if weighting:
+        if weighting or trial.population:
             terms = pooled_model(designer, "treatment", formulas.treatment, effect, grid.periods)
             checked.insert(0, terms)
+        if trial.population:
+            propensity = propensity_models(terms, treatment, trial.population.levels, trial.previous_levels)
+            models = replace(models, population=trial.population, propensity=propensity)
+        if weighting:
             models = _with_treatment(executor, units, models, _with_expendable(terms, treatment), treatment)
     if trial.timing.late_leavers:
         models = replace(models, late=late_models(designer, units, models.censoring, trial.timing.late_leavers))
@@ -191,8 +207,11 @@ def _stepped(journal: Journal, fitted: Fitted, kind: str, models: list[AnyModel]
     return [replace(model, effect=TimeEffect("step")) for model in models]
 
 
-def leaving_in_sql(models: Models, fitted: Fitted, units: Units) -> Leaving:
-    groups = range(len(units.groups))
+def leaving_in_sql(executor: Executor, models: Models, fitted: Fitted, units: Units) -> Leaving:
+    groups, tilts = range(len(units.groups)), None
+    if models.population:
+        against = propensities_in_sql(fitted.fits, models.propensity, models.population.levels, groups)
+        tilts = tilts_of(executor, units, against)
     late, treatment = ([fitted.fits[m.group or 0, m.name] for m in side] for side in (models.late, models.treatment))
     return Leaving(
         late=late_in_sql(late, groups),
@@ -202,4 +221,5 @@ def leaving_in_sql(models: Models, fitted: Fitted, units: Units) -> Leaving:
         censoring=[
             censoring_in_sql([fitted.fits[group, model.name] for group in groups]) for model in models.censoring
         ],
+        tilts=tilts,
     )

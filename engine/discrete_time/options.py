@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 
+from dr_engine.conventions import limits
 from dr_engine.conventions.errors import OptionError
-from dr_engine.conventions.option_fields import CODES, choice, flag, number, option, several, text
-from dr_engine.options import MODELS, POSITIVE, QUESTION, TIMES, AdaptingOptions, cluster_option
+from dr_engine.conventions.option_fields import CODES, choice, flag, option, several, text
+from dr_engine.discrete_time.methods import TMLE
+from dr_engine.options import MEASURES, MODELS, POSITIVE, QUESTION, TIMES, RiskOptions, cluster_option
 
 
 @dataclass(frozen=True, kw_only=True)
-class PeriodOptions(AdaptingOptions):
+class PeriodOptions(RiskOptions):
     at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Period ends to report. Default: --horizon.")
     period: float = option(1.0, POSITIVE, QUESTION, "LENGTH", "Length of a period, in the units of --time.")
     horizon: float | None = option(None, POSITIVE, QUESTION, "TIME", "End of modelling. Default: the last --at.")
@@ -45,10 +47,17 @@ class PeriodOptions(AdaptingOptions):
         "CODES",
         "With --censoring-first, who completed follow-up at the last time. Default: all censored then.",
     )
-    truncate_weights: float | None = option(
-        None, number(0.5), MODELS, "LIMIT", "Cap the weights at this value or, if below 1, at this quantile."
-    )
     cluster: str | None = cluster_option()
+    sensitivity: tuple[float, ...] = option(
+        (),
+        several(POSITIVE, ordered=True),
+        MEASURES,
+        "FACTORS",
+        "Suppose that the censored have these multiples of the hazard of those like them who stay.",
+    )
+    sensitive_to: tuple[str, ...] = option(
+        (), CODES, MEASURES, "CODES", "The reasons for censoring that --sensitivity is about. Default: all."
+    )
 
     @property
     def may_step(self) -> bool:
@@ -58,6 +67,14 @@ class PeriodOptions(AdaptingOptions):
     def check(self) -> None:
         super().check()
         self.only_with("censoring_first", "completed")
+        self.only_with("sensitivity", "sensitive_to")
+        self.not_with("imputation", "sensitivity")
+        if self.sensitivity and TMLE.name not in self.method:
+            raise OptionError(f"--sensitivity builds on the regressions of {TMLE}. Add it to --method.")
+        if len(self.sensitivity) > limits.SENSITIVITY_FACTORS:
+            raise OptionError(
+                f"--sensitivity takes at most {limits.SENSITIVITY_FACTORS} factors. The plot has those in between."
+            )
         if self.horizon is None:
             self.require("at")
         if self.knots and (len(self.knots) < 3 or self.time_effect in ("step", "linear")):

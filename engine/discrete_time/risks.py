@@ -1,4 +1,4 @@
-"""Running the kernels over the units: the estimate, its variance, and its bootstrap replicates."""
+"""Running the kernels over the units: the estimate and its variance."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,21 +14,20 @@ from dr_engine.discrete_time.estimators import aipcw, sequential
 from dr_engine.discrete_time.estimators.monte_carlo import monte_carlo_errors, noise_share
 from dr_engine.discrete_time.estimators.product_limit import risk_by
 from dr_engine.discrete_time.estimators.sums import Sums, WholeGroup
-from dr_engine.discrete_time.kernels import FirstPass, first_pass, influences, moments_by_subject, replicate_sums
+from dr_engine.discrete_time.kernels import Cause, FirstPass, first_pass, influences, moments_by_subject
 from dr_engine.discrete_time.methods import AIPCW, TMLE, Method, Needs, SumsOf, named, names_of, needing, summing
 from dr_engine.discrete_time.models import Models, Recipe, fit_models, leaving_in_sql, settled_by_the_data
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.discrete_time.trial import Trial
-from dr_engine.inference.bootstrap import Footprint, bootstrap
 from dr_engine.inference.clustered import Layout, clustered_moments
 from dr_engine.inference.failures import MethodFailure
 from dr_engine.inference.influence import Moments, Targets, stacked_groups
 from dr_engine.models.behind import Behind
-from dr_engine.models.pooled.fitting import Fitted, Key, fit_replicates
+from dr_engine.models.pooled.fitting import Fitted, Key
 from dr_engine.models.pooled.unit_blocks import Panels, panels_of
 from dr_engine.models.pooled.weights import Weights, fitted_weights
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.resampling import ESTIMATE, Resample
+from dr_engine.sql.resampling import ESTIMATE
 
 # Under the promised tenth, to allow for the error of this estimate, and for gformula's smaller variance.
 _NOISE_TARGET, _NOISE_AIM = 0.08, 0.07
@@ -99,7 +98,7 @@ def estimate_risks(
     panels = panels_of(executor, units, trial.cohort.pools, models.all, ESTIMATE)
     models = settled_by_the_data(executor.journal, units, panels, models)
     models, fitted = fit_models(executor, units, panels, models, may_step=options.may_step)
-    weights = fitted_weights(executor, units, leaving_in_sql(models, fitted, units), options.truncate_weights)
+    weights = fitted_weights(executor, units, leaving_in_sql(executor, models, fitted, units), options.truncate_weights)
 
     executor.journal.begin(schedule.ESTIMATE)
     fits, first_draws = [fitted.of_group(g) for g in trial.groups], max(2, math.ceil(_FIRST_PATHS / trial.cohort.size))
@@ -113,11 +112,20 @@ def estimate_risks(
     return replace(risks, moments=_moments(executor, trial, panels, risks, targets), behind=behind, panels=panels)
 
 
+def competing_risks(executor: Executor, trial: Trial, risks: Risks, targets: Targets, *, variances: bool) -> Risks:
+    """The same estimators under the same fits, with the roles of the event and the competing events exchanged."""
+    assert risks.panels
+    unchecked = replace(risks.recipe.models, decisions=None)
+    recipe = replace(risks.recipe, models=unchecked, exchanged=True)
+    weights = replace(risks.weights, risk_sets=[counts.exchanged for counts in risks.weights.risk_sets])
+    found = _summed(trial, risks.panels, recipe, risks.fitted, weights, targets)
+    return replace(found, moments=_moments(executor, trial, risks.panels, found, targets)) if variances else found
+
+
 def _summed(trial: Trial, panels: Panels, recipe: Recipe, fitted: Fitted, weights: Weights, targets: Targets) -> Risks:
     simulation, groups = recipe.models.simulation, []
     kernel = partial(first_pass, recipe=recipe, risk_sets=weights.risk_sets, targets=targets)
     passed = panels.reduce("Simulate forward" if simulation else "Sum over the units", kernel)
-    sizes = trial.units.exits.groupby("group").weight.sum()
     for g, counts in enumerate(weights.risk_sets):
         sums = Sums(counts.plain, counts.weighted, passed[g].expectations, passed[g].regressions)
         if simulation and sums.expectations:
@@ -127,7 +135,7 @@ def _summed(trial: Trial, panels: Panels, recipe: Recipe, fitted: Fitted, weight
         steps = sequential.steps_of(sums.regressions, targeted=TMLE in recipe.methods) if sums.regressions else None
         shortfall, borrows = passed[g].shortfall, trial.borrowed[g].any()
         off_balance = bool(borrows and shortfall and (np.abs(shortfall.total) > shortfall.notable).any())
-        groups.append(WholeGroup(sizes[g], sums, steps, targets.of_group(g), off_balance))
+        groups.append(WholeGroup(passed[g].size, sums, steps, targets.of_group(g), off_balance))
     return Risks(recipe, fitted, weights, [passed[g] for g in trial.groups], groups, {})
 
 
@@ -138,40 +146,22 @@ def _moments(executor: Executor, trial: Trial, panels: Panels, risks: Risks, tar
         pairs = zip(risks.passed, risks.groups, strict=True)
         moments[AIPCW] = stacked_groups([aipcw.moments(own.powers, group) for own, group in pairs if own.powers])
         methods.remove(AIPCW)
-    if not methods:
-        return moments
     layout = Layout(names_of(methods), len(trial.groups), targets.count, trial.reference, targets.banded)
-    if clusters:
-        kernel = partial(influences, recipe=risks.recipe, groups=risks.groups, layout=layout, by_cluster=True)
+    return moments | influence_moments(executor, trial, panels, [Cause(risks.recipe, risks.groups)], layout)
+
+
+def influence_moments(
+    executor: Executor, trial: Trial, panels: Panels, causes: Sequence[Cause], layout: Layout
+) -> dict[Method, Moments]:
+    """For the layout's methods, by cluster if there are any."""
+    if not layout.methods:
+        return {}
+    if clusters := sum(trial.cohort.cluster_pools):
+        kernel = partial(influences, causes=causes, layout=layout, by_cluster=True)
         found = clustered_moments(executor, panels.blocks, kernel, layout, clusters)
         return dict(zip(named(found), found.values(), strict=True))
-    parts = panels.blocks.reduce(
-        "Influence values", partial(moments_by_subject, recipe=risks.recipe, groups=risks.groups, layout=layout)
-    )
-    for method in methods:
-        moments[method] = stacked_groups([parts[key] for key in sorted(parts) if key[0] == method.name])
-    return moments
-
-
-def replicate_risks(executor: Executor, trial: Trial, risks: Risks, options: PeriodOptions) -> dict[Method, np.ndarray]:
-    """Each method's risks as (replicates, groups, periods); NaN where a model that it needs did not converge.
-
-    A subject is drawn with all its units.
-    """
-    cohort, units, recipe, models = trial.cohort, trial.units, risks.recipe, risks.recipe.models
-
-    def refit(resample: Resample) -> dict[Method, np.ndarray]:
-        panels = panels_of(executor, units, cohort.pools, models.all, resample)
-        refitted = fit_replicates(panels, risks.fitted, models.all, resample.replicates)
-        refits = [refitted.of_group(g) for g in trial.groups]
-        kernel = partial(replicate_sums, recipe=recipe, refits=refits, replicates=resample.replicates)
-        sums, curves = panels.reduce("Estimate in each replicate", kernel), {}
-        for method in recipe.methods:
-            needed = models.serving([method]).all
-            by_group = [refitted.where_converged(g, needed, risk_by(method, sums[g])) for g in trial.groups]
-            curves[method] = np.stack(by_group, 1)
-        return curves
-
-    regressions = len(trial.groups) * sequential.numbers_held(models) if risks.groups[0].steps else 0
-    footprint = Footprint(cohort.size, max(risks.fitted.numbers_held, regressions, units.grid.periods))
-    return bootstrap(executor, units.people.subjects, cohort.pools, options, footprint, refit, cohort.cluster_pools)
+    parts = panels.blocks.reduce("Influence values", partial(moments_by_subject, causes=causes, layout=layout))
+    return {
+        method: stacked_groups([parts[key] for key in sorted(parts) if key[0] == method.name])
+        for method in named(layout.methods)
+    }

@@ -1,10 +1,12 @@
 """What an analysis hands to the pipeline. `estimate` is a trial with one free strategy in each group."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dr_engine.discrete_time.timing import Timing
+from dr_engine.models.population import Population
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.units import Units
 
@@ -16,6 +18,8 @@ class Trial:
     The rest is about sequential trials. `beyond_the_data` (groups, periods) marks where some units would run past its
     end. Treatment `starts_only_later` if nobody starts it in their own first period, and `drifts` if early and late
     trials clearly differ in how many start. A trial `admits_users` if some who enter it were treated a period before.
+
+    If the estimate is about another `population`, its trials' first periods come after these `previous_levels`.
     """
 
     cohort: Cohort
@@ -29,6 +33,8 @@ class Trial:
     starts_only_later: bool = False
     drifts: bool = False
     admits_users: bool = False
+    population: Population | None = None
+    previous_levels: Sequence[int] = ()
 
     @property
     def groups(self) -> range:

@@ -27,6 +27,10 @@ class Uncertain:
     withheld: Any = False
     shown_as: Literal["itself", "complement", "exponential"] = "itself"
 
+    def __getitem__(self, times: slice) -> "Uncertain":
+        parts = {name: getattr(self, name) for name in ("value", "variance", "replicates", "withheld")}
+        return replace(self, **{name: part[..., times] for name, part in parts.items() if np.ndim(part)})
+
     def complement(self) -> "Uncertain":
         return replace(self, shown_as="complement")
 

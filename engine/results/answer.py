@@ -9,6 +9,7 @@ import pandas as pd
 from dr_engine.conventions.errors import listing
 from dr_engine.results.headline import Headline, without_splines
 from dr_engine.results.heterogeneity import tested_quantity
+from dr_engine.results.measure_tables import measure_sentences
 from dr_engine.results.names import Names
 from dr_engine.results.readable import p_phrase
 
@@ -42,6 +43,7 @@ def answer_of(headline: Headline, names: Names, analysis: str, serious: int) -> 
         answer = _of_ratios(headline, names, interval)
     else:
         answer = _of_curves(headline, names, analysis, interval)
+    answer = " ".join([answer, *measure_sentences(headline, names)])
     return f"{answer} This may be wrong by more than any interval shows; see {warnings}." if serious else answer
 
 
@@ -109,7 +111,9 @@ def _measure(headline: Headline, names: Names, analysis: str) -> str:
 
 def _condition(names: Names) -> str:
     start = getattr(names.options, "from_time", None)
-    return "" if start is None else f" among those free of events at {names.time(start)}"
+    if start is None:
+        return names.filled("{population}")
+    return f" among those free of events at {names.time(start)}"
 
 
 def _joined(parts: list[str]) -> str:

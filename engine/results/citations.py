@@ -16,6 +16,10 @@ BELLONI = (
     "controls. Rev Econ Stud 2014;81:608–650."
 )
 COX = "Cox DR. Regression models and life-tables. J R Stat Soc B 1972;34:187–220."
+CRUMP = (
+    "Crump RK, Hotz VJ, Imbens GW, Mitnik OA. Dealing with limited overlap in estimation of average treatment "
+    "effects. Biometrika 2009;96:187–199."
+)
 FINE_GRAY = (
     "Fine JP, Gray RJ. A proportional hazards model for the subdistribution of a competing risk. J Am Stat Assoc "
     "1999;94:496–509."
@@ -32,6 +36,10 @@ KAWAHARA = (
     "Kawahara T, Shinozaki T, Matsuyama Y. Doubly robust estimator of risk in the presence of censoring dependent "
     "on time-varying covariates: application to a primary prevention trial for coronary events with pravastatin. "
     "BMC Med Res Methodol 2020. doi:10.1186/s12874-020-01087-8."
+)
+LI_MORGAN_ZASLAVSKY = (
+    "Li F, Morgan KL, Zaslavsky AM. Balancing covariates via propensity score weighting. J Am Stat Assoc "
+    "2018;113:390–400."
 )
 OZENNE = (
     "Ozenne BMH, Scheike TH, Stærk L, Gerds TA. On the estimation of average treatment effects with "

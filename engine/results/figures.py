@@ -65,7 +65,21 @@ class Forest:
     rows: Sequence[int] = ()  # of the diagnostic `balance`, if it is drawn from that
 
 
-Figure = Curves | Forest | Panels
+@dataclass(frozen=True)
+class Surface:
+    """A difference in points as (y, x), with its interval at `level` or else NaN. Both axes have these `factors`."""
+
+    title: str
+    x_label: str
+    y_label: str
+    factors: np.ndarray
+    values: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    level: float
+
+
+Figure = Curves | Forest | Panels | Surface
 _MOST_PANELS = 12
 
 

@@ -22,6 +22,9 @@ from dr_engine.sql.cohort.measurements import stacked
 LABELS = ("method", "quantity", "group", "term")
 NUMBERS = ("time", "estimate", "std_error", "lower", "upper", "p_value")
 COUNTS = ("at_risk", "still_at_risk", "events", "censored")  # the quantities that count people
+CRUDE = "crude"  # the method of a rate
+COMPETING = "{competing}"  # in place of a term, it marks the events and the curves of all competing causes together
+CENSORED = "{censored}"  # likewise, the events and the censorings that a sensitivity analysis rests on
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,11 @@ class Series:
         e = self.values.interval if isinstance(self.values, Uncertain) else self.values
         columns = map(np.atleast_1d, (self.time, e.value, e.std_error, e.lower, e.upper, e.p_value))
         return np.array(np.broadcast_arrays(*columns), dtype=float).T
+
+    def at_last_time(self) -> "Series":
+        if not np.ndim(self.time):
+            return self
+        return replace(self, time=self.time[-1:], values=self.values[-1:])
 
 
 @dataclass(frozen=True)
@@ -135,6 +143,7 @@ class Findings:
     rows: Rows = field(default_factory=Rows)
     shown: Rows | None = None
     caveat: str = ""
+    population: str = ""  # such as " among those who had a", if it is not everyone
     terms: Sequence[str] = ()  # of a regression
     main_plot: str = ""  # if it is not the first, which programs may rely on
     references: Sequence[str] = ()  # the levels that its factors' terms are compared with

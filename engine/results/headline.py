@@ -1,6 +1,7 @@
 """The estimates to report: one method's, beside their contrasts; and the other methods' beside those."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -52,9 +53,9 @@ class Headline:
         """The `levels` that the answer gives."""
         return self.levels[(self.levels.time == self.time) & (self.levels.term == self.term)]
 
-    def contrasts(self, row: Any) -> dict[str, Any]:
-        """A level's against the reference, by quantity."""
-        rows = self.rows[self.rows.quantity.isin(CONTRASTS)]
+    def contrasts(self, row: Any, quantities: Sequence[str] = CONTRASTS) -> dict[str, Any]:
+        """A level's against the reference, by quantity; or whichever `quantities` it has."""
+        rows = self.rows[self.rows.quantity.isin(quantities)]
         rows = rows[(rows.subgroup == row.subgroup) & (rows.time == row.time) & (rows.term == row.term)]
         rows = rows[rows.group.str.startswith(row.group)]
         return {each.quantity: each for each in rows.itertuples() if self.comparison.pair(each.group)[0] == row.group}
@@ -92,6 +93,31 @@ def headline_table(headline: Headline, names: Names, level: float, most: int | N
     )
     section = labelled_section(f"{title} ({headline.method}{', not adjusted' * headline.is_crude})", labels, figures)
     return replace(section, footnote="--details has the rest." if cut else "")
+
+
+def competing_table(headline: Headline, names: Names, level: float, most: int | None = None) -> Section | None:
+    """At the times that `headline_table` has, to stand right below it."""
+    levels = headline.rows[headline.rows.quantity == "competing_risk"]
+    if levels.empty:
+        return None
+    if most and len(levels) > most:
+        levels = levels[levels.time == headline.time].head(most)
+    levels = levels.assign(order=pd.factorize(levels.subgroup)[0]).sort_values(["order", "time"], kind="stable")
+    shown, digits, quantity = names.table(levels), Digits(levels), "competing_risk_difference"
+    differences = [headline.contrasts(row, [quantity]).get(quantity) for row in levels.itertuples()]
+    labels = {
+        "Subgroup": list(shown.subgroup),
+        names.time_heading: [number(time, 7) for time in shown.time],
+        "Group": list(shown.group),
+    }
+    figures = {
+        f"Risk ({100 * level:g}% interval)": list(map(digits.both, levels.itertuples())),
+        "Difference, points": [digits.both(each) if each else "" for each in differences],
+        "p": [p_text(each.p_value) if each else "" for each in differences],
+    }
+    return labelled_section(
+        names.filled(f"Risk of {{competing}} before {{event}} ({headline.method})"), labels, figures
+    )
 
 
 def methods_table(headline: Headline, names: Names) -> Section | None:

@@ -29,7 +29,10 @@ def heterogeneity(table: pd.DataFrame) -> pd.DataFrame:
     """Rows for the result, from those that can be compared. Splines' columns cannot, since their knots differ."""
     table, found = without_splines(table), []
     for _, own in table.groupby("method", sort=False):
-        for name, quantity in (("heterogeneity", tested_quantity(own)), ("heterogeneity_of_ratios", "risk_ratio")):
+        tests = {"heterogeneity": tested_quantity(own), "heterogeneity_of_ratios": "risk_ratio"}
+        if tests["heterogeneity"] != "hazard_ratio":
+            tests["heterogeneity_of_hazard_ratios"] = "hazard_ratio"
+        for name, quantity in tests.items():
             for key, rows in own[own.quantity == quantity].groupby(_KEYS, sort=False, dropna=False):
                 value, error = rows.estimate.to_numpy(), rows.std_error.to_numpy()
                 if quantity.endswith("ratio"):

@@ -176,6 +176,7 @@ class Names:
             "competing": lambda: self.status([e.code for e in self.findings.endings if e.role == "competing"]),
             "column": lambda: self.column(self.findings.comparison.column),
             "compared": lambda: self.compared,
+            "population": lambda: self.filled(self.findings.population),
             "times": lambda: self.times(getattr(options, "at", ()) or [getattr(options, "horizon", 0)]),
             "informative": lambda: self.status(getattr(options, "informative", ())),
             "terms": lambda: listing(map(self.term, self.findings.terms), 8),
@@ -194,6 +195,7 @@ class Names:
         if length != 1:
             table["time"] = (table.time / length).round(2)
             table.loc[table.quantity.isin(_DURATIONS), ["estimate", "std_error", "lower", "upper"]] /= length
+            table.loc[table.quantity == "rate", ["estimate", "std_error", "lower", "upper"]] *= length
         return table
 
     def labelled(self, table: pd.DataFrame) -> pd.DataFrame:

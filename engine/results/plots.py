@@ -13,13 +13,14 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure as Canvas
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from dr_engine.conventions.errors import printable
-from dr_engine.results.figures import Curves, Figure, Forest, Panels
+from dr_engine.results.figures import Curves, Figure, Forest, Panels, Surface
 
 # Okabe and Ito's palette, without its yellow, which is faint on white.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -42,6 +43,8 @@ def draw(figure: Figure, axes: Axes) -> None:
             axes.set_axis_off()
         elif isinstance(figure, Forest):
             _draw_forest(figure, axes)
+        elif isinstance(figure, Surface):
+            _draw_surface(figure, axes)
         else:
             _draw_curves(figure, axes)
         axes.set_title(_title(figure.title), loc="left", fontsize=11)
@@ -118,6 +121,8 @@ def _height(figure: Figure) -> float:
         return min(1.4 + (0.4 if figure.headings else 0.32) * len(figure.names), 60)
     if isinstance(figure, Panels):
         return 0.9 + 2.7 * _grid(figure)[0]
+    if isinstance(figure, Surface):
+        return 6.2
     return 4.4 + 0.2 * (len(figure.at_risk) + 1) * (0 < len(figure.at_risk) <= _MOST_LABELLED)
 
 
@@ -243,6 +248,30 @@ def _draw_forest(figure: Forest, axes: Axes) -> None:
     axes.grid(axis="x", color="0.92")
     if len(entries) > 1:
         _place_legend(axes, entries)
+
+
+def _draw_surface(figure: Surface, axes: Axes) -> None:
+    grid, reach = (figure.factors, figure.factors), max(np.abs(figure.values).max(), 1e-6)
+    levels = MaxNLocator(14).tick_values(figure.values.min() - reach / 1e3, figure.values.max() + reach / 1e3)
+    colours = Normalize(-1.4 * reach, 1.4 * reach)  # pale enough for the lines to show
+    filled = axes.contourf(*grid, figure.values, levels, cmap="RdBu_r", norm=colours)
+    axes.figure.colorbar(filled, ax=axes, label="Difference, points")
+    entries = [(axes.plot(1, 1, "o", color="black")[0], "As estimated")]
+    reaching = {
+        "The difference is 0": [figure.values],
+        f"Its {100 * figure.level:g}% interval reaches 0": [figure.lower, figure.upper],
+    }
+    for (name, surfaces), dashes in zip(reaching.items(), _DASHES, strict=False):
+        crossing = [each for each in surfaces if each.min() < 0 < each.max()]
+        for each in crossing:
+            axes.contour(*grid, each, [0], colors="black", linestyles=[dashes], linewidths=1.5)
+        entries += [(Line2D([], [], color="black", linestyle=dashes), name)] if crossing else []
+    axes.set(xscale="log", yscale="log", ylabel=_short(figure.y_label, 60))
+    for axis in (axes.xaxis, axes.yaxis):
+        _log_ticks(axis)
+    _frame(axes, figure.x_label)
+    handles, names = zip(*entries, strict=True)
+    axes.legend(handles, names, frameon=False, fontsize=9, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.11))
 
 
 def _log_ticks(axis: Axis) -> None:

@@ -34,6 +34,8 @@ def pooled_rows(sets: Sequence[Rows]) -> tuple[Rows, pd.DataFrame, list[Series]]
             shares.series.append(replace(first, values=Estimate(found.share, found.degrees)))
         elif all(isinstance(each, ChiSquare) for each in values):
             estimate = pooled_test(values)
+        elif all(np.array_equal(each.numbers(), first.numbers(), equal_nan=True) for each in others):
+            estimate = first.values  # such as a crude rate, which no imputed value bears on
         else:  # a count, or a test that some set lacks
             estimate = Estimate(np.mean([each.value for each in values], 0))
         rows.series.append(replace(first, values=estimate))

@@ -9,7 +9,8 @@ from dr_engine.results.answer import answer_of, title_of
 from dr_engine.results.causal_measures import causal_table
 from dr_engine.results.disclosure.diagnostics import COUNT_COLUMNS
 from dr_engine.results.findings import Findings
-from dr_engine.results.headline import Headline, headline_table, methods_table
+from dr_engine.results.headline import Headline, competing_table, headline_table, methods_table
+from dr_engine.results.measure_tables import follow_up_sections, measure_sections
 from dr_engine.results.names import Names
 from dr_engine.results.readable import Section, as_section, heading, sections
 from dr_engine.results.table_one_layout import table_one_sections
@@ -125,12 +126,18 @@ class Presentation:
         found = [s for part in (rows, tests) for s in sections(names.table(part), level, names.time_heading)]
         if not headline.is_regression and len(headline.levels):
             main = headline_table(headline, names, level, _MOST_ROWS if brief else None)
-            found = [main, *filter(None, [None if self.serious else causal_table(headline, names)]), *found]
+            competing = competing_table(headline, names, level, _MOST_ROWS if brief else None)
+            causal = None if self.serious else causal_table(headline, names)
+            found = [main, *filter(None, [competing, causal]), *found, *measure_sections(headline, names)]
         return [_cut_short(section) for section in found] if brief else found
 
     def methods(self, *, brief: bool = False) -> list[Section]:
         table = None if self._headline.is_regression else methods_table(self._headline, self.names)
         return [] if table is None else [_cut_short(table) if brief else table]
+
+    @property
+    def follow_up(self) -> list[Section]:
+        return follow_up_sections(self.findings.diagnostics, self.names, self._small)
 
     @property
     def table_one(self) -> list[Section]:
@@ -149,7 +156,13 @@ class Presentation:
 
     @property
     def diagnostics(self) -> list[Section]:
-        elsewhere = ("covariance", "description", *_OF_SELECTION)  # the first is for programs
+        elsewhere = (
+            "covariance",
+            "description",
+            "follow_up",
+            "reasons_for_leaving",
+            *_OF_SELECTION,
+        )  # the first is for programs
         return self._tables([name for name in self.findings.diagnostics if name not in elsewhere])
 
     def _tables(self, names: Sequence[str]) -> list[Section]:

@@ -19,6 +19,7 @@ _SECTIONS = {
     "Survival": ("survival", "survival_difference"),
     "Survival within each interval": ("conditional_survival",),
     "Risk": ("risk", "risk_difference", "risk_ratio"),
+    "Risk of a competing event": ("competing_risk", "competing_risk_difference"),
     "Simultaneous bands": ("risk_band", "risk_difference_band"),
     "Restricted mean survival time": ("rmst", "rmst_difference", "rmst_ratio"),
     "Restricted mean time lost to the event": ("time_lost", "time_lost_difference"),
@@ -26,6 +27,7 @@ _SECTIONS = {
     "Mean residual life": ("mean_residual_life",),
     "Cumulative hazard": ("cumulative_hazard",),
     "Hazard ratios": ("hazard_ratio",),
+    "Rates of the event, per 1,000 units of time": ("rate", "rate_ratio"),
     "Hazard ratios along splines": ("spline_hazard_ratio",),
     "Coefficients": ("coefficient",),
     "One-sided bounds and tests": ("coefficient_greater", "coefficient_less"),
@@ -39,11 +41,33 @@ _SECTIONS = {
         "change_test",
         "proportional_hazards",
     ),
-    "Chi-square tests of heterogeneity between subgroups": ("heterogeneity", "heterogeneity_of_ratios"),
+    "Chi-square tests of heterogeneity between subgroups": (
+        "heterogeneity",
+        "heterogeneity_of_ratios",
+        "heterogeneity_of_hazard_ratios",
+    ),
     "Independence of event time and window": ("kendall_tau",),
 }
-_PERCENT = ("risk", "survival", "conditional_survival", "baseline_survival", "risk_band")
-_POINTS = ("risk_difference", "survival_difference", "risk_difference_band")
+_PERCENT = (
+    "risk",
+    "survival",
+    "conditional_survival",
+    "baseline_survival",
+    "risk_band",
+    "competing_risk",
+    "sensitivity_risk",
+)
+_POINTS = (
+    "risk_difference",
+    "survival_difference",
+    "risk_difference_band",
+    "competing_risk_difference",
+    "sensitivity_difference",
+)
+_AVERAGE = (
+    "A hazard ratio here is an average over the follow-up to that time. Unless the ratio is constant, another time "
+    "gives another value."
+)
 
 
 @dataclass(frozen=True)
@@ -83,6 +107,8 @@ class Digits:
             return f"{100 * value:.{self._decimals}f}%"
         if quantity in _POINTS:
             return f"{100 * value:+.{self._decimals}f}{unit}"
+        if quantity == "rate":
+            return number(1000 * value, 3)
         return f"{value:.3f}" if quantity.endswith("ratio") and value < 1e4 else number(value)
 
     def interval(self, row: Any) -> str:
@@ -128,7 +154,9 @@ def sections(table: pd.DataFrame, level: float, time: str = "Time", small: str =
     for title, quantities in _SECTIONS.items():
         rows = table[table.quantity.isin(quantities)]
         if len(rows):
-            found.append(_estimates(title, rows, level, time))
+            title = title.replace("units of time", "units of time" if time == "Time" else f"person-{time.lower()}")
+            is_average = quantities == ("hazard_ratio",) and rows.time.notna().all()
+            found.append(replace(_estimates(title, rows, level, time), footnote=_AVERAGE if is_average else ""))
     counts = table[table.quantity.isin(COUNTS)]
     if len(counts):
         keys = [key for key in ("subgroup", "method", "group", "time") if key == "time" or counts[key].nunique() > 1]

@@ -20,7 +20,7 @@ from dr_engine.inference.uncertain import Uncertain
 from dr_engine.results.findings import Rows, WithoutVariance
 from dr_engine.sql.cohort.endings import names_code
 
-PROBABILITIES = ("risk", "survival", "conditional_survival")
+PROBABILITIES = ("risk", "survival", "conditional_survival", "competing_risk")
 
 
 def reference_position(
@@ -45,6 +45,9 @@ class Reporter:
     level: float
     groups: Sequence[str] = ("",)
     reference: int = 0
+
+    def against_reference(self, g: int) -> str:
+        return f"{self.groups[g]} vs {self.groups[self.reference]}"
 
     def add(
         self,
@@ -109,7 +112,7 @@ class Reporter:
                     contrast.replicates,
                     scale="plain" if kind == "difference" else "log",
                     test=True,
-                    group=f"{self.groups[g]} vs {self.groups[self.reference]}",
+                    group=self.against_reference(g),
                     term=term,
                     time=time,
                     withheld=self.unsupported_contrast(quantity, grouped, g, time, term),

@@ -35,6 +35,7 @@ def messages_text(kind: str, messages: tuple[str, ...]) -> str:
 
 def result_text(result: Presentation, *, details: bool, advice: bool = True) -> str:
     tables = [*result.headline(brief=not details), *result.methods(brief=not details), *result.table_one]
+    tables += result.follow_up if details or getattr(result.names.options, "rates", False) else []
     tables += [*result.selection, *result.estimates, *result.diagnostics] if details else []
     answer = "".join(line + "\n" for line in _wrapped(result.answer))
     answer += messages_text(SERIOUS_WARNING, result.serious)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from dr_engine.results.figures import Curves, Figure, Forest, Line, Panels
+from dr_engine.results.figures import Curves, Figure, Forest, Line, Panels, Surface
 from dr_engine.results.findings import Findings
 from dr_engine.results.names import Names
 
@@ -18,6 +18,8 @@ def _figure(figure: Figure, names: Names) -> Figure:
     title = names.filled(figure.title)
     if isinstance(figure, Forest):
         return replace(figure, title=title, names=list(map(names.term, figure.names)))
+    if isinstance(figure, Surface):
+        return replace(figure, title=title, x_label=names.filled(figure.x_label), y_label=names.filled(figure.y_label))
     if isinstance(figure, Curves):
         return _curves(figure, title, names)
     return Panels(title, [_curves(panel, names.filled(panel.title), names) for panel in figure.panels])
@@ -34,7 +36,8 @@ def _curves(figure: Curves, title: str, names: Names) -> Curves:
     def line(own: Line) -> Line:
         marks = None if own.marks is None else own.marks / length
         bars = None if own.bars is None else (own.bars[0] / length, *own.bars[1:])
-        return replace(own, series=series(own.series), x=own.x / length, marks=marks, bars=bars)
+        own = replace(own, series=series(own.series), variant=names.filled(own.variant))
+        return replace(own, x=own.x / length, marks=marks, bars=bars)
 
     column = names.findings.comparison.column
     return replace(

@@ -13,7 +13,7 @@ _MONTHS, _FIRST_FLAG, _X3, _NOISE = 36, 0.15, 0.4, 0.5
 _STEP = 0.05  # of the grid of markers, on which round thresholds fall between points
 
 
-def _flag_chance(marker: np.ndarray, drug: np.ndarray) -> np.ndarray:
+def flag_chance(marker: np.ndarray, drug: np.ndarray) -> np.ndarray:
     return expit(-4.5 + 0.5 * marker - 0.4 * drug)
 
 
@@ -47,7 +47,7 @@ class Therapy:
         drug = np.zeros(count, bool)
         for month in range(1, _MONTHS + 1):
             if month > 1:
-                flag = flag | (generator.random(count) < _flag_chance(marker, drug))
+                flag = flag | (generator.random(count) < flag_chance(marker, drug))
                 marker = generator.normal(_next_marker(x, marker, drug), _NOISE)
             drug = generator.random(count) < _drug_chance(month, x, marker, flag, drug)
             follow.measure(month - 1, marker=marker, flag=1 * flag, drug=1 * drug)
@@ -63,7 +63,7 @@ class Therapy:
 
 def true_risks(rule: Rule, months: int, trials: int = 1) -> np.ndarray:
     """The risk by each month under a strategy, with nobody lost. Over several trials, it is the person-trials' mean."""
-    grid = _Shares()
+    grid = Shares()
     first = waiting = grid.at_baseline()
     later = np.zeros(first.shape)
     for month in range(1, trials):  # the next trial has those who are still at risk and untreated
@@ -76,7 +76,7 @@ def true_risks(rule: Rule, months: int, trials: int = 1) -> np.ndarray:
     return np.cumsum(events) / (1 + later.sum())
 
 
-class _Shares:
+class Shares:
     """The cohort as shares on a grid with the axes x1, x2, x3, flag, drug and marker."""
 
     def __init__(self) -> None:
@@ -100,7 +100,7 @@ class _Shares:
         return shares * (1 - self.hazards[1]) * (1 - self.hazards[2])
 
     def next_month(self, shares: np.ndarray) -> np.ndarray:
-        flagged = shares[:, :, :, :1] * _flag_chance(self.marker, self.drug)
+        flagged = shares[:, :, :, :1] * flag_chance(self.marker, self.drug)
         shares = shares + flagged * (2 * self.flag - 1)
         return (shares.swapaxes(1, 4) @ self.moves.swapaxes(1, 4)[:, :, :, :, 0]).swapaxes(1, 4)  # by x1 and drug
 

@@ -57,20 +57,37 @@ class LogOdds:
 
 @dataclass(frozen=True)
 class Leaving:
-    """The fitted models of each way of leaving that weights make up for."""
+    """The fitted models of each way of leaving that weights make up for. Any `tilts` are from `tilts_of`."""
 
     late: Sequence[LogOdds]
     deviating: Sequence[LogOdds]
     censoring: Sequence[LogOdds]
+    tilts: Table | None = None
+
+
+def first_inverse_chances(executor: Executor, units: Units, against: Sequence[LogOdds]) -> tuple[Table, list[Value]]:
+    """The units' first rows, and 1/e(a) from the log-odds `against` each of some levels."""
+    rows = units.first_periods.rows([x for model in against for x in model.reads])
+    for j, model in enumerate(against):
+        rows = _with_inverse_chance(executor, rows, f"inverse{j}", [model], [])
+    return rows, [rows[f"inverse{j}"] for j in range(len(against))]
+
+
+def tilts_of(executor: Executor, units: Units, against: Sequence[LogOdds]) -> Table:
+    """Each unit's `tilt`, which turns its weights to another population."""
+    rows, inverses = first_inverse_chances(executor, units, against)
+    return executor.store("Each unit's tilt", rows.select(*units.key, tilt=1 / total(inverses)).order_by("subject"))
 
 
 def weight_columns(executor: Executor, units: Units, leaving: Leaving, caps: np.ndarray) -> Table:
     """The units' rows with their `weight`, which is `untruncated` = `following` x `uncensored`, up to the group's cap.
 
-    `following` is one over the chance of having followed a strategy through period k. `staying` is one over that of
-    remaining uncensored through k or, in a late leaver's last row, through its start.
+    `following` is one over the chance of having followed a strategy through period k, times any tilt. `staying` is one
+    over that of remaining uncensored through k or, in a late leaver's last row, through its start.
     """
-    reasons = {reason: models for reason, models in vars(leaving).items() if models}
+    reasons = {reason: models for reason, models in vars(leaving).items() if reason != "tilts" and models}
+    if leaving.tilts is not None:
+        units = replace(units, table=units.table.join(leaving.tilts, units.key))
     subjects = units.people.subjects
     steady = [x for model in leaving.censoring for x in model.columns if _is_baseline(x, subjects)]
     if steady:  # these are added up once for each unit, instead of in each of its periods
@@ -87,6 +104,7 @@ def weight_columns(executor: Executor, units: Units, leaving: Leaving, caps: np.
         return inverse_probabilities(rows[reason], executor.product_over(rows[reason], so_far), SQL)
 
     (before, after), (_, following) = before_and_after("censoring"), before_and_after("deviating")
+    following = following if leaving.tilts is None else following * rows.tilt
     if leaving.late:
         not_late = before_and_after("late")[1]
         before, after = before * not_late, ibis.ifelse(rows.ending <= LATE, before, after) * not_late

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from dr_engine.analyses.ate import description, diagnostics, support
 from dr_engine.analyses.ate.behind import add_those_behind
@@ -14,16 +13,18 @@ from dr_engine.analyses.ate.fitting import Fitted, fit_models
 from dr_engine.analyses.ate.form import Form
 from dr_engine.analyses.ate.formulas import read_formulas
 from dr_engine.analyses.ate.late_exits import late_exits
+from dr_engine.analyses.ate.measures import report_measures
 from dr_engine.analyses.ate.models import MODELLING, WEIGHTING, Models, specify_models, treatment_of, uses
 from dr_engine.analyses.ate.options import AteOptions
-from dr_engine.analyses.ate.reporting import coefficient_table, report_risks
-from dr_engine.analyses.ate.risks import Risks, estimate_risks, replicate_risks
+from dr_engine.analyses.ate.reporting import coefficient_table, report_risks, uncertainty_of
+from dr_engine.analyses.ate.risks import Risks, estimate_risks, replicates_of
+from dr_engine.analyses.ate.trimming import trimmed
 from dr_engine.analyses.ate.weights_table import members, weights_table
 from dr_engine.conventions import schedule
-from dr_engine.inference.clustered import clustered_products
 from dr_engine.inference.failures import MethodFailure, with_working_methods
 from dr_engine.model_form.verdict import add_form
 from dr_engine.results.findings import Findings
+from dr_engine.results.population import population_of
 from dr_engine.results.reporter import Reporter, reference_position
 from dr_engine.sql.cohort.case_weights import with_case_weights
 from dr_engine.sql.cohort.clusters import count_clusters, require_clusters
@@ -41,10 +42,12 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
     treatment set to each level. Take the covariance from the influence values or the bootstrap, and report.
     """
     journal, formulas = executor.journal, read_formulas(options, sources.has_column)
+    cohort = trimmed(executor, cohort, formulas, options, options.trim) if options.trim else cohort
     designer = Designer(executor, cohort)
     treatment = treatment_of(designer, cohort, options.treatment or "", formulas)
     designer.check_domains(formulas.all, cohort.spells)
     reference = reference_position(options.reference, treatment.names, treatment.codes)
+    population = population_of(options, treatment.names, treatment.codes, range(len(treatment.names)))
     clusters = []
     if options.cluster:  # if hospitals choose the treatment, a level can rest on few of them
         places = {
@@ -55,8 +58,18 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
 
     def fit_and_estimate(methods: tuple[str, ...]) -> tuple[Models, Fitted, Risks]:
         efron, horizon = options.ties == "efron", options.horizon
-        models = specify_models(executor, designer, cohort, treatment, formulas, methods, efron=efron, horizon=horizon)
-        fitted = fit_models(executor, designer, cohort, treatment, models, options.at)
+        models = specify_models(
+            executor,
+            designer,
+            cohort,
+            treatment,
+            formulas,
+            methods,
+            efron=efron,
+            horizon=horizon,
+            population=population,
+        )
+        fitted = fit_models(executor, designer, cohort, treatment, models, options.at, options.truncate_weights)
         journal.begin(schedule.ESTIMATE)
         risks = estimate_risks(cohort, models, fitted, options.at)
         if methods != options.method and np.isnan(risks.values).all():
@@ -67,31 +80,27 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
     form = None
     if not options.no_check and METHODS[AIPTW] in models.methods:
         form = Form(executor, sources, cohort, designer, treatment).checked(options, models, fitted, risks)
-    replicates = replicate_risks(executor, cohort, models, fitted, options) if options.bootstrap else None
-    if replicates is None and options.cluster:
-        count, kernel = sum(cohort.cluster_pools), risks.influence.by_cluster
-        covariance = clustered_products(executor, fitted.sample.blocks, kernel, risks.values.size, count)
-    elif replicates is None:
-        covariance = fitted.sample.blocks.reduce("Influence values", risks.influence.covariance)
-    else:
-        covariance = pd.DataFrame(replicates.reshape(len(replicates), -1)).cov().to_numpy()
+    replicates = replicates_of(executor, cohort, models, fitted, options, reference)
+    weighting, balance = bool(WEIGHTING & set(models.methods)), None
+    dominated = _dominated(risks, weighting)
+    found = uncertainty_of(cohort, fitted, [risks], replicates.risks, dominated, "event")
 
     findings = description.describe(options, cohort, treatment, reference, models, fitted, risks.checks.sizes)
     reporter = Reporter(findings.rows, options.level, treatment.names, reference)
-    extremes = support.crude_extremes(cohort, fitted.exits, treatment.levels, fitted.nuisance.ends)
-    weighting, balance = bool(WEIGHTING & set(models.methods)), None
-    report_risks(reporter, options, risks.values, covariance, replicates, extremes, _dominated(risks, weighting))
+    report_risks(reporter, options, found)
 
     if weighting:
         terms = [column.name for column in models.propensity.columns]
-        findings.diagnostics["overlap"] = diagnostics.overlap(risks.checks, treatment.names)
+        findings.diagnostics["overlap"] = diagnostics.overlap(
+            risks.checks, treatment.names, truncating=bool(options.truncate_weights)
+        )
         findings.diagnostics["balance"] = balance = diagnostics.balance(risks.checks, terms, treatment.names, reference)
         findings.weights = partial(weights_table, treatment, fitted, risks, options.at)
     findings.diagnostics["coefficients"] = coefficient_table(treatment.names, models, fitted)
     if not cohort.independent:
         journal.note("The models' coefficients have no standard errors under clusters or sampling weights.")
         findings.diagnostics["coefficients"]["std_error"] = np.nan
-    findings.members = partial(members, cohort, treatment, fitted)
+    findings.members = partial(members, cohort, treatment, models, fitted)
     if options.min_cell:
         findings.events = support.events_by_level(executor, cohort, models, treatment, fitted.exits)
         add_those_behind(findings.diagnostics, models, fitted, reference)
@@ -104,12 +113,13 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
         models,
         fitted,
         risks,
-        covariance,
+        found.covariance,
         balance,
         list(late_exits(models, fitted, risks.influence)),
         with_treatment=uses(designer, formulas.event, treatment.key),
         stratified=uses(designer, Formula((formulas.event.strata,)), treatment.key),
     )
+    report_measures(executor, findings, reporter, cohort, evidence, replicates, dominated)
     findings.evidence = {"ate": evidence} | ({"clusters": clusters} if clusters else {})
     add_form(findings, options, form, np.s_[:, risks.answered], evidence.answer_errors, reference)
     return findings
@@ -142,7 +152,7 @@ def read(executor: Executor, sources: Sources, options: AteOptions) -> Cohort:
         cluster=options.cluster,
     )
     cohort = read_cohort(executor, sources, options, replace(needs, references=references))
-    cohort = stored(executor, cohort) if options.adapts else cohort
+    cohort = stored(executor, cohort) if options.adapts or options.trim else cohort
     cohort = with_case_weights(executor, cohort, options.weights, options.weight_type)
     key = cohort.variables[options.treatment].key
     variables = {name: replace(v, is_factor=True) if v.key == key else v for name, v in cohort.variables.items()}

@@ -5,13 +5,16 @@ import numpy as np
 from dr_engine.analyses.ate.diagnostics import BINS
 from dr_engine.analyses.ate.estimators import METHODS
 from dr_engine.analyses.ate.fitting import Fitted
-from dr_engine.analyses.ate.models import WEIGHTING, Models, Treatment
+from dr_engine.analyses.ate.models import Models, Treatment
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.analyses.ate.risks import Risks
+from dr_engine.conventions.disclosure import from_data
+from dr_engine.conventions.errors import listing
 from dr_engine.conventions.wording import placeholder
 from dr_engine.results import citations
 from dr_engine.results.figures import Curves, Figure, Forest, Line, methods_side_by_side, thinned
 from dr_engine.results.findings import Comparison, Findings, add_clusters, add_weights, with_sizes
+from dr_engine.results.population import add_population
 from dr_engine.results.reporter import interval_fact
 from dr_engine.sql.cohort.cohort import Cohort
 
@@ -54,10 +57,16 @@ def describe(
             findings.facts.append((f"Model: {model.name}", f"Cox, {model.formula}"))
             findings.methods.append(f"The {model.name} hazard was a Cox (1972) model of {model.formula}.")
     findings.methods.append(f"Coefficients used {options.ties.title()}'s rule for ties.")
-    if WEIGHTING & set(models.methods):
+    if models.weighing:
         kind = "logistic" if len(names) == 2 else "multinomial logistic"
         findings.facts.append(("Model: treatment", f"{kind}, {models.treatment}"))
         findings.methods.append(f"The propensity was a {kind} model of {models.treatment}.")
+    if (caps := fitted.nuisance.weighting.caps) is not None:
+        limits = listing(dict.fromkeys(from_data(cap, ".4g") for cap in caps))
+        findings.methods.append(
+            f"The treatment weights were capped at {limits}, and for iptw scaled back to their sum."
+        )
+    add_population(findings, options, models.population, options.treatment or "", names)
     add_weights(findings, options.weights, options.weight_type)
     add_clusters(findings, options.cluster)
     if options.bands:
@@ -70,27 +79,34 @@ def describe(
     return findings
 
 
+def lines_of(
+    method: str,
+    models: Models,
+    curves: np.ndarray,
+    last: np.ndarray,
+    findings: Findings,
+    options: AteOptions,
+    term: str = "",
+) -> list[Line]:
+    """A method's line for each level, with the table's intervals. `curves` and `last` are as in `Risks`."""
+    table, m, kept = findings.rows.frame(), METHODS.index(method), thinned(curves.shape[2])
+    table = table[(table.method == method) & (table.quantity == ("competing_risk" if term else "risk"))]
+    times, lines = np.append(np.append(0, models.times)[kept], options.at[-1]), []
+    for g, name in enumerate(findings.comparison.groups):
+        risk = np.where(times <= last[m, g], curves[m, g, [*kept, -1]], np.nan)
+        at, lower, upper = table[table.group == name][["time", "lower", "upper"]].to_numpy().T
+        lines.append(Line(name, times, risk, bars=(at, lower, upper), source=(method, name, term)))
+    return lines
+
+
 def figures(
     options: AteOptions, names: list[str], models: Models, risks: Risks, findings: Findings
 ) -> dict[str, Figure]:
-    table = findings.rows.frame()
     methods = [method for method in reversed(METHODS) if method in models.methods]
-    kept = thinned(risks.curves.shape[2])
-    times = np.append(np.append(0, models.times)[kept], options.at[-1])
-    lines = []
-    for g, name in enumerate(names):
-        top = table[(table.method == methods[0]) & (table.quantity == "risk") & (table.group == name)]
-        for method in methods:
-            risk = np.where(
-                times <= risks.last[METHODS.index(method), g],
-                risks.curves[METHODS.index(method), g, [*kept, -1]],
-                np.nan,
-            )
-            bars = (top.time.to_numpy(), top.lower.to_numpy(), top.upper.to_numpy()) if method == methods[0] else None
-            lines.append(Line(name, times, risk, bars=bars, source=(method, name, "")))
-    title = f"Risk of {{outcome}}{{compared}} ({methods[0]}, {100 * options.level:g}% intervals)"
-    main = Curves(title, options.time_label, "Risk", lines[:: len(methods)])
-    found = {"risk": main} | methods_side_by_side(main, lines)
+    by_method = [lines_of(method, models, risks.curves, risks.last, findings, options) for method in methods]
+    title = f"Risk of {{outcome}}{{compared}}{{population}} ({methods[0]}, {100 * options.level:g}% intervals)"
+    main = Curves(title, options.time_label, "Risk", by_method[0])
+    found = {"risk": main} | methods_side_by_side(main, [line for lines in by_method for line in lines])
 
     balance = findings.diagnostics.get("balance")
     if balance is not None and len(balance):

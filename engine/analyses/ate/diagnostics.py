@@ -8,6 +8,7 @@ import pandas as pd
 
 from dr_engine.analyses.ate.estimators import BlockEstimates
 from dr_engine.analyses.ate.nuisance import Nuisance
+from dr_engine.analyses.ate.treatment_weights import UNCAPPED
 from dr_engine.models.design_matrix import case_weights, is_among
 from dr_engine.sql.execution.blocks import Columns, Least
 
@@ -26,7 +27,10 @@ class CheckSums:
     least_chance: Least
     least_negated_chance: Least
     least_g: Least
-    rare: np.ndarray  # of everyone, those for whom the level is unlikely
+    least_negated_w: Least
+    truncated: np.ndarray
+    members: float  # of the population, without sampling weights
+    rare: np.ndarray  # of those, the ones for whom the level is unlikely, even beside their tilt
     rare_recipients: np.ndarray  # how many of those are expected to have received it
     shortfall: np.ndarray  # the sum of w (1 - 1{not censored} / G), which is 0 if all could remain uncensored
     shortfall_squares: np.ndarray
@@ -37,17 +41,17 @@ class CheckSums:
 
 
 def check_sums(nuisance: Nuisance, rows: Columns, block: BlockEstimates) -> CheckSums:
-    received, design = block.received, nuisance.propensity.design(rows)
-    plain = received * case_weights(rows)
-    weights = np.where(received, plain / block.chance, 0.0)
-    bins = np.minimum((block.chance[-1] * BINS).astype(int), BINS - 1)
+    tilted, design = block.weights, nuisance.propensity.design(rows)
+    received, chance = tilted.received, tilted.chance
+    plain, weights = received * case_weights(rows), tilted.w * case_weights(rows)
+    bins = np.minimum((chance[-1] * BINS).astype(int), BINS - 1)
     lapses = np.append(block.lapses, 0)
     for hazard in filter(None, nuisance.censoring):
         point, only = hazard.point, np.zeros(1, int)
         own = is_among(rows["ending"], point.model.events) & (rows["exit_tick"] <= hazard.last_tick)
         jump = point.times.jump[point.slots(rows, only)[0][0]] * point.scores(point.design(rows), rows, only)[0]
         lapses[2] += (own & (jump > 1 + 1e-9)).sum()
-    is_rare, ends_early = block.chance < RARE_TREATMENT, rows["exit_tick"] <= nuisance.last_censoring
+    is_rare, ends_early = chance < RARE_TREATMENT * tilted.tilt, rows["exit_tick"] <= nuisance.last_censoring
     known = weights * block.inverse_censoring * ~(ends_early & is_among(rows["ending"], nuisance.censored_codes))
     reaching = known * ~ends_early
 
@@ -59,11 +63,14 @@ def check_sums(nuisance: Nuisance, rows: Columns, block: BlockEstimates) -> Chec
         moments=np.array([plain @ design.T, plain @ (design**2).T, weights @ design.T]),
         weight_squares=weights**2 @ (1 / rows["frequency"]),
         histogram=np.array([np.bincount(bins, each, BINS) for each in plain]),
-        least_chance=least(block.chance),
-        least_negated_chance=least(-block.chance),
+        least_chance=least(chance),
+        least_negated_chance=least(-chance),
         least_g=least(1 / block.inverse_censoring),
-        rare=(is_rare @ rows["frequency"]).astype(int),
-        rare_recipients=(is_rare * block.chance) @ rows["frequency"],
+        least_negated_w=least(-tilted.w),
+        truncated=((tilted.w < tilted.totals[UNCAPPED]) @ rows["frequency"]).astype(int),
+        members=tilted.members @ rows["frequency"],
+        rare=((is_rare & (tilted.members > 0)) @ rows["frequency"]).astype(int),
+        rare_recipients=(is_rare * chance) @ rows["frequency"],
         shortfall=(weights - known).sum(1),
         shortfall_squares=(weights - known) ** 2 @ (1 / rows["frequency"]),
         known_squares=known**2 @ (1 / rows["frequency"]),
@@ -73,7 +80,7 @@ def check_sums(nuisance: Nuisance, rows: Columns, block: BlockEstimates) -> Chec
     )
 
 
-def overlap(sums: CheckSums, names: Sequence[str]) -> pd.DataFrame:
+def overlap(sums: CheckSums, names: Sequence[str], *, truncating: bool) -> pd.DataFrame:
     count, weight = sums.sizes, sums.moments[2, :, 0]
     table = pd.DataFrame(
         {
@@ -81,12 +88,12 @@ def overlap(sums: CheckSums, names: Sequence[str]) -> pd.DataFrame:
             "subjects": count.astype(int),
             "least_propensity": sums.least_chance.value,
             "greatest_propensity": -sums.least_negated_chance.value,
-            "largest_weight": 1 / sums.least_chance.value,
+            "largest_weight": -sums.least_negated_w.value,
             "effective_size": weight**2 / sums.weight_squares,
             "smallest_g": sums.least_g.value,
         }
     )
-    return table
+    return table.assign(truncated=sums.truncated) if truncating else table
 
 
 def balance(sums: CheckSums, terms: Sequence[str], names: Sequence[str], reference: int) -> pd.DataFrame:

@@ -9,6 +9,7 @@ y   = 1{the cause by tau} / G(T-)
 aug = sum over censoring times u < tau of (F(tau) - F(u)) / (S(u) G(u)) x (dN(u) - lam(u))
 
 So every estimator is a sum of F, y and aug, each times a share: 1, w or 1 - w. `terms/` computes those three.
+In another population w is tilted, and the membership m takes the place of the 1; see `treatment_weights.py`.
 """
 
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ import numpy as np
 from dr_engine.analyses.ate.models import MODELLING, WEIGHTING
 from dr_engine.analyses.ate.nuisance import Cell, Nuisance, cells_of
 from dr_engine.analyses.ate.terms.by_subject import Detail, Followed, Outcomes, Term, risks
+from dr_engine.analyses.ate.treatment_weights import CAPPED, MEMBERS, Weights
 from dr_engine.models.design_matrix import is_among
 from dr_engine.sql.execution.blocks import Columns
 
@@ -35,6 +37,7 @@ class Gradients:
     by_coefficient: tuple[np.ndarray, ...]  # with the jumps held fixed
     by_jump: tuple[np.ndarray, ...]  # at the model's early slots
     by_propensity: np.ndarray
+    of_totals: np.ndarray  # (3, levels, the propensity's coefficients): those of the sums of `Weights.totals`
 
 
 @dataclass(frozen=True)
@@ -44,8 +47,7 @@ class BlockEstimates:
     curves: np.ndarray  # (methods, levels, ticks): what each tick adds to the sum over subjects
     values: np.ndarray  # (methods, levels, horizons, subjects): each subject's term
     gradients: Gradients
-    chance: np.ndarray  # (levels, subjects): e(a | W)
-    received: np.ndarray  # (levels, subjects): 1{A = a}
+    weights: Weights
     inverse_censoring: np.ndarray  # (subjects,): 1/G just before the exit, or the last horizon
     lapses: np.ndarray  # the predictions with a hazard jump above 1, and those with a risk outside [0, 1]
 
@@ -63,6 +65,7 @@ class _Level:
     scores: np.ndarray  # (models, subjects)
     strata: np.ndarray  # (models, subjects)
     in_w: np.ndarray  # (methods, horizons, subjects): the part of each term that is a multiple of w; added to
+    in_m: np.ndarray  # likewise, of m
 
 
 def block_estimates(
@@ -70,33 +73,42 @@ def block_estimates(
 ) -> BlockEstimates:
     """`copies` (subjects,) are the replicate's case weights."""
     design = nuisance.propensity.design(rows)
-    chance = nuisance.propensity.probabilities(design, np.array([replicate]))[0]
-    block = _zeros(nuisance, chance, nuisance.propensity.received(rows), detail)
-    for position in range(len(chance)):
+    weights = nuisance.weighting.of(nuisance.propensity, rows, replicate, design)
+    block = _zeros(nuisance, weights, detail)
+    for position in range(len(weights.chance)):
         level = _set_treatment(nuisance, rows, block, position, replicate, copies, detail)
         if MODELLING & set(nuisance.methods):
             _add_modelled_risks(block, nuisance, level)
         if WEIGHTING & set(nuisance.methods):
             _add_weighted_outcomes(block, nuisance, level, rows)
         if detail == Detail.GRADIENTS:
-            # The derivative of log w in the log-odds of level j is -(1{j = a} - e(j | W)).
-            errors = ((np.arange(len(chance)) == position)[:, None] - chance)[1:] * copies
-            slopes = [-(level.in_w * error) @ design.T for error in errors]
-            block.gradients.by_propensity[:, position] = np.concatenate(slopes, -1)
+            _add_through_propensity(block, level, design)
     return block
 
 
-def _zeros(nuisance: Nuisance, chance: np.ndarray, received: np.ndarray, detail: Detail) -> BlockEstimates:
-    levels, subjects = chance.shape
+def _add_through_propensity(block: BlockEstimates, level: _Level, design: np.ndarray) -> None:
+    weights, gradients = block.weights, block.gradients
+    slopes = weights.log_slopes(level.position) * level.copies
+    by_level = [(level.in_w * of_w) @ design.T for of_w in slopes[CAPPED]]
+    if weights.members_move:
+        by_level = [own + (level.in_m * of_m) @ design.T for own, of_m in zip(by_level, slopes[MEMBERS], strict=True)]
+    gradients.by_propensity[:, level.position] = np.concatenate(by_level, -1)
+    of_totals = (weights.totals[:, level.position, None] * slopes) @ design.T
+    gradients.of_totals[:, level.position] = of_totals.reshape(len(of_totals), -1)
+
+
+def _zeros(nuisance: Nuisance, weights: Weights, detail: Detail) -> BlockEstimates:
+    levels, subjects = weights.chance.shape
     shape = (len(METHODS), levels, len(nuisance.ends))
     hazards = [hazard if detail == Detail.GRADIENTS else None for hazard in nuisance.hazards]
     gradients = Gradients(
         tuple(np.zeros((*shape, len(hazard.point.model.columns) if hazard else 0)) for hazard in hazards),
         tuple(np.zeros((*shape, len(hazard.early_slots) if hazard else 0)) for hazard in hazards),
         np.zeros((*shape, nuisance.propensity.coefficients.shape[1])),
+        np.zeros((3, levels, nuisance.propensity.coefficients.shape[1])),
     )
     curves, values = np.zeros((*shape[:2], nuisance.ends.max() + 1)), np.zeros((*shape, subjects if detail else 0))
-    return BlockEstimates(curves, values, gradients, chance, received, np.ones(subjects), np.zeros(2))
+    return BlockEstimates(curves, values, gradients, weights, np.ones(subjects), np.zeros(2))
 
 
 def _set_treatment(
@@ -116,23 +128,24 @@ def _set_treatment(
             scores[model] = hazard.point.scores(designs[model], rows, np.array([replicate]))[0]
             if hazard.point.model.stratum:
                 strata[model] = hazard.strata_under[position, rows[hazard.point.model.stratum]]
-    w = np.where(block.received[position], 1 / block.chance[position], 0.0)
-    return _Level(
-        position, replicate, detail, copies, w, designs, scores, strata, np.zeros_like(block.values[:, position])
-    )
+    in_w, in_m = (np.zeros(block.values[:, position].shape) for _ in range(2))
+    return _Level(position, replicate, detail, copies, block.weights.w[position], designs, scores, strata, in_w, in_m)
 
 
 def _add_modelled_risks(block: BlockEstimates, nuisance: Nuisance, level: _Level) -> None:
-    """F(tau | a, W), with the share 1 in gformula and 1 - w in aiptw. Censoring plays no part."""
+    """F(tau | a, W), with the share m in gformula and m - w in aiptw. Censoring plays no part."""
     causes = len(nuisance.causes)
     for cell in cells_of(nuisance, level.replicate, level.strata[:causes], np.flatnonzero(level.copies)):
         w, scores = level.w[cell.members], level.scores[:causes, cell.members]
-        shares = np.array([np.ones(len(w)), 1 - w])
+        m = block.weights.members[cell.members]
+        shares = np.array([m, m - w])
         risk = risks(cell.jumps, scores, shares * level.copies[cell.members], cell.ends, level.detail)
         _add(block, GFORMULA, level, cell, risk, shares[0], row=0)
         _add(block, AIPTW, level, cell, risk, shares[1], row=1)
         if level.detail:
             level.in_w[AIPTW][:, cell.members] -= w * risk.values
+            if block.weights.members_move:
+                level.in_m[GFORMULA][:, cell.members] = level.in_m[AIPTW][:, cell.members] = m * risk.values
             outside = ((risk.values < -1e-9) | (risk.values > 1 + 1e-9)).any(0).sum()
             block.lapses[:] += _large_jumps(cell.jumps, scores), outside
 

@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from ibis import Table
 
 from dr_engine.analyses.ate import support
 from dr_engine.analyses.ate.models import MODELLING, WEIGHTING, Models, Treatment, strata_under
 from dr_engine.analyses.ate.nuisance import Hazard, Nuisance
+from dr_engine.analyses.ate.treatment_weights import Weighting, weighting_of, with_weights
 from dr_engine.conventions.disclosure import from_data
+from dr_engine.conventions.errors import EstimationError
 from dr_engine.conventions.times import later, passed, reached
 from dr_engine.inference.failures import MethodFailure
 from dr_engine.models.cox.fitting import CoxFit, Fitter
@@ -38,8 +41,15 @@ class Fitted:
 
 
 def fit_models(
-    executor: Executor, designer: Designer, cohort: Cohort, treatment: Treatment, models: Models, at: Sequence[float]
+    executor: Executor,
+    designer: Designer,
+    cohort: Cohort,
+    treatment: Treatment,
+    models: Models,
+    at: Sequence[float],
+    limit: float | None = None,
 ) -> Fitted:
+    """`limit` is that of --truncate-weights."""
     ends = reached(models.times, at)
     sample = _sample(executor, cohort, models, ends, ESTIMATE)
     exits = support.exit_ranges(executor, models.rows, treatment.key)
@@ -60,10 +70,11 @@ def fit_models(
         fits.append(fit)
         hazards.append(Hazard(fit.point, strata, last_tick))
     propensity, solver = fit_propensity(sample, models.propensity, cohort.size)
-    _require_convergence("treatment", solver, WEIGHTING)
+    _require_convergence("treatment", solver, WEIGHTING | models.weighing)
+    weighting = weighting_of(sample, propensity, models.population, limit)
 
     codes = cohort.endings_with("event"), cohort.endings_with("censored")
-    nuisance = Nuisance(hazards[:causes], hazards[causes:], propensity, ends, *codes, models.methods)
+    nuisance = Nuisance(hazards[:causes], hazards[causes:], propensity, ends, *codes, models.methods, weighting)
     weightable = float(support.last_weightable(sample, nuisance, models.times)[0])
     if weightable < np.inf:
         if not (usable := [time for time in at if not later(time, weightable)]):
@@ -73,6 +84,25 @@ def fit_models(
         censoring = [hazard and replace(hazard, last_tick=last_tick) for hazard in nuisance.censoring]
         nuisance = replace(nuisance, censoring=censoring)
     return Fitted(sample, fits, solver, nuisance, exits, weightable)
+
+
+def fitted_propensities(executor: Executor, cohort: Cohort, models: Models) -> Table:
+    """`with_weights`, without fitting anything else."""
+    sample = _sample(executor, cohort, models, np.ones(1, int), ESTIMATE)
+    propensity, solver = fit_propensity(sample, models.propensity, cohort.size)
+    if not solver.converged[0]:
+        raise EstimationError("--trim needs the treatment model, which did not converge. Simplify it.")
+    return with_weights(sample, propensity, Weighting())
+
+
+def of_competing_cause(cohort: Cohort, fitted: Fitted, position: int) -> Fitted:
+    """With the competing status at this `position` among them as the cause of interest."""
+    nuisance, fits, causes = fitted.nuisance, list(fitted.fits), list(fitted.nuisance.causes)
+    if len(causes) > 1:
+        fits.insert(0, fits.pop(position + 1))
+        causes.insert(0, causes.pop(position + 1))
+    ending = cohort.endings_with("competing")[position]
+    return replace(fitted, fits=fits, nuisance=replace(nuisance, causes=causes, event_codes=[ending]))
 
 
 def unweightable_words(time: float) -> str:

@@ -28,6 +28,7 @@ from dr_engine.model_form.fits import (
     with_formulas,
 )
 from dr_engine.model_form.suspects import FormCheck, check_form
+from dr_engine.models.population import Population
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import Designer
@@ -47,21 +48,22 @@ class Form:
         self._executor, self._cohort, self._designer, self._treatment = executor, cohort, designer, treatment
         self._formulas = partial(read_formulas, is_column=sources.has_column)
 
-    def fit(self, options: AteOptions) -> tuple[Models, Fitted]:
+    def fit(self, options: AteOptions, population: Population | None = None) -> tuple[Models, Fitted]:
         """Of both sides, whatever the methods."""
         formulas = self._formulas(options)
         # Hundreds of candidates would make every query slow to compile.
         names = [options.treatment or "", *(name for formula in formulas.all for name in formula.columns)]
         given = self._executor, self._designer, adapted.without_candidates(self._cohort, names), self._treatment
         efron, methods = options.ties == "efron", [METHODS[AIPTW]]
-        models = specify_models(*given, formulas, methods, efron=efron, horizon=options.horizon)
-        return models, fit_models(*given, models, options.at)
+        models = specify_models(*given, formulas, methods, efron=efron, horizon=options.horizon, population=population)
+        return models, fit_models(*given, models, options.at, options.truncate_weights)
 
     def checked(self, options: AteOptions, models: Models, fitted: Fitted, risks: Risks) -> FormCheck:
         """The move is aiptw's, as (levels, horizons). Only the follow-up to the last horizon is tested."""
 
         def moved_by(outcome: Mapping[Slot, Formula]) -> np.ndarray:
-            again = estimate_risks(self._cohort, *self.fit(with_formulas(options, outcome)), options.at)
+            refitted = self.fit(with_formulas(options, outcome), models.population)
+            again = estimate_risks(self._cohort, *refitted, options.at)
             return again.values[AIPTW] - risks.values[AIPTW]
 
         wanted = min(_CHECKED_SUBJECTS, _CHECKED_CELLS / (1 + len(models.propensity.columns)))

@@ -15,9 +15,14 @@ A first pass sums the derivatives of T over subjects (`Gradients`). What is left
 running sums read at its exit, so no subjects x subjects array ever exists. An "output" is one (method, level, horizon).
 
 With case weights, T and n are weighted sums, and an influence is multiplied by the subject's sampling weight.
+
+In another population, or under a cap, n is a product of powers of the sums in `treatment_weights.py`. The first line
+then has theta times the influence on n in place of theta, and dT/dgamma loses theta dn/dgamma.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
 
@@ -25,9 +30,13 @@ from dr_engine.analyses.ate.estimators import BlockEstimates, Gradients, block_e
 from dr_engine.analyses.ate.fitting import Fitted
 from dr_engine.analyses.ate.nuisance import Hazard, Nuisance
 from dr_engine.analyses.ate.terms.by_subject import Detail
-from dr_engine.inference.clustered import Influences
+from dr_engine.analyses.ate.treatment_weights import POWERS, divisors
+from dr_engine.inference.clustered import Influences, clustered_products
+from dr_engine.inference.product_limit import ratio
 from dr_engine.models.cox.event_times import padded
 from dr_engine.models.design_matrix import is_among
+from dr_engine.models.sample import Sample
+from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.blocks import Block, Columns
 
 
@@ -70,8 +79,8 @@ def through_cox(hazard: Hazard, covariance: np.ndarray, by_coefficient: np.ndarr
 @dataclass(frozen=True)
 class Influence:
     nuisance: Nuisance
-    subjects: int
-    estimates: np.ndarray  # (outputs,)
+    divisors: np.ndarray  # (outputs,): n
+    by_total: np.ndarray  # (methods, levels, horizons, 3): theta times the derivatives of n in M, C and U
     through_hazards: list[ThroughCox]
     through_propensity: np.ndarray  # (outputs, coefficients): dT/dgamma I^-1
 
@@ -79,25 +88,45 @@ class Influence:
         """The influence values (outputs, subjects), whose squares add up to the variance, and the terms behind them."""
         rows = block.tables["rows"]
         own = block_estimates(self.nuisance, rows, 0, np.ones(block.size), Detail.VALUES)
-        values = own.values.reshape(-1, block.size) - self.estimates[:, None]
+        values = (own.values - self.by_total @ own.weights.totals.swapaxes(0, 1)).reshape(-1, block.size)
         values += self.through_propensity @ self.nuisance.propensity.scores(rows)
         for through in self.through_hazards:
             values += through.of_rows(rows)
-        return values * (rows["weight"] * np.sqrt(rows["frequency"]) / self.subjects), own
-
-    def covariance(self, block: Block) -> np.ndarray:
-        """A block's share of the estimates' covariance, (outputs, outputs)."""
-        values = self.of_block(block)[0]
-        return values @ values.T
-
-    def by_cluster(self, block: Block) -> Influences:
-        rows = block.tables["rows"]
-        values = self.of_block(block)[0] * np.sqrt(rows["frequency"])  # a subject's repeats share its cluster
-        return Influences(values.T[None, None], [0], rows["cluster"])
+        values /= self.divisors[:, None]
+        return values * (rows["weight"] * np.sqrt(rows["frequency"])), own
 
 
-def influence_of(fitted: Fitted, gradients: Gradients, estimates: np.ndarray, subjects: int) -> Influence:
-    """`estimates` is (methods, levels, horizons)."""
+@dataclass(frozen=True)
+class SummedInfluence:
+    """On the sum of several causes' risks."""
+
+    parts: Sequence[Influence]
+
+    def __call__(self, block: Block) -> np.ndarray:
+        return reduce(np.add, (part.of_block(block)[0] for part in self.parts))
+
+
+def covariance_of(cohort: Cohort, sample: Sample, influence: Callable[[Block], np.ndarray], outputs: int) -> np.ndarray:
+    """From a kernel of the values (outputs, subjects), by cluster if there are any."""
+    if clusters := sum(cohort.cluster_pools):
+        kernel = partial(_by_cluster, influence=influence)
+        return clustered_products(sample.executor, sample.blocks, kernel, outputs, clusters)
+    return sample.blocks.reduce("Influence values", partial(_products, influence=influence))
+
+
+def _products(block: Block, influence: Callable[[Block], np.ndarray]) -> np.ndarray:
+    values = influence(block)
+    return values @ values.T
+
+
+def _by_cluster(block: Block, influence: Callable[[Block], np.ndarray]) -> Influences:
+    rows = block.tables["rows"]
+    values = influence(block) * np.sqrt(rows["frequency"])  # a subject's repeats share its cluster
+    return Influences(values.T[None, None], [0], rows["cluster"])
+
+
+def influence_of(fitted: Fitted, gradients: Gradients, estimates: np.ndarray, totals: np.ndarray) -> Influence:
+    """`estimates` is (methods, levels, horizons), and `totals` (3, levels) has M, C and U."""
 
     def by_output(gradient: np.ndarray) -> np.ndarray:
         return gradient.reshape(estimates.size, gradient.shape[-1])
@@ -109,5 +138,9 @@ def influence_of(fitted: Fitted, gradients: Gradients, estimates: np.ndarray, su
         for m, (hazard, fit) in enumerate(zip(fitted.nuisance.hazards, fitted.fits, strict=True))
         if hazard and fit
     ]
-    through_propensity = by_output(gradients.by_propensity) @ fitted.propensity_solver.covariance[0]
-    return Influence(fitted.nuisance, subjects, estimates.ravel(), through_hazards, through_propensity)
+    n = np.broadcast_to(divisors(totals)[:, :, None], estimates.shape)
+    powers = POWERS if fitted.nuisance.weighting.caps is not None else POWERS * [1, 0, 0]
+    by_total = (estimates * n)[..., None] * ratio(powers[:, None, None], totals.T[:, None])
+    by_propensity = gradients.by_propensity - by_total @ gradients.of_totals.swapaxes(0, 1)
+    through_propensity = by_output(by_propensity) @ fitted.propensity_solver.covariance[0]
+    return Influence(fitted.nuisance, n.ravel(), by_total, through_hazards, through_propensity)

@@ -46,4 +46,4 @@ def late_exits(models: Models, fitted: Fitted, influence: Influence) -> Iterator
         precision, redundant = inverse(information - information @ covariance @ information)
         p_value = chi_square_tail(score @ precision @ score, int((~redundant).sum()))
         step = inverse(information)[0] @ score
-        yield LateExits(model.name, p_value, through.by_coefficient[:, usable] @ step / influence.subjects)
+        yield LateExits(model.name, p_value, through.by_coefficient[:, usable] @ step / influence.divisors)

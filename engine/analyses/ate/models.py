@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import ibis
 import numpy as np
-from ibis import Table
+from ibis import Table, Value
 
 from dr_engine.analyses.ate.formulas import Formulas
 from dr_engine.conventions.errors import DataError, FormulaError
 from dr_engine.conventions.times import later
 from dr_engine.inference.failures import MethodFailure
 from dr_engine.models.cox.fitting import CoxModel, specify
+from dr_engine.models.population import Population
 from dr_engine.models.propensity import Propensity
 from dr_engine.sql.cohort.case_weights import WEIGHT_COLUMNS
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort
@@ -33,6 +35,10 @@ class Treatment:
     levels: np.ndarray
     names: list[str]
     codes: list[str]
+
+    def position(self, rows: Table) -> Value:
+        """Of each row's level."""
+        return ibis.cases(*((rows[self.key] == float(code), g) for g, code in enumerate(self.levels))).cast("int32")
 
 
 def treatment_of(designer: Designer, cohort: Cohort, column: str, formulas: Formulas) -> Treatment:
@@ -66,6 +72,12 @@ class Models:
     censoring: list[CoxModel | None]
     treatment: Formula
     propensity: Propensity
+    population: Population | None = None
+
+    @property
+    def weighing(self) -> set[str]:
+        """The methods that need the propensity. In another population all do, if only for Table 1."""
+        return {method for method in self.methods if method in WEIGHTING or self.population}
 
     @property
     def hazards(self) -> list[CoxModel | None]:
@@ -82,6 +94,7 @@ def specify_models(
     *,
     efron: bool,
     horizon: float | None,
+    population: Population | None = None,
 ) -> Models:
     spells = _cut_at(cohort, horizon) if horizon else cohort.spells
     spells = spells.mutate(**{name: SQL.constant(1.0) for name in WEIGHT_COLUMNS if name not in spells.columns})
@@ -101,13 +114,13 @@ def specify_models(
         rows, model = specify(executor, designer, rows, name, formula, events=endings, efron=efron, leave_first=gone)
         censoring.append(model)
         gone = (*gone, *endings)
-    formula = designer.with_indicators(formulas.treatment) if WEIGHTING & set(methods) else Formula()
+    formula = designer.with_indicators(formulas.treatment) if WEIGHTING & set(methods) or population else Formula()
     design = designer.distinct_columns(formula)
     propensity = Propensity(
         design, *designer.centres_and_extents(design, rows), treatment.key, treatment.levels, np.empty((1, 0))
     )
     rows = executor.store("Rows of the models", rows.order_by("subject"))
-    return Models(methods, rows, times, causes or [None], censoring or [None], formula, propensity)
+    return Models(methods, rows, times, causes or [None], censoring or [None], formula, propensity, population)
 
 
 def _cut_at(cohort: Cohort, horizon: float) -> Table:

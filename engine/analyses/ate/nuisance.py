@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dr_engine.analyses.ate.treatment_weights import Weighting
 from dr_engine.models.cox.partial_likelihood import CoxPoint
 from dr_engine.models.propensity import Propensity
 
@@ -36,6 +37,7 @@ class Nuisance:
     event_codes: list[int]
     censored_codes: list[int]
     methods: Sequence[str]
+    weighting: Weighting
 
     @property
     def hazards(self) -> list[Hazard | None]:

@@ -12,7 +12,7 @@ from dr_engine.options import (
     TIES,
     TIMES,
     UNCERTAINTY,
-    AdaptingOptions,
+    PopulationOptions,
     cluster_option,
     methods_option,
 )
@@ -25,7 +25,7 @@ def _formulas(value: Any) -> str | tuple[str, ...] | None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class AteOptions(AdaptingOptions):
+class AteOptions(PopulationOptions):
     treatment: str | None = option(None, text, QUESTION, "COLUMN", "Treatment, with two or more levels.")
     reference: str | None = option(None, label, QUESTION, "VALUE", "Level to compare with. Default: the first.")
     at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Horizons of the risks. Default: --horizon.")
@@ -67,5 +67,9 @@ class AteOptions(AdaptingOptions):
         self.require("treatment", "at")
         if self.horizon and self.at[-1] > self.horizon:
             raise OptionError(f"--at {self.at[-1]:g} is beyond --horizon {self.horizon:g}. Move one of them.")
+        if self.hazard_ratio and "iptw" not in self.method:
+            raise OptionError("--hazard-ratio is that of the weighted cohort, and belongs to iptw. Add it to --method.")
+        if self.method == ("gformula",) and self.truncate_weights:
+            raise OptionError("gformula has no weights to cap. Add iptw or aiptw to --method.")
         if self.method == ("gformula",) and (self.weights_table or self.weights_output):
             raise OptionError("gformula has no weights to write. Add iptw or aiptw to --method.")

@@ -1,42 +1,54 @@
 """From the risks and their covariance to the rows of the result."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from dr_engine.analyses.ate.estimators import METHODS
 from dr_engine.analyses.ate.fitting import Fitted
+from dr_engine.analyses.ate.influence import SummedInfluence, covariance_of
 from dr_engine.analyses.ate.models import WEIGHTING, Models
 from dr_engine.analyses.ate.options import AteOptions
+from dr_engine.analyses.ate.risks import Risks
+from dr_engine.analyses.ate.support import crude_extremes
 from dr_engine.inference.contrasts import Grouped
 from dr_engine.models.newton import Newton
 from dr_engine.results.bands import report_bands
 from dr_engine.results.reporter import Reporter
+from dr_engine.sql.cohort.cohort import Cohort, Role
 
 
-def report_risks(
-    reporter: Reporter,
-    options: AteOptions,
-    risks: np.ndarray,
-    covariance: np.ndarray,
-    replicates: np.ndarray | None,
-    extremes: tuple[np.ndarray, np.ndarray],
-    dominated: np.ndarray,
-) -> None:
+@dataclass(frozen=True)
+class Uncertainty:
     """`risks` is (methods, levels, horizons), and `covariance` is that of them flattened. See `crude_extremes`.
 
     Where (levels, horizons) one subject has `dominated` the weights, the methods that use them have no variance.
     """
+
+    risks: np.ndarray
+    covariance: np.ndarray
+    replicates: np.ndarray | None
+    extremes: tuple[np.ndarray, np.ndarray]
+    dominated: np.ndarray
+
+    def covariance_of(self, method: str) -> np.ndarray:
+        """(levels, horizons, levels, horizons)."""
+        m = METHODS.index(method)
+        return self.covariance.reshape(self.risks.shape * 2)[m, :, :, m]
+
+    def grouped(self, method: str, reference: int) -> Grouped:
+        m, own = METHODS.index(method), self.covariance_of(method)
+        variance = np.where(self.dominated & (method in WEIGHTING), np.nan, np.einsum("ahah->ah", own))
+        replicates = None if self.replicates is None else self.replicates[:, m]
+        return Grouped(self.risks[m], variance, replicates, np.einsum("ahh->ah", own[:, :, reference]), *self.extremes)
+
+
+def report_risks(reporter: Reporter, options: AteOptions, found: Uncertainty) -> None:
     at = np.array(options.at)
     for method in options.method:
-        m = METHODS.index(method)
-        own = covariance.reshape(risks.shape + risks.shape)[m, :, :, m]  # (levels, horizons, levels, horizons)
-        variance, with_reference = np.einsum("ahah->ah", own), np.einsum("ahh->ah", own[:, :, reporter.reference])
-        variance = np.where(dominated & (method in WEIGHTING), np.nan, variance)
-        grouped = Grouped(
-            risks[m], variance, None if replicates is None else replicates[:, m], with_reference, *extremes
-        )
+        grouped, own = found.grouped(method, reporter.reference), found.covariance_of(method)
         reporter.by_group(method, "risk", grouped, at, "risk")
         reporter.contrasts(method, "risk", grouped, at)
         if options.bands:
@@ -45,11 +57,31 @@ def report_risks(
             )
 
 
+def uncertainty_of(
+    cohort: Cohort,
+    fitted: Fitted,
+    parts: Sequence[Risks],
+    replicates: np.ndarray | None,
+    dominated: np.ndarray,
+    role: Role,
+) -> Uncertainty:
+    """Of the sum of these `parts`, which are the risks of the endings with that `role`."""
+    risks = np.sum([part.values for part in parts], 0)
+    if replicates is None:
+        covariance = covariance_of(
+            cohort, fitted.sample, SummedInfluence([part.influence for part in parts]), risks.size
+        )
+    else:
+        covariance = pd.DataFrame(replicates.reshape(len(replicates), -1)).cov().to_numpy()
+    extremes = crude_extremes(cohort, fitted.exits, fitted.nuisance.propensity.levels, fitted.nuisance.ends, role)
+    return Uncertainty(risks, covariance, replicates, extremes, dominated)
+
+
 def solvers_of(names: Sequence[str], models: Models, fitted: Fitted) -> list[tuple[str, np.ndarray, Newton]]:
     """Each fitted model's name, terms and solver. `names` are the treatment's levels."""
     fits = zip(models.hazards, fitted.fits, strict=True)
     solvers = [(model.name, np.array(model.terms), fit.solver) for model, fit in fits if model and fit]
-    if WEIGHTING & set(models.methods):
+    if models.weighing:
         terms = ["(intercept at the means)", *(column.name for column in models.propensity.columns)]
         terms = [f"{level}: {term}" for level in names[1:] for term in terms] if len(names) > 2 else terms
         solvers.append(("treatment", np.array(terms), fitted.propensity_solver))

@@ -1,4 +1,4 @@
-"""Running the estimators over the cohort: the estimate, and its bootstrap replicates."""
+"""Running the estimators over the cohort: the estimate, the competing risks, and bootstrap replicates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,12 +9,14 @@ import numpy as np
 from dr_engine.analyses.ate import support
 from dr_engine.analyses.ate.diagnostics import CheckSums, check_sums
 from dr_engine.analyses.ate.estimators import AIPTW, IPTW, METHODS, Gradients, block_estimates
-from dr_engine.analyses.ate.fitting import Fitted, refit_models
+from dr_engine.analyses.ate.fitting import Fitted, of_competing_cause, refit_models
+from dr_engine.analyses.ate.hazard_ratio import replicate_log_ratios
 from dr_engine.analyses.ate.influence import Influence, influence_of
 from dr_engine.analyses.ate.models import Models
 from dr_engine.analyses.ate.nuisance import Nuisance
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.analyses.ate.terms.by_subject import Detail
+from dr_engine.analyses.ate.treatment_weights import divisors
 from dr_engine.conventions.times import later, passed
 from dr_engine.inference.bootstrap import Footprint, bootstrap
 from dr_engine.models.design_matrix import case_weights, row_copies
@@ -44,11 +46,10 @@ class Risks:
 
 def estimate_risks(cohort: Cohort, models: Models, fitted: Fitted, at: Sequence[float]) -> Risks:
     nuisance = fitted.nuisance
-    increments, gradients, checks = fitted.sample.blocks.reduce(
+    increments, gradients, checks, totals = fitted.sample.blocks.reduce(
         "Estimate the risks", partial(_estimate, nuisance=nuisance)
     )
-    size = sum(cohort.people)
-    curves = np.cumsum(increments, -1) / size
+    curves = np.cumsum(increments, -1) / divisors(totals)[..., None]
     estimates = curves[:, :, nuisance.ends]
     last = support.last_usable(fitted.sample, cohort, models, nuisance.causes)[0]
     if fitted.weightable < np.inf:  # the weights are computed up to the last usable horizon
@@ -60,46 +61,83 @@ def estimate_risks(cohort: Cohort, models: Models, fitted: Fitted, at: Sequence[
         censoring = [hazard and replace(hazard, last_tick=last_tick) for hazard in nuisance.censoring]
         kernel = partial(_estimate, nuisance=replace(nuisance, censoring=censoring))
         answer_checks = fitted.sample.blocks.reduce("Check the weights at the answer's time", kernel)[2]
-    influence = influence_of(fitted, gradients, estimates, size)
+    influence = influence_of(fitted, gradients, estimates, totals)
     return Risks(np.where(known, estimates, np.nan), curves, last, influence, checks, answered, answer_checks)
 
 
-def _estimate(block: Block, nuisance: Nuisance) -> tuple[np.ndarray, Gradients, CheckSums]:
+def _estimate(block: Block, nuisance: Nuisance) -> tuple[np.ndarray, Gradients, CheckSums, np.ndarray]:
     rows = block.tables["rows"]
-    estimates = block_estimates(nuisance, rows, 0, case_weights(rows), Detail.GRADIENTS)
-    return estimates.curves, estimates.gradients, check_sums(nuisance, rows, estimates)
+    estimates = block_estimates(nuisance, rows, 0, copies := case_weights(rows), Detail.GRADIENTS)
+    return (
+        estimates.curves,
+        estimates.gradients,
+        check_sums(nuisance, rows, estimates),
+        estimates.weights.totals @ copies,
+    )
 
 
-def replicate_risks(
-    executor: Executor, cohort: Cohort, models: Models, estimate: Fitted, options: AteOptions
-) -> np.ndarray:
-    """(replicates, methods, levels, horizons); NaN where a replicate failed."""
+def competing_risks(cohort: Cohort, models: Models, fitted: Fitted, at: Sequence[float]) -> list[Risks]:
+    """The same estimators for each competing status, under the same fits."""
+    causes = range(len(cohort.endings_with("competing")))
+    return [estimate_risks(cohort, models, of_competing_cause(cohort, fitted, cause), at) for cause in causes]
 
-    def refit(resample: Resample) -> np.ndarray:
+
+@dataclass(frozen=True)
+class Replicates:
+    """The risks are (replicates, methods, levels, horizons), and the `log_ratios` (replicates, levels, horizons).
+
+    They are NaN where a replicate failed, and None if they are not resampled.
+    """
+
+    risks: np.ndarray | None = None
+    competing: np.ndarray | None = None
+    log_ratios: np.ndarray | None = None
+
+
+def replicates_of(
+    executor: Executor, cohort: Cohort, models: Models, estimate: Fitted, options: AteOptions, reference: int
+) -> Replicates:
+    if not options.bootstrap:
+        return Replicates()
+    competing_causes = range(len(cohort.endings_with("competing")) * options.competing_risks)
+
+    def refit(resample: Resample) -> Replicates:
         fitted = refit_models(executor, cohort, models, estimate, resample)
         sample, nuisance, count = fitted.sample, fitted.nuisance, resample.replicates
-        kernel = partial(_replicates, nuisance=nuisance, count=count)
-        sums, sizes = sample.blocks.reduce("Estimate in each replicate", kernel)
         converged = [fit.solver.converged if fit else np.ones(count, bool) for fit in fitted.fits]
         modelled = np.all(converged[: len(models.causes)], 0)
+        modelled &= fitted.propensity_solver.converged | (models.population is None)
         weighted = np.all(converged[len(models.causes) :], 0) & fitted.propensity_solver.converged
         sound = np.array([modelled, weighted, modelled & weighted]).T[:, :, None, None]
         last = support.last_usable(sample, cohort, models, nuisance.causes)
         weightable = support.last_weightable(sample, nuisance, models.times)[:, None, None]
         last[:, [IPTW, AIPTW]] = np.minimum(last[:, [IPTW, AIPTW]], weightable)
-        return np.where(sound & support.covered(last, options.at), sums / sizes[:, None, None, None], np.nan)
+
+        def risks_under(own: Nuisance) -> np.ndarray:
+            kernel = partial(_replicates, nuisance=own, count=count)
+            sums, totals = sample.blocks.reduce("Estimate in each replicate", kernel)
+            return np.where(sound & support.covered(last, options.at), sums / divisors(totals)[..., None], np.nan)
+
+        competing = [risks_under(of_competing_cause(cohort, fitted, cause).nuisance) for cause in competing_causes]
+        log_ratios = None
+        if options.hazard_ratio and METHODS[IPTW] in models.methods:
+            log_ratios = replicate_log_ratios(fitted, reference, efron=options.ties == "efron")
+        return Replicates(risks_under(nuisance), np.sum(competing, 0) if competing else None, log_ratios)
 
     widest = (
         max(len(model.design) if model else 1 for model in models.hazards)
         + estimate.nuisance.propensity.coefficients.size
     )
-    footprint = Footprint(rows=cohort.size, numbers=max(widest**2, 2 * len(models.times)))
+    by_time = 3 * len(models.propensity.levels) if options.hazard_ratio else 2
+    footprint = Footprint(rows=cohort.size, numbers=max(widest**2, by_time * len(models.times)))
     return bootstrap(executor, models.rows, cohort.pools, options, footprint, refit, cohort.cluster_pools)
 
 
 def _replicates(block: Block, nuisance: Nuisance, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sums of the terms and of the weights. Clusters and sampling weights make the latter differ by replicate."""
-    rows = block.tables["rows"]
-    copies = row_copies(block, count) * case_weights(rows)
-    increments = (block_estimates(nuisance, rows, b, copies[b], Detail.CURVES).curves for b in range(count))
-    return np.array([np.cumsum(by_tick, -1)[:, :, nuisance.ends] for by_tick in increments]), copies.sum(1)
+    """The sums of the terms, and of `Weights.totals`."""
+    rows, sums, totals = block.tables["rows"], [], []
+    for b, copies in enumerate(row_copies(block, count) * case_weights(rows)):
+        estimates = block_estimates(nuisance, rows, b, copies, Detail.CURVES)
+        sums.append(np.cumsum(estimates.curves, -1)[:, :, nuisance.ends])
+        totals.append(estimates.weights.totals @ copies)
+    return np.array(sums), np.array(totals)

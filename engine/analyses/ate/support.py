@@ -13,8 +13,8 @@ from dr_engine.conventions.times import later
 from dr_engine.models.cox.event_times import padded
 from dr_engine.models.design_matrix import row_copies
 from dr_engine.models.sample import Sample
-from dr_engine.results.findings import Events
-from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
+from dr_engine.results.findings import COMPETING, Events
+from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, Role, among
 from dr_engine.sql.execution.blocks import Block, Least
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.resampling import with_copies
@@ -32,14 +32,14 @@ def exit_ranges(executor: Executor, rows: Table, treatment: str) -> pd.DataFrame
 
 
 def events_by_level(
-    executor: Executor, cohort: Cohort, models: Models, treatment: Treatment, exits: pd.DataFrame
+    executor: Executor, cohort: Cohort, models: Models, treatment: Treatment, exits: pd.DataFrame, role: Role = "event"
 ) -> dict[tuple[str, str, str], list[Events]]:
-    found = events_by_tick(executor, models.rows, cohort.endings_with("event"), treatment.key)
+    found = events_by_tick(executor, models.rows, cohort.endings_with(role), treatment.key)
     last = exits.groupby("level").latest.max()
     by_level = {}
     for name, level in zip(treatment.names, treatment.levels, strict=True):
         own = found[found.part == level]
-        by_level["", name, ""] = [
+        by_level["", name, "" if role == "event" else COMPETING] = [
             Events(models.times[own.tick - 1], own.events.to_numpy(), models.times[last[level] - 1])
         ]
     return by_level
@@ -50,9 +50,9 @@ def _without_event(cohort: Cohort) -> list[int]:
 
 
 def crude_extremes(
-    cohort: Cohort, exits: pd.DataFrame, levels: np.ndarray, ends: np.ndarray
+    cohort: Cohort, exits: pd.DataFrame, levels: np.ndarray, ends: np.ndarray, role: Role = "event"
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Whether the crude risk of those who received each level is still 0, or already 1. Both are (levels, horizons)."""
+    """Whether the crude risk of that `role` in each level is still 0, or already 1. Both are (levels, horizons)."""
 
     def ticks(endings: list[int]) -> tuple[np.ndarray, np.ndarray]:
         own = exits[exits.ending.isin(endings)].groupby("level")
@@ -61,10 +61,10 @@ def crude_extremes(
             levels, fill_value=0
         ).to_numpy()[:, None]
 
-    (first_event, last_event) = ticks(cohort.endings_with("event"))
-    (first_competing, _) = ticks(cohort.endings_with("competing"))
+    (first_event, last_event) = ticks(cohort.endings_with(role))
+    (first_other, _) = ticks(cohort.endings_with("competing" if role == "event" else "event"))
     (_, last_censoring) = ticks(_without_event(cohort))
-    return first_event > ends, (last_event <= ends) & (last_event > last_censoring) & np.isinf(first_competing)
+    return first_event > ends, (last_event <= ends) & (last_event > last_censoring) & np.isinf(first_other)
 
 
 def last_usable(sample: Sample, cohort: Cohort, models: Models, causes: Sequence[Hazard | None]) -> np.ndarray:

@@ -10,10 +10,10 @@ from ibis import Table
 from dr_engine.analyses.ate.estimators import METHODS
 from dr_engine.analyses.ate.fitting import Fitted
 from dr_engine.analyses.ate.influence import Influence
-from dr_engine.analyses.ate.models import WEIGHTING, Treatment
+from dr_engine.analyses.ate.models import Models, Treatment
 from dr_engine.analyses.ate.risks import Risks
+from dr_engine.analyses.ate.treatment_weights import with_weights
 from dr_engine.conventions.option_fields import label
-from dr_engine.models.propensity import Propensity
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.blocks import Block, Columns
 
@@ -47,8 +47,8 @@ def weights_table(treatment: Treatment, fitted: Fitted, risks: Risks, at: Sequen
 
 def _subject_rows(block: Block, influence: Influence, names: tuple[str, ...]) -> Columns:
     values, own = influence.of_block(block)
-    chance = (own.chance * own.received).sum(0)
-    columns = {"subject": block.tables["rows"]["subject"], "propensity": chance, "treatment_weight": 1 / chance}
+    chance, weight = (own.weights.chance * own.weights.received).sum(0), own.weights.w.sum(0)
+    columns = {"subject": block.tables["rows"]["subject"], "propensity": chance, "treatment_weight": weight}
     columns |= {
         "censoring_weight": own.inverse_censoring,
         **{f"value{position}": row for position, row in enumerate(values)},
@@ -56,23 +56,12 @@ def _subject_rows(block: Block, influence: Influence, names: tuple[str, ...]) ->
     return {name: columns[name] for name in names}
 
 
-def members(cohort: Cohort, treatment: Treatment, fitted: Fitted) -> Table:
-    """`Findings.members`: by treatment received, with the inverse of its chance."""
-    rows, model = fitted.sample.rows, fitted.nuisance.propensity
-    group = ibis.cases(*((rows[treatment.key] == float(code), g) for g, code in enumerate(treatment.levels)))
-    rows = rows.select("subject", "id", "frequency", "weight", group=group.cast("int32"))
-    if WEIGHTING & set(fitted.nuisance.methods):
-        schema = ibis.schema({"subject": "int64", "chance": "float64"})
-        rows = rows.join(fitted.sample.blocks.map("Propensities", partial(_chances, model=model), schema), "subject")
-        rows = rows.mutate(weight=rows.weight / rows.chance)
-    elif cohort.weight_type != "sampling":
-        rows = rows.drop("weight")
-    return rows.select(
-        "id", "group", *["frequency"] * (cohort.weight_type == "frequency"), *{"weight"} & set(rows.columns)
-    )
-
-
-def _chances(block: Block, model: Propensity) -> Columns:
-    rows = block.tables["rows"]
-    chance = (model.probabilities(model.design(rows), slice(1))[0] * model.received(rows)).sum(0)
-    return {"subject": rows["subject"], "chance": chance}
+def members(cohort: Cohort, treatment: Treatment, models: Models, fitted: Fitted) -> Table:
+    """`Findings.members`: by treatment received, with its weight."""
+    rows, nuisance = fitted.sample.rows, fitted.nuisance
+    if models.weighing:
+        rows = with_weights(fitted.sample, nuisance.propensity, nuisance.weighting)
+        rows = rows.mutate(weight=rows.weight * rows.treatment_weight)
+    kept = ["frequency"] * (cohort.weight_type == "frequency")
+    kept += ["weight"] * bool(models.weighing or cohort.weight_type == "sampling")
+    return rows.select("id", *kept, group=treatment.position(rows))

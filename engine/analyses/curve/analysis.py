@@ -7,7 +7,7 @@ import numpy as np
 
 from dr_engine.analyses.curve import description
 from dr_engine.analyses.curve.clusters import Clusters
-from dr_engine.analyses.curve.counting import Counted, count_by_time, life_table_ends, table_of
+from dr_engine.analyses.curve.counting import Counted, count_by_time, exits_by, life_table_ends, table_of
 from dr_engine.analyses.curve.counts_table import analyse_counts
 from dr_engine.analyses.curve.evidence import CurveEvidence
 from dr_engine.analyses.curve.gray import report_gray
@@ -19,7 +19,8 @@ from dr_engine.analyses.curve.uncertainty import covariance_of, replicate_summar
 from dr_engine.conventions.errors import OptionError, listing
 from dr_engine.conventions.times import JUST_BEFORE
 from dr_engine.results.figures import round_times
-from dr_engine.results.findings import Findings, Rows
+from dr_engine.results.findings import CRUDE, Findings, Rows
+from dr_engine.results.follow_up import add_follow_up, report_rates
 from dr_engine.results.reporter import Reporter, reference_position
 from dr_engine.sql.cohort.clusters import clusters_by_group
 from dr_engine.sql.cohort.cohort import Cohort
@@ -27,6 +28,7 @@ from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort, stored
 from dr_engine.sql.cohort.summaries import members_of
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.person_time import NO_HORIZON
 from dr_engine.sql.risk_sets.event_counts import at_risk_after
 from dr_engine.sql.sources.opening import Sources
 
@@ -89,6 +91,18 @@ def curve(executor: Executor, sources: Sources, cohort: Cohort | None, options: 
     if len(groups) > 1:
         report_gray(executor.journal, findings, cohort, options, counted.counts, summariser)
 
+    horizon = options.at[-1] if options.at else NO_HORIZON
+    exits = exits_by(counted, cohort, options, horizon)
+    add_follow_up(findings, exits, cohort.endings, horizon, one_row_each=not (cohort.interrupted or cohort.recurrent))
+    if options.rates:
+        rows = counted.spells.rename(**{options.weight_type: "weight"}) if options.weight_type else counted.spells
+        is_independent = not (options.robust or cohort.recurrent)
+        report_rates(
+            executor, findings, reporter, rows, cohort.endings_with("event"), options.at, independent=is_independent
+        )
+        if findings.shown:
+            findings.shown.series += [each for each in findings.rows.series if each.method == CRUDE]
+
     findings.evidence["curve"] = CurveEvidence(cohort, counted, summariser, tables)
     findings.censors_competing = findings.headline != "aalen-johansen"
     if options.time_scale[1] != 1:
@@ -104,7 +118,8 @@ def read(executor: Executor, sources: Sources, options: CurveOptions) -> Cohort 
         raise OptionError("--bootstrap needs --at, and one row per subject instead of frequency weights.")
     if options.from_time is not None and min((*options.at, options.horizon or np.inf)) < options.from_time:
         raise OptionError("--at and --horizon cannot be before --from-time. Move one of them.")
-    shape = Shape.SPELLS if options.bootstrap or options.cluster or options.by or options.describe else Shape.COUNTS
+    by_subject = options.bootstrap or options.cluster or options.by or options.describe or options.rates
+    shape = Shape.SPELLS if by_subject else Shape.COUNTS
     needs = Needs("curve", shape, (), options.strata, options.group, options.weights, options.weight_type)
     needs = replace(
         needs, cluster=options.cluster, from_time=options.from_time, referenced=options.reference and options.group

@@ -11,12 +11,12 @@ from dr_engine.analyses.curve.options import CurveOptions
 from dr_engine.analyses.curve.risk_table import RiskTable, risk_table, with_times
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import DataError, EstimationError, OptionError
-from dr_engine.conventions.times import JUST_BEFORE, merge_ties
-from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.conventions.times import JUST_BEFORE, later, merge_ties
+from dr_engine.sql.cohort.cohort import CONTINUES, Cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.resampling import ESTIMATE, with_copies
-from dr_engine.sql.risk_sets.event_counts import at_risk_after, event_counts
+from dr_engine.sql.risk_sets.event_counts import ENTRY, at_risk_after, event_counts
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,24 @@ def tied_counts(executor: Executor, spells: Table, keys: list[str], with_entries
 def table_of(counts: pd.DataFrame, wanted: np.ndarray, endings: int) -> RiskTable:
     """The risk table at every time in `counts`, and at the `wanted` ones."""
     return risk_table(counts, with_times(np.unique(counts.tied), wanted), endings)
+
+
+def exits_by(counted: Counted, cohort: Cohort, options: CurveOptions, horizon: float) -> pd.DataFrame:
+    """As `person_time.exits_by`, but from the counts, which spares reading the data again.
+
+    An entry takes the time before it off the person-time. Whoever enters after the horizon does not complete it.
+    """
+    counts = counted.counts
+    people, time = counts.weight if options.weight_type == "frequency" else counts.rows, counts.tied.to_numpy()
+    is_entry, is_early = counts.ending == ENTRY, later(horizon, time)
+    is_outcome = counts.ending.isin(cohort.endings_with("event") + cohort.endings_with("competing"))
+    ends_before = ~is_entry & (is_early | (is_outcome & ~later(time, horizon)))
+    signed = np.where(is_entry, -people, people)
+    return counts[["group"]].assign(
+        ending=np.where(ends_before, counts.ending, CONTINUES),
+        people=signed * ~(is_entry & is_early),
+        person_time=signed * np.minimum(time, horizon),
+    )
 
 
 def life_table_ends(cohort: Cohort, options: CurveOptions, last_exit: float) -> np.ndarray:

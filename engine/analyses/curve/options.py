@@ -13,6 +13,7 @@ from dr_engine.options import (
     AnalysisOptions,
     cluster_option,
     methods_option,
+    rates_option,
     weight_type_option,
     weights_option,
 )
@@ -48,6 +49,7 @@ class CurveOptions(AnalysisOptions):
     )
     ci: str = option("log-log", choice("log-log", "log", "plain"), UNCERTAINTY, "log-log|log|plain", "Interval scale.")
     cluster: str | None = cluster_option()
+    rates: bool = rates_option()
 
     @property
     def robust(self) -> bool:
@@ -66,7 +68,7 @@ class CurveOptions(AnalysisOptions):
             self.require("withdrawals")
             unused = ("intervals", "weights", "bootstrap", "strata", "quantiles", "horizon", "from_time", "where")
             self.not_with("events", *unused, "origin", "visit_time", "cause", "censored", "reference", "missing")
-            self.not_with("events", "exits", "period_column", "unit", "cluster", "by", "describe")
+            self.not_with("events", "exits", "period_column", "unit", "cluster", "by", "describe", "rates")
             if self.method not in (None, ("life-table",)):
                 raise OptionError("A table of counts (--events) supports --method life-table alone.")
         elif self.method and ("life-table" in self.method) != bool(self.intervals):

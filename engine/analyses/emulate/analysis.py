@@ -13,11 +13,13 @@ from dr_engine.analyses.emulate.eligibility import dated_columns
 from dr_engine.analyses.emulate.figures import diagnostic_figures
 from dr_engine.analyses.emulate.formulas import read_formulas
 from dr_engine.analyses.emulate.options import EmulateOptions
+from dr_engine.analyses.emulate.population import set_up_in_population
 from dr_engine.analyses.emulate.trials import subjects_grid
 from dr_engine.conventions.errors import listing
 from dr_engine.discrete_time.estimates import estimate_curves
 from dr_engine.discrete_time.form import adapted
 from dr_engine.discrete_time.formulas import read_columns
+from dr_engine.discrete_time.measures.reporting import report_measures
 from dr_engine.discrete_time.methods import named
 from dr_engine.discrete_time.models import specify_models
 from dr_engine.discrete_time.periods import grid_of
@@ -57,10 +59,10 @@ def read(executor: Executor, sources: Sources, options: EmulateOptions) -> Cohor
 def emulate(executor: Executor, sources: Sources, cohort: Cohort, options: EmulateOptions) -> Findings:
     """Clone each eligible subject into every strategy until it deviates, and run the pipeline on the clones."""
     journal, formulas = executor.journal, read_formulas(options, sources.has_column)
-    emulation = set_up_trial(executor, cohort, options, formulas)
+    emulation = set_up_in_population(executor, cohort, options, formulas)
     trial, clones = emulation.trial, emulation.trial.units
     models = specify_models(executor, trial, options, formulas.pooled)
-    if options.treatment_model and not models.treatment:
+    if options.treatment_model and not (models.treatment or models.propensity or options.trim):
         journal.warn("--treatment-model is not used: no chosen method needs it, or no strategy binds the treatment.")
     if options.bands and (bandless := [method for method in named(options.method) if not method.influence]):
         journal.note(f"{listing(bandless)} has no band, since bands come from influence values.")
@@ -76,6 +78,7 @@ def emulate(executor: Executor, sources: Sources, cohort: Cohort, options: Emula
         findings.diagnostics["eligibility"] = left if options.trials else left.drop(columns="person_trials")
     if not options.at:
         findings.shown = last_rows(estimates)
+    report_measures(executor, findings, estimates)
     if findings.weights and options.trials:
         findings.weights = partial(_with_trial_after_id, findings.weights)
     rows = estimates.risks.weights.rows if estimates.weighting else clones.rows()

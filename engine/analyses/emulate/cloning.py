@@ -80,7 +80,10 @@ class Emulation:
     changes: Changes
 
 
-def set_up_trial(executor: Executor, cohort: Cohort, options: EmulateOptions, formulas: Formulas) -> Emulation:
+def set_up_trial(
+    executor: Executor, cohort: Cohort, options: EmulateOptions, formulas: Formulas, trimmed: Table | None = None
+) -> Emulation:
+    """The person-trials that are `trimmed`, by subject and offset, are not eligible."""
     journal, trials, (grid, at) = executor.journal, options.trials or 1, grid_of(options)
     at = at if options.at else np.arange(1, grid.periods + 1)
     own_grid, cohort = subjects_grid(grid, trials), as_varying(cohort, options.treatment or "")
@@ -103,7 +106,7 @@ def set_up_trial(executor: Executor, cohort: Cohort, options: EmulateOptions, fo
     starts = starts_by_period(executor, people, treatment) if waits else None
 
     eligibility = find_eligible(
-        executor, designer, cohort, candidates(people, treatment, trials), formulas.eligible, options
+        executor, designer, cohort, candidates(people, treatment, trials), formulas.eligible, options, trimmed
     )
     entrants = _entrants(executor, cohort, people, eligibility, grid, cloning, options)
     if options.grace_start == "observed" and entrants.waits is not None:

@@ -17,6 +17,7 @@ from dr_engine.discrete_time.estimates import Estimates
 from dr_engine.discrete_time.methods import ICE, KM, TMLE
 from dr_engine.results import citations
 from dr_engine.results.findings import Comparison, Findings, add_weights, with_sizes
+from dr_engine.results.population import add_population
 from dr_engine.sql.formulas.criteria import criteria_of
 
 _ANALYTIC = (
@@ -39,8 +40,7 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
         comparison = Comparison(
             treatment.name, groups, emulation.codes, trial.reference, headline != KM, "under strategy"
         )
-    protocol = _protocol(options, emulation)
-    findings = Findings(question, emulation.flow, cohort.endings, headline.name, comparison, protocol=protocol)
+    findings = Findings(question, emulation.flow, cohort.endings, headline.name, comparison)
 
     first, *others = (placeholder("treatment", name) for name in treatment.names)
     if options.group:
@@ -75,15 +75,19 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
     findings.methods = _methods(options, emulation, estimates)
     add_weights(findings, options.weights, options.weight_type)
     findings.citations = [citations.HERNAN_ROBINS, *(method.citation for method in recipe.methods)]
+    add_population(findings, options, models.population, treatment.name, treatment.names)
+    findings.protocol = _protocol(options, emulation, findings.population)
     return findings
 
 
-def _protocol(options: EmulateOptions, emulation: Emulation) -> list[tuple[str, str]]:
+def _protocol(options: EmulateOptions, emulation: Emulation, population: str) -> list[tuple[str, str]]:
     cohort, clones, entrants = emulation.trial.cohort, emulation.trial.units, emulation.eligibility.subjects
     grid = clones.grid
     conditions = [f"with {' and '.join(map(str, criteria_of('--where', options.where)))}"] * bool(options.where)
     if options.eligible:
         conditions.append(f"with {' and '.join(map(str, criteria_of('--eligible', options.eligible)))} at time zero")
+    if options.trim:
+        conditions.append(f"with a propensity of at least {options.trim:g} for each level")
     everyone = "in the data" if entrants == sum(cohort.people) else "who enter a trial"
     competing = cohort.labels_of("competing")
     ends = ["the event", *(["a competing event"] if competing else []), "censoring", "deviation from the strategy"]
@@ -106,8 +110,8 @@ def _protocol(options: EmulateOptions, emulation: Emulation) -> list[tuple[str, 
         ("Outcome", outcome),
         (
             "Estimand",
-            "The risk had all the eligible followed a strategy, and nobody been censored"
-            + (contrast if len(clones.groups) > 1 else ""),
+            f"The risk{population} had all {'of them' if population else 'the eligible'} followed a strategy, and "
+            "nobody been censored" + (contrast if len(clones.groups) > 1 else ""),
         ),
     ]
 

@@ -9,6 +9,7 @@ from ibis import Table, Value
 from dr_engine.analyses.emulate.formulas import Formulas
 from dr_engine.analyses.emulate.options import EmulateOptions
 from dr_engine.conventions.errors import DataError, FormulaError, plural
+from dr_engine.results.population import too_much_trimmed
 from dr_engine.sql.cohort import selection_dates
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
@@ -83,7 +84,12 @@ def find_eligible(
     candidates: Table,
     criteria: Mapping[Criterion, Factor],
     options: EmulateOptions,
+    trimmed: Table | None,
 ) -> Eligibility:
+    if trimmed is not None:
+        trimmed = trimmed.select(trimmed="subject", trimmed_offset="offset")
+        same = [candidates.subject == trimmed.trimmed, candidates["offset"] == trimmed.trimmed_offset]
+        candidates = candidates.left_join(trimmed, same)
     steps = _of_the_design(candidates, options)
     for criterion, factor in criteria.items():
         left = candidates.filter(*(step.holds for step in steps)) if steps else candidates
@@ -91,10 +97,14 @@ def find_eligible(
         _warn_of_times_of_day(executor, cohort, left, factor)
         reason = f"by {criterion.name}" if are_counted_apart(list(criteria)) else "by --eligible" * bool(options.trials)
         steps.append(Step(criterion.name, reason, in_sql(designer.bind(factor.expression), candidates) != 0))
+    if trimmed is not None:
+        steps.append(Step(f"Propensities of at least {options.trim:g}", "by --trim", candidates.trimmed.isnull()))
 
     rows = with_steps_passed(candidates, [step.holds for step in steps])
     table = left_after_each_step(executor, rows, len(steps))
     table.insert(0, "step", [AT_RISK, *(step.name for step in steps)])
+    if trimmed is not None and options.trim and not table.subjects.iloc[-1]:
+        raise too_much_trimmed(options.trim, "nobody")
     _require_entrants(table, list(criteria), options)
     unit, kept_out = "Person-trials" if options.trials else "Subjects", -table.person_trials.diff()[1:]
     flow = [(f"{unit} kept out {step.reason}", int(n)) for step, n in zip(steps, kept_out, strict=True) if step.reason]

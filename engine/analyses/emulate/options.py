@@ -17,11 +17,11 @@ from dr_engine.conventions.option_fields import (
 )
 from dr_engine.discrete_time.methods import ICE, IPCW, KM, TMLE, Needs, named, names_of, needing
 from dr_engine.discrete_time.options import PeriodOptions
-from dr_engine.options import MODELS, QUESTION, TIMES, UNCERTAINTY, methods_option
+from dr_engine.options import MODELS, QUESTION, TIMES, UNCERTAINTY, PopulationOptions, methods_option
 
 
 @dataclass(frozen=True, kw_only=True)
-class EmulateOptions(PeriodOptions):
+class EmulateOptions(PeriodOptions, PopulationOptions):
     at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Period ends to report. Default: all to --horizon.")
     treatment: str | None = option(None, text, QUESTION, "COLUMN", "Treatment, which may change over time.")
     untreated: str | None = option(
@@ -108,6 +108,14 @@ class EmulateOptions(PeriodOptions):
             raise OptionError(
                 f"--observed-before {self.observed_before} admits nobody before trial {(self.observed_before or 0) + 1}"
                 f", which is past --trials {self.trials}. Use more trials."
+            )
+        if self.among is not None and (self.grace or 1) > 1:
+            raise OptionError(
+                "--among goes by the first period's treatment, which --grace leaves open. Use --overlap or --trim."
+            )
+        if (self.among is not None or self.overlap) and self.method == (KM.name,):
+            raise OptionError(
+                f"{KM} has no weights, so it cannot stand for another population. Add {TMLE} to --method."
             )
         if not needing(Needs.WEIGHTS, named(self.method)) and (self.weights_table or self.weights_output):
             raise OptionError(f"{KM} and {ICE} have no weights to write. Add {IPCW} or {TMLE} to --method.")

@@ -13,6 +13,7 @@ from dr_engine.analyses.estimate.options import EstimateOptions
 from dr_engine.discrete_time.estimates import estimate_curves
 from dr_engine.discrete_time.form import adapted
 from dr_engine.discrete_time.formulas import read_columns
+from dr_engine.discrete_time.measures.reporting import report_measures
 from dr_engine.discrete_time.methods import SumsOf, summing
 from dr_engine.discrete_time.models import specify_models
 from dr_engine.discrete_time.periods import grid_of, with_censoring_first
@@ -58,6 +59,7 @@ def estimate(executor: Executor, sources: Sources, cohort: Cohort, options: Esti
     findings = describe(options, estimates)
     # Programs may rely on the numbers at risk following the methods of the first release.
     report(journal, findings, estimates, after_numbers=summing(SumsOf.REGRESSIONS))
+    report_measures(executor, findings, estimates)
     if findings.caveat and any(model.columns for model in estimates.models.all):
         journal.note(f"The covariates correct for censoring within each group, and for nothing else. {findings.caveat}")
     return findings

@@ -2,6 +2,7 @@
 
 The clones that arrive at period k's decision, late leavers aside, have some weight. For those who follow it is divided
 by g(k), so a right treatment model keeps the total weight, and the weighted mean of every term, as they were.
+In another population, those who follow in period 1 are compared with its members.
 """
 
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ from dr_engine.sql.formulas.strategies import BOUND, FREE
 
 BINS = 20
 UNLIKELY, _NO_CHANCE = 0.01, 1e-6
+_FLOOR = np.exp(-200.0)  # of a chance in the weights, and so of a tilt
 _LARGEST_STRANDED = 0.02  # a share of the cohort
 # The first axis of the moments: all who arrive and those who follow, plain and weighted; the weights' squared change.
 _ARRIVED, _FOLLOWED, _ARRIVED_WEIGHTED, _FOLLOWED_WEIGHTED, _CHANGE = range(5)
@@ -57,6 +59,7 @@ def following_sums(
     # One decision counts in each of a subject's trials, so their changes may all go the same way.
     trials = np.bincount(panel.subject - panel.subject[0])[panel.subject - panel.subject[0], None]
     by = np.array([arrived, arrived & ~deviated, before, after, trials * (after - before) ** 2])
+    by[_ARRIVED, :, 0] = rows.weights.members[0]
     by *= np.array([*[panel.case_weight] * _CHANGE, panel.variance_weight])[:, :, None]
     moments = np.empty((len(columns), 2, len(by), periods))
     for own, column in zip(moments, columns, strict=True):
@@ -70,6 +73,8 @@ def following_sums(
     cell = (deviated * BINS + np.minimum((chance * BINS).astype(int), BINS - 1)) * periods + panel.period - 1
     people = np.broadcast_to(panel.frequency[:, None], cell.shape)
     histogram = np.bincount(cell[bound], people[bound], 2 * BINS * periods).reshape(2, BINS, periods).astype(int)
+    if tilt := rows.weights.tilt:  # a small g matters only in those who resemble the population
+        chance[:, :1] = np.minimum(np.maximum(chance[:, :1], _FLOOR) / tilt.factor[0], 1)
     unlikely, impossible = chance < UNLIKELY, chance < _NO_CHANCE
     return FollowingSums(
         by.sum(1),

@@ -53,7 +53,7 @@ def follow_paths(
     walk, compared, leading = simulation.walk(panel, rows.fits, paths), simulation.tracked, paths.from_baseline
     means, case_weight = np.zeros((2, len(compared) + 1, periods)), panel.case_weight[paths.row[:leading]]
     for k in range(1, periods):
-        drawn = walk.advance()
+        drawn = walk.advance()[:: -1 if rows.exchanged else 1]
         started = drawn[0].shape[1]
         alive, started_censored = surviving[:, :started], np.searchsorted(censored, started)
         if with_means:

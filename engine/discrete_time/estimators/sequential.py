@@ -6,7 +6,7 @@ M(k) = the least-squares prediction of Q(k+1) from U(k) = (1, h1, h2, the hazard
        tmle adds the V-weighted mean of Q(k+1) - M(k)
 Q(k) = h1 + (1 - h1 - h2) M(k)
        tmle adds e(k), the W-weighted mean of Z(k) - Q(k), where Z(k) = Y + (1 - Y - D) M(k)
-risk(t) = the mean of Q(1)
+risk(t) = the mean of Q(1), weighted by the membership m if it is about another population
 
 W(k) weights the rows at risk and V(k) those that go on; Y and D mark the event and competing events.
 
@@ -89,7 +89,8 @@ def sums_of(rows: FittedRows, copies: np.ndarray) -> Regressions:
                 sums.onward[cell][..., 2:] += u.products(going * surviving, u_next)
                 sums.v_next[cell] += _sums_of_n(v, u_next, chance, surviving)
                 if part.periods.start == 0:
-                    sums.start[r] += _sums_of_n(weight[None], level.u.first, level.chance[:1], level.surviving[:1])[0]
+                    members = weight * part.v_before[:1]
+                    sums.start[r] += _sums_of_n(members, level.u.first, level.chance[:1], level.surviving[:1])[0]
     return sums
 
 
@@ -138,13 +139,18 @@ def steps_of(sums: Regressions, *, targeted: bool) -> Steps:
     return Steps(carry, source, added, of_constant)
 
 
-def coefficients_of_m(steps: Steps, horizons: np.ndarray) -> np.ndarray:
-    """The estimate's, on U(k), as (periods, u, horizons). They are 0 from the horizon on."""
-    carry, source = steps.carry[0], steps.source[0]
+def coefficients_of_q(steps: Steps, replicate: int, horizons: np.ndarray) -> np.ndarray:
+    """b(k), as (periods, u + 2, horizons). They are 0 after the horizon."""
+    carry, source = steps.carry[replicate], steps.source[replicate]
     b = np.zeros((len(source) + 1, source.shape[1], len(horizons)))
     for k in reversed(range(len(source))):
         b[k] = (carry[k] @ b[k + 1] + source[k, :, None]) * (k < horizons)
-    return b[:-1, 2:]
+    return b[:-1]
+
+
+def coefficients_of_m(steps: Steps, horizons: np.ndarray) -> np.ndarray:
+    """The estimate's, on U(k), as (periods, u, horizons). They are 0 from the horizon on."""
+    return coefficients_of_q(steps, 0, horizons)[:, 2:]
 
 
 def plain_risk(sums: Sums) -> np.ndarray:

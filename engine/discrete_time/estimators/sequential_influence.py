@@ -9,6 +9,8 @@ With V(0) = 1, and Q(k) = e(k) + h1 + (1 - h1 - h2) M(k), each row of period k a
 That is f(k)'b(k), where f(k) does not depend on the horizon. So, just as for the risk, one walk forwards serves every
 horizon: a(k) = f(k) + carry(k-1)' a(k-1), and period k adds a(k)' source(k).
 
+In another population V(0) is the membership m, which also multiplies the risk, and n is the sum of m.
+
 Where a strategy gives treatment at random, the terms in V(k-1) are means over its levels.
 
 The formula takes the weights to add up to the n x reach(k) whom they stand for. The estimate uses weighted means, and
@@ -51,7 +53,7 @@ def influence(rows: FittedRows, _: object, group: WholeGroup) -> np.ndarray:
             a = carry[k][kept][:, kept].T @ a
     total = np.empty((len(subjects), loadings.shape[1]))
     total[subjects] = added.T @ loadings
-    return (total - group.steps.added[0] @ loadings) / group.size
+    return (total - rows.weights.members.T * (group.steps.added[0] @ loadings)) / group.size
 
 
 def _in_balance(part: Stretch, group: WholeGroup) -> Stretch:

@@ -79,7 +79,7 @@ class Stretch:
     going: np.ndarray
     w: np.ndarray
     v: np.ndarray
-    v_before: np.ndarray  # V(k-1), which is 1 in the first period
+    v_before: np.ndarray  # V(k-1), which in the first period is the membership of the population
     residual: np.ndarray  # Y - h1
     excess: np.ndarray  # h1 + h2 - Y - D
 
@@ -97,6 +97,8 @@ def stretches(fitted: FittedRows, replicate: int, subjects: np.ndarray) -> Itera
     columns = [np.ones((len(fitted.last), 1)), *(hazard[replicate] for hazard in fitted.hazards), *fitted.columns]
     moves = np.array([0 < j <= len(fitted.hazards) or column.shape[1] > 1 for j, column in enumerate(columns)])
     order = np.argsort(np.argsort(moves, kind="stable"))
+    if fitted.exchanged:  # U keeps its order, which decides the columns that a regression skips
+        order[[1, 2]] = order[[2, 1]]
     steady = np.array([columns[j][subjects, 0] for j in np.flatnonzero(~moves)])
 
     def under(level: FittedRows | OtherLevel, chance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -117,6 +119,8 @@ def stretches(fitted: FittedRows, replicate: int, subjects: np.ndarray) -> Itera
     w, after = (by_period(each[replicate % len(each)]) for each in (fitted.weights.weight, fitted.weights.after))
     v = np.ones((count + 1, len(subjects)))
     np.multiply(after, period < last, out=v[1:])
+    if fitted.weights.tilt:
+        v[0] = fitted.weights.members[replicate, subjects]
     event, competing = by_period(fitted.outcomes.event), by_period(fitted.outcomes.competing)
     for run in chunks(count, moving[0].size, 3 * CELLS):
         size = np.count_nonzero(last > run.start)

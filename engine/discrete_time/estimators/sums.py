@@ -68,7 +68,7 @@ class WholeGroup:
     It is `off_balance` if its weights are known not to add up to those whom they stand for.
     """
 
-    size: float  # its units' sum of case weights
+    size: float  # its units' sum of case weights, each times its membership of the population
     sums: Sums
     steps: Steps | None
     targets: Targets

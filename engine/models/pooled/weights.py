@@ -3,12 +3,14 @@
 W(k) = 1 / (L(k) G(k) pi(k-1)), or 1 / (L(k) G(k) pi(k)) when censoring comes first
 
 Each is a product over the periods j <= k: L of 1 - mu(j), the chance of not leaving late; G of g(j), a clone's chance
-of following its strategy; and pi of 1 - lam(j). The estimate's weights and counts are SQL. A kernel applies the same
-formula to a panel, where it serves many replicates at once.
+of following its strategy; and pi of 1 - lam(j). In another population, W is also multiplied by the unit's tilt.
+
+The estimate's weights and counts are SQL. A kernel applies the same formula to a panel, where it serves many replicates
+at once.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import ibis
 import numpy as np
@@ -19,6 +21,7 @@ from dr_engine.conventions import schedule
 from dr_engine.inference.product_limit import just_before
 from dr_engine.models.pooled.fit import Fit, over_subjects
 from dr_engine.models.pooled.panel import Outcomes
+from dr_engine.models.pooled.propensity import Tilt
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import NUMPY
@@ -44,6 +47,10 @@ class Counts:
     event: np.ndarray
     competing: np.ndarray
 
+    @property
+    def exchanged(self) -> "Counts":
+        return Counts(self.at_risk, self.competing, self.event)
+
 
 @dataclass(frozen=True)
 class RiskSets:
@@ -66,6 +73,11 @@ class RiskSets:
     @property
     def effective_size(self) -> np.ndarray:
         return self.weighted.at_risk[0] ** 2 / self.squares
+
+    @property
+    def exchanged(self) -> "RiskSets":
+        """With the competing events as the event."""
+        return replace(self, plain=self.plain.exchanged, weighted=self.weighted.exchanged, people=self.people.exchanged)
 
 
 @dataclass(frozen=True)
@@ -125,10 +137,18 @@ class PanelWeights:
     before: np.ndarray  # 1/(L(k) G(k) pi(k-1))
     after: np.ndarray  # 1/(L(k) G(k) pi(k))
     weight: np.ndarray  # whichever of those two applies in the event's risk set, and 0 outside it
+    tilt: Tilt | None = None
+
+    @property
+    def members(self) -> np.ndarray:
+        """What each unit counts for in the population, as (replicates, units)."""
+        return self.tilt.members[..., 0] if self.tilt else np.ones((1, self.weight.shape[1]))
 
     @property
     def arriving(self) -> np.ndarray:
-        return just_before(self.after, 1.0)
+        arriving = just_before(self.after, 1.0)
+        arriving[..., 0] = self.members
+        return arriving
 
     @property
     def deciding(self) -> np.ndarray:
@@ -144,6 +164,7 @@ def panel_weights(
     roles: Roles,
     cap: float,
     numerator: np.ndarray | None = None,
+    tilt: Tilt | None = None,
 ) -> PanelWeights:
     """From the log-odds of each model of each way of leaving. The `numerator` is that of following a strategy."""
 
@@ -167,9 +188,15 @@ def panel_weights(
         followed, following = before_and_after(deviating, numerator)
         not_late = None if not_late is None else not_late * followed
         before, after = before * following, after * following
+    if tilt:
+        before, after = before * tilt.factor, after * tilt.factor
+    if not_late is not None:
+        not_late = capped(not_late * tilt.factor if tilt else not_late)
+        if tilt:  # nobody leaves late in period 1, where the tilt comes with the decision on treatment
+            not_late[..., :1] = tilt.members
     before, after = capped(before), capped(after)
     weight = (after if roles.censoring_first else before) * outcomes.at_risk
-    return PanelWeights(None if not_late is None else capped(not_late), before, after, weight)
+    return PanelWeights(not_late, before, after, weight, tilt)
 
 
 @dataclass(frozen=True)

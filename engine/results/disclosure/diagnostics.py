@@ -16,7 +16,9 @@ COUNT_COLUMNS = {
     "weights": ("at_risk", "effective_size", "truncated"),
     "adherence": ("arrived", "deviated", "following", "event", "competing", "censored"),
     "trials": ("entrants", "initiators", "events"),
-    "overlap": ("subjects", "effective_size", "bound", "below_1_percent"),
+    "overlap": ("subjects", "effective_size", "bound", "below_1_percent", "truncated"),
+    "follow_up": ("followed", "events", "competing", "censored", "deviated", "completed"),
+    "reasons_for_leaving": ("count",),
     "states": ("reaching", "starting", "events"),
     "subgroups": ("count",),
     "attrition": ("people",),
@@ -46,6 +48,8 @@ def protected_diagnostic(name: str, table: pd.DataFrame, behind_terms: Mapping[s
         table = _covariance(table, behind_terms)
     elif name == "weights":
         table = table.assign(mean=spread(table["mean"], table.at_risk))
+    elif name == "follow_up":
+        table = table.assign(person_time=significant(table.person_time, 2))
     elif name == "monte_carlo_error":
         table = table.assign(**{key: significant(table[key], 2) for key in ("risk", "restricted_mean")})
     counts = {c: table[c].map(released).astype(float).astype("Int64") for c in COUNT_COLUMNS[name] if c in table}

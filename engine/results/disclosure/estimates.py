@@ -19,11 +19,12 @@ from dr_engine.results.disclosure.rounding import (
     significant,
     spread,
 )
-from dr_engine.results.findings import COUNTS, LABELS, NUMBERS, Findings
+from dr_engine.results.findings import CENSORED, COMPETING, COUNTS, LABELS, NUMBERS, Findings
 
 _INCREMENTS = ("hazard", "mass", "conditional_survival")  # these tell of the events since the time before
 _TIMES = ("median", "quantile")  # which are someone's time, and tell no count
 _CHI_SQUARES = ("logrank", "gray", "likelihood_ratio", "wald", "term_test", "change_test", "proportional_hazards")
+_COMPARED = ("risk", "survival", "rmst", "time_lost", "competing_risk", "rate")
 _ESTIMATES = list(NUMBERS[1:])
 
 
@@ -39,7 +40,7 @@ def protected_table(table: pd.DataFrame, findings: Findings, spacing: Spacing) -
         exact = Estimate(*np.where(behind >= min_cell(), rows[_ESTIMATES].to_numpy().T, np.nan))
         shown = _rounded(rows, exact, behind, _contrast(rows, findings, values))
         table.loc[rows.index, _ESTIMATES] = np.array(np.broadcast_arrays(*vars(shown).values())).T
-        values[key] = table.estimate[rows.index].groupby(rows.time).first()
+        values[key] = table.estimate[rows.index].groupby(rows.time, dropna=False).first()
     return table
 
 
@@ -56,7 +57,7 @@ def _at_spaced_times(table: pd.DataFrame, findings: Findings, spacing: Spacing) 
     keep = pd.Series(True, table.index)
     timed = table[table.time.notna() | table.quantity.isin(_TIMES)]
     for (method, quantity, group, term), rows in timed.groupby(["method", "quantity", "group", "term"], sort=False):
-        times, events = rows.time.to_numpy(), spacing.events(method, group, term)
+        times, events = rows.time.to_numpy(), spacing.events(method, group, _resting_on(quantity, term))
         if quantity in _TIMES:  # each is someone's time, so it must be neither early nor the last
             for name in ("estimate", "lower", "upper"):
                 values = rows[name].to_numpy()
@@ -97,7 +98,7 @@ def _events_behind(rows: pd.DataFrame, findings: Findings, spacing: Spacing) -> 
     groups = findings.comparison.groups if is_test else findings.comparison.pair(group)
     counts = np.zeros((len(groups), len(rows)))
     for own, name in zip(counts, groups, strict=True):
-        for events in spacing.events(method, name, term):
+        for events in spacing.events(method, name, _resting_on(quantity, term)):
             own += events_by(events, np.nan_to_num(times, nan=events.times.max(initial=0))) / events.repeats
     if quantity in _INCREMENTS:
         counts = np.diff(counts, prepend=0)
@@ -106,18 +107,29 @@ def _events_behind(rows: pd.DataFrame, findings: Findings, spacing: Spacing) -> 
     return counts.min(0)
 
 
+def _resting_on(quantity: str, term: str) -> str:
+    """The term by which the events behind a row are known."""
+    if quantity.startswith("competing_risk"):
+        return COMPETING
+    return CENSORED if quantity.startswith(("sensitivity", "tipping")) else term
+
+
 def _contrasted(quantity: str) -> str:
     """Such as "risk" of "risk_ratio"; nothing unless it compares two of the table's rows."""
     of, _, how = quantity.removesuffix("_band").rpartition("_")
-    return of if how in ("difference", "ratio") and of in ("risk", "survival", "rmst", "time_lost") else ""
+    if of == "sensitivity" and how == "difference":
+        return "sensitivity_risk"
+    return of if how in ("difference", "ratio") and of in _COMPARED else ""
 
 
 def _contrast(rows: pd.DataFrame, findings: Findings, values: Mapping[tuple[str, ...], pd.Series]) -> np.ndarray | None:
     method, quantity, group, term = rows[list(LABELS)].iloc[0]
     if not (of := _contrasted(quantity)):
         return None
+    terms = term.split(" vs ") if of == "sensitivity_risk" else [term, term]
     own, other = (
-        values[method, of, name, term].reindex(rows.time).to_numpy() for name in findings.comparison.pair(group)
+        values[method, of, *key].reindex(rows.time).to_numpy()
+        for key in zip(findings.comparison.pair(group), terms, strict=True)
     )
     found = own / other if quantity.endswith("ratio") else significant(np.round(own - other, 14))
     return np.where(rows.estimate.isna(), np.nan, found)
@@ -127,6 +139,8 @@ def _rounded(rows: pd.DataFrame, exact: Estimate, behind: np.ndarray, contrast: 
     quantity = rows.quantity.iloc[0]
     if quantity in _TIMES:
         return replace(exact, std_error=spread(exact.std_error, behind))
+    if quantity == "tipping_point":
+        return Estimate(*(significant(part, 2) for part in vars(exact).values()))
     if quantity in _CHI_SQUARES:
         return rounded_chi_square(exact, behind)
     if quantity.endswith("ratio"):

@@ -10,14 +10,16 @@ from dr_engine.conventions.times import later, reached
 from dr_engine.inference.intervals import Estimate
 from dr_engine.results.disclosure.event_spacing import Spacing, events_by
 from dr_engine.results.disclosure.rounding import rounded_curve, significant
-from dr_engine.results.figures import Curves, Figure, Forest, Line, Panels, thinned
-from dr_engine.results.findings import Findings
+from dr_engine.results.figures import Curves, Figure, Forest, Line, Panels, Surface, thinned
+from dr_engine.results.findings import COMPETING, Findings
 
 
 def protected_figure(
     figure: Figure, findings: Findings, spacing: Spacing, rows: pd.DataFrame, balance: pd.DataFrame | None
 ) -> Figure | None:
     """`rows` and `balance` are the protected tables."""
+    if isinstance(figure, Surface):
+        return None
     if isinstance(figure, Forest):
         return _of_balance(figure, balance) if balance is not None else _of_ratios(figure, rows)
     if isinstance(figure, Panels):
@@ -80,10 +82,9 @@ def _line(line: Line, spacing: Spacing, rows: pd.DataFrame) -> Line:
         times, where = np.append(0.0, times), np.append(0, where)
     known = line.y[np.isfinite(line.y)]
     start = float(len(known) > 0 and known[-1] < known[0])  # survival falls from 1
-    own = rows[
-        (rows[["method", "group", "term"]] == list(line.source)).all(axis=1)
-        & (rows.quantity == ("survival" if start else "risk"))
-    ]
+    labels = [*line.source, "survival" if start else "risk"]
+    labels[2:] = ["", "competing_risk"] if labels[2] == COMPETING else labels[2:]
+    own = rows[(rows[["method", "group", "term", "quantity"]] == labels).all(axis=1)]
     own = own[["estimate", "lower", "upper"]].groupby(significant(own.time, 10)).first()
 
     def shown(x: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float) -> Estimate:

@@ -77,11 +77,14 @@ def _report_gaps(journal: Journal, findings: Findings, after: pd.DataFrame, at: 
     lost = before.loc[emptied].dropna(subset="estimate")
     if (is_residual := lost.quantity == "mean_residual_life").any():
         journal.note("--min-cell withholds the mean residual life where few events come before or after.")
-    lost = lost[~is_residual]
+    if (is_supposed := lost.quantity.str.startswith(("sensitivity", "tipping"))).any():
+        journal.note("--min-cell withholds the sensitivity analysis where few are censored, or few have the event.")
+    lost = lost[~is_residual & ~is_supposed]
     if findings.behind.get("", np.inf) < min_cell():  # other times would not bring the baseline back
         lost = lost[~lost.quantity.str.startswith("baseline") & lost.group.isin(after.group[after.estimate.notna()])]
     is_competing = lost.term.isin([each.code for each in findings.endings if each.role == "competing"])
     is_competing |= (lost.method == "aalen-johansen") & (lost.quantity == "survival")
+    is_competing |= lost.quantity.str.startswith("competing_risk")
     if len(times := sorted(set(lost.time[~is_competing]))):
         journal.warn(
             f"--min-cell withholds some estimates at time {listing((f'{t:g}' for t in times), 6)}: they come under "

@@ -3,13 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import LUNG, THERAPY, cells, fixture, said, simulated
+from support import LUNG, THERAPY, cells, fixture, flat, said, simulated
 
 from dr_engine import ate, cox, curve, emulate, estimate
-
-
-def flat(result, **options):
-    return " ".join(result.to_text(**options).split())
 
 
 def test_with_competing_events_the_risk_is_of_one_before_the_other():

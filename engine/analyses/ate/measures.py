@@ -1,0 +1,82 @@
+"""The crude figures, competing risks and hazard ratios of `ate`."""
+
+import numpy as np
+
+from dr_engine.analyses.ate import description, support
+from dr_engine.analyses.ate.estimators import IPTW, METHODS
+from dr_engine.analyses.ate.evidence import AteEvidence
+from dr_engine.analyses.ate.hazard_ratio import log_ratios
+from dr_engine.analyses.ate.reporting import uncertainty_of
+from dr_engine.analyses.ate.risks import Replicates, competing_risks
+from dr_engine.inference.contrasts import Contrast
+from dr_engine.results.figures import Curves
+from dr_engine.results.findings import COMPETING, Findings
+from dr_engine.results.follow_up import add_follow_up, report_rates
+from dr_engine.results.measures import beside_competing, lacks_competing_events, report_competing, report_ratio
+from dr_engine.results.reporter import Reporter
+from dr_engine.sql.cohort.case_weights import weight_columns_of
+from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.person_time import exits_by
+
+
+def report_measures(
+    executor: Executor,
+    findings: Findings,
+    reporter: Reporter,
+    cohort: Cohort,
+    run: AteEvidence,
+    replicates: Replicates,
+    dominated: np.ndarray,
+) -> None:
+    options, fitted, at = run.options, run.fitted, np.array(run.options.at)
+    if options.competing_risks and not lacks_competing_events(executor.journal, cohort):
+        parts = competing_risks(cohort, run.models, fitted, options.at)
+        found = uncertainty_of(cohort, fitted, parts, replicates.competing, dominated, "competing")
+        for method in options.method:
+            report_competing(reporter, method, found.grouped(method, reporter.reference), at)
+        curves, main = np.sum([part.curves for part in parts], 0), findings.figures["risk"]
+        lines = description.lines_of(run.headline, run.models, curves, run.risks.last, findings, options, COMPETING)
+        assert isinstance(main, Curves)
+        findings.figures["risk"] = beside_competing(main, lines)
+        if options.min_cell:
+            findings.events |= support.events_by_level(
+                executor, cohort, run.models, run.treatment, fitted.exits, "competing"
+            )
+    if options.hazard_ratio:
+        _report_ratios(executor, findings, reporter, cohort, run, replicates.log_ratios)
+
+    spells, events = cohort.spells, cohort.endings_with("event")
+    kept = [*weight_columns_of(spells), *["cluster"] * bool(cohort.cluster_pools)]
+    rows = spells.select("subject", "exit", "ending", *kept, group=run.treatment.position(spells))
+    add_follow_up(
+        findings, exits_by(executor, rows, events + cohort.endings_with("competing"), at[-1]), cohort.endings, at[-1]
+    )
+    if options.rates:
+        report_rates(executor, findings, reporter, rows, events, options.at, independent=cohort.independent)
+
+
+def _report_ratios(
+    executor: Executor,
+    findings: Findings,
+    reporter: Reporter,
+    cohort: Cohort,
+    run: AteEvidence,
+    drawn: np.ndarray | None,
+) -> None:
+    if METHODS[IPTW] not in run.models.methods:
+        executor.journal.warn(f"There is no hazard ratio, since {METHODS[IPTW]} has failed.")
+        return
+    values, variances = log_ratios(cohort, run.fitted, run.reference, efron=run.options.ties == "efron")
+    for g in (g for g in range(len(values)) if g != run.reference):
+        own = Contrast(values[g], variances[g], None if drawn is None else drawn[:, g])
+        report_ratio(reporter, METHODS[IPTW], g, own, np.array(run.options.at))
+    executor.journal.note(
+        "The hazard ratio has the treatment weights alone. Unlike the risks, it needs censoring to be independent "
+        "within each level, and has no second safeguard."
+    )
+    variance = "" if run.options.bootstrap else ", and a robust variance that took them as known"
+    findings.methods.append(
+        f"The hazard ratio came from a Cox model of the treatment alone, with the treatment weights{variance}. It is "
+        "an average over the follow-up."
+    )

@@ -1,0 +1,1 @@
+"""What follows from the risk curves: hazard ratios, and the sensitivity to censoring."""

@@ -1,0 +1,175 @@
+"""The further measures as people read them: their tables, and what they add to the answer."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from dr_engine.conventions.errors import listing
+from dr_engine.results.findings import CRUDE
+from dr_engine.results.headline import Headline
+from dr_engine.results.names import Names
+from dr_engine.results.readable import Section, as_section, labelled_section, number, sections
+from dr_engine.results.sensitivity import ALL, NONE, pair_term
+
+_FACTORS = (
+    "A factor multiplies the hazard of the censored, once they have left, against that of those like them who stay. "
+    f'With "{NONE}", none of them has the event, and with "{ALL}", all do.'
+)
+_TIPPING = (
+    "The factor in one group, with 1 in the other, at which the difference is 0. Factors from 0.01 to 100 are searched."
+)
+_BETWEEN = " Between the two limits, the difference's interval includes 0."
+
+
+def _latest(rows: pd.DataFrame, quantity: str) -> pd.DataFrame:
+    rows = rows[rows.quantity == quantity]
+    return rows if rows.time.isna().all() else rows[rows.time == rows.time.max()]
+
+
+def _at_the_answer(headline: Headline, rows: pd.DataFrame, quantity: str) -> pd.DataFrame:
+    own = rows[(rows.quantity == quantity) & (rows.time == headline.time)]
+    return own if len(own) else _latest(rows, quantity)
+
+
+def measure_sections(headline: Headline, names: Names) -> list[Section]:
+    """At the answer's time. The sensitivity analysis is tmle's, even where the headline is another method's."""
+    if headline.is_regression:
+        return []
+    crude, level = headline.table[headline.table.method == CRUDE], names.options.level
+    parts = [
+        _at_the_answer(headline, headline.table[headline.table.method == _method_of_ratios(headline)], "hazard_ratio")
+    ]
+    parts += [_at_the_answer(headline, crude, quantity) for quantity in ("rate", "rate_ratio")]
+    found = sections(names.table(pd.concat(parts)), level, names.time_heading)
+    return [*found, *sensitivity_sections(headline, names)]
+
+
+def _method_of_ratios(headline: Headline) -> str:
+    """The headline, or else the one method that has any."""
+    methods = list(headline.table.method[headline.table.quantity == "hazard_ratio"])
+    return headline.method if headline.method in methods or not methods else methods[0]
+
+
+def sensitivity_sections(headline: Headline, names: Names) -> list[Section]:
+    risks = _at_the_answer(headline, headline.table, "sensitivity_risk")
+    if risks.empty:
+        return []
+    when, method = names.time(risks.time.iloc[0]), risks.method.iloc[0]
+    keys = list(dict.fromkeys(zip(risks.subgroup, risks.term, strict=True)))
+    cells = {(row.subgroup, row.term, row.group): headline.digits.both(row) for row in risks.itertuples()}
+    labels = {"Subgroup": [names.subgroup(key[0]) for key in keys], "Factor": [key[1] for key in keys]}
+    figures = {names.group(g) or "Risk": [cells.get((*key, g), "") for key in keys] for g in risks.group.unique()}
+    title = f"Risk by {when} if the censored had another hazard ({method})"
+    first = replace(labelled_section(title, labels, figures), footnote=_FACTORS)
+    return [first, *_of_differences(headline, names, keys), *_of_tipping_points(headline, names)]
+
+
+def _of_differences(headline: Headline, names: Names, keys: list[tuple[str, str]]) -> Iterator[Section]:
+    """`keys` are the subgroups and factors."""
+    differences, keys = (
+        _at_the_answer(headline, headline.table, "sensitivity_difference"),
+        [k for k in keys if k[1] != "1"],
+    )
+    labels = {"Subgroup": [names.subgroup(key[0]) for key in keys], "Factor": [key[1] for key in keys]}
+    for contrast, rows in differences.groupby("group", sort=False):
+        cells = {(row.subgroup, row.term): headline.digits.both(row) for row in rows.itertuples()}
+        own, reference = map(names.group, headline.comparison.pair(contrast))
+        figures = {
+            f"In {own} alone": [cells.get((subgroup, pair_term(d, "1")), "") for subgroup, d in keys],
+            f"In {reference} alone": [cells.get((subgroup, pair_term("1", d)), "") for subgroup, d in keys],
+            "In both": [cells.get((subgroup, pair_term(d, d)), "") for subgroup, d in keys],
+        }
+        yield labelled_section(
+            f"The difference in points, {own} against {reference}, with that factor", labels, figures
+        )
+
+
+def _of_tipping_points(headline: Headline, names: Names) -> Iterator[Section]:
+    rows = _latest(headline.table, "tipping_point")
+    if rows.empty:
+        return
+    labels = {
+        "Subgroup": list(map(names.subgroup, rows.subgroup)),
+        "Contrast": list(map(names.group, rows.group)),
+        "Factor in": list(map(names.group, rows.term)),
+    }
+    figures = {"Tipping point": [_factor(each) or "none" for each in rows.estimate]}
+    if has_limits := bool(names.options.bootstrap):
+        figures["Lower limit"] = [_factor(each) or "none" for each in rows.lower]
+        figures["Upper limit"] = [_factor(each) or "none" for each in rows.upper]
+    section = labelled_section(f"Tipping points by {names.time(rows.time.iloc[0])}", labels, figures)
+    yield replace(section, footnote=_TIPPING + _BETWEEN * has_limits)
+
+
+def _factor(value: float) -> str:
+    return number(value, 3 if 0.9 < value < 1.5 else 2)
+
+
+def measure_sentences(headline: Headline, names: Names) -> list[str]:
+    """For one group, or one contrast."""
+    if headline.is_regression or names.options.by or len(headline.comparison.groups) > 2:
+        return []
+    method, sentences = _method_of_ratios(headline), []
+    for row in _at_the_answer(headline, headline.table[headline.table.method == method], "hazard_ratio").itertuples():
+        if math.isfinite(row.estimate):
+            by = f" by {method}" * (method != headline.method)
+            sentences.append(f"The hazard ratio{by}, an average over that time, is {headline.digits.both(row)}.")
+    return [*sentences, *_of_sensitivity(headline, names)]
+
+
+def _of_sensitivity(headline: Headline, names: Names) -> Iterator[str]:
+    is_contrast = len(headline.comparison.groups) == 2
+    rows = _at_the_answer(headline, headline.table, "sensitivity_difference" if is_contrast else "sensitivity_risk")
+    by_term = {row.term: row for row in rows.dropna(subset="estimate").itertuples()}
+    ends = [by_term.get(pair_term(*pair) if is_contrast else pair[0]) for pair in ((NONE, ALL), (ALL, NONE))]
+    if not (ends[0] and ends[1]):
+        return
+    low, high = (headline.digits.value(row.quantity, row.estimate) for row in ends if row)
+    if not is_contrast:
+        yield f"The risk is {low} if none of the censored had the event, and {high} if all did."
+        return
+    yield from _of_tipping(_latest(headline.table, "tipping_point"), by_term[pair_term("1", "1")], headline, names)
+    yield (
+        f"If all of one group's censored had the event, and none of the other's, the difference is {low} or {high} "
+        "points."
+    )
+
+
+def _of_tipping(points: pd.DataFrame, unchanged: Any, headline: Headline, names: Names) -> Iterator[str]:
+    def ways(factors: pd.Series) -> str:
+        found = [(names.group(group), _factor(d)) for group, d in zip(points.term, factors, strict=True) if _factor(d)]
+        parts = [f"those censored in {g} had {d} times the hazard of those like them who stayed" for g, d in found[:1]]
+        return listing([*parts, *(f"or if those in {g} had {d} times" for g, d in found[1:])])
+
+    what = "benefit" if unchanged.estimate < 0 else "excess risk"
+    what = what if headline.comparison.causal else "difference"
+    if lost := ways(points.estimate):
+        yield f"The {what} is lost if {lost}."
+    else:
+        yield f"The {what} remains with any factor from 0.01 to 100 in the hazard of one group's censored."
+    if unchanged.lower > 0 or unchanged.upper < 0:
+        nearer = points.lower.where(~(points.lower < 1) & ~(points.upper < 1), points.upper)
+        pairs = [f"{_factor(d)} in {names.group(g)}" for g, d in zip(points.term, nearer, strict=True) if _factor(d)]
+        if pairs:
+            yield f"Its interval reaches 0 at a factor of {', or '.join(pairs)}."
+
+
+def follow_up_sections(tables: dict[str, pd.DataFrame], names: Names, small: str) -> list[Section]:
+    """`small` is an empty count."""
+    if (table := tables.get("follow_up")) is None or table.empty:
+        return []
+    unit, length = names.options.time_scale
+    by = f" by {names.time(table.time.iloc[0])}" if table.time.nunique() == 1 else ""
+    table = names.labelled(table.drop(columns="time") if table.time.nunique() < 2 else table)
+    table["person_time"] /= length
+    has_competing = any(each.role == "competing" for each in names.findings.endings)
+    table = table.drop(columns=[] if has_competing else ["competing"])
+    table = table.rename(columns={"person_time": f"person-{unit or 'time'}"})
+    found = [as_section(f"Events and follow-up{by}, as observed", table, empty=dict.fromkeys(table.columns[1:], small))]
+    if (reasons := tables.get("reasons_for_leaving")) is not None and len(reasons):
+        reasons = names.labelled(reasons).assign(status=[names.status([code]) for code in reasons.status])
+        found.append(as_section(f"Reasons for leaving{by}", reasons, empty={"count": small}))
+    return found

@@ -1,0 +1,138 @@
+"""The rows and the plot of a sensitivity analysis, from each group's risk under each factor of its hazard."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from dr_engine.conventions.option_fields import label
+from dr_engine.conventions.wording import placeholder
+from dr_engine.inference.contrasts import Grouped
+from dr_engine.inference.intervals import Estimate, percentile
+from dr_engine.results.figures import Surface
+from dr_engine.results.findings import Findings
+from dr_engine.results.reporter import Reporter
+
+NONE, ALL = "none", "all"  # of the censored have the event
+_SEARCHED, _PLOTTED, _MOST_PLOTS = 801, 61, 6
+_USUAL_REACH = 10
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """`risks` are (groups, factors, times), for the `reported` factors and then those of the `grid`.
+
+    Tipping points are found at the position `answer` among the `times`.
+    """
+
+    reported: np.ndarray
+    grid: np.ndarray
+    risks: Grouped
+    times: np.ndarray
+    answer: int
+
+    def along(self, g: int, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """A group's risk (factors,) at the answer's time, and any replicates of it, for factors within the grid."""
+        from scipy.interpolate import CubicSpline
+
+        weights = CubicSpline(np.log(self.grid), np.eye(len(self.grid)))(np.log(factors)).T
+        cell, drawn = np.s_[..., g, len(self.reported) :, self.answer], self.risks.replicates
+        return self.risks.value[cell] @ weights, None if drawn is None else drawn[cell] @ weights
+
+
+def pair_term(own: str, reference: str) -> str:
+    return f"{own} vs {reference}"
+
+
+def report_sensitivity(findings: Findings, reporter: Reporter, method: str, scenarios: Scenarios) -> None:
+    risks, times, r = scenarios.risks, scenarios.times, reporter.reference
+    terms = [NONE, *map(label, scenarios.reported[1:-1]), ALL]
+
+    def drawn(g: int, i: int) -> np.ndarray | None:
+        return None if risks.replicates is None else risks.replicates[:, g, i]
+
+    for (i, term), (g, group) in product(enumerate(terms), enumerate(reporter.groups)):
+        reporter.add(
+            method, "sensitivity_risk", risks.value[g, i], np.nan, drawn(g, i), group=group, term=term, time=times
+        )
+    others = [g for g in range(len(reporter.groups)) if g != r]
+    for g, (i, own), (j, reference) in product(others, enumerate(terms), enumerate(terms)):
+        reporter.add(
+            method,
+            "sensitivity_difference",
+            risks.value[g, i] - risks.value[r, j],
+            np.nan,
+            None if risks.replicates is None else risks.replicates[:, g, i] - risks.replicates[:, r, j],
+            test=True,
+            group=reporter.against_reference(g),
+            term=pair_term(own, reference),
+            time=times,
+            withheld=risks.eventless[g] | risks.eventless[r],
+        )
+    time = times[scenarios.answer]
+    for count, g in enumerate(others):
+        difference = _difference(scenarios, g, r, reporter.level)
+        points = {g: _tipping_point(difference, scenarios.grid, 0), r: _tipping_point(difference, scenarios.grid, 1)}
+        for varied, point in points.items():
+            group = reporter.against_reference(g)
+            reporter.rows.add(method, "tipping_point", point, group=group, term=reporter.groups[varied], time=time)
+        if count < _MOST_PLOTS and np.isfinite(risks.value[[g, r], 0, scenarios.answer]).all():
+            factors = _plotted(scenarios, [point.value for point in points.values()])
+            name = "sensitivity" if len(others) == 1 else f"sensitivity, {reporter.against_reference(g)}"
+            findings.figures[name] = _surface(reporter, g, method, time, factors, difference(factors[:, None], factors))
+
+
+Difference = Callable[[np.ndarray, np.ndarray], Estimate]  # from the group's factors and the reference's
+
+
+def _difference(scenarios: Scenarios, g: int, reference: int, level: float) -> Difference:
+    has_interval = not scenarios.risks.eventless[[g, reference], scenarios.answer].any()
+
+    def between(own: np.ndarray, other: np.ndarray) -> Estimate:
+        own, other = np.broadcast_arrays(own, other)
+        (one, drawn), (two, against) = scenarios.along(g, own.ravel()), scenarios.along(reference, other.ravel())
+        found = Estimate(one - two)
+        if drawn is not None and against is not None and has_interval:
+            found = percentile(one - two, drawn - against, level)
+        return Estimate(*(np.broadcast_to(part, own.size).reshape(own.shape) for part in vars(found).values()))
+
+    return between
+
+
+def _tipping_point(difference: Difference, grid: np.ndarray, side: int) -> Estimate:
+    """The factor on one `side` at which the difference is 0, between those at which its interval reaches 0."""
+    factors, unchanged = np.geomspace(grid[0], grid[-1], _SEARCHED), np.ones(1)
+    found = difference(unchanged, factors) if side else difference(factors, unchanged)
+    rising = (-found.value, -found.lower, -found.upper) if side else (found.value, found.upper, found.lower)
+    value, lower, upper = (_crossing(factors, curve) for curve in rising)
+    return Estimate(value, np.nan, lower, upper)
+
+
+def _crossing(factors: np.ndarray, rising: np.ndarray) -> float:
+    """NaN if the curve does not pass through 0."""
+    if not rising[0] < 0 < rising[-1]:
+        return np.nan
+    return float(np.exp(np.interp(0, np.maximum.accumulate(rising), np.log(factors))))
+
+
+def _plotted(scenarios: Scenarios, tipping_points: list[float]) -> np.ndarray:
+    """Wide enough for the user's factors, and for the nearer tipping point."""
+    nearer = np.fmin.reduce(np.abs(np.log([np.nan, *tipping_points])))
+    reach = np.nanmax([np.log(_USUAL_REACH), *np.abs(np.log(scenarios.reported[1:-1])), 1.2 * nearer])
+    return np.exp(np.linspace(-1, 1, _PLOTTED) * min(reach, np.log(scenarios.grid[-1])))
+
+
+def _surface(reporter: Reporter, g: int, method: str, time: float, factors: np.ndarray, found: Estimate) -> Surface:
+    own, reference = (placeholder("group", reporter.groups[each]) for each in (g, reporter.reference))
+    return Surface(
+        title=f"Difference in risk of {{outcome}} by {placeholder('time', repr(float(time)))}, {own} against "
+        f"{reference}, if the censored had another hazard ({method})",
+        x_label=f"Factor of the hazard of the censored, {reference}",
+        y_label=f"Factor of the hazard of the censored, {own}",
+        factors=factors,
+        values=100 * found.value,
+        lower=100 * found.lower,
+        upper=100 * found.upper,
+        level=reporter.level,
+    )

@@ -119,6 +119,7 @@ def test_the_top_of_sql_lists_the_steps_of_the_work():
         "cohort",
         "formulas",
         "person_periods",
+        "person_time",
         "trials",
         "clones",
         "units",

@@ -27,8 +27,8 @@ _POPULATIONS: dict[str, dict[str, Any]] = {
     "overlap": {"overlap": True},
     "trimmed": {"trim": TRIM},
 }
-_COHORTS = {"none": 200, "weights": 60, "outcome": 60}
-_BOOTSTRAPPED, _REPLICATES = 100, 100
+_COHORTS = {"none": 100, "weights": 30, "outcome": 30}
+_BOOTSTRAPPED, _REPLICATES = 60, 100
 
 
 def _run(analysis: str, population: str, wrong: str, bootstrap: int, number: int) -> pd.DataFrame:

@@ -144,6 +144,29 @@ def _emulate_designs() -> str:
     return markdown(["design", *header], lines)
 
 
+def _model_form() -> str:
+    lines = []
+    for (study, subjects), rows in results("model-form").groupby(["study", "subjects"], sort=False):
+        both = (rows[rows.adapted == adapted] for adapted in (False, True))
+        cells = [cell for own in both for cell in (_bias(own), _coverage(own), f"{own.warned.item():.0%}")]
+        lines.append([study, f"{subjects:,}", str(rows.cohorts.iloc[0]), *cells])
+    header = ["bias", "coverage", "warned", "with `--adapt`: bias", "coverage", "warned"]
+    return markdown(["the truth", "subjects", "cohorts", *header], lines)
+
+
+def _measures() -> str:
+    """Of the doubly robust method, where that has the measure."""
+    table, lines = results("measures").query("method != 'iptw' or quantity == 'hazard_ratio'"), []
+    table = table[table.study.str.endswith("everyone") | (table.quantity == "risk_difference")]
+    for (study, quantity), rows in table[table.quantity != "risk_ratio"].groupby(["study", "quantity"], sort=False):
+        resampled, rows = (rows[rows.interval == how] for how in ("bootstrap", "analytic"))
+        by_models = (rows[rows.wrong == wrong] for wrong in ("none", "weights", "outcome"))
+        cells = [cell for own in by_models for cell in (_bias(own), _coverage(own))]
+        lines.append([study, f"`{quantity}`", f"{100 * rows.truth.iloc[0]:.1f}", *cells, _coverage(resampled)])
+    header = ["all right: bias", "coverage", "weights wrong: bias", "coverage", "outcome wrong: bias", "coverage"]
+    return markdown(["analysis, population", "measure", "truth", *header, "all right, by bootstrap"], lines)
+
+
 def warning_scores() -> str:
     def line(name: str, kind: str, bias: str, rows: pd.DataFrame) -> list[str]:
         sound, unsound = rows.sound.sum(), (rows.cohorts - rows.sound).sum()
@@ -173,6 +196,8 @@ def summaries() -> dict[str, str]:
         "emulate-coverage": _emulate_coverage(),
         "emulate-designs": _emulate_designs(),
         "ate": _ate(),
+        "model-form": _model_form(),
+        "measures": _measures(),
         "landmark": _landmark(),
         "cox": _cox(),
     }

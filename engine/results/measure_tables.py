@@ -112,17 +112,17 @@ def measure_sentences(headline: Headline, names: Names) -> list[str]:
     """For one group, or one contrast."""
     if headline.is_regression or names.options.by or len(headline.comparison.groups) > 2:
         return []
-    method, sentences = _method_of_ratios(headline), []
-    for row in _at_the_answer(headline, headline.table[headline.table.method == method], "hazard_ratio").itertuples():
+    method, sentences, now = _method_of_ratios(headline), [], headline.table[headline.table.time == headline.time]
+    for row in now[(now.method == method) & (now.quantity == "hazard_ratio")].itertuples():
         if math.isfinite(row.estimate):
             by = f" by {method}" * (method != headline.method)
             sentences.append(f"The hazard ratio{by}, an average over that time, is {headline.digits.both(row)}.")
-    return [*sentences, *_of_sensitivity(headline, names)]
+    return [*sentences, *_of_sensitivity(headline, now, names)]
 
 
-def _of_sensitivity(headline: Headline, names: Names) -> Iterator[str]:
+def _of_sensitivity(headline: Headline, now: pd.DataFrame, names: Names) -> Iterator[str]:
     is_contrast = len(headline.comparison.groups) == 2
-    rows = _at_the_answer(headline, headline.table, "sensitivity_difference" if is_contrast else "sensitivity_risk")
+    rows = now[now.quantity == ("sensitivity_difference" if is_contrast else "sensitivity_risk")]
     by_term = {row.term: row for row in rows.dropna(subset="estimate").itertuples()}
     ends = [by_term.get(pair_term(*pair) if is_contrast else pair[0]) for pair in ((NONE, ALL), (ALL, NONE))]
     if not (ends[0] and ends[1]):
@@ -131,7 +131,7 @@ def _of_sensitivity(headline: Headline, names: Names) -> Iterator[str]:
     if not is_contrast:
         yield f"The risk is {low} if none of the censored had the event, and {high} if all did."
         return
-    yield from _of_tipping(_latest(headline.table, "tipping_point"), by_term[pair_term("1", "1")], headline, names)
+    yield from _of_tipping(now[now.quantity == "tipping_point"], by_term[pair_term("1", "1")], headline, names)
     yield (
         f"If all of one group's censored had the event, and none of the other's, the difference is {low} or {high} "
         "points."

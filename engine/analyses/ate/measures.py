@@ -69,7 +69,8 @@ def _report_ratios(
         return
     values, variances = log_ratios(cohort, run.fitted, run.reference, efron=run.options.ties == "efron")
     for g in (g for g in range(len(values)) if g != run.reference):
-        own = Contrast(values[g], variances[g], None if drawn is None else drawn[:, g])
+        is_reached = np.isfinite(run.risks.values[IPTW, [g, run.reference]]).all(0)
+        own = Contrast(np.where(is_reached, values[g], np.nan), variances[g], None if drawn is None else drawn[:, g])
         report_ratio(reporter, METHODS[IPTW], g, own, np.array(run.options.at))
     executor.journal.note(
         "The hazard ratio has the treatment weights alone. Unlike the risks, it needs censoring to be independent "

@@ -44,6 +44,19 @@ def test_chosen_terms_indicators_and_imputations_equal_duckdb(warehouse, analysi
     assert_same(there, here, 1e-7)
 
 
+@pytest.mark.parametrize("name", ["ate", "trials"])
+def test_more_measures_equal_duckdb(warehouse, name):
+    (connection, url), (analysis, data, options) = warehouse, ANALYSES[name]
+    options = options | dict.fromkeys(("overlap", "competing_risks", "hazard_ratio", "rates"), True)
+    options |= {"trim": 0.02, "truncate_weights": 0.99} | ({"sensitivity": 2} if analysis == "emulate" else {})
+    there = options | {"table": put(connection, "subjects", data), "visits": None}
+    if "visits" in options:
+        there["visits_table"] = put(connection, "visits", options["visits"])
+    there, here = getattr(dr_engine, analysis)(url, **there), getattr(dr_engine, analysis)(data, **options)
+    assert_same(there, here, 1e-7)
+    pd.testing.assert_frame_equal(there.diagnostics["follow_up"], here.diagnostics["follow_up"])
+
+
 def test_a_lab_that_is_not_yet_measured_equals_duckdb(warehouse):
     (connection, url), people, visits = warehouse, fixture("therapy_subjects"), fixture("therapy_visits")
     visits = visits.assign(marker=visits.marker.mask(visits["at"] < visits.id % 3))

@@ -166,7 +166,9 @@ def test_a_cap_by_quantile_frequencies_subgroups_and_the_bootstrap():
     assert len(cells(analytic, "heterogeneity_of_hazard_ratios")) == 1
 
 
-def test_a_level_without_events_has_no_hazard_ratio():
+def test_a_level_without_events_or_follow_up_has_no_hazard_ratio():
+    late = ate(PEOPLE, **OPTIONS | {"at": [18, 999]}, hazard_ratio=True, method="iptw")
+    assert np.isnan(cells(late, "hazard_ratio")).tolist() == [False, True]
     result = ate(PEOPLE.assign(status=lambda d: d.status * (1 - d.a)), **OPTIONS, hazard_ratio=True, method="iptw")
     assert np.isnan(cells(result, "hazard_ratio")).all() and any("ratio is empty" in each for each in result.notes)
 

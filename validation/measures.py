@@ -15,7 +15,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "emulate": _BOTH
     | {"visit_time": "at", "treatment": "drug", "covariates": "x1,x2,x3,marker,flag", "time_effect": "linear"}
     | {"at": MONTHS, "method": "tmle", "sensitivity": FACTOR},
-    "ate": _BOTH | {"treatment": "a", "covariates": "x1,x2", "at": YEARS, "method": "iptw,aiptw"},
+    "ate": _BOTH | {"treatment": "a", "covariates": "x1,x2", "horizon": YEARS, "method": "iptw,aiptw"},
 }
 _WRONG: dict[str, dict[str, dict[str, str]]] = {
     "emulate": {"weights": {"treatment_model": "1", "censoring_model": "1"}, "outcome": {"event_model": "1"}},
@@ -27,7 +27,7 @@ _POPULATIONS: dict[str, dict[str, Any]] = {
     "overlap": {"overlap": True},
     "trimmed": {"trim": TRIM},
 }
-_COHORTS = {"none": 100, "weights": 30, "outcome": 30}
+_COHORTS = {"none": 100, "weights": 60, "outcome": 60}
 _BOOTSTRAPPED, _REPLICATES = 60, 100
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined, Template
 
 from dr_engine.conventions.errors import printable, without_subjects
+from dr_engine.results.figures import Surface
 from dr_engine.results.plots import render
 from dr_engine.results.presentation import Presentation
 from dr_engine.version import __version__
@@ -30,6 +31,7 @@ def report_html(result: Presentation) -> str:
     plots = {name: (each.title, b64encode(render([each], "svg")).decode()) for name, each in findings.figures.items()}
     main = [plots.pop(name) for name in filter(None, [findings.main_figure])]
     of_methods = [plots.pop("methods")] if "methods" in plots else []
+    supposed = [plots.pop(name) for name, each in findings.figures.items() if isinstance(each, Surface)]
     methods = [
         *findings.methods,
         f"Intervals were {dict(findings.facts)['Intervals']}.",
@@ -40,6 +42,7 @@ def report_html(result: Presentation) -> str:
         whole=True,
         details=True,
         main_plots=main,
+        sensitivity_plots=supposed,
         method_plots=of_methods,
         other_plots=plots.values(),
         methods=" ".join(methods),

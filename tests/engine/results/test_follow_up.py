@@ -46,6 +46,19 @@ def test_the_counts_and_exact_intervals(analyse, options):
     assert "Events and follow-up by time 100" in result.to_text()
 
 
+def test_a_curve_that_is_read_as_counts_alone():
+    people = PEOPLE.drop(columns="id").assign(n=2, w=PEOPLE.age / 50)
+    expected = by_hand(people, "sex", np.inf)
+    weightings = [
+        ({}, 1),
+        ({"weights": "n", "weight_type": "frequency"}, 2),
+        ({"weights": "w", "weight_type": "sampling"}, 1),
+    ]
+    for weights, copies in weightings:
+        table = curve(people, group="sex", **CODES, **weights).diagnostics["follow_up"]
+        assert table[list(expected)].to_numpy() == pytest.approx(copies * expected.to_numpy())
+
+
 def test_late_entry_and_split_rows_and_the_unit_of_time():
     people = PEOPLE.assign(start=np.minimum(PEOPLE.time - 0.5, PEOPLE.id % 150))
     result = curve(split_rows(people), group="sex", start="start", **CODES, at=100, rates=True, time_unit="years=12")

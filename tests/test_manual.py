@@ -264,6 +264,20 @@ def test_the_validation_pages_conclusions_follow_from_the_results():
     assert right.sound_and_serious <= 0.05 * right.sound
     assert flawed.unsound_and_serious >= 0.95 * (flawed.cohorts - flawed.sound)
 
+    forms = results("model-form")
+    adapted = forms[forms.adapted & (forms.study != "Kang and Schafer")]
+    assert not is_biased(adapted).any() and (adapted.coverage.round(2) >= 0.92).all()
+    plain = forms[~forms.adapted].groupby("study").warned.min()
+    assert not forms.warned[forms.study == "straight"].any() and 0.6 < plain["threshold"] < 0.7
+    assert (plain[["curved", "product", "a marker's square"]] > 0.95).all()
+
+    measures = results("measures").query("method != 'iptw' or quantity == 'hazard_ratio'")
+    biased = measures[is_biased(measures) & ~measures.quantity.isin(("risk_ratio", "sensitivity_difference"))]
+    assert set(zip(biased.method, biased.quantity, biased.wrong, strict=True)) == {("iptw", "hazard_ratio", "weights")}
+    right = measures[(measures.wrong == "none") & (measures.intervals > 0)]
+    assert not is_biased(measures[measures.wrong == "none"]).any()
+    assert 0.93 < np.average(right.coverage, weights=right.intervals) < 0.97
+
     effects = results("ate-robustness").query("quantity == 'risk_difference' and time == 1825")
     assert effects[is_biased(effects)].groupby("method").wrong.agg(set).to_dict() == {
         "aiptw": {"all"},

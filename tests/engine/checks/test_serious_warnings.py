@@ -32,7 +32,9 @@ REMEDIES = [
 @pytest.mark.slow
 def test_a_wrong_answer_is_warned_of_and_the_remedy_mends_it(name, words, remedy):
     before, after, truth = run_case(name, 0), run_case(name, 0, **remedy), CASES[name].truth()
-    assert len(before.serious) == 1 and re.search(words, before.serious[0]) and not after.serious
+    # At a study's end the event model is wrong too, so that mending either side is a remedy.
+    assert len([each for each in before.serious if "The models lack" not in each]) == 1
+    assert re.search(words, before.serious[0]) and not after.serious
     wrong, right = (each.table.query(CASES[name].answer).iloc[-1] for each in (before, after))
     assert not wrong.lower < truth < wrong.upper and right.lower < truth < right.upper
 

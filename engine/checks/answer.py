@@ -10,7 +10,7 @@ from dr_engine.conventions.disclosure import WITHHELD, from_data
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark
 from dr_engine.inference.uncertain import Uncertain
-from dr_engine.results.findings import LABELS, Rows, WithoutVariance
+from dr_engine.results.findings import LABELS, Rows, WithoutVariance, is_average_ratio
 from dr_engine.results.headline import Headline
 from dr_engine.results.reporter import PROBABILITIES
 
@@ -133,8 +133,7 @@ def no_ratio(answer: Answer) -> Iterator[Remark]:
 
 def no_hazard_ratio(answer: Answer) -> Iterator[Remark]:
     table = answer.headline.table
-    is_empty = (table.quantity == "hazard_ratio") & table.estimate.isna()
-    if is_empty.any() and not answer.headline.is_regression:
+    if table.estimate[is_average_ratio(table)].isna().any():
         yield Remark(
             NOTE, "A hazard ratio is empty where a group has had no event, or its risk is empty or impossible."
         )

@@ -180,6 +180,11 @@ class Findings:
         return (self.shown or self.rows).frame()
 
 
+def is_average_ratio(table: pd.DataFrame) -> pd.Series:
+    """The rows of --hazard-ratio. A Cox model's own ratios have no time."""
+    return (table.quantity == "hazard_ratio") & table.time.notna()
+
+
 def stacked_weights(parts: Mapping[str, Callable[[], Table]], column: str) -> Table:
     """With each part's name in a last column."""
     tables = {name: weights() for name, weights in parts.items()}

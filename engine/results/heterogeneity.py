@@ -9,7 +9,7 @@ import pandas as pd
 
 from dr_engine.inference.intervals import chi_square_tail
 from dr_engine.results.figures import Forest
-from dr_engine.results.findings import LABELS, NUMBERS
+from dr_engine.results.findings import LABELS, NUMBERS, is_average_ratio
 from dr_engine.results.headline import Headline, without_splines
 from dr_engine.results.names import Names
 from dr_engine.results.readable import p_phrase
@@ -30,7 +30,7 @@ def heterogeneity(table: pd.DataFrame) -> pd.DataFrame:
     table, found = without_splines(table), []
     for _, own in table.groupby("method", sort=False):
         tests = {"heterogeneity": tested_quantity(own), "heterogeneity_of_ratios": "risk_ratio"}
-        if tests["heterogeneity"] != "hazard_ratio":
+        if is_average_ratio(own).any():
             tests["heterogeneity_of_hazard_ratios"] = "hazard_ratio"
         for name, quantity in tests.items():
             for key, rows in own[own.quantity == quantity].groupby(_KEYS, sort=False, dropna=False):

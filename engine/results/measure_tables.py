@@ -1,6 +1,5 @@
 """The further measures as people read them: their tables, and what they add to the answer."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from dr_engine.conventions.errors import listing
-from dr_engine.results.findings import CRUDE
+from dr_engine.results.findings import CRUDE, is_average_ratio
 from dr_engine.results.headline import Headline
 from dr_engine.results.names import Names
 from dr_engine.results.readable import Section, as_section, labelled_section, number, sections
@@ -38,19 +37,18 @@ def measure_sections(headline: Headline, names: Names) -> list[Section]:
     """At the answer's time. The sensitivity analysis is tmle's, even where the headline is another method's."""
     if headline.is_regression:
         return []
-    crude, level = headline.table[headline.table.method == CRUDE], names.options.level
-    parts = [
-        _at_the_answer(headline, headline.table[headline.table.method == _method_of_ratios(headline)], "hazard_ratio")
-    ]
+    crude = headline.table[headline.table.method == CRUDE]
+    parts = [_at_the_answer(headline, _average_ratios(headline), "hazard_ratio")]
     parts += [_at_the_answer(headline, crude, quantity) for quantity in ("rate", "rate_ratio")]
-    found = sections(names.table(pd.concat(parts)), level, names.time_heading)
+    found = sections(names.table(pd.concat(parts)), names.options.level, names.time_heading)
     return [*found, *sensitivity_sections(headline, names)]
 
 
-def _method_of_ratios(headline: Headline) -> str:
-    """The headline, or else the one method that has any."""
-    methods = list(headline.table.method[headline.table.quantity == "hazard_ratio"])
-    return headline.method if headline.method in methods or not methods else methods[0]
+def _average_ratios(headline: Headline) -> pd.DataFrame:
+    """The headline method's, or else those of the one method that has any."""
+    rows = headline.table[is_average_ratio(headline.table)]
+    own = rows[rows.method == headline.method]
+    return own if len(own) else rows
 
 
 def sensitivity_sections(headline: Headline, names: Names) -> list[Section]:
@@ -69,10 +67,8 @@ def sensitivity_sections(headline: Headline, names: Names) -> list[Section]:
 
 def _of_differences(headline: Headline, names: Names, keys: list[tuple[str, str]]) -> Iterator[Section]:
     """`keys` are the subgroups and factors."""
-    differences, keys = (
-        _at_the_answer(headline, headline.table, "sensitivity_difference"),
-        [k for k in keys if k[1] != "1"],
-    )
+    differences = _at_the_answer(headline, headline.table, "sensitivity_difference")
+    keys = [(subgroup, factor) for subgroup, factor in keys if factor != "1"]
     labels = {"Subgroup": [names.subgroup(key[0]) for key in keys], "Factor": [key[1] for key in keys]}
     for contrast, rows in differences.groupby("group", sort=False):
         cells = {(row.subgroup, row.term): headline.digits.both(row) for row in rows.itertuples()}
@@ -88,7 +84,10 @@ def _of_differences(headline: Headline, names: Names, keys: list[tuple[str, str]
 
 
 def _of_tipping_points(headline: Headline, names: Names) -> Iterator[Section]:
-    rows = _latest(headline.table, "tipping_point")
+    """Without a difference, an empty tipping point does not mean that there is none."""
+    table, keys = headline.table, ["subgroup", "group", "time"]
+    known = table[(table.quantity == "sensitivity_difference") & table.estimate.notna()]
+    rows = _latest(table, "tipping_point").merge(known[keys].drop_duplicates())
     if rows.empty:
         return
     labels = {
@@ -112,15 +111,15 @@ def measure_sentences(headline: Headline, names: Names) -> list[str]:
     """For one group, or one contrast."""
     if headline.is_regression or names.options.by or len(headline.comparison.groups) > 2:
         return []
-    method, sentences, now = _method_of_ratios(headline), [], headline.table[headline.table.time == headline.time]
-    for row in now[(now.method == method) & (now.quantity == "hazard_ratio")].itertuples():
-        if math.isfinite(row.estimate):
-            by = f" by {method}" * (method != headline.method)
-            sentences.append(f"The hazard ratio{by}, an average over that time, is {headline.digits.both(row)}.")
-    return [*sentences, *_of_sensitivity(headline, now, names)]
+    sentences, ratios = [], _average_ratios(headline).dropna(subset="estimate")
+    for row in ratios[ratios.time == headline.time].itertuples():
+        by = f" by {row.method}" * (row.method != headline.method)
+        sentences.append(f"The hazard ratio{by}, an average over that time, is {headline.digits.both(row)}.")
+    return [*sentences, *_of_sensitivity(headline, names)]
 
 
-def _of_sensitivity(headline: Headline, now: pd.DataFrame, names: Names) -> Iterator[str]:
+def _of_sensitivity(headline: Headline, names: Names) -> Iterator[str]:
+    now = headline.table[headline.table.time == headline.time]
     is_contrast = len(headline.comparison.groups) == 2
     rows = now[now.quantity == ("sensitivity_difference" if is_contrast else "sensitivity_risk")]
     by_term = {row.term: row for row in rows.dropna(subset="estimate").itertuples()}

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from dr_engine.conventions.errors import printable
-from dr_engine.results.findings import COUNTS
+from dr_engine.results.findings import COUNTS, is_average_ratio
 
 # Quantities that share a section, with its title.
 _SECTIONS = {
@@ -155,7 +155,7 @@ def sections(table: pd.DataFrame, level: float, time: str = "Time", small: str =
         rows = table[table.quantity.isin(quantities)]
         if len(rows):
             title = title.replace("units of time", "units of time" if time == "Time" else f"person-{time.lower()}")
-            is_average = quantities == ("hazard_ratio",) and rows.time.notna().all()
+            is_average = is_average_ratio(rows).any()
             found.append(replace(_estimates(title, rows, level, time), footnote=_AVERAGE if is_average else ""))
     counts = table[table.quantity.isin(COUNTS)]
     if len(counts):

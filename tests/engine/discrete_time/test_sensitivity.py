@@ -107,3 +107,9 @@ def test_options_that_cannot_apply():
     with pytest.raises(OptionError, match="--sensitivity"):
         estimate(ARMS, **BY_HAND, sensitive_to=0)
     assert not said(estimate(ARMS, **BY_HAND, sensitivity=1), "not used")
+
+
+def test_a_withheld_tipping_point_is_not_shown_as_none():
+    result = estimate(ARMS, **BY_HAND, sensitivity=2, min_cell=5)  # nobody in arm 0 is censored
+    assert np.isnan(cells(result, "tipping_point")).all()
+    assert "Tipping points" not in flat(result) and "remains with any factor" not in flat(result)

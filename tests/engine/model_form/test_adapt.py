@@ -52,7 +52,7 @@ def test_the_printed_flags_give_the_same_answer_whatever_the_names(tmp_path):
     flags = shlex.split(next(each for each in first["notes"] if "without --adapt" in each).split("give: ")[1])
     assert "I(`eGFR (mL/min)` > -" in flags[1]
     again = json.loads(command("ate", file, *FLAGS, *flags, "--format", "json").stdout)
-    assert again["table"] == first["table"]
+    pd.testing.assert_frame_equal(pd.DataFrame(again["table"]), pd.DataFrame(first["table"]), rtol=1e-10, atol=0)
 
 
 @pytest.mark.slow

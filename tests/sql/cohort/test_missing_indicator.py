@@ -71,6 +71,7 @@ def unmeasured_at_first():
     return data["subjects"], visits, visits.assign(m=1 * visits.marker.isna(), marker=visits.marker.fillna(0))
 
 
+@pytest.mark.slow
 def test_a_lab_that_has_not_been_measured_yet():
     people, visits, by_hand = unmeasured_at_first()
     options = THERAPY | {"at": 4, "time_effect": "linear", "trials": 2}

@@ -58,6 +58,7 @@ def test_a_model_for_each_reason_removes_the_bias_that_one_model_leaves():
     )
 
 
+@pytest.mark.slow
 def test_influence_values_through_each_reason_are_derivatives_in_the_case_weight():
     data = two_reasons(80, step=1).assign(id=range(80))
     options = EACH | {"censoring_model": ["2 ~ x", "3 ~ x", "1"], "ties": "breslow", "at": 8}

@@ -128,6 +128,7 @@ def test_the_remedies_for_poor_overlap_work():
         assert cells(result, "risk_difference", "lower")[-1] < 0 < cells(result, "risk_difference", "upper")[-1]
 
 
+@pytest.mark.slow
 def test_trimming_is_a_second_analysis_of_those_who_are_left():
     data, options = poor_overlap(), OPTIONS | {"at": 6, "describe": "x1"}
     design = np.column_stack([np.ones(len(data)), data.x1])

@@ -146,6 +146,7 @@ def test_truncated_standard_errors_match_nudged_case_weights(a0):
     assert both(cox(data, model="under60 + age", a0=a0, **AIDS), group=f"{a0:g}") == pytest.approx(wanted, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_truncated_efron_standard_error_matches_nudged_case_weights():
     data = fixture("aids_transfusion").iloc[::24]
     fit = lambda w: cells(cox(data.assign(w=w), model="age", weights="w", **AIDS), "coefficient")  # noqa: E731

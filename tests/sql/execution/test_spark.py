@@ -169,4 +169,4 @@ def test_the_rows_reaching_the_spark_driver_stop_growing(spark, analysis, monkey
         received.clear()
         getattr(dr_engine, analysis)(table, covariates="x1,x2", at=4, **options)
         totals.append(sum(map(len, received)))
-    assert totals[1] < 1.1 * totals[0] < 20_000
+    assert totals[1] < 1.1 * totals[0] < 40_000  # half of it is the sample that the check of the form takes

@@ -52,9 +52,14 @@ def pooled_estimate(estimates: Sequence[Uncertain]) -> tuple[Estimate, Pooled]:
         on_scale = pooled(forwards(values), errors * slope(values))
         mean, half, exists = on_scale.mean, on_scale.half_width(first.level), np.isfinite(on_scale.mean)
         value, ends = backwards(mean), np.sort([backwards(mean - half), backwards(mean + half)], 0)
-        plain = vars(estimate).values() if first.scale != "log" else (found.mean, np.nan, np.nan, np.nan)
-        scaled = (value, on_scale.std_error / slope(value), *ends)
-        estimate, found = Estimate(*(np.where(exists, *pair) for pair in zip(scaled, plain, strict=False))), on_scale
+        plain = Estimate(found.mean) if first.scale == "log" else estimate
+        estimate = Estimate(
+            np.where(exists, value, plain.value),
+            np.where(exists, on_scale.std_error / slope(value), plain.std_error),
+            np.where(exists, ends[0], plain.lower),
+            np.where(exists, ends[1], plain.upper),
+        )
+        found = on_scale
     if first.test:
         p_value = 2 * stdtr(found.degrees, -np.abs(found.mean / found.std_error))
         estimate = replace(estimate, p_value=np.where(found.std_error > 0, p_value, np.nan))

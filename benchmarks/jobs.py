@@ -143,6 +143,7 @@ JOBS = [
     _beside("check", f"{THERAPY} --at 12,24", "therapy", "", "--no-check", 1.25),
     _beside("check-ate", ATE, "registry", "", "--no-check", 1.25),
     _beside("adapt", f"{THERAPY} --at 12,24", "therapy", "--adapt", "", 3),
+    _beside("sensitivity", f"{THERAPY} --at 12,24", "therapy", "--sensitivity 0.25,0.5,2,3,5", "", 1.25),
     _scaling("trials-large", TRIALS, "therapy", MILLION, 12, 3),
     # Its censoring weights do not accumulate, so only time and memory are compared.
     Job(

@@ -11,8 +11,8 @@ import pandas as pd
 from ibis import Table, Value
 
 from dr_engine.conventions.times import later
-from dr_engine.sql.cohort.case_weights import head_count, weighted
-from dr_engine.sql.cohort.cohort import CONTINUES, among
+from dr_engine.sql.cohort.case_weights import WEIGHT_COLUMNS, head_count, weighted
+from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 
@@ -24,12 +24,18 @@ def _time_at_risk(rows: Table, horizon: Value) -> Value:
     return time - ibis.least(rows.entry, horizon) if "entry" in rows.columns else time
 
 
-def exits_by(executor: Executor, rows: Table, outcomes: list[int], horizon: float) -> pd.DataFrame:
+def stretches(rows: Table, group: Value | str, ending: Value | str = "ending") -> Table:
+    """Of a table with other columns too, just those that are counted."""
+    kept = [name for name in ("entry", "cluster", *WEIGHT_COLUMNS) if name in rows.columns]
+    return rows.select("subject", "exit", *kept, group=group, ending=ending)
+
+
+def exits_by(executor: Executor, cohort: Cohort, rows: Table, horizon: float) -> pd.DataFrame:
     """The `people` and their `person_time`, by group and ending. Those who reach the horizon have CONTINUES.
 
-    At the horizon itself, only the endings that are `outcomes` count.
+    At the horizon itself, events count, and a censoring does not.
     """
-    end = SQL.constant(horizon)
+    end, outcomes = SQL.constant(horizon), cohort.endings_with("event") + cohort.endings_with("competing")
     ends_before = later(end, rows.exit) | (among(rows.ending, outcomes) & ~later(rows.exit, end))
     time = _time_at_risk(rows, end)
     query = rows.group_by("group", ending=ibis.ifelse(ends_before, rows.ending, CONTINUES)).aggregate(

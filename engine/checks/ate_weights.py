@@ -13,6 +13,7 @@ from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark
 from dr_engine.results.population import better_overlap
+from dr_engine.results.reporter import caps_text
 from dr_engine.sql.formulas.expressions import Column, as_term
 
 _LARGEST_SHORTFALL, _IMBALANCE, _BEYOND_CHANCE = 0.02, 0.1, 3
@@ -101,10 +102,10 @@ def truncation(run: AteEvidence) -> Iterator[Remark]:
     """What a cap costs shows in the balance, which has a check of its own."""
     sums, caps = run.risks.checks, run.fitted.nuisance.weighting.caps
     if caps is not None and run.headline in WEIGHTING:
-        limits = listing(dict.fromkeys(from_data(cap, ".4g") for cap in caps))
         changed = f"{count_text(sums.truncated.sum())} of {counted(sums.sizes.sum(), 'treatment weight')}"
         yield Remark(
-            ADVICE if sums.truncated.any() else NOTE, f"--truncate-weights changed {changed}, capping them at {limits}."
+            ADVICE if sums.truncated.any() else NOTE,
+            f"--truncate-weights changed {changed}, capping them at {caps_text(caps)}.",
         )
 
 

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dr_engine.conventions.disclosure import count_text, from_data
+from dr_engine.conventions.disclosure import count_text
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, Severity
 from dr_engine.discrete_time.diagnostics.following import weight_gained
 from dr_engine.discrete_time.estimates import Estimates
 from dr_engine.discrete_time.estimators import product_limit
 from dr_engine.discrete_time.methods import Needs
+from dr_engine.results.reporter import caps_text
 
 _LARGEST_GAP, _IMBALANCE, _BEYOND_CHANCE = 0.05, 0.1, 3
 
@@ -83,7 +84,7 @@ def truncation(run: Estimates) -> Iterator[Remark]:
         return
     changed = sum(counts.truncated.sum() for counts in weights.risk_sets)
     rows = sum(counts.people.at_risk.sum() for counts in weights.risk_sets)
-    caps = ", ".join(dict.fromkeys(from_data(cap, ".4g") for cap in weights.caps))
+    caps = caps_text(weights.caps)
     text = f"--truncate-weights changed {count_text(changed)} of {counted(rows, 'weight')}, capping them at {caps}."
     if not changed:
         yield Remark(NOTE, text)

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dr_engine.conventions.disclosure import from_data
-from dr_engine.conventions.errors import listing, plural
+from dr_engine.conventions.errors import plural
 from dr_engine.discrete_time.estimates import Estimates
 from dr_engine.discrete_time.methods import ranked
 from dr_engine.discrete_time.options import PeriodOptions
@@ -17,7 +16,7 @@ from dr_engine.models.pooled.weights import RiskSets
 from dr_engine.results.figures import Curves, Figure, Line, methods_side_by_side, round_times
 from dr_engine.results.findings import COMPETING, Events
 from dr_engine.results.measures import beside_competing
-from dr_engine.results.reporter import interval_fact
+from dr_engine.results.reporter import caps_text, interval_fact
 from dr_engine.sql.person_periods import Grid
 from dr_engine.sql.units import Units
 
@@ -61,7 +60,7 @@ def intervals_fact(options: PeriodOptions, analytic: str) -> tuple[str, str]:
 
 
 def cap_sentence(caps: Sequence[float]) -> str:
-    return f"Weights were capped at {listing(dict.fromkeys(from_data(cap, '.4g') for cap in caps))}."
+    return f"Weights were capped at {caps_text(caps)}."
 
 
 def events_of(units: Units, risk_sets: Sequence[RiskSets], term: str = "") -> dict[tuple[str, str, str], list[Events]]:

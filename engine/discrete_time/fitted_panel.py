@@ -83,8 +83,8 @@ class FittedPanel:
         models, panel = self.models.hazards, self.panel
         hazards = self._hazards(self._predictions, fits) if models else []
         columns, weights = self._predictions.distinct_columns(models), self._weights(fits, self._cap)
-        rows = FittedRows(fits, panel.last, panel.sampling, self.outcomes, columns, hazards, weights)
-        rows = replace(rows, exchanged=self.recipe.exchanged)
+        exchanged = self.recipe.exchanged
+        rows = FittedRows(fits, panel.last, panel.sampling, self.outcomes, columns, hazards, weights, None, exchanged)
         if not (models and self._otherwise and panel.chance is not None):
             return rows
         hazards = self._hazards(self._otherwise, fits)

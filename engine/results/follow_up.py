@@ -17,7 +17,7 @@ from dr_engine.inference.contrasts import Grouped, ratio_of
 from dr_engine.inference.intervals import Estimate
 from dr_engine.results.findings import CRUDE, Findings
 from dr_engine.results.reporter import Reporter
-from dr_engine.sql.cohort.cohort import CONTINUES, Ending
+from dr_engine.sql.cohort.cohort import CONTINUES
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.person_time import NO_HORIZON, rate_totals, residual_products, to_each_horizon
 from dr_engine.sql.units import DEVIATED
@@ -28,17 +28,17 @@ _COLUMNS = {"event": "events", "competing": "competing", "censored": "censored"}
 def add_follow_up(
     findings: Findings,
     exits: pd.DataFrame,
-    endings: Sequence[Ending],
     horizon: float,
     *,
+    groups: Sequence[str] = (),
     clones: bool = False,
     one_row_each: bool = True,
 ) -> None:
-    """From `exits_by`. The codes get a table of their own if some share a role.
+    """From `exits_by`, whose `groups` are by default those compared. Codes that share a role get a table of their own.
 
     Unless there is `one_row_each`, a row that ends nothing need not be anyone's last, so those are not counted.
     """
-    groups = np.array(findings.comparison.groups, object)
+    groups, endings = list(groups or findings.comparison.groups), findings.endings
     time = horizon if horizon < NO_HORIZON else np.nan
 
     def total(column: str, codes: Sequence[int] | None = None) -> np.ndarray:
@@ -48,7 +48,12 @@ def add_follow_up(
 
     roles = {name: [e for e, each in enumerate(endings) if each.role == role] for role, name in _COLUMNS.items()}
     ways = roles | ({"deviated": [DEVIATED]} if clones else {}) | {"completed": [CONTINUES]}
-    columns = {"group": groups, "time": time, "followed": total("people"), "person_time": total("person_time")}
+    columns = {
+        "group": np.array(groups, object),
+        "time": time,
+        "followed": total("people"),
+        "person_time": total("person_time"),
+    }
     table = pd.DataFrame(columns | {way: total("people", own) for way, own in ways.items()})
     findings.diagnostics["follow_up"] = table if one_row_each else table.drop(columns=["followed", "completed"])
     if max(map(len, roles.values())) > 1:

@@ -162,13 +162,18 @@ def follow_up_sections(tables: dict[str, pd.DataFrame], names: Names, small: str
         return []
     unit, length = names.options.time_scale
     by = f" by {names.time(table.time.iloc[0])}" if table.time.nunique() == 1 else ""
-    table = names.labelled(table.drop(columns="time") if table.time.nunique() < 2 else table)
+
+    def labelled(counts: pd.DataFrame) -> pd.DataFrame:
+        """A regression's groups are the levels of a term."""
+        return names.labelled(counts.assign(group=counts.group.map(names.term)) if names.findings.terms else counts)
+
+    table = labelled(table.drop(columns="time") if table.time.nunique() < 2 else table)
     table["person_time"] /= length
     has_competing = any(each.role == "competing" for each in names.findings.endings)
     table = table.drop(columns=[] if has_competing else ["competing"])
     table = table.rename(columns={"person_time": f"person-{unit or 'time'}"})
     found = [as_section(f"Events and follow-up{by}, as observed", table, empty=dict.fromkeys(table.columns[1:], small))]
     if (reasons := tables.get("reasons_for_leaving")) is not None and len(reasons):
-        reasons = names.labelled(reasons).assign(status=[names.status([code]) for code in reasons.status])
+        reasons = labelled(reasons).assign(status=[names.status([code]) for code in reasons.status])
         found.append(as_section(f"Reasons for leaving{by}", reasons, empty={"count": small}))
     return found

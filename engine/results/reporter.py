@@ -1,12 +1,12 @@
 """Adding estimates to the result table, by group and as contrasts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dr_engine.conventions.disclosure import WITHHELD
+from dr_engine.conventions.disclosure import WITHHELD, from_data
 from dr_engine.conventions.errors import OptionError, listing, suggestion
 from dr_engine.inference.contrasts import (
     Grouped,
@@ -134,3 +134,8 @@ def interval_fact(level: float, bootstrap: int, seed: int, analytic: str) -> tup
     """How the intervals were made, for the heading of a result."""
     how = f"percentiles of {bootstrap:,} bootstrap replicates, all refitted (seed {seed})" if bootstrap else analytic
     return "Intervals", f"{100 * level:g}%, {how}"
+
+
+def caps_text(caps: Iterable[float]) -> str:
+    """The values at which --truncate-weights capped the weights."""
+    return listing(dict.fromkeys(from_data(cap, ".4g") for cap in caps))

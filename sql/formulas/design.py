@@ -195,6 +195,17 @@ class Designer(Binder):
             self._bases[factor] = [(name, self.where_known(factor, column)) for name, column in basis]
         return self._bases[factor]
 
+    def level_indicators(self, factor: Factor) -> dict[str, Expression]:
+        """By name, for every level of a factor or of a 0/1 value. Nothing for any other, or if some are filled in."""
+        x = self.bind(factor.expression)
+        if factor.knots is not None or any(self._variables[column.name].indicator for column in columns_in(x)):
+            return {}
+        if self.is_categorical(factor):
+            return dict(self._basis(factor))
+        if self.values(x, factor.label) != [0, 1]:
+            return {}
+        return {f"{factor.label}[{level}]": Apply("==", (x, Constant(float(level)))) for level in (0, 1)}
+
     def levels(self, x: Expression, name: str) -> list[float]:
         """The values that a bound expression takes, in order."""
         levels = self.values(x, name)

@@ -22,7 +22,7 @@ _TESTS = {
 }
 # Where all are censored the weight of staying is infinite. Nobody carries it, but SQL must not overflow.
 _SMALLEST_LOG, _LARGEST_LOG = -700.0, 200.0
-_LARGEST = math.exp(_LARGEST_LOG)
+LARGEST = math.exp(_LARGEST_LOG)
 _EXACT = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 
 
@@ -91,7 +91,7 @@ class Sql(Dialect):
         "exp": lambda x: ibis.cases((x < -700, -700.0), (x <= 700, x)).exp(),
         "abs": lambda x: x.abs(),
         "bounded_exp": lambda x: ibis.least(ibis.greatest(x, _SMALLEST_LOG), _LARGEST_LOG).exp(),
-        "capped": lambda x: ibis.least(x, _LARGEST),
+        "capped": lambda x: ibis.least(x, LARGEST),
         "positive_part": lambda x: ibis.greatest(x, 0.0),
         "and": lambda *xs: indicator(_balanced(operator.and_, [x != 0 for x in xs])),
         "or": lambda *xs: indicator(any_of(x != 0 for x in xs)),
@@ -120,7 +120,7 @@ class Numpy(Dialect):
         "exp": np.exp,
         "abs": np.abs,
         "bounded_exp": lambda x: np.exp(np.minimum(x, _LARGEST_LOG)),
-        "capped": lambda x: np.minimum(x, _LARGEST),
+        "capped": lambda x: np.minimum(x, LARGEST),
         "positive_part": lambda x: np.maximum(x, 0.0),
         "and": lambda *xs: reduce(np.logical_and, xs, True) * 1.0,
         "or": lambda *xs: reduce(np.logical_or, xs, False) * 1.0,

@@ -8,14 +8,12 @@ from dr_engine.analyses.ate.fitting import Fitted
 from dr_engine.analyses.ate.models import Models, Treatment
 from dr_engine.analyses.ate.options import AteOptions
 from dr_engine.analyses.ate.risks import Risks
-from dr_engine.conventions.disclosure import from_data
-from dr_engine.conventions.errors import listing
 from dr_engine.conventions.wording import placeholder
 from dr_engine.results import citations
 from dr_engine.results.figures import Curves, Figure, Forest, Line, methods_side_by_side, thinned
 from dr_engine.results.findings import Comparison, Findings, add_clusters, add_weights, with_sizes
 from dr_engine.results.population import add_population
-from dr_engine.results.reporter import interval_fact
+from dr_engine.results.reporter import caps_text, interval_fact
 from dr_engine.sql.cohort.cohort import Cohort
 
 _ESTIMATORS = {
@@ -62,9 +60,8 @@ def describe(
         findings.facts.append(("Model: treatment", f"{kind}, {models.treatment}"))
         findings.methods.append(f"The propensity was a {kind} model of {models.treatment}.")
     if (caps := fitted.nuisance.weighting.caps) is not None:
-        limits = listing(dict.fromkeys(from_data(cap, ".4g") for cap in caps))
         findings.methods.append(
-            f"The treatment weights were capped at {limits}, and for iptw scaled back to their sum."
+            f"The treatment weights were capped at {caps_text(caps)}, and for iptw scaled back to their sum."
         )
     add_population(findings, options, models.population, options.treatment or "", names)
     add_weights(findings, options.weights, options.weight_type)

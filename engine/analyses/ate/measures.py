@@ -14,10 +14,9 @@ from dr_engine.results.findings import COMPETING, Findings
 from dr_engine.results.follow_up import add_follow_up, report_rates
 from dr_engine.results.measures import beside_competing, lacks_competing_events, report_competing, report_ratio
 from dr_engine.results.reporter import Reporter
-from dr_engine.sql.cohort.case_weights import weight_columns_of
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.person_time import exits_by
+from dr_engine.sql.person_time import exits_by, stretches
 
 
 def report_measures(
@@ -46,13 +45,10 @@ def report_measures(
     if options.hazard_ratio:
         _report_ratios(executor, findings, reporter, cohort, run, replicates.log_ratios)
 
-    spells, events = cohort.spells, cohort.endings_with("event")
-    kept = [*weight_columns_of(spells), *["cluster"] * bool(cohort.cluster_pools)]
-    rows = spells.select("subject", "exit", "ending", *kept, group=run.treatment.position(spells))
-    add_follow_up(
-        findings, exits_by(executor, rows, events + cohort.endings_with("competing"), at[-1]), cohort.endings, at[-1]
-    )
+    rows = stretches(cohort.spells, run.treatment.position(cohort.spells))
+    add_follow_up(findings, exits_by(executor, cohort, rows, at[-1]), at[-1])
     if options.rates:
+        events = cohort.endings_with("event")
         report_rates(executor, findings, reporter, rows, events, options.at, independent=cohort.independent)
 
 

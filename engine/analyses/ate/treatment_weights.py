@@ -78,7 +78,8 @@ class Weighting:
 def divisors(totals: np.ndarray) -> np.ndarray:
     """From the sums of `totals` (..., 3, levels) to (..., methods, levels)."""
     members, capped, uncapped = np.moveaxis(totals, -2, 0)
-    return np.stack([members, members * np.where(capped == uncapped, 1.0, capped / uncapped), members], -2)
+    kept = np.where(capped == uncapped, 1.0, capped / uncapped)  # also where both are 0
+    return np.stack([members * kept**power for power in POWERS[:, CAPPED]], -2)
 
 
 def with_weights(sample: Sample, propensity: Propensity, weighting: Weighting) -> Table:

@@ -11,6 +11,7 @@ from dr_engine.analyses.cox.behind import add_those_behind
 from dr_engine.analyses.cox.clusters import clusters_by_column
 from dr_engine.analyses.cox.estimation import Regression, fit_regression, refitted, solve_each
 from dr_engine.analyses.cox.evidence import CoxEvidence
+from dr_engine.analyses.cox.follow_up import report_follow_up
 from dr_engine.analyses.cox.interactions import modifiers_of
 from dr_engine.analyses.cox.layout import Layout, lay_out
 from dr_engine.analyses.cox.options import CoxOptions
@@ -96,6 +97,7 @@ def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOption
         )
     if tests and not options.changing:
         findings.figures |= schoenfeld_figures(regression, layout.times, tests, options.level, options.time_label)
+    report_follow_up(executor, findings, cohort, layout.designer, formula.terms[0])
     if options.min_cell:
         add_those_behind(findings, regression.fitter.sample, layout, strata, profiles)
         # A warning would tell of a test that is withheld.

@@ -93,7 +93,7 @@ def curve(executor: Executor, sources: Sources, cohort: Cohort | None, options: 
 
     horizon = options.at[-1] if options.at else NO_HORIZON
     exits = exits_by(counted, cohort, options, horizon)
-    add_follow_up(findings, exits, cohort.endings, horizon, one_row_each=not (cohort.interrupted or cohort.recurrent))
+    add_follow_up(findings, exits, horizon, one_row_each=not (cohort.interrupted or cohort.recurrent))
     if options.rates:
         rows = counted.spells.rename(**{options.weight_type: "weight"}) if options.weight_type else counted.spells
         is_independent = not (options.robust or cohort.recurrent)

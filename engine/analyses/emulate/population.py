@@ -44,7 +44,7 @@ def set_up_in_population(executor: Executor, cohort: Cohort, options: EmulateOpt
             "open. Use --overlap or --trim."
         )
     codes = trial.cohort.variable(treatment.key).codes(treatment.levels)
-    population = population_of(options, treatment.names, codes, _compared(executor, trial))
+    population = population_of(options, treatment.names, codes, _compared(executor, trial) if options.overlap else [])
     if population and options.among is not None:
         _require_members(executor, trial, population.levels[0], options.among)
     trial = replace(trial, population=population, previous_levels=sorted(set(first.previous)))
@@ -73,7 +73,7 @@ def _trimmed(executor: Executor, trial: Trial, options: EmulateOptions, formulas
     levels, units = _compared(executor, trial), trial.units
     previous = sorted(set(decisions(executor, trial.units.first_periods).previous))
     trial = replace(trial, population=Population(levels), previous_levels=previous)
-    specified = specify_models(executor, trial, replace(options, method=(ICE.name,), sensitivity=()), formulas.pooled)
+    specified = specify_models(executor, trial, replace(options, method=(ICE.name,)), formulas.pooled)
     models = Models(units.grid, units.roles, [], [], [], [], propensity=specified.propensity)
     panels = panels_of(executor, units, trial.cohort.pools, models.all, ESTIMATE)
     try:

@@ -17,11 +17,13 @@ from dr_engine.conventions import schedule
 from dr_engine.conventions.errors import DataError, OptionError
 from dr_engine.inference.failures import MethodFailure, with_working_methods
 from dr_engine.results.findings import Findings, Rows
+from dr_engine.results.follow_up import add_follow_up
 from dr_engine.results.reporter import Reporter, reference_position
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort, stored
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.person_time import exits_by, stretches
 from dr_engine.sql.resampling import ESTIMATE
 from dr_engine.sql.risk_sets.landmark_counts import LandmarkCounts, exits_by_step
 from dr_engine.sql.sources.opening import Sources
@@ -49,7 +51,9 @@ def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: Land
     lone, clusters = lone_states(executor, cohort, steps, states.names, options)
 
     findings = description.describe(options, cohort, states, reference, sojourns, curves.by_method)
-    findings.members, findings.events = partial(starters, cohort, steps), description.events_of(states.names, clocks)
+    by_start = starters(cohort, steps)
+    findings.members = partial(by_start.select, "id", "group")
+    findings.events = description.events_of(states.names, clocks)
     at = np.array(options.at) if options.at else clocks.marks[min(1, len(clocks.marks) - 1) :]
     findings.shown = None if options.at else Rows()
     reporter = Reporter(findings.shown or findings.rows, options.level, states.names, reference)
@@ -73,6 +77,7 @@ def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: Land
     findings.diagnostics["states"] = sizes = diagnostics.state_sizes(states, clocks)
     if set(options.method) - {"km"}:
         findings.diagnostics["weights"] = diagnostics.weights(states.names, clocks, sums, options.method, at)
+    add_follow_up(findings, exits_by(executor, cohort, stretches(by_start, "group"), at[-1]), at[-1])
     exits = exits_by_step(executor, cohort, steps.sojourns, options.time_grid) if options.time_grid else None
     evidence = diagnostics.LandmarkEvidence(
         options, findings.headline, states, clocks, sums, curves, at, sizes, dominated[findings.headline], exits

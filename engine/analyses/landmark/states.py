@@ -98,6 +98,6 @@ def _stratified(executor: Executor, cohort: Cohort, columns: Sequence[str]) -> t
 
 
 def starters(cohort: Cohort, steps: CensoringSteps) -> Table:
-    """`Findings.members`: by starting state."""
+    """The spells, with the starting state as their `group`."""
     first = steps.sojourns.filter(steps.sojourns.start == 0).select("subject", group="state")
-    return first.join(cohort.spells.select("subject", "id"), "subject").drop("subject")
+    return cohort.spells.drop("group").join(first, "subject")

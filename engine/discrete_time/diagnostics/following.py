@@ -18,12 +18,12 @@ from dr_engine.models.pooled.fit import expit
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.sql.execution.blocks import Least
 from dr_engine.sql.formulas.design import DesignColumn
-from dr_engine.sql.formulas.dialects import NUMPY
+from dr_engine.sql.formulas.dialects import LARGEST, NUMPY
 from dr_engine.sql.formulas.strategies import BOUND, FREE
 
 BINS = 20
 UNLIKELY, _NO_CHANCE = 0.01, 1e-6
-_FLOOR = np.exp(-200.0)  # of a chance in the weights, and so of a tilt
+_FLOOR = 1 / LARGEST  # of a chance in the weights, and so of a tilt
 _LARGEST_STRANDED = 0.02  # a share of the cohort
 # The first axis of the moments: all who arrive and those who follow, plain and weighted; the weights' squared change.
 _ARRIVED, _FOLLOWED, _ARRIVED_WEIGHTED, _FOLLOWED_WEIGHTED, _CHANGE = range(5)

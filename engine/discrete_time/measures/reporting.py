@@ -15,9 +15,8 @@ from dr_engine.results.follow_up import add_follow_up, report_rates
 from dr_engine.results.measures import lacks_a_contrast, lacks_competing_events, report_competing, report_ratio
 from dr_engine.results.reporter import Reporter
 from dr_engine.results.sensitivity import Scenarios, report_sensitivity
-from dr_engine.sql.cohort.case_weights import weight_columns_of
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.person_time import count_twice, exits_by
+from dr_engine.sql.person_time import count_twice, exits_by, stretches
 from dr_engine.sql.units import DEVIATED, first_followers
 
 
@@ -77,11 +76,11 @@ def _report_sensitivity(
         return
     if not run.options.bootstrap:
         executor.journal.note("The sensitivity analysis has no intervals. To get them, add --bootstrap.")
-    risk, drawn = run.curves[TMLE].risk.at(supposed.horizons - 1), None
+    risk, drawn = run.curves[TMLE].risk.at(run.extras.at - 1), None
     if risk.replicates is not None and run.replicates.added is not None:
         drawn = risk.replicates[:, :, None] + run.replicates.added
     risks = Grouped(risk.value[:, None] + added, replicates=drawn, eventless=risk.eventless)
-    answer = int(np.searchsorted(supposed.horizons, run.answered))
+    answer = int(np.searchsorted(run.extras.at, run.answered))
     report_sensitivity(findings, reporter, TMLE.name, Scenarios(supposed.reported, GRID, risks, times, answer))
 
     ends = np.arange(1, units.grid.periods + 1) * units.grid.length
@@ -108,11 +107,9 @@ def _report_follow_up(
     cohort, units, roles = run.trial.cohort, run.trial.units, run.trial.units.roles
     # The periods move some exits, and take the censored of the last one to complete it. Here each keeps its status.
     rows = first_followers(units).join(cohort.spells.select("subject", as_observed="ending"), "subject")
-    kept = [*weight_columns_of(rows), *["cluster"] * bool(cohort.cluster_pools)]
-    ending = ibis.ifelse(rows.ending == DEVIATED, DEVIATED, rows.as_observed)
-    rows, horizon = rows.select("subject", "group", "exit", *kept, ending=ending), float(times[-1])
-    exits = exits_by(executor, rows, roles.event + roles.competing, horizon)
-    add_follow_up(findings, exits, cohort.endings, horizon, clones=bool(units.cloning))
+    rows = stretches(rows, "group", ibis.ifelse(rows.ending == DEVIATED, DEVIATED, rows.as_observed))
+    horizon = float(times[-1])
+    add_follow_up(findings, exits_by(executor, cohort, rows, horizon), horizon, clones=bool(units.cloning))
     if run.options.rates:
         independent = cohort.independent and not (units.cloning and count_twice(executor, rows))
         report_rates(executor, findings, reporter, rows, roles.event, list(times), independent=independent)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 from support import DATED, THERAPY, cells, fixture, nudged, simulated, split_rows, treated_and_referred
 
-from dr_engine import ate, curve, emulate, estimate
+from dr_engine import ate, cox, curve, emulate, estimate, landmark
 
 PEOPLE = fixture("mgus2").assign(status=lambda d: d.status.mask((d.status == 0) & (d.id % 2 == 0), 9))
 CODES = {"censored": [0, 9]}
@@ -131,3 +131,28 @@ def test_every_measure_under_disclosure_control():
     rare = people.assign(status=people.status.mask((people.status == 2) & (people.id % 40 > 0), 0))
     shown = ate(rare, **runs[1][1], min_cell=10)
     assert np.isnan(cells(shown, "competing_risk")).all() and shown.diagnostics["follow_up"].competing.isna().all()
+
+
+@pytest.mark.parametrize(("model", "column"), [("sex + age", "sex"), ("old + sex", "old"), ("age + sex", "all")])
+def test_a_cox_model_counts_by_its_first_term(model, column):
+    people = PEOPLE.assign(old=(PEOPLE.age > 70).astype(int), all=0)
+    result, expected = cox(people, model=model, **CODES, labels="sex:F=women"), by_hand(people, column, np.inf)
+    assert result.diagnostics["follow_up"][list(expected)].to_numpy() == pytest.approx(expected.to_numpy())
+    assert ("sex: women" in result.to_html().partition("Events and follow-up")[2][:900]) == (column == "sex")
+
+
+def test_an_exposure_that_changes_has_the_time_spent_in_each_level():
+    heart = fixture("heart")
+    result = cox(heart, model="transplant + age", start="start", time="stop", status="event")
+    expected = heart.assign(days=heart.stop - heart.start).groupby("transplant")[["days", "event"]].sum()
+    table = result.diagnostics["follow_up"]
+    assert table[["person_time", "events"]].to_numpy() == pytest.approx(expected.to_numpy())
+    assert "followed" not in table
+
+
+def test_landmark_counts_by_the_starting_state():
+    people, visits = fixture("waitlist_subjects"), fixture("waitlist_visits")
+    result = landmark(people, visits=visits, visit_time="at", state="score", informative=2, at=30, method="km")
+    people = people.merge(visits.sort_values("at").drop_duplicates("id")[["id", "score"]])
+    expected = by_hand(people.assign(status=people.status.replace(2, 9)), "score", 30)
+    assert result.diagnostics["follow_up"][list(expected)].to_numpy() == pytest.approx(expected.to_numpy())

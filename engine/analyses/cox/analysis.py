@@ -11,7 +11,7 @@ from dr_engine.analyses.cox.behind import add_those_behind
 from dr_engine.analyses.cox.clusters import clusters_by_column
 from dr_engine.analyses.cox.estimation import Regression, fit_regression, refitted, solve_each
 from dr_engine.analyses.cox.evidence import CoxEvidence
-from dr_engine.analyses.cox.follow_up import report_follow_up
+from dr_engine.analyses.cox.follow_up import count_follow_up
 from dr_engine.analyses.cox.interactions import modifiers_of
 from dr_engine.analyses.cox.layout import Layout, lay_out
 from dr_engine.analyses.cox.options import CoxOptions
@@ -57,6 +57,7 @@ def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOption
     given = options.predict
     values = None if given is None else read_profiles(journal, given, formula, cohort, options)
     layout = lay_out(executor, cohort, formula, options)
+    add_follow_up = count_follow_up(executor, cohort, layout.designer, formula.terms[0])
     profiles = None if values is None else with_design(journal, values, layout)
     regression = fit_regression(layout.sample(executor, ESTIMATE), layout.model, truncated=bool(options.truncation))
     clusters: list[Clusters] = []
@@ -97,7 +98,7 @@ def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOption
         )
     if tests and not options.changing:
         findings.figures |= schoenfeld_figures(regression, layout.times, tests, options.level, options.time_label)
-    report_follow_up(executor, findings, cohort, layout.designer, formula.terms[0])
+    add_follow_up(findings)
     if options.min_cell:
         add_those_behind(findings, regression.fitter.sample, layout, strata, profiles)
         # A warning would tell of a test that is withheld.

@@ -1,5 +1,8 @@
 """The events and person-time of `cox`. A model has no groups, so the levels of its first term serve, if it has any."""
 
+from collections.abc import Callable
+from functools import partial
+
 import ibis
 
 from dr_engine.results.findings import Findings
@@ -15,18 +18,21 @@ from dr_engine.sql.risk_sets.cox_sums import covariate_rows
 _MOST_LEVELS = 12
 
 
-def report_follow_up(executor: Executor, findings: Findings, cohort: Cohort, designer: Designer, first: Term) -> None:
-    """A level that changes over time is credited with the time spent in it, and the endings that come then."""
+def count_follow_up(executor: Executor, cohort: Cohort, designer: Designer, first: Term) -> Callable[[Findings], None]:
+    """Count now, since the spells may still be a query of the source. What it returns adds the table to the findings.
+
+    A level that changes over time is credited with the time spent in it, and the endings that come then.
+    """
     levels = designer.level_indicators(first[0]) if len(first) == 1 else {}
     levels = levels if 1 < len(levels) <= _MOST_LEVELS else {}
     changes = any(map(designer.changes_over_time, levels.values()))
     rows = covariate_rows(cohort) if changes else cohort.spells
     cases = [(in_sql(indicator, rows) == 1, position) for position, indicator in enumerate(levels.values())]
     rows = stretches(rows, ibis.cases(*cases) if cases else rows.ending * 0)
-    add_follow_up(
-        findings,
-        exits_by(executor, cohort, rows, NO_HORIZON),
-        NO_HORIZON,
+    return partial(
+        add_follow_up,
+        exits=exits_by(executor, cohort, rows, NO_HORIZON),
+        horizon=NO_HORIZON,
         groups=list(levels),
         one_row_each=not (changes or cohort.interrupted or cohort.recurrent),
     )

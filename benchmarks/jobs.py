@@ -154,5 +154,6 @@ JOBS = [
         memory_ratio=1 / 3,
     ),
     Job("calendar-trials", Ours(f"run calendar.toml {LIMITED}", "claims", 200_000), gigabytes=3),
+    _beside("variants", "run", "claims", f"variants.toml {LIMITED}", f"one.toml {LIMITED}", 4),
     replace(_scaling("cohort", f"cohort {LIMITED}", "claims", MILLION, 12, 3), scans=10),
 ]

@@ -41,6 +41,21 @@ class ExactWaitlist(Waitlist):
         }
 
 
+def write_variants_study(folder: Path) -> None:
+    """The study of `claims` without a report; and the same with five variants that leave its cohort alone."""
+    study = (folder / "analysis.toml").read_text().replace('report = "report.html"\n', "")
+    choices = [
+        "period = 20",
+        "itt = true",
+        "truncate_weights = 0.99",
+        'time_effect = "linear"',
+        'covariates = ["rcs(age)", "female", "diabetes", "admitted", "rcs(egfr)"]',
+    ]
+    variants = "".join(f'[[variant]]\nname = "{i}"\n{choice}\n' for i, choice in enumerate(choices, 1))
+    (folder / "one.toml").write_text(study)
+    (folder / "variants.toml").write_text(study + variants)
+
+
 def write_calendar_study(folder: Path) -> None:
     """The study of `claims`, with a trial every month for ten years among all who are observed and untreated."""
     cohort, _ = (folder / "analysis.toml").read_text().split("[[analysis]]")
@@ -73,6 +88,7 @@ if __name__ == "__main__":
     if name == "claims":
         write_study(name, folder, int(subjects), 1, kind)
         write_calendar_study(Path(folder))
+        write_variants_study(Path(folder))
         sys.exit()
     write_tables(
         WORKLOADS[name],

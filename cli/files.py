@@ -1,7 +1,7 @@
 """The commands that take a TOML file: `run` and `cohort`."""
 
-from contextlib import ExitStack
-from typing import Annotated
+from contextlib import closing
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -9,36 +9,56 @@ from dr_engine.cli import terminal
 from dr_engine.cli.flags import with_flags
 from dr_engine.cli.progress import progress
 from dr_engine.cohorts.options import CohortOptions, RunOptions
-from dr_engine.conventions.errors import OptionError, printable
+from dr_engine.conventions.errors import DrEngineError, OptionError, printable
+
+if TYPE_CHECKING:
+    from dr_engine.running import Run
 
 
 def _run(file: str, options: RunOptions) -> None:
-    """Run the analyses of a TOML file, in order. A study file's cohort is made first."""
+    """Run the analyses and variants of a TOML file. A study file's cohort is made first."""
     from dr_engine.analysis_file import read_analysis_file
-    from dr_engine.results.combined import combined_csv, combined_json
-    from dr_engine.running import cohort_of, needs_cohort, run_job
+    from dr_engine.running import Run
 
-    read, made, results = read_analysis_file(file, options), None, {}
-    combine = {"csv": combined_csv, "json": combined_json}.get(options.format or "")
-    for job in read.jobs:
+    read, combined = read_analysis_file(file, options), options.format in ("csv", "json")
+    for job in [] if read.report_places else read.jobs:
         terminal.require_somewhere(job.options)
-    with ExitStack() as stack:
-        if needs_cohort(read):
+    for_programs = combined or any(job.options.format for job in read.jobs)
+    with closing(Run(read)) as run:
+        if run.needs_cohorts:
             with terminal.showing_sql(read.options.show_sql) as tell_sql, progress():
-                made = cohort_of(read, tell_sql)
-            stack.callback(made.tables.close)
-            terminal.show_attrition(
-                made.attrition,
-                read.options.min_cell,
-                aside=bool(combine) or any(job.options.format for job in read.jobs),
-            )
-        for job in read.jobs:
-            typer.echo(f"== {printable(job.name)} ==", err=True)
-            with terminal.showing_sql(job.options.show_sql) as tell_sql, progress():
-                results[job.name] = run_job(read, job, made, tell_sql)
-            terminal.show(results[job.name], job.options, aside=bool(combine))
-    if combine:
-        terminal.write(combine(results))
+                made = run.make_cohorts(tell_sql)
+            if made:
+                terminal.show_attrition(made.attrition, read.options.min_cell, aside=for_programs)
+        for number, job in enumerate(run.order, 1):
+            place = f"Analysis {number} of {len(run.order)}" if read.is_one_study else ""
+            typer.echo(f"{place}: {printable(job.name)}" if place else f"== {printable(job.name)} ==", err=True)
+            with terminal.showing_sql(job.options.show_sql) as tell_sql, progress(place):
+                run.analyse(job, tell_sql)
+            for settled, outcome in run.newly_settled():
+                if read.is_one_study:
+                    terminal.show_heading(settled.name, aside=for_programs)
+                if isinstance(outcome, DrEngineError):
+                    terminal.show_error(outcome)
+                else:
+                    terminal.show(outcome, settled.options, aside=combined)
+    _finish(run, options, for_programs=for_programs)
+
+
+def _finish(run: "Run", options: RunOptions, *, for_programs: bool) -> None:
+    from dr_engine.results.combined import combined_csv, combined_json
+    from dr_engine.study_report.comparison import summary_table
+
+    finished = run.finished
+    if options.format == "json":
+        terminal.write(combined_json(finished.results, finished.failures))
+    elif options.format == "csv" and finished.results:
+        terminal.write(combined_csv(finished.results))
+    if run.file.is_one_study and len(finished.outcomes) > 1:
+        terminal.show_table(summary_table(finished), aside=for_programs)
+    terminal.show_written(run.write_report())
+    if failure := finished.failure:
+        raise failure
 
 
 def _cohort(files: list[str], describe_tables: bool, options: CohortOptions) -> None:

@@ -37,9 +37,11 @@ class _Follower(logging.Handler):
 
 
 @contextmanager
-def progress() -> Iterator[None]:
+def progress(place: str = "") -> Iterator[None]:
+    """`place` says which of several analyses this is."""
+    lead = f"{place}. " if place else ""
     logger = logging.getLogger("dr_engine")
-    with _bars() if sys.stderr.isatty() else _lines() as follower:
+    with _bars(lead) if sys.stderr.isatty() else _lines(lead) as follower:
         level = logger.level
         logger.addHandler(follower)
         logger.setLevel(logging.DEBUG)
@@ -51,7 +53,7 @@ def progress() -> Iterator[None]:
 
 
 @contextmanager
-def _bars() -> Iterator[_Follower]:
+def _bars(lead: str) -> Iterator[_Follower]:
     from rich.console import Console, Group
     from rich.live import Live
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
@@ -62,20 +64,20 @@ def _bars() -> Iterator[_Follower]:
     follower = _Follower(bars)
 
     def drawn() -> Group:
-        return Group(Text(str(follower.schedule)), bars) if follower.schedule else Group(bars)
+        return Group(Text(f"{lead}{follower.schedule}"), bars) if follower.schedule else Group(bars)
 
     with Live(get_renderable=drawn, console=console, transient=True, redirect_stdout=False):
         yield follower
 
 
 @contextmanager
-def _lines() -> Iterator[_Follower]:
+def _lines(lead: str) -> Iterator[_Follower]:
     follower, finished = _Follower(), Event()
 
     def write() -> None:
         while not finished.wait(_SECONDS_BETWEEN_LINES):
             if follower.schedule:
-                typer.echo(str(follower.schedule), err=True)
+                typer.echo(f"{lead}{follower.schedule}", err=True)
 
     writer = Thread(target=write, daemon=True)
     writer.start()

@@ -16,6 +16,7 @@ from dr_engine.studies.commands import example_command
 if TYPE_CHECKING:
     import pandas as pd
 
+    from dr_engine.results.readable import Section
     from dr_engine.results.result import Result
 
 
@@ -53,6 +54,23 @@ def show(result: "Result", options: AnalysisOptions, *, aside: bool = False) -> 
     show_written([*destinations.files_to_write(options).values(), *destinations.tables_of(options).values()])
 
 
+def show_heading(name: str, *, aside: bool) -> None:
+    _show(f"\n== {printable(name)} ==\n", aside=aside)
+
+
+def show_table(section: "Section", *, aside: bool) -> None:
+    from dr_engine.results.text import section_text
+
+    _show("\n" + section_text(section), aside=aside)
+
+
+def _show(text: str, *, aside: bool) -> None:
+    if aside:
+        typer.echo(text, err=True, nl=False)
+    else:
+        write(text)
+
+
 def show_messages(notes: Sequence[str], serious: Sequence[str], advice: Sequence[str]) -> None:
     from dr_engine.results import text
 
@@ -76,10 +94,8 @@ def show_attrition(
 
     if as_csv:
         write(attrition.assign(step=attrition.step.map(as_text)).to_csv(index=False, lineterminator="\n"))
-    elif aside:
-        typer.echo(attrition_text(attrition, min_cell), err=True)
     else:
-        write(attrition_text(attrition, min_cell) + "\n")
+        _show(attrition_text(attrition, min_cell) + "\n", aside=aside)
 
 
 def _one_stream() -> bool:

@@ -12,6 +12,7 @@ from contextvars import ContextVar
 WITHHELD = "[withheld"  # how every withheld value or name begins
 BEHIND = "behind"  # a diagnostic's column, never shown, of the fewest events or subjects that each row rests on
 _MIN_CELL: ContextVar[int] = ContextVar("min_cell", default=0)
+_SAID: ContextVar[set[str] | None] = ContextVar("counts_said", default=None)
 
 
 @contextmanager
@@ -37,7 +38,20 @@ def released(count: float) -> float:
 
 def count_text(count: float) -> str:
     shown = released(count)
-    return f"<{min_cell()}" if math.isnan(shown) and min_cell() else f"{shown:,.0f}"
+    text = f"<{min_cell()}" if math.isnan(shown) and min_cell() else f"{shown:,.0f}"
+    if (said := _SAID.get()) is not None:
+        said.add(text)
+    return text
+
+
+@contextmanager
+def noting_counts(said: set[str]) -> Iterator[None]:
+    """Add each count that a message quotes, in case it has to be taken out again."""
+    token = _SAID.set(said)
+    try:
+        yield
+    finally:
+        _SAID.reset(token)
 
 
 def from_data(value: object, spec: str = "") -> str:

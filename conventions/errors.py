@@ -1,16 +1,19 @@
 """The error hierarchy. Every message names a cause and a remedy."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from types import MappingProxyType
+from typing import Any
 
 from dr_engine.conventions.disclosure import count_text, min_cell
 
 
 class DrEngineError(Exception):
-    """Root of every error that dr-engine raises on purpose."""
+    """Root of every error that dr-engine raises on purpose. If part of a study failed, `results` has the rest."""
 
     exit_status = 2
+    results: Mapping[str, Any] = MappingProxyType({})
 
 
 class OptionError(DrEngineError):

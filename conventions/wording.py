@@ -61,6 +61,12 @@ def time_scale(given: str | None, known: str | None, times: Sequence[float]) -> 
     return name or None, 1.0
 
 
+def in_years(unit: str | None) -> float | None:
+    """The length of a unit of time, if its name tells it."""
+    days = _DAYS.get((unit or "").lower().removesuffix("s") + "s")
+    return days and days / _DAYS["years"]
+
+
 def placeholder(kind: str, name: str) -> str:
     """Stands for what a method of `Names`, such as "group", names. It is encoded, since it may have any character."""
     return f"{{{kind}_{name.encode('utf-8', 'surrogatepass').hex()}}}"

@@ -6,7 +6,9 @@ A study file is one that also says how to make a cohort.
 import os
 import re
 import tomllib
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,12 +19,15 @@ from dr_engine.cohorts.analyses import of_the_cohort
 from dr_engine.cohorts.options import CohortOptions, FileOptions
 from dr_engine.conventions.credentials import is_url
 from dr_engine.conventions.errors import DrEngineError, OptionError, listing, suggestion
+from dr_engine.conventions.option_fields import flag
 from dr_engine.options import AnalysisOptions
 from dr_engine.results import destinations
 from dr_engine.sql.execution.connect import path_in
 from dr_engine.sql.registry.definition import Study
+from dr_engine.sql.registry.section import Section
 from dr_engine.sql.registry.sections import SECTIONS, Locate, read_study
 from dr_engine.sql.sources.opening import files_of
+from dr_engine.variants import NOT_INHERITED, Change, Variant, changes
 
 FORMAT_VERSION = 1
 _PATHS = ("data", "visits", "predict", "output", "plot", "report", "weights_output", "temp_dir")
@@ -32,22 +37,49 @@ _VARIABLE = re.compile(r"\$\{(\w+)\}")
 
 @dataclass(frozen=True)
 class Job:
-    """Without `data`, it analyses the file's own cohort."""
+    """Without `data`, it analyses the cohort of its `study`. A `variant` differs from its `base` by its `changes`."""
 
     name: str
     analysis: str
     data: str | None
     options: AnalysisOptions
+    study: Study | None = None
+    negative_control: bool = False
+    base: str = ""
+    variant: str = ""
+    changes: Sequence[Change] = ()
 
 
 @dataclass(frozen=True)
 class AnalysisFile:
-    """A study file also has a `study`, which is made under these `options`."""
+    """A study file also has a `study`, which is made under these `options`. The `document` is the TOML as read."""
 
     path: Path
     jobs: list[Job]
     study: Study | None
     options: FileOptions
+    document: Mapping[str, Any]
+
+    @property
+    def main(self) -> Job:
+        return _main(self.jobs)
+
+    @property
+    def report_places(self) -> dict[str, Path]:
+        """Those of --report and --tables."""
+        return {name: Path(place) for name in ("report", "tables") if (place := getattr(self.options, name, None))}
+
+    @property
+    def is_one_study(self) -> bool:
+        """Whether its analyses are read together. Otherwise they are a list of jobs, which stops at a failure."""
+        return bool(self.report_places) or any(job.variant or job.negative_control for job in self.jobs)
+
+    @property
+    def data(self) -> list[Any]:
+        """Every input."""
+        studies = filter(None, [self.study, *(job.study for job in self.jobs)])
+        own = (data for job in self.jobs for data in (job.data, *job.options.tables.values()))
+        return [*own, *dict.fromkeys(data for study in studies for data in study.paths)]
 
 
 def read_analysis_file(file: str | os.PathLike[str], given: FileOptions | None = None) -> AnalysisFile:
@@ -57,29 +89,45 @@ def read_analysis_file(file: str | os.PathLike[str], given: FileOptions | None =
     """
     path, given = Path(file), given or FileOptions()
     document, locate = _document(path), partial(_located, path.parent)
-    try:
-        study = read_study(document, locate) if document.keys() & SECTIONS else None
-    except DrEngineError as fault:
-        raise type(fault)(f"{path.name}: {fault}") from None
+    sections = {name: document[name] for name in SECTIONS if name in document}
+    with _placed(path.name):
+        study = read_study(sections, locate) if sections else None
     shared = [each.name for each in fields(FileOptions)]
     overrides = {name: getattr(given, name) for name in shared if given.is_set(name)}
     defaults, entries = _normalised(document.get("defaults", {}), "[defaults]"), document.get("analysis", [])
     if not isinstance(entries, list) or not (entries or isinstance(given, CohortOptions)):
         hint = " To make its cohort alone, use `dr-engine cohort`." if study else ""
         raise OptionError(f"{path.name} lists no analysis. Start each with a line [[analysis]].{hint}")
-    jobs: list[Job] = []
-    used = {"data", *shared}
-    for number, entry in enumerate(entries, 1):
-        try:
-            jobs.append(_job(_normalised(entry, "[[analysis]]"), defaults, overrides, locate, jobs, study))
-        except DrEngineError as fault:
-            raise type(fault)(f"{path.name}, analysis {number}: {fault}") from None
-        used |= {each.name for each in fields(jobs[-1].options)}
+    if not isinstance(variants := document.get("variant", []), list):
+        raise OptionError(f"{path.name}: start each variant with a line [[variant]], in two pairs of brackets.")
+    listed = _Jobs(sections, study, defaults, overrides, locate)
+    for kind, tables, add in (("analysis", entries, listed.add_analysis), ("variant", variants, listed.add_variant)):
+        for number, table in enumerate(tables, 1):
+            with _placed(f"{path.name}, {kind} {number}"):
+                add(_normalised(table, f"[[{kind}]]"))
+    jobs = listed.jobs
+    used = {"data", *shared, *(each.name for job in jobs for each in fields(job.options))}
     for key in defaults.keys() - used:
         raise OptionError(f"{path.name}: no analysis takes the default {key!r}.{suggestion(key, used)}")
+    read = AnalysisFile(
+        path, jobs, study, _cohorts_options(given, defaults, jobs, locate) if study else given, document
+    )
     if not isinstance(given, CohortOptions):
-        _check_outputs(path, jobs, study)
-    return AnalysisFile(path, jobs, study, _cohorts_options(given, defaults, jobs, locate) if study else given)
+        _check_outputs(read)
+    return read
+
+
+@contextmanager
+def _placed(place: str) -> Iterator[None]:
+    try:
+        yield
+    except DrEngineError as fault:
+        raise type(fault)(f"{place}: {fault}") from None
+
+
+def _main(jobs: Sequence[Job]) -> Job:
+    """The first analysis that is no negative control."""
+    return next((job for job in jobs if not (job.negative_control or job.variant)), jobs[0])
 
 
 def _cohorts_options(given: FileOptions, defaults: dict[str, Any], jobs: list[Job], locate: Locate) -> FileOptions:
@@ -96,18 +144,14 @@ def _cohorts_options(given: FileOptions, defaults: dict[str, Any], jobs: list[Jo
     )
 
 
-def _check_outputs(path: Path, jobs: list[Job], study: Study | None) -> None:
-    named = [
-        *(data for job in jobs for data in (job.data, *job.options.tables.values())),
-        *(study.paths if study else ()),
-    ]
-    inputs = [path, *(each for data in named for each in files_of(data))]
-    for job in jobs:
-        for data in study.paths if study and job.data is None else [job.data]:
+def _check_outputs(file: AnalysisFile) -> None:
+    inputs = [file.path, *(each for data in file.data for each in files_of(data))]
+    for job in file.jobs:
+        for data in job.study.paths if job.study else [job.data]:
             destinations.check_files(data, job.options, inputs)
-    outputs = [each.resolve() for job in jobs for each in destinations.files_to_write(job.options).values()]
+    outputs = [each.resolve() for job in file.jobs for each in destinations.files_to_write(job.options).values()]
     if repeated := {each for each in outputs if outputs.count(each) > 1}:
-        raise OptionError(f"{path.name}: two analyses write {listing(repeated)}. Give each its own file.")
+        raise OptionError(f"{file.path.name}: two analyses write {listing(repeated)}. Give each its own file.")
 
 
 def _document(path: Path) -> dict[str, Any]:
@@ -127,7 +171,7 @@ def _document(path: Path) -> dict[str, Any]:
         raise OptionError(
             f"{path.name} has version {version!r}, but this release reads version = {FORMAT_VERSION}. {remedy}"
         )
-    known = ("version", "defaults", "analysis", *SECTIONS)
+    known = ("version", "defaults", "analysis", "variant", *SECTIONS)
     for key in document.keys() - known:
         raise OptionError(
             f"{path.name} has the unknown key {key!r}; it takes {listing(known)}.{suggestion(key, known)}"
@@ -145,34 +189,96 @@ def _normalised(table: Any, name: str) -> dict[str, Any]:
     return found
 
 
-def _job(
-    entry: dict[str, Any],
-    defaults: dict[str, Any],
-    overrides: dict[str, Any],
-    locate: Locate,
-    earlier: list[Job],
-    study: Study | None,
-) -> Job:
-    analysis, taken = entry.pop("command", None), [job.name for job in earlier]
+@dataclass
+class _Jobs:
+    """The analyses and then the variants, as each is read."""
+
+    sections: dict[str, Any]
+    study: Study | None
+    defaults: dict[str, Any]
+    overrides: dict[str, Any]
+    locate: Locate
+    jobs: list[Job] = field(default_factory=list)
+    _entries: dict[str, dict[str, Any]] = field(default_factory=dict)  # of the analyses, by name
+    _studies: dict[str, Study] = field(default_factory=dict)  # of the variants, by their sections
+
+    def add_analysis(self, entry: dict[str, Any]) -> None:
+        analysis, taken = _command(entry), [job.name for job in self.jobs]
+        name = str(entry.pop("name", f"{analysis}-{len(taken) + 1}" if analysis in taken else analysis))
+        is_control = Section("[[analysis]]", entry).optional("negative_control", flag, False)
+        self._entries[name] = entry = {key: value for key, value in entry.items() if key != "negative_control"}
+        job = self._job(name, self._defaults(analysis) | entry, entry, self.study)
+        self.jobs.append(replace(job, negative_control=is_control))
+
+    def add_variant(self, table: dict[str, Any]) -> None:
+        variant, analyses = Variant.read(table), {job.name: job for job in self.jobs if not job.variant}
+        if not analyses:
+            raise OptionError("It has no analysis to vary. Add an [[analysis]].")
+        for name in variant.analyses or [_main(self.jobs).name]:
+            if name not in analyses:
+                raise OptionError(
+                    f"analysis names {name!r}, which is not among {listing(analyses)}.{suggestion(name, analyses)}"
+                )
+            self.jobs.append(self._varied(analyses[name], variant))
+
+    def _varied(self, base: Job, variant: Variant) -> Job:
+        entry = self._entries[base.name]
+        analysis = _command({**entry, **variant.options})
+        inherited = {
+            key: value for key, value in (self._defaults(analysis) | entry).items() if key not in NOT_INHERITED
+        }
+        sections, given = variant.applied(self.sections, inherited)
+        accepted = {"command", "data", *(each.name for each in fields(ANALYSES[analysis].options))}
+        if foreign := [key for key in given if key not in accepted and key not in variant.options]:
+            raise OptionError(
+                f"`{analysis}` does not take {listing(foreign)}, from {base.name!r}. Add without = {foreign}."
+            )
+        if (of_cohort := list(changes(self.sections, sections))) and (given.get("data") or not self.study):
+            raise OptionError(
+                f"It changes [{of_cohort[0].path[0]}], but its analysis has data of its own, and not a study file's "
+                "cohort. Change the analysis's options instead."
+            )
+        study = self.study
+        if (key := repr(sections)) != repr(self.sections):
+            study = self._studies[key] = self._studies.get(key) or read_study(sections, self.locate)
+        own = {key: value for key, value in given.items() if key in entry or key in variant.options}
+        of_analysis = [each for each in changes(inherited, given) if each.path[0] not in NOT_INHERITED]
+        return replace(
+            self._job(f"{base.name}: {variant.name}", given, own, study),
+            negative_control=base.negative_control if variant.negative_control is None else variant.negative_control,
+            base=base.name,
+            variant=variant.name,
+            changes=[*of_cohort, *of_analysis],
+        )
+
+    def _defaults(self, analysis: str) -> dict[str, Any]:
+        accepted = {"data", *(each.name for each in fields(ANALYSES[analysis].options))}
+        return {key: value for key, value in self.defaults.items() if key in accepted}
+
+    def _job(self, name: str, given: dict[str, Any], own: dict[str, Any], study: Study | None) -> Job:
+        """`given` has the file's defaults, and `own` has not."""
+        if any(job.name == name for job in self.jobs):
+            raise OptionError(f"The name {name!r} is already in use. Give each analysis its own.")
+        analysis, given = _command(given), {key: value for key, value in given.items() if key != "command"}
+        for key in given.keys() & _PATHS:
+            try:
+                given[key] = self.locate(given[key])
+            except ValueError as fault:
+                raise OptionError(f"{key} {fault}.") from None
+        data = given.pop("data", None)
+        if data is None and study:
+            given = of_the_cohort(study, analysis, given, own)
+        options = ANALYSES[analysis].options.read(given | self.overrides)
+        if data is None and not study:
+            raise OptionError("It needs data: a path or a database URL.")
+        return Job(name, analysis, data, options, study if data is None else None)
+
+
+def _command(entry: Mapping[str, Any]) -> str:
+    analysis = entry.get("command")
     if not isinstance(analysis, str) or analysis not in ANALYSES:
         raise OptionError(f"It needs a command, one of {listing(ANALYSES)}.{suggestion(str(analysis), ANALYSES)}")
-    name = str(entry.pop("name", f"{analysis}-{len(taken) + 1}" if analysis in taken else analysis))
-    if name in taken:
-        raise OptionError(f"The name {name!r} is already in use. Give each analysis its own.")
-    accepted = {"data", *(each.name for each in fields(ANALYSES[analysis].options))}
-    given = {key: value for key, value in defaults.items() if key in accepted} | entry
-    for key in given.keys() & _PATHS:
-        try:
-            given[key] = locate(given[key])
-        except ValueError as fault:
-            raise OptionError(f"{key} {fault}.") from None
-    data = given.pop("data", None)
-    if data is None and study:
-        given = of_the_cohort(study, analysis, given, entry)
-    options = ANALYSES[analysis].options.read(given | overrides)
-    if data is None and not study:
-        raise OptionError("It needs data: a path or a database URL.")
-    return Job(name, analysis, data, options)
+    return analysis
 
 
 def _located(folder: Path, given: Any) -> str:

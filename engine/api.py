@@ -7,7 +7,7 @@ from dataclasses import fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from dr_engine.analyses.catalogue import ANALYSES
-from dr_engine.cohorts.options import CohortOptions, FileOptions
+from dr_engine.cohorts.options import CohortOptions, RunOptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -119,18 +119,29 @@ def run(
     memory_limit: str | None = None,
     threads: int | None = None,
     temp_dir: str | os.PathLike[str] | None = None,
+    report: str | os.PathLike[str] | None = None,
+    tables: str | os.PathLike[str] | None = None,
 ) -> dict[str, "Result"]:
-    """Run the analyses of a TOML file in order, and return their results by name.
+    """Run the analyses and variants of a TOML file, and return their results by name.
 
     A study file's cohort is made once, for those that have no data of their own. These options go before the file's.
+    `report` is one HTML page of them all, and `tables` a folder for its tables and figures. With either, or with
+    variants or negative controls, an analysis that fails does not stop the others: the error is raised at the end, and
+    its `results` has those that were found.
     """
     from dr_engine.analysis_file import read_analysis_file
-    from dr_engine.running import cohort_of, needs_cohort, run_job
+    from dr_engine.running import Run
 
     given = {"min_cell": min_cell, "memory_limit": memory_limit, "threads": threads, "temp_dir": temp_dir}
-    read = read_analysis_file(file, FileOptions.read(given))
-    made = cohort_of(read) if needs_cohort(read) else None
-    return {job.name: run_job(read, job, made) for job in read.jobs}
+    running = Run(read_analysis_file(file, RunOptions.read(given | {"report": report, "tables": tables})))
+    if running.needs_cohorts:
+        running.make_cohorts()
+    for job in running.order:
+        running.analyse(job)
+    running.write_report()
+    if failure := running.finished.failure:
+        raise failure
+    return running.finished.results
 
 
 def cohort(

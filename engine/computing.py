@@ -1,10 +1,11 @@
 """From the data to checked findings: once, or in each subgroup and imputed data set."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from ibis import Table
 from threadpoolctl import threadpool_limits
 
 from dr_engine.analyses.catalogue import ANALYSES, Steps
@@ -18,23 +19,46 @@ from dr_engine.results import destinations
 from dr_engine.results.disclosure.protection import protected, with_released_counts
 from dr_engine.results.findings import Findings
 from dr_engine.results.table_one import table_one
+from dr_engine.results.usual_columns import usual_columns
 from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.cohort.membership import Membership, membership_in
 from dr_engine.sql.cohort.summaries import members_of
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.opening import Sources, open_sources
+from dr_engine.sql.sources.row_counts import RowCounts
 from dr_engine.subgroups import by_subgroup
 
 
-def compute(executor: Executor, analysis: str, data: Any, options: AnalysisOptions) -> tuple[Findings, Cohort | None]:
+@dataclass
+class Extras:
+    """What a study asks of an analysis besides its result.
+
+    `described` are the columns for Table 1 if the options name none; if it is empty, those of the models. The sources'
+    `rows`, and the sets of `people` that the result counts, are filled in if they are there.
+    """
+
+    described: Sequence[str] | None = None
+    rows: RowCounts | None = None
+    people: list[Membership] | None = None
+
+
+def compute(
+    executor: Executor, analysis: str, data: Any, options: AnalysisOptions, extras: Extras | None = None
+) -> tuple[Findings, Cohort | None]:
     """The cohort is the first imputation's, if there are several. A table of counts has none."""
-    journal, entry = executor.journal, ANALYSES[analysis]
+    journal, entry, extras = executor.journal, ANALYSES[analysis], extras or Extras()
     journal.plan(entry.plan(options))
-    sources = open_sources(executor, data, options, writable=bool(destinations.tables_of(options)))
+    sources = open_sources(executor, data, options, writable=bool(destinations.tables_of(options)), rows=extras.rows)
     destinations.check_tables(executor, data, options)
     if isinstance(options, AdaptingOptions):
         options = with_candidates_named(options, sources)
     steps = entry.load()
-    run = _Run(executor, sources, steps, options, next(iter(entry.usual)))
+    shown_as: dict[str, str] = {}
+    if unasked := extras.described is not None and not options.describe:
+        modelled = steps.columns(sources, options) if steps.columns else []
+        described, shown_as = usual_columns(extras.described or [], modelled, sources, options)
+        options = replace(options, describe=described)
+    run = _Run(executor, sources, steps, options, next(iter(entry.usual)), extras.people, unasked)
 
     # Blocks already run on every core, so BLAS threads would only compete with them. Undefined values
     # are NaN by design, and each analysis reports them.
@@ -49,12 +73,15 @@ def compute(executor: Executor, analysis: str, data: Any, options: AnalysisOptio
             if (repeats := len(cohorts) * (len(cohort.subgroups) if cohort and options.by else 1)) > 1:
                 journal.plan(entry.plan(options, repeats))
             if cohort and options.by:
+                run.note_people(cohort)
                 findings = with_released_counts(by_subgroup(executor, cohorts, options, run.findings))
             else:
                 findings = run.findings(cohorts)
         except EstimationError as fault:  # there will be no result to hold the warnings, and one may name the cause
             earlier = "".join(f" Earlier warning: {warning}" for warning in journal.warnings)
             raise EstimationError(f"{fault}{earlier}") from None
+    if shown_as and (table := findings.diagnostics.get("description")) is not None:
+        table["column"] = [shown_as.get(name, name) for name in table.column]
     if cohort and cohort.dropped is not None:
         findings.diagnostics["dropped"] = cohort.dropped
     return findings, cohort
@@ -67,6 +94,12 @@ class _Run:
     steps: Steps
     options: AnalysisOptions
     first_step: str
+    people: list[Membership] | None
+    describes_unasked: bool
+
+    def note_people(self, cohort: Cohort, rows: Callable[[], Table] | None = None) -> None:
+        if self.people is not None:
+            self.people.append(membership_in(self.executor, cohort, rows() if rows else None))
 
     def findings(self, cohorts: Mapping[str, Cohort | None]) -> Findings:
         """Of one subgroup, or of everyone. Later imputations keep the terms that --adapt chooses in the first."""
@@ -76,6 +109,8 @@ class _Run:
             self.options,
             next(iter(cohorts.values())),
         )
+        if cohort:
+            self.note_people(cohort)
         adapted, sets = self._adapted(cohort), dict[str, Analysed]()
         for name, each in cohorts.items():
             with journal.repeating(f"In imputation {name}: " if sets else ""):
@@ -83,10 +118,16 @@ class _Run:
         findings = pooled_findings(journal, sets, options) if len(sets) > 1 else sets[""].findings
         if adapted.selection:
             add_selection(findings, adapted.selection)
+        if cohort and (counted := findings.entrants or findings.members):
+            self.note_people(cohort, counted)
+        elif not cohort and self.people is not None:
+            self.people.append(Membership(int(findings.flow[-1][1])))
         findings = protected(journal, findings, getattr(options, "at", ())) if options.min_cell else findings
         if cohort and cohort.described:
             members = findings.members() if findings.members else members_of(cohort)
-            findings.diagnostics["description"] = table_one(executor, cohort.described, members, findings.comparison)
+            findings.diagnostics["description"] = table_one(
+                executor, cohort.described, members, findings.comparison, unasked=self.describes_unasked
+            )
         return findings
 
     def _adapted(self, cohort: Cohort | None) -> Adapted:

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 from ibis import Table
 
-from dr_engine.computing import compute
+from dr_engine.computing import Extras, compute
 from dr_engine.conventions.disclosure import WITHHELD, controlled
 from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
 from dr_engine.conventions.journal import Journal
 from dr_engine.options import AnalysisOptions
 from dr_engine.results import destinations
+from dr_engine.results.disclosure.differencing import Ledger, without_counts
 from dr_engine.results.findings import Findings
 from dr_engine.results.headline import Headline
 from dr_engine.results.heterogeneity import forest
@@ -27,9 +28,12 @@ from dr_engine.results.result import Result
 from dr_engine.results.text import result_text
 from dr_engine.results.worded_figures import worded
 from dr_engine.sql.cohort.cohort import Cohort
+from dr_engine.sql.cohort.membership import membership
 from dr_engine.sql.execution.connect import connect, path_in
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.opening import is_path
+
+TellSql = Callable[[str], None] | None
 
 
 @dataclass(frozen=True)
@@ -41,16 +45,35 @@ class Origin:
     command: str
 
 
+@dataclass(frozen=True)
+class Part:
+    """An analysis as part of a study, under this `name`, and with any `warning` that the file gives cause for.
+
+    Under --min-cell, the `ledger` decides whether its counts are given, and `counts_said` are those in its messages.
+    If it `awaits` a warning from another analysis, the files that would hold that are left for the caller to write.
+    """
+
+    name: str
+    extras: Extras
+    ledger: Ledger
+    counts_said: set[str]
+    warning: str = ""
+    awaits: bool = False
+
+
 def analyse(
     analysis: str,
     data: Any,
     options: AnalysisOptions,
-    tell_sql: Callable[[str], None] | None = None,
+    tell_sql: TellSql = None,
     origin: Origin | None = None,
+    part: Part | None = None,
 ) -> Result:
     """`tell_sql` is given the queries so far, however the run ends."""
     said = origin.journal if origin else Journal()
     journal = Journal([*said.notes], [*said.warnings], [*said.serious], of_a_study=bool(origin))
+    if part and part.warning:
+        journal.warn(part.warning)
     data = path_in(data) if isinstance(data, str) and data.startswith("duckdb://") else data
     destinations.check_files(data, options)
     with (
@@ -59,9 +82,15 @@ def analyse(
         connect(data, options, journal) as executor,
         telling_sql(executor, tell_sql),
     ):
-        findings, cohort = compute(executor, analysis, data, options)
+        findings, cohort = compute(executor, analysis, data, options, part.extras if part else None)
         if origin:
             findings.diagnostics["attrition"] = origin.attrition
+        if part and part.extras.people is not None:
+            people = [*([membership(executor, data)] if origin else []), *part.extras.people]
+            if like := part.ledger.too_like(people):
+                findings = without_counts(journal, findings, like, part.counts_said)
+            else:
+                part.ledger.release(part.name, people)
         findings, names = _in_words(executor.journal, analysis, findings, cohort, options)
         reopen = partial(_live_weights, analysis, data, options, findings.rows.frame())
         result = Result(
@@ -76,7 +105,7 @@ def analyse(
             weights=reopen if findings.weights else None,
             reads_files=all(each is None or is_path(each) for each in (data, *options.tables.values())),
         )
-        destinations.write_all(executor, result, findings, options)
+        destinations.write_all(executor, result, findings, options, with_warnings=not (part and part.awaits))
     return result
 
 
@@ -117,7 +146,7 @@ def _live_weights(analysis: str, data: Any, options: AnalysisOptions, expected: 
 
 
 @contextmanager
-def telling_sql(executor: Executor, tell: Callable[[str], None] | None) -> Iterator[None]:
+def telling_sql(executor: Executor, tell: TellSql) -> Iterator[None]:
     try:
         yield
     finally:
@@ -131,9 +160,13 @@ def disclosure_control(min_cell: int | None) -> Iterator[None]:
         with controlled(min_cell):
             yield
     except DrEngineError as fault:
-        if min_cell and WITHHELD in str(fault):
-            raise type(fault)(f"{fault} To see what is withheld, run without --min-cell.") from None
-        raise
+        raise with_way_to_see(fault, min_cell) from None
+
+
+def with_way_to_see(fault: DrEngineError, min_cell: int | None) -> DrEngineError:
+    if min_cell and WITHHELD in str(fault):
+        return type(fault)(f"{fault} To see what is withheld, run without --min-cell.")
+    return fault
 
 
 @contextmanager

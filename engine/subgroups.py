@@ -115,6 +115,7 @@ def _merged(journal: Journal, cohort: Cohort, parts: Mapping[str, Findings]) -> 
         flow=cohort.flow,
         endings=cohort.endings,
         headline=headline,
+        column_terms={name: term for part in parts.values() for name, term in part.column_terms.items()},
         no_answer={name: part.no_answer[""] for name, part in parts.items() if part.no_answer},
         adjustment_failed=all(part.adjustment_failed for part in parts.values()),
         comparison=_all_groups([part.comparison for part in parts.values()]),

@@ -70,6 +70,9 @@ def test_the_tutorial_prints_what_it_shows_and_finds_the_truth(clone):
     )
     assert [*risks, difference] == pytest.approx(list(truth), abs=0.05) and crude < lower < difference < upper
     assert f"new vs old  {crude} pts" in printed and (clone / "claims" / "report.html").stat().st_size
+    further = "".join(re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "study-report.md").read_text(), re.DOTALL))
+    assert tomllib.loads(study + further) == tomllib.loads((clone / "claims" / "paper.toml").read_text())
+    assert "The TARGET checklist" in (clone / "paper.html").read_text() and (clone / "paper" / "contents.csv").exists()
 
 
 @pytest.mark.parametrize("code", blocks("python"), ids=lambda _: "example")

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 class Steps:
     """The data is read once, and analysed once for each subgroup. A table of counts has no cohort.
 
-    An analysis that can `adapt` its options also tells which `columns` they name.
+    One with models tells which `columns` its options name, and some can `adapt` them.
     """
 
     read: Callable[["Executor", "Sources", Any], "Cohort | None"]
@@ -65,9 +65,9 @@ def _curve() -> Steps:
 
 
 def _cox() -> Steps:
-    from dr_engine.analyses.cox.analysis import cox, read
+    from dr_engine.analyses.cox.analysis import columns, cox, read
 
-    return Steps(read, cox)
+    return Steps(read, cox, columns=columns)
 
 
 def _ate() -> Steps:

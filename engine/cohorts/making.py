@@ -1,7 +1,7 @@
 """The course of making a cohort, and keeping its engine open while anything uses the tables."""
 
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,15 +12,18 @@ from ibis import Table
 from dr_engine.cohorts import writing
 from dr_engine.cohorts.options import CohortOptions, FileOptions
 from dr_engine.conventions.credentials import is_url
-from dr_engine.conventions.errors import OptionError
+from dr_engine.conventions.errors import DrEngineError, OptionError
 from dr_engine.conventions.journal import Journal
 from dr_engine.results import readable, text
-from dr_engine.runner import disclosure_control, machine_faults, telling_sql
+from dr_engine.runner import TellSql, disclosure_control, machine_faults, telling_sql, with_way_to_see
 from dr_engine.sql.execution.connect import connect
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.registry.building import Built, build
+from dr_engine.sql.registry.building import Built, build, can_share
 from dr_engine.sql.registry.definition import PEOPLE, Study
+from dr_engine.sql.registry.sharing import Reader
 from dr_engine.sql.registry.tables import Registry
+from dr_engine.sql.registry.tallies import Tally
+from dr_engine.sql.sources.row_counts import RowCounts
 
 
 class _Keeper:
@@ -42,9 +45,8 @@ class CohortTables(Mapping[str, Table]):
     `serious`, `warnings` and `notes` are as in a `Result`.
     """
 
-    def __init__(self, keeper: _Keeper, built: Built, min_cell: int | None) -> None:
+    def __init__(self, keeper: _Keeper, built: Built, journal: Journal, min_cell: int | None) -> None:
         self._keeper, self._built, self._min_cell = keeper, built, min_cell
-        journal = keeper.executor.journal
         self.serious, self.notes = tuple(journal.serious), tuple(journal.notes)
         self.warnings = tuple(dict.fromkeys([*journal.serious, *journal.warnings]))
 
@@ -92,7 +94,7 @@ class CohortTables(Mapping[str, Table]):
 
 @dataclass(frozen=True)
 class Made:
-    """A cohort as its analyses and the terminal need it."""
+    """A cohort as its analyses and the terminal need it. The `tallies` are for a report, and otherwise empty."""
 
     tables: CohortTables
     subjects: Table
@@ -100,6 +102,7 @@ class Made:
     attrition: pd.DataFrame
     journal: Journal
     is_in_duckdb: bool
+    tallies: Mapping[str, Tally]
 
 
 def attrition_text(attrition: pd.DataFrame, min_cell: int | None) -> str:
@@ -108,24 +111,73 @@ def attrition_text(attrition: pd.DataFrame, min_cell: int | None) -> str:
     )
 
 
-def make_cohort(study: Study, options: FileOptions, tell_sql: Callable[[str], None] | None = None) -> Made:
+def make_cohort(study: Study, options: FileOptions, tell_sql: TellSql = None) -> Made:
     """`CohortOptions` also say where to write it."""
+    (made,) = make_cohorts([study], options, tell_sql)
+    if isinstance(made, DrEngineError):
+        raise made
+    return made
+
+
+def make_cohorts(
+    studies: Sequence[Study], options: FileOptions, tell_sql: TellSql = None, rows: RowCounts | None = None
+) -> list[Made | DrEngineError]:
+    """Each one's cohort, or why it has none. Given `rows`, the tables are counted, and the first's records tallied."""
+    found: dict[int, Made | DrEngineError] = {}
+    pending = _sharing(studies)
+    while pending:
+        group = pending.pop(0)
+        readers = [Reader(studies[i], tallies={} if rows is not None and not i else None) for i in group]
+        try:
+            found |= zip(group, _together(readers, options, tell_sql, rows), strict=True)
+        except DrEngineError as fault:
+            if len(group) > 1:  # one study's mistake must not stop the others
+                pending = [*([i] for i in group), *pending]
+            else:
+                found[group[0]] = fault
+    return [found[i] for i in range(len(studies))]
+
+
+def _sharing(studies: Sequence[Study]) -> list[list[int]]:
+    """Their positions, in groups that can read the tables together."""
+    groups: list[list[int]] = []
+    for i, study in enumerate(studies):
+        if group := next((each for each in groups if all(can_share(study, studies[j]) for j in each)), None):
+            group.append(i)
+        else:
+            groups.append([i])
+    return groups
+
+
+def _together(
+    readers: Sequence[Reader], options: FileOptions, tell_sql: TellSql, rows: RowCounts | None
+) -> list[Made | DrEngineError]:
     outputs = options if isinstance(options, CohortOptions) else CohortOptions()
-    people = study.tables[PEOPLE]
+    people = readers[0].study.tables[PEOPLE]
     in_place = is_url(people.data) and not people.options.copy_locally
     with disclosure_control(options.min_cell), machine_faults():
-        keeper = _Keeper(connect(people.data if in_place else None, options.machine, Journal()))
+        keeper = _Keeper(connect(people.data if in_place else None, options.machine, readers[0].journal))
         executor = keeper.executor
         try:
             with telling_sql(executor, tell_sql):
-                registry = Registry(executor, study, options.machine, writable=bool(outputs.output_schema))
+                registry = Registry(executor, readers, options.machine, bool(outputs.output_schema), rows)
                 writing.check(registry, outputs)
-                built = build(registry)
-                writing.write(executor, built, outputs)
+                cohorts = build(registry)
+                for each in cohorts.values():
+                    if isinstance(each, Built):
+                        writing.write(executor, each, outputs)
         except BaseException:
             keeper.close()
             raise
-    tables = CohortTables(keeper, built, options.min_cell)
-    return Made(
-        tables, keeper.lent(built.subjects), keeper.lent(built.visits), built.attrition, executor.journal, not in_place
-    )
+    if not any(isinstance(each, Built) for each in cohorts.values()):
+        keeper.close()
+
+    def made(reader: Reader, built: Built) -> Made:
+        tables = CohortTables(keeper, built, reader.journal, options.min_cell)
+        subjects, visits = keeper.lent(built.subjects), keeper.lent(built.visits)
+        return Made(tables, subjects, visits, built.attrition, reader.journal, not in_place, reader.tallies or {})
+
+    return [
+        made(reader, each) if isinstance(each, Built) else with_way_to_see(each, options.min_cell)
+        for reader, each in cohorts.items()
+    ]

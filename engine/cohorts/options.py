@@ -30,6 +30,10 @@ class RunOptions(FileOptions):
     format: str | None = option(
         None, choice("table", "csv", "json"), OUTPUT, "table|csv|json", "Print all the results as one CSV or JSON."
     )
+    report: str | None = option(None, path, OUTPUT, "FILE", "Write one HTML report of all the analyses and variants.")
+    tables: str | None = option(
+        None, path, OUTPUT, "FOLDER", "Write that report's tables as CSV, and its figures as SVG with their numbers."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

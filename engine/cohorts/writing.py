@@ -47,16 +47,14 @@ def check(registry: Registry, options: CohortOptions) -> None:
     if options.output_schema:
         executor = registry.executor
         if isinstance(executor, DuckDBExecutor):
-            people = registry.study.tables[PEOPLE]
+            people = registry.tables[PEOPLE]
             with within(people.section, executor.journal):
                 registry.source(PEOPLE)
             if not executor.catalog:
                 raise OptionError(
                     "--output-schema needs people to be in a database that is read in place. Use --output."
                 )
-        named = [
-            table.options.table for table in registry.study.tables.values() if table.options.table and not table.omop
-        ]
+        named = [table.options.table for table in registry.tables.values() if table.options.table and not table.omop]
         inputs = set(map(executor.outputs.identity, named))
         for name, table in tables_to_write(options).items():
             if executor.outputs.identity(table) in inputs:
@@ -73,8 +71,8 @@ def _check_files(registry: Registry, options: CohortOptions) -> None:
         raise OptionError(
             f"On {registry.executor.engine}, subjects' rows stay in the cluster. Use --output-schema instead."
         )
-    paths = [each for each in registry.study.paths if is_path(each)]
-    of_omop = {table.data for table in registry.study.tables.values() if table.omop}
+    paths = [each for reader in registry.readers for each in reader.study.paths if is_path(each)]
+    of_omop = {table.data for table in registry.tables.values() if table.omop}
     inputs = [file for each in paths for file in files_of(each)]
     for file in files.values():
         is_inside = any(Path(each).resolve() in file.resolve().parents for each in paths if each not in of_omop)

@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -53,6 +53,14 @@ def drafts_of(files: Iterable[Path]) -> Iterator[dict[Path, Path]]:
                         drafts[file].chmod(mode)
         if diverted := [message for file in modes if (message := _move(drafts[file], file))]:
             raise ResourceError(" ".join(diverted))
+
+
+def write(writers: Mapping[Path, Callable[[Path], object]]) -> None:
+    """Each is given its file's draft."""
+    with drafts_of(writers) as drafts:
+        for file, write_to in writers.items():
+            with explained(file):
+                write_to(drafts[file])
 
 
 def _move(draft: Path, file: Path) -> str:

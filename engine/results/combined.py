@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from dr_engine.conventions.errors import DrEngineError
 from dr_engine.results.result import JSON_FORMAT_VERSION, Result
 from dr_engine.results.spreadsheets import as_text
 
@@ -17,6 +18,7 @@ def combined_csv(results: Mapping[str, Result]) -> str:
     return pd.concat(tables, ignore_index=True).assign(analysis=names).to_csv(index=False, lineterminator="\n")
 
 
-def combined_json(results: Mapping[str, Result]) -> str:
+def combined_json(results: Mapping[str, Result], failures: Mapping[str, DrEngineError]) -> str:
     analyses = {name: json.loads(each.to_json()) for name, each in results.items()}
-    return json.dumps({"format_version": JSON_FORMAT_VERSION, "analyses": analyses}, indent=1) + "\n"
+    failed = {"failed": {name: str(fault) for name, fault in failures.items()}} if failures else {}
+    return json.dumps({"format_version": JSON_FORMAT_VERSION, "analyses": analyses, **failed}, indent=1) + "\n"

@@ -68,8 +68,13 @@ def check_tables(executor: Executor, data: Any, options: AnalysisOptions) -> Non
         output_tables.check(executor, data, options, tables, _schema(bool(options.by)))
 
 
-def write_all(executor: Executor, result: Result, findings: Findings, options: AnalysisOptions) -> None:
-    files, tables = files_to_write(options), tables_of(options)
+def write_all(
+    executor: Executor, result: Result, findings: Findings, options: AnalysisOptions, *, with_warnings: bool = True
+) -> None:
+    """Unless it is `with_warnings`, the files that hold them are left to `write_with_warnings`."""
+    worded = _with_warnings(result, options)
+    files = {name: file for name, file in files_to_write(options).items() if with_warnings or name not in worded}
+    tables = tables_of(options)
     wants_weights = "weights_output" in files or "weights_table" in tables
     if wants_weights and not findings.weights:
         raise EstimationError(
@@ -77,9 +82,8 @@ def write_all(executor: Executor, result: Result, findings: Findings, options: A
         )
     weights = findings.weights() if wants_weights and findings.weights else None
     writers: dict[str, Callable[[Path], object]] = {
-        "output": lambda file: _write_result(result, output_format(options), file),
+        **worded,
         "plot": lambda file: file.write_bytes(_plots(findings, files["plot"].suffix.lower()[1:])),
-        "report": lambda file: file.write_text(result.to_html(), encoding="utf-8"),
         "weights_output": lambda file: _write_rows(executor, weights, file),
     }
     with atomic.drafts_of(files.values()) as drafts:
@@ -89,6 +93,18 @@ def write_all(executor: Executor, result: Result, findings: Findings, options: A
         if tables:
             rows = {"output_table": executor.upload("The result", _arrow(result)), "weights_table": weights}
             output_tables.write(executor, tables, rows, options.if_exists)
+
+
+def write_with_warnings(result: Result, options: AnalysisOptions) -> None:
+    writers, files = _with_warnings(result, options), files_to_write(options)
+    atomic.write({files[name]: write for name, write in writers.items() if name in files})
+
+
+def _with_warnings(result: Result, options: AnalysisOptions) -> dict[str, Callable[[Path], object]]:
+    return {
+        "output": lambda file: _write_result(result, output_format(options), file),
+        "report": lambda file: file.write_text(result.to_html(), encoding="utf-8"),
+    }
 
 
 def result_as(result: Result, kind: str) -> str:

@@ -128,7 +128,8 @@ class Findings:
     """`shown` is the short table for people, where `rows` holds whole curves. `caveat` goes beside contrasts.
 
     The `question`, and the figures' titles, may have the placeholders that `Names.filled` knows. `members` gives Table
-    1 the id, group and any weight of each subject. `events` is by method, group and term, where "" stands for any.
+    1 the id, group and any weight of each subject; `entrants` gives the ids of all who count, if those are more.
+    `events` is by method, group and term, where "" stands for any.
     A regression has the fewest events `behind` each design column, each term and, under "", the whole model.
 
     `evidence` has the numbers for the checks, by kind. They may find that there is `no_answer`: this has the reason,
@@ -145,6 +146,7 @@ class Findings:
     caveat: str = ""
     population: str = ""  # such as " among those who had a", if it is not everyone
     terms: Sequence[str] = ()  # of a regression
+    column_terms: dict[str, str] = field(default_factory=dict)  # the term behind each of its rows
     main_plot: str = ""  # if it is not the first, which programs may rely on
     references: Sequence[str] = ()  # the levels that its factors' terms are compared with
     knots: dict[str, Sequence[float]] = field(default_factory=dict)  # of its splines
@@ -157,9 +159,11 @@ class Findings:
     citations: list[str] = field(default_factory=list)
     weights: Callable[[], Table] | None = None
     members: Callable[[], Table] | None = None
+    entrants: Callable[[], Table] | None = None
     events: dict[tuple[str, str, str], list[Events]] = field(default_factory=dict)
     behind: dict[str, float] = field(default_factory=dict)
     counts_people: bool = True  # or else its counts are sums of sampling weights
+    counts_withheld: bool = False  # all of them, since another analysis has nearly the same people
     censors_competing: bool = False  # whether the headline takes competing events for censoring
     evidence: dict[str, Any] = field(default_factory=dict)
     no_answer: dict[str, str] = field(default_factory=dict)

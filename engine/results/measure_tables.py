@@ -7,6 +7,8 @@ from typing import Any
 import pandas as pd
 
 from dr_engine.conventions.errors import listing
+from dr_engine.conventions.wording import in_years
+from dr_engine.results.disclosure.rounding import significant
 from dr_engine.results.findings import CRUDE, is_average_ratio
 from dr_engine.results.headline import Headline
 from dr_engine.results.names import Names
@@ -38,13 +40,13 @@ def measure_sections(headline: Headline, names: Names) -> list[Section]:
     if headline.is_regression:
         return []
     crude = headline.table[headline.table.method == CRUDE]
-    parts = [_at_the_answer(headline, _average_ratios(headline), "hazard_ratio")]
+    parts = [_at_the_answer(headline, average_ratios(headline), "hazard_ratio")]
     parts += [_at_the_answer(headline, crude, quantity) for quantity in ("rate", "rate_ratio")]
     found = sections(names.table(pd.concat(parts)), names.options.level, names.time_heading)
     return [*found, *sensitivity_sections(headline, names)]
 
 
-def _average_ratios(headline: Headline) -> pd.DataFrame:
+def average_ratios(headline: Headline) -> pd.DataFrame:
     """The headline method's, or else those of the one method that has any."""
     rows = headline.table[is_average_ratio(headline.table)]
     own = rows[rows.method == headline.method]
@@ -111,7 +113,7 @@ def measure_sentences(headline: Headline, names: Names) -> list[str]:
     """For one group, or one contrast."""
     if headline.is_regression or names.options.by or len(headline.comparison.groups) > 2:
         return []
-    sentences, ratios = [], _average_ratios(headline).dropna(subset="estimate")
+    sentences, ratios = [], average_ratios(headline).dropna(subset="estimate")
     for row in ratios[ratios.time == headline.time].itertuples():
         by = f" by {row.method}" * (row.method != headline.method)
         sentences.append(f"The hazard ratio{by}, an average over that time, is {headline.digits.both(row)}.")
@@ -156,11 +158,15 @@ def _of_tipping(points: pd.DataFrame, unchanged: Any, headline: Headline, names:
             yield f"Its interval reaches 0 at a factor of {', or '.join(pairs)}."
 
 
-def follow_up_sections(tables: dict[str, pd.DataFrame], names: Names, small: str) -> list[Section]:
-    """`small` is an empty count."""
+def follow_up_sections(
+    tables: dict[str, pd.DataFrame], names: Names, small: str, *, years: bool = False
+) -> list[Section]:
+    """`small` is an empty count. Person-time is in `years` if that is asked for, and the unit is known."""
     if (table := tables.get("follow_up")) is None or table.empty:
         return []
     unit, length = names.options.time_scale
+    if years and (year_length := in_years(unit)):
+        unit, length = "years", length / year_length
     by = f" by {names.time(table.time.iloc[0])}" if table.time.nunique() == 1 else ""
 
     def labelled(counts: pd.DataFrame) -> pd.DataFrame:
@@ -169,6 +175,8 @@ def follow_up_sections(tables: dict[str, pd.DataFrame], names: Names, small: str
 
     table = labelled(table.drop(columns="time") if table.time.nunique() < 2 else table)
     table["person_time"] /= length
+    if names.options.min_cell and length != 1:  # it has two digits, and a division must not seem to add any
+        table["person_time"] = significant(table.person_time, 2)
     has_competing = any(each.role == "competing" for each in names.findings.endings)
     table = table.drop(columns=[] if has_competing else ["competing"])
     table = table.rename(columns={"person_time": f"person-{unit or 'time'}"})

@@ -45,7 +45,7 @@ class Names:
     @classmethod
     def of(cls, options: AnalysisOptions, findings: Findings, cohort: Cohort | None) -> "Names":
         subgroups = dict(zip(cohort.subgroups, cohort.subgroup_codes, strict=True)) if cohort else {}
-        aggregates = replace(findings, weights=None, members=None, figures={}, events={})
+        aggregates = replace(findings, weights=None, members=None, entrants=None, figures={}, events={})
         no_tables: dict[str, Any] = dict.fromkeys(options.tables)  # a result may be pickled, and sent out
         return cls(
             replace(options, **no_tables), aggregates, [label_parts(entry) for entry in options.labels], subgroups

@@ -3,7 +3,7 @@
 import logging
 import textwrap
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from io import BytesIO
@@ -23,7 +23,7 @@ from dr_engine.conventions.errors import printable
 from dr_engine.results.figures import Curves, Figure, Forest, Panels, Surface
 
 # Okabe and Ito's palette, without its yellow, which is faint on white.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES: tuple[Any, ...] = ("-", (0, (4, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (8, 3)))
 _MARKERS = "osD^v"
 # Users' labels stay text: a dollar sign must not start mathematics.
@@ -95,9 +95,14 @@ def _title(text: str) -> str:
 
 def render(figures: Sequence[Figure], kind: str) -> bytes:
     """The figures as a PNG, SVG or PDF file."""
+    return saved(lambda: canvas_of(figures), kind)
+
+
+def saved(drawn: Callable[[], Canvas], kind: str) -> bytes:
+    """Any canvas, which is drawn in our style."""
     stream = BytesIO()
     with matplotlib.rc_context(_STYLE), _logged_warnings():
-        canvas_of(figures).savefig(stream, format=kind, dpi=150)
+        drawn().savefig(stream, format=kind, dpi=150)
     return stream.getvalue()
 
 
@@ -127,8 +132,8 @@ def _height(figure: Figure) -> float:
 
 
 def _palette(names: Sequence[str]) -> dict[str, Any]:
-    if len(names) <= len(_COLOURS):
-        return dict(zip(names, _COLOURS, strict=False))
+    if len(names) <= len(COLOURS):
+        return dict(zip(names, COLOURS, strict=False))
     return dict(zip(names, matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(names))), strict=True))
 
 
@@ -153,7 +158,7 @@ def _draw_curves(figure: Curves, axes: Axes, colours: dict[str, Any] | None = No
             markersize=4,
             zorder=2 + 1 / (2 + list(colours).index(line.series)),  # the first is the headline, or the reference
         )
-        if line.lower is not None and line.upper is not None and len(colours) <= len(_COLOURS):
+        if line.lower is not None and line.upper is not None and len(colours) <= len(COLOURS):
             step: Any = "post" if steps else None
             axes.fill_between(line.x, line.lower, line.upper, step=step, color=colour, alpha=0.13, linewidth=0)
         if line.marks is not None and len(line.marks):
@@ -167,7 +172,7 @@ def _draw_curves(figure: Curves, axes: Axes, colours: dict[str, Any] | None = No
         axes.set_ylim(bottom=0)
     if figure.log:
         axes.set_yscale("log")
-        _log_ticks(axes.yaxis)
+        log_ticks(axes.yaxis)
     if figure.x_names:
         every = -(-len(figure.x_names) // _MOST_LABELLED)
         axes.set_xticks(range(0, len(figure.x_names), every), [_short(n, 12) for n in figure.x_names[::every]])
@@ -229,14 +234,14 @@ def _numbers_at_risk(figure: Curves, axes: Axes, colours: dict[str, Any]) -> Non
 def _draw_forest(figure: Forest, axes: Axes) -> None:
     entries = []
     for i, (name, (estimate, lower, upper)) in enumerate(figure.series.items()):
-        rows, colour = np.arange(len(figure.names)), _COLOURS[i % len(_COLOURS)]
+        rows, colour = np.arange(len(figure.names)), COLOURS[i % len(COLOURS)]
         axes.hlines(rows, lower, upper, color=colour)
         entries.append((axes.plot(estimate, rows, _MARKERS[i % len(_MARKERS)], color=colour)[0], name))
     if figure.null is not None:
         axes.axvline(figure.null, color="0.4", linewidth=0.8)
     if figure.log:
         axes.set_xscale("log")
-        _log_ticks(axes.xaxis)
+        log_ticks(axes.xaxis)
     lines = [name.rsplit("\n", 1) if i in figure.headings else [name] for i, name in enumerate(figure.names)]
     axes.set_yticks(range(len(lines)), ["\n".join(_short(line, 40) for line in own) for own in lines])
     for position, tick in enumerate(axes.yaxis.get_major_ticks()):
@@ -268,13 +273,13 @@ def _draw_surface(figure: Surface, axes: Axes) -> None:
         entries += [(Line2D([], [], color="black", linestyle=dashes), name)] if crossing else []
     axes.set(xscale="log", yscale="log", ylabel=_short(figure.y_label, 60))
     for axis in (axes.xaxis, axes.yaxis):
-        _log_ticks(axis)
+        log_ticks(axis)
     _frame(axes, figure.x_label)
     handles, names = zip(*entries, strict=True)
     axes.legend(handles, names, frameon=False, fontsize=9, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.11))
 
 
-def _log_ticks(axis: Axis) -> None:
+def log_ticks(axis: Axis) -> None:
     low, high = axis.get_view_interval()
     ticks = (1, 2, 5) if high / low > 4 else (1, 1.25, 1.5, 2, 3, 4, 5, 6, 7, 8, 9)
     axis.set_major_locator(LogLocator(subs=ticks if high / low < 1e3 else (1,)))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from dr_engine.conventions.disclosure import WITHHELD
 from dr_engine.results.answer import answer_of, title_of
 from dr_engine.results.causal_measures import causal_table
 from dr_engine.results.disclosure.diagnostics import COUNT_COLUMNS
@@ -47,19 +48,22 @@ class Presentation:
     engine: str
 
     @cached_property
-    def _headline(self) -> Headline:
+    def main_estimates(self) -> Headline:
         return Headline(self.findings, self.names.options)
 
     @property
-    def _small(self) -> str:
+    def small(self) -> str:
+        """What stands for a count that is withheld."""
+        if self.findings.counts_withheld:
+            return f"{WITHHELD}]"
         return f"<{self.names.options.min_cell}" if self.names.options.min_cell else ""
 
     def _count(self, count: float) -> str:
-        return self._small if math.isnan(count) else f"{count:,.0f}"
+        return self.small if math.isnan(count) else f"{count:,.0f}"
 
     @property
     def title(self) -> str:
-        return title_of(self._headline, self.names, self.analysis)
+        return title_of(self.main_estimates, self.names, self.analysis)
 
     @property
     def question(self) -> str:
@@ -67,7 +71,7 @@ class Presentation:
 
     @property
     def answer(self) -> str:
-        return answer_of(self._headline, self.names, self.analysis, len(self.serious))
+        return answer_of(self.main_estimates, self.names, self.analysis, len(self.serious))
 
     @property
     def caveat(self) -> str:
@@ -116,7 +120,7 @@ class Presentation:
 
     def headline(self, *, brief: bool = False) -> list[Section]:
         """The main table first. A `brief` one is cut short for the terminal."""
-        headline, names, level = self._headline, self.names, self.names.options.level
+        headline, names, level = self.main_estimates, self.names, self.names.options.level
         wanted = _OF_REGRESSION if headline.is_regression else _OF_CURVES
         rows = headline.table[headline.table.quantity.isin(wanted)] if headline.is_regression else headline.rows
         tests = headline.rows[headline.rows.quantity.str.startswith("heterogeneity")]
@@ -132,22 +136,22 @@ class Presentation:
         return [_cut_short(section) for section in found] if brief else found
 
     def methods(self, *, brief: bool = False) -> list[Section]:
-        table = None if self._headline.is_regression else methods_table(self._headline, self.names)
+        table = None if self.main_estimates.is_regression else methods_table(self.main_estimates, self.names)
         return [] if table is None else [_cut_short(table) if brief else table]
 
     @property
     def follow_up(self) -> list[Section]:
-        return follow_up_sections(self.findings.diagnostics, self.names, self._small)
+        return follow_up_sections(self.findings.diagnostics, self.names, self.small)
 
     @property
     def table_one(self) -> list[Section]:
         table = self.findings.diagnostics.get("description")
-        return [] if table is None or table.empty else table_one_sections(table, self.names, self._small)
+        return [] if table is None or table.empty else table_one_sections(table, self.names, self.small)
 
     @property
     def estimates(self) -> list[Section]:
         names = self.names
-        return sections(names.table(self.findings.for_people), names.options.level, names.time_heading, self._small)
+        return sections(names.table(self.findings.for_people), names.options.level, names.time_heading, self.small)
 
     @property
     def selection(self) -> list[Section]:
@@ -171,7 +175,7 @@ class Presentation:
                 heading(name),
                 self.names.labelled(table),
                 _MOST_TIMES,
-                dict.fromkeys(COUNT_COLUMNS.get(name, ()), self._small),
+                dict.fromkeys(COUNT_COLUMNS.get(name, ()), self.small),
             )
             for name, table in self.findings.diagnostics.items()
             if name in names and len(table)

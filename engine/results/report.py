@@ -1,11 +1,12 @@
 """The HTML report, and the notebook view. Both hold aggregates only, never a subject's rows."""
 
+import re
 from base64 import b64encode
 from functools import cache
 from importlib.resources import files
 from typing import Any
 
-from jinja2 import Environment, StrictUndefined, Template
+from jinja2 import Environment, FunctionLoader, StrictUndefined, Template
 
 from dr_engine.conventions.errors import printable, without_subjects
 from dr_engine.results.figures import Surface
@@ -15,14 +16,28 @@ from dr_engine.version import __version__
 
 
 @cache
-def _template() -> Template:
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+def template(name: str) -> Template:
+    """By its path in the package."""
+    environment = Environment(
+        loader=FunctionLoader(lambda path: files("dr_engine").joinpath(path).read_text(encoding="utf-8")),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
     environment.filters["printable"] = printable
-    return environment.from_string(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
+    return environment.get_template(name)
+
+
+def methods_text(result: Presentation) -> str:
+    findings = result.findings
+    # A paper has no use for the advice on flags.
+    intervals = re.sub(r"; [^;]* needs? --bootstrap", "", f"Intervals were {dict(findings.facts)['Intervals']}") + "."
+    return " ".join([*findings.methods, intervals, f"Computation used dr-engine {__version__} on {result.engine}."])
 
 
 def notebook_html(result: Presentation) -> str:
-    return _template().render(_content(result), whole=False, details=result.names.options.details)
+    return template("results/report.html").render(_content(result), whole=False, details=result.names.options.details)
 
 
 def report_html(result: Presentation) -> str:
@@ -32,12 +47,7 @@ def report_html(result: Presentation) -> str:
     main = [plots.pop(name) for name in filter(None, [findings.main_figure])]
     of_methods = [plots.pop("methods")] if "methods" in plots else []
     supposed = [plots.pop(name) for name, each in findings.figures.items() if isinstance(each, Surface)]
-    methods = [
-        *findings.methods,
-        f"Intervals were {dict(findings.facts)['Intervals']}.",
-        f"Computation used dr-engine {__version__} on {result.engine}.",
-    ]
-    return _template().render(
+    return template("results/report.html").render(
         _content(result),
         whole=True,
         details=True,
@@ -45,7 +55,7 @@ def report_html(result: Presentation) -> str:
         sensitivity_plots=supposed,
         method_plots=of_methods,
         other_plots=plots.values(),
-        methods=" ".join(methods),
+        methods=methods_text(result),
         citations=sorted(set(findings.citations)),
         command=result.command,
         version=__version__,

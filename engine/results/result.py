@@ -14,6 +14,7 @@ from ibis import Table
 
 from dr_engine.conventions.errors import OptionError, listing
 from dr_engine.conventions.journal import Journal
+from dr_engine.conventions.remarks import SERIOUS, Severity
 from dr_engine.results.findings import LABELS, Findings
 from dr_engine.results.names import Names
 from dr_engine.results.presentation import Presentation
@@ -73,7 +74,7 @@ class Result:
             serious=tuple(journal.serious),
             notes=tuple(journal.notes),
             sql=sql,
-            _findings=replace(findings, weights=None, members=None, events={}),
+            _findings=replace(findings, weights=None, members=None, entrants=None, events={}),
             _names=names,
             _table=findings.rows.frame(),
             _options=options,
@@ -207,6 +208,14 @@ def _left_behind() -> Table:
         "A pickled result holds no data, connection or password, so it cannot fit its weights. Run the analysis again, "
         "or give it a file as its data."
     )
+
+
+def with_warning(result: Result, warning: str, severity: Severity) -> Result:
+    """For what is learned later, from another analysis. A serious one comes before the result's own."""
+    amended, is_serious = object.__new__(Result), severity is SERIOUS
+    warnings = (warning, *result.warnings) if is_serious else (*result.warnings, warning)
+    vars(amended).update(vars(result), warnings=warnings, serious=(warning,) * is_serious + result.serious)
+    return amended
 
 
 def presentation_of(result: Result) -> Presentation:

@@ -27,8 +27,13 @@ _STATISTICS = ["mean", "sd", *_QUARTILES, "difference", "weighted_mean", "weight
 _COLUMNS = ["column", "level", "group", "count", "missing", *_STATISTICS]
 
 
-def table_one(executor: Executor, described: Described, members: Table, comparison: Comparison) -> pd.DataFrame:
-    """`members` has id and group; and perhaps a `frequency`, and a `weight` that does not include it."""
+def table_one(
+    executor: Executor, described: Described, members: Table, comparison: Comparison, *, unasked: bool = False
+) -> pd.DataFrame:
+    """`members` has id and group; and perhaps a `frequency`, and a `weight` that does not include it.
+
+    If it is `unasked` for, a column that cannot be shown does not stop the run.
+    """
     rows, is_weighted = members.join(described.table, "id"), "weight" in members.columns
     frequency = rows.frequency if "frequency" in rows.columns else SQL.constant(1.0)
     rows = rows.mutate(frequency=frequency, weight=frequency * rows.weight if is_weighted else frequency)
@@ -48,7 +53,15 @@ def table_one(executor: Executor, described: Described, members: Table, comparis
             counted = rows if "frequency" in members.columns else rows.drop("frequency")
             blocks = [_numbers(executor, counted, variable, own)]
         else:
-            blocks = list(_levels(executor, rows, variable, sizes.index))
+            try:
+                blocks = list(_levels(executor, rows, variable, sizes.index))
+            except DataError:
+                if not unasked:
+                    raise
+                executor.journal.note(
+                    f"Table 1 leaves out {variable.name}, which has over {limits.DESCRIBED_LEVELS} levels."
+                )
+                continue
         parts += [_compared(block, sizes, comparison.reference).assign(column=variable.name) for block in blocks]
     executor.drop(stored)
     table = pd.concat(parts).rename_axis("group").reset_index()

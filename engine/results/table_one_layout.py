@@ -1,6 +1,7 @@
 """Table 1 as people read it, with a column for each group."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +14,64 @@ from dr_engine.results.readable import Section, number
 
 def table_one_sections(table: pd.DataFrame, names: Names, small: str) -> list[Section]:
     """One for each subgroup. `small` stands for a count that is withheld."""
+    return _by_subgroup(table, names, lambda rows: _section(rows, names, small))
+
+
+def weighted_sections(table: pd.DataFrame, names: Names) -> list[Section]:
+    """The same after weighting, if there is any."""
+    return _by_subgroup(table, names, lambda rows: _weighted(rows, names)) if "weighted_mean" in table else []
+
+
+def missing_sections(table: pd.DataFrame, names: Names, small: str) -> list[Section]:
+    """The columns that anyone lacks."""
+    first = table[table.column != ""].drop_duplicates([key for key in ("subgroup", "column", "group") if key in table])
+
+    def section(rows: pd.DataFrame) -> Section:
+        lines = [
+            [printable(names.column(column)), *(number(count) or small for count in own.missing)]
+            for column, own in rows.groupby("column", sort=False)
+            if own.missing.fillna(1).any()
+        ]
+        return Section("Subjects with a missing value at baseline", _header(rows, names), lines, 1)
+
+    return [each for each in _by_subgroup(first, names, section) if each.rows]
+
+
+def _by_subgroup(table: pd.DataFrame, names: Names, section_of: Callable[[pd.DataFrame], Section]) -> list[Section]:
     parts = table.groupby("subgroup", sort=False) if "subgroup" in table else [("", table)]
     found = []
     for subgroup, rows in parts:
-        section = _section(rows, names, small)
+        section = section_of(rows)
         found.append(replace(section, title=f"{section.title}: {names.subgroup(subgroup)}") if subgroup else section)
     return found
+
+
+def _header(table: pd.DataFrame, names: Names) -> list[str]:
+    return ["", *(printable(names.group(group)) or "All" for group in dict.fromkeys(table.group))]
+
+
+def _largest(differences: pd.Series) -> str:
+    largest = max(differences.dropna(), key=abs, default=math.nan)
+    return "" if math.isnan(largest) else f"{largest:+z.2f}"
+
+
+def _weighted(table: pd.DataFrame, names: Names) -> Section:
+    header, lines = _header(table, names), []
+    compares = len(header) > 2
+
+    def line(name: str, cells: list[str], rows: pd.DataFrame) -> list[str]:
+        return [printable(name), *cells, *[_largest(rows.weighted_difference)] * compares]
+
+    for column, own in table[table.column != ""].groupby("column", sort=False):
+        if own.level.iloc[0] == "":
+            means = [_measured(row.weighted_mean, row.sd) for row in own.itertuples()]
+            lines.append(line(f"{names.column(column)}, mean", means, own))
+            continue
+        lines.append(line(names.column(column), [""] * (len(header) - 1), own[:0]))
+        for level, rows in own.groupby("level", sort=False):
+            shares = ["" if math.isnan(share) else f"{share:.1%}" for share in rows.weighted_mean]
+            lines.append(line(f"  {names.level(column, level)}", shares, rows))
+    return Section("Subjects at baseline, after weighting", header + ["Std. diff."] * compares, lines, 1)
 
 
 def _section(table: pd.DataFrame, names: Names, small: str) -> Section:
@@ -30,10 +83,7 @@ def _section(table: pd.DataFrame, names: Names, small: str) -> Section:
         return number(value) or small
 
     def line(name: str, cells: list[str], rows: pd.DataFrame | None = None) -> list[str]:
-        largest = [
-            math.nan if rows is None else max(rows[key].dropna(), key=abs, default=math.nan) for key in differences
-        ]
-        return [printable(name), *cells, *("" if math.isnan(each) else f"{each:+.2f}" for each in largest)]
+        return [printable(name), *cells, *("" if rows is None else _largest(rows[key]) for key in differences)]
 
     lines = [line("Subjects", list(map(count, table["count"][table.column == ""])))]
     for column, own in table[table.column != ""].groupby("column", sort=False):
@@ -51,7 +101,7 @@ def _section(table: pd.DataFrame, names: Names, small: str) -> Section:
                 lines.append(line(f"  {names.level(column, level)}", cells, rows))
         if first.missing.fillna(1).any():
             lines.append(line("  missing", list(map(count, first.missing))))
-    header = ["", *(printable(names.group(group)) or "All" for group in groups), *differences.values()]
+    header = [*_header(table, names), *differences.values()]
     footnote = ""
     if differences:
         which = "the largest standardised difference" if len(groups) > 2 else "the standardised difference"

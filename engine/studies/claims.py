@@ -84,6 +84,39 @@ period = 30
 at = [720]
 report = "report.html"
 """
+# What a paper adds to that.
+FOR_A_PAPER = """
+[[analysis]]
+name = "death"
+command = "emulate"
+exits = ["death"]
+compare = ["old", "new"]
+covariates = ["age", "female", "diabetes", "admitted", "egfr"]
+period = 30
+at = [720]
+
+[[analysis]]
+name = "fracture"
+negative_control = true
+command = "emulate"
+exits = ["fracture", "death"]
+compare = ["old", "new"]
+covariates = ["age", "female", "diabetes", "admitted", "egfr"]
+period = 30
+at = [720]
+
+[[variant]]
+name = "gap of 60 days"
+treatment.gap = 60
+
+[[variant]]
+name = "aged 65 or more"
+cohort.require."Aged 65 or more" = "age >= 65"
+
+[[variant]]
+name = "periods of 15 days"
+period = 15
+"""
 
 
 class _Lives:

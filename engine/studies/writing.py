@@ -78,22 +78,24 @@ def write_study(name: str, output: str | os.PathLike[str], subjects: int, seed: 
     subjects, seed = (_read("--subjects", whole(1, 10**10), subjects), _read("--seed", whole(0, 2**63 - 1), seed))
     kind = _read("--format", choice("csv", "parquet"), kind)
     tables = list(study.draw(np.random.default_rng(0), np.arange(1)))
-    files = {table: folder / f"{table}.{kind}" for table in tables} | {
-        "truth": folder / "truth.csv",
-        "job": folder / "analysis.toml",
-    }
     job, created = _analysis_file(name, kind), not folder.exists()
+    jobs = {folder / "analysis.toml": job} | (
+        {folder / "paper.toml": job + claims.FOR_A_PAPER} if name == "claims" else {}
+    )
+    files = {table: folder / f"{table}.{kind}" for table in tables} | {"truth": folder / "truth.csv"}
     try:
         # Only our own earlier output may be replaced: a user's subjects.csv must never be.
-        ours = files["job"].is_file() and files["job"].read_bytes().startswith(job.partition("\n")[0].encode())
-        if not ours and (existing := [file for file in files.values() if file.exists()]):
+        ours = [file for file in jobs if file.is_file() and file.read_bytes().startswith(job.splitlines()[0].encode())]
+        ours += files.values() if folder / "analysis.toml" in ours else []
+        if existing := [file for file in (*files.values(), *jobs) if file.exists() and file not in ours]:
             raise OptionError(f"{existing[0]} exists, and was not written by `simulate`. Choose another --output.")
         folder.mkdir(parents=True, exist_ok=True)
         truth = true_values(study)
-        with atomic.drafts_of(files.values()) as drafts:
+        with atomic.drafts_of([*files.values(), *jobs]) as drafts:
             write_tables(study, {table: drafts[files[table]] for table in tables}, subjects, seed, kind)
             truth.to_csv(drafts[files["truth"]], index=False)
-            drafts[files["job"]].write_text(job, encoding="utf-8")
+            for file, text in jobs.items():
+                drafts[file].write_text(text, encoding="utf-8")
     except OSError as fault:
         raise ResourceError(
             f"Cannot write to {folder}: {fault.strerror or fault}. Choose another --output, or free space."

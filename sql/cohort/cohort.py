@@ -112,6 +112,8 @@ class Cohort:
     subgroups: Sequence[str] = ()
     subgroup_codes: Sequence[str] = ()
     whole_end: float | None = None
+    has_id: bool = False  # or else an id is the number of a row
+    uncollapsed: Table | None = None  # with the ids, if spells that are alike are one row with its `copies`
     spelled_out: Callable[[str], str] = str  # a group's name from the user's shorter one
 
     @property

@@ -103,6 +103,8 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
         compared=needs.compared,
         subgroups=subgroups,
         subgroup_codes=subgroup_codes,
+        has_id=records.has_id,
+        uncollapsed=None if "id" in subjects.spells.columns else follow_up.spells,
     )
     return with_clusters(executor, stored(executor, cohort), needs.cluster) if needs.cluster else cohort
 

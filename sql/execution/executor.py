@@ -128,17 +128,17 @@ class Executor(ABC):
 
     def keep_only(self, *tables: Table) -> None:
         """Free every other scratch table."""
-        kept = {table.op().name for table in tables}
-        for name in [name for name in reversed(self._scratch) if name not in kept]:
-            self._drop(name)
-            self._scratch.remove(name)
+        self._free_all_but({table.op().name for table in tables})
 
     @contextmanager
-    def scratch_freed(self) -> Iterator[None]:
-        """Free the scratch tables that are made within."""
-        before = set(self._scratch)
-        yield
-        for name in [name for name in reversed(self._scratch) if name not in before]:
+    def scratch_freed(self) -> Iterator[list[Table]]:
+        """Free the scratch tables that are made within, but for any that are added to the list."""
+        before, kept = set(self._scratch), list[Table]()
+        yield kept
+        self._free_all_but(before | {table.op().name for table in kept})
+
+    def _free_all_but(self, kept: set[str]) -> None:
+        for name in [name for name in reversed(self._scratch) if name not in kept]:
             self._drop(name)
             self._scratch.remove(name)
 

@@ -1,6 +1,7 @@
-"""From a study to its cohort: the steps in order, and the tables that they make."""
+"""From studies to their cohorts: the steps in order, and the tables that they make. The sources are read once."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import ibis
@@ -8,17 +9,18 @@ import pandas as pd
 import pyarrow as pa
 from ibis import Table, Value
 
-from dr_engine.conventions.errors import OptionError
+from dr_engine.conventions.errors import DrEngineError, FormulaError, OptionError
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.registry import follow_up
 from dr_engine.sql.registry.commonest import commonest_columns
 from dr_engine.sql.registry.deaths import warn_of_unended_lives
-from dr_engine.sql.registry.definition import BY_OBSERVATION, Study
+from dr_engine.sql.registry.definition import BY_OBSERVATION, OBSERVED, Study
 from dr_engine.sql.registry.entry import find_entrants, warn_of_a_blind_washout
 from dr_engine.sql.registry.evaluation import Evaluator
 from dr_engine.sql.registry.observation import read_periods
-from dr_engine.sql.registry.people import read_people
+from dr_engine.sql.registry.people import People, column_kinds, read_people
 from dr_engine.sql.registry.records import read_records
+from dr_engine.sql.registry.sharing import Reader
 from dr_engine.sql.registry.tables import Registry
 from dr_engine.sql.registry.timeline import History
 from dr_engine.sql.registry.treatment import episodes
@@ -34,19 +36,67 @@ class Built:
     attrition: pd.DataFrame
 
 
-def build(registry: Registry) -> Built:
-    executor, study = registry.executor, registry.study
-    warn_of_a_blind_washout(executor.journal, study)
-    warn_of_unended_lives(executor.journal, study)
+@dataclass(frozen=True)
+class _Read:
+    """What one study needs of the sources."""
+
+    people: People
+    periods: Table
+    records: Mapping[str, Table]
+    evaluator: Evaluator
+
+
+def can_share(one: Study, other: Study) -> bool:
+    """Whether both read the same people, and read any table or column that they have in common in the same way."""
+    if (OBSERVED in one.tables) != (OBSERVED in other.tables):
+        return False
+    pairs: list[tuple[Mapping[str, object], Mapping[str, object]]] = [(one.tables, other.tables)]
+    try:
+        pairs.append((column_kinds(one), column_kinds(other)))
+    except FormulaError:  # which the study meets again, by itself
+        return False
+    return all(own[name] == theirs[name] for own, theirs in pairs for name in own.keys() & theirs.keys())
+
+
+def build(registry: Registry) -> dict[Reader, Built | DrEngineError]:
+    """A fault in reading is everyone's, and is raised. A later one stands in the place of that study's cohort."""
+    executor, built = registry.executor, dict[Reader, Built | DrEngineError]()
     executor.begin_reading()
-    people = read_people(registry)
-    evaluator = Evaluator(executor, study, people)
+    sources = _read(registry)
+    if not any(reader.study.commonest for reader in sources):  # those codes are read once the entrants are known
+        executor.end_reading()
+    for reader, read in sources.items():
+        executor.journal = reader.journal
+        # A table that is first opened for its commonest codes must stay open for the next study.
+        with nullcontext(list[Table]()) if reader.study.commonest else executor.scratch_freed() as kept:
+            try:
+                built[reader] = cohort = _cohort(registry, reader.study, read)
+                kept += [cohort.subjects, cohort.visits]
+            except DrEngineError as fault:
+                built[reader] = fault
+    executor.end_reading()
+    executor.keep_only(*(t for each in built.values() if isinstance(each, Built) for t in (each.subjects, each.visits)))
+    return built
+
+
+def _read(registry: Registry) -> dict[Reader, _Read]:
+    for reader in registry.readers:
+        warn_of_a_blind_washout(reader.journal, reader.study)
+        warn_of_unended_lives(reader.journal, reader.study)
+    people, evaluators = read_people(registry), {}
+    for reader in registry.readers:  # a mistake in an expression should not wait for the large tables
+        with registry.relay.to([reader]):
+            evaluators[reader] = Evaluator(registry.executor, reader.study, people)
     periods, records = read_periods(registry, people), read_records(registry, people)
+    return {reader: _Read(people, periods, records[reader], evaluators[reader]) for reader in registry.readers}
+
+
+def _cohort(registry: Registry, study: Study, read: _Read) -> Built:
+    executor, people, records, evaluator = registry.executor, read.people, read.records, read.evaluator
     treated = episodes(executor, study.treatment, records, study.entry.washout or 0) if study.treatment else None
     history = History(executor, people, records, treated)
-    entrants = find_entrants(study, history, periods, evaluator)
-    commonest = [commonest_columns(registry, people, entrants.table, each) for each in study.commonest]
-    executor.end_reading()
+    entrants = find_entrants(study, history, read.periods, evaluator)
+    commonest = [commonest_columns(registry, study, people, entrants.table, each) for each in study.commonest]
 
     exits = follow_up.exit_days(study, history, entrants.table)
     baseline = follow_up.baseline_values(history, entrants.table, evaluator)
@@ -70,7 +120,6 @@ def build(registry: Registry) -> Built:
         rows = rows.mutate(**{key: rows[key].fill_null(0) for key in renamed}) if own else rows
         names |= dict(zip(own, renamed, strict=True))
     subjects = _subjects(executor, study, _joined(rows, _at_entry(changes, keys)), names, keys)
-    executor.keep_only(subjects, visits)
     return Built(subjects, visits, entrants.attrition)
 
 

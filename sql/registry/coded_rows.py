@@ -9,6 +9,7 @@ import ibis
 import pyarrow as pa
 from ibis import Table, Value
 
+from dr_engine.conventions.option_fields import label
 from dr_engine.conventions.remarks import SERIOUS
 from dr_engine.sql.cohort.cohort import among
 from dr_engine.sql.execution.executor import Executor
@@ -24,16 +25,28 @@ Classify = Callable[[int, Sequence[str]], Hashable]
 
 
 class CodedRows:
-    """`classes` are the meanings that occur. The column `class{position}` has each row's place among them."""
+    """`classes` are the meanings that occur. The column `class{position}` has each row's place among them.
+
+    If the codes are `numbered`, `code{position}` has the number of any that means something, and `codes` has each
+    position's as (number, code, meaning).
+    """
 
     def __init__(
-        self, executor: Executor, source: Source, wanted: Collection[Wanted], coded: Collection[int], classify: Classify
+        self,
+        executor: Executor,
+        source: Source,
+        wanted: Collection[Wanted],
+        coded: Collection[int],
+        classify: Classify,
+        *,
+        numbered: bool = False,
     ) -> None:
         self._source, self.keys = source, [f"class{position}" for position in coded]
         self.rows = source.load(sorted({*coded, *(source.position(each.name, each.purpose) for each in wanted)}))
         if source.delimiter and len(coded) > 1:  # or each column would parse the text again
             self.rows = executor.store(f"Cells of {source.name}", self.rows)
-        raw, numbers = self.rows, dict[Any, int]()
+        raw, numbers, code_numbers = self.rows, dict[Any, int](), dict[str, int]()
+        self.codes: dict[int, list[tuple[int, str, Any]]] = {}
         for position in coded:
             name, labels = source.columns[position], source.declared(position).labels
             values = distinct_values(executor, raw, raw[f"s{position}"], name, "Is it a column of codes?")
@@ -50,7 +63,14 @@ class CodedRows:
                 )
             meanings = {value: meaning for value in values if (meaning := classify(position, spellings(value, labels)))}
             found = pa.array([numbers.setdefault(each, len(numbers)) for each in meanings.values()], pa.int32())
-            self.rows = looked_up(executor, self.rows, f"s{position}", list(meanings), {f"class{position}": found})
+            columns = {f"class{position}": found}
+            if numbered:
+                texts = [labels.get(value, label(value)).strip() for value in meanings]
+                own = [code_numbers.setdefault(text, len(code_numbers)) for text in texts]
+                self.codes[position] = list(zip(own, texts, meanings.values(), strict=True))
+                columns[f"code{position}"] = pa.array(own, pa.int32())
+            self.rows = looked_up(executor, self.rows, f"s{position}", list(meanings), columns)
+        self.code_keys = [f"code{position}" for position in self.codes]
         self.classes = list(numbers)
 
     def having(self, rows: Table, test: Callable[[Any], bool]) -> Value:
@@ -63,6 +83,5 @@ class CodedRows:
         rows = self.rows.filter(any_of(self.rows[key].notnull() for key in self.keys)) if only_coded else self.rows
         blanked = {f"s{i}": ibis.ifelse(self.having(rows, test), rows[f"s{i}"], None) for i, test in only_for.items()}
         rows = rows.mutate(**blanked) if blanked else rows
-        return replace(
-            self._source, load=lambda used: rows.select(*self.keys, *(f"s{i}" for i in used)), carried=self.keys
-        )
+        carried = [*self.keys, *self.code_keys]
+        return replace(self._source, load=lambda used: rows.select(*carried, *(f"s{i}" for i in used)), carried=carried)

@@ -10,7 +10,7 @@ from dr_engine.conventions.journal import Journal
 from dr_engine.sql.cohort.measurements import stacked
 from dr_engine.sql.registry.code_lists import CodeList
 from dr_engine.sql.registry.coded_rows import CodedRows
-from dr_engine.sql.registry.definition import Commonest
+from dr_engine.sql.registry.definition import Commonest, Study
 from dr_engine.sql.registry.people import People
 from dr_engine.sql.registry.records import descendants
 from dr_engine.sql.registry.section import within
@@ -22,12 +22,12 @@ _OF_TREATMENT = "\0"  # the meaning of a code, or a concept, that makes a row on
 
 
 def commonest_columns(
-    registry: Registry, people: People, entrants: Table, wanted: Commonest
+    registry: Registry, study: Study, people: People, entrants: Table, wanted: Commonest
 ) -> tuple[Table, list[str]]:
     """subject and `common{i}`, for those who have any; and the columns' names. Of equals, the first prefix wins."""
     executor = registry.executor
     with within(f"[baseline] {wanted.name}", executor.journal):
-        rows, prefixes = _prefixes_before_entry(registry, people, entrants, wanted)
+        rows, prefixes = _prefixes_before_entry(registry, study, people, entrants, wanted)
         counts = executor.fetch("People with each prefix", rows.group_by("prefix").aggregate(people=rows.count()))
         counts = counts[counts.people >= min_cell()].assign(text=lambda table: [prefixes[i] for i in table.prefix])
         chosen = counts.sort_values(["people", "text"], ascending=[False, True]).head(wanted.most)
@@ -39,9 +39,9 @@ def commonest_columns(
 
 
 def _prefixes_before_entry(
-    registry: Registry, people: People, entrants: Table, wanted: Commonest
+    registry: Registry, study: Study, people: People, entrants: Table, wanted: Commonest
 ) -> tuple[Table, list[str]]:
-    executor, study = registry.executor, registry.study
+    executor = registry.executor
     table, source = study.tables[wanted.table], registry.source(wanted.table)
     positions = [source.position(column, "code") for column in table.code]
     levels = [study.records[name] for name in study.levels if study.records[name].table == table.name]

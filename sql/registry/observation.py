@@ -14,11 +14,11 @@ from dr_engine.sql.sources.wanted import Wanted
 
 def read_periods(registry: Registry, people: People) -> Table:
     """subject, began and ended, both included. Periods that overlap, or touch, are one."""
-    executor, study = registry.executor, registry.study
-    if OBSERVED not in study.tables:
+    executor = registry.executor
+    if OBSERVED not in registry.tables:
         always = {"began": -FOR_EVER, "ended": FOR_EVER}
         return people.table.select("subject", **{key: ibis.literal(day).cast("int32") for key, day in always.items()})
-    definition = study.tables[OBSERVED]
+    definition = registry.tables[OBSERVED]
     assert definition.date and definition.until
     with within(definition.section, executor.journal):
         dates = {
@@ -43,7 +43,7 @@ def read_periods(registry: Registry, people: People) -> Table:
                 f"A period has no date, or ends before it starts, in {counted(found['unsound'], 'row')}. Those are "
                 "ignored."
             )
-    if found["open"] and study.entry.close is None:
+    if found["open"] and any(reader.study.entry.close is None for reader in registry.readers):
         raise DataError(
             f"[cohort] needs close, the last day of follow-up, since {definition.until!r} is open in "
             f"{counted(found['open'], 'period')} of observation."

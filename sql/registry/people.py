@@ -17,6 +17,7 @@ from dr_engine.sql.formulas.expressions import Apply, Column, Constant, columns_
 from dr_engine.sql.registry import omop
 from dr_engine.sql.registry.definition import PEOPLE, Study
 from dr_engine.sql.registry.section import within
+from dr_engine.sql.registry.sharing import Reader
 from dr_engine.sql.registry.tables import Registry, id_of, warn_of_placeholders, with_days, with_subjects
 from dr_engine.sql.sources.columns import read_columns
 from dr_engine.sql.sources.declared import Declared
@@ -37,16 +38,23 @@ class People:
 
 
 def read_people(registry: Registry) -> People:
-    executor, definition = registry.executor, registry.study.tables[PEOPLE]
-    kinds = _kinds(registry.study)
+    """With the columns of every reader."""
+    executor, definition = registry.executor, registry.tables[PEOPLE]
+    own = {reader: column_kinds(reader.study) for reader in registry.readers}
+    kinds = {name: kind for each in own.values() for name, kind in each.items()}
+
+    def concerns(reader: Reader, message: str) -> bool:
+        quoted = {name for name in kinds if repr(name) in message}
+        return not quoted or not quoted.isdisjoint(own[reader])
+
     keys = {name: f"person{i}" for i, name in enumerate(kinds)}
-    with within(definition.section, executor.journal):
+    with registry.relay.to(registry.readers, concerns), within(definition.section, executor.journal):
         source = registry.source(PEOPLE)
         derived = {
             name: folded(name) for name in kinds if definition.omop and folded(name) in ("born", "female", "died")
         }
         for name in (name for name in kinds if name not in derived and not source.matches(name)):
-            raise _unknown(registry.study, source, name)
+            raise _unknown(next(reader.study for reader in own if name in own[reader]), source, name)
         for name in (name for name, kind in kinds.items() if kind != "date" and holds_dates(executor, source, name)):
             raise _used_as_a_value(name)
         wanted = {keys[name]: Wanted(name, kind, "a variable's") for name, kind in kinds.items() if name not in derived}
@@ -64,7 +72,7 @@ def read_people(registry: Registry) -> People:
     return People(table, keys, typed.declared, size)
 
 
-def _kinds(study: Study) -> dict[str, Kind]:
+def column_kinds(study: Study) -> dict[str, Kind]:
     """What a column is compared with says how it is read."""
     expressions = study.variables.expressions
     kinds: dict[str, Kind] = {each.name: "covariate" for each in columns_in(*expressions) if type(each) is Column}
@@ -138,7 +146,7 @@ def _with_omop_columns(registry: Registry, table: Table, meanings: Mapping[str, 
     """Without a month or a day, birth is at the first, so that an age is the difference of the years."""
     executor, columns = registry.executor, dict[str, Value]()
     if "died" in meanings.values():
-        definition = registry.study.tables[omop.DEATHS]
+        definition = registry.tables[omop.DEATHS]
         with within(definition.section, executor.journal):
             dates = {"died": Wanted("death_date", "date", "date")}
             typed = read_columns(

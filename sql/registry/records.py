@@ -1,6 +1,7 @@
 """The sets of records in use. Each source is stored once, with a flag for each set."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,9 +21,10 @@ from dr_engine.sql.formulas.dialects import SQL, any_of
 from dr_engine.sql.registry import omop
 from dr_engine.sql.registry.code_lists import CodeList
 from dr_engine.sql.registry.coded_rows import CodedRows
-from dr_engine.sql.registry.definition import FOR_EVER, RecordDefinition, Study
+from dr_engine.sql.registry.definition import FOR_EVER, RecordDefinition, TableDefinition
 from dr_engine.sql.registry.people import People
 from dr_engine.sql.registry.section import within
+from dr_engine.sql.registry.sharing import Reader
 from dr_engine.sql.registry.tables import (
     Registry,
     id_of,
@@ -31,11 +33,21 @@ from dr_engine.sql.registry.tables import (
     with_days,
     with_subjects,
 )
+from dr_engine.sql.registry.tallies import Tally, tally
 from dr_engine.sql.sources.columns import read_columns
 from dr_engine.sql.sources.date_spellings import CLOCK, UnsettledDates, day_month_order
 from dr_engine.sql.sources.lookups import distinct_values, looked_up
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import MEASURED, Wanted
+
+
+@dataclass(frozen=True)
+class _Use:
+    """A set of records, and whether its supply and its value are needed."""
+
+    record: RecordDefinition
+    with_supply: bool
+    with_value: bool
 
 
 @dataclass(frozen=True)
@@ -45,25 +57,42 @@ class _Set:
     record: RecordDefinition
     flag: str
     keys: Mapping[str, str]
+    readers: Sequence[Reader]
 
 
-def read_records(registry: Registry, people: People) -> dict[str, Table]:
-    """By name, each record's subject and day; and where they are needed, its supply and its value."""
-    study, found = registry.study, dict[str, Table]()
-    if idle := [name for name in study.records if name not in study.in_use]:
-        registry.executor.journal.note(f"[records] has {listing(idle)}, which nothing uses, and so is not read.")
-    for table in dict.fromkeys(study.records[name].table for name in study.in_use):
-        records = [study.records[name] for name in study.in_use if study.records[name].table == table]
-        with within(study.tables[table].section, registry.executor.journal):
-            found |= _of_table(registry, people, records)
+def read_records(registry: Registry, people: People) -> dict[Reader, dict[str, Table]]:
+    """Each reader's, by name: a record's subject and day; and where they are needed, its supply and its value."""
+    by_table: dict[str, dict[_Use, list[Reader]]] = {}
+    for reader in registry.readers:
+        study = reader.study
+        if idle := [name for name in study.records if name not in study.in_use]:
+            reader.journal.note(f"[records] has {listing(idle)}, which nothing uses, and so is not read.")
+        for name in study.in_use:
+            use = _Use(study.records[name], name in study.with_supplies, name in study.variables.records("last"))
+            by_table.setdefault(use.record.table, {}).setdefault(use, []).append(reader)
+    found: dict[Reader, dict[str, Table]] = {reader: {} for reader in registry.readers}
+    for name, uses in by_table.items():
+        table, readers = registry.tables[name], [each for each in found if any(each in own for own in uses.values())]
+        with registry.relay.to(readers), within(table.section, registry.relay):
+            for each, rows in _of_table(registry, people, table, uses):
+                for reader in each.readers:
+                    found[reader][each.record.name] = rows
     return found
 
 
-def _of_table(registry: Registry, people: People, records: Sequence[RecordDefinition]) -> dict[str, Table]:
-    executor, table = registry.executor, registry.study.tables[records[0].table]
-    source, wanted = registry.source(table.name), {"id": id_of(table)}
+@contextmanager
+def _about(registry: Registry, own: _Set) -> Iterator[None]:
+    with registry.relay.to(own.readers), within(f"[records] {own.record.name}", registry.relay):
+        yield
+
+
+def _of_table(
+    registry: Registry, people: People, table: TableDefinition, uses: Mapping[_Use, Sequence[Reader]]
+) -> list[tuple[_Set, Table]]:
+    executor, source, wanted = registry.executor, registry.source(table.name), {"id": id_of(table)}
     sets = [
-        _Set(record, f"record{i}", _keys(registry.study, source, record, wanted)) for i, record in enumerate(records)
+        _Set(use.record, f"record{i}", _keys(table, source, use, wanted), readers)
+        for i, (use, readers) in enumerate(uses.items())
     ]
     own = [key for key in wanted if key != "id"]
     is_dated = partial(holds_dates, executor, source)
@@ -71,8 +100,10 @@ def _of_table(registry: Registry, people: People, records: Sequence[RecordDefini
         each.flag: Selection(each.record.where, f"{each.flag}_", is_dated) for each in sets if each.record.where
     }
     wanted |= {key: each for selection in selections.values() for key, each in selection.wanted.items()}
-    coded = _coded(registry, source, records, wanted)
-    narrowed = coded.narrowed(only_coded=all(map(_is_coded, records)), only_for=_only_for(source, sets, wanted))
+    coded = _coded(registry, table, sets, wanted)
+    narrowed = coded.narrowed(
+        only_coded=all(_is_coded(each.record) for each in sets), only_for=_only_for(source, sets, wanted)
+    )
     try:
         typed = read_columns(executor, narrowed, wanted, table.options)
     except UnsettledDates:  # the rows of other codes may settle them
@@ -84,18 +115,21 @@ def _of_table(registry: Registry, people: People, records: Sequence[RecordDefini
     for each in sets:
         flag = ibis.literal(True)
         if selection := selections.get(each.flag):
-            with within(f"[records] {each.record.name}", executor.journal):
+            with _about(registry, each):
                 rows = selection.chosen(executor, typed, rows).rename({each.flag: "chosen"})
             flag = rows[each.flag]
         if _is_coded(each.record):
-            flag = coded.having(rows, partial(_has_any, {each.record.name})) & flag
+            flag = coded.having(rows, partial(_has_any, {each.flag})) & flag
         rows = rows.mutate(**{each.flag: flag})
     flags = [each.flag for each in sets]
     rows = rows.filter(any_of(rows[flag].fill_null(True) for flag in flags))
-    read = with_subjects(rows.select("id", *flags, *own), people.table)
+    read = with_subjects(rows.select("id", *flags, *own, *coded.code_keys), people.table)
     stored = executor.store(f"Records of {table.name}", read.drop("id"))
     _report(registry, stored, read, sets)
-    return {each.record.name: _rows_of(stored, each) for each in sets}
+    for each in sets:
+        for tallies in (reader.tallies for reader in each.readers if reader.tallies is not None):
+            tallies[each.record.name] = _tally(executor, stored, each, coded)
+    return [(each, _rows_of(stored, each)) for each in sets]
 
 
 def _date_order(executor: Executor, source: Source, rows: Table, wanted: Mapping[str, Wanted]) -> str:
@@ -112,18 +146,19 @@ def _is_coded(record: RecordDefinition) -> bool:
     return record.has_codes or bool(record.concepts)
 
 
-def _has_any(names: set[str], meaning: frozenset[str]) -> bool:
-    return not names.isdisjoint(meaning)
+def _has_any(flags: set[str], meaning: frozenset[str]) -> bool:
+    return not flags.isdisjoint(meaning)
 
 
-def _keys(study: Study, source: Source, record: RecordDefinition, wanted: dict[str, Wanted]) -> dict[str, str]:
+def _keys(table: TableDefinition, source: Source, use: _Use, wanted: dict[str, Wanted]) -> dict[str, str]:
     """Adds the record's columns to the `wanted`. Sets of records share those that they have in common."""
+    record = use.record
     columns = {"day": Wanted(record.date or "", "date", "date", ends_follow_up=record.of_people)}
     # OMOP's column is optional, and supply may stand in for it.
-    is_absent = record.supply and study.tables[record.table].omop and not source.matches(record.days or "")
-    if record.name in study.with_supplies and record.days and not is_absent:
+    is_absent = record.supply and table.omop and not source.matches(record.days or "")
+    if use.with_supply and record.days and not is_absent:
         columns["supply"] = Wanted(record.days, "number", "days")
-    if record.name in study.variables.records("last") and record.value:
+    if use.with_value and record.value:
         columns["value"] = Wanted(record.value, "number", MEASURED)
     keys = {role: f"{role}{source.position(each.name, each.purpose)}" for role, each in columns.items()}
     wanted.update({keys[role]: each for role, each in columns.items()})
@@ -135,49 +170,43 @@ def _only_for(source: Source, sets: Sequence[_Set], wanted: Mapping[str, Wanted]
     found = {}
     positions = {key: source.position(each.name, each.purpose) for key, each in wanted.items()}
     for key in (key for key in wanted if key.startswith(("supply", "value"))):
-        users = [each.record for each in sets if key in each.keys.values()]
+        users = [each for each in sets if key in each.keys.values()]
         if (
             len(users) < len(sets)
-            and all(map(_is_coded, users))
+            and all(_is_coded(each.record) for each in users)
             and list(positions.values()).count(positions[key]) == 1
         ):
-            found[positions[key]] = partial(_has_any, {record.name for record in users})
+            found[positions[key]] = partial(_has_any, {each.flag for each in users})
     return found
 
 
-def _coded(
-    registry: Registry, source: Source, records: Sequence[RecordDefinition], wanted: Mapping[str, Wanted]
-) -> CodedRows:
-    """A code's meaning is the names of the sets that it belongs to."""
-    journal, table = registry.executor.journal, registry.study.tables[records[0].table]
+def _coded(registry: Registry, table: TableDefinition, sets: Sequence[_Set], wanted: Mapping[str, Wanted]) -> CodedRows:
+    """A code's meaning is the flags of the sets that it belongs to."""
+    journal, source = registry.executor.journal, registry.source(table.name)
     lists, tests = {}, dict[int, list[tuple[str, Any]]]()
-    for record in records:
-        with within(f"[records] {record.name}", journal):
-            if record.has_codes:
-                lists[record.name] = CodeList(record, journal, registry.settings)
-                for column in record.code:
-                    tests.setdefault(source.position(column, "code"), []).append(
-                        (record.name, lists[record.name].matches)
-                    )
-    families = descendants(registry, [concept for record in records for concept in record.concepts])
+    for each in (each for each in sets if each.record.has_codes):
+        with _about(registry, each):
+            lists[each.flag] = CodeList(each.record, journal, registry.settings)
+            for column in each.record.code:
+                tests.setdefault(source.position(column, "code"), []).append((each.flag, lists[each.flag].matches))
+    families = descendants(registry, [concept for each in sets for concept in each.record.concepts])
     seen: set[str] = set()
-    for record in (record for record in records if record.concepts):
-        family = set().union(*(families[concept] for concept in record.concepts))
-        tests.setdefault(source.position(table.concept or "", "concepts"), []).append(
-            (record.name, family.intersection)
-        )
+    for each in (each for each in sets if each.record.concepts):
+        family = set().union(*(families[concept] for concept in each.record.concepts))
+        tests.setdefault(source.position(table.concept or "", "concepts"), []).append((each.flag, family.intersection))
 
     def classify(position: int, codes: Sequence[str]) -> frozenset[str]:
         if table.concept and position in source.matches(table.concept):
             seen.update(codes)
-        return frozenset(name for name, matches in tests[position] if matches(codes))
+        return frozenset(flag for flag, matches in tests[position] if matches(codes))
 
-    coded = CodedRows(registry.executor, source, wanted.values(), tests, classify)
-    for record in records:
-        with within(f"[records] {record.name}", journal):
-            if record.has_codes:
-                lists[record.name].report(journal)
-            if absent := [concept for concept in record.concepts if seen.isdisjoint(families[concept])]:
+    numbered = any(reader.tallies is not None for reader in registry.readers)
+    coded = CodedRows(registry.executor, source, wanted.values(), tests, classify, numbered=numbered)
+    for each in sets:
+        with _about(registry, each):
+            if each.record.has_codes:
+                lists[each.flag].report(journal)
+            if absent := [concept for concept in each.record.concepts if seen.isdisjoint(families[concept])]:
                 journal.warn(f"No row has the concept {listing(absent, 500)}, or any of its descendants. Check it.")
     return coded
 
@@ -187,7 +216,7 @@ def descendants(registry: Registry, concepts: Sequence[int]) -> dict[int, set[st
     families = {concept: {str(concept)} for concept in concepts}
     if not concepts:
         return families
-    executor, table = registry.executor, registry.study.tables[omop.ANCESTORS]
+    executor, table = registry.executor, registry.tables[omop.ANCESTORS]
     with within(table.section, executor.journal):
         wanted = {key: Wanted(f"{key}_concept_id", "number", "concepts") for key in ("ancestor", "descendant")}
         rows = read_columns(executor, registry.source(omop.ANCESTORS), wanted, table.options).table
@@ -226,7 +255,7 @@ def _report(registry: Registry, stored: Table, read: Table, sets: Sequence[_Set]
         rows, undated, undecided, short = (
             found.get(f"{each.flag}_{kind}") for kind in ("rows", "undated", "undecided", "short")
         )
-        with within(f"[records] {record.name}", journal):
+        with _about(registry, each):
             ends = [found[f"{each.flag}_{end}"] for end in ("first", "last")]
             warn_of_placeholders(journal, record.date or "", ends, SERIOUS if record.ends_follow_up else ADVICE)
             if negative := found.get(f"{each.flag}_negative"):
@@ -258,8 +287,21 @@ def _report(registry: Registry, stored: Table, read: Table, sets: Sequence[_Set]
                 journal.warn("There is no such record at all. Check its table, its codes and any where.", SERIOUS)
 
 
+def _members(stored: Table, own: _Set) -> Table:
+    return stored.filter(stored[own.flag], stored.subject.notnull(), stored[own.keys["day"]].notnull())
+
+
+def _tally(executor: Executor, stored: Table, own: _Set, coded: CodedRows) -> Tally:
+    by_column = {
+        f"code{position}": {number: code for number, code, meaning in found if own.flag in meaning}
+        for position, found in coded.codes.items()
+    }
+    codes = {number: code for each in by_column.values() for number, code in each.items()}
+    return tally(executor, _members(stored, own), [key for key in by_column if by_column[key]], codes)
+
+
 def _rows_of(stored: Table, own: _Set) -> Table:
-    rows = stored.filter(stored[own.flag], stored.subject.notnull(), stored[own.keys["day"]].notnull())
+    rows = _members(stored, own)
     columns = {role: rows[key] for role, key in own.keys.items()}
     if "supply" in columns:
         given = ibis.least(columns["supply"], float(FOR_EVER))

@@ -1,6 +1,6 @@
 """Opening a study's tables, and reading their dates as days and their ids as people."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import ibis
@@ -16,33 +16,44 @@ from dr_engine.sql.cohort.elapsed import NOT_YET, may_be_a_code, placeholder_war
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.registry import omop
-from dr_engine.sql.registry.definition import Study, TableDefinition
+from dr_engine.sql.registry.definition import TableDefinition
+from dr_engine.sql.registry.sharing import Reader, Relay
 from dr_engine.sql.sources.columns import Typed
 from dr_engine.sql.sources.date_spellings import written
 from dr_engine.sql.sources.declared import DAY
 from dr_engine.sql.sources.opening import open_source
+from dr_engine.sql.sources.row_counts import RowCounts, with_rows_counted
 from dr_engine.sql.sources.source import Source
 from dr_engine.sql.sources.wanted import Wanted
 
 
 @dataclass
 class Registry:
-    """`settings` are the machine's. The DuckDB file that holds the people is `writable` if the cohort goes there."""
+    """The tables of the `readers`, who agree on any that they share. `settings` are the machine's.
+
+    The DuckDB file that holds the people is `writable` if the cohort goes there. Given `rows`, the tables are counted.
+    """
 
     executor: Executor
-    study: Study
+    readers: Sequence[Reader]
     settings: DataOptions
     writable: bool = False
+    rows: RowCounts | None = None
     _sources: dict[str, Source] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.tables = {name: table for reader in self.readers for name, table in reader.study.tables.items()}
+        self.executor.journal = self.relay = Relay(readers=self.readers)
 
     def source(self, name: str) -> Source:
         if name not in self._sources:
-            table = self.study.tables[name]
-            self._sources[name] = self._of_omop(table) if table.omop else self._open(table, table.data, table.options)
+            table = self.tables[name]
+            source = self._of_omop(table) if table.omop else self._open(table, table.data, table.options)
+            self._sources[name] = with_rows_counted(self.executor, source, table.omop or name, self.rows)
         return self._sources[name]
 
     def _open(self, table: TableDefinition, data: str, options: DataOptions) -> Source:
-        writable = self.writable and data == self.study.tables["people"].data
+        writable = self.writable and data == self.tables["people"].data
         return open_source(self.executor, data, options, table.id, writable=writable)
 
     def _of_omop(self, table: TableDefinition) -> Source:

@@ -29,6 +29,7 @@ from dr_engine.sql.sources.files.workbooks import open_workbook
 from dr_engine.sql.sources.frames import open_frame
 from dr_engine.sql.sources.long_visits import with_a_column_per_name
 from dr_engine.sql.sources.missing_codes import with_missing_codes
+from dr_engine.sql.sources.row_counts import RowCounts, with_rows_counted
 from dr_engine.sql.sources.snapshots import with_snapshots
 from dr_engine.sql.sources.source import Source
 
@@ -53,15 +54,17 @@ class _Place:
     writable: bool = False
 
 
-def open_sources(executor: Executor, data: Any, options: DataOptions, *, writable: bool = False) -> Sources:
-    """Open DATA and its visits. `writable` lets results be written to a DuckDB file."""
+def open_sources(
+    executor: Executor, data: Any, options: DataOptions, *, writable: bool = False, rows: RowCounts | None = None
+) -> Sources:
+    """Open DATA and its visits. `writable` lets results be written to a DuckDB file. Given `rows`, they are counted."""
     place = _Place(options.table, "--table", options.sheet, options.exit_columns[0], writable)
     if options.has_visits:
         executor.begin_reading()
     with executor.files.unchanged() if isinstance(executor, DuckDBExecutor) else nullcontext():
-        sources = [_open(executor, data, options, place)]
+        sources = [with_rows_counted(executor, _open(executor, data, options, place), "data", rows)]
         if options.has_visits:
-            sources.append(_open_visits(executor, data, options))
+            sources.append(_open_visits(executor, data, options, rows))
     if options.copy_locally and all(source.kept != "copied" for source in sources):
         executor.journal.warn("--copy-locally is not used: the data is on this machine, and is read in place.")
     if all(source.delimiter is None for source in sources):
@@ -78,7 +81,7 @@ def open_source(executor: Executor, data: Any, options: DataOptions, known_colum
         return with_missing_codes([_open(executor, data, options, place)], options.na_values)[0]
 
 
-def _open_visits(executor: Executor, data: Any, options: DataOptions) -> Source:
+def _open_visits(executor: Executor, data: Any, options: DataOptions, rows: RowCounts | None) -> Source:
     assert options.visit_time
     where = data if options.visits is None else options.visits
     if options.visits is None and options.visits_table and not files_of(data):
@@ -92,6 +95,7 @@ def _open_visits(executor: Executor, data: Any, options: DataOptions) -> Source:
     else:
         place = _Place(options.visits_table, "--visits-table", options.visits_sheet, options.visit_time)
         visits = _open(executor, where, options, place)
+    visits = with_rows_counted(executor, visits, "visits", rows)
     if options.visit_name and options.visit_value:
         return with_a_column_per_name(executor, visits, options.visit_name, options.visit_value)
     return visits

@@ -24,6 +24,18 @@ def test_it_gives_the_stored_values_and_a_report_and_leaves_nothing(name, tmp_pa
     assert sorted(file.name for file in tmp_path.iterdir()) == ["a.csv", "a.html"]
 
 
+def test_a_study_with_a_variant_gets_its_report_and_tables(tmp_path):
+    shutil.copy(FIXTURES / "lung.csv", tmp_path)
+    (tmp_path / "job.toml").write_text(
+        'version = 1\n[[analysis]]\ncommand = "cox"\ndata = "lung.csv"\ncause = 2\ncensored = 1\nmodel = "sex + age"\n'
+        '[[variant]]\nname = "crude"\nmodel = "sex"'
+    )
+    run = process("run", "job.toml", "--report", "a.html", "--tables", "a", cwd=tmp_path, errors="replace")
+    assert run.returncode == 0 and ".py:" not in run.stderr, run.stderr
+    assert "0.588 (0.424 to 0.816)" in (tmp_path / "a.html").read_text("utf-8")  # as in R
+    assert len(list((tmp_path / "a").glob("figure-5-01-*"))) == 2
+
+
 def test_the_terminal_with_subgroups_table_one_and_disclosure_control():
     words = ["curve", FIXTURES / "lung.csv", "--cause", 2, "--censored", 1, "--by", "sex", "--describe", "age,ph.ecog"]
     run = process(*words, "--at", 365, "--min-cell", 10, "--details", encoding="utf-8")

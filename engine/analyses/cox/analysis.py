@@ -141,6 +141,10 @@ def _formula(options: CoxOptions) -> Formula:
     return formula
 
 
+def columns(sources: Sources, options: CoxOptions) -> list[str]:
+    return _formula(options).columns
+
+
 def read(executor: Executor, sources: Sources, options: CoxOptions) -> Cohort:
     formula = _formula(options)
     needs = Needs(

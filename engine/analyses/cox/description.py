@@ -22,6 +22,7 @@ def describe(options: CoxOptions, cohort: Cohort, model: CoxModel, method: str, 
     question = f"How does the {'risk' if options.fine_gray else 'hazard'} of {{event}} depend on {{terms}}{allowing}?"
     findings = Findings(question, cohort.flow, cohort.endings, method)
     findings.terms = list(dict.fromkeys(column.term for column in model.design))
+    findings.column_terms = {column.name: column.term for column in model.design}
     findings.references = list(dict.fromkeys(column.reference for column in model.design if column.reference))
     ties = "Efron" if model.efron else "Breslow"
     findings.facts.append(("Model", f"{model.formula}, with {ties}'s rule for ties"))

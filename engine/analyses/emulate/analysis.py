@@ -84,6 +84,7 @@ def emulate(executor: Executor, sources: Sources, cohort: Cohort, options: Emula
     rows = estimates.risks.weights.rows if estimates.weighting else clones.rows()
     first_trial = int(emulation.entrants.analysed.trial.min())
     findings.members = partial(_first_followers, rows, first_trial)
+    findings.entrants = lambda: trial.cohort.spells.semi_join(emulation.entrants.table.view(), "subject")
     if options.describe:
         of = f" of {'the first trial' if first_trial == 1 else f'trial {first_trial}'}" if clones.trials > 1 else ""
         journal.note(f"Table 1 has those who follow each strategy in the first period{of}, with its treatment weights.")

@@ -78,3 +78,27 @@ def test_hostile_labels_are_shown_as_text_and_the_report_prints(tmp_path, lung):
     assert all(label in page["text"] for label in HOSTILE)
     chromium(tmp_path, f"--print-to-pdf={tmp_path / 'report.pdf'}", (tmp_path / "report.html").as_uri())
     assert (tmp_path / "report.pdf").read_bytes().count(b"/Type /Page\n") >= 2
+
+
+def test_a_studys_report_fits_the_page_and_prints(tmp_path):
+    dr_engine.simulate("claims", output=tmp_path / "claims", subjects=10_000, format="parquet")
+    dr_engine.run(tmp_path / "claims" / "paper.toml", report=tmp_path / "report.html")
+    page = inspected(tmp_path)
+    assert len(page["images"]) > 5 and all(page["images"]) and page["tops"][0] < 350
+    assert (page["scripts"], page["fetched"], page["overflow"], page["clipped"]) == (0, 0, False, False)
+    assert all(text in page["text"] for text in ("Target trial", "gap of 60 days", "negative controls", "B01AF01"))
+    chromium(tmp_path, f"--print-to-pdf={tmp_path / 'report.pdf'}", (tmp_path / "report.html").as_uri())
+    assert 8 < (tmp_path / "report.pdf").read_bytes().count(b"/Type /Page\n") < 30
+
+
+def test_a_studys_report_with_hostile_names_and_many_measures_fits_the_page(tmp_path, lung):
+    lung.assign(kind=np.resize(HOSTILE, len(lung))).to_csv(tmp_path / "lung.csv")
+    lines = ['version = 1\n[defaults]\ndata = "lung.csv"\ncause = 2\ncensored = 1']
+    lines += [f'[[analysis]]\ncommand = "curve"\ngroup = "kind"\nat = [100]\ntitle = {json.dumps(HOSTILE[1])}']
+    lines += ['[[analysis]]\ncommand = "cox"\nmodel = "kind"', '[[analysis]]\ncommand = "curve"']
+    lines += [f"[[variant]]\nname = {json.dumps(name)}\nat = [200]" for name in HOSTILE]
+    (tmp_path / "job.toml").write_text("\n".join(lines))
+    dr_engine.run(tmp_path / "job.toml", report=tmp_path / "report.html")
+    page = inspected(tmp_path)
+    assert (page["title"], page["scripts"], page["overflow"], all(page["images"])) == (HOSTILE[1], 0, False, True)
+    assert all(label in page["text"] for label in HOSTILE)

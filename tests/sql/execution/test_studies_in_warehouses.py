@@ -94,3 +94,31 @@ def test_clock_times_text_dates_number_codes_and_the_commonest_equal_duckdb(ware
         table.to_parquet(tmp_path / f"{name}.parquet")
     assert_same_cohort(there, cohort({name: {"data": f"{name}.parquet"} for name in tables}))
     assert there.subjects[["shops", "rx_23", "rx_99"]].to_numpy().tolist() == [[2, 1, 0], [1, 1, 1], [1, 0, 0]]
+
+
+def test_variants_and_their_report_equal_duckdb_and_show_no_password(warehouse, tmp_path):
+    tables, design = random_registry(41, 200), Design(washout=5)
+    oldest = int(day_by_day(tables, design).subjects.age.max())
+    variants = {
+        "wider": "cohort.washout = 0",
+        "younger": f'where = "age < {oldest}"',
+        "none": 'cohort.require.No = "age < 0"',
+    }
+    more = COX + "".join(f'[[variant]]\nname = "{name}"\n{keys}\n' for name, keys in variants.items())
+
+    def outcome(places, name):
+        with pytest.raises(dr_engine.DataError, match="1 of 4 analyses failed") as caught:
+            file = study_file(tmp_path, places, design, more)
+            dr_engine.run(file, min_cell=10, report=tmp_path / f"{name}.html", tables=tmp_path / name)
+        return caught.value.results
+
+    here, there = outcome(in_files(tmp_path, tables), "here"), outcome(loaded(warehouse, tables), "there")
+    for name, result in there.items():
+        assert_same(result, here[name], 1e-8)
+        assert result.warnings == here[name].warnings
+    assert "could be subtracted" in there["cox: younger"].warnings[-1]
+    for file in [*(tmp_path / "there").glob("table-A-*.csv"), *(tmp_path / "there").glob("figure-3-*.csv")]:
+        assert file.read_bytes() == (tmp_path / "here" / file.name).read_bytes()
+    assert not [
+        f for f in [tmp_path / "there.html", *(tmp_path / "there").iterdir()] if PASSWORD.encode() in f.read_bytes()
+    ]

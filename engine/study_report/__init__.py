@@ -1,0 +1,1 @@
+"""One report of a file's analyses, variants and negative controls."""

@@ -1,0 +1,32 @@
+"""The appendix of records: what each is, how many there are, and under which codes."""
+
+import math
+from collections.abc import Mapping
+
+from dr_engine.conventions import limits
+from dr_engine.conventions.errors import plural, printable
+from dr_engine.results.readable import Section
+from dr_engine.sql.registry.definition import Study
+from dr_engine.sql.registry.tallies import Tally
+from dr_engine.study_report.definitions import record_words, sentence
+
+
+def code_list_tables(study: Study, tallies: Mapping[str, Tally], min_cell: int | None) -> list[Section]:
+    """The definitions first."""
+
+    def count(value: float) -> str:
+        return f"<{min_cell}" if math.isnan(value) else f"{value:,.0f}"
+
+    records, codes = [], []
+    for name in study.in_use:
+        own, words = tallies[name], sentence(record_words(study.records[name], limits.STUDY_CODES))
+        records.append([printable(name), printable(words), count(own.records), count(own.people)])
+        found = [[printable(row.code), count(row.records), count(row.people)] for row in own.codes.itertuples()]
+        found += [[plural(own.others, "rarer code"), "", ""]] if own.others else []
+        codes += [[printable(name) * (i == 0), *line] for i, line in enumerate(found)]
+    where = "The counts are of the whole registry, at any date. A code's dots, spaces and letter case are ignored."
+    where += f" Counts are rounded to multiples of {min_cell}." if min_cell else ""
+    tables = [Section("The records", ["Record", "Definition", "Records", "People"], records, 2, where)]
+    return tables + [Section("The codes that were found", ["Record", "Code", "Records", "People"], codes, 2)] * bool(
+        codes
+    )

@@ -1,0 +1,207 @@
+"""The protocol: the trial that one would have run, beside what was done with the data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dr_engine.analysis_file import Job
+from dr_engine.conventions.errors import printable
+from dr_engine.results.presentation import Presentation
+from dr_engine.results.readable import Section
+from dr_engine.sql.formulas.criteria import criteria_of
+from dr_engine.sql.registry.definition import BY_OBSERVATION, BY_TREATMENT, FOR_EVER, OBSERVED, Study
+from dr_engine.study_report import definitions
+from dr_engine.study_report.definitions import day_text, either, record_words, sentence
+
+_OF_TRIALS = ("emulate", "ate")
+_ASSUMED = {
+    "emulate": "The covariates in the models hold every common cause of treatment and the outcome, and of censoring "
+    "and the outcome, as they are when each decision is made. People with any history can follow each strategy. The "
+    "records show the treatment that was taken.",
+    "ate": "The covariates in the models hold every common cause of treatment and the outcome, and of censoring and "
+    "the outcome, at time zero. People with any covariates can receive each treatment. The records show the treatment "
+    "that was taken.",
+    "estimate": "The covariates in the models hold every common cause of censoring and the outcome. People with any "
+    "history can stay uncensored.",
+    "landmark": "Given a person's state, censoring says nothing of the outcome.",
+    "curve": "Within each group, those who are censored are like those who stay.",
+    "cox": "Given the model's terms, those who are censored are like those who stay. Each hazard ratio is constant "
+    "over the time to which it applies.",
+}
+
+
+@dataclass(frozen=True)
+class _Row:
+    name: str
+    target: Sequence[str]
+    done: Sequence[str]
+
+
+def emulates_a_trial(job: Job) -> bool:
+    return job.analysis in _OF_TRIALS
+
+
+def protocol_table(job: Job, result: Presentation) -> Section:
+    """An analysis that sets no treatment has no target trial, and so only the last column."""
+    rows = [part(job, result) for part in (_eligibility, _strategies, _assignment, _follow_up, _outcome, _contrast)]
+    rows += [_assumptions(job, result), _analysis(job, result)]
+
+    def cell(lines: Sequence[str]) -> str:
+        return "\n".join(printable(line) for line in lines if line)
+
+    if emulates_a_trial(job):
+        lines = [[row.name, cell(row.target), cell(row.done)] for row in rows]
+        return Section("The target trial and its emulation", ["", "Target trial", "Emulation"], lines, 3)
+    return Section("The design", ["", "What was done"], [[row.name, cell(row.done)] for row in rows if row.done], 2)
+
+
+def _stated(result: Presentation, name: str) -> list[str]:
+    """What the result's own protocol or facts say under that name."""
+    return [sentence(value) for key, value in (*result.protocol, *result.facts) if key == name]
+
+
+def _conditions(job: Job, name: str) -> list[str]:
+    return [f"• {each}" for each in criteria_of(f"--{name}", getattr(job.options, name, None))]
+
+
+def _eligibility(job: Job, result: Presentation) -> _Row:
+    target, done = list[str](), list[str]()
+    if study := job.study:
+        entry, dates = study.entry, definitions.dates_of_entry(study)
+        target.append(f"People are enrolled{' ' * bool(dates)}{dates}.")
+        if entry.enter not in (BY_TREATMENT, BY_OBSERVATION):
+            target.append(f"• They have had {entry.enter}{f', {entry.delay:,} days before' * bool(entry.delay)}.")
+        if entry.washout is not None:
+            when = "before" if entry.washout == FOR_EVER else f"in the last {entry.washout:,} days"
+            target.append(f"• They have not used {either(study.levels)} {when}.")
+        target += [f"• {name}." for name in study.variables.conditions]
+        done.append("A person enters on the first day on which all of these hold.")
+        done += [f"• {sentence(each.meet)}" for each in definitions.criteria(study).values()]
+    else:
+        target.append("The population from which the data was drawn, which the authors must describe.")
+        done.append("Everyone in the data.")
+    for name, lead in (("where", "Of those, the ones with:"), ("eligible", "At time zero, the ones with:")):
+        if conditions := _conditions(job, name):
+            target, done = [*target, *conditions], [*done, lead, *conditions]
+    if trim := getattr(job.options, "trim", None):
+        done.append(f"Anyone with a propensity under {trim:g} for some treatment is left out.")
+    return _Row("Eligibility", target, done)
+
+
+def _strategies(job: Job, result: Presentation) -> _Row:
+    names, comparison, study = result.names, result.findings.comparison, job.study
+    groups = [names.group(group) for group in comparison.groups if group]
+    column = getattr(job.options, "treatment", None) or comparison.column
+    of_records = study and study.treatment and column.removesuffix("_at_entry") == study.treatment.name
+    of_study = definitions.treatment_sentences(study) if study and of_records else []
+    read = ["The same strategies.", *(of_study or [f"Treatment is read from the column {column}."])]
+    if job.analysis == "emulate":
+        strategies = [f"{name}: {words}." for name, words in result.protocol if name.startswith("Strategy ")]
+        periods = [f"Periods: {value}." for name, value in result.facts if name == "Periods"]
+        return _Row("Strategies", strategies, [*read, *periods])
+    if job.analysis == "ate":
+        target = f"Receive one level of {names.column(column)} at time zero: {either(groups)}."
+        return _Row("Strategies", [target], read)
+    compared = [f"{either(groups, 'and')}, by {names.column(column)}."] if groups else []
+    return _Row("Groups", [], [*compared, *of_study])
+
+
+def _assignment(job: Job, result: Presentation) -> _Row:
+    target = ["At random, at time zero. People know their strategy."]
+    models = [f"Treatment is modelled by {value}." for name, value in result.facts if name == "Model: treatment"]
+    if job.analysis == "emulate":
+        done = [*_stated(result, "Assignment"), "A clone leaves once the person's treatment departs from its strategy."]
+        return _Row("Assignment", target, [*done, *models])
+    done = ["People are classed by the treatment that they had, and the estimator adjusts for the covariates.", *models]
+    return _Row("Assignment", target, done if emulates_a_trial(job) else [])
+
+
+def _ended_by(result: Presentation, role: str) -> list[str]:
+    return [each.code for each in result.findings.endings if each.role == role]
+
+
+def _follow_up(job: Job, result: Presentation) -> _Row:
+    names, study, headline = result.names, job.study, result.main_estimates
+    last = "" if headline.is_regression or headline.levels.empty else names.time(headline.levels.time.max())
+    ends = [names.event, *(names.status([code]) for code in _ended_by(result, "competing"))]
+    target = f"From assignment until {either([*ends, 'loss to follow-up', *filter(None, [last])])}."
+    start = "the day of entry" if study else "the start of each subject's follow-up in the data"
+    if study and study.entry.enter == BY_OBSERVATION and study.entry.first is not None:
+        start = f"{day_text(study.entry.first)}, and a person is at risk from entry"
+    start = "the first time in each state" if job.analysis == "landmark" else start
+    done = [f"Time zero is {start}."]
+    if job.analysis == "emulate" and (not study or getattr(job.options, "trials", None)):
+        done = [f"Time zero is {each[:1].lower()}{each[1:]}" for each in _stated(result, "Time zero")]
+    censoring = [
+        _end_of_observation(study) if study and code == "end" else names.status([code])
+        for code in _ended_by(result, "censored")
+    ]
+    ends += ["departure from the strategy"] * (job.analysis == "emulate")
+    done.append(f"Follow-up ends with {either([*ends, 'censoring'])}{f', or at {last}' * bool(last)}.")
+    return _Row("Follow-up", [target], [*done, *([f"Censoring is by {'; '.join(censoring)}."] if censoring else [])])
+
+
+def _end_of_observation(study: Study) -> str:
+    ends = ["the end of the period of observation"] * (OBSERVED in study.tables)
+    close = study.entry.close
+    return either([*ends, *([] if close is None else [f"the study's close, on {day_text(close)}"])])
+
+
+def _outcome(job: Job, result: Presentation) -> _Row:
+    names, competing = result.names, _ended_by(result, "competing")
+    target = [f"The time to {names.event}."]
+    if competing:
+        how = "is taken for censoring" if result.findings.censors_competing else "is a competing event"
+        target.append(f"Any earlier {names.status(competing)} {how}.")
+    records = job.study.records if job.study else {}
+    done = [
+        f"A record of {code} is {record_words(records[code])}."
+        for code in [*_ended_by(result, "event"), *competing]
+        if code in records
+    ]
+    where = either(job.options.exits, "and") if job.options.exits else job.options.status
+    done = done or [f"It is read from {where}."]
+    return _Row("Outcome", target, [*(["The same outcome."] if emulates_a_trial(job) else target), *done])
+
+
+def _contrast(job: Job, result: Presentation) -> _Row:
+    if job.analysis == "emulate":
+        return _Row("Contrast", _stated(result, "Estimand"), ["The observational analogue of that effect."])
+    if job.analysis != "ate":
+        return _Row("Question", [], [result.question, result.findings.caveat.partition(" To adjust")[0]])
+    treatment = job.study and job.study.treatment
+    stays = treatment and f"{treatment.name}_changed" in _ended_by(result, "censored")
+    effect = "taking it throughout: a change is censoring" if stays else "starting it, whatever is taken later"
+    return _Row("Contrast", [result.question], [f"The observational analogue: the effect of {effect}."])
+
+
+def _assumptions(job: Job, result: Presentation) -> _Row:
+    lost = "loss to follow-up" + " and departure from a strategy" * (job.analysis == "emulate")
+    target = f"Randomisation removes confounding at time zero. What was measured must still explain {lost}."
+    headline = [f"The method to report is {value}." for name, value in result.facts if name == "Headline"]
+    return _Row("Assumptions", [target], [_ASSUMED[job.analysis], *headline])
+
+
+def _analysis(job: Job, result: Presentation) -> _Row:
+    target = "The risk under each strategy, and their difference and ratio, with allowance for those who leave."
+    models = [
+        " ".join(["The", *name.split(": ")[1:], f"model: {value}."])
+        for name, value in result.facts
+        if name.startswith("Model") and "treatment" not in name
+    ]
+    method = f"The estimator is {result.findings.headline}. Section 6 has the methods."
+    by = [f"It is repeated in each subgroup of {result.names.column(job.options.by)}."] if job.options.by else []
+    return _Row("Analysis", [target], [method, *by, *models])
+
+
+def variables_table(study: Study, document: Mapping[str, Any], result: Presentation | None) -> list[Section]:
+    rows = []
+    for section, when in (("baseline", "At entry"), ("varying", "Each day")):
+        for name, expression in getattr(study.variables, section).items():
+            shown = result.names.column(name) if result else name
+            shown = name if shown == name else f"{shown} ({name})"
+            rows.append([shown, when, definitions.variable_words(expression), document[section][name]])
+    rows += [[each.name, "At entry", definitions.commonest_words(each), ""] for each in study.commonest]
+    lines = [list(map(printable, row)) for row in rows]
+    header = ["Variable", "Measured", "Definition", "As written"]
+    return [Section("The variables", header, lines, 4, "Appendix A says what each record is.")] if rows else []

@@ -9,6 +9,7 @@ from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Column, Expression
 
 CELLS = 2**17  # about what the processor's cache holds
+_WIDE = 24  # columns
 
 
 def design_matrix(columns: Sequence[Expression], rows: Columns, centres: np.ndarray) -> np.ndarray:
@@ -19,6 +20,14 @@ def design_matrix(columns: Sequence[Expression], rows: Columns, centres: np.ndar
             NUMPY.evaluate(column, lambda x: rows[x.name] if isinstance(x, Column) else None), centre, out=target
         )
     return values
+
+
+def weighted_products(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """X diag(weight) X', from `columns` (p, rows) and `weight` (replicates, rows), as (replicates, p, p)."""
+    if len(columns) < _WIDE or weight.min(initial=0) < 0:
+        return (columns * weight[:, None, :]) @ columns.T
+    # A matrix times its own transpose takes half the work.
+    return np.array([(rooted := columns * np.sqrt(own)) @ rooted.T for own in weight])
 
 
 def copies_of(block: Block, replicates: int) -> np.ndarray:

@@ -9,6 +9,8 @@ import numpy as np
 ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE = 1e-9, 1e-6
 _NEAR, _NOTHING = 1e-3, 1e-11  # such distances, for `foresee`
 _MOST_EVALUATIONS = 80
+_STEADY, _STILL_STEADY = 0.05, 0.5  # how far a step may be from the last, as a share of it: before a leap, and after
+_LAST_STEPS = 2  # which put the finite coefficients right again
 _ALIASED, _FLAT = 1e-10, 1e-14
 
 
@@ -58,6 +60,9 @@ class Newton:
     A step that lowers the likelihood is halved. `extent` is how far each column ranges from its centre,
     which tells a coefficient that is running to infinity from one that has settled.
 
+    Towards infinity every step is the same, and leaves 1/e of the distance. Once two agree, all but the last few are
+    taken in one leap. If the step after that is not the same again, the leap is taken back.
+
     With `foresee`, a fit that is near also stops if its next distance is foreseen to be nothing. That spares a pass,
     and leaves the coefficients sound, but not the `covariance`.
     """
@@ -77,6 +82,8 @@ class Newton:
         self._best = np.full(fits, -np.inf)
         self._distance = np.zeros(fits)
         self._evaluations = 0
+        self._leap = np.zeros(fits)  # the further steps that have just been taken
+        self._may_leap = np.ones(fits, bool)
 
     @property
     def done(self) -> bool:
@@ -95,16 +102,18 @@ class Newton:
         improved = (likelihood >= best - 1e-10 * (1 + np.abs(best))) | self._linear
         improved &= np.isfinite(likelihood) & np.isfinite(information).all((1, 2))
 
-        retreat = self.active[~improved]
-        self._step[retreat] /= 2
-        self.coefficients[retreat] -= self._step[retreat]
+        floor = np.where(self.aliased[self.active], np.inf, (_ALIASED if first else _FLAT) * size)
+        covariance, skipped = sweep(information[improved], floor[improved])
+        step = np.einsum("bij,bj->bi", covariance, score[improved])
+        is_steady = self._is_like_the_last(self.active[improved], step)
+        stands = is_steady | (self._leap[self.active[improved]] == 0)
+        improved[improved] = stands
+        self._retreat(self.active[~improved])
 
         moving, score = self.active[improved], score[improved]
-        floor = np.where(self.aliased[moving], np.inf, (_ALIASED if first else _FLAT) * size[improved])
-        self.covariance[moving], skipped = sweep(information[improved], floor)
+        self.covariance[moving], skipped, step = covariance[stands], skipped[stands], step[stands]
         if first:
             self.aliased[moving] = skipped
-        step = np.einsum("bij,bj->bi", self.covariance[moving], score)
         # Towards infinity the likelihood levels off while the steps stay long, or the column goes flat.
         long = np.abs(step) * self._extent > 0.05
         self.diverging[moving] = long | (skipped & ~self.aliased[moving])
@@ -115,9 +124,31 @@ class Newton:
         else:
             distance = (step * score).sum(1)
             self.converged[moving] = self._has_arrived(distance, self._distance[moving], long.any(1))
+            self._leap_ahead(moving, distance, is_steady[stands] & long.any(1))
             self._distance[moving] = distance
         unfinished = ~self.converged[self.active] & (improved | (not first))
         self.active = self.active[unfinished & (self._evaluations < _MOST_EVALUATIONS)]
+
+    def _is_like_the_last(self, fits: np.ndarray, step: np.ndarray) -> np.ndarray:
+        last = self._step[fits] * self._extent
+        allowed = np.where(self._leap[fits] > 0, _STILL_STEADY, _STEADY)
+        return np.abs(step * self._extent - last).max(1, initial=0) < allowed * np.abs(last).max(1, initial=0)
+
+    def _retreat(self, fits: np.ndarray) -> None:
+        """Take back a leap whole, or else half of the step."""
+        leapt, plain = fits[self._leap[fits] > 0], fits[self._leap[fits] == 0]
+        self.coefficients[leapt] -= self._leap[leapt, None] * self._step[leapt]
+        self._leap[leapt], self._may_leap[leapt] = 0, False
+        self._step[plain] /= 2
+        self.coefficients[plain] -= self._step[plain]
+
+    def _leap_ahead(self, fits: np.ndarray, distance: np.ndarray, is_steady: np.ndarray) -> None:
+        """By whole steps, so that the fit ends where it would have without."""
+        before = self._distance[fits]
+        runs_away = is_steady & self._may_leap[fits] & (distance > 0.3 * before) & (distance < 0.45 * before)
+        steps = np.floor(np.log(np.maximum(distance / self._tolerance, 1))) - _LAST_STEPS
+        self._leap[fits] = leap = np.where(runs_away & (steps > 1), steps, 0)
+        self.coefficients[fits] += leap[:, None] * self._step[fits]
 
     def _has_arrived(self, distance: np.ndarray, before: np.ndarray, long: np.ndarray) -> np.ndarray:
         """Near a maximum, a distance goes as the square of the one `before`. Towards infinity it is a third of it."""

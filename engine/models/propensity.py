@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dr_engine.models.design_matrix import case_weights, chunks, design_matrix, row_copies
+from dr_engine.models.design_matrix import case_weights, chunks, design_matrix, row_copies, weighted_products
 from dr_engine.models.newton import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE, Derivatives, Newton
 from dr_engine.models.sample import Sample
 from dr_engine.models.starting_values import fit_multinomial
@@ -83,7 +83,7 @@ def _sums(block: Block, model: Propensity, active: np.ndarray) -> Derivatives:
         likelihood = (weight * np.log((chance * received).sum(1) + 1e-300)).sum(1)
         score = (weight[:, None] * (received - chance)[:, 1:]) @ design.T
         blocks = [
-            [(design * (weight * chance[:, j] * ((j == k) - chance[:, k]))[:, None]) @ design.T for k in others]
+            [weighted_products(design, weight * chance[:, j] * ((j == k) - chance[:, k])) for k in others]
             for j in others
         ]
         parts.append((likelihood, score.reshape(len(weight), -1), np.block(blocks)))

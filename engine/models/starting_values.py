@@ -1,11 +1,11 @@
 """The statsmodels fits on a table of distinct patterns.
 
-When the table holds the whole cohort this is the maximum-likelihood estimate, which one pass over the data
-confirms. When it holds a sample, Newton steps on full-data sums go on from here to that estimate.
+When the table holds the whole cohort, and the model is not wide, this is the maximum-likelihood estimate, which one
+pass over the data confirms. Otherwise Newton steps on full-data sums go on from here to that estimate.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from dr_engine.models.newton import inverse
 
 _WILDEST_LOG_ODDS = 20
+_NARROW, _FEWEST_ROWS = 30, 200  # columns; and rows of each outcome, on each side of an indicator
 
 
 def fit_patterns(design: np.ndarray, outcome: np.ndarray, counts: np.ndarray, *, linear: bool) -> np.ndarray | None:
@@ -29,7 +30,8 @@ def fit_patterns(design: np.ndarray, outcome: np.ndarray, counts: np.ndarray, *,
         model = GLM(outcome, columns, Binomial(), freq_weights=counts, hasconst=True)
         return model.fit(maxiter=25, wls_method="qr").params
 
-    return _without_aliases(design, fit, bounded=not linear)
+    sides = [np.ones(len(outcome), bool)] if linear else [outcome == 0, outcome == 1]
+    return _without_aliases(design, _well_seen(design, sides), fit, bounded=not linear)
 
 
 def fit_multinomial(design: np.ndarray, level: np.ndarray, levels: int) -> np.ndarray | None:
@@ -40,11 +42,27 @@ def fit_multinomial(design: np.ndarray, level: np.ndarray, levels: int) -> np.nd
 
         return MNLogit(level, columns, check_rank=False).fit(disp=False, maxiter=25).params
 
-    return _without_aliases(design, fit, bounded=True) if len(np.unique(level)) == levels else None
+    sides = [level == each for each in range(levels)]
+    return _without_aliases(design, _well_seen(design, sides), fit, bounded=True) if all(map(np.any, sides)) else None
 
 
-def _without_aliases(design: np.ndarray, fit: Callable[[np.ndarray], Any], *, bounded: bool) -> np.ndarray | None:
-    kept = ~inverse(design.T @ design)[1]
+def _well_seen(design: np.ndarray, sides: Sequence[np.ndarray]) -> np.ndarray:
+    """The columns to fit. In a wide design, a rare indicator starts at 0: so few rows would give it no better start,
+    and may separate. A column that is 0 or 1 itself, and not centred, belongs to the time effect.
+    """
+    if design.shape[1] <= _NARROW:
+        return np.ones(design.shape[1], bool)
+    low, high = design.min(0), design.max(0)
+    is_low, is_high = design == low, design == high
+    fewest = np.min([each[side].sum(0) for each in (is_low, is_high) for side in sides], 0)
+    return ~((is_low | is_high).all(0) & (low < 0) & (fewest < _FEWEST_ROWS))
+
+
+def _without_aliases(
+    design: np.ndarray, wanted: np.ndarray, fit: Callable[[np.ndarray], Any], *, bounded: bool
+) -> np.ndarray | None:
+    kept, columns = wanted.copy(), design[:, wanted]
+    kept[wanted] = ~inverse(columns.T @ columns)[1]
     if not kept.any() or len(design) < kept.sum():
         return None
     scale = np.abs(design[:, kept]).max(0)

@@ -70,7 +70,7 @@ def sums_of(rows: FittedRows, copies: np.ndarray) -> Regressions:
         start=np.zeros((len(copies), width + 2)),
     )
     for r, own in enumerate(copies):
-        for part in stretches(rows, r, np.flatnonzero(own)):
+        for part in stretches(rows, r, np.flatnonzero(own), for_products=True):
             cell, weight, u = (r, part.periods), own[part.subjects], part.u
             going, v, w = weight * part.going, weight * part.v, weight * part.w
             sums.arrivals[cell] = part.arrived @ (weight / rows.sampling[part.subjects])

@@ -8,6 +8,7 @@ import numpy as np
 
 from dr_engine.discrete_time.fitted_panel import FittedRows, OtherLevel
 from dr_engine.models.design_matrix import CELLS, chunks
+from dr_engine.models.sparse_products import SparsePairs, sparse_pairs
 
 
 @dataclass(frozen=True)
@@ -15,12 +16,14 @@ class Regressors:
     """U in a few periods. Its `steady` columns are not repeated in each, which makes their sums several times as fast.
 
     `steady` (columns, subjects) starts with the constant, and `moving` (periods, columns, subjects) with h1. Taken
-    in this `order`, the one and then the other are U. Every `weight` is (periods, subjects).
+    in this `order`, the one and then the other are U. Every `weight` is (periods, subjects). If the steady columns
+    are mostly indicators, they also come as `sparse` pairs.
     """
 
     steady: np.ndarray
     moving: np.ndarray
     order: np.ndarray
+    sparse: SparsePairs | None = None
 
     @property
     def h1(self) -> np.ndarray:
@@ -31,7 +34,9 @@ class Regressors:
         return replace(self, moving=self.moving[:1])
 
     def from_subject(self, first: int) -> "Regressors":
-        return replace(self, steady=self.steady[:, first:], moving=self.moving[..., first:])
+        return Regressors(
+            self.steady[:, first:], self.moving[..., first:], self.order, self.sparse and self.sparse[first:]
+        )
 
     def sums(self, weight: np.ndarray) -> np.ndarray:
         """weight' U, as (periods, u)."""
@@ -41,17 +46,20 @@ class Regressors:
         """U' diag(weight) U*, as (periods, u, u), where the `other` U* may be of the periods after."""
         steady, count = self.steady, len(self.steady)
         found = np.empty((len(weight), len(self.order), len(self.order)))
-        rows, columns = np.tril_indices(count)
-        for run in chunks(len(rows), steady.shape[1], 2 * CELLS):
-            one, two = rows[run], columns[run]
-            found[:, one, two] = found[:, two, one] = weight @ (steady[one] * steady[two]).T
+        if self.sparse:
+            found[:, :count, :count] = self.sparse.products(weight)
+        else:
+            rows, columns = np.tril_indices(count)
+            for run in chunks(len(rows), steady.shape[1], 2 * CELLS):
+                one, two = rows[run], columns[run]
+                found[:, one, two] = found[:, two, one] = weight @ (steady[one] * steady[two]).T
         weighted = self.moving * weight[:, None]
         found[:, count:, count:] = weighted @ other.moving.mT
         mixed = found[:, count:, :count] = np.tensordot(weighted, steady, (2, 1))
         if other is not self:
             mixed = np.tensordot(other.moving * weight[:, None], steady, (2, 1))
         found[:, :count, count:] = mixed.mT
-        return found[:, self.order[:, None], self.order]
+        return found.take(self.order, 1).take(self.order, 2)
 
 
 @dataclass(frozen=True)
@@ -84,7 +92,7 @@ class Stretch:
     excess: np.ndarray  # h1 + h2 - Y - D
 
 
-def stretches(fitted: FittedRows, replicate: int, subjects: np.ndarray) -> Iterator[Stretch]:
+def stretches(fitted: FittedRows, replicate: int, subjects: np.ndarray, *, for_products: bool) -> Iterator[Stretch]:
     """These subjects' rows, in pieces that fit the processor's cache and leave out those who have gone."""
     subjects = subjects[np.argsort(-fitted.last[subjects], kind="stable")]
     last, count = fitted.last[subjects], fitted.outcomes.event.shape[1]
@@ -100,6 +108,7 @@ def stretches(fitted: FittedRows, replicate: int, subjects: np.ndarray) -> Itera
     if fitted.exchanged:  # U keeps its order, which decides the columns that a regression skips
         order[[1, 2]] = order[[2, 1]]
     steady = np.array([columns[j][subjects, 0] for j in np.flatnonzero(~moves)])
+    sparse = sparse_pairs(steady) if for_products else None
 
     def under(level: FittedRows | OtherLevel, chance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The moving columns of U, h1 + h2, and the chance."""
@@ -125,7 +134,8 @@ def stretches(fitted: FittedRows, replicate: int, subjects: np.ndarray) -> Itera
     for run in chunks(count, moving[0].size, 3 * CELLS):
         size = np.count_nonzero(last > run.start)
         now, later = np.s_[run, ..., :size], np.s_[run.start + 1 : run.stop + 1, ..., :size]
-        u, both = Regressors(steady[:, :size], moving[now], order), np.s_[run.start : run.stop + 1, :size]
+        u = Regressors(steady[:, :size], moving[now], order, sparse and sparse[:size])
+        both = np.s_[run.start : run.stop + 1, :size]
         yield Stretch(
             periods=run,
             subjects=subjects[:size],

@@ -16,7 +16,7 @@ import numpy as np
 from dr_engine.inference.product_limit import ratio
 from dr_engine.models.cox.censoring import Censoring, CensoringInfluence
 from dr_engine.models.cox.event_times import EventTimes, padded
-from dr_engine.models.design_matrix import case_weights, chunks, design_matrix, is_among, row_copies
+from dr_engine.models.design_matrix import case_weights, chunks, design_matrix, is_among, row_copies, weighted_products
 from dr_engine.models.newton import Derivatives
 from dr_engine.sql.execution.blocks import Block, Columns
 from dr_engine.sql.formulas.dialects import NUMPY
@@ -175,7 +175,7 @@ class RowKernel:
             expected = weights[chunk] * point.scores(design, rows, replicates)
             hazard = while_at_risk(self._running, self._relief, last, before, event)
             expected *= hazard + point.after_exit(self._tail, rows, replicates)
-            parts.append((observed @ design.T, expected @ design.T, (design * expected[:, None, :]) @ design.T))
+            parts.append((observed @ design.T, expected @ design.T, weighted_products(design, expected)))
         return RowSums(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
 

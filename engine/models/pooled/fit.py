@@ -11,11 +11,10 @@ import numpy as np
 
 from dr_engine.models.pooled.model import Leaf, Model
 from dr_engine.models.pooled.panel import Panel
+from dr_engine.models.pooled.runs import Design, Runs
 from dr_engine.sql.formulas.design import DesignColumn
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Expression
-
-Design = tuple[np.ndarray, np.ndarray]  # the baseline columns, and the varying ones
 
 
 def expit(log_odds: np.ndarray) -> np.ndarray:
@@ -79,23 +78,27 @@ class Fit:
     def baseline_design(self, panel: Panel) -> np.ndarray:
         """(columns, subjects), centred."""
         values = stacked(self.model.baseline, panel.leaf, (len(panel.subject), 1))[:, :, 0]
-        return values - self.centres[: len(values), None]
+        values -= self.centres[: len(values), None]
+        return values
 
     def varying_design(self, panel: Panel) -> np.ndarray:
         """(columns, subjects, periods), centred. A value that is unknown, after a subject's exit, is 0."""
-        values = stacked(self.model.varying, panel.leaf, panel.ending.shape)
-        values -= self.centres[len(self.model.baseline) :, None, None]
-        np.copyto(values, 0.0, where=~np.isfinite(values))
+        values = np.empty((len(self.model.varying), *panel.ending.shape))
+        for row, column, centre in zip(
+            values, self.model.varying, self.centres[len(self.model.baseline) :], strict=True
+        ):
+            np.subtract(NUMPY.evaluate(column.expression, panel.leaf), centre, out=row)
+            np.copyto(row, 0.0, where=~np.isfinite(row))
         return values
 
-    def predictor(self, baseline: np.ndarray, varying: np.ndarray, by_period: np.ndarray | None = None) -> np.ndarray:
+    def predictor(self, runs: Runs, by_period: np.ndarray | None = None) -> np.ndarray:
         """(replicates, subjects, periods)."""
-        _, slopes, varying_slopes = self.split()
-        result = (slopes @ baseline)[:, :, None] + (self.by_period() if by_period is None else by_period)[:, None, :]
-        if len(varying) == 1:
-            result += varying_slopes[:, :, None] * varying
-        elif len(varying):
-            result += np.tensordot(varying_slopes, varying, 1)
+        slopes, of_restless = np.split(self.slopes[:, runs.places], [len(runs.steady)], axis=1)
+        result = runs.spread(slopes @ runs.steady) + (self.by_period() if by_period is None else by_period)[:, None, :]
+        if len(runs.restless) == 1:
+            result += of_restless[:, :, None] * runs.restless
+        elif len(runs.restless):
+            result += np.tensordot(of_restless, runs.restless, 1)
         return result
 
 
@@ -103,7 +106,7 @@ def with_designs(panel: Panel, fits: Iterable[Fit]) -> Iterator[tuple[Fit, Desig
     """By default the models have the same columns, so a fit shares the design of the one before if it can."""
     for _, alike in groupby(fits, lambda fit: (*fit.model.columns, fit.centres.tobytes())):
         first, *others = alike
-        design = first.baseline_design(panel), first.varying_design(panel)
+        design = Design(first.baseline_design(panel), first.varying_design(panel))
         yield from ((fit, design) for fit in (first, *others))
 
 
@@ -118,7 +121,7 @@ class Predictions:
         """For each model, (replicates, subjects, periods)."""
         found = []
         for model in models:
-            fitted, applies = fits[model.name].predictor(*self._designs[model.name]), self._applies[model.name]
+            fitted, applies = fits[model.name].predictor(self._designs[model.name].by_unit), self._applies[model.name]
             found.append(fitted if applies is None else np.where(applies, fitted, -np.inf))
         return found
 
@@ -126,8 +129,8 @@ class Predictions:
         """These models' columns in the order of their formulas, centred, each (subjects, 1) or (subjects, periods)."""
         found: dict[Expression, np.ndarray] = {}
         for model in models:
-            baseline, varying = self._designs[model.name]
-            values = dict(zip(model.columns, [*baseline[:, :, None], *varying], strict=True))
+            design = self._designs[model.name]
+            values = dict(zip(model.columns, [*design.baseline[:, :, None], *design.varying], strict=True))
             for column in model.in_formula_order:
                 found.setdefault(column.expression, values[column])
         return list(found.values())

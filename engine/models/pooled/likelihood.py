@@ -1,17 +1,18 @@
 """The sums over a panel that Newton's method needs to fit a pooled model.
 
 Keeping the predictor's three parts apart makes the information matrix hardly dearer than the score, however many
-baseline covariates there are.
+baseline covariates and slow columns there are.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from dr_engine.models.design_matrix import CELLS, chunks
-from dr_engine.models.pooled.fit import Design, Fit, expit, over_subjects
+from dr_engine.models.design_matrix import CELLS, chunks, weighted_products
+from dr_engine.models.pooled.fit import Fit, expit, over_subjects
 from dr_engine.models.pooled.model import Model
 from dr_engine.models.pooled.panel import Panel
+from dr_engine.models.pooled.runs import Design, Runs
 
 _MOST = 0.8
 _FACTORS = 16  # so many chances of 1e-16, the least that is not 0, have a product that a float can hold
@@ -30,21 +31,22 @@ def newton_sums(panel: Panel, fit: Fit, design: Design, copies: np.ndarray) -> t
     `copies` is (replicates, subjects). A linear model's log-likelihood is minus its squared residuals, by period.
     """
     rows, outcome = panel.rows_and_outcome(fit.model)
-    (baseline, varying), periods = design, rows.shape[1]
     # Many clones deviate at once, and some models are of the first period alone.
-    used = np.flatnonzero(rows.any(0)).max(initial=0) + 1
+    used, periods = np.flatnonzero(rows.any(0)).max(initial=0) + 1, rows.shape[1]
     if used < _MOST * periods:
         fit = replace(fit, time=fit.time[:used], certain=fit.certain[:, :used])
-        rows, outcome, varying = (np.ascontiguousarray(cells[..., :used]) for cells in (rows, outcome, varying))
-    present, parts = rows.any(1), []
+        rows, outcome, varying = (np.ascontiguousarray(cells[..., :used]) for cells in (rows, outcome, design.varying))
+        design = Design(design.baseline, varying)
+    runs, present, parts = design.by_run, rows.any(1), []
 
     # Replicates start from the same coefficients, so their first step needs each cell just once.
     alike = (fit.coefficients == fit.coefficients[0]).all() and (fit.certain == fit.certain[0]).all()
-    for chunk in chunks(len(copies), (len(baseline) + 1) * sum(rows.shape) if alike else rows.size, CELLS):
+    cells_each = (len(runs.steady) + 1) * (runs.steady.shape[1] + rows.shape[1]) if alike else rows.size
+    for chunk in chunks(len(copies), cells_each, CELLS):
         drawn = np.flatnonzero(present & copies[chunk].any(0))  # a third of the subjects are absent from a resample
-        own = [copies[chunk], rows, outcome, baseline, varying]
-        if len(drawn) < _MOST * len(rows):  # otherwise copying would cost more than it saves
-            own = [values.take(drawn, axis) for values, axis in zip(own, (1, 0, 0, 1, 1), strict=True)]
+        own = copies[chunk], rows, outcome, runs
+        if len(drawn) < _MOST * len(rows) and runs.unit is None:  # otherwise copying would cost more than it saves
+            own = copies[chunk].take(drawn, 1), rows[drawn], outcome[drawn], runs.of_units(drawn)
         parts.append(_sums(fit[:1] if alike else fit[chunk], *own))
     likelihood, score, information = (np.concatenate(each) for each in zip(*parts, strict=True))
     if fit.model.linear:
@@ -53,14 +55,14 @@ def newton_sums(panel: Panel, fit: Fit, design: Design, copies: np.ndarray) -> t
 
 
 def _sums(
-    fit: Fit, copies: np.ndarray, rows: np.ndarray, outcome: np.ndarray, baseline: np.ndarray, varying: np.ndarray
+    fit: Fit, copies: np.ndarray, rows: np.ndarray, outcome: np.ndarray, runs: Runs
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The `fit` has a row for each replicate, or one for them all."""
     time, rows = fit.time, rows[None]
     if fit.certain.any():
         rows = rows & (fit.certain == 0)[:, None, :]
         outcome = outcome * rows
-    fitted = fit.predictor(baseline, varying, fit.split()[0] @ time.T)
+    fitted = fit.predictor(runs, fit.split()[0] @ time.T)
     if not fit.model.linear:
         fitted = expit(fitted)
     fitted *= rows
@@ -70,27 +72,36 @@ def _sums(
     else:
         likelihood, variance = np.vecdot(copies, _log_likelihoods(error))[:, None], fitted * (1 - fitted)
 
-    across = np.ones(len(time))  # a product with this is a quick sum
+    steady, restless, of_runs = runs.steady, runs.restless, runs.for_each(copies)
 
-    def against_design(cells: np.ndarray) -> np.ndarray:
-        """From cells (replicates or 1, subjects, periods) to (replicates, p)."""
-        if len(cells) < len(copies) or len(varying) == 1:  # the quicker order of the same sums
-            with_varying = over_subjects(copies, np.vecdot(cells[:, :, None], varying.swapaxes(0, 1)))
-        else:
-            with_varying = np.tensordot(cells * copies[:, :, None], varying, ([1, 2], [1, 2]))
-        return np.hstack([over_subjects(copies, cells) @ time, (copies * (cells @ across)) @ baseline.T, with_varying])
+    def against_steady(cells: np.ndarray) -> np.ndarray:
+        """From cells (replicates or 1, subjects, periods) to their sums with the time's and the steady columns."""
+        return np.hstack([over_subjects(copies, cells) @ time, (of_runs * runs.summed(cells)) @ steady.T])
 
-    times, steady = time.shape[1], time.shape[1] + len(baseline)
-    weighted = baseline * copies[:, None, :]
-    information = np.empty((len(copies), steady + len(varying), steady + len(varying)))
+    times, rest = time.shape[1], time.shape[1] + len(steady)
+    information = np.empty((len(copies), rest + len(restless), rest + len(restless)))
     information[:, :times, :times] = (time.T * over_subjects(copies, variance)[:, None, :]) @ time
-    few_times = times < len(baseline)
-    information[:, times:steady, :times] = weighted @ (variance @ time) if few_times else weighted @ variance @ time
-    information[:, times:steady, times:steady] = (weighted * (variance @ across)[:, None, :]) @ baseline.T
-    for j, column in enumerate(varying):
-        information[:, steady + j] = against_design(variance * column)
-    lower = np.tril(information)
-    return likelihood, against_design(error), lower + np.tril(lower, -1).transpose(0, 2, 1)
+    information[:, times:rest, :times] = steady @ (of_runs[..., None] * runs.against(variance, time))
+    information[:, times:rest, times:rest] = weighted_products(steady, of_runs * runs.summed(variance))
+    by_subject = np.empty((len(variance), variance.shape[1], len(restless), len(time)))
+    for j, column in enumerate(restless):
+        information[:, rest + j, :rest] = against_steady(np.multiply(variance, column, out=by_subject[:, :, j]))
+    # Each subject's own products come first, since replicates that are alike share them.
+    columns = restless.transpose(1, 2, 0)
+    information[:, rest:, rest:] = _over_subjects(copies, by_subject @ columns)
+    score = np.hstack([against_steady(error), _over_subjects(copies, error[:, :, None] @ columns)[:, 0]])
+
+    order = np.append(np.arange(times), times + np.argsort(runs.places))
+    information = np.tril(information) + np.tril(information, -1).mT
+    return likelihood, score[:, order], information[:, order[:, None], order]
+
+
+def _over_subjects(copies: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """From (replicates or 1, subjects, i, j) to (replicates, i, j)."""
+    replicates, subjects, *shape = matrices.shape
+    return over_subjects(copies, matrices.reshape(replicates, subjects, shape[0] * shape[1])).reshape(
+        len(copies), *shape
+    )
 
 
 def _log_likelihoods(error: np.ndarray) -> np.ndarray:

@@ -142,7 +142,10 @@ def panels_of(
 
 def _block_size(periods: int, models: Sequence[Model]) -> int:
     """Arrays of (units, periods) outgrow the processor's cache in larger blocks. In smaller ones, NumPy's calls are
-    so short that threads spend their time handing Python's lock to each other.
+    so short that threads spend their time handing Python's lock to each other. And a block's sums are
+    (periods, columns, columns), which with hundreds of columns takes more subjects to be worth laying out.
     """
     widest = max((len(model.varying) for model in models), default=0)
-    return max(1, min(2 * CELLS // periods, 32 * CELLS // (periods * max(widest, 1)), 2**14))
+    columns = max((len(model.columns) for model in models), default=0)
+    cells = min(max(2 * CELLS, 50 * columns * periods), 6 * CELLS)
+    return max(1, min(cells // periods, 32 * CELLS // (periods * max(widest, 1)), 2**14))

@@ -8,11 +8,22 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 
 WITHHELD = "[withheld"  # how every withheld value or name begins
 BEHIND = "behind"  # a diagnostic's column, never shown, of the fewest events or subjects that each row rests on
 _MIN_CELL: ContextVar[int] = ContextVar("min_cell", default=0)
-_SAID: ContextVar[set[str] | None] = ContextVar("counts_said", default=None)
+
+
+@dataclass
+class Quoted:
+    """What messages have quoted, in case it has to be taken out again: `counts`, and other `values` from the data."""
+
+    counts: set[str] = field(default_factory=set)
+    values: set[str] = field(default_factory=set)
+
+
+_QUOTED: ContextVar[Quoted | None] = ContextVar("quoted", default=None)
 
 
 @contextmanager
@@ -39,24 +50,26 @@ def released(count: float) -> float:
 def count_text(count: float) -> str:
     shown = released(count)
     text = f"<{min_cell()}" if math.isnan(shown) and min_cell() else f"{shown:,.0f}"
-    if (said := _SAID.get()) is not None:
-        said.add(text)
+    if quoted := _QUOTED.get():
+        quoted.counts.add(text)
     return text
-
-
-@contextmanager
-def noting_counts(said: set[str]) -> Iterator[None]:
-    """Add each count that a message quotes, in case it has to be taken out again."""
-    token = _SAID.set(said)
-    try:
-        yield
-    finally:
-        _SAID.reset(token)
 
 
 def from_data(value: object, spec: str = "") -> str:
     """A cell, a level, an extreme, or an engine's message, which may quote any of those."""
-    return f"{WITHHELD}]" if min_cell() else format(value, spec)
+    text = f"{WITHHELD}]" if min_cell() else format(value, spec)
+    if quoted := _QUOTED.get():
+        quoted.values.add(text)
+    return text
+
+
+@contextmanager
+def noting(quoted: Quoted) -> Iterator[None]:
+    token = _QUOTED.set(quoted)
+    try:
+        yield
+    finally:
+        _QUOTED.reset(token)
 
 
 def hidden_name(number: int) -> str:

@@ -1,11 +1,10 @@
 """From the data to checked findings: once, or in each subgroup and imputed data set."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from ibis import Table
 from threadpoolctl import threadpool_limits
 
 from dr_engine.analyses.catalogue import ANALYSES, Steps
@@ -21,7 +20,7 @@ from dr_engine.results.findings import Findings
 from dr_engine.results.table_one import table_one
 from dr_engine.results.usual_columns import usual_columns
 from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.membership import Membership, membership_in
+from dr_engine.sql.cohort.membership import Membership, everyone_in, memberships_in
 from dr_engine.sql.cohort.summaries import members_of
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.opening import Sources, open_sources
@@ -97,9 +96,15 @@ class _Run:
     people: list[Membership] | None
     describes_unasked: bool
 
-    def note_people(self, cohort: Cohort, rows: Callable[[], Table] | None = None) -> None:
-        if self.people is not None:
-            self.people.append(membership_in(self.executor, cohort, rows() if rows else None))
+    def note_people(self, cohort: Cohort, findings: Findings | None = None) -> None:
+        """Everyone in the cohort; or given its `findings`, those who are followed, in all and by group."""
+        if (people := self.people) is None:
+            return
+        rows = findings.members() if findings and findings.members else everyone_in(cohort)
+        if findings:
+            people += memberships_in(self.executor, cohort, rows, followed=True, by_group=True)
+            rows = findings.entrants() if findings.entrants else rows
+        people += memberships_in(self.executor, cohort, rows, followed=bool(findings))
 
     def findings(self, cohorts: Mapping[str, Cohort | None]) -> Findings:
         """Of one subgroup, or of everyone. Later imputations keep the terms that --adapt chooses in the first."""
@@ -118,10 +123,10 @@ class _Run:
         findings = pooled_findings(journal, sets, options) if len(sets) > 1 else sets[""].findings
         if adapted.selection:
             add_selection(findings, adapted.selection)
-        if cohort and (counted := findings.entrants or findings.members):
-            self.note_people(cohort, counted)
-        elif not cohort and self.people is not None:
-            self.people.append(Membership(int(findings.flow[-1][1])))
+        if cohort:
+            self.note_people(cohort, findings)
+        elif self.people is not None:
+            self.people.append(Membership(int(findings.flow[-1][1]), followed=True))
         findings = protected(journal, findings, getattr(options, "at", ())) if options.min_cell else findings
         if cohort and cohort.described:
             members = findings.members() if findings.members else members_of(cohort)

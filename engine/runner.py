@@ -28,7 +28,7 @@ from dr_engine.results.result import Result
 from dr_engine.results.text import result_text
 from dr_engine.results.worded_figures import worded
 from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.membership import membership
+from dr_engine.sql.cohort.membership import memberships
 from dr_engine.sql.execution.connect import connect, path_in
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.opening import is_path
@@ -86,7 +86,7 @@ def analyse(
         if origin:
             findings.diagnostics["attrition"] = origin.attrition
         if part and part.extras.people is not None:
-            people = [*([membership(executor, data)] if origin else []), *part.extras.people]
+            people = [*(memberships(executor, data, followed=False) if origin else []), *part.extras.people]
             if like := part.ledger.too_like(people):
                 findings = without_counts(journal, findings, like, part.counts_said)
             else:

@@ -9,7 +9,7 @@ from dr_engine.cohorts.analyses import THE_VISITS
 from dr_engine.cohorts.making import Made, make_cohort, make_cohorts
 from dr_engine.computing import Extras
 from dr_engine.conventions import shell
-from dr_engine.conventions.disclosure import noting_counts
+from dr_engine.conventions.disclosure import Quoted, noting
 from dr_engine.conventions.errors import DrEngineError, OptionError
 from dr_engine.negative_controls import remarks_on
 from dr_engine.results import destinations
@@ -45,7 +45,7 @@ class Run:
         self._handed_out = 0
         self._cohorts: dict[int, Made | DrEngineError] = {}  # by the identity of the study, which jobs share
         self._rows: RowCounts | None = {} if file.report_places else None
-        self._ledger, self._counts_said = Ledger(), set[str]()
+        self._ledger, self._quoted = Ledger(), Quoted()
 
     @property
     def needs_cohorts(self) -> bool:
@@ -54,7 +54,7 @@ class Run:
     def make_cohorts(self, tell_sql: TellSql = None) -> Made | None:
         """Returns the first, which is the main analysis's if that has one."""
         studies = {id(job.study): job.study for job in self.order if job.study}
-        with noting_counts(self._counts_said):
+        with noting(self._quoted):
             made = make_cohorts(list(studies.values()), self.file.options, tell_sql, self._rows)
         self._cohorts = dict(zip(studies, made, strict=True))
         if isinstance(made[0], Made):
@@ -86,13 +86,14 @@ class Run:
             origin = Origin(made.journal, made.attrition, shell.joined(self._command(options.min_cell)))
         if not self.file.is_one_study:
             return analyse(job.analysis, data, options, tell_sql, origin)
-        is_main, said = job is self.file.main, set(self._counts_said)
+        is_main = job is self.file.main
+        quoted = replace(self._quoted, counts=set(self._quoted.counts))  # the cohorts', and now its own
         extras = Extras(rows=None if job.study else self._rows, people=[] if options.min_cell else None)
         if is_main and self.file.report_places:
             extras.described = list(job.study.variables.named) if job.study else []
         warning = _NO_CHANGE if job.variant and not job.changes else ""
-        part = Part(job.name, extras, self._ledger, said, warning, awaits=is_main and bool(self._controls))
-        with noting_counts(said):
+        part = Part(job.name, extras, self._ledger, quoted.counts, warning, awaits=is_main and bool(self._controls))
+        with noting(quoted):
             return analyse(job.analysis, data, options, tell_sql, origin, part)
 
     def _command(self, min_cell: int | None) -> list[str]:
@@ -126,8 +127,8 @@ class Run:
         words = self._command(self.file.main.options.min_cell)
         words += [word for name, place in self.file.report_places.items() for word in (f"--{name}", str(place))]
         outcomes = {job.name: self._outcomes[job.name] for job in self.file.jobs}
-        tallies = made.tallies if isinstance(made, Made) else {}
-        return Finished(self.file, outcomes, tallies, self._rows or {}, shell.joined(words))
+        cohort = made if isinstance(made, Made) else None
+        return Finished(self.file, outcomes, cohort, self._rows or {}, shell.joined(words), self._quoted.values)
 
     def write_report(self) -> list[Path]:
         """Returns where it went. There is none unless some analysis has a result."""

@@ -103,6 +103,7 @@ class Made:
     journal: Journal
     is_in_duckdb: bool
     tallies: Mapping[str, Tally]
+    undecided: Mapping[str, float]
 
 
 def attrition_text(attrition: pd.DataFrame, min_cell: int | None) -> str:
@@ -175,7 +176,16 @@ def _together(
     def made(reader: Reader, built: Built) -> Made:
         tables = CohortTables(keeper, built, reader.journal, options.min_cell)
         subjects, visits = keeper.lent(built.subjects), keeper.lent(built.visits)
-        return Made(tables, subjects, visits, built.attrition, reader.journal, not in_place, reader.tallies or {})
+        return Made(
+            tables,
+            subjects,
+            visits,
+            built.attrition,
+            reader.journal,
+            not in_place,
+            reader.tallies or {},
+            built.undecided,
+        )
 
     return [
         made(reader, each) if isinstance(each, Built) else with_way_to_see(each, options.min_cell)

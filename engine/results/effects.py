@@ -48,7 +48,7 @@ class Effect:
     """One contrast at the answer's time, in people's words; or where nothing is compared, one group's level.
 
     `measures` begins with the one that the answer gives, and is empty if there is no answer to rely on. `levels` are
-    the two risks behind a contrast.
+    the two risks behind a contrast. One that runs `across_groups` differs in more than the strategy.
     """
 
     subgroup: str
@@ -56,11 +56,12 @@ class Effect:
     when: str
     measures: dict[str, Figures]
     levels: str = ""
+    across_groups: bool = False
 
     @property
     def excludes_no_effect(self) -> bool | None:
-        """None if there is no contrast with an interval."""
-        for key, figures in self.measures.items():
+        """None if there is no contrast with an interval, or none that should be nil if treatment does nothing."""
+        for key, figures in () if self.across_groups else self.measures.items():
             if (null := MEASURES[key].null) is not None and not math.isnan(figures.lower + figures.upper):
                 return not figures.lower <= null <= figures.upper
         return None
@@ -102,7 +103,14 @@ def _of_curves(result: Presentation) -> list[Effect]:
             pair = " vs ".join(shown.get((level.subgroup, g), "n/a") for g in headline.comparison.pair(group))
             pair += " survive" * (headline.quantity == "survival")
             effects.append(
-                Effect(names.subgroup(level.subgroup), names.group(group), when, measures, pair * bool(measures))
+                Effect(
+                    names.subgroup(level.subgroup),
+                    names.group(group),
+                    when,
+                    measures,
+                    pair * bool(measures),
+                    _is_across_groups(result, group),
+                )
             )
     return effects or [
         Effect(
@@ -113,6 +121,15 @@ def _of_curves(result: Presentation) -> list[Effect]:
         )
         for row in levels
     ]
+
+
+def _is_across_groups(result: Presentation, contrast: str) -> bool:
+    """In `emulate` with --group and several strategies, each group has a run of them."""
+    comparison = result.findings.comparison
+    strategies = sum(name.startswith("Strategy ") for name, _ in result.findings.protocol)
+    if strategies < 2 or not comparison.treatment:
+        return False
+    return len({comparison.groups.index(name) // strategies for name in comparison.pair(contrast)}) > 1
 
 
 def _of_regression(result: Presentation) -> list[Effect]:

@@ -21,13 +21,13 @@ from dr_engine.study_report.code_lists import code_list_tables
 from dr_engine.study_report.definitions import either
 from dr_engine.study_report.drawing import flow_diagram, forest_plot
 from dr_engine.study_report.finished import Finished
-from dr_engine.study_report.flow import flow_of
+from dr_engine.study_report.flow import flow_of, what_is_counted
 from dr_engine.study_report.page import Page, Part
 from dr_engine.version import __version__
 
 _FOREST_ROWS = 20
 _MISSING = {
-    "refuse": "No subject lacks a value that the analysis needs, since that would have stopped it.",
+    "refuse": "Nobody in the cohort lacks a value that the analysis needs, since that would have stopped it.",
     "drop": "Subjects with a missing value in a column that the analysis uses were left out.",
     "rows": "Rows with a missing value in a column that the analysis uses were left out.",
     "indicator": "A covariate with missing values had an indicator of that in the models.",
@@ -62,7 +62,8 @@ def _plot(part: Part, figure: Figure) -> list[str]:
 
 
 def _follow_up(result: Presentation) -> list[Section]:
-    return follow_up_sections(result.findings.diagnostics, result.names, result.small, years=True)
+    sections = follow_up_sections(result.findings.diagnostics, result.names, result.small, years=True)
+    return [replace(each, footnote=what_is_counted(result)) for each in sections]
 
 
 class _Contents:
@@ -70,6 +71,7 @@ class _Contents:
 
     def __init__(self, finished: Finished) -> None:
         self.finished, self.job, self.main = finished, finished.file.main, finished.main
+        self.undecided = finished.cohort.undecided if finished.cohort else {}
         self.places: dict[str, list[str]] = {}
 
     def answer(self, part: Part) -> Part:
@@ -78,9 +80,13 @@ class _Contents:
             part.say(main.question)
             part.say(main.answer, kind="answer")
             part.say(*main.serious, kind="serious")
+            part.say("" if main.findings.comparison.causal else protocol.caveat(main))
             self.places |= {"answer": [part.name], "warnings": [part.name], "estimates": part.tables(main.headline())}
         else:
-            part.say(f"The main analysis, {self.job.name!r}, failed. {failures[self.job.name]}", kind="serious")
+            part.say(
+                f"The main analysis, {self.job.name!r}, failed. {self.finished.why_failed(self.job.name)}",
+                kind="serious",
+            )
         advice = [*main.advice] if main else []
         if others := [repr(name) for name in failures if name != self.job.name]:
             advice.append(f"There is no result for {either(others)}. Appendix C has the reason.")
@@ -105,7 +111,7 @@ class _Contents:
         if not self.main:
             part.say(_NO_MAIN)
             return part
-        flow = flow_of(self.job, self.main)
+        flow = flow_of(self.job, self.main, self.undecided)
         svg = saved(partial(flow_diagram, flow), "svg")
         self.places["flow"] = part.figure("The flow of people", svg, flow.numbers, flow.legend)
         return part
@@ -133,6 +139,9 @@ class _Contents:
             missing_sections(described, main.names, main.small) if len(described) else [],
         )
         sentences = [_MISSING[options.missing]]
+        if self.undecided:
+            criteria = either([f'"{name}"' for name in self.undecided])
+            sentences.insert(0, f"A missing value kept some people from meeting {criteria}; section 3 counts them.")
         if getattr(options, "imputation", None):
             sentences.insert(0, "The data came as imputed data sets, which were pooled.")
         if options.has_visits:
@@ -197,8 +206,8 @@ class _Contents:
         return part
 
     def code_lists(self, part: Part) -> Part:
-        if (study := self.job.study) and self.finished.tallies:
-            definitions, *codes = code_list_tables(study, self.finished.tallies, self.job.options.min_cell)
+        if (study := self.job.study) and (cohort := self.finished.cohort) and cohort.tallies:
+            definitions, *codes = code_list_tables(study, cohort.tallies, self.job.options.min_cell)
             part.tables([definitions], prose=True)
             part.tables(codes)
             self.places["codes"] = [part.name]
@@ -222,7 +231,7 @@ class _Contents:
         for job in (job for job in finished.file.jobs if job is not self.job):
             part.say(job.name + " (a negative control)" * job.negative_control, kind="heading")
             if not (result := finished.shown.get(job.name)):
-                part.say(f"It failed. {finished.failures[job.name]}", kind="serious")
+                part.say(f"It failed. {finished.why_failed(job.name)}", kind="serious")
                 continue
             part.say(result.answer)
             part.say(*result.serious, kind="serious")
@@ -244,9 +253,10 @@ def _forests(part: Part, lines: list[comparison.Line], level: float) -> list[str
     """Each fits a page."""
     names: list[str] = []
     for measures, own in comparison.by_measures(lines):
-        for start in range(0, len(own) if measures else 0, _FOREST_ROWS):
+        most = _FOREST_ROWS // (2 if any(len(", ".join(line.comparison)) > 60 for line in own) else 1)
+        for start in range(0, len(own) if measures else 0, most):
             title = "The analyses side by side" + ", continued" * bool(names)
-            names += _forest(part, title, own[start : start + _FOREST_ROWS], measures, level)
+            names += _forest(part, title, own[start : start + most], measures, level)
     return names
 
 

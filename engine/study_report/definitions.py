@@ -132,7 +132,8 @@ def treatment_sentences(study: Study) -> list[str]:
 
 def variable_words(expression: Expression) -> str:
     if _is_a_condition(expression):
-        return f"1 if {_condition(expression)}, and otherwise 0."
+        otherwise = "0 if not, and missing if that is unknown" if _may_be_missing(expression) else "and otherwise 0"
+        return f"1 if {_condition(expression)}, {otherwise}."
     if type(expression) is Column:
         return f"The column {expression.name} of people."
     return f"{words[:1].upper()}{words[1:]}." if (words := _value(expression)).startswith("the ") else f"{words}."
@@ -150,6 +151,14 @@ def _is_a_condition(expression: Expression) -> bool:
     if isinstance(expression, Lookback):
         return expression.function in ("any", "on")
     return isinstance(expression, Apply) and expression.operation in ("and", "or", "not", *_COMPARED)
+
+
+def _may_be_missing(expression: Expression) -> bool:
+    if isinstance(expression, Apply):
+        return any(map(_may_be_missing, expression.arguments[expression.operation == "fill" :]))
+    if isinstance(expression, Lookback):
+        return expression.function in ("last", "days_since", "years_since", "date")
+    return isinstance(expression, Column)
 
 
 def _window(lookback: Lookback) -> str:
@@ -192,7 +201,7 @@ def _condition(expression: Expression, *, inner: bool = False) -> str:
 
 def _value(expression: Expression, *, inner: bool = False) -> str:
     if _is_a_condition(expression):
-        return f"(1 if {_condition(expression)}, and otherwise 0)"
+        return f"(1 if {_condition(expression)}, and 0 if not)"
     match expression:
         case Lookback(function=function, name=name):
             since = name if expression.of_people else f"the latest earlier record of {name}"

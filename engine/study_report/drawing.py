@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Canvas
 from matplotlib.patches import Rectangle
 
-from dr_engine.conventions.errors import printable, shortened
+from dr_engine.conventions.errors import printable
 from dr_engine.results.effects import MEASURES
 from dr_engine.results.plots import COLOURS, log_ticks
 from dr_engine.study_report.comparison import CONTROLS, MAIN, VARIANTS, Line, shared_by
@@ -107,7 +107,7 @@ def forest_plot(lines: Sequence[Line], measures: Sequence[str]) -> Canvas:
         rows += [block, *own]
     shared = shared_by(lines)
     labels = [row if isinstance(row, str) else _label(row, shared) for row in rows]
-    pitch = 0.2 + 0.09 * max(label.count("\n") + 1 for label in labels)
+    pitch = 0.14 + 0.15 * max(label.count("\n") + 1 for label in labels)
     canvas = Canvas(figsize=(8, 0.9 + pitch * len(rows)), layout="constrained")
     panels = canvas.subplots(1, len(measures), sharey=True, squeeze=False)[0]
     for axes, key in zip(panels, measures, strict=True):
@@ -123,7 +123,7 @@ def _label(line: Line, shared: Sequence[str]) -> str:
     """With whatever sets its comparison apart from the others'."""
     details = ", ".join(each for each in line.comparison if each not in shared)
     name = line.name if len(line.name) <= 44 else f"{line.name[:30]}…{line.name[-12:]}"
-    return "\n".join(printable(each) for each in (name, shortened(details, 44)) if each)
+    return "\n".join([printable(name), *textwrap.wrap(printable(details), 44, max_lines=3, placeholder="…")])
 
 
 def _draw_panel(axes: Axes, rows: Sequence[Line | str], key: str) -> None:

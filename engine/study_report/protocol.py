@@ -1,11 +1,12 @@
 """The protocol: the trial that one would have run, beside what was done with the data."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from dr_engine.analysis_file import Job
-from dr_engine.conventions.errors import printable
+from dr_engine.conventions.errors import plural, printable
 from dr_engine.results.presentation import Presentation
 from dr_engine.results.readable import Section
 from dr_engine.sql.formulas.criteria import criteria_of
@@ -28,6 +29,17 @@ _ASSUMED = {
     "cox": "Given the model's terms, those who are censored are like those who stay. Each hazard ratio is constant "
     "over the time to which it applies.",
 }
+_EFFECTS: dict[str | None, str] = {
+    "": "It is the effect of starting a treatment, whatever is taken later.",
+    "censored": "It is the effect of staying on a treatment, since a change is censoring.",
+}
+_UNADJUSTED = (
+    "Nothing is adjusted for, so those who follow a strategy, and are not censored, must be like all the rest."
+)
+_OF_FINE_GRAY = (
+    "Censoring is unrelated to the outcome and to the model's terms, since one curve of it serves everyone. Each ratio "
+    "is constant over time."
+)
 
 
 @dataclass(frozen=True)
@@ -53,6 +65,11 @@ def protocol_table(job: Job, result: Presentation) -> Section:
         lines = [[row.name, cell(row.target), cell(row.done)] for row in rows]
         return Section("The target trial and its emulation", ["", "Target trial", "Emulation"], lines, 3)
     return Section("The design", ["", "What was done"], [[row.name, cell(row.done)] for row in rows if row.done], 2)
+
+
+def caveat(result: Presentation) -> str:
+    """Without its advice on commands."""
+    return result.findings.caveat.partition(" To adjust")[0]
 
 
 def _stated(result: Presentation, name: str) -> list[str]:
@@ -83,6 +100,12 @@ def _eligibility(job: Job, result: Presentation) -> _Row:
     for name, lead in (("where", "Of those, the ones with:"), ("eligible", "At time zero, the ones with:")):
         if conditions := _conditions(job, name):
             target, done = [*target, *conditions], [*done, lead, *conditions]
+    if (getattr(job.options, "trials", None) or 1) > 1 and (washout := getattr(job.options, "washout", None)) != 0:
+        untreated = f"for the last {plural(washout, 'period')}" if washout else "so far in follow-up"
+        target.append(f"• They have been untreated {untreated}.")
+        done.append(f"To enter a trial, a person must have been untreated {untreated}.")
+    if periods := getattr(job.options, "observed_before", None):
+        done.append(f"To enter a trial, a person must have been followed for {plural(periods, 'period')}.")
     if trim := getattr(job.options, "trim", None):
         done.append(f"Anyone with a propensity under {trim:g} for some treatment is left out.")
     return _Row("Eligibility", target, done)
@@ -92,7 +115,9 @@ def _strategies(job: Job, result: Presentation) -> _Row:
     names, comparison, study = result.names, result.findings.comparison, job.study
     groups = [names.group(group) for group in comparison.groups if group]
     column = getattr(job.options, "treatment", None) or comparison.column
-    of_records = study and study.treatment and column.removesuffix("_at_entry") == study.treatment.name
+    column = result.findings.terms[0] if result.findings.terms else column
+    words = re.findall(r"\w+", column) if result.findings.terms else [column]
+    of_records = study and study.treatment and study.treatment.name in (w.removesuffix("_at_entry") for w in words)
     of_study = definitions.treatment_sentences(study) if study and of_records else []
     read = ["The same strategies.", *(of_study or [f"Treatment is read from the column {column}."])]
     if job.analysis == "emulate":
@@ -100,9 +125,11 @@ def _strategies(job: Job, result: Presentation) -> _Row:
         periods = [f"Periods: {value}." for name, value in result.facts if name == "Periods"]
         return _Row("Strategies", strategies, [*read, *periods])
     if job.analysis == "ate":
-        target = f"Receive one level of {names.column(column)} at time zero: {either(groups)}."
+        staying = ", and stay on it" * (_role_of_a_change(job, result) == "censored")
+        target = f"Receive one level of {names.column(column)} at time zero{staying}: {either(groups)}."
         return _Row("Strategies", [target], read)
     compared = [f"{either(groups, 'and')}, by {names.column(column)}."] if groups else []
+    compared += [f"The model's first term is {names.term(column)}."] if result.findings.terms else []
     return _Row("Groups", [], [*compared, *of_study])
 
 
@@ -118,6 +145,14 @@ def _assignment(job: Job, result: Presentation) -> _Row:
 
 def _ended_by(result: Presentation, role: str) -> list[str]:
     return [each.code for each in result.findings.endings if each.role == role]
+
+
+def _role_of_a_change(job: Job, result: Presentation) -> str | None:
+    """How a change of treatment ends follow-up; "" if it does not. Only a study's own treatment can tell."""
+    treatment = job.study and job.study.treatment
+    if not treatment or getattr(job.options, "treatment", None) != f"{treatment.name}_at_entry":
+        return None
+    return next((each.role for each in result.findings.endings if each.code == f"{treatment.name}_changed"), "")
 
 
 def _follow_up(job: Job, result: Presentation) -> _Row:
@@ -137,7 +172,8 @@ def _follow_up(job: Job, result: Presentation) -> _Row:
         for code in _ended_by(result, "censored")
     ]
     ends += ["departure from the strategy"] * (job.analysis == "emulate")
-    done.append(f"Follow-up ends with {either([*ends, 'censoring'])}{f', or at {last}' * bool(last)}.")
+    done += [f"The curves start at {value}." for name, value in result.facts if name == "Curves start at"]
+    done.append(f"Follow-up ends with {either([*ends, 'censoring'])}.{f' Risks are given up to {last}.' * bool(last)}")
     return _Row("Follow-up", [target], [*done, *([f"Censoring is by {'; '.join(censoring)}."] if censoring else [])])
 
 
@@ -168,18 +204,22 @@ def _contrast(job: Job, result: Presentation) -> _Row:
     if job.analysis == "emulate":
         return _Row("Contrast", _stated(result, "Estimand"), ["The observational analogue of that effect."])
     if job.analysis != "ate":
-        return _Row("Question", [], [result.question, result.findings.caveat.partition(" To adjust")[0]])
-    treatment = job.study and job.study.treatment
-    stays = treatment and f"{treatment.name}_changed" in _ended_by(result, "censored")
-    effect = "taking it throughout: a change is censoring" if stays else "starting it, whatever is taken later"
-    return _Row("Contrast", [result.question], [f"The observational analogue: the effect of {effect}."])
+        return _Row("Question", [], [result.question, caveat(result)])
+    effect = _EFFECTS.get(
+        _role_of_a_change(job, result), "A later change of treatment counts only if it ends follow-up."
+    )
+    return _Row("Contrast", [result.question], [f"The observational analogue of that. {effect}"])
 
 
 def _assumptions(job: Job, result: Presentation) -> _Row:
-    lost = "loss to follow-up" + " and departure from a strategy" * (job.analysis == "emulate")
+    departs = job.analysis == "emulate" or _role_of_a_change(job, result) == "censored"
+    lost = "loss to follow-up" + " and departure from a strategy" * departs
     target = f"Randomisation removes confounding at time zero. What was measured must still explain {lost}."
+    assumed = _OF_FINE_GRAY if result.findings.headline == "fine-gray" else _ASSUMED[job.analysis]
+    if result.findings.headline == "km" and job.analysis != "curve":
+        assumed = _UNADJUSTED if job.analysis == "emulate" else _ASSUMED["curve"]
     headline = [f"The method to report is {value}." for name, value in result.facts if name == "Headline"]
-    return _Row("Assumptions", [target], [_ASSUMED[job.analysis], *headline])
+    return _Row("Assumptions", [target], [assumed, *headline])
 
 
 def _analysis(job: Job, result: Presentation) -> _Row:
@@ -204,4 +244,5 @@ def variables_table(study: Study, document: Mapping[str, Any], result: Presentat
     rows += [[each.name, "At entry", definitions.commonest_words(each), ""] for each in study.commonest]
     lines = [list(map(printable, row)) for row in rows]
     header = ["Variable", "Measured", "Definition", "As written"]
-    return [Section("The variables", header, lines, 4, "Appendix A says what each record is.")] if rows else []
+    footnote = "Appendix A says what each record is. Without such a record, a latest value or a time since is missing."
+    return [Section("The variables", header, lines, 4, footnote)] if rows else []

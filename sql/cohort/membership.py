@@ -8,19 +8,23 @@ from ibis import Table
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
 
-_BUCKETS, _MARKS = 32_749, 1_000_003
+_BUCKETS, _MARKS = 4_093, 1_000_003
 
 
 @dataclass(frozen=True)
 class Membership:
-    """Ids are hashed into `buckets`, each with its count and a check sum. Without ids, there is only the `size`."""
+    """Ids are hashed into `buckets`, each with its count and a check sum. Without ids, there is only the `size`.
+
+    A result gives the size of any set, but the events and numbers at risk only of one that is `followed`.
+    """
 
     size: int
+    followed: bool
     engine: str = ""
     buckets: pd.DataFrame | None = None
 
     def differing(self, other: "Membership") -> int:
-        """At least this many are in one and not the other. It is exact, or nearly, up to some thousands."""
+        """At least this many are in one and not the other. It is exact, or nearly, up to some hundreds."""
         if self.buckets is None or other.buckets is None or self.engine != other.engine:  # each hashes in its own way
             return abs(self.size - other.size)
         apart = self.buckets.sub(other.buckets, fill_value=0)
@@ -28,18 +32,27 @@ class Membership:
         return int(apart.people.abs().sum() + 2 * swapped.sum())
 
 
-def membership(executor: Executor, rows: Table) -> Membership:
-    ids = rows.select(id=rows.id.cast("string")).distinct()
-    hashed = ids.select(bucket=ids.id.hash() % _BUCKETS, mark=(ids.id + "#").hash() % _MARKS)
-    query = hashed.group_by("bucket").aggregate(people=hashed.count(), marks=hashed.mark.sum().cast("int64"))
-    buckets = executor.fetch("Sketch who is counted", query).set_index("bucket")
-    return Membership(int(buckets.people.sum()), executor.engine, buckets)
+def memberships(executor: Executor, rows: Table, *, followed: bool, by_group: bool = False) -> list[Membership]:
+    """Of all the rows' ids, or of each group's."""
+    keys = ["group"] * by_group
+    ids = rows.select(*keys, id=rows.id.cast("string")).distinct()
+    hashed = ids.select(*keys, bucket=ids.id.hash() % _BUCKETS, mark=(ids.id + "#").hash() % _MARKS)
+    query = hashed.group_by(*keys, "bucket").aggregate(people=hashed.count(), marks=hashed.mark.sum().cast("int64"))
+    found = executor.fetch("Sketch who is counted", query).set_index("bucket")
+    parts = [part.drop(columns=keys) for _, part in found.groupby("group")] if by_group else [found]
+    return [Membership(int(part.people.sum()), followed, executor.engine, part) for part in parts]
 
 
-def membership_in(executor: Executor, cohort: Cohort, rows: Table | None = None) -> Membership:
-    """Of the cohort, or of some `rows` of it. Another analysis may number rows without an id otherwise."""
-    if rows is None:
-        rows = cohort.spells if cohort.uncollapsed is None else cohort.uncollapsed
+def everyone_in(cohort: Cohort) -> Table:
+    return cohort.spells if cohort.uncollapsed is None else cohort.uncollapsed
+
+
+def memberships_in(
+    executor: Executor, cohort: Cohort, rows: Table, *, followed: bool, by_group: bool = False
+) -> list[Membership]:
+    """Of some `rows` of a cohort. Without ids, groups are not compared: their sizes could agree by chance."""
     if cohort.has_id:
-        return membership(executor, rows)
-    return Membership(executor.row("Count who is counted", rows.aggregate(people=rows.id.nunique()))["people"])
+        return memberships(executor, rows, followed=followed, by_group=by_group)
+    if by_group:
+        return []
+    return [Membership(executor.row("Count who is counted", rows.aggregate(size=rows.id.nunique()))["size"], followed)]

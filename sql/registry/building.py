@@ -29,11 +29,12 @@ from dr_engine.sql.sources.lookups import distinct_values, looked_up
 
 @dataclass(frozen=True)
 class Built:
-    """The two tables last as long as the executor. The `attrition` is rounded under --min-cell."""
+    """The two tables last as long as the executor. The rest is as in `Entrants`."""
 
     subjects: Table
     visits: Table
     attrition: pd.DataFrame
+    undecided: Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ def _cohort(registry: Registry, study: Study, read: _Read) -> Built:
         rows = rows.mutate(**{key: rows[key].fill_null(0) for key in renamed}) if own else rows
         names |= dict(zip(own, renamed, strict=True))
     subjects = _subjects(executor, study, _joined(rows, _at_entry(changes, keys)), names, keys)
-    return Built(subjects, visits, entrants.attrition)
+    return Built(subjects, visits, entrants.attrition, entrants.undecided)
 
 
 def _joined(rows: Table, other: Table | None) -> Table:

@@ -14,7 +14,7 @@ from dr_engine.conventions.remarks import SERIOUS
 from dr_engine.sql.cohort.cohort import among
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import any_of
-from dr_engine.sql.registry.code_lists import spellings
+from dr_engine.sql.registry.code_lists import spellings, tidied
 from dr_engine.sql.sources.lookups import distinct_values, looked_up
 from dr_engine.sql.sources.missing_codes import DEFAULT_MARKS
 from dr_engine.sql.sources.source import Source
@@ -45,7 +45,7 @@ class CodedRows:
         self.rows = source.load(sorted({*coded, *(source.position(each.name, each.purpose) for each in wanted)}))
         if source.delimiter and len(coded) > 1:  # or each column would parse the text again
             self.rows = executor.store(f"Cells of {source.name}", self.rows)
-        raw, numbers, code_numbers = self.rows, dict[Any, int](), dict[str, int]()
+        raw, numbers, spelled = self.rows, dict[Any, int](), dict[str, tuple[int, str]]()
         self.codes: dict[int, list[tuple[int, str, Any]]] = {}
         for position in coded:
             name, labels = source.columns[position], source.declared(position).labels
@@ -66,9 +66,9 @@ class CodedRows:
             columns = {f"class{position}": found}
             if numbered:
                 texts = [labels.get(value, label(value)).strip() for value in meanings]
-                own = [code_numbers.setdefault(text, len(code_numbers)) for text in texts]
-                self.codes[position] = list(zip(own, texts, meanings.values(), strict=True))
-                columns[f"code{position}"] = pa.array(own, pa.int32())
+                own = [spelled.setdefault(tidied(text), (len(spelled), text)) for text in texts]  # as it first comes
+                self.codes[position] = [(*code, meaning) for code, meaning in zip(own, meanings.values(), strict=True)]
+                columns[f"code{position}"] = pa.array([number for number, _ in own], pa.int32())
             self.rows = looked_up(executor, self.rows, f"s{position}", list(meanings), columns)
         self.code_keys = [f"code{position}" for position in self.codes]
         self.classes = list(numbers)

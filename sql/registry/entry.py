@@ -23,10 +23,14 @@ _WASHED = Apply("==", (Lookback("", function="unwashed"), Constant(0.0)))
 
 @dataclass(frozen=True)
 class Entrants:
-    """`table` has each one's subject, `first_day` and `last_day` of follow-up."""
+    """`table` has each one's subject, `first_day` and `last_day` of follow-up.
+
+    Of those who fail a step, so many are `undecided` for want of a value. --min-cell rounds these too.
+    """
 
     table: Table
     attrition: pd.DataFrame
+    undecided: Mapping[str, float]
 
 
 def find_entrants(study: Study, history: History, periods: Table, evaluator: Evaluator) -> Entrants:
@@ -47,11 +51,11 @@ def find_entrants(study: Study, history: History, periods: Table, evaluator: Eva
         rows = rows.join(left.drop("score").view(), ["subject", "day"])
         scored = executor.store("Days of entry, under the conditions", stacked([days.filter(~is_left), rows]))
     names = [*steps, *conditions]
-    attrition = _attrition(history, scored, names)
+    attrition, undecided = _attrition(history, scored, names)
     kept = scored.filter(scored.score == 2 * len(names))
     # A later day of entry never has an earlier last day.
     first = kept.group_by("subject").aggregate(first_day=kept.day.min(), last_day=kept.last_day.min())
-    return Entrants(executor.store("Who enters, and when", first), attrition)
+    return Entrants(executor.store("Who enters, and when", first), attrition, undecided)
 
 
 def warn_of_a_blind_washout(journal: Journal, study: Study) -> None:
@@ -114,17 +118,17 @@ def _dated_steps(study: Study, history: History, periods: Table) -> tuple[Table,
     return days, steps
 
 
-def _attrition(history: History, scored: Table, steps: list[str]) -> pd.DataFrame:
+def _attrition(history: History, scored: Table, steps: list[str]) -> tuple[pd.DataFrame, dict[str, float]]:
     executor = history.executor
     best = scored.group_by("subject").aggregate(score=scored.score.max())
     found = executor.fetch("Count those who are left", best.group_by("score").aggregate(people=best.count()))
     left = [history.people.size, *(int(found.people[found.score >= 2 * (i + 1)].sum()) for i in range(len(steps)))]
-    for i, step in enumerate(steps):
-        if undecided := found.people[found.score == 2 * i + 1].sum():
-            executor.journal.warn(
-                f"[cohort.require] {step}: a missing value leaves it undecided for {counted(undecided, 'subject')}, "
-                "who cannot enter. To let them, say what it is then, with fill()."
-            )
+    undecided = {step: n for i, step in enumerate(steps) if (n := found.people[found.score == 2 * i + 1].sum())}
+    for step, count in undecided.items():
+        executor.journal.warn(
+            f"[cohort.require] {step}: a missing value leaves it undecided for {counted(count, 'subject')}, "
+            "who cannot enter. To let them, say what it is then, with fill()."
+        )
     names = ["people", *steps]
     if not left[-1]:
         shown = "; ".join(f"{name} {count_text(count)}" for name, count in zip(names, left, strict=True))
@@ -132,4 +136,5 @@ def _attrition(history: History, scored: Table, steps: list[str]) -> pd.DataFram
             f"Nobody is left after the step {names[left.index(0)]!r}. Check that step, and the records that it uses. "
             f"The attrition is: {shown}.{''.join(f' Earlier warning: {each}' for each in executor.journal.warnings)}"
         )
-    return pd.DataFrame({"step": names, "people": pd.array(list(map(released, left)), "Int64")})
+    attrition = pd.DataFrame({"step": names, "people": pd.array(list(map(released, left)), "Int64")})
+    return attrition, {step: released(count) for step, count in undecided.items()}

@@ -116,4 +116,4 @@ def report_strangers(executor: Executor, rows: Table, *, strangers: int, total: 
     whose = f"{counted(strangers, 'row')}, with {counted(found['ids'], 'id')}{example}"
     if strangers == total:
         raise DataError(f"Nobody in people has any of its {whose}. Check both tables' id, and any leading zeros.")
-    executor.journal.warn(f"An id is empty, or is not in people, in {whose}. Those rows are ignored.")
+    executor.journal.warn(f"Among the rows in use, an id is empty, or is not in people, in {whose}. Those are ignored.")

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import pandas as pd
-from ibis import Table
+from ibis import Table, Value
 
 from dr_engine.conventions.disclosure import min_cell, released
 from dr_engine.sql.cohort.measurements import stacked
@@ -31,7 +32,13 @@ def tally(executor: Executor, rows: Table, keys: Sequence[str], codes: Mapping[i
     total = executor.row("Tally the records", rows.aggregate(records=rows.count(), people=rows.subject.nunique()))
     found = pd.DataFrame({"code": [], "records": [], "people": []})
     if keys:
-        each = stacked([rows.select("subject", code=key) for key in keys])
+        # A row that has a code in several columns is one record of it.
+        each = stacked(
+            [
+                rows.select("subject", code=reduce(Value.nullif, (rows[other] for other in keys[:i]), rows[key]))
+                for i, key in enumerate(keys)
+            ]
+        )
         query = each.group_by("code").aggregate(records=each.count(), people=each.subject.nunique())
         found = executor.fetch("Tally the codes", query)
         found = found.assign(code=found.code.map(dict(codes))).dropna(subset="code")

@@ -202,7 +202,7 @@ def test_a_control_that_cannot_check_anything_says_so(plain):
 
 @pytest.mark.parametrize(
     ("keys", "is_withheld"),
-    [('where = "row >= 1"', True), ('where = "row >= 9"', True), ('where = "row >= 10"', False), ("at = [180]", False)],
+    [('where = "row >= 1"', True), ('where = "row >= 9"', True), ('where = "row >= 60"', False), ("at = [180]", False)],
 )
 @pytest.mark.parametrize("data", ["", 'data = "no_id.csv"\n'])
 def test_counts_are_withheld_where_cohorts_differ_by_too_few(plain, keys, is_withheld, data):
@@ -225,6 +225,28 @@ def test_cohorts_of_one_size_are_told_apart_by_who_is_in_them(plain):
     text = variant("a", 'where = "id >= 28"') + variant("b", 'where = "id >= 30"')
     results = dr_engine.run(plain(BY_SEX + 'id = "id"\nwhere = "id < 200"\n' + text), min_cell=10)
     assert [said(each, "those of 'main: a'") for each in results.values()] == [False, False, True]
+
+
+def test_a_group_or_a_cohort_whose_size_alone_is_out_still_counts(plain, study, lung):
+    men = variant("men", f'without = "group"\nwhere = "sex == 1 & id > {lung.index[lung.sex == 1][2]}"')
+    assert said(dr_engine.run(plain(BY_SEX + men), min_cell=10)["main: men"], "could be subtracted")
+    oldest = int(day_by_day(TABLES, DESIGN).subjects.age.max())
+    results = dr_engine.run(study(f'where = "age < {oldest}"\n' + variant("all", 'without = "where"')), min_cell=15)
+    assert said(results["main: all"], "could be subtracted")
+
+
+@pytest.mark.slow
+def test_a_control_is_not_judged_by_a_contrast_between_groups(tmp_path):
+    generator = np.random.default_rng(3)
+    sex, drug = generator.integers(2, size=(2, 1_500))
+    time = np.ceil(generator.exponential(np.where(sex, 3, 12)))
+    pd.DataFrame({"sex": sex, "drug": drug, "time": time, "status": 1}).to_csv(tmp_path / "a.csv")
+    text = (
+        'version = 1\n[[analysis]]\ncommand = "emulate"\ndata = "a.csv"\ntreatment = "drug"\ngroup = "sex"\nat = [4]\n'
+    )
+    (tmp_path / "job.toml").write_text(text + variant("control", "negative_control = true\nat = [3]"))
+    main, control = dr_engine.run(tmp_path / "job.toml").values()
+    assert (cells(control, "risk_difference", "lower", method="km") > 0).any() and not said(main, "negative control")
 
 
 @pytest.mark.slow

@@ -26,9 +26,10 @@ class Ledger:
     def too_like(self, sets: Sequence[Membership]) -> str | None:
         """The analysis that has a set within a few people of one of these. A set that is out already tells nothing."""
         for own in sets:
-            apart = [(name, own.differing(other)) for name, other in self._released]
-            near = [name for name, people in apart if people < min_cell()]
-            if near and all(people for _, people in apart):
+            alike = [(name, each) for name, each in self._released if abs(each.size - own.size) < min_cell()]
+            apart = [(name, each, own.differing(each)) for name, each in alike]
+            is_out = any(not people and each.followed >= own.followed for _, each, people in apart)
+            if not is_out and (near := [name for name, _, people in apart if 0 < people < min_cell()]):
                 return near[0]
         return None
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from registries import Design, day_by_day, in_files, random_registry, study_file
-from support import FIXTURES, LUNG, cells, command, every_analysis
+from support import FIXTURES, LUNG, cells, command, every_analysis, fixture
 
 import dr_engine
 from dr_engine import DataError, OptionError, ResourceError
@@ -98,8 +98,10 @@ def test_the_flow_and_the_code_lists_have_the_counts_worked_out_by_hand(study):
     records = read(out, "table-A-01*").set_index("Record")
     assert list(records.loc["diabetes"][1:]) == [str(len(diabetic)), str(diabetic.id.nunique())]
     codes = read(out, "table-A-02*").set_index("Code")
-    for code in ("E11", "E11.9", "I63.4", "i634"):
-        assert int(codes.People[code]) == rows.id[(rows.main == code) | (rows.other == code)].nunique()
+    for spellings in (["E11"], ["E11.9"], ["I63.4", "i634"]):
+        own = rows[rows.main.isin(spellings) | rows.other.isin(spellings)]
+        assert list(codes.loc[spellings[0]][1:].astype(int)) == [len(own), own.id.nunique()]
+    assert re.search(r'filtering well" \(\d+ for a missing value\)', " ".join(excluded.line))
     assert not {"I63.6", "I640", "J18"} & set(codes.index)
     sources = read(out, "table-6-01*")
     assert dict(zip(sources.Table, sources.Rows, strict=True)) == {k: f"{len(v):,}" for k, v in TABLES.items()}
@@ -131,7 +133,7 @@ def test_each_variable_criterion_and_record_is_in_words(study):
         "1 if the latest value of gfr from 20 to 2 days before (or 90 if that is missing) is under 60",
         "1 if a supply of c, with 3 more days, covers the day before",
         "The number of days since the latest earlier record of stay.",
-        "1 if recent is not 0, and female is not 0",
+        "1 if recent is not 0, and female is not 0, 0 if not, and missing if that is unknown.",
         "No recent stroke: there is no record of stroke in the 20 days before.",
         "age is at least 48, or the latest value of gfr before that day is over 40.",
         "There is no record of a or b in the 5 days before, and the person was untreated on the day before.",
@@ -193,6 +195,64 @@ def test_a_plain_file_gets_its_flow_person_years_and_the_numbers_of_its_curves(t
     expected = cells(dr_engine.curve(kept[kept.sex == 2], at=365, **LUNG), "survival")
     assert [curves.y[curves.x <= 1].iloc[-1]] == pytest.approx(expected)
     assert next(out.glob("figure-4-01*.svg")).read_text().count("<svg") == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keys",
+    [
+        'command = "curve"\ngroup = "a"\nfrom_time = 1000',
+        'command = "curve"\ngroup = "a"\nstart = "start"',
+        'command = "curve"\nweights = "k"\nweight_type = "frequency"',
+        'command = "ate"\ntreatment = "a"\ncovariates = "age"\ntrim = 0.35\nweights = "k"\nweight_type = "frequency"',
+        'command = "ate"\ntreatment = "a"\ncovariates = "logthick"\ntrim = 0.2\nby = "k"',
+        'command = "emulate"\ntreatment = "a"\nperiod = 365\neligible = "age > 40"\nby = "k"',
+    ],
+)
+def test_the_flow_adds_up_from_box_to_box(tmp_path, keys):
+    data = fixture("melanoma")
+    data.assign(k=1 + data.index % 2, start=np.where(data.time > 3000, 2000, 0)).to_csv(tmp_path / "a.csv")
+    reported(tmp_path, f'version = 1\n[[analysis]]\ndata = "a.csv"\nat = [1825]\n{keys}')
+    boxes = read(tmp_path / "out", "figure-3-01*").astype({"count": int})
+    groups = boxes.box[boxes.line.str.startswith("had the event")]
+    heads = boxes[boxes.line == ""]
+    trunk = list(heads[~heads.box.isin(groups)].itertuples())
+    for before, excluded, after in zip(trunk, trunk[1:], trunk[2:], strict=False):
+        assert excluded.box != "Excluded" or before.count - after.count == excluded.count > 0
+    assert len(trunk) > 1 and heads["count"][heads.box.isin(groups)].sum() == trunk[-1].count
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ('command = "ate"', "starting a treatment, whatever is taken later"),
+        (
+            'command = "ate"\nexits = ["stroke", "drug_changed"]\ncensored = "drug_changed"',
+            "at time zero, and stay on it",
+        ),
+        ('command = "ate"\nexits = ["stroke", "drug_changed"]', "counts only if it ends follow-up"),
+        ('command = "emulate"\ncompare = ["a", "b"]\nperiod = 10\nmethod = "km"', "Nothing is adjusted for"),
+        ('command = "cox"\nmodel = "drug_at_entry"\nfine_gray = true', "one curve of it serves everyone"),
+        ('command = "cox"\nmodel = "drug + age"', "5 days after the supply runs out"),
+    ],
+)
+def test_the_protocol_says_what_is_estimated_and_assumed(tmp_path, keys, words):
+    at = "" if '"cox"' in keys else "\nat = [30]"
+    dr_engine.run(
+        study_file(tmp_path, in_files(tmp_path, TABLES), DESIGN, f"[[analysis]]\n{keys}{at}"),
+        report=tmp_path / "a.html",
+    )
+    assert words in text_of(tmp_path / "a.html")
+
+
+@pytest.mark.slow
+def test_an_error_in_the_page_quotes_no_cell(tmp_path, lung):
+    lung.assign(number=[f"NHS{i}" for i in lung.index]).to_csv(tmp_path / "a.csv")
+    with pytest.raises(DataError, match="NHS0"):
+        reported(tmp_path, OF_LUNG + '[[variant]]\nname = "slip"\ndata = "a.csv"\ntime = "number"')
+    page = text_of(tmp_path / "report.html")
+    assert "It failed. Column 'number'" in page and "NHS" not in page
 
 
 @pytest.mark.slow

@@ -68,9 +68,9 @@ $(VENV)/installed-%: pyproject.toml $(FOLDERS) | $(BIN)/python
 	-.venv-peers/bin/python -m pip install --quiet survival
 	touch $@
 
-# The first release, which benchmarks run in turn with this tree. Without the git history they leave it out.
+# The last release, which benchmarks run in turn with this tree. Without the git history they leave it out.
 .venv-release/installed:
 	$(PYTHON) -m venv .venv-release
-	git archive --prefix=source/ b0a37fc | tar -x -C .venv-release \
+	git archive --prefix=source/ 0427cf0 | tar -x -C .venv-release \
 	    && .venv-release/bin/python -m pip install --quiet .venv-release/source || rm -r .venv-release/bin
 	touch $@

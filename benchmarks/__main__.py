@@ -32,7 +32,7 @@ def files(data: Path, workload: str, subjects: int, kind: str) -> list[Path]:
         draft.mkdir(parents=True, exist_ok=True)
         run([sys.executable, "-m", "benchmarks.workloads", workload, subjects, kind, draft])
         draft.rename(folder)
-    return sorted(file for file in folder.glob(f"*.{kind}") if file.stem != "truth")
+    return sorted(file for file in folder.iterdir() if file.suffix in (".csv", ".parquet") and file.stem != "truth")
 
 
 def command_of(side: Ours | Peer, arguments: argparse.Namespace) -> list[object] | None:
@@ -69,10 +69,10 @@ def largest_gap(peer: Peer, ours: Run, theirs: Run) -> float:
 
 
 def gap_from_release(ours: Run, theirs: Run) -> float | None:
-    """The largest, in any estimate or standard error that both give."""
+    """The largest, in any risk or its standard error. Restricted means have since been corrected."""
 
     def numbers(output: str) -> dict[tuple[str, ...], float]:
-        rows = csv.DictReader(io.StringIO(output))
+        rows = (row for row in csv.DictReader(io.StringIO(output)) if row["quantity"].startswith("risk"))
         cells = ((row, column) for row in rows for column in ("estimate", "std_error") if row[column])
         return {(row["method"], row["quantity"], row["group"], column): float(row[column]) for row, column in cells}
 
@@ -87,7 +87,7 @@ def measured(job: Job, arguments: argparse.Namespace) -> tuple[list[str], bool]:
     bare, ours, *others = side_by_side([command for command in commands if command], arguments.rounds)
     name = f"{job.other.subjects:,} subjects" if isinstance(job.other, Ours) else job.other.name if job.other else ""
     if isinstance(job.other, Ours) and job.other.subjects == job.ours.subjects:
-        name = "release 0.1.0" if isinstance(job.other, Release) else f"our {job.other.command.split()[0]}"
+        name = "release 0427cf0" if isinstance(job.other, Release) else f"our {job.other.command.split()[0]}"
     targets, comparison, answers, agree = [], ["not installed" * bool(job.other), ""], "", True
     for other in others:
         peer = job.other if isinstance(job.other, Peer) else None
@@ -101,7 +101,7 @@ def measured(job: Job, arguments: argparse.Namespace) -> tuple[list[str], bool]:
         gap = largest_gap(peer, ours, other) if peer and peer.compared else None
         gap = gap_from_release(ours, other) if isinstance(job.other, Release) else gap
         if gap is not None:
-            agree = gap <= 1e-7
+            agree = gap <= (1e-8 if isinstance(job.other, Release) else 1e-7)
             answers = f"{'within' if agree else 'DIFFER by'} {gap:.0e}"
     if job.scans:
         targets.append((f"≤ {job.scans:g} scans", ours.seconds <= job.scans * bare.seconds))
@@ -127,7 +127,7 @@ def main() -> None:
         "--peers", type=Path, default=ROOT / ".venv-peers/bin/python", help="the Python that has the peers"
     )
     parser.add_argument(
-        "--release", type=Path, default=ROOT / ".venv-release/bin/python", help="the Python that has the first release"
+        "--release", type=Path, default=ROOT / ".venv-release/bin/python", help="the Python that has release 0427cf0"
     )
     parser.add_argument("--write", action="store_true", help="put these jobs' rows in docs/performance.md")
     arguments = parser.parse_args()

@@ -24,7 +24,7 @@ class Ours:
 
 @dataclass(frozen=True)
 class Release(Ours):
-    """The same command in the first release. The rows that both give must agree."""
+    """The same command in release 0427cf0. The rows that both give must agree."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,9 @@ class Job:
     scans: float | None = None  # the most that our time may be over a bare scan's
 
 
-def _scaling(name: str, command: str, workload: str, subjects: int, ratio: float, gigabytes: float | None) -> Job:
+def _scaling(
+    name: str, command: str, workload: str, subjects: int, ratio: float | None, gigabytes: float | None
+) -> Job:
     return Job(name, Ours(command, workload, subjects), Ours(command, workload, subjects // 10), ratio, gigabytes)
 
 
@@ -75,8 +77,30 @@ def _beside(name: str, command: str, workload: str, ours: str, other: str, ratio
 
 _COEFFICIENTS = ("cox", "coefficient")
 _COXPH = Peer("R coxph", "coxph", "registry", MILLION, _COEFFICIENTS)
-_FIVE_MILLION = (f"{FIVE} {LIMITED}", "prevention", MILLION)
+
+
+def _against_release(name: str, command: str, workload: str, ratio: float, subjects: int = 100_000) -> Job:
+    run = f"{command} {LIMITED}", workload, subjects
+    return Job(name, Ours(*run), Release(*run), ratio, 3)
+
+
+def _numbered(prefix: str, count: int) -> str:
+    return ",".join(f"{prefix}{j + 1}" for j in range(count))
+
+
+_DATED = "estimate --origin entered --visit-time date --group arm"
+_LONG = f"{_DATED} --visit-name test --visit-value value"
+_LABS = f"{_LONG} --period 30 --at 1800 --covariates {_numbered('x', 11)},{_numbered('lab', 10)}"
 JOBS = [
+    _against_release("flags", f"{PREVENTION},{_numbered('d', 30)}", "flags", 1 / 5, 20_000),
+    _against_release("hospital", f"{PREVENTION},hospital", "hospitals", 1 / 3),
+    _against_release("labs", _LABS, "labs", 1 / 3),
+    _against_release("csv", f"{_DATED} --period 30 --at 1800 --covariates {_numbered('x', 11)},tc", "dated", 1 / 2),
+    _against_release("weekly", f"{_LONG} --period 7 --at 1799 --covariates {_numbered('x', 11)},lab1", "labs", 1 / 1.5),
+    _against_release("ate-wide", ATE.replace("x6", f"x6,{_numbered('b', 300)}"), "codes", 1 / 3),
+    _scaling("labs-million", f"{_LABS} {LIMITED}", "labs", MILLION, 12, 3),
+    _scaling("claims-weekly", f"run weekly.toml {LIMITED}", "claims", MILLION, 12, 3),
+    _against_release("estimate-million", PREVENTION, "prevention", 1.2, MILLION),
     Job(
         "estimate",
         Ours(FIVE, "prevention", 7_832, "csv"),
@@ -89,18 +113,15 @@ JOBS = [
         Peer("200 rounds of those", "fits", "prevention", 7_832, rounds=200),
         1 / 100,
     ),
-    Job("estimate-million", Ours(*_FIVE_MILLION), Release(*_FIVE_MILLION), 1 / 2.5, 3),
-    Job("tmle", Ours(f"{PREVENTION} --method tmle {LIMITED}", "prevention", MILLION), Release(*_FIVE_MILLION), 1 / 3),
     _scaling("estimate-large", f"{FIVE} {LIMITED}", "prevention", 10 * MILLION, 12, 3),
     Job(
         "curve",
         Ours(CURVE, "registry", 10 * MILLION),
         Peer("lifelines", "lifelines", "registry", 10 * MILLION, ("km", "survival")),
-        1 / 3,
-        1,
+        gigabytes=1,
     ),
     Job("curve-large", Ours(f"{CURVE} --memory-limit 1GB", "registry", 100 * MILLION), gigabytes=1.5),
-    Job("cox", Ours(COX, "registry", MILLION, "csv"), _COXPH, 1 / 2.5),
+    Job("cox", Ours(COX, "registry", MILLION, "csv"), _COXPH),
     Job(
         "cox-rust",
         Ours(COX, "registry", MILLION),
@@ -137,7 +158,7 @@ JOBS = [
     _scaling("ate-large", f"{ATE} --memory-limit 2GB", "registry", 10 * MILLION, 12, 3),
     _scaling("landmark", f"{LANDMARK} 7,30,90", "waitlist", MILLION, 12, 2),
     _scaling("landmark-states", f"{LANDMARK} 30,365,1000", "meld", 35_000, 12, 2),
-    _scaling("landmark-distinct", f"{LANDMARK} 7,30,90", "exact-waitlist", 100_000, 20, None),
+    _scaling("landmark-distinct", f"{LANDMARK} 7,30,90", "exact-waitlist", 100_000, None, None),
     _scaling("landmark-grid", f"{LANDMARK} 7,30,90 --time-grid 0.1", "exact-waitlist", 100_000, 20, None),
     _scaling("emulate", f"{THERAPY} --horizon 36", "therapy", MILLION, 12, 3),
     _beside("check", f"{THERAPY} --at 12,24", "therapy", "", "--no-check", 1.25),

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.messy import SHAPES, write_shape
 from dr_engine.studies.registries import Registry
 from dr_engine.studies.study import FollowUp, Study, Tables, TrueValue
 from dr_engine.studies.waitlists import Waitlist
@@ -42,7 +43,7 @@ class ExactWaitlist(Waitlist):
 
 
 def write_variants_study(folder: Path) -> None:
-    """The study of `claims` without a report; and the same with five variants that leave its cohort alone."""
+    """The study of `claims` without a report; with five variants that leave its cohort alone; and in weeks."""
     study = (folder / "analysis.toml").read_text().replace('report = "report.html"\n', "")
     choices = [
         "period = 20",
@@ -53,6 +54,7 @@ def write_variants_study(folder: Path) -> None:
     ]
     variants = "".join(f'[[variant]]\nname = "{i}"\n{choice}\n' for i, choice in enumerate(choices, 1))
     (folder / "one.toml").write_text(study)
+    (folder / "weekly.toml").write_text(study.replace("period = 30\nat = [720]", "period = 7\nat = [721]"))
     (folder / "variants.toml").write_text(study + variants)
 
 
@@ -89,6 +91,9 @@ if __name__ == "__main__":
         write_study(name, folder, int(subjects), 1, kind)
         write_calendar_study(Path(folder))
         write_variants_study(Path(folder))
+        sys.exit()
+    if name in SHAPES:
+        write_shape(name, int(subjects), Path(folder))
         sys.exit()
     write_tables(
         WORKLOADS[name],

@@ -26,6 +26,12 @@ class _Follower(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self.schedule = getattr(record, "schedule", self.schedule)
+        if hasattr(record, "forewarning"):
+            notice = f"This will take a while. {printable(record.getMessage())}"
+            if self._bars:
+                self._bars.console.print(notice, markup=False, highlight=False, emoji=False)
+            else:
+                typer.echo(notice, err=True)
         if self._bars and hasattr(record, "progress"):
             name, done, total = record.progress
             line = name == BOOTSTRAP

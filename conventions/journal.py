@@ -28,6 +28,7 @@ class Journal:
     schedule: Schedule = field(default_factory=Schedule)
     _quiet: bool = False
     _lead: str = ""
+    _forewarned: list[str] = field(default_factory=list)
 
     @contextmanager
     def quiet(self) -> Iterator[None]:
@@ -71,6 +72,12 @@ class Journal:
             self.note(remark.text)
         else:
             self.warn(remark.text, remark.severity)
+
+    def forewarn(self, message: str) -> None:
+        """That the run will be slow, for a reason that can be avoided. It is for now, and no part of the result."""
+        if not self._quiet and message not in self._forewarned:
+            self._forewarned.append(message)
+            logger.info("%s", message, extra={"forewarning": True})
 
     def plan(self, steps: Plan) -> None:
         self.schedule.plan = steps

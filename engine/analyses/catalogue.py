@@ -90,10 +90,10 @@ def _emulate() -> Steps:
 
 
 ANALYSES = {
-    "estimate": Analysis(EstimateOptions, _estimate, {FIT: 1.1, WEIGH: 0.8, ESTIMATE: 1.3}, 0.8),
+    "estimate": Analysis(EstimateOptions, _estimate, {FIT: 1.1, WEIGH: 0.1, ESTIMATE: 1.4}, 0.8),
     "curve": Analysis(CurveOptions, _curve, {ESTIMATE: 0.5}, 1.0),
     "cox": Analysis(CoxOptions, _cox, {FIT: 2.0}, 1.5),
     "ate": Analysis(AteOptions, _ate, {FIT: 2.0, ESTIMATE: 3.0}, 3.0),
     "landmark": Analysis(LandmarkOptions, _landmark, {WEIGH: 1.0, ESTIMATE: 2.0}, 2.0),
-    "emulate": Analysis(EmulateOptions, _emulate, {FIT: 5.0, WEIGH: 1.5, ESTIMATE: 4.0}, 3.0),
+    "emulate": Analysis(EmulateOptions, _emulate, {FIT: 5.0, WEIGH: 0.1, ESTIMATE: 4.2}, 3.0),
 }

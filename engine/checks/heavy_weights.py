@@ -14,7 +14,7 @@ from dr_engine.discrete_time.estimators import product_limit
 from dr_engine.discrete_time.estimators.widening import UNEVEN, uneven_periods
 from dr_engine.discrete_time.methods import ranked
 from dr_engine.inference.product_limit import just_before, ratio, survival_of
-from dr_engine.models.pooled.weights import RiskSets
+from dr_engine.models.pooled.risk_sets import RiskSets
 
 _FEWEST_CARRIERS = 8
 _FEW_SUBJECTS = 12  # so few carry a variance whatever their weights

@@ -12,7 +12,7 @@ from dr_engine.discrete_time.periods import still_at_risk
 from dr_engine.inference.contrasts import Grouped
 from dr_engine.inference.intervals import critical_value, percentile, wald
 from dr_engine.models.pooled.model import Model
-from dr_engine.models.pooled.weights import RiskSets
+from dr_engine.models.pooled.risk_sets import RiskSets
 from dr_engine.results.figures import Curves, Figure, Line, methods_side_by_side, round_times
 from dr_engine.results.findings import COMPETING, Events
 from dr_engine.results.measures import beside_competing

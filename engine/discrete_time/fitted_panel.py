@@ -53,7 +53,7 @@ class FittedPanel:
 
     def __init__(self, panel: Panel, recipe: Recipe) -> None:
         self.panel, self.recipe, self.models = panel, recipe, recipe.models
-        self.outcomes = outcomes_of(panel, self.models.roles)
+        self.outcomes = outcomes_of(panel.ending, self.models.roles)
         if recipe.exchanged:
             self.outcomes = replace(self.outcomes, event=self.outcomes.competing, competing=self.outcomes.event)
         self._fits, self._cap = recipe.fits[panel.group], recipe.caps[panel.group]

@@ -11,7 +11,7 @@ from dr_engine.discrete_time.diagnostics.period_length import unseen_sums
 from dr_engine.discrete_time.diagnostics.weights import Shortfall, shortfall_of
 from dr_engine.discrete_time.estimators import aipcw, expectations, sequential
 from dr_engine.discrete_time.estimators.expectations import OfReplicates, SimulationSums
-from dr_engine.discrete_time.estimators.monte_carlo import crude_squares
+from dr_engine.discrete_time.estimators.monte_carlo import weights_by_exit
 from dr_engine.discrete_time.estimators.sums import Expectations, Regressions, Sums, WholeGroup
 from dr_engine.discrete_time.estimators.widening import SquaredWeights, squared_weights
 from dr_engine.discrete_time.fitted_panel import FittedPanel, FittedRows
@@ -23,20 +23,22 @@ from dr_engine.inference.influence import Moments, Targets, moments_of, summed_b
 from dr_engine.models.design_matrix import CELLS, chunks
 from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.panel import Panel
+from dr_engine.models.pooled.risk_sets import Counts, RiskSetSums, panel_counts, risk_set_sums
 from dr_engine.models.pooled.unit_blocks import UnitBlock
-from dr_engine.models.pooled.weights import Counts, RiskSets, panel_counts
 
 
 @dataclass(frozen=True)
 class FirstPass:
-    """One group's sums for the estimate, whose counts come from SQL instead. What a run does not need is None."""
+    """One group's sums for the estimate. What a run does not need is None."""
 
     size: float
+    counts: RiskSetSums
     expectations: Expectations | None
     regressions: Regressions | None
     powers: tuple[np.ndarray, np.ndarray] | None  # aipcw's
+    by_cluster: np.ndarray | None  # its terms and then the case weights, as (clusters, targets + 1)
     simulation: SimulationSums | None
-    crude_squares: np.ndarray | None
+    by_exit: dict[int, np.ndarray] | None
     shortfall: Shortfall | None
     following: FollowingSums | None
     unseen: np.ndarray
@@ -44,13 +46,16 @@ class FirstPass:
     uncapped: Counts | None  # the weighted counts as they would be without --truncate-weights
 
 
-def first_pass(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets], targets: Targets) -> dict[int, FirstPass]:
+def first_pass(panel: Panel, recipe: Recipe, targets: Targets, clusters: int) -> dict[int, FirstPass]:
+    """Given the number of `clusters`, it also sums aipcw's terms within each, which spares a second simulation."""
     fitted, models, targets = FittedPanel(panel, recipe), recipe.models, targets.of_group(panel.group)
-    rows, plain = fitted.estimate, risk_sets[panel.group].plain
+    rows = fitted.estimate
     expected = expectations.of_estimate(fitted) if summing(SumsOf.EXPECTATIONS, recipe.methods) else None
-    powers = following = None
+    powers = by_cluster = following = None
     if expected and AIPCW in recipe.methods:
-        powers = aipcw.power_sums(aipcw.terms(rows, expected.augmentation, targets), panel)
+        terms = aipcw.terms(rows, expected.augmentation, targets)
+        powers = aipcw.power_sums(terms, panel)
+        by_cluster = aipcw.cluster_sums(terms, panel, clusters) if clusters else None
     if models.decisions is not None:
         following = following_sums(panel, models.balanced, rows, fitted.deviating(rows.fits))
     uncapped = None
@@ -58,11 +63,13 @@ def first_pass(panel: Panel, recipe: Recipe, risk_sets: Sequence[RiskSets], targ
         uncapped = panel_counts(panel.copies(1), rows.outcomes, fitted.uncapped.weights.weight)[1]
     found = FirstPass(
         size=panel.case_weight @ rows.weights.members[0],
+        counts=risk_set_sums(panel, rows.outcomes, rows.weights, fitted.uncapped.weights),
         expectations=expected.expectations if expected else None,
         regressions=sequential.sums_of(rows, panel.copies(1)) if summing(SumsOf.REGRESSIONS, recipe.methods) else None,
         powers=powers,
+        by_cluster=by_cluster,
         simulation=expected.simulation if expected else None,
-        crude_squares=crude_squares(panel, rows.outcomes, plain, targets) if models.simulation else None,
+        by_exit=weights_by_exit(panel) if models.simulation else None,
         shortfall=shortfall_of(panel, fitted.uncapped, models.roles) if models.censoring else None,
         following=following,
         unseen=unseen_sums(panel, rows, models.roles),

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -34,7 +33,7 @@ def report(journal: Journal, findings: Findings, estimates: Estimates, after_num
     findings.events = events_of(trial.units, weights.risk_sets)
     # There are none to write if they were wanted, and failed.
     if estimates.weighting or not (estimates.specified.censoring or estimates.specified.treatment):
-        findings.weights = partial(weights_table, trial.cohort, trial.units, weights.rows)
+        findings.weights = lambda: weights_table(trial.cohort, trial.units, weights.rows())
     _add_diagnostics(journal, findings, estimates)
     findings.evidence["periods"] = estimates
     answer = np.s_[:, estimates.answered - 1]

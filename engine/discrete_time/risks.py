@@ -11,7 +11,7 @@ from dr_engine.conventions import schedule
 from dr_engine.conventions.disclosure import min_cell
 from dr_engine.discrete_time.diagnostics.behind import behind_the_models
 from dr_engine.discrete_time.estimators import aipcw, sequential
-from dr_engine.discrete_time.estimators.monte_carlo import monte_carlo_errors, noise_share
+from dr_engine.discrete_time.estimators.monte_carlo import crude_squares, monte_carlo_errors, noise_share
 from dr_engine.discrete_time.estimators.product_limit import risk_by
 from dr_engine.discrete_time.estimators.sums import Sums, WholeGroup
 from dr_engine.discrete_time.kernels import Cause, FirstPass, first_pass, influences, moments_by_subject
@@ -21,17 +21,20 @@ from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.discrete_time.trial import Trial
 from dr_engine.inference.clustered import Layout, clustered_moments
 from dr_engine.inference.failures import MethodFailure
-from dr_engine.inference.influence import Moments, Targets, stacked_groups
+from dr_engine.inference.influence import Moments, Targets, moments_of, stacked_groups
 from dr_engine.models.behind import Behind
 from dr_engine.models.pooled.fitting import Fitted, Key
+from dr_engine.models.pooled.risk_sets import Weights
 from dr_engine.models.pooled.unit_blocks import Panels, panels_of
-from dr_engine.models.pooled.weights import Weights, fitted_weights
+from dr_engine.models.pooled.weights import caps_of
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.resampling import ESTIMATE
+from dr_engine.sql.weights.inverse_probability import weight_columns
 
 # Under the promised tenth, to allow for the error of this estimate, and for gformula's smaller variance.
 _NOISE_TARGET, _NOISE_AIM = 0.08, 0.07
 _FIRST_PATHS, _MOST_AUTOMATIC_DRAWS = 2_000, 2_000
+_MOST_CLUSTER_SUMS = 2**20
 
 
 @dataclass(frozen=True)
@@ -71,10 +74,10 @@ class Risks:
         shares = [0.0]
         for (method, g), errors in self.monte_carlo_errors.items():
             own, group = self.passed[g], self.groups[g]
-            squares = (
-                aipcw.moments(own.powers, group).squares[0] if method == AIPCW and own.powers else own.crude_squares
-            )
-            assert squares is not None
+            if method == AIPCW and own.powers:
+                squares = aipcw.moments(own.powers, group).squares[0]
+            else:
+                squares = crude_squares(own.by_exit or {}, self.recipe.models.roles, group)
             shares.append(noise_share(method, group, errors, squares))
         return max(shares)
 
@@ -88,7 +91,7 @@ def estimate_risks(
     draws: int | None,
     methods: Sequence[Method],
 ) -> Risks:
-    """Fit the models and weight the units. Then one pass gives every horizon's risk, and another its variance.
+    """Fit the models. Then one pass gives the weighted counts and every horizon's risk, and another its variance.
 
     Without `draws`, they are added until the Monte Carlo error is small.
     """
@@ -98,7 +101,10 @@ def estimate_risks(
     panels = panels_of(executor, units, trial.cohort.pools, models.all, ESTIMATE)
     models = settled_by_the_data(executor.journal, units, panels, models)
     models, fitted = fit_models(executor, units, panels, models, may_step=options.may_step)
-    weights = fitted_weights(executor, units, leaving_in_sql(executor, models, fitted, units), options.truncate_weights)
+    executor.journal.begin(schedule.WEIGH)
+    leaving = leaving_in_sql(executor, models, fitted, units)
+    caps = caps_of(executor, units, leaving, options.truncate_weights)
+    weights = Weights(partial(weight_columns, executor, units, leaving, caps), caps, [])
 
     executor.journal.begin(schedule.ESTIMATE)
     fits, first_draws = [fitted.of_group(g) for g in trial.groups], max(2, math.ceil(_FIRST_PATHS / trial.cohort.size))
@@ -117,15 +123,17 @@ def competing_risks(executor: Executor, trial: Trial, risks: Risks, targets: Tar
     assert risks.panels
     unchecked = replace(risks.recipe.models, decisions=None)
     recipe = replace(risks.recipe, models=unchecked, exchanged=True)
-    weights = replace(risks.weights, risk_sets=[counts.exchanged for counts in risks.weights.risk_sets])
-    found = _summed(trial, risks.panels, recipe, risks.fitted, weights, targets)
+    found = _summed(trial, risks.panels, recipe, risks.fitted, risks.weights, targets)
     return replace(found, moments=_moments(executor, trial, risks.panels, found, targets)) if variances else found
 
 
 def _summed(trial: Trial, panels: Panels, recipe: Recipe, fitted: Fitted, weights: Weights, targets: Targets) -> Risks:
     simulation, groups = recipe.models.simulation, []
-    kernel = partial(first_pass, recipe=recipe, risk_sets=weights.risk_sets, targets=targets)
+    clusters = sum(trial.cohort.cluster_pools)
+    clusters *= clusters * targets.count * len(trial.groups) <= _MOST_CLUSTER_SUMS  # or they are summed in SQL
+    kernel = partial(first_pass, recipe=recipe, targets=targets, clusters=clusters)
     passed = panels.reduce("Simulate forward" if simulation else "Sum over the units", kernel)
+    weights = replace(weights, risk_sets=[passed[g].counts.finished(recipe.models.roles) for g in trial.groups])
     for g, counts in enumerate(weights.risk_sets):
         sums = Sums(counts.plain, counts.weighted, passed[g].expectations, passed[g].regressions)
         if simulation and sums.expectations:
@@ -145,6 +153,13 @@ def _moments(executor: Executor, trial: Trial, panels: Panels, risks: Risks, tar
     if AIPCW in methods and not clusters:  # the first pass has given these
         pairs = zip(risks.passed, risks.groups, strict=True)
         moments[AIPCW] = stacked_groups([aipcw.moments(own.powers, group) for own, group in pairs if own.powers])
+        methods.remove(AIPCW)
+    elif AIPCW in methods and risks.passed[0].by_cluster is not None:
+        pairs = zip(risks.passed, risks.groups, strict=True)
+        values = [
+            aipcw.influence_by_cluster(own.by_cluster, group) for own, group in pairs if own.by_cluster is not None
+        ]
+        moments[AIPCW] = moments_of(np.array(values), trial.reference, targets.banded)
         methods.remove(AIPCW)
     layout = Layout(names_of(methods), len(trial.groups), targets.count, trial.reference, targets.banded)
     return moments | influence_moments(executor, trial, panels, [Cause(risks.recipe, risks.groups)], layout)

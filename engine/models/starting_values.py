@@ -5,7 +5,7 @@ pass over the data confirms. Otherwise Newton steps on full-data sums go on from
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ import numpy as np
 from dr_engine.models.newton import inverse
 
 _WILDEST_LOG_ODDS = 20
-_NARROW, _FEWEST_ROWS = 30, 200  # columns; and rows of each outcome, on each side of an indicator
+_NARROW, _PLAIN_TO_SEE = 30, 4  # columns; and standard errors
 
 
-def fit_patterns(design: np.ndarray, outcome: np.ndarray, counts: np.ndarray, *, linear: bool) -> np.ndarray | None:
-    """Linear or logistic coefficients; None if the patterns alone do not support a fit."""
+def fit_patterns(
+    design: np.ndarray, outcome: np.ndarray, counts: np.ndarray, times: int, *, linear: bool
+) -> np.ndarray | None:
+    """Linear or logistic coefficients; None if the patterns support no fit. The `times` are the leading columns."""
 
     def fit(columns: np.ndarray) -> Any:
         # These narrow imports take a third of the time of statsmodels.api.
@@ -30,8 +32,7 @@ def fit_patterns(design: np.ndarray, outcome: np.ndarray, counts: np.ndarray, *,
         model = GLM(outcome, columns, Binomial(), freq_weights=counts, hasconst=True)
         return model.fit(maxiter=25, wls_method="qr").params
 
-    sides = [np.ones(len(outcome), bool)] if linear else [outcome == 0, outcome == 1]
-    return _without_aliases(design, _well_seen(design, sides), fit, bounded=not linear)
+    return _without_aliases(design, _worth_fitting(design, outcome[:, None], times), fit, bounded=not linear)
 
 
 def fit_multinomial(design: np.ndarray, level: np.ndarray, levels: int) -> np.ndarray | None:
@@ -42,20 +43,23 @@ def fit_multinomial(design: np.ndarray, level: np.ndarray, levels: int) -> np.nd
 
         return MNLogit(level, columns, check_rank=False).fit(disp=False, maxiter=25).params
 
-    sides = [level == each for each in range(levels)]
-    return _without_aliases(design, _well_seen(design, sides), fit, bounded=True) if all(map(np.any, sides)) else None
+    has_level = level[:, None] == np.arange(levels)
+    if not has_level.any(0).all():
+        return None
+    return _without_aliases(design, _worth_fitting(design, has_level, 1), fit, bounded=True)
 
 
-def _well_seen(design: np.ndarray, sides: Sequence[np.ndarray]) -> np.ndarray:
-    """The columns to fit. In a wide design, a rare indicator starts at 0: so few rows would give it no better start,
-    and may separate. A column that is 0 or 1 itself, and not centred, belongs to the time effect.
+def _worth_fitting(design: np.ndarray, outcomes: np.ndarray, leading: int) -> np.ndarray:
+    """The `leading` columns, and in a wide design only those others that plainly go with an outcome.
+
+    For the rest a few thousand rows give a worse start than 0, take long over it, and may separate.
     """
-    if design.shape[1] <= _NARROW:
+    if design.shape[1] <= _NARROW or not len(design):
         return np.ones(design.shape[1], bool)
-    low, high = design.min(0), design.max(0)
-    is_low, is_high = design == low, design == high
-    fewest = np.min([each[side].sum(0) for each in (is_low, is_high) for side in sides], 0)
-    return ~((is_low | is_high).all(0) & (low < 0) & (fewest < _FEWEST_ROWS))
+    x, y = design - design.mean(0), outcomes - outcomes.mean(0)
+    wanted = (len(x) * (x.T @ y) ** 2 > _PLAIN_TO_SEE**2 * np.outer((x * x).sum(0), (y * y).sum(0))).any(1)
+    wanted[:leading] = True
+    return wanted
 
 
 def _without_aliases(

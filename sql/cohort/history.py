@@ -55,29 +55,32 @@ def carry_forward(
             return History(rows.mutate(first=rows.period == 1), found.varying)
         rows = rows.drop("period")
 
-    rows = executor.store_by_subject("Measurements in order", with_until(rows), extent)
+    entered = rows if census.delayed else rows.mutate(entry=SQL.constant(0.0))
+    carried = _carried(executor, with_until(entered), incomplete, extent)
+    if executor.row("Look for ties", carried.aggregate(tied=carried.is_tied.sum()))["tied"]:
+        executor.drop(carried)
+        ordered = executor.store_by_subject("Measurements in order", with_until(entered), extent)
+        carried = _carried(executor, _merge_ties(executor, ordered, keyed, names), incomplete, extent)
+        executor.drop(ordered)
     executor.drop(stored)
-    stored = rows
-    rows = rows if census.delayed else rows.mutate(entry=SQL.constant(0.0))
-    tied = executor.row("Look for ties", rows.aggregate(tied=(~later(rows.until, rows.at)).sum()))["tied"]
-    if tied:
-        rows = _merge_ties(executor, rows, keyed, names)
+    rows = carried.drop("is_tied")
     for key in incomplete:
         if (gaps := found.gaps[key] - foreign.get(key, 0)) > 0:
             executor.journal.note(
                 f"Column {names[key]!r} is empty at {counted(gaps, 'measurement time')}, where the subject's previous "
                 "value still holds."
             )
-    if incomplete:
-        rows = _filled(rows, incomplete)
-    rows = rows.filter(rows.until.isnull() | later(rows.until, rows.entry))
-    rows = rows.mutate(first=~later(rows.at, rows.entry)).drop("entry")
-    if tied or incomplete:
-        rows = executor.store_by_subject("Measurements carried forward", rows, extent)
-        executor.drop(stored)
     if found.earliest < 0 or census.delayed:  # a change before entry does not count
         found = survey(executor, rows, keys, extent)
     return History(rows, found.varying)
+
+
+def _carried(executor: Executor, rows: Table, incomplete: Sequence[str], extent: Extent) -> Table:
+    """The rows that are in force at entry or later, with their gaps filled. That is right unless one `is_tied`."""
+    rows = executor.last_known(rows, incomplete) if incomplete else rows
+    rows = rows.mutate(first=~later(rows.at, rows.entry), is_tied=~later(rows.until, rows.at))
+    rows = rows.filter(rows.until.isnull() | later(rows.until, rows.entry) | rows.is_tied)
+    return executor.store_by_subject("Measurements carried forward", rows.drop("entry"), extent)
 
 
 def _by_subject(
@@ -126,14 +129,6 @@ def _merge_ties(executor: Executor, rows: Table, keyed: Table, names: Mapping[st
     ]
     refuse_faults(executor, "Look for contradictory measurements", named, faults)
     return with_until(merged.select("subject", "entry", "at", *names))
-
-
-def _filled(rows: Table, keys: list[str]) -> Table:
-    """The last value that is not missing. PostgreSQL has no IGNORE NULLS, so runs are numbered instead."""
-    so_far = ibis.cumulative_window(group_by=rows.subject, order_by=rows.at)
-    runs = rows.mutate(**{f"{key}_run": rows[key].count().over(so_far) for key in keys})
-    filled = {key: runs[key].max().over(group_by=[runs.subject, runs[f"{key}_run"]]) for key in keys}
-    return runs.mutate(**filled).select(*rows.columns)
 
 
 def as_varying(cohort: Cohort, name: str) -> Cohort:

@@ -53,10 +53,17 @@ def read_visits(
     typed = read_columns(executor, source, wanted, options)
     visits = typed.table
     span = subjects.select("id", "entry", "exit", *(key for key in ORIGIN_KEYS if key in subjects.columns))
+    dated = options.origin and not typed.declared["at"].tick
+    # Dates, and ids of text, are dear to convert and to match. So that is done once, and numbers stand for the ids.
+    if is_stored := bool(dated) or span.id.type().is_string() or visits.visitor.type() != span.id.type():
+        span = executor.store("Subjects' spans", executor.numbered(span, "person", ["id"]).cast({"person": "int32"}))
     same_subject = _same_subject(executor, visits, span)
     rows = visits.join(span, same_subject)
-    if dated := options.origin and not typed.declared["at"].tick:
+    if dated:
         rows = with_elapsed(executor, rows, {"at": options.visit_time}, options)
+    if is_stored:
+        rows = executor.store("Visits, matched", rows.select("person", "at", *covariates))
+        rows = rows.join(span.select("person", "id", "entry", "exit").view(), "person")
     if "entry" not in records.names:  # as a constant it costs far less, and lets a file's scan skip later visits
         rows = rows.mutate(entry=SQL.constant(0.0))
 
@@ -81,7 +88,7 @@ def read_visits(
     if kept:
         exits, combined = _one_row_per_exit(executor, rows.filter(at_exit), covariates, typed, options.repeats)
 
-    if found["late"] or found["known"] < found["rows"] or dated or visits.visitor.type() != span.id.type():
+    if found["late"] or found["known"] < found["rows"] or is_stored:
         measured = rows.filter(applies).select("id", "at", *covariates)
     else:  # the join would change nothing
         measured = visits.rename(id="visitor").select("id", "at", *covariates)
@@ -102,7 +109,7 @@ def _faults(rows: Table, wanted: dict[str, Wanted]) -> list[Fault]:
     return [Fault(rows.at.isnull(), untimed, "Fill in the times, or remove those visits.")] + [
         Fault(infinite(rows[key]), f"Column {each.name!r} is infinite", "Correct the values.")
         for key, each in wanted.items()
-        if rows[key].type().is_floating()
+        if each.kind != "id" and rows[key].type().is_floating()
     ]
 
 
@@ -160,8 +167,12 @@ def _one_row_per_time(
 ) -> Table:
     """Name and value rows are pivoted by this too, since each is empty but for its own name's column."""
     combined = _combinable(rows, covariates, typed, repeats)
-    summaries = _summaries(rows, covariates, combined, repeats)
-    merged = executor.store("Measurements, a row for each time", rows.group_by("id", "at").aggregate(**summaries))
+    # Most results have a time to themselves, and to group them all would take a sum for each name and row.
+    times = rows.group_by("id", "at").aggregate(results=rows.count())
+    shared = executor.store("Times with several results", times.filter(times.results > 1).drop("results"))
+    several = rows.semi_join(shared, ["id", "at"])
+    merged = several.group_by("id", "at").aggregate(**_summaries(several, covariates, combined, repeats))
+    merged = executor.store("Those results, a row for each time", merged)
     found = executor.row(
         "Count repeats", merged.aggregate(**{key: merged[f"{key}_differs"].sum() for key in covariates})
     )
@@ -183,7 +194,7 @@ def _one_row_per_time(
         refuse_faults(
             executor, "Look for contradictory measurements", merged, [Fault(merged[f"{key}_differs"], problem, remedy)]
         )
-    return merged.select("id", "at", *covariates)
+    return rows.anti_join(shared, ["id", "at"]).union(merged.select("id", "at", *covariates))
 
 
 def _same_subject(executor: Executor, visits: Table, subjects: Table) -> Value:

@@ -44,3 +44,8 @@ def number_from(name: str, column: Value, *fields: str) -> Value:
 def retyped(name: str, column: Value, kind: str) -> Value:
     """The engine's function `name` as a cast, which Ibis would leave out where it thinks that the type is right."""
     return ibis.udf.scalar.builtin(lambda value: None, name=name, signature=((column.type(),), kind))(column)
+
+
+def aggregate_named(name: str, column: Value) -> Value:
+    """The aggregate function `name`, whose result has the column's type."""
+    return ibis.udf.agg.builtin(lambda value: None, name=name, signature=((column.type(),), column.type()))(column)

@@ -21,7 +21,7 @@ from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.private_folders import PrivateFolder
 from dr_engine.sql.execution.blocks import subject_ranges
-from dr_engine.sql.execution.builtins import nfc_normalize, number_from, product
+from dr_engine.sql.execution.builtins import aggregate_named, nfc_normalize, number_from, product
 from dr_engine.sql.execution.changes import WatchedFiles
 from dr_engine.sql.execution.executor import Extent
 from dr_engine.sql.execution.servers import Server
@@ -160,6 +160,15 @@ class DuckDBExecutor(StreamingExecutor):
 
     def product_over(self, factor: Value, window: Any) -> Value:
         return product(factor).over(window)
+
+    def last_known(self, rows: Table, keys: Sequence[str]) -> Table:
+        """One sort serves every column. Ibis cannot say IGNORE NULLS, so `compile` puts it in the place of a mark."""
+        so_far = ibis.cumulative_window(group_by=rows.subject, order_by=rows.at)
+        return rows.mutate(**{key: aggregate_named(f"{self.prefix}last", rows[key]).over(so_far) for key in keys})
+
+    def compile(self, query: Table) -> str:
+        mark = rf'(?i){self.prefix}last\(("\w+"\."\w+")\)'
+        return re.sub(mark, r"LAST_VALUE(\1 IGNORE NULLS)", super().compile(query))
 
     def ascends(self, step: str, column: Value) -> bool:
         """The scan holds nothing, and stops at the first value that is out of order. But it has only one thread."""

@@ -152,6 +152,16 @@ class Executor(ABC):
         """Of factors that are at least 1. Past 1e300 it is only known to be as large."""
         return ibis.least(factor.ln().sum().over(window), 700.0).exp()
 
+    def last_known(self, rows: Table, keys: Sequence[str]) -> Table:
+        """Fill the gaps in these columns with each `subject`'s last value by `at`.
+
+        PostgreSQL has no IGNORE NULLS, so the runs that begin with a value are numbered instead.
+        """
+        so_far = ibis.cumulative_window(group_by=rows.subject, order_by=rows.at)
+        runs = rows.mutate(**{f"{key}_run": rows[key].count().over(so_far) for key in keys})
+        filled = {key: runs[key].max().over(group_by=[runs.subject, runs[f"{key}_run"]]) for key in keys}
+        return runs.mutate(**filled).select(*rows.columns)
+
     def quantiles(self, step: str, rows: Table, shares: Sequence[float]) -> dict[int, list[float]]:
         """Those of the column `value` in each `group` that has any, interpolated as R's type 7."""
         query = rows.filter(rows.value.notnull())

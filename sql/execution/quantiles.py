@@ -6,8 +6,11 @@ import ibis
 import numpy as np
 from ibis import Table
 
+from dr_engine.sql.execution.builtins import floor
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
+
+_BINS = 1_000  # for each factor of e
 
 
 def quantiles_of(executor: Executor, step: str, rows: Table, shares: Sequence[float]) -> dict[int, list[float]]:
@@ -29,3 +32,25 @@ def quantiles_of(executor: Executor, step: str, rows: Table, shares: Sequence[fl
     low, high = (table.filter(like=end).to_numpy() for end in ("low", "high"))
     found = low + np.nan_to_num(high - low) * (np.outer(table.steps, shares) % 1)
     return dict(zip(table.group.tolist(), found.tolist(), strict=True))
+
+
+def quantile_of_many(executor: Executor, step: str, rows: Table, share: float) -> dict[int, list[float]]:
+    """The same for one quantile of values that are at least 0, and too many to sort.
+
+    A histogram finds the narrow bins that it lies in. Those below all count as 0, and those above as the greatest.
+    """
+    rows = rows if "frequency" in rows.columns else rows.mutate(frequency=SQL.constant(1.0))
+    rows = rows.mutate(bin=floor(ibis.greatest(rows.value, SQL.constant(1e-300)).ln() * _BINS))
+    query = rows.group_by("group", "bin").aggregate(copies=rows.frequency.sum(), most=rows.value.max())
+    bounds = []
+    for group, bins in executor.fetch(f"{step}, roughly", query).sort_values("bin").groupby("group"):
+        so_far = bins.copies.cumsum().to_numpy()
+        place = np.floor((so_far[-1] - 1) * share)
+        low, high = np.searchsorted(so_far, [place, place + 1], side="right").clip(max=len(bins) - 1)
+        bounds.append((group, bins.bin.iloc[low], bins.bin.iloc[high], bins.most.iloc[-1]))
+    if not bounds:
+        return {}
+    columns = dict(zip(("group", "low", "high", "most"), map(np.array, zip(*bounds, strict=True)), strict=True))
+    rows = rows.join(executor.upload(f"{step}: their bins", columns), "group")
+    value = ibis.cases((rows.bin < rows.low, SQL.constant(0.0)), (rows.bin > rows.high, rows.most), else_=rows.value)
+    return quantiles_of(executor, step, rows.select("group", "frequency", value=value), [share])

@@ -24,6 +24,8 @@ from dr_engine.sql.sources.numbers import PLAIN, plain_number
 from dr_engine.sql.sources.wanted import Wanted
 from dr_engine.sql.sources.zones import offset_key, on_the_clock
 
+_TIMED = "T0:00"  # stands for any time of day
+
 
 def with_seconds(
     executor: Executor,
@@ -34,6 +36,7 @@ def with_seconds(
 ) -> Table:
     """Replace the date columns `wanted` by seconds. Those that may have a zone gain a column of offsets."""
     spellings: dict[str, list[str]] = {}
+    timed: dict[str, bool] = {}
     # The origin comes first: if it is no date either, the advice must not be to do without it.
     for key in sorted(wanted, key=lambda key: wanted[key].purpose != "--origin"):
         name, kind = wanted[key].name, table[key].type()
@@ -46,7 +49,7 @@ def with_seconds(
                 table = on_the_clock(executor, table, key, name, zone)
         else:
             table = table.mutate(**{key: _as_text(table[key])})
-            days = distinct_values(executor, table, table[key].re_replace(CLOCK, ""), name, "Is it a date?")
+            days, timed[key] = _spellings(executor, table, key, name)
             are_dates = all(
                 day.isdigit() and {parse_date(day, "dmy"), parse_date(day, "mdy")} != {None} for day in days
             )
@@ -58,8 +61,24 @@ def with_seconds(
                 spellings[key] = days
     order = options.date_order or date_spellings.day_month_order({wanted[k].name: v for k, v in spellings.items()})
     for key, days in spellings.items():
-        table = _from_text(executor, table, key, wanted[key], days, order, options.time_zone)
+        starts = [parse_date(text, order) for text in days]
+        if None in starts:
+            raise _not_a_date(wanted[key], days[starts.index(None)])
+        if timed[key]:
+            table = _with_clocks(
+                executor, table, key, wanted[key], dict(zip(days, starts, strict=True)), options.time_zone
+            )
+        else:
+            table = looked_up(executor, table, key, days, {key: pa.array(starts, pa.float64())})
     return table
+
+
+def _spellings(executor: Executor, table: Table, key: str, name: str) -> tuple[list[str], bool]:
+    """The distinct days of a column of text, and whether any has a time of day."""
+    cell = table[key]
+    marked = ibis.ifelse(cell.contains(":"), cell.re_replace(CLOCK, _TIMED), cell)  # which spares most a regex
+    found = distinct_values(executor, table, marked, name, "Is it a date?")
+    return sorted({day.removesuffix(_TIMED) for day in found}), any(day.endswith(_TIMED) for day in found)
 
 
 def as_names(executor: Executor, table: Table, key: str, name: str, calendar: Calendar) -> Table:
@@ -107,7 +126,8 @@ def _from_counts(executor: Executor, table: Table, key: str, name: str, calendar
 
 def _as_text(column: Value) -> Value:
     if not column.type().is_numeric():  # a column with blanks is exported as 20150131.0
-        return column.cast("string").re_replace("^([0-9]+)[.]0+$", r"\1")
+        text = column.cast("string")
+        return ibis.ifelse(text.contains(".0"), text.re_replace("^([0-9]+)[.]0+$", r"\1"), text)
     whole = ibis.ifelse(column.abs() < 1e15, column, None)
     whole = ibis.ifelse(whole == whole.floor(), whole, None)
     return ibis.coalesce(whole.cast("int64").cast("string"), column.cast("string"))
@@ -143,9 +163,10 @@ def _not_a_date(wanted: Wanted, text: str, count: str = "") -> DataError:
     )
 
 
-def _from_text(
-    executor: Executor, table: Table, key: str, wanted: Wanted, days: list[str], order: str, zone: str | None
+def _with_clocks(
+    executor: Executor, table: Table, key: str, wanted: Wanted, starts: Mapping[str, float | None], zone: str | None
 ) -> Table:
+    """`starts` has the seconds at which each spelling of a day begins."""
     cell, offset = table[key], offset_key(key)
     table = table.mutate(
         day_=cell.re_replace(CLOCK, ""),
@@ -153,14 +174,13 @@ def _from_text(
         part_=("0" + cell.re_extract(":[0-9]{2}([.][0-9]+)", 1).fill_null("")).cast("float64"),
     )
     clocks = distinct_values(executor, table, table.clock_, wanted.name, "Is it a date?")
-    starts, times = [parse_date(text, order) for text in days], list(map(parse_clock, clocks))
-    for texts, parsed in ((days, starts), (clocks, times)):
-        if None in parsed:
-            raise _not_a_date(wanted, texts[parsed.index(None)])
+    times = list(map(parse_clock, clocks))
+    if None in times:
+        raise _not_a_date(wanted, clocks[times.index(None)])
     columns = {"clock_": pa.array([time[0] for time in times if time], pa.float64())}
     if any(offsets := [time[1] is not None for time in times if time]):
         columns[offset] = pa.array([time[1] for time in times if time], pa.float64())
-    table = looked_up(executor, table, "day_", days, {"day_": pa.array(starts, pa.float64())})
+    table = looked_up(executor, table, "day_", list(starts), {"day_": pa.array(list(starts.values()), pa.float64())})
     table = looked_up(executor, table, "clock_", clocks, columns)
     table = table.mutate(**{key: table.day_ + table.clock_ + table.part_}).drop("day_", "clock_", "part_")
     if zone and any(offsets):

@@ -13,7 +13,6 @@ from dr_engine.conventions import limits
 from dr_engine.conventions.errors import DataError, counted, listing
 from dr_engine.conventions.option_fields import label
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.dialects import any_of
 from dr_engine.sql.sources.declared import Declared
 from dr_engine.sql.sources.source import Source, folded
 
@@ -33,10 +32,11 @@ def with_a_column_per_name(executor: Executor, source: Source, name_column: str,
                     f"Column {name_column!r} has {listing(map(repr, twins))} as well as {names[i]!r}. They count as "
                     "different names, so their rows are not used."
                 )
+        in_use = list(dict.fromkeys(cell for i in measured for cell in spellings[names[i]]))
         is_named = {i: rows[f"s{of_names}"].isin(spellings[names[i]]) for i in measured}
         values = {f"s{i}": ibis.ifelse(is_named[i], rows[f"s{of_values}"], None) for i in measured}
         # Besides the id and the time, a column of the source's own is a covariate in every row.
-        needed = rows.filter(any_of(is_named.values())) if measured and len(own) <= 2 else rows
+        needed = rows.filter(rows[f"s{of_names}"].isin(in_use)) if measured and len(own) <= 2 else rows
         return needed.select(*(f"s{i}" for i in own), **values)
 
     def declared(position: int) -> Declared:

@@ -51,6 +51,8 @@ def from_text(
     if not (rest := {key: each for key, each in wanted.items() if key not in plain}):
         return table.select(*source.carried, *wanted), {}
     typed, found = _typed(executor, source, table, rest, missing, options)
+    if typed is table:
+        return table.select(*source.carried, *wanted), found
     stored = executor.store(f"Typed columns of {source.name}", typed.select(*source.carried, *wanted))
     executor.drop(table)
     return stored, found
@@ -133,7 +135,7 @@ def _typed(
         if each.kind == "number":
             profile[f"{key}_durations"] = text.re_search(_DURATION).sum()
     found = executor.row(f"Find the column types of {source.name}", cells.aggregate(**profile))
-    typed, held = {}, dict.fromkeys(limited, Found.LIMITS)
+    typed, held = dict[str, Value](), dict.fromkeys(limited, Found.LIMITS)
     for key, each in wanted.items():
         count, texts = found[f"{key}_cells"], found[f"{key}_texts"]
         if marker := found.get(f"{key}_marker"):
@@ -142,7 +144,7 @@ def _typed(
                 f"missing one. If it is missing, add {marker} to --na-values."
             )
         if not texts:
-            typed[key] = readings[key]
+            typed |= {} if each.kind == "date" else {key: readings[key]}  # dates are still text
             if found.get(f"{key}_merged"):
                 executor.journal.warn(
                     f"Column {each.name!r} is read as numbers, so codes such as 250.1 and 250.10 are one value. To "

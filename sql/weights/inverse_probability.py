@@ -1,4 +1,4 @@
-"""Inverse probability weights for person-periods, and the counts that they weight."""
+"""Inverse probability weights for person-periods."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,23 +7,21 @@ from typing import Any
 
 import ibis
 import numpy as np
-import pandas as pd
 from ibis import Table, Value
 
-from dr_engine.sql.cohort.case_weights import case_weights, head_count, weighted
 from dr_engine.sql.cohort.cohort import among
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.execution.quantiles import quantiles_of
+from dr_engine.sql.execution.quantiles import quantile_of_many
 from dr_engine.sql.formulas.dialects import SQL, Dialect, total
 from dr_engine.sql.formulas.expressions import Expression, Period, columns_in, walk
 from dr_engine.sql.formulas.stored import in_sql, lagged_key
-from dr_engine.sql.units import DEVIATED, LATE, Roles, Units, with_baseline
+from dr_engine.sql.units import LATE, Roles, Units, with_baseline
 
 
 def inverse_chance(log_odds: Sequence[Any], dialect: Dialect) -> Any:
     """1 over the product over reasons of 1 - lam(k). The running product of these is 1/pi(k).
 
-    The estimate runs this and the next on SQL columns, and the bootstrap on arrays of replicates.
+    This and the next run on SQL columns, and on a panel's arrays.
     """
     by_reason = (1 + dialect.apply("bounded_exp", each) for each in log_odds)
     return reduce(lambda one, other: dialect.apply("capped", one * other), by_reason)
@@ -82,8 +80,7 @@ def tilts_of(executor: Executor, units: Units, against: Sequence[LogOdds]) -> Ta
 def weight_columns(executor: Executor, units: Units, leaving: Leaving, caps: np.ndarray) -> Table:
     """The units' rows with their `weight`, which is `untruncated` = `following` x `uncensored`, up to the group's cap.
 
-    `following` is one over the chance of having followed a strategy through period k, times any tilt. `staying` is one
-    over that of remaining uncensored through k or, in a late leaver's last row, through its start.
+    `following` is one over the chance of having followed a strategy through period k, times any tilt.
     """
     reasons = {reason: models for reason, models in vars(leaving).items() if reason != "tilts" and models}
     if leaving.tilts is not None:
@@ -109,7 +106,7 @@ def weight_columns(executor: Executor, units: Units, leaving: Leaving, caps: np.
         not_late = before_and_after("late")[1]
         before, after = before * not_late, ibis.ifelse(rows.ending <= LATE, before, after) * not_late
         before, after = SQL.apply("capped", before), SQL.apply("capped", after)
-    rows = rows.mutate(uncensored=after if units.roles.censoring_first else before, staying=after, following=following)
+    rows = rows.mutate(uncensored=after if units.roles.censoring_first else before, following=following)
     rows = rows.mutate(untruncated=rows.following * rows.uncensored)
     if np.isinf(caps).all():
         return rows.mutate(weight=rows.untruncated)
@@ -173,40 +170,11 @@ def in_event_risk_set(rows: Table, roles: Roles) -> Value:
     return ~among(rows.ending, roles.before_events)
 
 
-def weighted_counts(executor: Executor, rows: Table, units: Units) -> pd.DataFrame:
-    """The risk set of every group and period, plain and weighted, with the spread of its weights."""
-    sums = executor.fetch_by_subject("Risk sets and weighted counts", rows, _sums_by_ending, units.extent)
-    roles, late = units.roles, sums.ending <= LATE
-    at_risk = ~sums.ending.isin(roles.before_events)
-    event, competing = sums.ending.isin(roles.event), sums.ending.isin(roles.competing)
-    columns = {name: sums[name] * at_risk for name in ("squares", "case_squares", "largest", "heaviest", "truncated")}
-    columns["rarest"] = sums.rarest * ~(event | competing | (sums.ending <= DEVIATED))
-    columns |= {"late": sums.plain * late, "people_late": sums.people * late, "rarest_late": sums.rarest * late}
-    for name, among_them in {"at_risk": at_risk, "event": event, "competing": competing}.items():
-        columns[name], columns[f"weighted_{name}"] = sums.plain * among_them, sums.weighted * among_them
-        columns[f"people_{name}"] = sums.people * among_them
-    combine = dict.fromkeys(columns, "sum") | dict.fromkeys(("largest", "heaviest", "rarest", "rarest_late"), "max")
-    return sums[["group", "period"]].assign(**columns).groupby(["group", "period"], as_index=False).agg(combine)
-
-
-def _sums_by_ending(rows: Table) -> Table:
-    weight, whole = rows.weight, weighted(rows, rows.weight)
-    own = whole if "sampling" in rows.columns else weight  # one person's
-    return rows.group_by("group", "period", "ending").aggregate(
-        plain=case_weights(rows),
-        weighted=whole.sum(),
-        people=head_count(rows),
-        squares=(whole * own).sum(),
-        case_squares=(rows.sampling**2).sum() if "sampling" in rows.columns else head_count(rows),
-        largest=weight.max(),
-        heaviest=own.max(),
-        truncated=head_count(rows, rows.untruncated > rows.cap) if "cap" in rows.columns else rows.count() * 0,
-        rarest=rows.staying.max(),
-    )
-
-
 def weight_quantiles(executor: Executor, rows: Table, units: Units, share: float) -> np.ndarray:
     """Each group's quantile of the untruncated weights."""
     rows = rows.filter(in_event_risk_set(rows, units.roles))
-    found = quantiles_of(executor, "Quantiles of the weights", rows.mutate(value=rows.untruncated), [share])
+    rows = rows.select("subject", "group", *{"frequency"} & set(rows.columns), value=rows.untruncated)
+    stored = executor.store_by_subject("The weights, for their quantile", rows, units.extent)
+    found = quantile_of_many(executor, "Quantiles of the weights", stored, share)
+    executor.drop(stored)
     return np.array([found.get(group, [np.inf])[0] for group in range(len(units.groups))])

@@ -140,4 +140,5 @@ def _sample(executor: Executor, cohort: Cohort, models: Models, ends: np.ndarray
     columns = sum(len(model.design) for model in models.hazards if model)
     width = columns + 4 * len(models.propensity.levels) * len(ends)
     size = int(np.clip(4 * ends.max(), 2**16, 2**18)) * 40 // max(width, 40)
+    size = max(size, min(2**13, 2**23 // width))  # or building their columns would be mostly Python's calls
     return sample_of(executor, models.rows, len(models.times) + 1, cohort.size, max(size, 256), resample)

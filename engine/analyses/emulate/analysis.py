@@ -81,9 +81,9 @@ def emulate(executor: Executor, sources: Sources, cohort: Cohort, options: Emula
     report_measures(executor, findings, estimates)
     if findings.weights and options.trials:
         findings.weights = partial(_with_trial_after_id, findings.weights)
-    rows = estimates.risks.weights.rows if estimates.weighting else clones.rows()
+    rows = estimates.risks.weights.rows if estimates.weighting else clones.rows
     first_trial = int(emulation.entrants.analysed.trial.min())
-    findings.members = partial(_first_followers, rows, first_trial)
+    findings.members = lambda: _first_followers(rows(), first_trial)
     findings.entrants = lambda: trial.cohort.spells.semi_join(emulation.entrants.table.view(), "subject")
     if options.describe:
         of = f" of {'the first trial' if first_trial == 1 else f'trial {first_trial}'}" if clones.trials > 1 else ""

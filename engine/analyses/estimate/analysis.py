@@ -14,7 +14,7 @@ from dr_engine.discrete_time.estimates import estimate_curves
 from dr_engine.discrete_time.form import adapted
 from dr_engine.discrete_time.formulas import read_columns
 from dr_engine.discrete_time.measures.reporting import report_measures
-from dr_engine.discrete_time.methods import SumsOf, summing
+from dr_engine.discrete_time.methods import IPCW, KM, TMLE, SumsOf, summing
 from dr_engine.discrete_time.models import specify_models
 from dr_engine.discrete_time.periods import grid_of, with_censoring_first
 from dr_engine.discrete_time.reporting import report
@@ -31,6 +31,8 @@ from dr_engine.sql.formulas.design import Designer
 from dr_engine.sql.person_periods import expand
 from dr_engine.sql.sources.opening import Sources
 from dr_engine.sql.units import subjects_as_units
+
+_MANY_COLUMNS, _SLOW_CELLS = 5, 30_000_000  # that are simulated, and their values: about ten seconds' work
 
 
 def read(executor: Executor, sources: Sources, options: EstimateOptions) -> Cohort:
@@ -49,6 +51,11 @@ def estimate(executor: Executor, sources: Sources, cohort: Cohort, options: Esti
 
     def simulating(designer: Designer, hazards: Sequence[Model]) -> Covariates | None:
         columns = covariate_models(journal, designer, cohort, formulas, hazards)
+        if len(columns) >= _MANY_COLUMNS and len(columns) * trial.units.extent.rows >= _SLOW_CELLS:
+            journal.forewarn(
+                f"Most of the work is modelling and simulating {len(columns)} time-varying columns. --method "
+                f"{KM},{IPCW},{TMLE} needs neither, and {TMLE} is doubly robust too."
+            )
         return Covariates(columns, hazards) if columns else None
 
     models = specify_models(executor, trial, options, formulas.pooled, simulating)

@@ -74,10 +74,12 @@ def _check_size(
             f"Count risk sets at fewer times, with --time-grid {example:.12g}, or give an earlier --at."
         )
     if not grid and max(map(len, times)) > _MANY_TIMES:
-        executor.journal.note(
+        remark = (
             f"With so many distinct times, the work grows with the square of the cohort. --time-grid {example:.12g} is "
             "far quicker."
         )
+        executor.journal.forewarn(remark)
+        executor.journal.note(remark)
 
 
 def _usable_step(horizon: float, at: Sequence[float]) -> float:

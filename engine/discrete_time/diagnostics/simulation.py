@@ -9,7 +9,7 @@ from dr_engine.discrete_time.estimators.expectations import SimulationSums
 from dr_engine.discrete_time.methods import Method
 from dr_engine.discrete_time.simulation import Simulation
 from dr_engine.discrete_time.trial import Trial
-from dr_engine.models.pooled.weights import RiskSets
+from dr_engine.models.pooled.risk_sets import RiskSets
 from dr_engine.results.figures import Curves, Line
 from dr_engine.sql.units import Units
 

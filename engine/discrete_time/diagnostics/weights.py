@@ -10,7 +10,7 @@ from dr_engine.discrete_time.fitted_panel import FittedRows
 from dr_engine.inference.influence import summed_by
 from dr_engine.inference.product_limit import ratio
 from dr_engine.models.pooled.panel import Panel
-from dr_engine.models.pooled.weights import RiskSets, Weights
+from dr_engine.models.pooled.risk_sets import RiskSets, Weights
 from dr_engine.sql.units import Roles, Units
 
 _NO_CHANCE, _LARGEST_SHORTFALL = 1e-6, 0.02

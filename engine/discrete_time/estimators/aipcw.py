@@ -110,3 +110,14 @@ def moments(powers: tuple[np.ndarray, np.ndarray], group: WholeGroup) -> Moments
 
     squares, fourth_powers = map(central, powers)
     return Moments(squares, fourth_powers, np.zeros(squares.shape), np.empty((2, 1, 0, 0)))
+
+
+def cluster_sums(terms: np.ndarray, panel: Panel, clusters: int) -> np.ndarray:
+    """The terms and then 1, times the case weights, as (clusters, targets + 1)."""
+    columns = np.vstack([terms.T, np.ones(len(terms))]) * panel.case_weight
+    return np.column_stack([np.bincount(panel.baseline["cluster"], column, clusters) for column in columns])
+
+
+def influence_by_cluster(sums: np.ndarray, group: WholeGroup) -> np.ndarray:
+    """From one group's `cluster_sums` to (clusters, targets)."""
+    return (sums[:, :-1] - sums[:, -1:] * group.targets.of_curves(risk(group.sums))) / group.size

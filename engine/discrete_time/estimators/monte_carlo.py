@@ -1,5 +1,6 @@
 """The error that simulation adds to an estimate, and how it compares with the standard error."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +8,11 @@ import numpy as np
 from dr_engine.discrete_time.estimators import product_limit
 from dr_engine.discrete_time.estimators.sums import Expected, WholeGroup
 from dr_engine.discrete_time.methods import Method
-from dr_engine.inference.influence import Targets
 from dr_engine.inference.product_limit import area_under
-from dr_engine.models.pooled.panel import Outcomes, Panel
-from dr_engine.models.pooled.weights import Counts
+from dr_engine.models.design_matrix import chunks
+from dr_engine.models.pooled.panel import Panel, endings_of, outcomes_of
 from dr_engine.sql.execution.blocks import add
+from dr_engine.sql.units import Roles
 
 
 def monte_carlo_errors(method: Method, group: WholeGroup, noise: Expected) -> np.ndarray:
@@ -32,11 +33,22 @@ def noise_share(method: Method, group: WholeGroup, errors: np.ndarray, squares: 
     return float(share[np.isfinite(share)].max(initial=0))
 
 
-def crude_squares(panel: Panel, outcomes: Outcomes, plain: Counts, targets: Targets) -> np.ndarray:
+def weights_by_exit(panel: Panel) -> dict[int, np.ndarray]:
+    """By ending, the variance weights of those who leave so in each period."""
+    ending, periods = panel.ending[np.arange(len(panel.last)), panel.last - 1], len(panel.period)
+    return {
+        int(code): np.bincount(panel.last - 1, panel.variance_weight * (ending == code), periods)
+        for code in np.unique(ending)
+    }
+
+
+def crude_squares(by_exit: Mapping[int, np.ndarray], roles: Roles, group: WholeGroup) -> np.ndarray:
     """km's variance, the yardstick of methods that have none. Those who leave alike have the same influence on it."""
-    ending = panel.ending[np.arange(len(panel.last)), panel.last - 1]
-    exits = panel.last * 2**8 + ending  # an ending is one byte
-    _, examples, kind = np.unique(exits, return_index=True, return_inverse=True)
-    theirs = outcomes.of(examples)
-    values = targets.of_curves(product_limit.influence(plain, theirs, theirs.observed))
-    return np.bincount(kind, panel.variance_weight) @ values**2
+    targets, squares = group.targets, np.zeros(group.targets.count)
+    for code, weights in by_exit.items():
+        lasts = np.flatnonzero(weights) + 1
+        for last in (lasts[run] for run in chunks(len(lasts), targets.periods)):
+            theirs = outcomes_of(endings_of(last, np.full(len(last), code), targets.periods), roles)
+            values = targets.of_curves(product_limit.influence(group.sums.plain, theirs, theirs.observed))
+            squares += weights[last - 1] @ values**2
+    return squares

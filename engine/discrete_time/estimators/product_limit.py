@@ -14,7 +14,7 @@ from dr_engine.discrete_time.methods import Method, estimator
 from dr_engine.inference.influence import product_limit_influence
 from dr_engine.inference.product_limit import incidence_of, ratio
 from dr_engine.models.pooled.panel import Outcomes
-from dr_engine.models.pooled.weights import Counts
+from dr_engine.models.pooled.risk_sets import Counts
 
 
 def hazards(counts: Counts) -> tuple[np.ndarray, np.ndarray]:

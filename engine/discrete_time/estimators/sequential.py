@@ -114,11 +114,12 @@ def _least_squares(sums: Regressions) -> np.ndarray:
     width, arrivals = sums.going.shape[-1], sums.arrivals
     basis, leverage = np.zeros(sums.going.shape), np.zeros(arrivals.shape)
     for j in range(width):
-        own, along = sums.going[..., j, j], _times(basis, sums.going[..., j])
-        residual, squares = np.eye(width)[j] - _times(basis.mT, along), own - (along**2).sum(-1)
-        added = ratio((residual * _times(sums.arrived, residual)).sum(-1), squares * arrivals)
+        own, earlier = sums.going[..., j, j], basis[..., :j, : j + 1]
+        along = _times(earlier, sums.going[..., j, : j + 1])
+        residual, squares = np.eye(j + 1)[j] - _times(earlier.mT, along), own - (along**2).sum(-1)
+        added = ratio((residual * _times(sums.arrived[..., : j + 1, : j + 1], residual)).sum(-1), squares * arrivals)
         enters = (squares > _ALIASED * own) & ((leverage + added <= _MOST_LEVERAGE) | (j == 0))
-        basis[..., j, :] = residual * np.sqrt(ratio(enters, squares))[..., None]
+        basis[..., j, : j + 1] = residual * np.sqrt(ratio(enters, squares))[..., None]
         leverage += np.where(enters, added, 0)
     return basis.mT @ (basis @ sums.onward)
 

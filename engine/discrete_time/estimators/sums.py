@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dr_engine.inference.influence import Targets
-from dr_engine.models.pooled.weights import Counts
+from dr_engine.models.pooled.risk_sets import Counts
 
 
 @dataclass(frozen=True)

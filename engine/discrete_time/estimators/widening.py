@@ -18,7 +18,7 @@ from dr_engine.discrete_time.estimators import product_limit
 from dr_engine.discrete_time.fitted_panel import FittedRows
 from dr_engine.inference.product_limit import just_before, ratio, reciprocal_of_staying, survival_of
 from dr_engine.models.pooled.panel import Panel
-from dr_engine.models.pooled.weights import RiskSets
+from dr_engine.models.pooled.risk_sets import RiskSets
 
 UNEVEN = 1 / 3  # the effective size, over the number of rows
 

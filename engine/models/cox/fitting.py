@@ -8,6 +8,7 @@ from ibis import Table
 from dr_engine.models.cox.censoring import Censoring
 from dr_engine.models.cox.event_times import event_times
 from dr_engine.models.cox.partial_likelihood import CoxPoint, RowKernel, derivatives
+from dr_engine.models.cox.wide_sums import WideSums
 from dr_engine.models.newton import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE, Derivatives, Newton
 from dr_engine.models.sample import Sample
 from dr_engine.sql.execution.executor import Executor
@@ -81,7 +82,9 @@ class Fitter:
         self.sample, self.model, self.tilt = sample, model, tilt
         self._censoring = Censoring.of(sample, model.risk) if model.risk.competing else None
         entries = "entry_tick" in sample.rows.columns
-        self._sums = RiskSetSums(sample.executor, sample.rows, model.risk, sample.resample, entries=entries)
+        self._sums: RiskSetSums | WideSums = WideSums(sample, model.risk, len(model.strata))
+        if not self._sums.is_quicker:
+            self._sums = RiskSetSums(sample.executor, sample.rows, model.risk, sample.resample, entries=entries)
 
     def point(
         self, coefficients: np.ndarray, active: np.ndarray | None = None, extra: np.ndarray | None = None

@@ -1,6 +1,6 @@
 """Fitting every pooled model in every group, for the estimate or for a batch of bootstrap replicates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import OptionError
+from dr_engine.conventions.schedule import FIT
 from dr_engine.inference.product_limit import ratio
 from dr_engine.models.newton import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE, Derivatives, Newton
 from dr_engine.models.pooled.fit import Fit, stacked, with_designs
@@ -27,6 +28,7 @@ from dr_engine.sql.person_periods import Grid
 from dr_engine.sql.units import Units
 
 _MOST_STEPS_BY_DEFAULT = 12
+_USUAL_PASSES = 6
 Key = tuple[int, str]  # group, model name
 
 
@@ -79,7 +81,7 @@ def fit_estimate(executor: Executor, units: Units, blocks: Summable, models: Seq
             key = (int(group), model.name)
             fits[key], extent = _first_fit(model, int(group), table, totals[key])
             solvers[key] = Newton(fits[key].coefficients, extent, ESTIMATE_TOLERANCE, linear=model.linear)
-    return _finish(blocks, fits, solvers, totals, 1)
+    return _finish(blocks, fits, solvers, totals, 1, partial(executor.journal.progress, FIT))
 
 
 def fit_replicates(blocks: Summable, estimate: Fitted, models: Sequence[Model], count: int) -> Fitted:
@@ -104,16 +106,30 @@ def _sums(
     panel: Panel, trials: dict[Key, tuple[Fit, np.ndarray]], replicates: int
 ) -> dict[Key, tuple[np.ndarray, ...]]:
     copies, sums = panel.copies(replicates), {}
+    known: dict[object, np.ndarray] = {}  # the information of linear models, by all that it depends on
     for fit, design in with_designs(panel, (fit for key, (fit, _) in trials.items() if key[0] == panel.group)):
-        key = (panel.group, fit.model.name)
-        sums[key] = newton_sums(panel, fit, design, copies[trials[key][1]])
+        key, model = (panel.group, fit.model.name), fit.model
+        active = trials[key][1]
+        rows = model.first, model.last, model.unless, active.tobytes()
+        kind = (*rows, *model.columns, fit.centres.tobytes(), fit.time.tobytes()) if model.linear else key
+        sums[key] = newton_sums(panel, fit, design, copies[active], known.get(kind))
+        known[kind] = sums[key][2]
     return sums
 
 
 def _finish(
-    blocks: Summable, fits: dict[Key, Fit], solvers: dict[Key, Newton], totals: dict[Key, np.ndarray], replicates: int
+    blocks: Summable,
+    fits: dict[Key, Fit],
+    solvers: dict[Key, Newton],
+    totals: dict[Key, np.ndarray],
+    replicates: int,
+    tell: Callable[[int, int], None] | None = None,
 ) -> Fitted:
-    """Newton steps on full-data sums. One pass over the data serves every unfinished model."""
+    """Newton steps on full-data sums. One pass over the data serves every unfinished model.
+
+    After each, it can `tell` how many steps have been taken, and how many there will probably be.
+    """
+    passes = steps = 0
     fits = {key: replace(fit, coefficients=solvers[key].coefficients) for key, fit in fits.items()}
     while trials := {key: (fits[key][s.active], s.active) for key, s in solvers.items() if not s.done}:
         sums = blocks.reduce("Fit the pooled models", partial(_sums, trials=trials, replicates=replicates))
@@ -127,6 +143,9 @@ def _finish(
                 if effect.kind != "step":  # one SD serves every period, and the step tells what it leaves of their sum
                     squares = solver.finish_least_squares(active, squares.sum(1), score)[:, None]
                 fits[key].deviation[active] = _residual_deviation(squares, totals[key][:, active], rank, effect)
+        passes, steps = passes + 1, steps + len(trials)
+        if tell:
+            tell(steps, steps + sum(not each.done for each in solvers.values()) * max(1, _USUAL_PASSES - passes))
     return Fitted(fits, solvers, totals)
 
 
@@ -189,7 +208,7 @@ def _first_fit(model: Model, group: int, table: pd.DataFrame, totals: np.ndarray
     design = np.hstack([time[period - 1], columns - centres])
     rows, outcome = model.rows_and_outcome(group, period, table.ending.to_numpy(), leaf)
     rows &= certain[0, period - 1] == 0
-    start = fit_patterns(design[rows], outcome[rows], table.rows.to_numpy()[rows], linear=model.linear)
+    start = fit_patterns(design[rows], outcome[rows], table.rows.to_numpy()[rows], len(names), linear=model.linear)
     if start is None:
         start = np.zeros(design.shape[1])
         if not model.linear:  # the crude log-odds, by period or overall

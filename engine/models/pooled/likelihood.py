@@ -25,10 +25,13 @@ def period_totals(panel: Panel, model: Model, copies: np.ndarray) -> np.ndarray:
     return np.array([copies @ rows, copies @ outcome, np.rint(copies / panel.sampling) @ rows])
 
 
-def newton_sums(panel: Panel, fit: Fit, design: Design, copies: np.ndarray) -> tuple[np.ndarray, ...]:
+def newton_sums(
+    panel: Panel, fit: Fit, design: Design, copies: np.ndarray, information: np.ndarray | None = None
+) -> tuple[np.ndarray, ...]:
     """The log-likelihood (replicates, parts), score (replicates, p) and information (replicates, p, p).
 
     `copies` is (replicates, subjects). A linear model's log-likelihood is minus its squared residuals, by period.
+    Its `information` does not depend on its outcome, and so may be known from another's.
     """
     rows, outcome = panel.rows_and_outcome(fit.model)
     # Many clones deviate at once, and some models are of the first period alone.
@@ -47,7 +50,7 @@ def newton_sums(panel: Panel, fit: Fit, design: Design, copies: np.ndarray) -> t
         own = copies[chunk], rows, outcome, runs
         if len(drawn) < _MOST * len(rows) and runs.unit is None:  # otherwise copying would cost more than it saves
             own = copies[chunk].take(drawn, 1), rows[drawn], outcome[drawn], runs.of_units(drawn)
-        parts.append(_sums(fit[:1] if alike else fit[chunk], *own))
+        parts.append(_sums(fit[:1] if alike else fit[chunk], *own, None if information is None else information[chunk]))
     likelihood, score, information = (np.concatenate(each) for each in zip(*parts, strict=True))
     if fit.model.linear:
         likelihood = np.hstack([likelihood, np.zeros((len(copies), periods - rows.shape[1]))])
@@ -55,7 +58,7 @@ def newton_sums(panel: Panel, fit: Fit, design: Design, copies: np.ndarray) -> t
 
 
 def _sums(
-    fit: Fit, copies: np.ndarray, rows: np.ndarray, outcome: np.ndarray, runs: Runs
+    fit: Fit, copies: np.ndarray, rows: np.ndarray, outcome: np.ndarray, runs: Runs, information: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The `fit` has a row for each replicate, or one for them all."""
     time, rows = fit.time, rows[None]
@@ -68,32 +71,39 @@ def _sums(
     fitted *= rows
     error = outcome - fitted
     if fit.model.linear:
-        likelihood, variance = -over_subjects(copies, error * error), rows.astype(float)
+        likelihood = -over_subjects(copies, error * error)
     else:
-        likelihood, variance = np.vecdot(copies, _log_likelihoods(error))[:, None], fitted * (1 - fitted)
+        likelihood = np.vecdot(copies, _log_likelihoods(error))[:, None]
 
+    with_restless = _over_subjects(copies, error[:, :, None] @ runs.restless.transpose(1, 2, 0))[:, 0]
+    score = np.hstack([_against_steady(error, copies, time, runs), with_restless])
+    order = np.append(np.arange(time.shape[1]), time.shape[1] + np.argsort(runs.places))
+    if information is None:
+        variance = rows.astype(float) if fit.model.linear else fitted * (1 - fitted)
+        information = _information(variance, copies, time, runs)[:, order[:, None], order]
+    return likelihood, score[:, order], information
+
+
+def _against_steady(cells: np.ndarray, copies: np.ndarray, time: np.ndarray, runs: Runs) -> np.ndarray:
+    """From cells (replicates or 1, subjects, periods) to their sums with the time's columns and the steady ones."""
+    by_run = runs.for_each(copies) * runs.summed(cells)
+    return np.hstack([over_subjects(copies, cells) @ time, by_run @ runs.steady.T])
+
+
+def _information(variance: np.ndarray, copies: np.ndarray, time: np.ndarray, runs: Runs) -> np.ndarray:
+    """Of the time's columns, the steady ones and the restless ones, in that order."""
     steady, restless, of_runs = runs.steady, runs.restless, runs.for_each(copies)
-
-    def against_steady(cells: np.ndarray) -> np.ndarray:
-        """From cells (replicates or 1, subjects, periods) to their sums with the time's and the steady columns."""
-        return np.hstack([over_subjects(copies, cells) @ time, (of_runs * runs.summed(cells)) @ steady.T])
-
     times, rest = time.shape[1], time.shape[1] + len(steady)
     information = np.empty((len(copies), rest + len(restless), rest + len(restless)))
     information[:, :times, :times] = (time.T * over_subjects(copies, variance)[:, None, :]) @ time
     information[:, times:rest, :times] = steady @ (of_runs[..., None] * runs.against(variance, time))
     information[:, times:rest, times:rest] = weighted_products(steady, of_runs * runs.summed(variance))
-    by_subject = np.empty((len(variance), variance.shape[1], len(restless), len(time)))
-    for j, column in enumerate(restless):
-        information[:, rest + j, :rest] = against_steady(np.multiply(variance, column, out=by_subject[:, :, j]))
+    weighted = variance * restless[:, None]
+    for j, column in enumerate(weighted):
+        information[:, rest + j, :rest] = _against_steady(column, copies, time, runs)
     # Each subject's own products come first, since replicates that are alike share them.
-    columns = restless.transpose(1, 2, 0)
-    information[:, rest:, rest:] = _over_subjects(copies, by_subject @ columns)
-    score = np.hstack([against_steady(error), _over_subjects(copies, error[:, :, None] @ columns)[:, 0]])
-
-    order = np.append(np.arange(times), times + np.argsort(runs.places))
-    information = np.tril(information) + np.tril(information, -1).mT
-    return likelihood, score[:, order], information[:, order[:, None], order]
+    information[:, rest:, rest:] = _over_subjects(copies, weighted.transpose(1, 2, 0, 3) @ restless.transpose(1, 2, 0))
+    return np.tril(information) + np.tril(information, -1).mT
 
 
 def _over_subjects(copies: np.ndarray, matrices: np.ndarray) -> np.ndarray:

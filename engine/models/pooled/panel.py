@@ -120,12 +120,8 @@ class Outcomes:
         """Has been censored, and so is out of the event's risk set."""
         return self.leaves.any(1, keepdims=True) & ~self.at_risk
 
-    def of(self, units: np.ndarray) -> "Outcomes":
-        return Outcomes(**{name: cells[units] for name, cells in vars(self).items()})
 
-
-def outcomes_of(panel: Panel, roles: Roles) -> Outcomes:
-    ending = panel.ending
+def outcomes_of(ending: np.ndarray, roles: Roles) -> Outcomes:
     event, competing, censored = (is_among(ending, codes) for codes in (roles.event, roles.competing, roles.censored))
     late, present = ending <= LATE, ending >= CONTINUES
     if roles.censoring_first:
@@ -133,5 +129,5 @@ def outcomes_of(panel: Panel, roles: Roles) -> Outcomes:
         observed = at_risk & ~np.roll(late, -1, 1)  # nobody leaves late in period 1
     else:
         at_risk = observed = present
-        stays = (ending == CONTINUES) & (panel.period < len(panel.period))
+        stays = (ending == CONTINUES) & (np.arange(1, ending.shape[1] + 1) < ending.shape[1])
     return Outcomes(ending != ABSENT, late, ending == DEVIATED, at_risk, observed, event, competing, censored, stays)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 _SLOW = 0.05  # the share of periods in which a slow column may change
-_FEWEST_SLOW, _SHORTEST_RUNS = 4, 3  # short of these, runs save less than they cost
+_FEWEST_SLOW, _SHORTEST_RUNS = 4, 4  # short of these, runs save less than they cost
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,8 @@ from dr_engine.sql.formulas.strategies import BOUND, FREE, OFFSET, PREVIOUS, SKI
 from dr_engine.sql.resampling import Resample
 from dr_engine.sql.units import ABSENT, DEVIATED, Units
 
+_FEWEST_UNITS = 3_000  # in a block, if it can hold them
+
 
 @dataclass(frozen=True)
 class UnitBlock:
@@ -147,5 +149,5 @@ def _block_size(periods: int, models: Sequence[Model]) -> int:
     """
     widest = max((len(model.varying) for model in models), default=0)
     columns = max((len(model.columns) for model in models), default=0)
-    cells = min(max(2 * CELLS, 50 * columns * periods), 6 * CELLS)
+    cells = min(max(2 * CELLS, max(_FEWEST_UNITS, 50 * columns) * periods), 6 * CELLS)
     return max(1, min(cells // periods, 32 * CELLS // (periods * max(widest, 1)), 2**14))

@@ -5,21 +5,19 @@ W(k) = 1 / (L(k) G(k) pi(k-1)), or 1 / (L(k) G(k) pi(k)) when censoring comes fi
 Each is a product over the periods j <= k: L of 1 - mu(j), the chance of not leaving late; G of g(j), a clone's chance
 of following its strategy; and pi of 1 - lam(j). In another population, W is also multiplied by the unit's tilt.
 
-The estimate's weights and counts are SQL. A kernel applies the same formula to a panel, where it serves many replicates
-at once.
+A kernel applies the formula to a panel, for the estimate or for many replicates at once. In SQL it makes the weight
+columns that are exported, described, or cut at a quantile.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import ibis
 import numpy as np
-import pandas as pd
 from ibis import Table
 
-from dr_engine.conventions import schedule
 from dr_engine.inference.product_limit import just_before
-from dr_engine.models.pooled.fit import Fit, over_subjects
+from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.panel import Outcomes
 from dr_engine.models.pooled.propensity import Tilt
 from dr_engine.sql.cohort.cohort import Cohort
@@ -35,70 +33,15 @@ from dr_engine.sql.weights.inverse_probability import (
     inverse_probabilities,
     weight_columns,
     weight_quantiles,
-    weighted_counts,
 )
 
 
-@dataclass(frozen=True)
-class Counts:
-    """Numbers of subjects, or sums of their weights, as (replicates, periods)."""
-
-    at_risk: np.ndarray
-    event: np.ndarray
-    competing: np.ndarray
-
-    @property
-    def exchanged(self) -> "Counts":
-        return Counts(self.at_risk, self.competing, self.event)
-
-
-@dataclass(frozen=True)
-class RiskSets:
-    """One group's counts, and the spread of its weights by period. `rarest` is the largest uncapped 1/pi(k).
-
-    `plain` and `weighted` include any case weights. `people` leaves out sampling weights, and so does `largest`.
-    """
-
-    plain: Counts
-    weighted: Counts
-    people: Counts
-    mean: np.ndarray
-    squares: np.ndarray
-    case_squares: np.ndarray  # of the case weights alone
-    largest: np.ndarray
-    heaviest: np.ndarray
-    truncated: np.ndarray
-    rarest: np.ndarray
-
-    @property
-    def effective_size(self) -> np.ndarray:
-        return self.weighted.at_risk[0] ** 2 / self.squares
-
-    @property
-    def exchanged(self) -> "RiskSets":
-        """With the competing events as the event."""
-        return replace(self, plain=self.plain.exchanged, weighted=self.weighted.exchanged, people=self.people.exchanged)
-
-
-@dataclass(frozen=True)
-class Weights:
-    """`rows` are the person-periods with their `weight`. The others have an entry per group."""
-
-    rows: Table
-    caps: np.ndarray
-    risk_sets: list[RiskSets]
-
-
-def fitted_weights(executor: Executor, units: Units, leaving: Leaving, limit: float | None) -> Weights:
-    """Join the coefficients back to the units' periods, and count. A `limit` below 1 is a quantile."""
-    executor.journal.begin(schedule.WEIGH)
-    groups = range(len(units.groups))
-    caps = np.full(len(groups), limit if limit and limit >= 1 else np.inf)
+def caps_of(executor: Executor, units: Units, leaving: Leaving, limit: float | None) -> np.ndarray:
+    """Each group's. A `limit` below 1 is a quantile."""
+    caps = np.full(len(units.groups), limit if limit and limit >= 1 else np.inf)
     if limit and limit < 1:
-        caps = weight_quantiles(executor, weight_columns(executor, units, leaving, caps), units, limit)
-    rows = weight_columns(executor, units, leaving, caps)
-    counts = weighted_counts(executor, rows, units)
-    return Weights(rows, caps, [_risk_sets(counts[counts.group == group], units) for group in groups])
+        return weight_quantiles(executor, weight_columns(executor, units, leaving, caps), units, limit)
+    return caps
 
 
 def censoring_in_sql(fits: Sequence[Fit]) -> LogOdds:
@@ -112,23 +55,6 @@ def censoring_in_sql(fits: Sequence[Fit]) -> LogOdds:
     )
 
 
-def _risk_sets(counts: pd.DataFrame, units: Units) -> RiskSets:
-    table = counts.set_index("period").reindex(range(1, units.grid.periods + 1), fill_value=0).astype(float)
-    table["mean"] = table.weighted_at_risk / table.at_risk
-    following = table.shift(-1, fill_value=0)
-    if units.roles.censoring_first:  # as observed, late leavers had left before the events of their own period
-        table["at_risk"] -= following.late
-        table["people_at_risk"] -= following.people_late
-    # Leaving late at the start of a period is the censoring of the one before, unless censoring comes first.
-    table["rarest"] = np.maximum(table.rarest, (table if units.roles.censoring_first else following).rarest_late)
-    plain, weighted, people = (
-        Counts(*table[[prefix + name for name in ("at_risk", "event", "competing")]].to_numpy().T[:, None])
-        for prefix in ("", "weighted_", "people_")
-    )
-    spread = table[["mean", "squares", "case_squares", "largest", "heaviest", "truncated", "rarest"]]
-    return RiskSets(plain, weighted, people, *spread.to_numpy().T)
-
-
 @dataclass(frozen=True)
 class PanelWeights:
     """As (replicates, units, periods), in the order of a period."""
@@ -137,6 +63,7 @@ class PanelWeights:
     before: np.ndarray  # 1/(L(k) G(k) pi(k-1))
     after: np.ndarray  # 1/(L(k) G(k) pi(k))
     weight: np.ndarray  # whichever of those two applies in the event's risk set, and 0 outside it
+    uncensored: tuple[np.ndarray, np.ndarray]  # `before` and `after` without G, any tilt or any cap
     tilt: Tilt | None = None
 
     @property
@@ -184,6 +111,7 @@ def panel_weights(
         stayed = before_and_after(late)[1]
         not_late = before = NUMPY.apply("capped", before * stayed)
         after = NUMPY.apply("capped", after * stayed)
+    uncensored = before, after
     if deviating:
         followed, following = before_and_after(deviating, numerator)
         not_late = None if not_late is None else not_late * followed
@@ -196,7 +124,7 @@ def panel_weights(
             not_late[..., :1] = tilt.members
     before, after = capped(before), capped(after)
     weight = (after if roles.censoring_first else before) * outcomes.at_risk
-    return PanelWeights(not_late, before, after, weight, tilt)
+    return PanelWeights(not_late, before, after, weight, uncensored, tilt)
 
 
 @dataclass(frozen=True)
@@ -223,13 +151,6 @@ def martingales(weights: PanelWeights, outcomes: Outcomes) -> Martingales:
         return Martingales(None, censoring)
     late = weights.arriving * outcomes.arrived - weights.not_late * (outcomes.arrived & ~outcomes.late)
     return Martingales(late, censoring)
-
-
-def panel_counts(copies: np.ndarray, outcomes: Outcomes, weight: np.ndarray) -> tuple[Counts, Counts]:
-    """The plain and the weighted counts under `copies` (replicates, units)."""
-    ended = (outcomes.event, outcomes.competing)
-    plain = Counts(*(copies @ rows for rows in (outcomes.observed, *ended)))
-    return plain, Counts(*(over_subjects(copies, weight * rows) for rows in (outcomes.at_risk, *ended)))
 
 
 def weights_table(cohort: Cohort, units: Units, rows: Table) -> Table:

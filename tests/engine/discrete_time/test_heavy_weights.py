@@ -6,7 +6,7 @@ from support import THERAPY, cells, fixture
 
 from dr_engine import emulate
 from dr_engine.discrete_time.estimators.widening import SquaredWeights, variance_gain
-from dr_engine.models.pooled.weights import Counts, RiskSets
+from dr_engine.models.pooled.risk_sets import Counts, RiskSets
 
 
 def one_period(heavy):

@@ -116,7 +116,7 @@ def test_awkward_rows_are_counted_and_change_nothing_else(study):
     assert rows(cohort.visits) == [[1, 0, "a"], [1, 15, "none"], [2, 0, "b"]] and not cohort.serious
     for message in (
         "[records] a: No row has the code A1.",
-        "[tables] fills: An id is empty, or is not in people, in 2 rows, with 1 id",
+        "[tables] fills: Among the rows in use, an id is empty, or is not in people, in 2 rows, with 1 id",
         "[records] a: Column 'day' is empty in 1 row.",
         "[records] a: Column 'days' is empty, or under 1, in 1 row, for which supply is used.",
         "[tables] observed: A period has no date, or ends before it starts, in 1 row.",

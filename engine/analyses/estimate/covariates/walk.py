@@ -14,6 +14,8 @@ from dr_engine.models.pooled.panel import Panel
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.formulas.expressions import Apply, Column, Expression, Period, shifted
 
+_WORTH_GATHERING = 4  # columns
+
 
 class Walk:
     """The paths' covariates under a few replicates' models, advanced one period at a time.
@@ -41,6 +43,14 @@ class Walk:
             by_subject = slopes @ fit.baseline_design(panel) - varying @ fit.centres[len(model.baseline) :, None]
             self._parts[model.name] = fit, fit.by_period(), by_subject.take(paths.row, 1), varying
         self._group = panel.group
+        # By default the covariate models have the same columns, which are then gathered once in each period.
+        designs = [tuple(column.expression for column in model.varying) for model in models]
+        self._shared = {
+            model.name: designs.index(design)
+            for model, design in zip(models, designs, strict=True)
+            if len(design) >= _WORTH_GATHERING and designs.count(design) > 1
+        }
+        self._gathered: dict[int, np.ndarray] = {}
         # Where each past or present value of a response is kept, and how to get the column itself from it.
         self._kept: dict[Expression, tuple[str, int]] = {}
         self._undone = {each.key: undone(each.response) for each in columns}
@@ -61,6 +71,7 @@ class Walk:
     def advance(self) -> list[np.ndarray]:
         """Draw the next period for the paths that have started, a leading run, and return their hazards."""
         self._period += 1
+        self._gathered.clear()
         self._moving = int(np.searchsorted(self._paths.start, self._period))
         for total, so_far in self._totals.items():
             so_far[:, : self._moving] += self.value(total.arguments[0])
@@ -95,6 +106,12 @@ class Walk:
     def _predictor(self, name: str) -> np.ndarray:
         fit, by_period, by_path, slopes = self._parts[name]
         result = by_path[:, : self._moving] + by_period[:, self._period - 1, None]
+        if (design := self._shared.get(name)) is not None:
+            if design not in self._gathered:
+                self._gathered[design] = values = np.empty((len(result), len(fit.model.varying), self._moving))
+                for j, column in enumerate(fit.model.varying):
+                    values[:, j] = self.value(column.expression)
+            return result + (slopes[:, None] @ self._gathered[design])[:, 0]
         for j, column in enumerate(fit.model.varying):
             if not self._switched_off(column.expression):
                 result += slopes[:, j, None] * self.value(column.expression)

@@ -83,7 +83,7 @@ class Cohort:
     the number of subjects in each run of keys. `history` has subject, at, until and the time-varying
     covariates, each value holding on (at, until]; see `History` for when it has `period` instead of `until`.
     With `cluster_pools`, spells have a `cluster` numbered likewise.
-    `earlier` has id and the covariates as they were measured before entry, of which `history` keeps only the last.
+    If it is needed, `earlier` has id and the covariates as measured before entry, of which `history` keeps the last.
     `exit_visits` has a row for each id that was measured at its exit; see `Visits`.
     With --by, spells have a `subgroup`, a position in `subgroups`; each is then cut out as a cohort of its own, whose
     `whole_end` is the last time of them all.

@@ -28,8 +28,8 @@ from dr_engine.sql.sources.wanted import Wanted
 class Measurements:
     """`table` has id, at and the covariates. If they come from both tables, it says which rows are `of_visits`.
 
-    `complete`: everyone is known to have a baseline. `at_exit` is as in `Visits`, and the rest as in `Typed`,
-    for both sources.
+    `complete`: everyone is known to have a baseline. `at_exit` and `scratch` are as in `Visits`, and the rest as in
+    `Typed`, for both sources.
     """
 
     table: Table
@@ -37,6 +37,7 @@ class Measurements:
     applicable: frozenset[str]
     complete: bool
     at_exit: Table | None
+    scratch: Sequence[Table]
 
 
 def gather_measurements(
@@ -49,7 +50,7 @@ def gather_measurements(
     needs: Needs,
 ) -> Measurements | None:
     parts, declared, applicable = [], records.declared, records.applicable
-    complete, at_exit = False, None
+    complete, at_exit, scratch = False, None, list[Table]()
     if records.several_rows and covariates.in_subjects:
         parts.append(records.table.select("id", *covariates.in_subjects, at=records.table.entry))
     if visits and covariates.in_visits:
@@ -57,7 +58,7 @@ def gather_measurements(
         found = read_visits(
             executor, visits, options, records, subjects, covariates.in_visits, keep_exits=needs.exit_visits
         )
-        measured, at_exit = found.measured, found.at_exit
+        measured, at_exit, scratch = found.measured, found.at_exit, list(found.scratch)
         _refuse_unlike_twins(executor, records, measured.table, covariates.twins)
         parts.append(measured.table)
         if not records.several_rows:
@@ -67,7 +68,7 @@ def gather_measurements(
         executor.journal.warn(f"No column of {visits.name} is in any model, so the visits are not used.")
     if len(parts) > 1:
         parts = [part.mutate(of_visits=ibis.literal(part is parts[1])) for part in parts]
-    return Measurements(stacked(parts), declared, applicable, complete, at_exit) if parts else None
+    return Measurements(stacked(parts), declared, applicable, complete, at_exit, scratch) if parts else None
 
 
 def _refuse_unlike_twins(executor: Executor, records: Records, visits: Table, twins: dict[str, Wanted]) -> None:

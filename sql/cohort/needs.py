@@ -42,6 +42,7 @@ class Needs:
     compared: str | None = None  # the covariate whose levels are compared, if no `group` is
     from_time: float | None = None  # only those who are followed past it are analysed
     period: float | None = None  # its length, if follow-up will be cut into periods
+    earlier: bool = False  # whether it looks at all the measurements before entry
     late_entry: bool = False  # whether unbroken follow-up may begin after time 0
     dates: Sequence[str] = ()  # the covariates that are read as dates
     modelled: Sequence[str] | None = None  # the covariates that only models use; None if there are no models

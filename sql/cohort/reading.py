@@ -180,7 +180,10 @@ def _with_history(
         baseline = history.filter(history.first).select("subject", *steady)
         spells = _store(executor, spells.join(baseline, "subject"), "Subjects, with baseline values")
     history = history.drop(*steady) if varying else None
-    if needs.late_entry and census.delayed:
+    if not needs.earlier:
+        earlier = None
+        executor.drop(*measured.scratch)
+    elif needs.late_entry and census.delayed:
         earlier = table.join(spells.select("id", "entry"), "id")
         earlier = earlier.filter(later(earlier.entry, earlier.at)).drop("entry")
     else:

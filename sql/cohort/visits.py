@@ -1,6 +1,6 @@
 """The visits table: matched to the subjects, and put on their time scale."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import ibis
@@ -26,12 +26,14 @@ class Visits:
     """`measured` has id, at and the covariates, of the visits that apply. `early` are those up to the entry.
 
     `at_exit` has id, the covariates as they were read, the number of `visits` that gave them, and as `KEY_differs`
-    whether those disagree. It is stored, and only if it is wanted and has a row.
+    whether those disagree. It is stored, and only if it is wanted and has a row. The `scratch` tables are those behind
+    `measured` and `early`.
     """
 
     measured: Typed
     early: Table
     at_exit: Table | None
+    scratch: Sequence[Table]
 
 
 def read_visits(
@@ -61,9 +63,9 @@ def read_visits(
     rows = visits.join(span, same_subject)
     if dated:
         rows = with_elapsed(executor, rows, {"at": options.visit_time}, options)
+    scratch = [executor.store("Visits, matched", rows.select("person", "at", *covariates))] if is_stored else []
     if is_stored:
-        rows = executor.store("Visits, matched", rows.select("person", "at", *covariates))
-        rows = rows.join(span.select("person", "id", "entry", "exit").view(), "person")
+        rows = scratch[0].join(span.select("person", "id", "entry", "exit").view(), "person")
     if "entry" not in records.names:  # as a constant it costs far less, and lets a file's scan skip later visits
         rows = rows.mutate(entry=SQL.constant(0.0))
 
@@ -89,12 +91,12 @@ def read_visits(
         exits, combined = _one_row_per_exit(executor, rows.filter(at_exit), covariates, typed, options.repeats)
 
     if found["late"] or found["known"] < found["rows"] or is_stored:
-        measured = rows.filter(applies).select("id", "at", *covariates)
+        measured = rows.filter(applies).select("id", *["person"] * is_stored, "at", *covariates)
     else:  # the join would change nothing
         measured = visits.rename(id="visitor").select("id", "at", *covariates)
     if options.visit_name or options.is_set("repeats"):
         measured = _one_row_per_time(executor, measured, covariates, typed, options.repeats, used_at_exit=combined)
-    return Visits(replace(typed, table=measured), rows.filter(early), exits)
+    return Visits(replace(typed, table=measured.select("id", "at", *covariates)), rows.filter(early), exits, scratch)
 
 
 def complete_at_baseline(executor: Executor, visits: Visits, keys: Iterable[str]) -> int:
@@ -168,9 +170,10 @@ def _one_row_per_time(
     """Name and value rows are pivoted by this too, since each is empty but for its own name's column."""
     combined = _combinable(rows, covariates, typed, repeats)
     # Most results have a time to themselves, and to group them all would take a sum for each name and row.
-    times = rows.group_by("id", "at").aggregate(results=rows.count())
+    keys = ["person" if "person" in rows.columns else "id", "at"]
+    times = rows.group_by(keys).aggregate(results=rows.count())
     shared = executor.store("Times with several results", times.filter(times.results > 1).drop("results"))
-    several = rows.semi_join(shared, ["id", "at"])
+    several = rows.semi_join(shared, keys)
     merged = several.group_by("id", "at").aggregate(**_summaries(several, covariates, combined, repeats))
     merged = executor.store("Those results, a row for each time", merged)
     found = executor.row(
@@ -194,7 +197,7 @@ def _one_row_per_time(
         refuse_faults(
             executor, "Look for contradictory measurements", merged, [Fault(merged[f"{key}_differs"], problem, remedy)]
         )
-    return rows.anti_join(shared, ["id", "at"]).union(merged.select("id", "at", *covariates))
+    return rows.anti_join(shared, keys).select("id", "at", *covariates).union(merged.select("id", "at", *covariates))
 
 
 def _same_subject(executor: Executor, visits: Table, subjects: Table) -> Value:

@@ -47,6 +47,7 @@ def read(executor: Executor, sources: Sources, options: EmulateOptions) -> Cohor
         group=options.group,
         compared=name,
         referenced=options.untreated and name,
+        earlier=True,
         late_entry=bool(options.trials),
         dates=dated_columns(executor, sources, formulas),
     )

@@ -1,7 +1,7 @@
 """Where each simulated path starts, and its random numbers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ class Paths:
 
     A BASELINE path starts in period 1, a CENSORED one at the subject's exit, and a SAMPLED one in a period
     drawn with probability `chance`. `row` is its subject's in the panel. Each array is (paths,), but `noise` is
-    (periods, paths) for each simulated column.
+    (periods, subjects x draws) for each simulated column, and a path takes that of its `stream`.
     """
 
     kind: np.ndarray
@@ -25,6 +25,7 @@ class Paths:
     draw: np.ndarray
     start: np.ndarray
     chance: np.ndarray
+    stream: np.ndarray
     noise: dict[str, np.ndarray]
 
     @property
@@ -35,8 +36,7 @@ class Paths:
     def of(self, subjects: np.ndarray) -> "Paths":
         """Those of the subjects that this mask marks."""
         kept = np.flatnonzero(subjects[self.row])
-        noise = {key: values.take(kept, 1) for key, values in self.noise.items()}
-        return Paths(self.kind[kept], self.row[kept], self.draw[kept], self.start[kept], self.chance[kept], noise)
+        return replace(self, **{name: each[kept] for name, each in vars(self).items() if name != "noise"})
 
 
 def lay_paths(
@@ -63,9 +63,9 @@ def lay_paths(
         parts.append((np.full(len(row), kind), row, draw, start, chance))
     kinds, row, draw, start, chance = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(start, kind="stable")
-    own = (row * len(draws) + draw)[order]
-    noise = {key: values.reshape(len(values), -1).take(own, 1) for key, values in by_subject.items()}
-    return Paths(kinds[order], row[order], draw[order], start[order], chance[order], noise)
+    stream = (row * len(draws) + draw)[order]
+    noise = {key: values.reshape(len(values), -1) for key, values in by_subject.items()}
+    return Paths(kinds[order], row[order], draw[order], start[order], chance[order], stream, noise)
 
 
 def perturbations(panel: Panel, paths: Paths, weight: np.ndarray, seed: int) -> np.ndarray:

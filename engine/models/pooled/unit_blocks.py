@@ -144,10 +144,12 @@ def panels_of(
 
 def _block_size(periods: int, models: Sequence[Model]) -> int:
     """Arrays of (units, periods) outgrow the processor's cache in larger blocks. In smaller ones, NumPy's calls are
-    so short that threads spend their time handing Python's lock to each other. And a block's sums are
-    (periods, columns, columns), which with hundreds of columns takes more subjects to be worth laying out.
+    so short that threads spend their time handing Python's lock to each other.
     """
-    widest = max((len(model.varying) for model in models), default=0)
     columns = max((len(model.columns) for model in models), default=0)
-    cells = min(max(2 * CELLS, max(_FEWEST_UNITS, 50 * columns) * periods), 6 * CELLS)
-    return max(1, min(cells // periods, 32 * CELLS // (periods * max(widest, 1)), 2**14))
+    varying = max((len(model.varying) for model in models), default=0) or 1
+    # A block's sums are (periods, columns, columns), which takes more units to be worth laying out.
+    wanted = min(max(2 * CELLS, max(_FEWEST_UNITS, 50 * columns) * periods), 6 * CELLS)
+    # Each varying column is held several times over: as measured, in each design, and as noise.
+    room = min(max(12 * CELLS // varying, CELLS), 32 * CELLS // varying)
+    return max(1, min(min(wanted, room) // periods, 2**14))

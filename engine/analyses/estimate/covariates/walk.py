@@ -90,7 +90,7 @@ class Walk:
         return NUMPY.evaluate(expression, self._leaf)
 
     def _drawn(self, column: Simulated) -> np.ndarray:
-        noise = self._paths.noise[column.key][self._period - 1, : self._moving]
+        noise = self._paths.noise[column.key][self._period - 1].take(self._paths.stream[: self._moving])
         if not column.levels:
             name = column.models[0].name
             return self._predictor(name) + self._parts[name][0].deviation[:, self._period - 1, None] * noise

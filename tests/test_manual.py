@@ -203,18 +203,15 @@ def test_the_differences_from_r():
 
 
 def test_the_readmes_speeds_are_the_measured_ones():
+    jobs = {"claims-weekly": 60, "labs-million": 60, "estimate-large": 60, "ate-million": 1}  # seconds in the unit
     measured = {
         row[0]: [float(cell.split()[0].replace(",", "")) for cell in (row[2], row[4])]
         for line in (ROOT / "docs" / "performance.md").read_text().splitlines()
-        if (row := line.strip("| ").split(" | "))[0] in ("estimate-million", "estimate-large", "ate-million")
+        if (row := line.strip("| ").split(" | "))[0] in jobs
     }
-    minutes, longer, gigabytes, seconds = quoted(
-        "../README.md",
-        r"in under (\d+) minutes, and ten million in under (\d+), within (\d+) GB.*? in under (\d+) seconds",
-    )
-    assert measured["estimate-million"][0] < 60 * minutes and measured["estimate-large"][0] < 60 * longer
-    assert max(measured["estimate-million"][1], measured["estimate-large"][1]) < gigabytes
-    assert measured["ate-million"][0] < seconds
+    gigabytes, *times = quoted("../README.md", r"within (\d+) GB of memory" + r".*? in under (\d+)" * len(jobs))
+    for (job, unit), claimed in zip(jobs.items(), times, strict=True):
+        assert measured[job][0] < unit * claimed and measured[job][1] < gigabytes
 
 
 def test_the_validation_page_summarises_the_stored_results():

@@ -17,6 +17,7 @@ from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.streaming import StreamingExecutor
 from dr_engine.sql.sources.opening import files_of
 
+_NOT_PARQUET = (".csv", ".tsv", ".txt", ".gz", ".json", ".xlsx", ".xls", ".dta", ".sav", ".rds", ".feather")
 _PLOT_KINDS = ("png", "svg", "pdf")
 
 
@@ -64,6 +65,9 @@ def check_files(data: Any, options: AnalysisOptions, other_inputs: Iterable[Path
 def check_tables(executor: Executor, data: Any, options: AnalysisOptions) -> None:
     if "weights_output" in files_to_write(options) and not isinstance(executor, StreamingExecutor):
         raise OptionError(f"On {executor.engine}, subjects' rows stay in the cluster. Use --weights-table instead.")
+    weights_file = files_to_write(options).get("weights_output")
+    if weights_file and weights_file.suffix.lower() in _NOT_PARQUET:
+        executor.journal.warn(f"{weights_file.name} holds Parquet, despite its name. End --weights-output in .parquet.")
     if tables := tables_of(options):
         output_tables.check(executor, data, options, tables, _schema(bool(options.by)))
 

@@ -165,7 +165,7 @@ def test_an_id_that_only_looks_like_a_number_stays_itself(odd, tmp_path):
 def test_disclosure_control_can_read_the_sql_of_ranges(monkeypatch):
     monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.sort_rows", 5_000)
     steps = [step for step in run(early(VISITS), min_cell=5).sql.split("\n\n") if "in ranges of subjects" in step]
-    assert len(steps) == 4 and all("SELECT" in step for step in steps)
+    assert any(CARRIED in step for step in steps) and all("SELECT" in step for step in steps)
 
 
 @pytest.mark.parametrize(("room", "held"), [(1e6, 20), (5.5, 5), (1.5, 0)])

@@ -41,7 +41,7 @@ def test_the_term_is_named_and_adding_it_mends_the_answer(name, analyse, term):
 def test_it_changes_no_estimate_and_can_be_skipped():
     people = cohort("product", 3_000, 1)["subjects"]
     checked, skipped = (ate(people, **OPTIONS, no_check=skip) for skip in (False, True))
-    assert_same(checked, skipped, 0)
+    assert_same(checked, skipped, 1e-12)  # threads add their sums in any order
     assert lacking(checked) and not skipped.warnings and "not checked" in skipped.to_text(details=True)
     assert "needs a doubly robust method" in ate(people, **OPTIONS, method="iptw").to_text(details=True)
 

@@ -109,6 +109,12 @@ class AnalysisOptions(DataOptions):
         return wording.time_scale(self.time_unit, known, getattr(self, "at", ()))
 
     @property
+    def unit_of_data(self) -> str | None:
+        """That of the times as they are given, if it is known and is one of the calendar's."""
+        unit = self.unit if self.origin or self.is_set("unit") else self.time_unit
+        return f"{unit.lower().removesuffix('s')}s" if unit and wording.in_years(unit) else None
+
+    @property
     def time_label(self) -> str:
         """For an axis: the unit if it is known, or else the column."""
         return f"Time ({self.time_scale[0] or self.period_column or self.time})".removesuffix(" (time)")

@@ -25,13 +25,19 @@ def _order(grid: Grid) -> str:
     return "censoring precedes the event" if grid.censoring_first else "the event precedes censoring"
 
 
-def period_fact(grid: Grid) -> tuple[str, str]:
-    return "Periods", f"{grid.periods:,} of length {grid.length:g}; within a period {_order(grid)}"
+def _length(grid: Grid, options: PeriodOptions) -> str:
+    if not (unit := options.unit_of_data):
+        return f"length {grid.length:g}"
+    return f"{grid.length:g} {unit.removesuffix('s') if grid.length == 1 else unit}"
 
 
-def period_sentence(grid: Grid) -> str:
+def period_fact(grid: Grid, options: PeriodOptions) -> tuple[str, str]:
+    return "Periods", f"{grid.periods:,} of {_length(grid, options)}; within a period {_order(grid)}"
+
+
+def period_sentence(grid: Grid, options: PeriodOptions) -> str:
     return (
-        f"Follow-up was divided into {plural(grid.periods, 'period')} of length {grid.length:g}, within which "
+        f"Follow-up was divided into {plural(grid.periods, 'period')} of {_length(grid, options)}, within which "
         f"{_order(grid)}; covariates took their last value at or before each period's start."
     )
 

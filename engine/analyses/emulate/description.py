@@ -45,7 +45,8 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
     first, *others = (placeholder("treatment", name) for name in treatment.names)
     if options.group:
         findings.facts.append(("Groups", with_sizes(cohort.groups, cohort.people)))
-    findings.facts += [("Treatment", f"{first} (the level before follow-up), {listing(others)}"), period_fact(grid)]
+    findings.facts += [("Treatment", f"{first} (the level before follow-up), {listing(others)}")]
+    findings.facts.append(period_fact(grid, options))
     findings.facts += trial.timing.facts
     if models.treatment:
         findings.facts.append(
@@ -159,7 +160,7 @@ def _methods(options: EmulateOptions, emulation: Emulation, estimates: Estimates
     sentences = [
         "A target trial was emulated (Hernán and Robins 2016): each eligible subject was cloned into every strategy, "
         "and a clone left at the start of the first period that broke it.",
-        period_sentence(models.grid),
+        period_sentence(models.grid, options),
         *estimates.trial.timing.sentences,
         f"Risk under each strategy was estimated by {'; '.join(method.in_words for method in recipe.methods)}.",
     ]

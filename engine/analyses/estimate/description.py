@@ -35,7 +35,7 @@ def describe(options: EstimateOptions, estimates: Estimates) -> Findings:
     facts = findings.facts
     if options.group:
         facts.append(("Groups", with_sizes(cohort.groups, cohort.people)))
-    facts += [period_fact(grid), *trial.timing.facts, *map(model_fact, stated)]
+    facts += [period_fact(grid, options), *trial.timing.facts, *map(model_fact, stated)]
     if models.simulation:
         facts.append(("Simulation", f"{plural(recipe.draws, 'draw')} per subject (seed {options.seed})"))
     if AIPCW in recipe.methods and len(recipe.methods) > 1:
@@ -43,7 +43,7 @@ def describe(options: EstimateOptions, estimates: Estimates) -> Findings:
     facts.append(intervals_fact(options, ("Greenwood" if cohort.independent else "the jackknife") + _ANALYTIC))
 
     findings.methods = [
-        period_sentence(grid),
+        period_sentence(grid, options),
         *trial.timing.sentences,
         f"Risk was estimated{by_group} by {'; '.join(method.in_words for method in recipe.methods)}.",
         *map(model_sentence, stated),

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from support import FIXTURES, LUNG, ROOT, assert_same, cells, command, fixture, said
 
-from dr_engine import OptionError, ate, cox, curve
+from dr_engine import OptionError, ate, cox, curve, estimate
 from dr_engine.conventions.wording import time_scale
 from dr_engine.results.causal_measures import e_value
 
@@ -125,3 +125,12 @@ def test_the_sentence_says_what_is_conditional_implied_or_changing(lung):
     assert "hazard ratio for the event is" in flat(truncated)
     changing = cox(lung, model="sex", changing="sex", change_at=30, time_unit="months=30", labels="sex=Sex", **LUNG)
     assert "Sex, to 1 month" in flat(changing) and "Sex, after 1 month" in flat(changing)
+
+
+@pytest.mark.parametrize(
+    ("time_unit", "period", "length"),
+    [("days", 30, "30 days"), ("Month", 1, "1 month"), ("years=365.25", 30, "length 30"), (None, 30, "length 30")],
+)
+def test_the_periods_have_their_unit_where_it_is_known(lung, time_unit, period, length):
+    result = estimate(lung, **LUNG, method="km", period=period, at=6 * period, time_unit=time_unit)
+    assert f"divided into 6 periods of {length}, within" in " ".join(result.to_html().split())

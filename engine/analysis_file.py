@@ -81,6 +81,15 @@ class AnalysisFile:
         own = (data for job in self.jobs for data in (job.data, *job.options.tables.values()))
         return [*own, *dict.fromkeys(data for study in studies for data in study.paths)]
 
+    @property
+    def input_files(self) -> list[Path]:
+        return [self.path, *(each for data in self.data for each in files_of(data))]
+
+    @property
+    def output_files(self) -> list[Path]:
+        """The analyses' own, resolved."""
+        return [each.resolve() for job in self.jobs for each in destinations.files_to_write(job.options).values()]
+
 
 def read_analysis_file(file: str | os.PathLike[str], given: FileOptions | None = None) -> AnalysisFile:
     """All of it is checked before anything runs, so that a mistake in the last analysis does not waste the first.
@@ -145,11 +154,10 @@ def _cohorts_options(given: FileOptions, defaults: dict[str, Any], jobs: list[Jo
 
 
 def _check_outputs(file: AnalysisFile) -> None:
-    inputs = [file.path, *(each for data in file.data for each in files_of(data))]
+    inputs, outputs = file.input_files, file.output_files
     for job in file.jobs:
         for data in job.study.paths if job.study else [job.data]:
             destinations.check_files(data, job.options, inputs)
-    outputs = [each.resolve() for job in file.jobs for each in destinations.files_to_write(job.options).values()]
     if repeated := {each for each in outputs if outputs.count(each) > 1}:
         raise OptionError(f"{file.path.name}: two analyses write {listing(repeated)}. Give each its own file.")
 

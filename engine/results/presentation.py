@@ -1,6 +1,5 @@
 """A result as people read it. The terminal, the report and the notebook view are all drawn from this."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +12,7 @@ from dr_engine.results.findings import Findings
 from dr_engine.results.headline import Headline, competing_table, headline_table, methods_table
 from dr_engine.results.measure_tables import follow_up_sections, measure_sections
 from dr_engine.results.names import Names
-from dr_engine.results.readable import Section, as_section, heading, sections
+from dr_engine.results.readable import Section, as_section, heading, sections, shown_count
 from dr_engine.results.table_one_layout import table_one_sections
 
 _READ_AS = {"event": "the event", "censored": "censored", "competing": "a competing event"}
@@ -58,9 +57,6 @@ class Presentation:
             return f"{WITHHELD}]"
         return f"<{self.names.options.min_cell}" if self.names.options.min_cell else ""
 
-    def _count(self, count: float) -> str:
-        return self.small if math.isnan(count) else f"{count:,.0f}"
-
     @property
     def title(self) -> str:
         return title_of(self.main_estimates, self.names, self.analysis)
@@ -82,10 +78,10 @@ class Presentation:
     @property
     def cohort(self) -> list[tuple[str, str]]:
         """How the data was read."""
-        rows = [(stage, self._count(count)) for stage, count in self.findings.flow]
+        rows = [(stage, shown_count(count, self.small)) for stage, count in self.findings.flow]
         for ending in self.findings.endings:
             name = self.names.ending(ending)
-            read = f"{self._count(ending.count)} read as {_READ_AS[ending.role]}"
+            read = f"{shown_count(ending.count, self.small)} read as {_READ_AS[ending.role]}"
             rows.append((f"Status {ending.code}" + (f" ({name})" if name else ""), read))
         return rows
 

@@ -235,3 +235,8 @@ def _estimates(title: str, rows: pd.DataFrame, level: float, time: str) -> Secti
         "p": list(map(p_text, rows.p_value)),
     }
     return labelled_section(title, labels, figures)
+
+
+def shown_count(count: float, small: str) -> str:
+    """`small` stands for one that is withheld."""
+    return small if pd.isna(count) else f"{count:,.0f}"

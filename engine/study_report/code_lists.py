@@ -1,11 +1,11 @@
 """The appendix of records: what each is, how many there are, and under which codes."""
 
-import math
 from collections.abc import Mapping
+from functools import partial
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import plural, printable
-from dr_engine.results.readable import Section
+from dr_engine.results.readable import Section, shown_count
 from dr_engine.sql.registry.definition import Study
 from dr_engine.sql.registry.tallies import Tally
 from dr_engine.study_report.definitions import record_words, sentence
@@ -13,10 +13,7 @@ from dr_engine.study_report.definitions import record_words, sentence
 
 def code_list_tables(study: Study, tallies: Mapping[str, Tally], min_cell: int | None) -> list[Section]:
     """The definitions first."""
-
-    def count(value: float) -> str:
-        return f"<{min_cell}" if math.isnan(value) else f"{value:,.0f}"
-
+    count = partial(shown_count, small=f"<{min_cell}")
     records, codes = [], []
     for name in study.in_use:
         own, words = tallies[name], sentence(record_words(study.records[name], limits.STUDY_CODES))

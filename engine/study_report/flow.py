@@ -9,6 +9,7 @@ import pandas as pd
 
 from dr_engine.analysis_file import Job
 from dr_engine.results.presentation import Presentation
+from dr_engine.results.readable import shown_count
 from dr_engine.sql.registry.definition import Study
 from dr_engine.study_report.definitions import criteria
 
@@ -53,7 +54,7 @@ class _Trunk:
     last: float = math.nan
 
     def shown(self, count: float) -> str:
-        return self.small if pd.isna(count) else f"{count:,.0f}"
+        return shown_count(count, self.small)
 
     def between(self, before: float, after: float) -> str:
         gone = before - after

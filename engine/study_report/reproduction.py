@@ -1,6 +1,5 @@
 """What gives the report again: the file, the versions, and the size of each source."""
 
-import math
 import platform
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
@@ -11,7 +10,7 @@ from tomlkit.items import AoT
 
 from dr_engine.conventions.credentials import redacted
 from dr_engine.conventions.errors import listing, printable
-from dr_engine.results.readable import Section
+from dr_engine.results.readable import Section, shown_count
 from dr_engine.sql.sources.row_counts import RowCounts
 from dr_engine.version import __version__
 
@@ -67,8 +66,7 @@ def versions() -> str:
 
 def sources_table(rows: RowCounts, min_cell: int | None) -> Section:
     lines = [
-        [printable(role), printable(name), f"<{min_cell}" if math.isnan(count) else f"{count:,.0f}"]
-        for (role, name), count in rows.items()
+        [printable(role), printable(name), shown_count(count, f"<{min_cell}")] for (role, name), count in rows.items()
     ]
     footnote = f"The counts are rounded to multiples of {min_cell}." if min_cell else ""
     return Section("The sources", ["Table", "Source", "Rows"], lines, 2, footnote)

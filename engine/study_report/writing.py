@@ -12,10 +12,10 @@ import pandas as pd
 
 from dr_engine.analysis_file import AnalysisFile
 from dr_engine.conventions.errors import OptionError, ResourceError
-from dr_engine.results import atomic, destinations
+from dr_engine.results import atomic
 from dr_engine.results.combined import combined_csv
 from dr_engine.results.spreadsheets import as_text
-from dr_engine.sql.sources.opening import files_of, is_path
+from dr_engine.sql.sources.opening import is_path
 from dr_engine.study_report.finished import Finished
 from dr_engine.study_report.page import Page, Table, file_stem
 
@@ -33,8 +33,7 @@ def check(file: AnalysisFile) -> None:
             "with --min-cell or in [defaults]."
         )
     sources = [each for each in file.data if is_path(each)]
-    inputs = [file.path, *(each for source in sources for each in files_of(source))]
-    outputs = [each.resolve() for job in file.jobs for each in destinations.files_to_write(job.options).values()]
+    inputs, outputs = file.input_files, file.output_files
     if report := places.get("report"):
         if report.exists() and any(report.samefile(each) for each in inputs):
             raise OptionError(f"--report {report} is an input, which is never overwritten. Choose another.")
@@ -53,9 +52,9 @@ def _check_folder(folder: Path, sources: Sequence[str], taken: Sequence[Path]) -
     if any(Path(each).resolve() in example.parents or example.match(os.path.abspath(each)) for each in sources):
         raise OptionError(f"--tables {folder} would become part of an input. Choose another folder.")
     there = [each.name for each in folder.iterdir()] if folder.exists() else []
-    names = [*there, *(each.name for each in taken if each.resolve().parent == folder.resolve())]
-    earlier = _written_before(folder) - {each.name for each in taken if each.resolve().parent == folder.resolve()}
-    for name in (name for name in names if _OURS.fullmatch(name) and name not in earlier):
+    others = [each.name for each in taken if each.resolve().parent == folder.resolve()]
+    earlier = _written_before(folder) - set(others)
+    for name in (name for name in [*there, *others] if _OURS.fullmatch(name) and name not in earlier):
         raise OptionError(f"--tables could replace {folder / name}, which it did not write. Choose another folder.")
     atomic.check_writable(next(each for each in example.parents if each.exists()) / _CONTENTS)
 

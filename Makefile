@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 FOLDERS := $(shell find cli engine sql conventions -type d -not -name __pycache__)
 INSTALL = $(BIN)/python -m pip install --quiet $(BYTECODE) --config-settings editable_mode=strict --editable
 
-.PHONY: demo test lint test-slow test-warehouse test-browser test-versions test-windows bench validate
+.PHONY: demo docs generate test lint test-slow test-warehouse test-browser test-versions test-windows bench validate
 
 # The demo imports few of the installed modules, so Python compiles those as it goes, and keeps them.
 unexport PYTHONDONTWRITEBYTECODE
@@ -24,6 +24,9 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p dr_engine
+
+generate: $(VENV)/installed-test
+	$(BIN)/python -m scripts
 
 test-slow: $(VENV)/installed-test
 	$(BIN)/pytest -n auto --dist worksteal -m slow

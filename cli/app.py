@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, get_args
 
 import typer
 
@@ -15,6 +15,7 @@ from dr_engine.cli.interruption import Interruption
 from dr_engine.cli.progress import progress
 from dr_engine.conventions.errors import DrEngineError
 from dr_engine.options import AnalysisOptions
+from dr_engine.studies.commands import StudyName
 
 _DATA = "A file, a folder or glob of Parquet or CSV files, or a database file or URL with --table."
 
@@ -47,22 +48,17 @@ def _analysis_command(analysis: str) -> Callable[..., None]:
 
 
 def simulate(
-    study: Annotated[
-        str,
-        typer.Argument(
-            metavar="STUDY",
-            help="trial, trial-30, trial-20, trial-10, harsh, harsh-competing, prevention, registry, waitlist, "
-            "waitlist-mixed, truncated, therapy, crossover, delayed, bystanders, referral, inert or claims.",
-        ),
-    ],
-    output: Annotated[str, typer.Option(metavar="FOLDER", help="Folder for the files.")],
-    subjects: Annotated[int, typer.Option(metavar="N", help="Size of the cohort.")] = 5_000,
-    seed: Annotated[int, typer.Option(metavar="N", help="Seed of every random number.")] = 1,
-    format: Annotated[str, typer.Option(metavar="csv|parquet", help="Format of the data.")] = "csv",
+    study: Annotated[str, typer.Argument(metavar="STUDY", help=f"One of {', '.join(get_args(StudyName))}.")],
+    output: Annotated[str, typer.Option(metavar="FOLDER", help="The folder for the files.")],
+    subjects: Annotated[int, typer.Option(metavar="N", help="The size of the cohort.")] = 5_000,
+    seed: Annotated[int, typer.Option(metavar="N", help="The seed of every random number.")] = 1,
+    format: Annotated[str, typer.Option(metavar="csv|parquet", help="The format of the data.")] = "csv",
 ) -> None:
     """Write a simulation study's data, with its true values."""
     with progress():
-        truth = dr_engine.simulate(study, output=output, subjects=subjects, seed=seed, format=format)
+        from dr_engine.studies.writing import write_study
+
+        truth = write_study(study, output, subjects, seed, format)
     terminal.show_study(study, output, format, truth)
 
 

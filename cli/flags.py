@@ -2,18 +2,19 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import fields
 from typing import Annotated, Any
 
 import typer
 
+from dr_engine.cli.help import USUAL
 from dr_engine.conventions.errors import OptionError
-from dr_engine.conventions.option_fields import Options, flag_name, label
+from dr_engine.conventions.option_fields import Options, default_sentence, flag_name
 
 
 def with_flags(function: Callable[..., None], kind: type[Options], others: Mapping[str, Any]) -> Callable[..., None]:
     """`function` takes the `others`, which have Typer's annotations, and then the `options`."""
-    declared = fields(kind)
+    listed = {each.name: each for each in kind.listed()}
+    declared = [listed[name] for name in dict.fromkeys([*kind.USUAL, *listed])]
 
     def command(**given: Any) -> None:
         arguments = {name: given.pop(name) for name in others}
@@ -30,12 +31,10 @@ def with_flags(function: Callable[..., None], kind: type[Options], others: Mappi
         default = False if annotation.__origin__ is bool else inspect.Parameter.empty
         parameters.append(inspect.Parameter(name, keyword, default=default, annotation=annotation))
     for each in declared:
-        about, is_flag = each.metadata["about"], each.default is False
-        if each.default is not None and not is_flag and not isinstance(each.default, tuple):
-            about += f" Default: {label(each.default)}."
-        flag = typer.Option(
-            flag_name(each.name), help=about, metavar=each.metadata["metavar"], rich_help_panel=each.metadata["panel"]
-        )
+        about, is_flag = each.metadata["about"] + default_sentence(each), each.default is False
+        about += " It is required." * (each.name in kind.REQUIRED) + " It can be repeated." * each.metadata["repeat"]
+        group = USUAL if each.name in kind.USUAL else each.metadata["group"]
+        flag = typer.Option(flag_name(each.name), help=about, metavar=each.metadata["metavar"], rich_help_panel=group)
         # Values arrive as text for the options to read, so that a mistake gets one message everywhere.
         typed: Any = Annotated[bool, flag] if is_flag else Annotated[list[str] | None, flag]
         parameters.append(inspect.Parameter(each.name, keyword, default=False if is_flag else None, annotation=typed))

@@ -1,28 +1,14 @@
-"""`--help`: options grouped by purpose, and an example that runs as typed."""
+"""`--help`: the usual options, the rest by purpose, and an example that runs as typed."""
 
 from typing import Any
 
 from typer.core import TyperCommand
 
-from dr_engine.conventions.data_options import COLUMNS, DATES, FILES, MACHINE
-from dr_engine.options import MEASURES, MODELS, OUTPUT, QUESTION, UNCERTAINTY, WORDING
+from dr_engine.conventions.option_fields import GROUPS
 from dr_engine.studies.commands import example_command
 
-_ORDER = (
-    "Arguments",
-    QUESTION,
-    MODELS,
-    MEASURES,
-    "Life tables",
-    COLUMNS,
-    UNCERTAINTY,
-    OUTPUT,
-    WORDING,
-    DATES,
-    FILES,
-    MACHINE,
-    "Options",
-)
+USUAL = "Most runs need only these"
+_ORDER = ("Arguments", USUAL, *GROUPS, "Options")
 
 
 def _example(study: str, folder: str, analysis: str | None = None) -> list[str]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, Severity
 from dr_engine.conventions.schedule import Plan, Schedule
+from dr_engine.conventions.spelling import spelling
 
 logger = logging.getLogger("dr_engine")
 
@@ -49,10 +50,11 @@ class Journal:
             self._lead = ""
 
     def _if_new(self, message: str, said: list[str]) -> str:
-        whole = self.prefix + self._lead + self.reword(message)
+        message = spelling().respelled(self.reword(message))
+        whole = self.prefix + self._lead + message
         if self._quiet or whole in said:
             return ""
-        alike = {_without_numbers(whole), _without_numbers(self.prefix + self.reword(message))}
+        alike = {_without_numbers(whole), _without_numbers(self.prefix + message)}
         return "" if self._lead and not alike.isdisjoint(map(_without_numbers, said)) else whole
 
     def note(self, message: str) -> None:
@@ -77,7 +79,7 @@ class Journal:
         """That the run will be slow, for a reason that can be avoided. It is for now, and no part of the result."""
         if not self._quiet and message not in self._forewarned:
             self._forewarned.append(message)
-            logger.info("%s", message, extra={"forewarning": True})
+            logger.info("%s", spelling().respelled(message), extra={"forewarning": True})
 
     def plan(self, steps: Plan) -> None:
         self.schedule.plan = steps

@@ -3,32 +3,88 @@
 Nothing heavy is imported here, so that `--help` stays quick.
 """
 
+import inspect
 import math
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any, Self
+from dataclasses import Field, dataclass, field, fields
+from typing import Any, ClassVar, Literal, Protocol, Self, TypeVar
 
 from dr_engine.conventions.errors import OptionError, suggestion
 
 Reader = Callable[[Any], Any]
+AnyReader = TypeVar("AnyReader", bound=Reader)
+
+# The groups in which options are listed, in their order.
+GROUPS = QUESTION, MODELS, MEASURES, LIFE_TABLES, COLUMNS, UNCERTAINTY, OUTPUT, WORDING, DATES, FILES, MACHINE = (
+    "The question",
+    "Models",
+    "More measures",
+    "Life tables",
+    "Columns and cohort",
+    "Uncertainty",
+    "Output",
+    "Wording",
+    "Dates",
+    "Files and databases",
+    "Resources",
+)
 
 
 def flag_name(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def option(default: Any, read: Reader, panel: str, metavar: str, about: str, *, repeat: bool = False) -> Any:
-    """Declare an option. `read` takes a Python value or command-line text, and raises ValueError."""
-    return field(
-        default=default, metadata={"read": read, "panel": panel, "metavar": metavar, "about": about, "repeat": repeat}
-    )
+def accepting(annotation: Any) -> Callable[[AnyReader], AnyReader]:
+    """Give a reader the type that a Python caller may pass, from which the functions' signatures are made."""
+
+    def mark(read: AnyReader) -> AnyReader:
+        vars(read)["accepts"] = annotation
+        return read
+
+    return mark
+
+
+def accepted_by(read: Reader) -> Any:
+    return vars(read).get("accepts", Any)
+
+
+def option(
+    default: Any, read: Reader, group: str, metavar: str, about: str, *, repeat: bool = False, as_dict: str = ""
+) -> Any:
+    """Declare an option. `read` takes a Python value or command-line text, and raises ValueError.
+
+    A flag that may `repeat` is a list in Python and TOML. `as_dict` is an example, for one that also takes a mapping.
+    """
+    described = {"group": group, "metavar": metavar, "about": about, "repeat": repeat, "as_dict": as_dict}
+    return field(default=default, metadata={"read": read, **described})
+
+
+def default_sentence(declared: Field[Any]) -> str:
+    """Where the default is one plain value. Any other is described with the option."""
+    if declared.default is None or isinstance(declared.default, bool | tuple):
+        return ""
+    return f" The default is {label(declared.default)}."
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """A frozen, checked set of options."""
+    """A frozen, checked set of options. Every run must give those that are `REQUIRED`, and most need the `USUAL`."""
+
+    REQUIRED: ClassVar[tuple[str, ...]] = ()
+    USUAL: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def listed(cls) -> list[Field[Any]]:
+        """As people are shown them: the required first, and then by group. The usual and its own lead each group."""
+        leading = [*cls.USUAL, *inspect.get_annotations(cls)]
+
+        def place(declared: Field[Any]) -> tuple[bool, int, int]:
+            position = leading.index(declared.name) if declared.name in leading else len(leading)
+            return declared.name not in cls.REQUIRED, GROUPS.index(declared.metadata["group"]), position
+
+        return sorted(fields(cls), key=place)
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> Self:
@@ -43,6 +99,7 @@ class Options:
                 except ValueError as fault:
                     raise OptionError(f"{flag_name(name)} {fault}.") from None
         options = cls(**values)
+        options.require(*cls.REQUIRED)
         options.check()
         return options
 
@@ -74,26 +131,43 @@ class Options:
                 raise OptionError(f"{flag_name(name)} cannot be combined with {flag_name(other)}; drop one.")
 
 
-def anything(value: Any) -> Any:
+class Frame(Protocol):
+    """An Ibis table, or a pandas, Polars, Arrow or PySpark frame."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+class ArrowStream(Protocol):
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+@accepting(str | os.PathLike[str] | Frame | ArrowStream)
+def any_table(value: Any) -> Any:
+    """It is checked when it is opened."""
     return value
 
 
+@accepting(str)
 def text(value: Any) -> str:
     if not isinstance(value, str) or not value:
         raise ValueError(f"needs text, not {value!r}")
     return value
 
 
+@accepting(str | os.PathLike[str])
 def path(value: Any) -> str:
     return os.path.expanduser(text(os.fspath(value) if isinstance(value, os.PathLike) else value))
 
 
+@accepting(bool)
 def flag(value: Any) -> bool:
     if not isinstance(value, bool):
         raise ValueError(f"needs true or false, not {value!r}")
     return value
 
 
+@accepting(str | float)
 def label(value: Any) -> str:
     """The text by which a data value is known: 1, 1.0 and True are all "1"."""
     value = value.item() if hasattr(value, "item") else value
@@ -105,6 +179,7 @@ def label(value: Any) -> str:
 def number(low: float = -math.inf, high: float = math.inf, *, low_allowed: bool = True) -> Reader:
     """A finite number from `low` up to, but not including, `high`."""
 
+    @accepting(float)
     def read(value: Any) -> float:
         try:
             result = math.nan if isinstance(value, bool) else float(value)
@@ -120,6 +195,7 @@ def number(low: float = -math.inf, high: float = math.inf, *, low_allowed: bool 
 
 
 def whole(low: int, high: int) -> Reader:
+    @accepting(int)
     def read(value: Any) -> int:
         digits = "" if isinstance(value, bool) else label(value).strip()
         if not (re.fullmatch(r"-?[0-9]{1,20}", digits) and low <= int(digits) <= high):
@@ -130,6 +206,7 @@ def whole(low: int, high: int) -> Reader:
 
 
 def choice(*allowed: str) -> Reader:
+    @accepting(Literal[allowed])
     def read(value: Any) -> str:
         if value not in allowed:
             raise ValueError(f"is one of {', '.join(allowed)}, not {value!r}")
@@ -141,6 +218,9 @@ def choice(*allowed: str) -> Reader:
 def several(read_one: Reader, *, split: bool = True, ordered: bool = False, distinct: bool = True) -> Reader:
     """A list, one value, or text separated by commas."""
 
+    one = accepted_by(read_one)
+
+    @accepting(one | Iterable[one])  # type: ignore[valid-type]
     def read(value: Any) -> tuple[Any, ...]:
         if isinstance(value, str):
             items: Iterable[Any] = split_commas(value) if split else [value]
@@ -155,11 +235,18 @@ def several(read_one: Reader, *, split: bool = True, ordered: bool = False, dist
     return read
 
 
-def criteria(value: Any) -> str | tuple[str, ...] | None:
-    """Conditions, each perhaps as NAME: CONDITION; in Python and TOML also {name: condition}. One alone stays text."""
+@accepting(str | Iterable[str] | Mapping[str, str])
+def named_conditions(value: Any) -> tuple[str, ...]:
+    """Conditions, each perhaps as NAME: CONDITION; in Python and TOML also {name: condition}."""
     if isinstance(value, Mapping):
         value = [f"{label(name)}: {text(condition)}" for name, condition in value.items()]
-    given = several(text, split=False)(value)
+    return several(text, split=False)(value)
+
+
+@accepting(accepted_by(named_conditions))
+def criteria(value: Any) -> str | tuple[str, ...] | None:
+    """One alone stays text, which is how programs find it in `Result.options`."""
+    given = named_conditions(value)
     return given if len(given) > 1 else next(iter(given), None)
 
 
@@ -167,6 +254,7 @@ def criteria(value: Any) -> str | tuple[str, ...] | None:
 CODES = several(label, distinct=False)
 
 
+@accepting(str | Iterable[str])
 def columns_as_text(value: Any) -> str:
     """One column's name as it is, or several separated by commas."""
     if isinstance(value, str) or not isinstance(value, Iterable):
@@ -194,6 +282,7 @@ def split_commas(value: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
+@accepting(str)
 def memory_size(value: Any) -> str:
     if not re.fullmatch(r"\d+(\.\d+)? ?[KMGT]i?B", text(value), re.IGNORECASE | re.ASCII):
         raise ValueError(f"needs a size such as 500MB or 2GB, not {value!r}")

@@ -1,16 +1,17 @@
 """The syntax of --labels and --time-unit, which change what people read and no number or key."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from dr_engine.conventions.option_fields import label, number, several, text, unquoted
+from dr_engine.conventions.option_fields import accepting, label, number, several, text, unquoted
 
 _PART = r"\s*`[^`]*`\s*|[^`=]+?"
 _ENTRY = re.compile(rf"(?:(\s*`[^`]*`\s*|[^`=:]+):)?({_PART})=(.+)", re.DOTALL)
 _DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 
 
+@accepting(str | Iterable[str] | Mapping[str, str | Mapping[Any, str]])
 def labels(value: Any) -> tuple[str, ...]:
     """COLUMN:VALUE=NAME or COLUMN=NAME, as text; in Python and TOML also {column: name or {value: name}}."""
     entries = []
@@ -37,6 +38,7 @@ def label_parts(entry: str) -> tuple[str, str, str]:
     return unquoted(found[1] or ""), unquoted(found[2]), unquoted(found[3])
 
 
+@accepting(str)
 def time_unit(value: Any) -> str:
     name, equals, length = text(value).partition("=")
     if not name.strip():

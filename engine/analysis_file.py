@@ -15,11 +15,13 @@ from typing import Any
 from urllib.parse import quote
 
 from dr_engine.analyses.catalogue import ANALYSES
+from dr_engine.callers import KEYS
 from dr_engine.cohorts.analyses import of_the_cohort
 from dr_engine.cohorts.options import CohortOptions, FileOptions
 from dr_engine.conventions.credentials import is_url
 from dr_engine.conventions.errors import DrEngineError, OptionError, listing, suggestion
 from dr_engine.conventions.option_fields import flag
+from dr_engine.conventions.spelling import speaking
 from dr_engine.options import AnalysisOptions
 from dr_engine.results import destinations
 from dr_engine.sql.execution.connect import path_in
@@ -129,7 +131,8 @@ def read_analysis_file(file: str | os.PathLike[str], given: FileOptions | None =
 @contextmanager
 def _placed(place: str) -> Iterator[None]:
     try:
-        yield
+        with speaking(KEYS):
+            yield
     except DrEngineError as fault:
         raise type(fault)(f"{place}: {fault}") from None
 
@@ -148,6 +151,8 @@ def _cohorts_options(given: FileOptions, defaults: dict[str, Any], jobs: list[Jo
         cells := [job.options.min_cell for job in jobs if job.data is None and job.options.min_cell]
     ):
         own["min_cell"] = max(cells)
+    with speaking(KEYS):
+        type(given).read(own)
     return type(given).read(
         own | {each.name: getattr(given, each.name) for each in fields(given) if given.is_set(each.name)}
     )
@@ -157,7 +162,8 @@ def _check_outputs(file: AnalysisFile) -> None:
     inputs, outputs = file.input_files, file.output_files
     for job in file.jobs:
         for data in job.study.paths if job.study else [job.data]:
-            destinations.check_files(data, job.options, inputs)
+            with speaking(KEYS):
+                destinations.check_files(data, job.options, inputs)
     if repeated := {each for each in outputs if outputs.count(each) > 1}:
         raise OptionError(f"{file.path.name}: two analyses write {listing(repeated)}. Give each its own file.")
 

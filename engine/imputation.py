@@ -10,7 +10,7 @@ from dr_engine.conventions.errors import DataError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.options import AnalysisOptions
 from dr_engine.results import citations
-from dr_engine.results.findings import Findings, Rows, stacked_weights
+from dr_engine.results.findings import Findings, Rows, replicates_by, stacked_weights
 from dr_engine.results.headline import CONTRASTS, Headline
 from dr_engine.results.pooling import pooled_figure, pooled_rows
 from dr_engine.sql.cohort.cohort import Cohort
@@ -79,6 +79,7 @@ def pooled_findings(journal: Journal, sets: Mapping[str, Analysed], options: Ana
         first,
         rows=rows,
         shown=shown,
+        replicates=replicates_by("imputation", {name: each.findings for name, each in sets.items()}),
         figures={name: figure for name, figure in figures.items() if figure},
         diagnostics={k: v for k, v in first.diagnostics.items() if k not in _OF_ONE_FIT} | {"imputation": shares},
         weights=partial(stacked_weights, weights, "imputation") if len(weights) == count else None,

@@ -9,6 +9,13 @@ from dr_engine.conventions import limits, wording
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import OptionError
 from dr_engine.conventions.option_fields import (
+    COLUMNS,
+    MEASURES,
+    MODELS,
+    OUTPUT,
+    QUESTION,
+    UNCERTAINTY,
+    WORDING,
     choice,
     flag,
     flag_name,
@@ -21,8 +28,8 @@ from dr_engine.conventions.option_fields import (
     whole,
 )
 
-QUESTION, MODELS, UNCERTAINTY, OUTPUT = "Question", "Models", "Uncertainty", "Output"
-WORDING, MEASURES = "Wording", "More measures"
+# Most runs of any analysis need these, after those of its own question.
+USUAL_COLUMNS, USUAL_VISITS = ("time", "status", "cause", "censored"), ("visits", "visit_time")
 TIMES = several(number(0), ordered=True)
 SIGNED_TIMES = several(number(), ordered=True)
 POSITIVE = number(0, low_allowed=False)
@@ -32,61 +39,88 @@ WEIGHT_TYPE = choice("frequency", "sampling")
 
 def methods_option(*names: str, default: tuple[str, ...] | None, about: str) -> tuple[str, ...]:
     read = several(choice(*names))
-    return option(default, read, QUESTION, "NAMES", f"Any of {', '.join(names)}. Default: {about}.")
+    return option(default, read, QUESTION, "NAMES", f"The estimators, from {', '.join(names)}. The default is {about}.")
+
+
+def reference_option(what: str) -> str | None:
+    return option(None, label, QUESTION, "VALUE", f"The {what} to compare the others with. The default is the first.")
+
+
+def covariates_option() -> tuple[str, ...]:
+    about = "The covariates, as columns or terms such as log(x). Every model has them, unless it is given its own."
+    return option((), several(text), MODELS, "TERMS", about)
 
 
 def weights_option() -> str | None:
-    return option(None, text, QUESTION, "COLUMN", "Case weights; needs --weight-type.")
+    return option(None, text, COLUMNS, "COLUMN", "The column of case weights. It needs --weight-type.")
 
 
 def weight_type_option() -> str | None:
-    return option(
-        None, WEIGHT_TYPE, QUESTION, "frequency|sampling", "Whether a weight counts people, or upweights one."
-    )
+    about = "Whether a case weight counts identical people, or is the sampling weight of one."
+    return option(None, WEIGHT_TYPE, COLUMNS, "frequency|sampling", about)
 
 
 def imputation_option() -> str | None:
-    return option(None, text, MODELS, "COLUMN", "Numbers stacked imputed data sets, to pool by Rubin's rules.")
+    about = "The column that numbers stacked imputed data sets. Their results are pooled by Rubin's rules."
+    return option(None, text, COLUMNS, "COLUMN", about)
 
 
 def cluster_option() -> str | None:
-    return option(None, text, UNCERTAINTY, "COLUMN", "The unit of variance and of resampling, such as the hospital.")
+    about = "The column of clusters, such as hospitals. The variance and the bootstrap allow for them."
+    return option(None, text, UNCERTAINTY, "COLUMN", about)
+
+
+def bands_option() -> bool:
+    return option(False, flag, UNCERTAINTY, "", "Add confidence bands that hold at all the reported times at once.")
 
 
 def rates_option() -> bool:
     return option(False, flag, MEASURES, "", "Add the crude rates of the event, and their ratios.")
 
 
+def show_sql_option() -> bool:
+    return option(False, flag, OUTPUT, "", "Have the command print every query, with its time, on standard error.")
+
+
+def min_cell_option() -> int | None:
+    about = "For disclosure control, round the counts to this number, and withhold whatever rests on fewer people."
+    return option(None, whole(2, 10**6), OUTPUT, "N", about)
+
+
 @dataclass(frozen=True, kw_only=True)
 class AnalysisOptions(DataOptions):
-    level: float = option(0.95, number(0, 1, low_allowed=False), UNCERTAINTY, "P", "Confidence level.")
+    level: float = option(0.95, number(0, 1, low_allowed=False), UNCERTAINTY, "P", "The confidence level.")
     bootstrap: int = option(
-        0, whole(0, limits.REPLICATES), UNCERTAINTY, "N", "Replicates for percentile intervals; all is refitted."
+        0,
+        whole(0, limits.REPLICATES),
+        UNCERTAINTY,
+        "N",
+        "The number of bootstrap replicates, for percentile intervals. Each refits every model.",
     )
-    seed: int = option(1, whole(0, 2**63 - 1), UNCERTAINTY, "N", "Seed of every random number.")
+    seed: int = option(1, whole(0, 2**63 - 1), UNCERTAINTY, "N", "The seed of every random number.")
 
     format: str | None = option(
         None,
         choice("table", "csv", "json", "parquet"),
         OUTPUT,
         "table|csv|json|parquet",
-        "Default: by the extension of --output, else table.",
+        "The format of the result. By default it follows the extension of --output, and is otherwise a table to read.",
     )
-    output: str | None = option(None, path, OUTPUT, "FILE", "Write the result here instead of printing it.")
-    plot: str | None = option(None, path, OUTPUT, "FILE", "Write the plots as PNG, SVG or PDF.")
-    report: str | None = option(None, path, OUTPUT, "FILE", "Write a self-contained HTML report.")
-    output_table: str | None = option(None, text, OUTPUT, "NAME", "Write the result to DATA's database.")
+    output: str | None = option(None, path, OUTPUT, "FILE", "Write the result to this file.")
+    plot: str | None = option(None, path, OUTPUT, "FILE", "Write the plots to this PNG, SVG or PDF file.")
+    report: str | None = option(None, path, OUTPUT, "FILE", "Write a report to this HTML file, which opens offline.")
+    output_table: str | None = option(
+        None, text, OUTPUT, "NAME", "Write the result to this table of the data's database."
+    )
     if_exists: str = option(
         "refuse",
         choice("refuse", "replace", "append"),
         OUTPUT,
         "refuse|replace|append",
-        "What to do when an output table exists.",
+        "What to do if an output table exists already.",
     )
-    show_sql: bool = option(False, flag, OUTPUT, "", "Print every query, with its time, on stderr.")
-    min_cell: int | None = option(
-        None, whole(2, 10**6), OUTPUT, "N", "Disclosure control: round counts, and withhold what rests on under N."
-    )
+    show_sql: bool = show_sql_option()
+    min_cell: int | None = min_cell_option()
 
     details: bool = option(False, flag, WORDING, "", "Print every estimate, model and diagnostic.")
     labels: tuple[str, ...] = option(
@@ -94,13 +128,18 @@ class AnalysisOptions(DataOptions):
         wording.labels,
         WORDING,
         "NAMES",
-        "Names for people: status:2=death,trt:0=placebo,bili=Bilirubin.",
+        "The names to show for values and columns, as in 'status:2=death,trt:0=placebo,bili=Bilirubin'.",
         repeat=True,
+        as_dict='{"trt": {0: "placebo"}, "bili": "Bilirubin"}',
     )
     time_unit: str | None = option(
-        None, wording.time_unit, WORDING, "UNIT", "What times are in, such as days; or what to show: years=365.25."
+        None,
+        wording.time_unit,
+        WORDING,
+        "UNIT",
+        "The unit that the times are in, such as days; or a unit to show them in, with its length: years=365.25.",
     )
-    title: str | None = option(None, text, WORDING, "TEXT", "Title of the output, the report and the main plot.")
+    title: str | None = option(None, text, WORDING, "TEXT", "The title of the output, the report and the main plot.")
 
     @property
     def time_scale(self) -> tuple[str | None, float]:
@@ -157,8 +196,10 @@ class AnalysisOptions(DataOptions):
 class WeightedOptions(AnalysisOptions):
     """Analyses that estimate a weight for each subject."""
 
-    weights_table: str | None = option(None, text, OUTPUT, "NAME", "Write the weights to DATA's database.")
-    weights_output: str | None = option(None, path, OUTPUT, "FILE", "Write the weights to a Parquet file.")
+    weights_table: str | None = option(
+        None, text, OUTPUT, "NAME", "Write the weights to this table of the data's database."
+    )
+    weights_output: str | None = option(None, path, OUTPUT, "FILE", "Write the weights to this Parquet file.")
     weights: str | None = weights_option()
     weight_type: str | None = weight_type_option()
 
@@ -177,11 +218,17 @@ class WeightedOptions(AnalysisOptions):
 class AdaptingOptions(WeightedOptions):
     """Analyses with models of both the weights and the outcome, whose form is checked and can be chosen."""
 
-    adapt: bool = option(False, flag, MODELS, "", "Add the splines, products and thresholds that the models need.")
-    candidates: tuple[str, ...] = option(
-        (), several(text), MODELS, "COLUMNS", "More columns that --adapt may add, such as dx_*. Implies --adapt."
+    adapt: bool = option(
+        False, flag, MODELS, "", "Add the splines, products and thresholds that the data shows the models to need."
     )
-    no_check: bool = option(False, flag, MODELS, "", "Skip the check of the models' form.")
+    candidates: tuple[str, ...] = option(
+        (),
+        several(text),
+        MODELS,
+        "COLUMNS",
+        "More columns that the models may take, such as dx_*. This implies --adapt.",
+    )
+    no_check: bool = option(False, flag, MODELS, "", "Skip the check for curves and products that the models lack.")
     imputation: str | None = imputation_option()
 
     @property
@@ -199,7 +246,7 @@ class RiskOptions(AdaptingOptions):
     """Analyses of adjusted risks, from which other measures follow."""
 
     truncate_weights: float | None = option(
-        None, number(0.5), MODELS, "LIMIT", "Cap the weights at this value or, if below 1, at this quantile."
+        None, number(0.5), MODELS, "LIMIT", "Cap the weights at this value or, if it is below 1, at this quantile."
     )
     competing_risks: bool = option(False, flag, MEASURES, "", "Add the risk of any competing event.")
     hazard_ratio: bool = option(False, flag, MEASURES, "", "Add the hazard ratio, as an average over the follow-up.")
@@ -210,16 +257,18 @@ class RiskOptions(AdaptingOptions):
 class PopulationOptions(RiskOptions):
     """Analyses that set a treatment, and so can choose in whom."""
 
-    among: str | None = option(None, label, QUESTION, "LEVEL", "Estimate in those who had this level of the treatment.")
+    among: str | None = option(
+        None, label, QUESTION, "LEVEL", "Estimate the risks in those who had this level of the treatment."
+    )
     overlap: bool = option(
-        False, flag, QUESTION, "", "Estimate in the overlap population, who could have had any level."
+        False, flag, QUESTION, "", "Estimate the risks in the overlap population, who could have had any treatment."
     )
     trim: float | None = option(
         None,
         number(0, 0.5, low_allowed=False),
         QUESTION,
         "P",
-        "Leave out those with a propensity below P for any level.",
+        "Leave out those whose chance of some level of the treatment is below this.",
     )
 
     def check(self) -> None:

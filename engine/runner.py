@@ -15,6 +15,7 @@ from dr_engine.computing import Extras, compute
 from dr_engine.conventions.disclosure import WITHHELD, controlled
 from dr_engine.conventions.errors import DataError, DrEngineError, ResourceError
 from dr_engine.conventions.journal import Journal
+from dr_engine.conventions.spelling import spelling
 from dr_engine.options import AnalysisOptions
 from dr_engine.results import destinations
 from dr_engine.results.disclosure.differencing import Ledger, without_counts
@@ -71,7 +72,10 @@ def analyse(
 ) -> Result:
     """`tell_sql` is given the queries so far, however the run ends."""
     said = origin.journal if origin else Journal()
-    journal = Journal([*said.notes], [*said.warnings], [*said.serious], of_a_study=bool(origin))
+    notes, warnings, serious = (
+        [*map(spelling().respelled, each)] for each in (said.notes, said.warnings, said.serious)
+    )
+    journal = Journal(notes, warnings, serious, of_a_study=bool(origin))
     if part and part.warning:
         journal.warn(part.warning)
     data = path_in(data) if isinstance(data, str) and data.startswith("duckdb://") else data

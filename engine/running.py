@@ -5,12 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from dr_engine.analysis_file import AnalysisFile, Job
+from dr_engine.callers import KEYS
 from dr_engine.cohorts.analyses import THE_VISITS
 from dr_engine.cohorts.making import Made, make_cohort, make_cohorts
 from dr_engine.computing import Extras
 from dr_engine.conventions import shell
 from dr_engine.conventions.disclosure import Quoted, noting
 from dr_engine.conventions.errors import DrEngineError, OptionError
+from dr_engine.conventions.spelling import speaking
 from dr_engine.negative_controls import remarks_on
 from dr_engine.results import destinations
 from dr_engine.results.disclosure.differencing import Ledger
@@ -66,7 +68,8 @@ class Run:
 
     def analyse(self, job: Job, tell_sql: TellSql = None) -> None:
         try:
-            self._outcomes[job.name] = self._result(job, tell_sql)
+            with speaking(KEYS):
+                self._outcomes[job.name] = self._result(job, tell_sql)
         except DrEngineError as fault:
             if not self.file.is_one_study:
                 raise

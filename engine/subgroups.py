@@ -15,7 +15,7 @@ from dr_engine.conventions.wording import placeholder
 from dr_engine.options import AnalysisOptions
 from dr_engine.results.disclosure.rounding import significant
 from dr_engine.results.figures import Curves, Figure, Surface, panels_of
-from dr_engine.results.findings import Comparison, Findings, Rows, stacked_weights
+from dr_engine.results.findings import Comparison, Findings, Rows, replicates_by, stacked_weights
 from dr_engine.results.heterogeneity import heterogeneity
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.subgroups import share_clusters, subgroup_of
@@ -121,6 +121,7 @@ def _merged(journal: Journal, cohort: Cohort, parts: Mapping[str, Findings]) -> 
         comparison=_all_groups([part.comparison for part in parts.values()]),
         rows=Rows(rows),
         shown=Rows(shown),
+        replicates=replicates_by("subgroup", parts),
         protocol=_pairs({name: part.protocol for name, part in parts.items()}),
         facts=_pairs({name: part.facts for name, part in parts.items()}),
         diagnostics=tables,

@@ -1,7 +1,9 @@
 """What many tests share: the fixtures, small simulated cohorts, and ways to read a result."""
 
+import ast
 import io
 import json
+import re
 import subprocess
 import sys
 from functools import cache
@@ -80,6 +82,13 @@ def assert_stored_values(case, csv):
 def said(result, text):
     """Whether a warning has this text."""
     return any(text in warning for warning in result.warnings)
+
+
+def advised(text):
+    """The keywords that a message gives with their values, read as Python would read them."""
+    written = re.findall(r"""`(\w+=(?:"[^"]*"|'[^']*'|[^`"'])+)`""", text)
+    calls = [ast.parse(f"f({each})", mode="eval").body for each in written]
+    return {keyword.arg: ast.literal_eval(keyword.value) for call in calls for keyword in call.keywords}
 
 
 def flat(result, **options):

@@ -1,12 +1,11 @@
 """Advice works when it is followed: the message goes, and there is an estimate."""
 
 import re
-import shlex
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import LUNG, PBC, as_rows, cells, fixture, labs, said, simulated, split_rows, staggered
+from support import LUNG, PBC, advised, as_rows, cells, fixture, labs, said, simulated, split_rows, staggered
 
 import dr_engine
 from dr_engine import DrEngineError
@@ -52,28 +51,29 @@ SCORE = {"visits": WAITLIST["visits"], "visit_time": "at", "state": "score", "in
 ULCER = {"treatment": "a", "covariates": "age,logthick", "at": 1826}
 ENTRY = {"covariates": "x,entry", "at": 8}
 
-# analysis, data, options, the advice, and the change that it asks for. None takes the flags that the pattern captures.
+# The analysis, the data, the options, the advice, and the change that it asks for. None takes the keywords that the
+# pattern captures.
 ADVICE = [
     # The cohort, in every analysis
-    ("curve", "lung", {}, "(--cause 2 --censored 1)", None),
-    ("curve", "mgus", {"cause": 5}, "Name it with --cause", {"cause": 2}),
-    ("curve", "lung", {"cause": 0}, "Give both --cause and --censored", LUNG),
+    ("curve", "lung", {}, "(`cause=2, censored=1`)", None),
+    ("curve", "mgus", {"cause": 5}, "Name it with `cause=", {"cause": 2}),
+    ("curve", "lung", {"cause": 0}, "Give both `cause=` and `censored=", LUNG),
     (
         "curve",
         "lung",
         {"status": "score"},
-        "looks like a score.*both --cause and --censored",
+        "looks like a score.*both `cause=` and `censored=",
         {"cause": 1, "censored": 0},
     ),
-    ("cox", "lung", LUNG | {"model": "ph.ecog"}, "(--missing drop)", None),
-    ("curve", "rows", {"time": "futime"}, "give --start", {"start": "start"}),
-    ("curve", "lung", LUNG | {"time": "left"}, "time zero with --origin", {"origin": "born"}),
-    ("curve", "lung", LUNG | {"origin": "born"}, "leave out --origin", {"origin": None}),
+    ("cox", "lung", LUNG | {"model": "ph.ecog"}, '(`missing="drop"`)', None),
+    ("curve", "rows", {"time": "futime"}, "give `start=", {"start": "start"}),
+    ("curve", "lung", LUNG | {"time": "left"}, "time zero with `origin=", {"origin": "born"}),
+    ("curve", "lung", LUNG | {"origin": "born"}, "leave out `origin=", {"origin": None}),
     (
         "curve",
         "lung",
         LUNG | {"origin": "born", "time": "open"},
-        "give a --closing-date",
+        "give a `closing_date=",
         {"closing_date": "2003-01-01"},
     ),
     ("cox", "lung", LUNG | {"model": "sex + sex:log(time)"}, "is the exit time.*Take it out", {"model": "sex"}),
@@ -101,37 +101,37 @@ ADVICE = [
     ("estimate", "lung", YEARS | {"horizon": 365}, "Move one of them", {"horizon": 730}),
     ("estimate", "lung", YEARS | {"period": 0.1}, "Use a longer period", {"period": 73}),
     ("estimate", "lung", YEARS | {"period": 0.5, "time_effect": "step"}, "Use spline", {"time_effect": "spline"}),
-    ("estimate", "lung", YEARS, r"too long.*Use (--period [\d.]+\d)", None),
-    ("estimate", "lung", YEARS | {"censoring_first": True}, r"too long.*Use (--period [\d.]+\d)", None),
-    ("estimate", "lung", YEARS | {"at": 1095}, "as if whole. Use an earlier --at", {"at": 730}),
+    ("estimate", "lung", YEARS, r"too long.*Use (`period=[\d.]+\d`)", None),
+    ("estimate", "lung", YEARS | {"censoring_first": True}, r"too long.*Use (`period=[\d.]+\d`)", None),
+    ("estimate", "lung", YEARS | {"at": 1095}, "as if whole. Use an earlier `at=", {"at": 730}),
     ("estimate", "ten", {"at": 3, "censoring_first": True, "completed": 2}, "list their status", {"completed": 0}),
     ("estimate", "pbc", VISITS | {"covariates": "log(bili)", "draws": 1}, "Use 2 or more", {"draws": 2}),
-    ("estimate", "pbc", VISITS | {"covariates": "log(bili)", "draws": 2}, r"For a tenth, use (--draws \d+)", None),
-    ("estimate", "pbc", VISITS | {"method": "dr"}, "add aipcw to --method", {"method": "dr,aipcw"}),
-    ("estimate", "staggered", ENTRY, "too narrow.*use --bootstrap", {"bootstrap": 10}),
-    ("estimate", "staggered", ENTRY, r"cannot remain.*use (--at \d+)", None),
+    ("estimate", "pbc", VISITS | {"covariates": "log(bili)", "draws": 2}, r"For a tenth, use (`draws=\d+`)", None),
+    ("estimate", "pbc", VISITS | {"method": "dr"}, "add aipcw to `method=", {"method": "dr,aipcw"}),
+    ("estimate", "staggered", ENTRY, "too narrow.*use `bootstrap=", {"bootstrap": 10}),
+    ("estimate", "staggered", ENTRY, r"cannot remain.*use (`at=\d+`)", None),
     ("estimate", "staggered", ENTRY | {"censoring_first": True}, "outside.* Report an earlier time", {"at": 3}),
     ("estimate", "lung", YEARS | {"event_model": "spared"}, "drop the term", {"event_model": "1"}),
-    ("estimate", "labs", LABS | {"event_model": "lab + log(lab + 1)"}, "not exist.*(--covariate-model '.*')", None),
+    ("estimate", "labs", LABS | {"event_model": "lab + log(lab + 1)"}, "not exist.*(`covariate_model='.*'`)", None),
     (
         "estimate",
         "labs",
         LABS | {"event_model": "log(lab + 1) + sqrt(lab)"},
-        "not exist.*(--covariate-model '.*')",
+        "not exist.*(`covariate_model='.*'`)",
         None,
     ),
     (
         "estimate",
         "labs",
         LABS | {"event_model": "sqrt(lab)", "covariate_model": "lab ~ 1"},
-        "not exist.*(--covariate-model '.*')",
+        "not exist.*(`covariate_model='.*'`)",
         None,
     ),
     (
         "estimate",
         "labs",
         LABS | {"event_model": "I(lab > 0)", "covariate_model": "lab ~ 1"},
-        "means part.*(--covariate-model '.*')",
+        "means part.*(`covariate_model='.*'`)",
         None,
     ),
     (
@@ -170,42 +170,42 @@ ADVICE = [
         {"censoring_model": ["1 ~ age", "sex"]},
     ),
     # curve
-    ("curve", "mgus", {"method": "km"}, "Use (--method aalen-johansen)", None),
+    ("curve", "mgus", {"method": "km"}, 'Use (`method="aalen-johansen"`)', None),
     (
         "curve",
         "mgus",
         {"intervals": 60},
-        "aalen-johansen, without --intervals",
+        "aalen-johansen.*, without `intervals=",
         {"method": "aalen-johansen", "intervals": None},
     ),
     (
         "curve",
         "lung",
         LUNG | {"start": "first", "intervals": 100},
-        "km, without --intervals",
+        "km.*, without `intervals=",
         {"method": "km", "intervals": None},
     ),
-    ("curve", "lung", LUNG | {"intervals": 100, "quantiles": 0.3}, "Use (--method life-table,km)", None),
-    ("curve", "mgus", {"horizon": 60}, "Add km to --method", {"method": "aalen-johansen,km"}),
-    ("curve", "lung", LUNG | {"intervals": 100, "at": 150}, "leave --at out", {"at": None}),
-    ("curve", "lung", LUNG | {"bootstrap": 5}, "needs --at", {"at": 365}),
-    ("curve", "spells", {"start": "start"}, "Use --bootstrap, with --at", {"bootstrap": 5, "at": 60}),
-    ("curve", "entries", {"start": "start"}, r"with (--from-time \d+)", None),
-    ("curve", "lung", LUNG | {"weights": "half", "weight_type": "frequency"}, "(--weight-type sampling)", None),
+    ("curve", "lung", LUNG | {"intervals": 100, "quantiles": 0.3}, 'Use (`method=."life-table", "km".`)', None),
+    ("curve", "mgus", {"horizon": 60}, "Add km to `method=", {"method": "aalen-johansen,km"}),
+    ("curve", "lung", LUNG | {"intervals": 100, "at": 150}, "leave `at=` out", {"at": None}),
+    ("curve", "lung", LUNG | {"bootstrap": 5}, "needs `at=", {"at": 365}),
+    ("curve", "spells", {"start": "start"}, "Use `bootstrap=`, with `at=", {"bootstrap": 5, "at": 60}),
+    ("curve", "entries", {"start": "start"}, r"with (`from_time=\d+`)", None),
+    ("curve", "lung", LUNG | {"weights": "half", "weight_type": "frequency"}, '(`weight_type="sampling"`)', None),
     (
         "curve",
         "lung",
         LUNG | {"weights": "half", "weight_type": "sampling", "intervals": 300},
-        "only with --bootstrap",
+        "only with `bootstrap=",
         {"bootstrap": 5},
     ),
     # cox
-    ("cox", "lung", LUNG | {"model": "age", "weights": "w"}, "(--where '.*')", None),
-    ("cox", "lung", LUNG | {"model": "age", "weights": "sex"}, "(--weight-type sampling)", None),
+    ("cox", "lung", LUNG | {"model": "age", "weights": "w"}, '(`where=".*"`)', None),
+    ("cox", "lung", LUNG | {"model": "age", "weights": "sex"}, '(`weight_type="sampling"`)', None),
     ("cox", "lung", LUNG | {"model": "year"}, "Centre them", {"model": "I(year - 30060)"}),
     ("cox", "lung", LUNG | {"model": "age + spared"}, "drop the term", {"model": "age"}),
-    ("cox", "lung", LUNG | {"model": "sex + strata(age)"}, "only for --at or --baseline", {"at": 100}),
-    ("cox", "recurrent", {"model": "age", "start": "start"}, "recurrent events.*Add --robust", {"robust": True}),
+    ("cox", "lung", LUNG | {"model": "sex + strata(age)"}, "only for `at=` or `baseline=True`", {"at": 100}),
+    ("cox", "recurrent", {"model": "age", "start": "start"}, "recurrent events.*Add `robust=True`", {"robust": True}),
     (
         "cox",
         "lung",
@@ -213,15 +213,15 @@ ADVICE = [
         r"fail for ph.karno.*strata\(\)",
         {"model": "age + strata(ph.karno)"},
     ),
-    ("cox", "aids", AIDS, "see by how much with --a0", {"a0": 0.1}),
+    ("cox", "aids", AIDS, "see by how much with `a0=", {"a0": 0.1}),
     (
         "cox",
         "aids",
         AIDS | {"model": "age + strata(under60)"},
-        r"--a0, in a model without strata\(\)",
+        r"`a0=`, in a model without strata\(\)",
         {"a0": 0.1, "model": "under60"},
     ),
-    ("cox", "aids", AIDS | {"a0": 0.1, "ties": "efron"}, "drop --ties efron", {"ties": None}),
+    ("cox", "aids", AIDS | {"a0": 0.1, "ties": "efron"}, 'drop `ties="efron"`', {"ties": None}),
     (
         "cox",
         "aids",
@@ -230,22 +230,22 @@ ADVICE = [
         {"model": "under60"},
     ),
     # ate
-    ("ate", "melanoma", ULCER, "Overlap is poor.*--where", {"where": "logthick > 0 & logthick < 2"}),
+    ("ate", "melanoma", ULCER, "Overlap is poor.*`where=", {"where": "logthick > 0 & logthick < 2"}),
     ("ate", "melanoma", ULCER | {"covariates": "a,age"}, "Take it out of the covariates", {"covariates": "age"}),
-    ("ate", "melanoma", ULCER | {"at": 4400}, "extreme.*an earlier --at", {"at": 1826}),
+    ("ate", "melanoma", ULCER | {"at": 4400}, "extreme.*an earlier `at=", {"at": 1826}),
     (
         "ate",
         "melanoma",
         ULCER | {"at": 5000, "censoring_model": "strata(a)"},
-        "G, reaches 0 at time 4.* Lower --at",
+        "G, reaches 0 at time 4.* Lower `at=",
         {"at": 3000},
     ),
     # landmark
-    ("landmark", "pbc", BILI | {"state": "albumin"}, "Group a score with --bins", {"bins": 3.5}),
-    ("landmark", "pbc", BILI | {"state": "edema"}, "Few subjects.*with --bins", {"bins": 0.5}),
-    ("landmark", "pbc", BILI | {"state": "bili", "bins": [2, 20]}, "Few subjects.*fewer --bins", {"bins": 2}),
+    ("landmark", "pbc", BILI | {"state": "albumin"}, "Group a score with `bins=", {"bins": 3.5}),
+    ("landmark", "pbc", BILI | {"state": "edema"}, "Few subjects.*with `bins=", {"bins": 0.5}),
+    ("landmark", "pbc", BILI | {"state": "bili", "bins": [2, 20]}, "Few subjects.*fewer `bins=", {"bins": 2}),
     ("landmark", "pbc", BILI | {"state": "edema", "informative": 0}, "List each under", {"censored": 1}),
-    ("landmark", "waitlist", SCORE | {"at": 30, "reference": 2}, "without --bootstrap", {"bootstrap": 5}),
+    ("landmark", "waitlist", SCORE | {"at": 30, "reference": 2}, "without `bootstrap=", {"bootstrap": 5}),
 ]
 
 
@@ -264,8 +264,7 @@ def test_following_the_advice(analysis, data, options, advice, change):
     found = [match for message in before if (match := re.search(advice, message))]
     assert found, before
     if change is None:
-        words = shlex.split(" ".join(sorted(found[0].groups(), key=lambda text: not text.startswith("--"))))
-        change = {flag[2:].replace("-", "_"): value for flag, value in zip(words[::2], words[1::2], strict=True)}
+        change = advised(" ".join(found[0].groups()))
     after, result = messages(analysis, data, options | change)
     assert result is not None and not any(re.search(advice, message) for message in after), after
     assert result.table.groupby("method").estimate.count().all()
@@ -276,8 +275,8 @@ def test_the_adjusting_command_removes_the_confounding():
     """The true difference at a year is -0.028; the crude one is near -0.019, with standard errors of 0.002."""
     data, options = simulated("registry", 80_000)["subjects"], {"covariates": "x1,x2,x3,x4,x5,x6", "at": 365}
     crude = dr_engine.estimate(data, group="a", period=73, method="aipcw", **options)
-    *_, analysis, flag, column = crude.notes[-1].split()
-    adjusted = getattr(dr_engine, analysis)(data, method="aiptw", **{flag[2:]: column}, **options)
+    analysis = re.search(r"use: `(\w+)`", crude.notes[-1])[1]
+    adjusted = getattr(dr_engine, analysis)(data, method="aiptw", **advised(crude.notes[-1]), **options)
     assert cells(adjusted, "risk_difference") == pytest.approx(-0.0278, abs=0.005)
     assert cells(crude, "risk_difference") > cells(adjusted, "risk_difference") + 0.005
 
@@ -293,10 +292,10 @@ def test_ordinary_data_draws_none_of_these_warnings(lung):
 @pytest.mark.parametrize(
     ("text", "advice", "change"),
     [
-        ("time,status\n1,1\nunknown,0\n", "--na-values", {"na_values": "unknown", "missing": "drop"}),
-        ('time,status\n"1,250",1\n', "--decimal", {"decimal": ","}),
+        ("time,status\n1,1\nunknown,0\n", "`na_values=", {"na_values": "unknown", "missing": "drop"}),
+        ('time,status\n"1,250",1\n', "`decimal=", {"decimal": ","}),
         ("time:status\n1:1\n", "columns are: time:status", {"delimiter": ":"}),
-        ("time,status,born\n01/02/2015,1,01/01/2015\n", "--origin", {"origin": "born", "date_order": "dmy"}),
+        ("time,status,born\n01/02/2015,1,01/01/2015\n", "`origin=", {"origin": "born", "date_order": "dmy"}),
     ],
 )
 def test_following_the_advice_on_a_file(tmp_path, text, advice, change):
@@ -307,7 +306,7 @@ def test_following_the_advice_on_a_file(tmp_path, text, advice, change):
 
 
 def test_options_for_text_files_are_not_advised_for_a_frame():
-    with pytest.raises(DrEngineError, match="--na-values, or use --origin"):
+    with pytest.raises(DrEngineError, match="`na_values=`, or use `origin="):
         dr_engine.curve(pd.DataFrame({"time": ["1", "unknown"], "status": 1}))
 
 
@@ -315,7 +314,7 @@ def test_following_the_advice_on_outputs(tmp_path):
     options = ULCER | {"method": "gformula", "weights_output": tmp_path / "weights.parquet"}
     with pytest.raises(DrEngineError, match="Add iptw or aiptw"):
         dr_engine.ate(DATA["melanoma"], **options)
-    with pytest.raises(DrEngineError, match="For a file, use --output"):
+    with pytest.raises(DrEngineError, match="For a file, use `output="):
         dr_engine.ate(DATA["melanoma"], output_table="risks", **ULCER)
     dr_engine.ate(DATA["melanoma"], output=tmp_path / "risks.csv", **options | {"method": "gformula,iptw"})
     assert len(pd.read_parquet(tmp_path / "weights.parquet")) == 205 and len(pd.read_csv(tmp_path / "risks.csv")) == 8

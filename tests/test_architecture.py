@@ -21,6 +21,7 @@ LAYERS = [
     "negative_controls",
     "analysis_file",
     "variants",
+    "callers",
     "cohorts",
     "runner",
     "computing",

@@ -70,7 +70,7 @@ def test_trialemulations_example_is_read_as_it_comes():
     assert f"{risks[0]:.1%} and {risks[1]:.1%}. In {on_it.sum():,} of them" in PAGE and rows.treatment[on_it].all()
     assert result.diagnostics["trials"].entrants.sum() == rows.eligible.sum()
     assert washed.diagnostics["trials"].entrants.sum() == rows.eligible.sum() - on_it.sum()
-    assert said(result, "use --washout 1") and not said(washed, "impossible")
+    assert said(result, "use `washout=1`") and not said(washed, "impossible")
     assert (result.diagnostics["trials"].left_out == "").all() and (result.diagnostics["trials"].initiators == 0).any()
     assert all(np.isfinite(cells(each, "risk_difference", "lower")).all() for each in (result, washed))
 

@@ -4,7 +4,6 @@ import re
 import runpy
 import shlex
 import tomllib
-from dataclasses import fields
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,7 @@ import pytest
 from support import FIXTURES, LUNG, ROOT, THERAPY, R, cells, command, fixture, said
 
 from dr_engine import ate, cox, curve, emulate, estimate
-from dr_engine.analyses.catalogue import ANALYSES
 from dr_engine.conventions import limits
-from dr_engine.conventions.option_fields import flag_name
 from dr_engine.studies.writing import STUDIES, true_values
 from validation.page import RESULTS, results, summaries, warning_scores
 
@@ -80,17 +77,6 @@ def test_python(clone, code, capsys):
     (clone / "example.py").write_text(code)
     runpy.run_path("example.py")
     assert "95% interval" in capsys.readouterr().out
-
-
-def test_the_options_page_lists_exactly_the_options():
-    listed = re.findall(r"^\| `(--[\w-]+)[^`]*` \| (.*) \|$", (ROOT / "docs" / "options.md").read_text(), re.MULTILINE)
-    declared = {
-        (flag_name(each.name), each.metadata["about"])
-        for analysis in ANALYSES.values()
-        for each in fields(analysis.options)
-    }
-    assert all(any(flag == name and text.startswith(about) for name, text in listed) for flag, about in declared)
-    assert {flag for flag, _ in listed} == {flag for flag, _ in declared}
 
 
 def test_links_lead_somewhere():

@@ -69,7 +69,7 @@ class CohortTables(Mapping[str, Table]):
         if name == "attrition":
             return self.attrition
         if self._min_cell:
-            raise OptionError(f"{name} has a row for each subject, which min_cell forbids. Run again without it.")
+            raise OptionError(f"{name} has a row for each subject, which `min_cell=` forbids. Run again without it.")
         return self._keeper.lent(getattr(self._built, name))
 
     def __iter__(self) -> Iterator[str]:

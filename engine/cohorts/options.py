@@ -2,23 +2,21 @@
 
 from dataclasses import dataclass
 
-from dr_engine.conventions.data_options import MACHINE, DataOptions
+from dr_engine.conventions.data_options import DataOptions, memory_limit_option, temp_dir_option, threads_option
 from dr_engine.conventions.errors import OptionError
-from dr_engine.conventions.option_fields import Options, choice, flag, memory_size, option, path, text, whole
-from dr_engine.options import OUTPUT
+from dr_engine.conventions.option_fields import OUTPUT, Options, choice, option, path, text
+from dr_engine.options import min_cell_option, show_sql_option
 
 
 @dataclass(frozen=True, kw_only=True)
 class FileOptions(Options):
     """Those that hold for a whole file, and go before its own."""
 
-    min_cell: int | None = option(
-        None, whole(2, 10**6), OUTPUT, "N", "Disclosure control: round counts, and withhold what rests on under N."
-    )
-    show_sql: bool = option(False, flag, OUTPUT, "", "Print every query, with its time, on stderr.")
-    memory_limit: str | None = option(None, memory_size, MACHINE, "SIZE", "DuckDB's memory, such as 2GB.")
-    threads: int | None = option(None, whole(1, 1024), MACHINE, "N", "Default: every core.")
-    temp_dir: str | None = option(None, path, MACHINE, "FOLDER", "Where scratch files go.")
+    min_cell: int | None = min_cell_option()
+    show_sql: bool = show_sql_option()
+    memory_limit: str | None = memory_limit_option()
+    threads: int | None = threads_option()
+    temp_dir: str | None = temp_dir_option()
 
     @property
     def machine(self) -> DataOptions:
@@ -28,23 +26,45 @@ class FileOptions(Options):
 @dataclass(frozen=True, kw_only=True)
 class RunOptions(FileOptions):
     format: str | None = option(
-        None, choice("table", "csv", "json"), OUTPUT, "table|csv|json", "Print all the results as one CSV or JSON."
+        None,
+        choice("table", "csv", "json"),
+        OUTPUT,
+        "table|csv|json",
+        "Print the results as tables to read, or all together as one CSV or JSON.",
     )
-    report: str | None = option(None, path, OUTPUT, "FILE", "Write one HTML report of all the analyses and variants.")
+    report: str | None = option(
+        None, path, OUTPUT, "FILE", "Write one report of all the analyses and variants to this HTML file."
+    )
     tables: str | None = option(
-        None, path, OUTPUT, "FOLDER", "Write that report's tables as CSV, and its figures as SVG with their numbers."
+        None,
+        path,
+        OUTPUT,
+        "FOLDER",
+        "Write the report's tables to this folder as CSV, and its figures as SVG with their numbers.",
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class CohortOptions(FileOptions):
-    output: str | None = option(None, path, OUTPUT, "FOLDER", "Write subjects, visits and attrition there.")
-    format: str | None = option(
-        None, choice("parquet", "csv"), OUTPUT, "parquet|csv", "Of those files. Default: parquet."
+    output: str | None = option(
+        None, path, OUTPUT, "FOLDER", "Write the subjects, the visits and the attrition to this folder."
     )
-    output_schema: str | None = option(None, text, OUTPUT, "NAME", "Write them to this schema of the database.")
+    format: str | None = option(
+        None,
+        choice("parquet", "csv"),
+        OUTPUT,
+        "parquet|csv",
+        "The format of the files in --output. The default is parquet.",
+    )
+    output_schema: str | None = option(
+        None, text, OUTPUT, "NAME", "Write the cohort's tables to this schema of the database."
+    )
     if_exists: str = option(
-        "refuse", choice("refuse", "replace"), OUTPUT, "refuse|replace", "If an earlier cohort is in that schema."
+        "refuse",
+        choice("refuse", "replace"),
+        OUTPUT,
+        "refuse|replace",
+        "What to do if that schema holds an earlier cohort.",
     )
 
     def check(self) -> None:

@@ -4,48 +4,73 @@ from dataclasses import dataclass
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import OptionError
-from dr_engine.conventions.option_fields import CODES, choice, flag, option, several, text
+from dr_engine.conventions.option_fields import CODES, MEASURES, MODELS, QUESTION, choice, flag, option, several, text
 from dr_engine.discrete_time.methods import TMLE
-from dr_engine.options import MEASURES, MODELS, POSITIVE, QUESTION, TIMES, RiskOptions, cluster_option
+from dr_engine.options import POSITIVE, TIMES, RiskOptions, cluster_option, covariates_option
 
 
 @dataclass(frozen=True, kw_only=True)
 class PeriodOptions(RiskOptions):
-    at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Period ends to report. Default: --horizon.")
-    period: float = option(1.0, POSITIVE, QUESTION, "LENGTH", "Length of a period, in the units of --time.")
-    horizon: float | None = option(None, POSITIVE, QUESTION, "TIME", "End of modelling. Default: the last --at.")
+    at: tuple[float, ...] = option(
+        (), TIMES, QUESTION, "TIMES", "The times to report, each the end of a period. Give these, or --horizon."
+    )
+    period: float = option(
+        1.0,
+        POSITIVE,
+        QUESTION,
+        "LENGTH",
+        "The length of the periods into which follow-up is cut, in the data's unit of time.",
+    )
+    horizon: float | None = option(
+        None,
+        POSITIVE,
+        QUESTION,
+        "TIME",
+        "The time up to which the models are fitted. The default is the last time in --at.",
+    )
     method: tuple[str, ...] = ()  # each analysis declares its own
-    covariates: tuple[str, ...] = option((), several(text), MODELS, "COLUMNS", "Terms of every model not given.")
+    covariates: tuple[str, ...] = covariates_option()
     censoring_model: tuple[str, ...] = option(
         (),
         several(text, split=False),
         MODELS,
         "FORMULA",
-        "Terms, or 'CODE ~ terms' for one reason for censoring. Repeatable.",
+        "The terms of the model of censoring, or 'CODE ~ terms' for one reason for it.",
         repeat=True,
     )
-    event_model: str | None = option(None, text, MODELS, "FORMULA", "Terms of the event's hazard.")
+    event_model: str | None = option(None, text, MODELS, "FORMULA", "The terms of the model of the event's hazard.")
     competing_model: str | None = option(
-        None, text, MODELS, "FORMULA", "Terms of the competing hazard. Default: the event model's."
+        None,
+        text,
+        MODELS,
+        "FORMULA",
+        "The terms of the model of the competing events' hazard. The default is the event model's.",
     )
     time_effect: str | None = option(
-        None, choice("step", "linear", "spline"), MODELS, "step|linear|spline", "Default: step up to 12 periods."
+        None,
+        choice("step", "linear", "spline"),
+        MODELS,
+        "step|linear|spline",
+        "How each model depends on time. The default is step for up to 12 periods, and spline for more.",
     )
-    knots: tuple[float, ...] = option((), TIMES, MODELS, "TIMES", "Knots of the spline time effect.")
+    knots: tuple[float, ...] = option((), TIMES, MODELS, "TIMES", "The knots of a spline time effect.")
     timing: str = option(
         "auto",
         choice("auto", "grid"),
         MODELS,
         "auto|grid",
-        "Keep the order of dated records within a period, or read them all at its ends.",
+        "Whether to keep the order of dated records within a period (auto), or read them only at its ends (grid).",
     )
-    censoring_first: bool = option(False, flag, MODELS, "", "Within a period, censoring precedes the event.")
+    censoring_first: bool = option(
+        False, flag, MODELS, "", "Take censoring to come before the event within a period, and not after it."
+    )
     completed: tuple[str, ...] = option(
         (),
         CODES,
         MODELS,
         "CODES",
-        "With --censoring-first, who completed follow-up at the last time. Default: all censored then.",
+        "With --censoring-first, the status codes of those who completed follow-up at its last time. By default all "
+        "who are censored then did.",
     )
     cluster: str | None = cluster_option()
     sensitivity: tuple[float, ...] = option(
@@ -53,10 +78,14 @@ class PeriodOptions(RiskOptions):
         several(POSITIVE, ordered=True),
         MEASURES,
         "FACTORS",
-        "Suppose that the censored have these multiples of the hazard of those like them who stay.",
+        "Add a sensitivity analysis, in which the censored have these multiples of the hazard of their like who stay.",
     )
     sensitive_to: tuple[str, ...] = option(
-        (), CODES, MEASURES, "CODES", "The reasons for censoring that --sensitivity is about. Default: all."
+        (),
+        CODES,
+        MEASURES,
+        "CODES",
+        "The status codes of the censoring that --sensitivity is about. The default is all of them.",
     )
 
     @property

@@ -43,6 +43,14 @@ class Uncertain:
         count = 0 if self.replicates is None else (~np.isfinite(self.replicates)).sum(0)
         return np.where(np.isnan(self.value) | self.withheld, 0, count)
 
+    @property
+    def shown_replicates(self) -> np.ndarray | None:
+        """Those behind the interval, as the value is `shown_as`."""
+        if self.replicates is None:
+            return None
+        own = np.where(self.withheld | np.isnan(self.value), np.nan, self.replicates)
+        return np.exp(own) if self.shown_as == "exponential" else 1 - own if self.shown_as == "complement" else own
+
     @cached_property
     def interval(self) -> Estimate:
         return self.shown(self._own_interval())

@@ -15,7 +15,7 @@ from dr_engine.conventions.option_fields import flag_name, split_commas, unquote
 from dr_engine.conventions.remarks import SERIOUS
 from dr_engine.inference.failures import MethodFailure
 from dr_engine.model_form.candidates import Candidate
-from dr_engine.model_form.fits import Fits, Options, as_flags, with_formulas
+from dr_engine.model_form.fits import Fits, Options, as_options, with_formulas
 from dr_engine.model_form.selection import MOST_ROUNDS, Selection, select
 from dr_engine.results import citations
 from dr_engine.results.findings import Findings
@@ -99,7 +99,7 @@ def _texts(candidates: Sequence[Candidate]) -> str:
 
 def _remark_on(journal: Journal, selection: Selection) -> None:
     if selection.entries:
-        journal.note(f"To get this answer without --adapt, give: {as_flags(selection.formulas)}")
+        journal.note(f"To get this answer without --adapt, give: {as_options(selection.formulas)}")
     if selection.too_heavy:
         journal.note(
             f"--adapt leaves {_texts(selection.too_heavy)} out of the models of the weights, whose effective size it "

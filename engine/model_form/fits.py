@@ -6,8 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dr_engine.conventions import shell
-from dr_engine.conventions.option_fields import flag_name
+from dr_engine.conventions.spelling import spelling
 from dr_engine.model_form.scores import ModelRows
 from dr_engine.options import AdaptingOptions
 from dr_engine.sql.cohort.cohort import Cohort
@@ -103,5 +102,5 @@ def with_formulas(options: Options, formulas: Mapping[Slot, Formula]) -> Options
     return replace(options, **read)
 
 
-def as_flags(formulas: Mapping[Slot, Formula]) -> str:
-    return " ".join(f"{flag_name(slot.option)} {shell.quoted(slot.typed(own))}" for slot, own in formulas.items())
+def as_options(formulas: Mapping[Slot, Formula]) -> str:
+    return spelling().setting((slot.option, slot.typed(own)) for slot, own in formulas.items())

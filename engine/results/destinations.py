@@ -8,7 +8,7 @@ import pyarrow as pa
 from ibis import Table
 
 from dr_engine.conventions.errors import EstimationError, OptionError
-from dr_engine.conventions.option_fields import flag_name
+from dr_engine.conventions.spelling import setting
 from dr_engine.options import AnalysisOptions
 from dr_engine.results import atomic, output_tables
 from dr_engine.results.findings import LABELS, NUMBERS, Findings
@@ -54,11 +54,12 @@ def check_files(data: Any, options: AnalysisOptions, other_inputs: Iterable[Path
     sources = [each for each in (data, *options.tables.values()) if files and files_of(each)]
     inputs = [*other_inputs, *(file for each in sources for file in files_of(each))]
     for name, file in files.items():
+        given = setting(**{name: str(file)})
         if file.exists() and any(file.samefile(each) for each in inputs):
-            raise OptionError(f"{flag_name(name)} {file} is an input, which is never overwritten. Choose another.")
+            raise OptionError(f"{given} is an input, which is never overwritten. Choose another.")
         in_input = any(Path(each).resolve() in file.resolve().parents for each in sources)
         if in_input and file.suffix.lower() in (".csv", ".parquet", ".txt"):
-            raise OptionError(f"{flag_name(name)} {file} would become part of the input folder. Choose another.")
+            raise OptionError(f"{given} would become part of the input folder. Choose another.")
         atomic.check_writable(file)
 
 

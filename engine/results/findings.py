@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from ibis import Table
 
-from dr_engine.conventions import shell
 from dr_engine.conventions.disclosure import count_text
 from dr_engine.conventions.errors import listing
+from dr_engine.conventions.spelling import setting, spelling
 from dr_engine.conventions.wording import placeholder
 from dr_engine.inference.intervals import Estimate
 from dr_engine.inference.uncertain import Uncertain
@@ -51,6 +51,29 @@ class Series:
 
 
 @dataclass(frozen=True)
+class Replicates:
+    """The bootstrap's `values` of one series, as (replicates, times). `part` names its imputation and subgroup."""
+
+    labels: Mapping[str, str]
+    times: np.ndarray
+    values: np.ndarray
+    part: Mapping[str, str] = field(default_factory=dict)
+
+    def frame(self) -> pd.DataFrame:
+        count = len(self.values)
+        numbers = {
+            "time": self.times.repeat(count),
+            "replicate": np.tile(np.arange(1, count + 1), len(self.times)),
+            "estimate": self.values.T.ravel(),
+        }
+        return pd.DataFrame({**self.labels, **numbers, **self.part})
+
+
+def replicates_by(column: str, parts: Mapping[str, "Findings"]) -> list[Replicates]:
+    return [replace(each, part={**each.part, column: name}) for name, part in parts.items() for each in part.replicates]
+
+
+@dataclass(frozen=True)
 class WithoutVariance:
     """A group whose contrasts have no interval at these `times`: it is `eventless`, or else all in it are alike."""
 
@@ -78,6 +101,15 @@ class Rows:
 
     def extend(self, other: "Rows") -> None:
         self.series += other.series
+
+    def replicates(self) -> list[Replicates]:
+        found = []
+        for each in self.series:
+            if isinstance(each.values, Uncertain) and (values := each.values.shown_replicates) is not None:
+                times = each.numbers()[:, 0]
+                labels = {name: getattr(each, name) for name in LABELS}
+                found.append(Replicates(labels, times, values.reshape(len(values), len(times))))
+        return found
 
     def frame(self) -> pd.DataFrame:
         if self._finished is not None:
@@ -168,11 +200,12 @@ class Findings:
     evidence: dict[str, Any] = field(default_factory=dict)
     no_answer: dict[str, str] = field(default_factory=dict)
     adjustment_failed: bool = False  # so that the `headline` is crude
+    replicates: Sequence[Replicates] = ()  # once it is finished
 
     def finished(self) -> "Findings":
-        """With intervals in place of the variances and replicates, and without the evidence."""
+        """With intervals in place of the variances, the replicates apart, and without the evidence."""
         shown = Rows(self.shown.frame()) if self.shown else None
-        return replace(self, rows=Rows(self.rows.frame()), shown=shown, evidence={})
+        return replace(self, rows=Rows(self.rows.frame()), shown=shown, evidence={}, replicates=self.rows.replicates())
 
     @property
     def main_figure(self) -> str:
@@ -199,9 +232,10 @@ def stacked_weights(parts: Mapping[str, Callable[[], Table]], column: str) -> Ta
 
 
 def compared_as_they_are(group: str) -> str:
+    command = "dr-engine ate" if spelling().caller == "command" else "`ate` with"
     return (
         f"The groups of {group} are compared as they are, with no adjustment for confounding. To adjust for "
-        f"baseline covariates, use: dr-engine ate --treatment {shell.quoted(group)}"
+        f"baseline covariates, use: {command} {setting(treatment=group)}"
     )
 
 

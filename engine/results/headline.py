@@ -53,6 +53,17 @@ class Headline:
         """The `levels` that the answer gives."""
         return self.levels[(self.levels.time == self.time) & (self.levels.term == self.term)]
 
+    @property
+    def numbers(self) -> pd.DataFrame:
+        """The rows that the answer is about. There are none where it says that the data gives no answer."""
+        rows = self.rows
+        if self.is_regression:
+            rows = without_splines(rows[rows.quantity == "hazard_ratio"])
+        else:
+            is_wanted = rows.quantity.isin((self.quantity, *CONTRASTS))
+            rows = rows[is_wanted & (rows.time == self.time) & (rows.term == self.term)]
+        return rows.head(0) if self.is_crude else rows[~rows.subgroup.isin(list(self.no_answer))]
+
     def contrasts(self, row: Any, quantities: Sequence[str] = CONTRASTS) -> dict[str, Any]:
         """A level's against the reference, by quantity; or whichever `quantities` it has."""
         rows = self.rows[self.rows.quantity.isin(quantities)]

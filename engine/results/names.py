@@ -11,6 +11,7 @@ from dr_engine.conventions.disclosure import WITHHELD
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
+from dr_engine.conventions.spelling import setting
 from dr_engine.conventions.wording import label_parts
 from dr_engine.options import AnalysisOptions
 from dr_engine.results.findings import Findings
@@ -220,4 +221,5 @@ class Names:
         unit, length = self.options.time_scale
         latest = self.findings.for_people.time.max() / length
         if (unit or "").casefold() in ("year", "years") and latest > _LONGEST_LIFE:
-            journal.warn("--time-unit makes the times over 150 years. If they are days, give --time-unit years=365.25.")
+            remedy = setting(time_unit="years=365.25")
+            journal.warn(f"--time-unit makes the times over 150 years. If they are days, give {remedy}.")

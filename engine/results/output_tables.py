@@ -37,7 +37,7 @@ def check(
         if executor.servers:
             raise OptionError("With --copy-locally, the server is only read. Use --output or --weights-output.")
         if not backend_of(data):
-            raise OptionError("Output tables need a database as DATA. For a file, use --output.")
+            raise OptionError("Output tables need the data to be in a database. For a file, use --output.")
     identities = {flag: executor.outputs.identity(name) for flag, name in tables.items()}
     if len(set(identities.values())) < len(tables):
         raise OptionError("--output-table and --weights-table need different names.")

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from dr_engine.conventions import shell
 from dr_engine.conventions.errors import DataError
+from dr_engine.conventions.spelling import setting
 from dr_engine.conventions.wording import placeholder
 from dr_engine.models.population import Population
 from dr_engine.options import PopulationOptions
@@ -63,7 +63,7 @@ def too_much_trimmed(limit: float, what: str) -> DataError:
 
 def better_overlap(options: PopulationOptions, level: str | None = None) -> str:
     """The populations that would mend small propensities, as "--overlap or ...". A `level` can be one of them."""
-    choices = ["--overlap", *([] if level is None else [f"--among {shell.quoted(level)}"])]
+    choices = ["--overlap", *([] if level is None else [setting(among=level)])]
     if (options.trim or 0) < _ADVISED_TRIM:
         choices.append(f"--trim {_ADVISED_TRIM:g}")
     return " or ".join(filter(None, [", ".join(choices[:-1]), choices[-1]]))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from dr_engine.conventions.disclosure import WITHHELD
+from dr_engine.conventions.spelling import FLAGS, Spelling
 from dr_engine.results.answer import answer_of, title_of
 from dr_engine.results.causal_measures import causal_table
 from dr_engine.results.disclosure.diagnostics import COUNT_COLUMNS
@@ -45,6 +46,7 @@ class Presentation:
     notes: tuple[str, ...]
     command: str
     engine: str
+    spelling: Spelling = FLAGS
 
     @cached_property
     def main_estimates(self) -> Headline:
@@ -56,6 +58,10 @@ class Presentation:
         if self.findings.counts_withheld:
             return f"{WITHHELD}]"
         return f"<{self.names.options.min_cell}" if self.names.options.min_cell else ""
+
+    @property
+    def details_option(self) -> str:
+        return self.spelling.respelled("--details")
 
     @property
     def title(self) -> str:
@@ -126,14 +132,15 @@ class Presentation:
         found = [s for part in (rows, tests) for s in sections(names.table(part), level, names.time_heading)]
         if not headline.is_regression and len(headline.levels):
             main = headline_table(headline, names, level, _MOST_ROWS if brief else None)
+            main = replace(main, footnote=self.spelling.respelled(main.footnote))
             competing = competing_table(headline, names, level, _MOST_ROWS if brief else None)
             causal = None if self.serious else causal_table(headline, names)
             found = [main, *filter(None, [competing, causal]), *found, *measure_sections(headline, names)]
-        return [_cut_short(section) for section in found] if brief else found
+        return [self._cut_short(section) for section in found] if brief else found
 
     def methods(self, *, brief: bool = False) -> list[Section]:
         table = None if self.main_estimates.is_regression else methods_table(self.main_estimates, self.names)
-        return [] if table is None else [_cut_short(table) if brief else table]
+        return [] if table is None else [self._cut_short(table) if brief else table]
 
     @property
     def follow_up(self) -> list[Section]:
@@ -177,9 +184,8 @@ class Presentation:
             if name in names and len(table)
         ]
 
-
-def _cut_short(section: Section) -> Section:
-    if len(section.rows) <= _MOST_ROWS:
-        return section
-    footnote = f"--details has the other {len(section.rows) - _MOST_ROWS:,} rows. {section.footnote}".strip()
-    return replace(section, rows=section.rows[:_MOST_ROWS], footnote=footnote)
+    def _cut_short(self, section: Section) -> Section:
+        if len(section.rows) <= _MOST_ROWS:
+            return section
+        footnote = f"{self.details_option} has the other {len(section.rows) - _MOST_ROWS:,} rows. {section.footnote}"
+        return replace(section, rows=section.rows[:_MOST_ROWS], footnote=footnote.strip())

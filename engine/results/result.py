@@ -15,6 +15,7 @@ from ibis import Table
 from dr_engine.conventions.errors import OptionError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.remarks import SERIOUS, Severity
+from dr_engine.conventions.spelling import FLAGS, Spelling, speaking, spelling
 from dr_engine.results.findings import LABELS, Findings
 from dr_engine.results.names import Names
 from dr_engine.results.presentation import Presentation
@@ -30,14 +31,37 @@ JSON_FORMAT_VERSION = 1
 
 
 class Result:
-    """An immutable result. Tables are handed out as copies. Only the analyses construct one.
+    """What every analysis returns. Print it to see the answer, the main tables and the warnings.
+
+    A result cannot be changed, and its tables are handed out as copies. Only the analyses make one.
 
     Attributes
     ----------
-    analysis : the command's name.
-    warnings, notes : what the run had to say. Read the warnings before publishing.
-    serious : the warnings, first among them all, that the answer may be wrong by more than its interval allows.
-    sql : every query that ran, in order, with its time.
+    analysis : str
+        The name of the function that made it, such as "estimate".
+    serious : tuple of str
+        The warnings that the answer may be wrong by more than its interval allows. The library prints nothing, so a
+        program should test this before it publishes a number.
+    warnings : tuple of str
+        Every warning, with the serious ones first.
+    notes : tuple of str
+        What the run says about how it read or did something. A note asks for nothing.
+    sql : str
+        Every query that ran, in order, with its time.
+
+    Examples
+    --------
+    Ten of forty subjects have the event at time 1, so survival at time 2 is three quarters.
+
+    >>> import pandas as pd
+    >>> import dr_engine
+    >>> cohort = pd.DataFrame({"time": [1] * 10 + [3] * 30, "status": [1] * 10 + [0] * 30})
+    >>> result = dr_engine.curve(cohort, at=2)
+    >>> result.serious
+    ()
+    >>> result.headline[["quantity", "time", "estimate"]]
+       quantity  time  estimate
+    0  survival   2.0      0.75
     """
 
     analysis: str
@@ -53,6 +77,7 @@ class Result:
     _engine: str
     _weights: Callable[[], Table] | None
     _reads_files: bool
+    _spelling: Spelling = FLAGS
 
     def __init__(
         self,
@@ -82,6 +107,7 @@ class Result:
             _engine=engine,
             _weights=weights,
             _reads_files=reads_files,
+            _spelling=spelling(),
         )
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -102,12 +128,49 @@ class Result:
 
     @property
     def table(self) -> pd.DataFrame:
-        """method, quantity, group, term, time, estimate, std_error, lower, upper, p_value; with `by`, then subgroup."""
+        """Every estimate of every method, at full precision.
+
+        The columns are `method`, `quantity`, `group`, `term`, `time`, `estimate`, `std_error`, `lower`, `upper` and
+        `p_value`. An analysis with `by` has `subgroup` as well.
+        """
         return self._table.copy()
 
     @property
+    def headline(self) -> pd.DataFrame:
+        """The numbers to report, with the columns of `table`.
+
+        These are each group's risk or survival, and its contrasts with the reference, by the recommended method and at
+        the time that the printed answer gives. For `cox` they are the hazard ratios, except those of a spline. There
+        are no rows where the printed result says that the data gives no answer.
+        """
+        return presentation_of(self).main_estimates.numbers[list(self._table)].reset_index(drop=True)
+
+    def replicates(self) -> pd.DataFrame:
+        """The bootstrap's estimates, with a row for each replicate of each estimate that it gave an interval.
+
+        The columns are those that name a row of `table`, then `replicate`, which counts from 1, and `estimate`. Rows
+        with the same number come from the same resample, so you can form an interval for any function of them. An
+        estimate is NaN where its replicate failed. An analysis with `imputation` or `by` has a last column of that
+        kind, and each of its parts is resampled on its own.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dr_engine
+        >>> cohort = pd.DataFrame({"time": [1] * 10 + [3] * 30, "status": [1] * 10 + [0] * 30})
+        >>> replicates = dr_engine.curve(cohort, at=2, bootstrap=50).replicates()
+        >>> len(replicates.query("quantity == 'survival'"))
+        50
+        """
+        if self._options["min_cell"]:
+            raise OptionError("The replicates are not rounded, which `min_cell=` forbids. Run again without it.")
+        if not self._findings.replicates:
+            raise OptionError("This result has no bootstrap replicates. Run the analysis with `bootstrap=200`.")
+        return pd.concat([each.frame() for each in self._findings.replicates], ignore_index=True)
+
+    @property
     def diagnostics(self) -> Mapping[str, pd.DataFrame]:
-        """Tables by name: always `cohort` and `status`, and the analysis's own."""
+        """Data frames by name. Every result has `cohort` and `status`, and each analysis adds its own."""
         findings = self._findings
         status = [(each.label, each.role, each.count) for each in findings.endings]
         tables = {
@@ -130,7 +193,7 @@ class Result:
         return tuple(sorted(self._findings.figures, key=lambda name: name == "methods"))
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw one plot, by default the first, on `ax` or on a new figure; return the figure."""
+        """Draw the plot called `name`, or else the first, on the axes `ax` or on a new figure. Return the figure."""
         from dr_engine.results import plots
 
         name = name or next(iter(self.plots), "")
@@ -148,12 +211,15 @@ class Result:
         table last until it, and every expression built on it, is gone.
         """
         if self._options["min_cell"]:
-            raise OptionError("The weights have a row for each subject, which min_cell forbids. Run again without it.")
+            raise OptionError(
+                "The weights have a row for each subject, which `min_cell=` forbids. Run again without it."
+            )
         if self._weights is None:
             raise OptionError(
                 "This result has no weights; `estimate`, `emulate` and `ate` do, with a weighting method."
             )
-        return self._weights()
+        with speaking(self._spelling):
+            return self._weights()
 
     def to_csv(self) -> str:
         """The table at full precision. A label that a spreadsheet would run as a formula gets a leading '."""
@@ -185,13 +251,13 @@ class Result:
         return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
     def to_html(self) -> str:
-        """The self-contained report."""
+        """The report, as one page that opens offline."""
         from dr_engine.results.report import report_html
 
         return report_html(presentation_of(self))
 
     def to_text(self, *, details: bool = False) -> str:
-        """As in the terminal, with the warnings."""
+        """The result as `print` shows it. With `details`, it has every estimate, model and diagnostic."""
         return result_text(presentation_of(self), details=details)
 
     def __repr__(self) -> str:
@@ -220,7 +286,8 @@ def with_warning(result: Result, warning: str, severity: Severity) -> Result:
 
 def presentation_of(result: Result) -> Presentation:
     messages = result.serious, result.warnings[len(result.serious) :], result.notes
-    return Presentation(result.analysis, result._findings, result._names, *messages, result._command, result._engine)
+    origin = result._command, result._engine, result._spelling
+    return Presentation(result.analysis, result._findings, result._names, *messages, *origin)
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:

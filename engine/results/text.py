@@ -40,7 +40,9 @@ def result_text(result: Presentation, *, details: bool, advice: bool = True) -> 
     answer = "".join(line + "\n" for line in _wrapped(result.answer))
     answer += messages_text(SERIOUS_WARNING, result.serious)
     remarks = messages_text("Note", (*filter(None, [result.caveat]), *result.notes))
-    remarks += "" if details else "--details adds the other estimates, the models and their diagnostics.\n"
+    remarks += (
+        "" if details else f"{result.details_option} adds the other estimates, the models and their diagnostics.\n"
+    )
     remarks += messages_text("Warning", result.advice) if advice else ""
     return "\n".join(filter(None, [header_text(result, details=details), answer, *map(section_text, tables), remarks]))
 

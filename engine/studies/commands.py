@@ -1,11 +1,31 @@
 """The analysis that suits each simulated study. Nothing heavy is imported, since `--help` shows these."""
 
 from pathlib import PurePath
-from typing import Any
+from typing import Any, Literal
 
 from dr_engine.conventions import shell
 from dr_engine.conventions.option_fields import flag_name
 
+StudyName = Literal[
+    "trial",
+    "trial-30",
+    "trial-20",
+    "trial-10",
+    "harsh",
+    "harsh-competing",
+    "prevention",
+    "registry",
+    "waitlist",
+    "waitlist-mixed",
+    "truncated",
+    "therapy",
+    "crossover",
+    "delayed",
+    "bystanders",
+    "referral",
+    "inert",
+    "claims",
+]
 RIGHT_HAZARD = "v + I(marker < 0)"
 RIGHT_MARKER = "marker ~ C(period):(lag(marker) + lag(marker, 2) + lag(marker, 3) + lag(marker, 4))"
 _VISITS = {"visits": "visits", "visit_time": "at"}

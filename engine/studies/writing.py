@@ -74,7 +74,7 @@ def write_tables(study: Study, files: dict[str, Path], subjects: int, seed: int,
 
 
 def write_study(name: str, output: str | os.PathLike[str], subjects: int, seed: int, kind: str) -> pd.DataFrame:
-    study, folder = STUDIES[_read("STUDY", choice(*STUDIES), name)], Path(_read("--output", path, output))
+    study, folder = STUDIES[_read("The study", choice(*STUDIES), name)], Path(_read("--output", path, output))
     subjects, seed = (_read("--subjects", whole(1, 10**10), subjects), _read("--seed", whole(0, 2**63 - 1), seed))
     kind = _read("--format", choice("csv", "parquet"), kind)
     tables = list(study.draw(np.random.default_rng(0), np.arange(1)))

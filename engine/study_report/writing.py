@@ -12,6 +12,7 @@ import pandas as pd
 
 from dr_engine.analysis_file import AnalysisFile
 from dr_engine.conventions.errors import OptionError, ResourceError
+from dr_engine.conventions.spelling import setting
 from dr_engine.results import atomic
 from dr_engine.results.combined import combined_csv
 from dr_engine.results.spreadsheets import as_text
@@ -36,9 +37,11 @@ def check(file: AnalysisFile) -> None:
     inputs, outputs = file.input_files, file.output_files
     if report := places.get("report"):
         if report.exists() and any(report.samefile(each) for each in inputs):
-            raise OptionError(f"--report {report} is an input, which is never overwritten. Choose another.")
+            raise OptionError(f"{setting(report=str(report))} is an input, which is never overwritten. Choose another.")
         if report.resolve() in outputs:
-            raise OptionError(f"--report {report} is also the output of an analysis. Give each its own file.")
+            raise OptionError(
+                f"{setting(report=str(report))} is also the output of an analysis. Give each its own file."
+            )
         if not (report.parent == places.get("tables") and not report.parent.exists()):
             atomic.check_writable(report)
     if folder := places.get("tables"):
@@ -50,7 +53,7 @@ def _check_folder(folder: Path, sources: Sequence[str], taken: Sequence[Path]) -
         raise ResourceError(f"Cannot write to {folder}: it is a file. Give --tables a folder.")
     example = folder.resolve() / _CONTENTS
     if any(Path(each).resolve() in example.parents or example.match(os.path.abspath(each)) for each in sources):
-        raise OptionError(f"--tables {folder} would become part of an input. Choose another folder.")
+        raise OptionError(f"{setting(tables=str(folder))} would become part of an input. Choose another folder.")
     there = [each.name for each in folder.iterdir()] if folder.exists() else []
     others = [each.name for each in taken if each.resolve().parent == folder.resolve()]
     earlier = _written_before(folder) - set(others)

@@ -9,9 +9,9 @@ from dataclasses import replace
 import ibis
 from ibis import Table, Value
 
-from dr_engine.conventions import shell
 from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import counted
+from dr_engine.conventions.spelling import setting
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.execution.executor import Executor
@@ -21,7 +21,7 @@ _UNEVEN = 0.2  # the effective size over the number of subjects
 
 
 def zero_weights(spells: Table, name: str) -> Fault:
-    remedy = f"Leave them out with --where {shell.quoted(f'`{name}` > 0')}."
+    remedy = f"Leave them out with {setting(where=f'`{name}` > 0')}."
     return Fault(spells.weight == 0, f"Column {name!r} has weights of zero", remedy)
 
 

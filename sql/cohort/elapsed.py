@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import ibis
 from ibis import Table, Value
 
-from dr_engine.conventions import shell
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.remarks import SERIOUS
+from dr_engine.conventions.spelling import setting
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL, any_of
 from dr_engine.sql.sources.date_spellings import iso_date, written
@@ -82,7 +82,7 @@ def without_placeholders(executor: Executor, table: Table, names: Mapping[str, s
     for key, name in names.items():
         days = [written(found[f"{key}_{end}"])[:10] for end in ("first", "last") if found[f"{key}_{end}"] is not None]
         for day in filter(may_be_a_code, days):
-            remedy = f"--na-values {shell.quoted(f'{name}={from_data(day)}')}"
+            remedy = setting(na_values=f"{name}={from_data(day)}")
             executor.journal.warn(placeholder_warning(name, day, remedy), SERIOUS)
     opened = [key for key in exits if found[f"{key}_open"] is not None]
     for key in opened:

@@ -29,6 +29,6 @@ def remedy_for_missing(options: DataOptions, *, by_row: bool, modelled: bool) ->
     if getattr(options, "imputation", None):
         return choices
     return (
-        f"{choices} --imputation COLUMN pools data sets that you have imputed and stacked, which is right if the rest "
+        f"{choices} --imputation pools data sets that you have imputed and stacked, which is right if the rest "
         "of the data explains who lacks a value."
     )

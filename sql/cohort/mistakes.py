@@ -3,13 +3,13 @@
 import re
 from contextlib import suppress
 
-from dr_engine.conventions import shell
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, OptionError, counted
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import flag_name, label
 from dr_engine.conventions.remarks import SERIOUS
+from dr_engine.conventions.spelling import setting
 from dr_engine.sql.cohort.needs import Needs
 from dr_engine.sql.cohort.record_checks import CheckedRecords
 from dr_engine.sql.cohort.selection import selections_of
@@ -84,7 +84,7 @@ def warn_of_repeated_subjects(
             executor.journal.warn(
                 f"Column {name!r} looks like a subject's id, but has {counted(found['people'], 'value')} among "
                 f"{counted(found['subjects'], 'subject')}, who are counted as different people. Choose one row each "
-                f"with --where, or give --id {shell.quoted(name)} with --start or --period-column.",
+                f"with --where, or give {setting(id=name)} with --start or --period-column.",
                 SERIOUS,
             )
 

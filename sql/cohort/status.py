@@ -8,6 +8,7 @@ from dr_engine.conventions.errors import OptionError, listing, suggestion
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
 from dr_engine.conventions.remarks import SERIOUS
+from dr_engine.conventions.spelling import setting
 from dr_engine.sql.cohort.endings import StatusCodes, canonical, read_codes
 from dr_engine.sql.cohort.exits import NO_EXIT
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
@@ -60,7 +61,7 @@ def _warn_of_censoring_indicator(journal: Journal, options: DataOptions, codes: 
         others = ",".join(label(value) for value in codes.values if canonical(value) != "0") or "1"
         journal.warn(
             f"Column {options.status!r} is read with 1 as the event and 0 as censored, but its name suggests the "
-            f"reverse, as in CDISC's CNSR. If so, give --cause 0 --censored {others}; if not, --cause 1.",
+            f"reverse, as in CDISC's CNSR. If so, give {setting(cause='0', censored=others)}; if not, --cause 1.",
             SERIOUS,
         )
 

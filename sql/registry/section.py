@@ -1,14 +1,16 @@
 """One section of a study file. Its errors name the section and the key."""
 
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import date, datetime
 from typing import Any
 
+from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DrEngineError, OptionError, listing, suggestion
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import Reader
+from dr_engine.conventions.spelling import Spelling
 
 READING_KEYS = (
     "table",
@@ -26,7 +28,8 @@ READING_KEYS = (
     "date_epoch",
     "time_zone",
 )
-_FLAGS = re.compile(rf"--({'|'.join(key.replace('_', '-') for key in (*READING_KEYS, 'id', 'where'))})\b")
+_READING = Spelling.of("toml", [DataOptions])
+_KEYS = replace(_READING, options={key: _READING.options[key] for key in (*READING_KEYS, "id", "where")})
 
 
 class Section:
@@ -81,16 +84,11 @@ def one_of(known: Sequence[str], what: str) -> Reader:
     return read
 
 
-def as_keys(message: str) -> str:
-    """The readers speak of flags, which a study file has as keys."""
-    return _FLAGS.sub(lambda flag: flag[1].replace("-", "_"), message)
-
-
 @contextmanager
 def within(section: str, journal: Journal | None = None) -> Iterator[None]:
-    """Errors and messages inside say which part of the file they are about."""
+    """Errors and messages inside say which part of the file they are about, and name its keys."""
     journal = journal or Journal()
-    before, journal.reword = journal.reword, lambda message: f"{section}: {as_keys(message)}"
+    before, journal.reword = journal.reword, lambda message: f"{section}: {_KEYS.respelled(message)}"
     try:
         yield
     except DrEngineError as fault:

@@ -21,7 +21,7 @@ def report_flaws(journal: Journal, wanted: Wanted, declared: Declared, options: 
         if wanted.blank_means_no_exit:
             raise DataError(f"{found}, so nobody there would seem to leave that way. {remedy}")
         if wanted.purpose in _NEVER_BLANK and not options.drops_missing:
-            raise DataError(f"{found}. If it has another name there, rename it; or else narrow DATA with a glob.")
+            raise DataError(f"{found}. If it has another name there, rename it; or else choose the files with a glob.")
         journal.warn(f"{found}, and is read as missing in those rows. {remedy}")
     if declared.added_later and wanted.blank_means_no_exit:
         journal.warn(

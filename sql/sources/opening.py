@@ -86,11 +86,11 @@ def _open_visits(executor: Executor, data: Any, options: DataOptions, rows: RowC
     where = data if options.visits is None else options.visits
     if options.visits is None and options.visits_table and not files_of(data):
         if not (is_url(data) or backend_of(data)):
-            raise OptionError("--visits-table needs a database as DATA or as --visits.")
+            raise OptionError("--visits-table needs the data, or --visits, to be a database.")
         visits = open_table(executor, data, options.visits_table, options)
     elif is_url(where) and not (options.copy_locally or (is_url(data) and where == data)):
         raise OptionError(
-            "The visits must be in the same database as DATA. Name them with --visits-table, or give --copy-locally."
+            "The visits must be in the data's own database. Name them with --visits-table, or give --copy-locally."
         )
     else:
         place = _Place(options.visits_table, "--visits-table", options.visits_sheet, options.visit_time)

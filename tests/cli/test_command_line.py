@@ -3,15 +3,19 @@
 import json
 import os
 import pty
+import re
 import shlex
 import subprocess
 import sys
 from contextlib import suppress
+from dataclasses import fields
 
 import pytest
 from support import COMMAND, FIXTURES, command, process
 
+from dr_engine.analyses.catalogue import ANALYSES
 from dr_engine.cli.help import EXAMPLES
+from dr_engine.conventions.option_fields import flag_name
 
 LUNG = [FIXTURES / "lung.csv", "--cause", "2", "--censored", "1"]
 
@@ -80,3 +84,13 @@ def test_the_example_in_each_help_runs_as_typed(name, tmp_path, monkeypatch):
     for line in lines:
         run = command(*shlex.split(line)[1:])
         assert run.returncode == 0 and run.stdout, run.stderr
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+def test_help_opens_with_a_few_usual_options_and_groups_all_the_rest(name):
+    sections = dict(re.findall(r"^(\w[\w ]*):\n((?:  .*\n)+)", command(name, "--help").stdout, re.MULTILINE))
+    flags = {heading: re.findall(r"^  (--[\w-]+)", text, re.MULTILINE) for heading, text in sections.items()}
+    kind, usual = ANALYSES[name].options, flags["Most runs need only these"]
+    assert list(flags)[:2] == ["Arguments", "Most runs need only these"] and flags["Options"] == ["--help"]
+    assert 5 <= len(usual) <= 12 and usual[: len(kind.REQUIRED)] == list(map(flag_name, kind.REQUIRED))
+    assert sum(map(len, flags.values())) == len(fields(kind)) + 1

@@ -198,7 +198,7 @@ def test_outputs_are_checked_before_the_data_is_read(tmp_path):
             curve("no such data", output=output)
     with pytest.raises(OptionError, match="ends in .png, .svg or .pdf"):
         curve("no such data", plot="a.gif")
-    with pytest.raises(ResourceError, match="--temp-dir"):
+    with pytest.raises(ResourceError, match="`temp_dir="):
         curve("no such data", temp_dir=tmp_path / "absent")
 
 

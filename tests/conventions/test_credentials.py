@@ -38,7 +38,7 @@ def test_a_driver_that_may_quote_part_of_a_password_is_not_heard(password):
 
 def test_an_unescaped_user_and_a_url_in_the_wrong_place():
     assert "ter2" not in why_not_connected("bad port hunter2", "postgresql://me@site:hunter2@localhost/db")
-    with pytest.raises(OptionError, match="^--output-table needs a table's name. The URL belongs in DATA.$"):
+    with pytest.raises(OptionError, match="^`output_table=` needs a table's name. Give the URL as the data.$"):
         curve("a.csv", output_table="postgresql://me:hunter2@localhost/db")
 
 

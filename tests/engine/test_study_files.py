@@ -105,7 +105,7 @@ def test_the_tables_are_written_to_a_schema_of_a_duckdb_file(tmp_path):
     with pytest.raises(OptionError, match="visits.* exists and was not written by `cohort`"):
         dr_engine.cohort(file, output_schema="main", if_exists="replace")
     dr_engine.cohort(file, output_schema="made").close()
-    with pytest.raises(OptionError, match="Give --if-exists replace"):
+    with pytest.raises(OptionError, match='Give `if_exists="replace"`'):
         dr_engine.cohort(file, output_schema="made")
     dr_engine.cohort(file, output_schema="made", if_exists="replace").close()
     with duckdb.connect(tmp_path / "registry.duckdb") as connection:
@@ -120,9 +120,9 @@ def test_min_cell_rounds_the_attrition_and_keeps_the_subjects_rows(study, tmp_pa
     assert all(each % 10 == 0 for each in shown) and (BY_HAND.attrition.people % 10).any()
     assert shown == pytest.approx(list(BY_HAND.attrition.people), abs=10) and list(tables) == ["attrition"]
     assert not re.search(r"\b[1-9] (row|id|subject)|p\d", " ".join([*tables.warnings, *tables.notes]))
-    with pytest.raises(OptionError, match="min_cell forbids"):
+    with pytest.raises(OptionError, match="`min_cell=` forbids"):
         _ = tables.subjects
-    with pytest.raises(OptionError, match="--min-cell forbids"):
+    with pytest.raises(OptionError, match="`min_cell=` forbids"):
         dr_engine.cohort(study("[defaults]\nmin_cell = 10"), output=tmp_path / "made")
 
 

@@ -7,6 +7,8 @@ import pytest
 from surface import HERE, RELEASES, interface, outputs
 
 RELEASED = {release: json.loads((HERE / f"{release}.json").read_text()) for release in RELEASES}
+# These had a default in the signature, but a call without them was refused.
+ALWAYS_NEEDED = {"/cox/model", "/ate/treatment", "/emulate/treatment", "/landmark/state", "/landmark/informative"}
 every_release = pytest.mark.parametrize("release", RELEASES)
 
 
@@ -16,6 +18,8 @@ def losses(old, new, place=""):
         return [loss for key in old for loss in losses(old[key], new.get(key, "missing"), f"{place}/{key}")]
     if place == "/estimate/method/default":  # a list too, though it is recorded as text
         old, new = list(literal_eval(old)), list(literal_eval(new))
+    if new == "required" and place.removesuffix("/default") in ALWAYS_NEEDED:
+        return []
     kept = new[: len(old)] if isinstance(old, list) and isinstance(new, list) else new
     return [] if kept == old else [f"{place}: {old} became {new}"]
 

@@ -1,23 +1,26 @@
 """The options of `ate`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from dr_engine.conventions.errors import OptionError
-from dr_engine.conventions.option_fields import flag, label, option, several, text
+from dr_engine.conventions.option_fields import MODELS, QUESTION, accepting, option, several, text
 from dr_engine.options import (
-    MODELS,
     POSITIVE,
-    QUESTION,
     TIES,
     TIMES,
-    UNCERTAINTY,
+    USUAL_COLUMNS,
     PopulationOptions,
+    bands_option,
     cluster_option,
+    covariates_option,
     methods_option,
+    reference_option,
 )
 
 
+@accepting(str | Iterable[str])
 def _formulas(value: Any) -> str | tuple[str, ...] | None:
     """One formula stays text, which is how programs find it in `Result.options`."""
     formulas = several(text, split=False)(value)
@@ -26,20 +29,27 @@ def _formulas(value: Any) -> str | tuple[str, ...] | None:
 
 @dataclass(frozen=True, kw_only=True)
 class AteOptions(PopulationOptions):
-    treatment: str | None = option(None, text, QUESTION, "COLUMN", "Treatment, with two or more levels.")
-    reference: str | None = option(None, label, QUESTION, "VALUE", "Level to compare with. Default: the first.")
-    at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Horizons of the risks. Default: --horizon.")
-    method: tuple[str, ...] = methods_option(
-        "gformula", "iptw", "aiptw", default=("gformula", "iptw", "aiptw"), about="all"
+    REQUIRED = ("treatment",)
+    USUAL = ("treatment", "at", "covariates", *USUAL_COLUMNS, "report")
+
+    treatment: str | None = option(
+        None, text, QUESTION, "COLUMN", "The column of the treatment, which has two or more levels."
     )
-    covariates: tuple[str, ...] = option((), several(text), MODELS, "COLUMNS", "Terms of every model not given.")
-    event_model: str | None = option(None, text, MODELS, "FORMULA", "Cox model of the event.")
+    reference: str | None = reference_option("level of the treatment")
+    at: tuple[float, ...] = option(
+        (), TIMES, QUESTION, "TIMES", "The times at which to report the risks. Give these, or --horizon."
+    )
+    method: tuple[str, ...] = methods_option(
+        "gformula", "iptw", "aiptw", default=("gformula", "iptw", "aiptw"), about="all three"
+    )
+    covariates: tuple[str, ...] = covariates_option()
+    event_model: str | None = option(None, text, MODELS, "FORMULA", "The terms of the Cox model of the event.")
     competing_model: tuple[str, ...] = option(
         (),
         several(text, split=False),
         MODELS,
         "FORMULA",
-        "Cox model of each competing cause, or 'CODE ~ terms' for one. Default: the event model. Repeatable.",
+        "The terms of each competing cause's Cox model, or 'CODE ~ terms' for one. The default is the event model's.",
         repeat=True,
     )
     censoring_model: str | tuple[str, ...] | None = option(
@@ -47,15 +57,17 @@ class AteOptions(PopulationOptions):
         _formulas,
         MODELS,
         "FORMULA",
-        "Cox model of censoring, or 'CODE ~ terms' for one reason. Repeatable.",
+        "The terms of the Cox model of censoring, or 'CODE ~ terms' for one reason for it.",
         repeat=True,
     )
-    treatment_model: str | None = option(None, text, MODELS, "FORMULA", "Logistic model of the treatment.")
-    ties: str = option("efron", TIES, MODELS, "efron|breslow", "Tie rule for the Cox coefficients.")
-    bands: bool = option(False, flag, UNCERTAINTY, "", "Add bands that hold at all horizons at once.")
+    treatment_model: str | None = option(
+        None, text, MODELS, "FORMULA", "The terms of the logistic model of the treatment."
+    )
+    ties: str = option("efron", TIES, MODELS, "efron|breslow", "The rule for tied times in fitting the Cox models.")
+    bands: bool = bands_option()
     cluster: str | None = cluster_option()
     horizon: float | None = option(
-        None, POSITIVE, QUESTION, "TIME", "End everyone's follow-up here before any model is fitted."
+        None, POSITIVE, QUESTION, "TIME", "End everyone's follow-up at this time, before any model is fitted."
     )
 
     def __post_init__(self) -> None:
@@ -64,7 +76,7 @@ class AteOptions(PopulationOptions):
 
     def check(self) -> None:
         super().check()
-        self.require("treatment", "at")
+        self.require("at")
         if self.horizon and self.at[-1] > self.horizon:
             raise OptionError(f"--at {self.at[-1]:g} is beyond --horizon {self.horizon:g}. Move one of them.")
         if self.hazard_ratio and "iptw" not in self.method:

@@ -4,14 +4,23 @@ from dataclasses import dataclass
 from typing import Any
 
 from dr_engine.conventions.errors import OptionError
-from dr_engine.conventions.option_fields import anything, flag, number, option, several, text
-from dr_engine.options import (
+from dr_engine.conventions.option_fields import (
+    COLUMNS,
     MODELS,
-    POSITIVE,
     QUESTION,
+    UNCERTAINTY,
+    any_table,
+    flag,
+    number,
+    option,
+    several,
+    text,
+)
+from dr_engine.options import (
+    POSITIVE,
     SIGNED_TIMES,
     TIES,
-    UNCERTAINTY,
+    USUAL_COLUMNS,
     WEIGHT_TYPE,
     AnalysisOptions,
     cluster_option,
@@ -21,45 +30,75 @@ from dr_engine.options import (
 
 @dataclass(frozen=True, kw_only=True)
 class CoxOptions(AnalysisOptions):
-    model: str | None = option(None, text, MODELS, "FORMULA", "Terms, such as 'age + sex + strata(site)'.")
-    ties: str | None = option(None, TIES, MODELS, "efron|breslow", "Default: efron; breslow with --a0.")
-    weights: str | None = option(None, text, MODELS, "COLUMN", "Case weights, treated as R's coxph does.")
+    REQUIRED = ("model",)
+    USUAL = ("model", *USUAL_COLUMNS, "start", "report")
+
+    model: str | None = option(
+        None, text, QUESTION, "FORMULA", "The model's terms, such as 'age + sex + strata(site)'."
+    )
+    ties: str | None = option(
+        None, TIES, MODELS, "efron|breslow", "The rule for tied times. The default is efron, or breslow with --a0."
+    )
+    weights: str | None = option(
+        None,
+        text,
+        COLUMNS,
+        "COLUMN",
+        "The column of case weights. Without --weight-type, they are treated as in R's coxph.",
+    )
     weight_type: str | None = option(
-        None, WEIGHT_TYPE, MODELS, "frequency|sampling", "frequency: as repeated rows. sampling: implies --robust."
+        None,
+        WEIGHT_TYPE,
+        COLUMNS,
+        "frequency|sampling",
+        "Whether a case weight counts identical people, or is a sampling weight, which implies --robust.",
     )
     at: tuple[float, ...] = option(
-        (), SIGNED_TIMES, QUESTION, "TIMES", "Times at which to report the baseline, and any predictions."
+        (), SIGNED_TIMES, QUESTION, "TIMES", "The times at which to report the baseline hazard, and any predictions."
     )
-    baseline: bool = option(False, flag, QUESTION, "", "Report the baseline at every event time.")
+    baseline: bool = option(False, flag, QUESTION, "", "Report the baseline hazard at every event time.")
     truncation: str | None = option(
-        None, text, QUESTION, "COLUMN", "Right truncation: the latest time at which each event could be seen."
+        None,
+        text,
+        QUESTION,
+        "COLUMN",
+        "For right-truncated data, the column with the latest time at which each event could have been seen.",
     )
     a0: tuple[float, ...] = option(
         (),
         several(number(0, 1), ordered=True),
         QUESTION,
         "SHARES",
-        "Chances of an event beyond the longest window, with every covariate at 0.",
+        "With --truncation, the supposed chances of an event beyond the longest window, when every covariate is 0.",
     )
-    robust: bool = option(False, flag, UNCERTAINTY, "", "Sandwich variance, by subject.")
+    robust: bool = option(False, flag, UNCERTAINTY, "", "Use the robust (sandwich) variance, by subject.")
     cluster: str | None = cluster_option()
     imputation: str | None = imputation_option()
     fine_gray: bool = option(
-        False, flag, MODELS, "", "Model the subdistribution hazard, and so the risk, where events compete."
+        False, flag, QUESTION, "", "Fit the Fine–Gray model of the subdistribution hazard, where events compete."
     )
     predict: Any = option(
-        None, anything, QUESTION, "DATA", "A table of covariate profiles, whose risks to report at --at."
+        None,
+        any_table,
+        QUESTION,
+        "DATA",
+        "A table with a row of covariates for each profile. Their risks are reported at the times in --at.",
     )
     changing: tuple[str, ...] = option(
-        (), several(text), MODELS, "TERMS", "Terms whose coefficients change at --change-at."
+        (), several(text), MODELS, "TERMS", "The terms whose coefficients may change at the times in --change-at."
     )
-    change_at: tuple[float, ...] = option((), several(POSITIVE, ordered=True), MODELS, "TIMES", "When they change.")
+    change_at: tuple[float, ...] = option(
+        (),
+        several(POSITIVE, ordered=True),
+        MODELS,
+        "TIMES",
+        "The times at which the terms in --changing get new coefficients.",
+    )
 
     def check(self) -> None:
         super().check()
         self.not_with("imputation", "truncation")
         self.check_signs(at=self.at)
-        self.require("model")
         self.not_with("at", "baseline")
         self.only_with("changing", "change_at")
         self.only_with("change_at", "changing")

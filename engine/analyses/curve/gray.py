@@ -84,7 +84,7 @@ def report_gray(
         return
     obstacles = {
         "is not valid under sampling weights": options.weight_type == "sampling",
-        "does not allow for clusters, as `cox --fine-gray --cluster` does": bool(options.cluster),
+        "does not allow for clusters, as `cox` does with --fine-gray --cluster": bool(options.cluster),
         "does not allow for delayed entry or gaps": cohort.delayed or cohort.interrupted,
         "would take too long with so many groups": len(cohort.groups) ** 3 * counts.tied.nunique() > _MOST_WORK,
     }

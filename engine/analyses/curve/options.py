@@ -3,17 +3,27 @@
 from dataclasses import dataclass
 
 from dr_engine.conventions.errors import OptionError
-from dr_engine.conventions.option_fields import choice, columns_as_text, label, number, option, several, text
+from dr_engine.conventions.option_fields import (
+    LIFE_TABLES,
+    QUESTION,
+    UNCERTAINTY,
+    choice,
+    columns_as_text,
+    number,
+    option,
+    several,
+    text,
+)
 from dr_engine.options import (
     POSITIVE,
-    QUESTION,
     SIGNED_TIMES,
     TIMES,
-    UNCERTAINTY,
+    USUAL_COLUMNS,
     AnalysisOptions,
     cluster_option,
     methods_option,
     rates_option,
+    reference_option,
     weight_type_option,
     weights_option,
 )
@@ -21,33 +31,71 @@ from dr_engine.options import (
 
 @dataclass(frozen=True, kw_only=True)
 class CurveOptions(AnalysisOptions):
-    group: str | None = option(None, columns_as_text, QUESTION, "COLUMNS", "One curve for each group.")
-    reference: str | None = option(None, label, QUESTION, "VALUE", "Group to compare with. Default: the first.")
-    at: tuple[float, ...] = option((), SIGNED_TIMES, QUESTION, "TIMES", "Times to report. Default: the whole curve.")
+    USUAL = ("group", "at", *USUAL_COLUMNS, "plot", "report")
+
+    group: str | None = option(
+        None, columns_as_text, QUESTION, "COLUMNS", "Make a curve for each group of these columns."
+    )
+    reference: str | None = reference_option("group")
+    at: tuple[float, ...] = option(
+        (), SIGNED_TIMES, QUESTION, "TIMES", "The times to report. The default is the whole curve."
+    )
     method: tuple[str, ...] | None = methods_option(
         "km", "life-table", "aalen-johansen", default=None, about="km, or aalen-johansen if events compete"
     )
     horizon: float | None = option(
-        None, POSITIVE, QUESTION, "TIME", "Restriction of mean residual life. Default: the last --at."
+        None,
+        POSITIVE,
+        QUESTION,
+        "TIME",
+        "The time to which mean residual life is restricted. The default is the last time in --at.",
     )
     quantiles: tuple[float, ...] = option(
-        (), several(number(0, 1, low_allowed=False), ordered=True), QUESTION, "SHARES", "Besides the median."
+        (),
+        several(number(0, 1, low_allowed=False), ordered=True),
+        QUESTION,
+        "SHARES",
+        "The quantiles of the time to the event to report besides the median, such as 0.25.",
     )
-    strata: tuple[str, ...] = option((), several(text), QUESTION, "COLUMNS", "Strata of the log-rank test and Gray's.")
+    strata: tuple[str, ...] = option(
+        (), several(text), QUESTION, "COLUMNS", "Stratify the log-rank test and Gray's test by these columns."
+    )
     from_time: float | None = option(
-        None, number(), QUESTION, "TIME", "Start the curves here, among those who survive to it."
+        None, number(), QUESTION, "TIME", "Start the curves at this time, among those who survive it."
     )
     weights: str | None = weights_option()
     weight_type: str | None = weight_type_option()
-    intervals: tuple[float, ...] = option((), TIMES, "Life tables", "TIMES", "Interval ends, or one width.")
+    intervals: tuple[float, ...] = option(
+        (),
+        TIMES,
+        LIFE_TABLES,
+        "TIMES",
+        "Make a life table, with these ends of intervals or with intervals of this one width.",
+    )
     events: str | None = option(
-        None, text, "Life tables", "COLUMN", "Events, when each row is an interval that ends at --time."
+        None,
+        text,
+        LIFE_TABLES,
+        "COLUMN",
+        "The column that counts events, if each row is an interval that ends at --time.",
     )
-    withdrawals: str | None = option(None, text, "Life tables", "COLUMN", "Censorings in each interval.")
+    withdrawals: str | None = option(
+        None, text, LIFE_TABLES, "COLUMN", "The column that counts the censored in each interval."
+    )
     entering: str | None = option(
-        None, text, "Life tables", "COLUMN", "Number entering each interval. Default: all who leave later."
+        None,
+        text,
+        LIFE_TABLES,
+        "COLUMN",
+        "The column that counts those entering each interval. By default they are all who leave in it or later.",
     )
-    ci: str = option("log-log", choice("log-log", "log", "plain"), UNCERTAINTY, "log-log|log|plain", "Interval scale.")
+    ci: str = option(
+        "log-log",
+        choice("log-log", "log", "plain"),
+        UNCERTAINTY,
+        "log-log|log|plain",
+        "The scale on which the confidence intervals are symmetric.",
+    )
     cluster: str | None = cluster_option()
     rates: bool = rates_option()
 

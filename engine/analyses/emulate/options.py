@@ -1,15 +1,22 @@
 """The options of `emulate`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import OptionError
 from dr_engine.conventions.option_fields import (
+    MODELS,
+    QUESTION,
+    accepted_by,
+    accepting,
     choice,
     columns_as_text,
     criteria,
     flag,
     label,
+    named_conditions,
     option,
     several,
     text,
@@ -17,89 +24,141 @@ from dr_engine.conventions.option_fields import (
 )
 from dr_engine.discrete_time.methods import ICE, IPCW, KM, TMLE, Needs, named, names_of, needing
 from dr_engine.discrete_time.options import PeriodOptions
-from dr_engine.options import MODELS, QUESTION, TIMES, UNCERTAINTY, PopulationOptions, methods_option
+from dr_engine.options import (
+    TIMES,
+    USUAL_COLUMNS,
+    USUAL_VISITS,
+    PopulationOptions,
+    bands_option,
+    methods_option,
+    reference_option,
+)
+
+
+@accepting(accepted_by(named_conditions))
+def _strategies(value: Any) -> tuple[str, ...]:
+    for name in value if isinstance(value, Mapping) else ():
+        if ":" in label(name):  # the first colon is where a name ends
+            raise ValueError(f"has a colon in the name {name!r}. Rename it")
+    return named_conditions(value)
 
 
 @dataclass(frozen=True, kw_only=True)
 class EmulateOptions(PeriodOptions, PopulationOptions):
-    at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Period ends to report. Default: all to --horizon.")
-    treatment: str | None = option(None, text, QUESTION, "COLUMN", "Treatment, which may change over time.")
+    REQUIRED = ("treatment",)
+    USUAL = ("treatment", "at", "period", "strategy", "covariates", *USUAL_VISITS, *USUAL_COLUMNS, "report")
+
+    at: tuple[float, ...] = option(
+        (),
+        TIMES,
+        QUESTION,
+        "TIMES",
+        "The times to report, each the end of a period. Give these, or --horizon for every period up to it.",
+    )
+    treatment: str | None = option(
+        None, text, QUESTION, "COLUMN", "The column of the treatment, which may change over time."
+    )
     untreated: str | None = option(
-        None, label, QUESTION, "LEVEL", "The level before follow-up begins. Default: the first in sort order."
+        None,
+        label,
+        QUESTION,
+        "LEVEL",
+        "The level of the treatment that everyone has before follow-up. The default is the first in sort order.",
     )
     strategy: tuple[str, ...] = option(
         (),
-        several(text, split=False),
+        _strategies,
         QUESTION,
         "'NAME: CONDITION'",
-        "What must hold in every period. Repeatable. Default: always each level.",
+        "A strategy's name, and the condition that must hold in every period. By default there is one for always "
+        "taking each level.",
         repeat=True,
+        as_dict='{"never": "drug == 0", "always": "drug == 1"}',
     )
     compare: tuple[str, ...] = option(
         (),
         several(label),
         QUESTION,
         "LEVELS",
-        "Make the default strategies for these levels alone, the reference first.",
+        "Compare only these levels of the treatment. The first is the reference.",
     )
-    itt: bool = option(False, flag, QUESTION, "", "Set the treatment in the first period only.")
+    itt: bool = option(
+        False,
+        flag,
+        QUESTION,
+        "",
+        "Estimate the intention-to-treat effect, by setting the treatment in the first period only.",
+    )
     grace: int | None = option(
-        None, whole(1, limits.PERIODS), QUESTION, "N", "Let the treatment start in any of the first N periods."
+        None,
+        whole(1, limits.PERIODS),
+        QUESTION,
+        "N",
+        "A grace period: the treatment may start in any of this many periods.",
     )
     grace_start: str = option(
         "natural",
         choice("natural", "observed"),
         QUESTION,
         "natural|observed",
-        "Start when people do, and else at the end of --grace; or with the timing of those who start in it.",
+        "When people start in a grace period: when they naturally would, and otherwise in its last period; or at "
+        "random, with the timing observed in those who start within it.",
     )
     eligible: str | tuple[str, ...] | None = option(
         None,
         criteria,
         QUESTION,
         "'[NAME:] CONDITION'",
-        "Who enters the trial, by their values at its start. Repeatable, and counted in order.",
+        "A condition for entering the trial, on the values at its start. Several are counted in order.",
         repeat=True,
+        as_dict='{"raised marker": "marker > 0"}',
     )
     trials: int | None = option(
         None,
         whole(1, limits.PERIODS),
         QUESTION,
         "N",
-        "Start a trial in each of the first N periods, among the untreated.",
+        "Run sequential trials: start one among the untreated in each of this many periods.",
     )
     washout: int | None = option(
         None,
         whole(0, limits.PERIODS),
         QUESTION,
         "N",
-        "Let people enter a trial after N untreated periods. Default: only if never treated.",
+        "Let people enter a trial after this many untreated periods. By default they must never have been treated.",
     )
     observed_before: int | None = option(
         None,
         whole(0, limits.PERIODS),
         QUESTION,
         "N",
-        "Let people enter a trial only with N periods of follow-up behind them.",
+        "Let people enter a trial only once they have been followed for this many periods.",
     )
     pool_trials: bool = option(
-        False, flag, QUESTION, "", "Assume that calendar time matters only through the covariates."
+        False,
+        flag,
+        QUESTION,
+        "",
+        "Let early trials stand for late ones, assuming that calendar time matters only through the covariates.",
     )
     group: str | None = option(
-        None, columns_as_text, QUESTION, "COLUMNS", "Run the strategies within each group, such as an assigned arm."
+        None,
+        columns_as_text,
+        QUESTION,
+        "COLUMNS",
+        "Run the strategies within each group of these columns, such as an assigned arm.",
     )
-    reference: str | None = option(
-        None, label, QUESTION, "NAME", "Strategy or group to compare with. Default: the first."
-    )
+    reference: str | None = reference_option("strategy or group")
     method: tuple[str, ...] = methods_option(
         *names_of([KM, IPCW, ICE, TMLE]), default=names_of([KM, IPCW, TMLE]), about=f"all but {ICE}"
     )
-    treatment_model: str | None = option(None, text, MODELS, "FORMULA", "Terms of the chance of treatment.")
-    bands: bool = option(False, flag, UNCERTAINTY, "", "Add bands that hold at all horizons at once.")
+    treatment_model: str | None = option(
+        None, text, MODELS, "FORMULA", "The terms of the model of the chance of treatment."
+    )
+    bands: bool = bands_option()
 
     def check(self) -> None:
         super().check()
-        self.require("treatment")
         self.not_with("strategy", "itt", "grace", "compare")
         self.not_with("itt", "grace")
         self.only_with("grace", "grace_start")

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 from dr_engine.analyses.emulate.formulas import Formulas
 from dr_engine.analyses.emulate.options import EmulateOptions
-from dr_engine.conventions import limits, shell
+from dr_engine.conventions import limits
 from dr_engine.conventions.errors import DataError, FormulaError, OptionError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
+from dr_engine.conventions.spelling import setting
 from dr_engine.conventions.wording import placeholder
 from dr_engine.results.reporter import reference_position
 from dr_engine.sql.cohort.cohort import Cohort
@@ -43,7 +44,7 @@ def read_protocol(
     if looks_back and options.untreated is None and cohort.variable(treatment.key).is_text:
         raise OptionError(
             f"Column {treatment.name!r} holds text, so say which of {listing(treatment.names)} people have before "
-            f"follow-up begins, as in --untreated {shell.quoted(treatment.names[0])}."
+            f"follow-up begins, as in {setting(untreated=treatment.names[0])}."
         )
     if formulas.strategies:
         strategies = [

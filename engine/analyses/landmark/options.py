@@ -4,38 +4,73 @@ import math
 from dataclasses import dataclass
 
 from dr_engine.conventions.errors import OptionError
-from dr_engine.conventions.option_fields import CODES, choice, label, number, option, several, text
-from dr_engine.options import MODELS, POSITIVE, QUESTION, TIMES, AnalysisOptions, cluster_option, methods_option
+from dr_engine.conventions.option_fields import CODES, MODELS, QUESTION, choice, number, option, several, text
+from dr_engine.options import (
+    POSITIVE,
+    TIMES,
+    USUAL_COLUMNS,
+    USUAL_VISITS,
+    AnalysisOptions,
+    cluster_option,
+    methods_option,
+    reference_option,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LandmarkOptions(AnalysisOptions):
-    state: str | None = option(None, text, QUESTION, "COLUMN", "The time-varying state or score.")
-    informative: tuple[str, ...] = option(
-        (), CODES, QUESTION, "CODES", "Status codes of the censoring that depends on the state."
+    REQUIRED = ("state", "informative")
+    USUAL = ("state", "informative", "at", "bins", *USUAL_VISITS, *USUAL_COLUMNS, "report")
+
+    state: str | None = option(
+        None, text, QUESTION, "COLUMN", "The column of the state or score, which changes over time."
     )
-    reference: str | None = option(None, label, QUESTION, "VALUE", "State to compare with. Default: the first.")
-    at: tuple[float, ...] = option((), TIMES, QUESTION, "TIMES", "Times since arrival. Default: whole curves.")
+    informative: tuple[str, ...] = option(
+        (), CODES, QUESTION, "CODES", "The status codes of the censoring that depends on the state."
+    )
+    reference: str | None = reference_option("state")
+    at: tuple[float, ...] = option(
+        (),
+        TIMES,
+        QUESTION,
+        "TIMES",
+        "The times to report, counted from first reaching a state. The default is the whole curves.",
+    )
     bins: tuple[float, ...] = option(
-        (), several(number(), ordered=True), QUESTION, "CUTS", "Cut a score; each cut starts a new state."
+        (),
+        several(number(), ordered=True),
+        QUESTION,
+        "CUTS",
+        "Cut a score into states at these values. Each is the lowest value of a new state.",
     )
     method: tuple[str, ...] = methods_option(
         "km", "ipcw", "smart", "cox", default=("km", "ipcw", "smart"), about="all but cox"
     )
     strata: tuple[str, ...] = option(
-        (), several(text), MODELS, "COLUMNS", "Baseline columns, such as region, with their own censoring curves."
+        (),
+        several(text),
+        MODELS,
+        "COLUMNS",
+        "Estimate the censoring curves separately by these baseline columns, such as the region.",
     )
     weight_at: str = option(
-        "before", choice("before", "at"), MODELS, "before|at", "Read the censoring curve just before, or at, t."
+        "before",
+        choice("before", "at"),
+        MODELS,
+        "before|at",
+        "Whether a weight reads the censoring curve just before each time, or at it.",
     )
     cluster: str | None = cluster_option()
     time_grid: float | None = option(
-        None, POSITIVE, MODELS, "STEP", "Count risk sets at multiples of this. Default: at every event time."
+        None,
+        POSITIVE,
+        MODELS,
+        "STEP",
+        "Count the risk sets only at multiples of this time, which is faster. By default every event time has one.",
     )
 
     def check(self) -> None:
         super().check()
-        self.require("state", "informative")
         for time in self.at:
             if (step := self.time_grid) and not math.isclose(time / step, round(time / step), rel_tol=1e-9):
                 raise OptionError(

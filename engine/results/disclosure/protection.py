@@ -47,6 +47,7 @@ def protected(journal: Journal, findings: Findings, at: Sequence[float]) -> Find
         diagnostics={name: table.reset_index(drop=True) for name, table in diagnostics.items()},
         figures={name: figure for name, figure in figures.items() if figure and WITHHELD not in name},
         weights=None,
+        replicates=(),
         behind={},
     )
 

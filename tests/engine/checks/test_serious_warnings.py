@@ -17,14 +17,14 @@ from validation.scoring import CASES, run_case
 
 # The case, the warning's words, and the change that it asks for.
 REMEDIES = [
-    ("a study's end", "censoring model, exits after time 24.* Use --horizon 24", {"horizon": 24}),
+    ("a study's end", "censoring model, exits after time 24.* Use `horizon=24`", {"horizon": 24}),
     (
         "staggered entry",
-        r"cannot remain uncensored.* strata\(arm\) in --event-model",
+        r"cannot remain uncensored.* strata\(arm\) in `event_model=",
         {"event_model": "strata(arm) + x"},
     ),
-    ("gaps in a lab, with `--missing drop`", "only in a later row.* Use --missing rows", {"missing": "rows"}),
-    ("one in 200 goes on with the treatment", "rests? on .* Use --at 11 or earlier", {"at": 11}),
+    ("gaps in a lab, with `--missing drop`", 'only in a later row.* Use `missing="rows"`', {"missing": "rows"}),
+    ("one in 200 goes on with the treatment", "rests? on .* Use `at=11` or earlier", {"at": 11}),
 ]
 
 
@@ -107,7 +107,7 @@ def test_a_spline_that_cannot_follow_the_treatment_gives_way_to_steps(monkeypatc
     assert cells(recovered, "risk", method="ipcw") == pytest.approx(cells(stepped, "risk", method="ipcw"))
 
     failed = dr_engine.emulate(people, **options, method="km,ipcw", time_effect="spline")
-    assert re.search("no adjusted answer.* --time-effect step", failed.serious[0])
+    assert re.search('no adjusted answer.* `time_effect="step"`', failed.serious[0])
     text = failed.to_text()
     assert "There is no adjusted answer" in text and "(km, not adjusted)" in text and "one to report" not in text
 
@@ -162,5 +162,5 @@ def test_a_few_who_are_left_and_have_no_event_do_not_make_a_narrow_interval_safe
     data = pd.DataFrame({"time": [1] * 100 + [2] * 896 + [9] * 4, "status": [1] * 190 + [0] * 810})
     result = dr_engine.estimate(data, at=8, method="km")
     assert cells(result, "risk", "upper") < 0.22
-    assert re.search("rests on the 4 subjects left.* 38 points higher. Use --at 2 or", result.serious[0])
+    assert re.search("rests on the 4 subjects left.* 38 points higher. Use `at=2` or", result.serious[0])
     assert not dr_engine.estimate(data, at=2, method="km").serious

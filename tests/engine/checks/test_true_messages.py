@@ -53,7 +53,7 @@ def test_a_term_that_is_changing_already_needs_more_times():
     arm = np.arange(2_000) % 2
     data = pd.DataFrame({"time": generator.weibull(1 + arm) * 10, "status": 1, "arm": arm})
     few = cox(data, model="arm", changing="arm", change_at=10)
-    assert said(few, "--change-at: add more") and not said(few, "in --changing")
+    assert said(few, "`change_at=`: add more") and not said(few, "in `changing=")
     assert not said(cox(data, model="arm", changing="arm", change_at=[0.5, 1, 2, 3, 4, 6, 8, 11, 15, 20]), "fail")
 
 

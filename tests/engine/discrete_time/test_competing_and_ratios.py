@@ -124,7 +124,7 @@ def test_the_bootstrap_agrees_and_row_order_changes_nothing():
 
 def test_options_that_cannot_apply_and_a_group_without_events():
     result = estimate(PEOPLE, at=4, censored=[0, 2], method="km", **BOTH)
-    assert said(result, "--competing-risks is not used") and said(result, "--hazard-ratio is not used")
+    assert said(result, "`competing_risks=True` is not used") and said(result, "`hazard_ratio=True` is not used")
     result = estimate(PEOPLE.assign(status=PEOPLE.status * PEOPLE.arm), at=4, group="arm", method="km", **BOTH)
     assert (
         np.isnan(cells(result, "hazard_ratio")).all()

@@ -50,5 +50,5 @@ def test_the_cost_is_the_bias_and_the_advised_period_mends_it():
     long, short = (estimate(data["subjects"], period=period, **options) for period in (60, 5))
     bias = 100 * (cells(short, "risk") - cells(long, "risk")).item()
     assert cost(long) == pytest.approx(bias, rel=0.25) and bias > 2
-    advised = re.search(r"Use --period ([\d.]*\d)", " ".join(long.warnings))[1]
+    advised = re.search(r"Use `period=([\d.]*\d)", " ".join(long.warnings))[1]
     assert not said(estimate(data["subjects"], period=float(advised), **options), "too long")

@@ -28,7 +28,7 @@ def test_by_hand():
         assert cells(result, "sensitivity_difference", term=f"{term} vs 1") == pytest.approx(risk - 0.34)
     assert cells(result, "tipping_point") == pytest.approx([np.log(0.65) / np.log(0.8), np.nan], rel=1e-3, nan_ok=True)
     assert "is lost if those censored in arm = 1 had 1.9 times the hazard" in flat(result)
-    assert "-14.0 or +26.0 points" in flat(result) and any("add --bootstrap" in each for each in result.notes)
+    assert "-14.0 or +26.0 points" in flat(result) and any("add `bootstrap=" in each for each in result.notes)
     assert "sensitivity" in result.plots and "Tipping points" in result.to_html()
 
 
@@ -104,7 +104,7 @@ def test_options_that_cannot_apply():
         estimate(ARMS, **BY_HAND | {"method": "ipcw"}, sensitivity=2)
     with pytest.raises(OptionError, match="codes that are read as censored are: 0"):
         estimate(ARMS, **BY_HAND, sensitivity=2, sensitive_to=1)
-    with pytest.raises(OptionError, match="--sensitivity"):
+    with pytest.raises(OptionError, match="`sensitivity="):
         estimate(ARMS, **BY_HAND, sensitive_to=0)
     assert not said(estimate(ARMS, **BY_HAND, sensitivity=1), "not used")
 

@@ -360,10 +360,10 @@ def test_two_values_at_a_late_leavers_exit_are_refused_and_elsewhere_ignored():
         in estimate(people, visits=pd.concat([scans, of_the_dead]), **options).notes
     )
     unsure = pd.concat([scans, pd.DataFrame({"id": [0], "day": 5, "progressed": 0})])
-    with pytest.raises(DataError, match="two different values at one time: 1 subject.*--repeats"):
+    with pytest.raises(DataError, match="two different values at one time: 1 subject.*`repeats="):
         estimate(people, visits=unsure, **options)
     result = estimate(people, visits=unsure, repeats="max", **options)
-    assert cells(result, "risk") == pytest.approx(0.35, abs=1e-6) and not said(result, "--repeats is not used")
+    assert cells(result, "risk") == pytest.approx(0.35, abs=1e-6) and not said(result, "`repeats=` is not used")
 
 
 @pytest.mark.slow

@@ -131,14 +131,14 @@ def test_huge_frequencies_need_no_rows():
 
 @pytest.mark.parametrize("name", ["estimate", "ate"])
 def test_unusable_weights_are_refused_or_reported(name):
-    with pytest.raises(OptionError, match="--weight-type"):
+    with pytest.raises(OptionError, match="`weight_type="):
         run(name, weights="n")
     with pytest.raises(OptionError, match="instead of frequency weights"):
         run(name, bootstrap=5, **FREQUENCY)
     with pytest.raises(DataError, match="not whole numbers"):
         run(name, PEOPLE.assign(n=0.5), **FREQUENCY)
     some_zero = PEOPLE.assign(n=PEOPLE.n * (PEOPLE.id > 3))
-    with pytest.raises(DataError, match="weights of zero.*--where '`n` > 0'"):
+    with pytest.raises(DataError, match='weights of zero.*`where="`n` > 0"`'):
         run(name, some_zero, **SAMPLING)
     assert_same(run(name, some_zero, where="`n` > 0", **SAMPLING), run(name, PEOPLE[4:], **SAMPLING), 1e-6)
     assert said(run(name, PEOPLE.assign(n=PEOPLE.n.mask(PEOPLE.id == 0, 300)), **SAMPLING), "'n' are extreme")

@@ -95,7 +95,7 @@ def test_row_order_and_blocks_change_nothing(name, monkeypatch):
 
 def test_a_missing_cluster_is_refused_or_dropped():
     people = PEOPLE.assign(site=PEOPLE.site.where(PEOPLE.id > 4))
-    with pytest.raises(DataError, match=r"'site'.*--missing drop"):
+    with pytest.raises(DataError, match="""'site'.*`missing="drop"`"""):
         run("emulate", people, cluster="site")
     assert_same(run("emulate", people, cluster="site", missing="drop"), run("emulate", people[5:], cluster="site"))
 
@@ -112,7 +112,7 @@ def test_few_clusters_are_reported():
     people = PEOPLE.assign(region=PEOPLE.id % 29, uneven=PEOPLE.id.where(PEOPLE.x3 == 0, -1 - PEOPLE.id % 4))
     assert said(run("emulate", people, cluster="region"), "only 29 clusters")
     assert said(run("estimate", people, cluster="uneven"), "only 4 clusters in group 1")
-    with pytest.raises(DataError, match="'x3' has one cluster in group 0.* finer column"):
+    with pytest.raises(DataError, match="'x3'` has one cluster in group 0.* finer column"):
         run("estimate", cluster="x3")
     assert not said(run("estimate", cluster="site"), "clusters")
 
@@ -121,7 +121,7 @@ def test_few_clusters_are_reported():
 def test_emulate_counts_the_clusters_that_follow_each_strategy():
     """One hospital of 40 gives the drug, so nothing shows how such hospitals vary."""
     people, one = PEOPLE.assign(number=PEOPLE.id % 40), VISITS.id % 40 == 0
-    with pytest.raises(DataError, match="'site' has one cluster under strategy 1"):
+    with pytest.raises(DataError, match="'site'` has one cluster under strategy 1"):
         run("emulate", visits=VISITS.assign(drug=1 * one), cluster="site", grace=None)
     late = run("emulate", visits=VISITS.assign(drug=1 * one), cluster="site")
     assert said(late, "only 1 cluster left by time 8 under strategy 1")

@@ -74,6 +74,6 @@ def test_unadjusted_contrasts_say_so_and_name_the_command_that_adjusts():
     result = dr_engine.estimate(data, group="a", covariates="x1", period=6, at=12)
     assert caveat in " ".join(repr(result).split())
     assert caveat in result.to_html().partition("What to be careful of")[2].partition("<h2>")[0]
-    assert any(note.endswith("dr-engine ate --treatment a") for note in result.notes)
+    assert any(note.endswith('`ate` with `treatment="a"`') for note in result.notes)
     assert caveat in repr(dr_engine.curve(data, group="a", at=12))
     assert caveat not in repr(dr_engine.ate(data, treatment="a", covariates="x1", at=12))

@@ -156,7 +156,7 @@ def test_a_model_stops_at_ten_events_for_a_column():
 
 def test_options_that_cannot_apply():
     people = cohort("straight", 200, 1)["subjects"]
-    assert said(emulate(people, **OPTIONS, method="km", adapt=True), "--adapt is not used")
+    assert said(emulate(people, **OPTIONS, method="km", adapt=True), "`adapt=True` is not used")
     for candidates, words in (("dx_*", "matches no column"), ("tr*", "matches no column"), ("status", "another part")):
         with pytest.raises(OptionError, match=words):
             ate(people, **OPTIONS, candidates=candidates)

@@ -31,7 +31,7 @@ def test_the_term_is_named_and_adding_it_mends_the_answer(name, analyse, term):
     people = cohort(name, 10_000, 1)["subjects"]
     wrong, mended = analyse(people, **OPTIONS), analyse(people, **OPTIONS | {"covariates": f"a,b,c,d,{term}"})
     (warning,) = lacking(wrong)
-    assert f"lack {term}," in warning and "Use --adapt, or add it to every model" in warning
+    assert f"lack {term}," in warning and "Use `adapt=True`, or add it to every model" in warning
     assert not covers_nothing(wrong) and covers_nothing(mended) and not mended.serious
     foreseen = float(warning.split("about ")[1].split()[0])
     moved = cells(wrong, "risk_difference")[-1] - cells(mended, "risk_difference")[-1]

@@ -94,8 +94,8 @@ def test_names_change_what_is_read_and_nothing_else(lung):
 def test_terms_are_named_and_idle_names_are_reported(lung):
     result = cox(lung, model="log(age) + C(sex)", labels=["age=Age", "sex:2=women,sx:1=men"], **LUNG)
     assert "per unit of log(Age)" in flat(result) and "for sex: women" in flat(result)
-    assert said(result, "--labels is not used for sx:1")
-    assert said(curve(lung, at=365, time_unit="years", **LUNG), "--time-unit years=365.25")
+    assert said(result, "`labels=` is not used for sx:1")
+    assert said(curve(lung, at=365, time_unit="years", **LUNG), '`time_unit="years=365.25"`')
     for wrong in ({"labels": "placebo"}, {"labels": "0="}, {"time_unit": "years=0"}):
         with pytest.raises(OptionError, match="needs"):
             curve(lung, **wrong)

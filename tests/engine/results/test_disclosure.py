@@ -137,7 +137,7 @@ def test_a_small_group_is_left_out_and_a_rare_level_is_kept():
     assert said(result, "leaves out <20 subjects whose 'town' fewer than 20 share")
     controlled, plain = cox(PEOPLE, model="stage", min_cell=N), cox(PEOPLE, model='C(stage, ref="early")')
     assert cells(controlled, "coefficient") == pytest.approx(cells(plain, "coefficient", term="stage[late]"), abs=0.02)
-    with pytest.raises(DataError, match="'stage' has a level with under 20 subjects.*--where"):
+    with pytest.raises(DataError, match="'stage' has a level with under 20 subjects.*`where="):
         dr_engine.ate(PEOPLE, treatment="stage", at=12, min_cell=N)
     assert cells(dr_engine.ate(PEOPLE, treatment="stage", at=24, min_cell=N, where='stage != "Oddstage"'), "risk").all()
     with pytest.raises(DataError, match="No group has the 20"):
@@ -204,8 +204,8 @@ def test_errors_keep_the_secrets_too(tmp_path, changes, words):
 def test_subjects_rows_are_refused(tmp_path):
     options = {"at": 3, "method": "ipcw", "min_cell": N}
     for export in ({"weights_output": tmp_path / "w.parquet"}, {"weights_table": "w"}):
-        with pytest.raises(OptionError, match="--min-cell forbids"):
+        with pytest.raises(OptionError, match="`min_cell=` forbids"):
             dr_engine.estimate(PEOPLE, **options | export)
-    with pytest.raises(OptionError, match="min_cell forbids"):
+    with pytest.raises(OptionError, match="`min_cell=` forbids"):
         dr_engine.estimate(PEOPLE, **options).weights()
     assert "1,213" in repr(curve(PEOPLE, at=3))  # the setting ends with its run

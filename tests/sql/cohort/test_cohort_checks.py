@@ -26,22 +26,25 @@ def changed(frame, row, **values):
     [
         (
             PEOPLE.rename(columns={"time": "tiem"}),
-            r"no column 'time' \(--time\).*Did you mean 'tiem'.*id, tiem, status, x",
+            r"no column 'time' \(`time=`\).*Did you mean 'tiem'.*id, tiem, status, x",
         ),
-        (changed(PEOPLE, 1, x=np.nan), r"'x' has missing values: 1 subject \(for example subject 12\).*--missing drop"),
+        (
+            changed(PEOPLE, 1, x=np.nan),
+            r"""'x' has missing values: 1 subject \(for example subject 12\).*`missing="drop"`""",
+        ),
         (changed(PEOPLE, 1, status=np.nan), "'status' has missing values"),
         (changed(PEOPLE, 1, id=np.nan), "'id' is missing in 1 row"),
         (changed(PEOPLE, 2, time=-1), r"'time' is negative: 1 subject \(for example subject 13\)"),
         (changed(PEOPLE, 2, time=np.inf), "'time' is infinite: 1 subject"),
         (changed(PEOPLE, 2, x=-np.inf), "'x' is infinite: 1 subject"),
-        (changed(PEOPLE, 3, id=11), r"'id' has duplicate subjects: 1 subject \(for example subject 11\).*--start"),
+        (changed(PEOPLE, 3, id=11), r"'id' has duplicate subjects: 1 subject \(for example subject 11\).*`start="),
         (PEOPLE.assign(id=list("abca")), "duplicate subjects: 1 subject .*'a'"),
         (PEOPLE.assign(id=[-5, 2**62, 27, -5]), "duplicate subjects: 1 subject .*-5"),
-        (PEOPLE.assign(status=PEOPLE.status + 1), "none is a censored code.*--cause 2 --censored 1"),
+        (PEOPLE.assign(status=PEOPLE.status + 1), "none is a censored code.*`cause=2, censored=1`"),
         (PEOPLE.assign(status=PEOPLE.status * 2), r"none is the event \(1\)"),
         (PEOPLE.assign(status=["Dead", "alive", "dead", "alive"]), "differ only in spelling"),
         (PEOPLE.assign(time=["1", "2", "soon", "4"]), "1 value that cannot be read as a number, such as 'soon'"),
-        (PEOPLE.assign(time=pd.Timestamp("2020-01-01")), "holds dates.*--origin"),
+        (PEOPLE.assign(time=pd.Timestamp("2020-01-01")), "holds dates.*`origin="),
         (PEOPLE.head(0), "no subjects"),
     ],
 )
@@ -160,7 +163,7 @@ def test_an_identifier_as_a_factor_or_group_is_refused():
     for model in ("C(id)", "name"):
         with pytest.raises(DataError, match="limit of 500 levels"):
             cox(data, model=model)
-    with pytest.raises(DataError, match="limit of 500 distinct values for --group"):
+    with pytest.raises(DataError, match="limit of 500 distinct values for `group="):
         curve(data, group="id")
     with pytest.raises(FormulaError, match="limit of 1,000 design columns"):
         cox(data.assign(a=data.id % 40, b=data.id % 41), model="C(a):C(b)")

@@ -13,7 +13,7 @@ ROWS = pitfalls.gaps(np.random.default_rng(1), 300)["subjects"]
 
 def test_missing_rows_is_the_same_as_removing_them():
     complete, options = ROWS.dropna(), {"start": "start", "model": "lab"}
-    with pytest.raises(DataError, match="--missing rows leaves those rows out"):
+    with pytest.raises(DataError, match='`missing="rows"` leaves those rows out'):
         cox(ROWS, **options)
     result = cox(ROWS, missing="rows", **options)
     assert_same(result, cox(complete, **options))
@@ -29,7 +29,7 @@ def test_missing_rows_is_the_same_as_removing_them():
 
 
 def test_an_analysis_that_needs_unbroken_follow_up_refuses_it():
-    with pytest.raises(OptionError, match="for `cox` and `curve`.* Use --missing drop"):
+    with pytest.raises(OptionError, match='for `cox` and `curve`.* Use `missing="drop"`'):
         estimate(ROWS, start="start", at=6, missing="rows")
 
 

@@ -1,11 +1,9 @@
 """When follow-up ends: the closing date, plain dates beside timestamps, indicators, and blank rows after an exit."""
 
-import shlex
-
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_same, cells, said, shuffled
+from support import advised, assert_same, cells, said, shuffled
 
 import dr_engine
 from dr_engine import DataError, cox, curve
@@ -69,9 +67,9 @@ def test_a_death_during_the_last_day_has_the_others_at_risk_beside_it():
 
 def test_entry_after_the_closing_date_is_refused_with_advice_that_works():
     late = pd.concat([REGISTER, REGISTER.head(1).assign(id=-1, entry=day("2020-02-01"), death=day("2020-03-01"))])
-    with pytest.raises(DataError, match="'entry' is after --closing-date: 1 subject") as refusal:
+    with pytest.raises(DataError, match="'entry' is after `closing_date=`: 1 subject") as refusal:
         curve(late, exits="death", **CLOSING)
-    (condition,) = shlex.split(str(refusal.value).partition("--where ")[2].removesuffix("."))
+    condition = advised(str(refusal.value))["where"]
     assert_same(curve(late, exits="death", where=condition, at=365, **CLOSING), curve(CUT, at=365))
 
 
@@ -106,7 +104,7 @@ def test_a_plain_date_on_the_day_of_a_timed_origin_is_time_zero():
 def test_indicators_do_not_pass_for_times_beside_a_real_one():
     data = pd.DataFrame({"death": [0, 1, 0, 1] * 6, "followed": range(5, 29)})
     options = {"exits": "death,followed", "censored": "followed"}
-    with pytest.raises(DataError, match="'death' holds only 0 and 1.*--status"):
+    with pytest.raises(DataError, match="'death' holds only 0 and 1.*`status="):
         curve(data, **options)
     assert any(
         "is 1 wherever" in each for each in curve(data.replace({"death": {0: None}}).astype(float), **options).serious

@@ -126,10 +126,10 @@ def test_simulation_draws_whether_a_lab_is_known_and_then_the_lab():
 
 def test_the_refusal_lists_the_choices_that_can_work():
     with pytest.raises(
-        DataError, match=r"--missing drop .* right if .* --missing indicator .* right if .* --imputation"
+        DataError, match='`missing="drop"` .* right if .* `missing="indicator"` .* right if .* `imputation='
     ):
         cox(PEOPLE, model="lab")
-    with pytest.raises(DataError, match=r"leave those subjects out with --missing drop\.$"):
+    with pytest.raises(DataError, match=r'leave those subjects out with `missing="drop"`\.$'):
         curve(PEOPLE, group="stage")
     with pytest.raises(OptionError, match="`curve` has none"):
         curve(PEOPLE, **INDICATOR)

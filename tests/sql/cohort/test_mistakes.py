@@ -13,7 +13,7 @@ ADTTE["CNSR"] = [0, 0, 1] * 2
 
 def test_a_censoring_indicator_is_pointed_out():
     options = {"status": "cnsr", "where": 'PARAMCD == "OS"', "at": 8}
-    assert said(curve(ADTTE, **options), "give --cause 0 --censored 1; if not, --cause 1")
+    assert said(curve(ADTTE, **options), "give `cause=0, censored=1`; if not, `cause=1`")
     followed = curve(ADTTE, cause=0, censored=1, **options)
     assert cells(followed, "survival") == pytest.approx(1 / 3) and not followed.warnings
     assert not said(curve(ADTTE, cause=1, **options), "CNSR")
@@ -121,7 +121,7 @@ def test_entry_after_the_closing_date():
         {"time": "str"}
     )
     options = {"origin": "born", "closing_date": "2015-01-11"}
-    with pytest.raises(DataError, match="'born' is after --closing-date") as refusal:
+    with pytest.raises(DataError, match="'born' is after `closing_date=") as refusal:
         curve(data, **options)
     followed = curve(data, where=str(refusal.value).split("'")[-2], **options)
     assert list(cells(followed, "at_risk", "time")) == [10]
@@ -143,7 +143,7 @@ def test_a_cell_that_is_no_date_is_quoted_whole():
 
 def test_markers_and_decimal_codes_in_text(tmp_path):
     (file := tmp_path / "a.csv").write_text("time,status,sex,icd\n1,1,f,250.1\n2,1,NA,250.10\n3,1,m,250\n")
-    assert said(curve(file, group="sex", na_values=999), "add NA to --na-values")
+    assert said(curve(file, group="sex", na_values=999), "add NA to `na_values=")
     assert "NA" not in set(curve(file, group="sex", na_values="999,NA", missing="drop").table.group)
     assert said(curve(file, group="icd"), "250.1 and 250.10 are one value")
 
@@ -157,4 +157,4 @@ def test_a_missing_code_among_durations_counts_days(unit, days):
 def test_repeats_that_combine_nothing_say_so(lung):
     visits = pd.DataFrame({"id": lung.index, "day": 0, "lab": lung.age})
     options = LUNG | {"visits": visits, "visit_time": "day", "model": "lab", "repeats": "mean"}
-    assert said(cox(lung.assign(id=lung.index), **options), "--repeats is not used")
+    assert said(cox(lung.assign(id=lung.index), **options), "`repeats=` is not used")

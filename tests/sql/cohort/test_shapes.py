@@ -30,10 +30,10 @@ def test_the_earliest_exit_wins_and_on_a_tie_the_first_listed():
 
 
 def test_those_with_no_exit_are_never_dropped():
-    with pytest.raises(DataError, match="None of --exits has a value: 1 subject.*--closing-date"):
+    with pytest.raises(DataError, match="None of `exits=` has a value: 1 subject.*`closing_date="):
         curve(REGISTER, **EXITS | {"closing_date": None, "missing": "drop"})
     times = pd.DataFrame({"death": [1, None, 3], "end": 2.0})
-    with pytest.raises(DataError, match="add a column with the end of follow-up to --exits and --censored"):
+    with pytest.raises(DataError, match="add a column with the end of follow-up to `exits=` and `censored="):
         curve(times, exits="death")
     assert cells(curve(times, exits="death,end", censored="end", at=2), "survival") == pytest.approx(2 / 3)
 
@@ -42,10 +42,10 @@ def test_those_with_no_exit_are_never_dropped():
     ("change", "message"),
     [
         ({"cause": "strok"}, "'strok' is not. Did you mean 'stroke'"),
-        ({"time": "death"}, "--time cannot be combined with --exits"),
-        ({"period_column": "born"}, "--origin cannot be combined with --period-column"),
-        ({"repeats": "mean"}, "--repeats has no meaning without --visits"),
-        ({"visit_name": "test"}, "--visit-name has no meaning without --visit-value"),
+        ({"time": "death"}, "`time=` cannot be combined with `exits="),
+        ({"period_column": "born"}, "`origin=` cannot be combined with `period_column="),
+        ({"repeats": "mean"}, "`repeats=` has no meaning without `visits="),
+        ({"visit_name": "test"}, "`visit_name=` has no meaning without `visit_value="),
     ],
 )
 def test_options_that_conflict(change, message):
@@ -79,7 +79,7 @@ def test_indicators_of_each_way_of_leaving():
     [
         (MONTHS.assign(k=MONTHS.k + 2), "starts at 2, but it must number"),
         (MONTHS.assign(k=MONTHS.k / 2), "not whole numbers"),
-        (MONTHS.drop(columns="id"), "Name the subjects' column with --id"),
+        (MONTHS.drop(columns="id"), "Name the subjects' column with `id="),
         (MONTHS.assign(k=MONTHS.k.clip(upper=1)), "The periods in 'k' repeat: 2 subjects"),
         (MONTHS.drop(4), "The periods in 'k' leave a gap: 1 subject"),
         (MONTHS.drop(3), "delayed entry, and column 'k' starts after the first period: 1 subject"),
@@ -91,7 +91,7 @@ def test_periods_that_cannot_be(rows, message):
 
 
 def test_periods_are_suggested_and_late_ones_pointed_out():
-    with pytest.raises(DataError, match="duplicate subjects.*--period-column"):
+    with pytest.raises(DataError, match="duplicate subjects.*`period_column="):
         curve(MONTHS, time="k")
     assert said(curve(MONTHS.drop(3), period_column="k"), "starts after the first period: 1 subject")
 
@@ -123,7 +123,7 @@ def test_repeats(repeats, value):
     again = pd.concat([LABS[LABS.test == "x"], pd.DataFrame({"id": 0, "at": 0, "test": "x", "value": ["3", "0"]})])
     wide, wanted = again.assign(x=again.value.astype(float)), cox(PEOPLE.assign(x=[value, *X[1:]]), model="x")
     for options in ({"visits": again, **LONG}, {"visits": wide, "visit_time": "at"}):
-        with pytest.raises(DataError, match="'x' has two different values at one time: 1 subject.*--repeats"):
+        with pytest.raises(DataError, match="'x' has two different values at one time: 1 subject.*`repeats="):
             cox(PEOPLE, model="x", **options)
         assert_same(cox(PEOPLE, model="x", repeats=repeats, **options), wanted)
 
@@ -133,9 +133,9 @@ def test_what_name_and_value_rows_cannot_settle():
         extra = pd.DataFrame({"id": [1], "at": -1, "test": test, "value": value})
         return cox(PEOPLE, visits=pd.concat([LABS, extra]), model="x + smokes", **LONG, **options)
 
-    with pytest.raises(DataError, match="--repeats cannot combine text"):
+    with pytest.raises(DataError, match="`repeats=` cannot combine text"):
         with_row("smokes", "yes", repeats="max")
-    with pytest.raises(DataError, match="'x'.*such as '<0.5'.*--detection-limits"):
+    with pytest.raises(DataError, match="'x'.*such as '<0.5'.*`detection_limits=True`"):
         with_row("x", "<0.5")
     for codes in ("x=<0.5", "value=<0.5"):
         assert_same(with_row("x", "<0.5", na_values=codes), with_row("x", None))
@@ -145,7 +145,7 @@ def test_what_name_and_value_rows_cannot_settle():
 
 def test_a_visit_with_no_id_is_not_a_strangers():
     visits = pd.DataFrame({"id": [*range(6), None], "at": 0, "x": [*X, 9]})
-    with pytest.raises(DataError, match="'id' of the visits is missing in 1 row.*--missing drop"):
+    with pytest.raises(DataError, match="""'id' of the visits is missing in 1 row.*`missing="drop"`"""):
         cox(PEOPLE, visits=visits, visit_time="at", model="x")
     result = cox(PEOPLE, visits=visits, visit_time="at", model="x", missing="drop")
     assert said(result, "missing in 1 row, which are left out") and not said(result, "not in the cohort")
@@ -187,7 +187,7 @@ def test_a_negative_time_needs_a_start():
     result = curve(data, start="start", at=2)
     assert cells(result, "survival") == pytest.approx(1 / 3) and cells(result, "rmst") == pytest.approx(0.25)
     assert cells(curve(data, start="start", at=2, from_time=-1), "survival") == pytest.approx(2 / 3)
-    with pytest.raises(DataError, match="'time' is negative.*--start"):
+    with pytest.raises(DataError, match="'time' is negative.*`start="):
         curve(data)
     with pytest.raises(DataError, match="'time' is negative"):
         estimate(data, start="start", at=1)

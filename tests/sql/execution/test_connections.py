@@ -63,7 +63,7 @@ def test_results_and_weights_are_written_back(warehouse):
     assert sorted(stored("effects").estimate) == sorted(result.table.estimate)
     variance = result.table.query("group == '1'").std_error.item() ** 2
     assert (stored("weights").influence_iptw_1_12 ** 2).sum() == pytest.approx(variance)
-    with pytest.raises(OptionError, match="--if-exists"):
+    with pytest.raises(OptionError, match="`if_exists ?="):
         dr_engine.ate(url, **options)
     with pytest.raises(DataError, match="no column influence_"):  # other horizons do not fit the weights' columns
         dr_engine.ate(url, if_exists="append", **options | {"at": 6})

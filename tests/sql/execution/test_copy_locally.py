@@ -40,7 +40,7 @@ def test_sqlite_as_a_file_a_url_and_an_ibis_table(registry, tmp_path):
         {"data": f"sqlite://{registry}", **TABLES},
         {"data": connection.table("patients"), "visits": connection.table("visits")},
     ):
-        with pytest.raises((DataError, OptionError), match="give --copy-locally"):
+        with pytest.raises((DataError, OptionError), match="give `copy_locally=True`"):
             cox(**place, **OPTIONS)
         result = cox(**place, copy_locally=True, temp_dir=scratch, **OPTIONS)
         assert_same(result, expected)
@@ -66,7 +66,7 @@ def test_sqlites_cells_count_and_not_its_declared_types(tmp_path):
     )
     assert list(cells(curve(**place), "survival", "time")) == [1.5, 2, 3]
     assert list(cells(curve(**place, origin="born", time="died", missing="drop"), "survival", "time")) == [2, 4]
-    with pytest.raises(DataError, match="such as 'NA'.*--na-values"):
+    with pytest.raises(DataError, match="such as 'NA'.*`na_values="):
         curve(**place, where="age > 50")
     assert list(cells(curve(**place, where="age > 50", na_values="NA"), "survival", "time")) == [1.5]
 
@@ -77,8 +77,8 @@ def test_another_ibis_backend_with_visits_from_a_frame():
 
 
 def test_where_the_option_cannot_apply(registry, lung):
-    assert said(curve(lung, copy_locally=True, **LUNG), "--copy-locally is not used")
-    with pytest.raises(OptionError, match="only read. Use --output"):
+    assert said(curve(lung, copy_locally=True, **LUNG), "`copy_locally=True` is not used")
+    with pytest.raises(OptionError, match="only read. Use `output="):
         cox(registry, copy_locally=True, output_table="risks", **TABLES, **OPTIONS)
     with pytest.raises(ResourceError, match="Cannot connect to nosuch://me:\\*\\*\\*@") as refusal:
         curve("nosuch://me:hunter2@localhost/db", table="t", copy_locally=True)
@@ -90,7 +90,7 @@ def test_where_the_option_cannot_apply(registry, lung):
 def test_a_read_replica(admin, replica, tmp_path):
     place = {"table": put(admin, "patients", PATIENTS), "visits_table": put(admin, "visits", VISITS)}
     url = replica()
-    with pytest.raises(ResourceError, match="read-only.*give --copy-locally"):
+    with pytest.raises(ResourceError, match="read-only.*give `copy_locally=True`"):
         cox(url, **place, **OPTIONS)
     result = cox(url, copy_locally=True, **place, **OPTIONS)
     assert_same(result, cox(PATIENTS, visits=VISITS, **OPTIONS))

@@ -73,7 +73,7 @@ def test_names_are_resolved_alike_for_reading_and_writing(database):
     assert (database.count(), database.count("kept.second")) == (2 * ROWS["100"], ROWS["100"])
     for name in ("study.vet", "STUDY.Vet", f"{catalog}.study.vet"):
         database.refuses("is an input", name, if_exists="replace")
-    database.refuses("--if-exists", "kept.VET")
+    database.refuses("`if_exists=", "kept.VET")
     database.refuses("(?i)absent", "absent.vet")
     database.refuses("(?i)absent", "absent.kept.vet")
     with pytest.raises(OptionError, match="different names"):
@@ -185,7 +185,7 @@ def test_postgres_never_keeps_old_rows_in_silence(admin, url):
 
 def test_a_result_is_not_written_into_an_archive(tmp_path):
     VET.to_csv(tmp_path / "vet.zip", compression={"method": "zip", "archive_name": "vet.csv"})
-    with pytest.raises(OptionError, match="need a database"):
+    with pytest.raises(OptionError, match="to be in a database"):
         curve(tmp_path / "vet.zip", table="vet.csv", output_table="risks", **LUNG)
 
 

@@ -40,7 +40,7 @@ def test_a_study_is_analysed_and_written_where_it_is(warehouse, tmp_path):
     run(connection, "CREATE SCHEMA IF NOT EXISTS results")
     written = command("cohort", file, "--output-schema", "results", "--show-sql")
     assert written.returncode == 0 and PASSWORD not in written.stdout + written.stderr, written.stderr
-    with pytest.raises(OptionError, match="has a cohort. Give --if-exists replace"):
+    with pytest.raises(OptionError, match='has a cohort. Give `if_exists="replace"`'):
         dr_engine.cohort(file, output_schema="results")
     dr_engine.cohort(file, output_schema="results", if_exists="replace").close()
     by_hand = day_by_day(tables, design)

@@ -138,7 +138,7 @@ def test_awkward_rows_are_counted_and_change_nothing_else(study):
         (
             [],
             {"fills": "1,unknown,A01,5\n2,unknown,B01,5\n"},
-            r"\[tables\] fills: .*'unknown', which is not a date \(2 such rows\).* na_values",
+            r"\[tables\] fills: .*'unknown', which is not a date \(2 such rows\).* `na_values`",
             ('days = "days"', 'days = "days", na_values = ["unknown"]'),
         ),
         (

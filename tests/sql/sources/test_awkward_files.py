@@ -47,7 +47,7 @@ def test_rs_latin1_is_that_of_windows():
 def test_a_workspace_in_a_zip(tmp_path):
     with zipfile.ZipFile(file := tmp_path / "a.zip", "w") as archive:
         archive.write(FIXTURES / "kinds.RData", "study.RData")
-    with pytest.raises(DataError, match="Name it with --table, from: kinds, fewer"):
+    with pytest.raises(DataError, match="Name it with `table=`, from: kinds, fewer"):
         curve(file)
     assert times(file, table="fewer") == [10, 30]
     with pytest.raises(DataError, match="Unpack it"):
@@ -172,7 +172,7 @@ def test_limits_of_detection(tmp_path, lung, form):
     result = cox(file, **options)
     assert_same(result, cox(lung, **options))
     assert any(f"has {lung.lab.isin([5.5, 7.5]).sum()} values beyond a limit" in note for note in result.notes)
-    assert not said(result, "is not used") and said(cox(lung, **options), "--detection-limits is not used")
+    assert not said(result, "is not used") and said(cox(lung, **options), "`detection_limits=True` is not used")
 
 
 def test_decimal_and_encoding_settle_what_the_profiles_leave_open(tmp_path, lung):

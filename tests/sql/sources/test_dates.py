@@ -55,7 +55,7 @@ def test_units_and_times_of_day():
 
 def test_ambiguous_days_and_months_ask():
     data = pd.DataFrame({"born": ["01/01/2015"], "time": ["02/03/2015"], "status": [1]})
-    with pytest.raises(DataError, match="'time' has dates such as '02/03/2015'.*--date-order dmy"):
+    with pytest.raises(DataError, match="""'time' has dates such as '02/03/2015'.*`date_order="dmy"`"""):
         curve(data, origin="born")
     assert [cells(curve(data, origin="born", date_order=order), "median") for order in ("dmy", "mdy")] == [60, 33]
 
@@ -66,12 +66,12 @@ def test_ambiguous_days_and_months_ask():
         ("13/01/2015", "02/13/2015", "mix day-first"),
         ("2015-01-01", "2015-02-30", "'2015-02-30', which is not a date"),
         ("13/01/15", "14/01/15", "four-digit year"),
-        ("2015-01-01", "365", "leave out --origin"),
+        ("2015-01-01", "365", "leave out `origin="),
         ("20150101", "20150132", "'20150132', which is not a date"),
-        (18263, 18300, "^Column 'born' has numbers such as 18263.*--date-epoch[^-]*1960-01-01(?!.*leave out)"),
-        ("2015-01-01", "9999-12-31", "means no exit yet: 1 subject.*--closing-date"),
+        (18263, 18300, "^Column 'born' has numbers such as 18263.*`date_epoch=`[^-]*1960-01-01(?!.*leave out)"),
+        ("2015-01-01", "9999-12-31", "means no exit yet: 1 subject.*`closing_date="),
         ("2015-01-01", "2014-12-31", r"'time' is before its origin 'born': 1 subject \(for example subject 7\)"),
-        ("2015-01-01", None, "'time' has missing values.*--closing-date"),
+        ("2015-01-01", None, "'time' has missing values.*`closing_date="),
         (None, "2015-01-01", "^Column 'born' has missing values[^']*$"),
     ],
 )
@@ -116,7 +116,7 @@ def test_numbers_of_days_need_their_epoch():
 @pytest.mark.parametrize("spelling", ["%Y%m%d", "%d%m%Y"])
 def test_dates_without_an_origin_are_not_times(spelling):
     data = DATED.assign(time=DATED.time.dt.strftime(spelling).astype(int))
-    with pytest.raises(DataError, match="holds dates such as.*--origin.*divide them by 10"):
+    with pytest.raises(DataError, match="holds dates such as.*`origin=.*divide them by 10"):
         curve(data)
     assert exits(curve(data.assign(time=data.time / 10))) == sorted(data.time / 10)
     assert not curve(DAYS.assign(time=DAYS.time * 86_400)).warnings
@@ -171,17 +171,17 @@ def test_the_offset_changes_at_the_very_second():
 @pytest.mark.parametrize("as_text", [False, True])
 def test_an_instant_whose_zone_is_lost_asks_for_it(as_text):
     data = ZONED.assign(born=ZONED.born.dt.tz_convert("UTC").astype(str if as_text else "datetime64[us, UTC]"))
-    assert said(curve(data, origin="born"), "--time-zone")
+    assert said(curve(data, origin="born"), "`time_zone=")
     result = curve(data, origin="born", time_zone="Europe/Oslo")
     assert exits(result) == [30, 181] and not result.warnings
-    assert said(curve(DATED, origin="born", time_zone="UTC"), "--time-zone is not used")
+    assert said(curve(DATED, origin="born", time_zone="UTC"), "`time_zone=` is not used")
 
 
 @pytest.mark.parametrize("far", ["9999-12-31", "31DEC4712", "29991231", "9999-12-31 23:59:59"])
 def test_a_far_date_means_no_exit_yet(far):
     data = pd.DataFrame({"born": "2015-01-01", "time": ["2015-01-31", far], "status": [1, 0]})
     assert exits(curve(data, origin="born", closing_date="2015-12-31")) == [30, 364]
-    with pytest.raises(DataError, match="no exit yet.*--closing-date"):
+    with pytest.raises(DataError, match="no exit yet.*`closing_date="):
         curve(data, origin="born", missing="drop")
 
 
@@ -194,7 +194,7 @@ def test_infinity_means_no_exit_yet(tmp_path):
 def test_a_nearer_placeholder_is_pointed_out():
     data = pd.DataFrame({"born": "2015-01-01", "time": ["31/01/2015", "31/12/2099"], "status": [1, 0]})
     options = {"origin": "born", "closing_date": "2015-12-31"}
-    assert said(curve(data, **options), "give --na-values time=2099-12-31")
+    assert said(curve(data, **options), 'give `na_values="time=2099-12-31"`')
     result = curve(data, na_values="time=2099-12-31", **options)
     assert exits(result) == [30, 364] and not result.warnings
 
@@ -217,7 +217,7 @@ def test_a_display_format_makes_a_date(tmp_path, kind, shown, new_year, per_day)
     getattr(pyreadstat, f"write_{kind}")(data, file, variable_format={"born": shown, "time": shown})
     result = curve(file, origin="born", closing_date="2015-12-31", group="born")
     assert exits(result) == [30, 364] and set(result.table.group) == {"2015-01-01"}
-    with pytest.raises(DataError, match="holds dates. Name the date that is time zero with --origin"):
+    with pytest.raises(DataError, match="holds dates. Name the date that is time zero with `origin="):
         curve(file)
 
 

@@ -73,7 +73,7 @@ def test_the_tables_of_a_zip_archive(tmp_path):
     file = saved(tmp_path / "a.zip", zipped({"README.txt": "About", "__MACOSX/._a.csv": "", "../../a.csv": CSV}))
     assert survival(file) == 3 / 8 and not (tmp_path.parent / "a.csv").exists()
     saved(file, zipped({"people.csv": CSV, "labs.csv": visits}))
-    with pytest.raises(DataError, match="Name it with --table.*people.csv, labs.csv"):
+    with pytest.raises(DataError, match="Name it with `table=.*people.csv, labs.csv"):
         survival(file)
     fitted = cox(file, table="people.csv", visits_table="labs", visit_time="at", model="x")
     assert cells(fitted, "coefficient") == cells(cox(FOUR.assign(x=[1, 0, 0, 1]), model="x"), "coefficient")
@@ -125,7 +125,7 @@ def test_what_r_saves():
 
 
 def test_an_r_workspace_and_a_damaged_file(tmp_path):
-    with pytest.raises(DataError, match="--table, from: kinds, fewer"):
+    with pytest.raises(DataError, match="`table=`, from: kinds, fewer"):
         curve(FIXTURES / "kinds.RData")
     assert cells(curve(FIXTURES / "kinds.RData", table="fewer", at=0), "at_risk") == 2
     with pytest.raises(OptionError, match="holds one object"):
@@ -207,7 +207,7 @@ def as_ods(file):
 def test_an_error_cell_is_not_an_open_exit(tmp_path, write):
     file, options = tmp_path / f"d.{write.__name__[3:]}", {"origin": "born", "closing_date": "2015-12-31"}
     write(file)
-    with pytest.raises(DataError, match="'time' has cells with the error #N/A.*--na-values"):
+    with pytest.raises(DataError, match="'time' has cells with the error #N/A.*`na_values="):
         curve(file, **options)
     assert list(cells(curve(file, na_values="time=#N/A", **options), "survival", "time")) == [30, 364]
     result = curve(file, na_values="time=#N/A", group="x", missing="drop", **options)
@@ -221,4 +221,4 @@ def test_a_formula_without_its_result_is_an_error(tmp_path):
 
 
 def test_an_option_of_text_files_says_when_it_does_not_apply():
-    assert said(curve(FOUR, decimal=","), "--decimal is not used")
+    assert said(curve(FOUR, decimal=","), "`decimal=` is not used")

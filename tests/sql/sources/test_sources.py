@@ -204,7 +204,7 @@ def test_workbooks(tmp_path, pbc):
         cox(file, sheet="patients", visits_sheet="Visits", origin="entered", **options),
         cox(patients, visits=visits, **options),
     )
-    with pytest.raises(DataError, match="--sheet.*Patients, Visits"):
+    with pytest.raises(DataError, match="`sheet=.*Patients, Visits"):
         cox(file, **OPTIONS)
     file.write_bytes(file.read_bytes()[:5_000])
     with pytest.raises(DataError, match="truncated"):

@@ -120,7 +120,7 @@ def test_durations_of_other_kinds(tmp_path):
     SIX.astype({"time": int}).to_parquet(tmp_path / "3.parquet")
     with pytest.raises(DataError, match="Write it with one type"):
         curve(f"{tmp_path}/*.parquet")
-    with pytest.raises(OptionError, match="--unit has no meaning without --origin"):
+    with pytest.raises(OptionError, match="`unit=` has no meaning without `origin="):
         curve(SIX, unit="years")
 
 
@@ -164,7 +164,7 @@ def test_labels_that_look_like_codes(tmp_path):
         (curve, {"cause": 2, "censored": 0}),
         (cox, clear | {"model": "I(trt == 1)"}),
     ):
-        with pytest.raises(DataError, match="1 is labelled '0'.*is ambiguous.*--label-clash"):
+        with pytest.raises(DataError, match="1 is labelled '0'.*is ambiguous.*`label_clash="):
             analyse(file, **options)
     assert sizes(file, group="trt", where='trt == "0"', **clear) == [("0", 4)]
     assert said(cox(file, model="trt", **clear), "As a number, it has its codes")
@@ -196,7 +196,7 @@ def test_when_categories_draw_no_warning():
     for options in ({"categories": "sorted"}, {"categories": "declared"}, {"reference": "low"}):
         assert not said(curve(DOSES, group="dose", **options), "categories")
     assert not said(curve(pl.from_pandas(DOSES).cast({"dose": pl.Categorical}), group="dose"), "categories")
-    assert said(curve(SIX, categories="declared"), "--categories is not used")
+    assert said(curve(SIX, categories="declared"), "`categories=` is not used")
 
 
 def test_numeric_categories_are_a_factor_on_request():

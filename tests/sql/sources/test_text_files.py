@@ -82,14 +82,14 @@ def test_a_long_cell_in_a_column_in_use(tmp_path):
 
 def test_a_code_page_is_never_assumed_silently(tmp_path):
     file = written(tmp_path, "time,status,g\n1,1,Łódź\n".encode("cp1250"))
-    assert said(curve(file, group="g"), "--encoding")
+    assert said(curve(file, group="g"), "`encoding=")
     assert set(curve(file, group="g", encoding="cp1250").table.group) == {"Łódź"}
 
 
 @pytest.mark.parametrize("text", ['time,status\n"1,250",1\n', "time;status\n1.250;1\n", "time\tstatus\n1,250\t1\n"])
 def test_an_ambiguous_decimal_mark_asks(tmp_path, text):
     file = written(tmp_path, text)
-    with pytest.raises(DataError, match="has '1[.,]250'.*--decimal"):
+    with pytest.raises(DataError, match="has '1[.,]250'.*`decimal="):
         curve(file)
     assert sorted(cells(curve(file, decimal=mark), "median")[0] for mark in ".,") == [1.25, 1250]
 
@@ -109,7 +109,7 @@ def test_a_type_that_changes_a_million_rows_in(tmp_path):
 
 def test_a_stray_word_does_not_make_a_factor(tmp_path):
     file = written(tmp_path, "time,status,x\n1,1,2\n2,1,<0.5\n3,1,3\n4,0,2\n5,1,3\n")
-    with pytest.raises(DataError, match=r"such as '<0.5'.*--detection-limits.*C\(x\)"):
+    with pytest.raises(DataError, match=r"such as '<0.5'.*`detection_limits=True`.*C\(x\)"):
         cox(file, model="x")
     assert said(cox(file, model="x", na_values="<0.5", missing="drop"), "Dropped 1 subject")
     assert len(cells(cox(file, model="C(x)"), "coefficient")) == 2

@@ -156,7 +156,7 @@ def test_bands_lie_between_pointwise_and_bonferroni(registry):
 def test_an_event_and_a_censoring_tied_at_the_last_time():
     data = pd.DataFrame({"a": [0, 0, 0, 0, 1, 1, 1], "time": [1, 2, 3, 3, 1, 3, 3], "status": [1, 0, 1, 0, 0, 1, 0]})
     assert cells(ate(data, at=3, **SATURATED), "risk") == pytest.approx([1 - 3 / 4 / 2, 1 / 2] * 3)
-    with pytest.raises(EstimationError, match="G, reaches 0 at time 3.* Lower --at"):
+    with pytest.raises(EstimationError, match="G, reaches 0 at time 3.* Lower `at="):
         ate(data, at=4, **SATURATED)
     beyond = ate(data, at=4, method="gformula", treatment="a")
     assert np.isnan(cells(beyond, "risk")).all() and said(beyond, "ends at 3")

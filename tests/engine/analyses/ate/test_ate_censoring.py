@@ -34,7 +34,7 @@ def test_a_horizon_is_the_same_as_cutting_the_data():
     result = ate(data, **MODELS, at=[12, 24], horizon=24)
     assert_same(result, wanted)
     assert cells(ate(data, **MODELS, horizon=24), "risk") == pytest.approx(cells(result, "risk", time=24))
-    with pytest.raises(OptionError, match="--at 36 is beyond --horizon 24"):
+    with pytest.raises(OptionError, match="`at=36` is beyond `horizon=24`"):
         ate(data, **MODELS, at=36, horizon=24)
 
 

@@ -119,9 +119,11 @@ def poor_overlap():
 @pytest.mark.slow
 def test_the_remedies_for_poor_overlap_work():
     options = OPTIONS | {"at": 6}
-    assert said(ate(poor_overlap(), **options), "use --overlap or --trim 0.05")  # some are all but sure of each level
+    assert said(
+        ate(poor_overlap(), **options), "use `overlap=True` or `trim=0.05`"
+    )  # some are all but sure of each level
     one_sided = poor_overlap().query("x1 < 2.5")
-    assert said(ate(one_sided, **options), "use --overlap, --among 1 or --trim 0.05")
+    assert said(ate(one_sided, **options), "use `overlap=True`, `among=1` or `trim=0.05`")
     for remedy in ({"overlap": True}, {"among": 1}, {"trim": 0.05}):
         result = ate(one_sided, **options, **remedy)
         assert not said(result, "Overlap is poor") and not result.serious
@@ -177,7 +179,7 @@ def test_a_level_without_events_or_follow_up_has_no_hazard_ratio():
 @pytest.mark.parametrize(
     ("options", "error", "words"),
     [
-        ({"among": 2}, OptionError, "--among '2' is not one of 0, 1"),
+        ({"among": 2}, OptionError, "`among='2'` is not one of 0, 1"),
         ({"among": 1, "overlap": True}, OptionError, "cannot be combined"),
         ({"trim": 0.49999}, DataError, "leaves nobody"),
         ({"hazard_ratio": True, "method": "aiptw"}, OptionError, "belongs to iptw"),

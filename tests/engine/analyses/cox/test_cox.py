@@ -199,8 +199,8 @@ def test_kendalls_tau_matches_the_sum_over_pairs():
     [
         ({"window": 20}, {}, DataError, r"'incubation' is past its window 'window': \d+ subjects"),
         ({"status": lambda d: (d.index > 0) * 1}, {}, DataError, "rows that are censored.*1 subject"),
-        ({}, {"a0": 1}, OptionError, "--a0 needs a number of at least 0 and below 1"),
-        ({}, {"a0": 0.1, "truncation": None}, OptionError, "no meaning without --truncation"),
+        ({}, {"a0": 1}, OptionError, "`a0=` needs a number of at least 0 and below 1"),
+        ({}, {"a0": 0.1, "truncation": None}, OptionError, "no meaning without `truncation="),
         ({"status": 0}, {"truncation": None}, EstimationError, "no events"),
         ({}, {"model": "1"}, OptionError, "at least one covariate"),
         ({"age": 3}, {}, EstimationError, "nothing to estimate"),
@@ -236,7 +236,7 @@ def test_an_a0_without_a_solution_is_empty_and_spares_the_others():
         data[["old"]].to_numpy(), data.incubation.to_numpy(), data.window.to_numpy(), np.ones(len(data)), 0.01
     )
     assert cells(result, "coefficient")[1:] == pytest.approx([wanted[0], np.nan, np.nan], nan_ok=True)
-    assert said(result, "--a0 0.05 have no solution") and said(result, "--a0 0.5 have no solution")
+    assert said(result, "`a0=0.05` have no solution") and said(result, "`a0=0.5` have no solution")
 
 
 def passes(result):

@@ -195,7 +195,7 @@ def test_what_cannot_be_combined():
     with pytest.raises(DataError, match="needs one unbroken spell from time 0"):
         cox(MGUS.assign(entry=0.5), start="entry", model="age", fine_gray=True)
     for option in ({"fine_gray": True}, {"predict": PROFILES}):
-        with pytest.raises(OptionError, match="--truncation"):
+        with pytest.raises(OptionError, match="`truncation="):
             cox(MGUS, model="age", truncation="time", **option)
 
 
@@ -232,7 +232,7 @@ def test_a_change_mends_the_warning_that_advises_it():
     draw = np.random.default_rng(1)
     x, spent = np.arange(4_000) % 2, draw.exponential(size=4_000)
     data = pd.DataFrame({"time": np.where(x, np.where(spent < 1.5, spent / 3, spent - 1), spent), "status": 1, "x": x})
-    assert said(cox(data, model="x"), "name it in --changing")
+    assert said(cox(data, model="x"), "name it in `changing=")
     followed = cox(data, model="x", changing="x", change_at=0.5)
     assert cells(followed, "hazard_ratio") == pytest.approx([3, 1], rel=0.12) and not followed.warnings
 

@@ -178,7 +178,7 @@ def test_entry_equal_to_exit_is_refused_by_name():
 
 def test_an_emptied_risk_set_warns_and_offers_a_start():
     data = pd.DataFrame({"start": [0, 3, 3, 4], "time": [2, 5, 8, 9], "status": [1, 1, 0, 0]})
-    assert said(curve(data, start="start"), "empties at 2") and said(curve(data, start="start"), "--from-time 3.")
+    assert said(curve(data, start="start"), "empties at 2") and said(curve(data, start="start"), "`from_time=3`.")
     later = curve(data, start="start", from_time=3, at=6)
     assert cells(later, "survival") == pytest.approx(2 / 3) and not later.warnings
     assert cells(later, "rmst") == pytest.approx(2 + 2 / 3)
@@ -232,13 +232,13 @@ def test_people_see_a_short_grid_of_the_whole_curve(lung):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"weights": "age"}, OptionError, "--weight-type is required"),
+        ({"weights": "age"}, OptionError, "`weight_type=` is required"),
         ({"weights": "half", "weight_type": "frequency"}, DataError, "not whole numbers"),
         ({"weights": "wt.loss", "weight_type": "sampling", "missing": "drop"}, DataError, "'wt.loss' is negative"),
-        ({"method": "life-table"}, OptionError, "--intervals go together"),
+        ({"method": "life-table"}, OptionError, "`intervals=` go together"),
         ({"intervals": 100, "at": 150}, OptionError, "not the end of a life-table interval"),
-        ({"bootstrap": 10}, OptionError, "--bootstrap needs --at"),
-        ({"from_time": 50, "horizon": 40}, OptionError, "cannot be before --from-time"),
+        ({"bootstrap": 10}, OptionError, "`bootstrap=` needs `at="),
+        ({"from_time": 50, "horizon": 40}, OptionError, "cannot be before `from_time="),
         ({"from_time": 5_000}, dr_engine.EstimationError, "Nobody is at risk"),
     ],
 )

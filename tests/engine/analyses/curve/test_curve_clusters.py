@@ -86,9 +86,9 @@ def test_what_clusters_cannot_support_is_said():
         curve(early, group="sex", cluster="site", from_time=100)
     options = {"cluster": "site", "intervals": 60, "censored": [0, 2]}
     table = curve(MGUS, **options)
-    assert said(table, "only with --bootstrap") and np.isnan(cells(table, "survival", "lower")).all()
+    assert said(table, "only with `bootstrap=") and np.isnan(cells(table, "survival", "lower")).all()
     assert cells(curve(MGUS, bootstrap=20, **options), "survival", "std_error")[0] > 0
     many = curve(MGUS.assign(band=MGUS.id % 13), group="band", cluster="site", at=60)
     assert "logrank" not in set(many.table.quantity) and any("5 clusters for each" in note for note in many.notes)
-    with pytest.raises(OptionError, match="--cluster"):
+    with pytest.raises(OptionError, match="`cluster="):
         curve(MGUS, events="status", withdrawals="age", cluster="site")

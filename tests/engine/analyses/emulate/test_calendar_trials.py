@@ -75,17 +75,17 @@ def test_a_period_column_may_start_late_and_some_never_reach_a_period():
 
 
 def test_late_entry_needs_trials():
-    with pytest.raises(DataError, match="delayed entry.* add --trials"):
+    with pytest.raises(DataError, match="delayed entry.* add `trials="):
         run(trials=None)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"trials": None, "washout": 0}, "--washout has no meaning without --trials"),
-        ({"trials": None, "pool_trials": True}, "--pool-trials has no meaning without --trials"),
+        ({"trials": None, "washout": 0}, "`washout=` has no meaning without `trials="),
+        ({"trials": None, "pool_trials": True}, "`pool_trials=True` has no meaning without `trials="),
         ({"observed_before": 7}, "admits nobody before trial 8"),
-        ({"grace_start": "observed"}, "--grace-start has no meaning without --grace"),
+        ({"grace_start": "observed"}, "`grace_start=` has no meaning without `grace="),
     ],
 )
 def test_options_that_cannot_apply(options, message):
@@ -97,7 +97,7 @@ def test_options_that_cannot_apply(options, message):
 def test_old_users_are_suspected_until_people_have_been_seen_untreated():
     """In `therapy` a third are on the drug when first seen, and a few in a hundred start in a later month."""
     (warning,) = run(washout=2).serious
-    assert "passing as new users" in warning and warning.endswith("--observed-before 2.")
+    assert "passing as new users" in warning and warning.endswith("`observed_before=2`.")
     assert not run(washout=2, observed_before=2).serious
     later = VISITS[VISITS["at"] > VISITS.id % 4]
     never = later[~later.id.isin(VISITS.drop_duplicates("id").query("drug == 1").id)]
@@ -135,14 +135,14 @@ def test_with_a_grace_period_a_trial_needs_a_start_within_it():
 @pytest.mark.slow
 def test_late_entrants_who_never_start_at_once_are_told_to_wait_a_period():
     visits = NOT_AT_FIRST.assign(at=VISITS["at"])
-    assert said(run(visits=visits), "Let no trial start then, with --observed-before 1")
+    assert said(run(visits=visits), "Let no trial start then, with `observed_before=1`")
     assert np.isfinite(cells(run(visits=visits, observed_before=1), "risk", "lower")).all()
 
 
 def test_pooling_gives_late_trials_an_interval_and_keeps_trial_in_the_treatment_model():
     closed = PEOPLE.assign(time=PEOPLE.time.clip(upper=8), status=PEOPLE.status.where(PEOPLE.time <= 8, 0))
     alone, pooled = (run(closed, observed_before=1, pool_trials=each) for each in (False, True))
-    assert "use --pool-trials" in alone.serious[0] and np.isnan(cells(alone, "risk", "lower", method="tmle")).all()
+    assert "use `pool_trials=True`" in alone.serious[0] and np.isnan(cells(alone, "risk", "lower", method="tmle")).all()
     assert not pooled.serious and np.isfinite(cells(pooled, "risk", "lower")).all()
     table = pooled.diagnostics["coefficients"]
     assert {name.split()[0] for name in table.model[table.term == "trial"]} == {"treatment"}

@@ -51,9 +51,9 @@ def test_the_command_repeats_criteria_and_names_stay_text(tmp_path):
 @pytest.mark.parametrize(
     ("where", "error", "message"),
     [
-        (["a: x1 > 0", "A: x2 > 0"], OptionError, "Two criteria of --where are called 'a'"),
+        (["a: x1 > 0", "A: x2 > 0"], OptionError, "Two criteria of `where=` are called 'a'"),
         ("adults:", OptionError, 'or "NAME: CONDITION"'),
-        (["x1 > 0", "x1 < 0"], DataError, "'x1 < 0' among those that the earlier criteria leave"),
+        (["x1 > 0", "x1 < 0"], DataError, "'x1 < 0'` among those that the earlier criteria leave"),
         ([f"x1 > {-n}" for n in range(51)], OptionError, "more than the limit of 50"),
     ],
 )
@@ -109,7 +109,7 @@ def test_a_date_that_changes_is_read_at_each_trials_start():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"eligible": "seen > 2015-10-10"}, "In --eligible, 2015-10-10 would be a subtraction"),
+        ({"eligible": "seen > 2015-10-10"}, "In `eligible=`, 2015-10-10 would be a subtraction"),
         ({"eligible": "seen < due & seen > 5"}, "can only be compared with a quoted date"),
         ({"eligible": 'seen > "2015-02-31"'}, "is not a date"),
         ({"eligible": 'seen > "2015-02-01"', "covariates": "seen"}, "so no model or strategy can use it"),

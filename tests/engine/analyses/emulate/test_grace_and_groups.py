@@ -62,7 +62,7 @@ def test_the_default_grace_period_advises_observed_starts_and_the_protocol_says_
     options = {"time": "fup_obs", "status": "death", "visits": fixture("surgery_days"), "visit_time": "day"}
     options |= {"treatment": "op", "period": 30, "grace": 6, "at": 360, "covariates": "age"}
     natural, observed = (emulate(fixture("surgery"), **options, grace_start=each) for each in ("natural", "observed"))
-    assert said(natural, "use --grace-start observed") and not said(observed, "--grace-start")
+    assert said(natural, 'use `grace_start="observed"`') and not said(observed, "`grace_start=")
     assert np.isfinite(cells(observed, "risk", "lower")).all() and not observed.serious
     assert "when it naturally would" in natural.to_html() and "drawn from the observed starts" in observed.to_html()
 
@@ -104,7 +104,7 @@ def test_several_strategies_in_each_group(design):
 
 @pytest.mark.slow
 def test_what_groups_refuse_and_advise():
-    assert said(run(ASSIGNED, group="arm"), "such as --strategy 'adhere: drug == arm'")
+    assert said(run(ASSIGNED, group="arm"), "such as `strategy='adhere: drug == arm'`")
     with pytest.raises(DataError, match="Nobody in group 0 enters a trial"):
         run(group="x3", eligible="x3 == 1")
     with pytest.raises(OptionError, match="22 combinations, past the limit of 20"):
@@ -134,6 +134,6 @@ def test_each_group_has_its_own_end_of_the_data():
     result = run(people, **design)
     assert said(result, "Trial 5 cannot be followed past time 3, when the data ends in group 1")
     assert np.isnan(cells(result, "risk", "lower", method="tmle")).tolist() == [False, True]
-    with pytest.raises(DataError, match="no model can weight for that. Use --trials 2"):
+    with pytest.raises(DataError, match="no model can weight for that. Use `trials=2`"):
         run(people, **design, censoring_first=True, pool_trials=True)
     assert not run(people, **design | {"trials": 2}, censoring_first=True).serious

@@ -114,7 +114,7 @@ def test_the_remedies_for_poor_overlap_work():
     event, treated = generator.geometric(expit(0.4 * x - 2.5)), 1 * (generator.random(4_000) < expit(3 * x - 2))
     people = pd.DataFrame({"x": x, "a": treated, "time": event.clip(max=4), "status": event <= 4})
     options = {"treatment": "a", "covariates": "x", "at": 4}
-    assert said(emulate(people, **options), "--overlap")
+    assert said(emulate(people, **options), "`overlap=True`")
     for remedy in ({"overlap": True}, {"trim": 0.05}):
         result = emulate(people, **options, **remedy)
         assert not said(result, "Positivity") and not result.serious
@@ -144,7 +144,7 @@ def test_the_exported_weights_go_to_cox_as_the_manual_shows():
 @pytest.mark.parametrize(
     ("options", "error", "words"),
     [
-        ({"among": 1, "grace": 2}, OptionError, "--grace leaves open"),
+        ({"among": 1, "grace": 2}, OptionError, "`grace=` leaves open"),
         ({"among": 1, "strategy": ["no: drug == 0", "any: true"]}, OptionError, "strategy any leaves open"),
         ({"overlap": True, "method": "km"}, OptionError, "km has no weights"),
         pytest.param({"trim": 0.499999}, DataError, "leaves nobody", marks=pytest.mark.slow),

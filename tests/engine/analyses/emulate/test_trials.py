@@ -143,10 +143,10 @@ SHORT = PEOPLE.assign(time=PEOPLE.time.clip(upper=7), status=PEOPLE.status.where
 def test_late_trials_that_cannot_reach_the_horizon(remedy):
     """Follow-up ends at 7, so trial 5 has three periods."""
     result = run(SHORT, at=[3, 4])
-    assert said(result, "Trial 5 cannot be followed past time 3") and said(result, "--trials 4, or a horizon of 3 or")
+    assert said(result, "Trial 5 cannot be followed past time 3") and said(result, "`trials=4`, or a horizon of 3 or")
     assert np.isfinite(cells(result, "risk")).all() and np.isfinite(cells(result, "risk", "lower", time=3)).all()
     assert np.isnan(cells(result, "risk", "lower", method="tmle", time=4)).all()
-    with pytest.raises(DataError, match="trial 5 ends by design after 3 of 4 periods.* --trials 4, or a horizon of 3"):
+    with pytest.raises(DataError, match="trial 5 ends by design after 3 of 4 periods.* `trials=4`, or a horizon of 3"):
         run(SHORT, censoring_first=True)
     for first in (False, True):
         followed = run(SHORT, censoring_first=first, **remedy)
@@ -194,7 +194,7 @@ def test_treatment_before_follow_up_is_reported():
 
 def test_initiators_of_a_text_treatment_need_the_untreated_level():
     visits = VISITS.assign(drug=VISITS.drug.map({0: "none", 1: "active"}))
-    with pytest.raises(OptionError, match="--untreated"):
+    with pytest.raises(OptionError, match="`untreated="):
         run(visits=visits, trials=1)
     table = run(visits=visits, trials=1, untreated="none").diagnostics["trials"]
     assert table.initiators.item() == VISITS.query("at == 0").drug.sum()
@@ -204,7 +204,7 @@ def test_initiators_of_a_text_treatment_need_the_untreated_level():
 def test_a_baseline_treatment_has_one_trial():
     people = PEOPLE.merge(VISITS.query("at == 0")[["id", "drug"]])
     several, one = (run(people, visits=VISITS.drop(columns="drug"), trials=trials) for trials in (3, 1))
-    assert len(several.serious) == 1 and "immortal time" in several.serious[0] and said(several, "drop --trials")
+    assert len(several.serious) == 1 and "immortal time" in several.serious[0] and said(several, "drop `trials=")
     assert not one.serious
 
 
@@ -212,5 +212,5 @@ def test_a_baseline_treatment_has_one_trial():
 def test_lost_weight_is_not_blamed_on_a_time_effect_that_cannot_help():
     quarterly = {"visits": VISITS[VISITS["at"] % 3 == 0], "at": 6, "grace": 3}
     result = run(**quarterly, trials=None, time_effect="step")
-    assert said(result, "use a --period as long as the time between them") and not said(result, "--time-effect step")
+    assert said(result, "use a `period=` as long as the time between them") and not said(result, '`time_effect="step"`')
     assert not said(run(**quarterly | {"grace": 2}, trials=None, time_effect="step", period=3), "as long as the time")

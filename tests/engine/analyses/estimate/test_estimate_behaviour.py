@@ -166,13 +166,13 @@ def test_weights_can_be_capped_at_a_quantile(harsh):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"at": 1000}, OptionError, "--at 1000 is not the end of a period of 365.*730 or 1095"),
-        ({"horizon": 365}, OptionError, "beyond --horizon"),
-        ({"at": None}, OptionError, "--at is required"),
+        ({"at": 1000}, OptionError, "`at=1000` is not the end of a period of 365.*730 or 1095"),
+        ({"horizon": 365}, OptionError, "beyond `horizon="),
+        ({"at": None}, OptionError, "`at=` is required"),
         ({"period": 0.0001}, OptionError, "past the limit of 5,000"),
         ({"perod": 1}, OptionError, "Unknown option 'perod'. Did you mean 'period'"),
-        ({"method": "ipw"}, OptionError, "--method is one of km, ipcw"),
-        ({"reference": 7}, OptionError, "--reference '7' is not one of 0, 1"),
+        ({"method": "ipw"}, OptionError, "`method=` is one of km, ipcw"),
+        ({"reference": 7}, OptionError, "`reference='7'` is not one of 0, 1"),
         ({"knots": "1,2"}, OptionError, "three or more"),
         ({"covariates": "bilirubin"}, DataError, "no column 'bilirubin'.*Did you mean 'bili'"),
         (

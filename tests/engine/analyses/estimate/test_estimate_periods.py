@@ -30,7 +30,7 @@ def test_a_completed_code_is_censoring_and_needs_censoring_first():
     result = estimate(TEN, at=3, completed=2, censoring_first=True, method="km")
     assert cells(result, "risk") == pytest.approx(1 - 8 / 9 * 4 / 5 * 2 / 3)
     assert any("changes no estimate" in note for note in estimate(TEN, at=2, completed=2, **FIRST).notes)
-    with pytest.raises(OptionError, match="--completed has no meaning without --censoring-first"):
+    with pytest.raises(OptionError, match="`completed=` has no meaning without `censoring_first=True`"):
         estimate(TEN, at=3, completed=2)
 
 
@@ -83,5 +83,5 @@ def test_censoring_at_scheduled_visits_is_no_failure_of_positivity():
     event, censoring = np.ceil(generator.exponential(40 * np.exp(-x / 2))), 6 * generator.geometric(0.12, 2_000)
     data = pd.DataFrame({"time": np.minimum(event, censoring), "status": event <= censoring, "x": x})
     spline, step = (estimate(data, at=[13, 24], covariates="x", method="aipcw", time_effect=e) for e in (None, "step"))
-    assert said(spline, "Use --time-effect step") and not said(spline, "cannot remain") and not step.warnings
+    assert said(spline, 'Use `time_effect="step"`') and not said(spline, "cannot remain") and not step.warnings
     assert cells(spline, "risk", "std_error") == pytest.approx(cells(step, "risk", "std_error"), rel=0.05)

@@ -1,11 +1,9 @@
 """`estimate`: what is simulated for a time-varying column, and what is said when that goes wrong."""
 
-import shlex
-
 import numpy as np
 import pandas as pd
 import pytest
-from support import PBC, assert_same, cells, labs, said
+from support import PBC, advised, assert_same, cells, labs, said
 
 from dr_engine import EstimationError, FormulaError, estimate
 
@@ -134,9 +132,9 @@ def test_the_advice_names_another_model_that_needs_the_column_itself():
     assert cells(result, "risk", method="gformula") == pytest.approx(TRUE_RISK, abs=0.025)
 
 
-def test_advice_on_an_odd_name_can_be_pasted_into_a_shell():
+def test_advice_on_an_odd_name_can_be_pasted():
     options = VISITS | {"visits": VISITS["visits"].rename(columns={"lab": "pt's lab"}), "draws": 2}
     options |= {"event_model": "sqrt(`pt's lab`) + `pt's lab`"}
-    warning = next(each for each in estimate(PEOPLE, **options).warnings if "--covariate-model" in each)
-    formula = shlex.split(warning.partition("--covariate-model")[2].removesuffix("."))[0]
+    warning = next(each for each in estimate(PEOPLE, **options).warnings if "`covariate_model=" in each)
+    formula = advised(warning)["covariate_model"]
     assert np.isfinite(cells(estimate(PEOPLE, covariate_model=formula, **options), "risk")).all()

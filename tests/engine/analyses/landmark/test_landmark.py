@@ -138,7 +138,7 @@ def test_bins_make_the_states(rows):
     result = landmark(noisy, start="start", bins=20, at=30, **OPTIONS)
     assert_same(result, landmark(rows, start="start", at=30, **OPTIONS), labels=False)
     assert result.diagnostics["states"].state.tolist() == ["<20", ">=20"]
-    with pytest.raises(DataError, match="Group a score with --bins"):
+    with pytest.raises(DataError, match="Group a score with `bins="):
         landmark(noisy, start="start", at=30, **OPTIONS)
 
 
@@ -169,9 +169,9 @@ def test_without_at_the_curves_are_whole(rows):
 def test_refusals(rows):
     with pytest.raises(DataError, match="codes 3, which would be competing events"):
         landmark(rows.assign(status=rows.status.replace({2: 3})), start="start", **OPTIONS)
-    with pytest.raises(OptionError, match="--informative is required"):
+    with pytest.raises(OptionError, match="`informative=` is required"):
         landmark(rows, state="score")
-    with pytest.raises(DataError, match="--strata takes baseline columns"):
+    with pytest.raises(DataError, match="`strata=` takes baseline columns"):
         landmark(rows.assign(region=rows.score), start="start", strata="region", **OPTIONS)
 
 

@@ -56,5 +56,5 @@ def test_a_state_in_one_cluster_has_no_interval(bootstrap):
 
 
 def test_clusters_need_times():
-    with pytest.raises(OptionError, match="--cluster needs --at"):
+    with pytest.raises(OptionError, match="`cluster=` needs `at="):
         landmark(ROWS, cluster="site", **OPTIONS | {"at": None})

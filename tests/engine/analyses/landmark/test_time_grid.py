@@ -56,7 +56,7 @@ def test_a_finer_grid_comes_closer_and_a_coarse_one_is_reported():
 
 
 def test_a_time_off_the_grid_is_refused():
-    with pytest.raises(OptionError, match="--at 10 is not a multiple of --time-grid 3. Use one, such as 12,"):
+    with pytest.raises(OptionError, match="`at=10` is not a multiple of `time_grid=3`. Use one, such as 12,"):
         run(time_grid=3)
 
 
@@ -71,7 +71,7 @@ def test_long_follow_up_does_not_hide_a_grid_that_is_coarse_early_on():
 @pytest.mark.parametrize(("at", "step"), [([100], "1"), ([36.5, 109.5], "0.365")])
 def test_too_many_times_are_refused_with_a_grid_that_works(at, step, monkeypatch):
     monkeypatch.setattr("dr_engine.conventions.limits.LANDMARK_CELLS", 80_000)
-    with pytest.raises(DataError, match=f"with --time-grid {step},"):
+    with pytest.raises(DataError, match=f"with `time_grid={step}`,"):
         run(**EXACT, at=at, method="smart")
     monkeypatch.undo()
     assert np.isfinite(cells(run(**EXACT, at=at, time_grid=step), "survival", method="smart", group="1")[0])

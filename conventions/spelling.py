@@ -74,21 +74,21 @@ class Spelling:
 
     def respelled(self, message: str) -> str:
         parts, done, position = [], 0, 0
-        while self.options and (found := _FLAG_OR_QUOTATION.search(message, position)):
-            given, end = self._flags_at(message, found.start())
+        while self.options and (match := _FLAG_OR_QUOTATION.search(message, position)):
+            given, end = self._flags_at(message, match.start())
             if given:
-                parts += [message[done : found.start()], self._written(given)]
+                parts += [message[done : match.start()], self._written(given)]
                 done = end
-            position = max(end, found.end())
+            position = max(end, match.end())
         return "".join(parts) + message[done:]
 
     def _flags_at(self, message: str, start: int) -> tuple[list[tuple[str, list[str]]], int]:
         """The flags that stand side by side from `start`, with their values as literals; and where they end."""
         given, end = [], start
-        while found := _FLAG_OR_QUOTATION.match(message, start):
-            if (name := (found["flag"] or "").replace("-", "_")) not in self.options:
+        while match := _FLAG_OR_QUOTATION.match(message, start):
+            if (name := (match["flag"] or "").replace("-", "_")) not in self.options:
                 break
-            values, end = self.options[name], found.end()
+            values, end = self.options[name], match.end()
             if values.is_switch:
                 given.append((name, ["True" if self.caller == "python" else "true"]))
             elif value := re.compile(values.pattern).match(message, end):
@@ -106,7 +106,10 @@ class Spelling:
         merged: dict[str, list[str]] = {}
         for name, values in given:
             merged.setdefault(name, []).extend(values)
-        texts = {name: f"[{', '.join(own)}]" if len(own) > 1 else "".join(own) for name, own in merged.items()}
+        texts = {
+            name: f"[{', '.join(literals)}]" if len(literals) > 1 else "".join(literals)
+            for name, literals in merged.items()
+        }
         if self.caller == "python":
             return "`" + ", ".join(f"{name}={text}" for name, text in texts.items()) + "`"
         return " and ".join(f"`{name} = {text}`" if text else f"`{name}`" for name, text in texts.items())

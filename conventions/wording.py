@@ -30,12 +30,12 @@ def labels(value: Any) -> tuple[str, ...]:
 
 def label_parts(entry: str) -> tuple[str, str, str]:
     """The column or "", the value or column that is named, and its name."""
-    found = _ENTRY.fullmatch(entry)
-    if not found or not unquoted(found[3]):
+    match = _ENTRY.fullmatch(entry)
+    if not match or not unquoted(match[3]):
         raise ValueError(
             f"needs COLUMN:VALUE=NAME or COLUMN=NAME, not {entry!r}. Put a name that has a comma in backticks"
         )
-    return unquoted(found[1] or ""), unquoted(found[2]), unquoted(found[3])
+    return unquoted(match[1] or ""), unquoted(match[2]), unquoted(match[3])
 
 
 @accepting(str)

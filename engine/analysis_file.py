@@ -80,8 +80,8 @@ class AnalysisFile:
     def data(self) -> list[Any]:
         """Every input."""
         studies = filter(None, [self.study, *(job.study for job in self.jobs)])
-        own = (data for job in self.jobs for data in (job.data, *job.options.tables.values()))
-        return [*own, *dict.fromkeys(data for study in studies for data in study.paths)]
+        of_analyses = (data for job in self.jobs for data in (job.data, *job.options.tables.values()))
+        return [*of_analyses, *dict.fromkeys(data for study in studies for data in study.paths)]
 
     @property
     def input_files(self) -> list[Path]:
@@ -144,17 +144,17 @@ def _main(jobs: Sequence[Job]) -> Job:
 
 def _cohorts_options(given: FileOptions, defaults: dict[str, Any], jobs: list[Job], locate: Locate) -> FileOptions:
     """What is said in making the cohort reaches every result, so it takes the strictest --min-cell of any."""
-    own = {each.name: defaults[each.name] for each in fields(FileOptions) if each.name in defaults}
-    if "temp_dir" in own:
-        own["temp_dir"] = locate(own["temp_dir"])
+    from_defaults = {each.name: defaults[each.name] for each in fields(FileOptions) if each.name in defaults}
+    if "temp_dir" in from_defaults:
+        from_defaults["temp_dir"] = locate(from_defaults["temp_dir"])
     if not isinstance(given, CohortOptions) and (
         cells := [job.options.min_cell for job in jobs if job.data is None and job.options.min_cell]
     ):
-        own["min_cell"] = max(cells)
+        from_defaults["min_cell"] = max(cells)
     with speaking(KEYS):
-        type(given).read(own)
+        type(given).read(from_defaults)
     return type(given).read(
-        own | {each.name: getattr(given, each.name) for each in fields(given) if given.is_set(each.name)}
+        from_defaults | {each.name: getattr(given, each.name) for each in fields(given) if given.is_set(each.name)}
     )
 
 
@@ -197,10 +197,10 @@ def _normalised(table: Any, name: str) -> dict[str, Any]:
     """Keys may be spelled as flags are, with hyphens."""
     if not isinstance(table, dict):
         raise OptionError(f"{name} must be a table of options.")
-    found = {key.replace("-", "_"): value for key, value in table.items()}
-    if len(found) < len(table):
+    with_underscores = {key.replace("-", "_"): value for key, value in table.items()}
+    if len(with_underscores) < len(table):
         raise OptionError(f"{name} gives an option twice, with a hyphen and with an underscore. Keep one.")
-    return found
+    return with_underscores
 
 
 @dataclass
@@ -255,10 +255,10 @@ class _Jobs:
         study = self.study
         if (key := repr(sections)) != repr(self.sections):
             study = self._studies[key] = self._studies.get(key) or read_study(sections, self.locate)
-        own = {key: value for key, value in given.items() if key in entry or key in variant.options}
+        explicit = {key: value for key, value in given.items() if key in entry or key in variant.options}
         of_analysis = [each for each in changes(inherited, given) if each.path[0] not in NOT_INHERITED]
         return replace(
-            self._job(f"{base.name}: {variant.name}", given, own, study),
+            self._job(f"{base.name}: {variant.name}", given, explicit, study),
             negative_control=base.negative_control if variant.negative_control is None else variant.negative_control,
             base=base.name,
             variant=variant.name,
@@ -269,8 +269,8 @@ class _Jobs:
         accepted = {"data", *(each.name for each in fields(ANALYSES[analysis].options))}
         return {key: value for key, value in self.defaults.items() if key in accepted}
 
-    def _job(self, name: str, given: dict[str, Any], own: dict[str, Any], study: Study | None) -> Job:
-        """`given` has the file's defaults, and `own` has not."""
+    def _job(self, name: str, given: dict[str, Any], explicit: dict[str, Any], study: Study | None) -> Job:
+        """`given` has the file's defaults, and `explicit` has not."""
         if any(job.name == name for job in self.jobs):
             raise OptionError(f"The name {name!r} is already in use. Give each analysis its own.")
         analysis, given = _command(given), {key: value for key, value in given.items() if key != "command"}
@@ -281,7 +281,7 @@ class _Jobs:
                 raise OptionError(f"{key} {fault}.") from None
         data = given.pop("data", None)
         if data is None and study:
-            given = of_the_cohort(study, analysis, given, own)
+            given = of_the_cohort(study, analysis, given, explicit)
         options = ANALYSES[analysis].options.read(given | self.overrides)
         if data is None and not study:
             raise OptionError("It needs data: a path or a database URL.")

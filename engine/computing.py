@@ -65,7 +65,9 @@ def compute(
         try:
             cohorts: Mapping[str, Any]
             if column := getattr(options, "imputation", None):
-                cohorts = read_imputed(executor, sources, column, lambda own: steps.read(executor, own, options))
+                cohorts = read_imputed(
+                    executor, sources, column, lambda one_set: steps.read(executor, one_set, options)
+                )
             else:
                 cohorts = {"": steps.read(executor, sources, options)}
             cohort = next(iter(cohorts.values()))

@@ -109,7 +109,9 @@ def _require_the_same_terms(parts: Sequence[Findings]) -> None:
 
 
 def _share_in_the_answer(headline: Headline, shares: pd.DataFrame) -> float:
-    own = shares[shares.method == headline.method]
+    of_method = shares[shares.method == headline.method]
     if headline.is_regression:
-        return own.share_of_variance[own.quantity == "coefficient"].max()
-    return own.share_of_variance[own.quantity.isin(("risk", *CONTRASTS)) & (own.time == headline.time)].max()
+        return of_method.share_of_variance[of_method.quantity == "coefficient"].max()
+    return of_method.share_of_variance[
+        of_method.quantity.isin(("risk", *CONTRASTS)) & (of_method.time == headline.time)
+    ].max()

@@ -1,4 +1,4 @@
-"""The course of every analysis: check the outputs, open the data, compute, check, write, clean up."""
+"""Running an analysis: check the outputs, open the data, compute, check, write, clean up."""
 
 import weakref
 from collections.abc import Callable, Iterator

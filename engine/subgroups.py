@@ -86,18 +86,18 @@ def _merged(journal: Journal, cohort: Cohort, parts: Mapping[str, Findings]) -> 
     tests = heterogeneity(_comparable(journal, shown, parts))
     adjusted = [part for part in parts.values() if not part.adjustment_failed]
     headline = Counter(part.headline for part in adjusted or parts.values()).most_common(1)[0][0]
-    own = tests[tests.method == headline]
+    of_headline = tests[tests.method == headline]
     if len({p.comparison.groups[p.comparison.reference] for p in parts.values()}) > 1:
         journal.warn(
             "The subgroups have different reference groups, since some lack the first. Choose one that they all have, "
             "with --reference."
         )
-    if own.empty:
+    if of_headline.empty:
         journal.warn(
             "There is no test of heterogeneity. It needs the same estimate, with a standard error, in two subgroups, "
             "and does not compare splines."
         )
-    elif (own.subgroups < len(cohort.subgroups)).any():
+    elif (of_headline.subgroups < len(cohort.subgroups)).any():
         journal.note("A test of heterogeneity leaves out any subgroup without an estimate and a standard error.")
     if min_cell():  # they come of rounded estimates, so more digits would mislead
         tests = tests.assign(estimate=significant(tests.estimate, 2), p_value=significant(tests.p_value, 1, np.ceil))
@@ -113,7 +113,7 @@ def _merged(journal: Journal, cohort: Cohort, parts: Mapping[str, Findings]) -> 
     return replace(
         first,
         flow=cohort.flow,
-        endings=cohort.endings,
+        exit_types=cohort.exit_types,
         headline=headline,
         column_terms={name: term for part in parts.values() for name, term in part.column_terms.items()},
         no_answer={name: part.no_answer[""] for name, part in parts.items() if part.no_answer},
@@ -146,7 +146,7 @@ def _comparable(journal: Journal, table: pd.DataFrame, parts: Mapping[str, Findi
 
 
 def _sizes(part: Findings) -> pd.DataFrame:
-    rows = [*part.flow, *((f"Status {each.label}", each.count) for each in part.endings)]
+    rows = [*part.flow, *((f"Status {each.label}", each.count) for each in part.exit_types)]
     return pd.DataFrame(rows, columns=["stage", "count"]).astype({"count": "Int64" if min_cell() else int})
 
 
@@ -165,11 +165,11 @@ def _pairs(by_subgroup: Mapping[str, list[tuple[str, str]]]) -> list[tuple[str, 
     return [
         (
             name,
-            next(iter(own.values()))
-            if len(set(own.values())) == 1
-            else "; ".join(f"{placeholder('subgroup', s)}: {v}" for s, v in own.items()),
+            next(iter(by_part.values()))
+            if len(set(by_part.values())) == 1
+            else "; ".join(f"{placeholder('subgroup', s)}: {v}" for s, v in by_part.items()),
         )
-        for name, own in values.items()
+        for name, by_part in values.items()
     ]
 
 
@@ -180,9 +180,9 @@ def _panels(parts: Mapping[str, Findings]) -> dict[str, Figure]:
         return {}
     figures = {subgroup: part.figures.get(name) for subgroup, part in parts.items()}
     panels = [
-        replace(own, title=placeholder("subgroup", subgroup))
-        for subgroup, own in figures.items()
-        if isinstance(own, Curves)
+        replace(figure, title=placeholder("subgroup", subgroup))
+        for subgroup, figure in figures.items()
+        if isinstance(figure, Curves)
     ]
     return {name: panels_of(main.title, panels)}
 

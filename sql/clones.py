@@ -42,7 +42,7 @@ def clone(
         "offset",
         group=copies.group.cast("int32"),
         last=ibis.ifelse(deviates, period, copies.last).cast("int64"),
-        ending=ibis.ifelse(deviates, DEVIATED, copies.ending).cast("int32"),
+        exit_type=ibis.ifelse(deviates, DEVIATED, copies.exit_type).cast("int32"),
         exit=ibis.ifelse(deviates, (period - 1).cast("float64") * SQL.constant(grid.length), copies.exit),
         reason=(copies.broken & 3).cast("int32"),
     )
@@ -84,8 +84,8 @@ def _refuse_undecided(
 def decisions(executor: Executor, clones: Units) -> pd.DataFrame:
     """The combinations of group, previous and bound that occur."""
     keys = ["group", "previous", "bound"]
-    found = executor.fetch("Kinds of treatment decision", clones.rows().select(*keys).distinct())
-    return found.astype(int).sort_values(keys, ignore_index=True)
+    kinds = executor.fetch("Kinds of treatment decision", clones.rows().select(*keys).distinct())
+    return kinds.astype(int).sort_values(keys, ignore_index=True)
 
 
 class Changes(NamedTuple):
@@ -107,7 +107,7 @@ def changes_within_periods(executor: Executor, cohort: Cohort, periods: PersonPe
     seen = seen.filter(seen.period > 0, later(seen.period.cast("float64") * SQL.constant(grid.length), seen.at))
     if not executor.row("Look for a measurement within a period", seen.limit(1)):  # far cheaper than the join
         return Changes(0, 0, 0, 0)
-    subjects = periods.subjects.select("subject", "last", "ending", "exit")
+    subjects = periods.subjects.select("subject", "last", "exit_type", "exit")
     rows = seen.join(periods.measured.select("subject", "period", key), ["subject", "period"]).join(subjects, "subject")
     rows = rows.filter(rows.later_level != rows[key], later(rows.exit, rows.at))
     after = periods.measured.select("subject", period=periods.measured.period - 1, next_level=key).view()
@@ -120,5 +120,5 @@ def changes_within_periods(executor: Executor, cohort: Cohort, periods: PersonPe
         brief=rows.subject.nunique(where=is_brief),
     )
     counts = counts.cross_join(subjects.aggregate(all_events=cohort.ended(subjects, "event").sum()))
-    found = executor.row("Changes of treatment within periods", counts)
-    return Changes(found["changed"], found["events"], int(found["all_events"]), found["brief"])
+    totals = executor.row("Changes of treatment within periods", counts)
+    return Changes(totals["changed"], totals["events"], int(totals["all_events"]), totals["brief"])

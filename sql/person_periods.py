@@ -20,10 +20,10 @@ from dr_engine.sql.formulas.stored import lagged_key
 
 @dataclass(frozen=True)
 class Completion:
-    """Follow-up ends by design at `time`, the cohort's last, so these `endings` are no censoring there."""
+    """Follow-up ends by design at `time`, the cohort's last, so these `exit_types` are no censoring there."""
 
     time: float
-    endings: list[int]
+    exit_types: list[int]
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class PersonPeriods:
-    """`subjects` has skipped, last (period) and ending; `measured` has subject, period and the time-varying values.
+    """`subjects` has skipped, last (period) and exit_type; `measured` has subject, period and the time-varying values.
 
     The two are kept apart, because baseline covariates would repeat in every period. `exits` is `exit_counts`,
     `size` the number of subjects, and `keys` the columns that are measured.
@@ -91,15 +91,15 @@ def with_lags(measured: Table, lagged: Sequence[Column], before_baseline: Mappin
 
 
 def last_exits(executor: Executor, cohort: Cohort) -> tuple[float, pd.Series]:
-    """The cohort's last time, and the number of subjects by ending who leave then."""
+    """The cohort's last time, and the number of subjects by exit type who leave then."""
     spells, time = cohort.spells, last_time(executor, cohort)
     last = spells.filter(~later(SQL.constant(time), spells.exit))
-    counts = executor.fetch("Exits at the last time", last.group_by("ending").aggregate(subjects=last.count()))
-    return time, counts.set_index("ending").subjects
+    counts = executor.fetch("Exits at the last time", last.group_by("exit_type").aggregate(subjects=last.count()))
+    return time, counts.set_index("exit_type").subjects
 
 
 def with_exit_period(cohort: Cohort, grid: Grid) -> Table:
-    """The subjects with their `last` period, and an `ending` of CONTINUES if they complete it.
+    """The subjects with their `last` period, and an `exit_type` of CONTINUES if they complete it.
 
     One who enters late has `skipped` the periods that start before its entry, which may be all of its periods.
     """
@@ -107,11 +107,11 @@ def with_exit_period(cohort: Cohort, grid: Grid) -> Table:
     exit_period = ibis.greatest(grid.period_of(spells.exit), 1)
     completed = grid.completes(exit_period, cohort.ended(spells, "censored"))
     if by_design := grid.completion:
-        completed |= among(spells.ending, by_design.endings) & ~later(SQL.constant(by_design.time), spells.exit)
+        completed |= among(spells.exit_type, by_design.exit_types) & ~later(SQL.constant(by_design.time), spells.exit)
     return spells.mutate(
         skipped=(grid.period_of(spells.entry) if cohort.delayed else ibis.literal(0)).cast("int32"),
         last=ibis.least(exit_period, grid.periods),
-        ending=ibis.ifelse(completed, CONTINUES, spells.ending),
+        exit_type=ibis.ifelse(completed, CONTINUES, spells.exit_type),
     )
 
 
@@ -151,10 +151,10 @@ def _as_measured(executor: Executor, history: Table, keys: Sequence[str], period
     measured = history.select("subject", *keys, "period")
     measured = measured.filter(measured.period <= periods.grid.periods)
     rows = measured.join(periods.subjects.select("subject", "last"), "subject")
-    found = executor.row(
+    totals = executor.row(
         "Look for missed measurements", rows.aggregate(rows=rows.count(), at_risk=(rows.period <= rows.last).sum())
     )
-    return measured if found["rows"] == found["at_risk"] == periods.extent.rows else None
+    return measured if totals["rows"] == totals["at_risk"] == periods.extent.rows else None
 
 
 def _carried_forward(history: Table, keys: Sequence[str], periods: PersonPeriods) -> Table:
@@ -177,13 +177,13 @@ def share_left(table: Table, grid: Grid) -> Value:
 
 
 def exit_counts(executor: Executor, subjects: Table, grid: Grid) -> pd.DataFrame:
-    """By group, last period and ending: the `rows`, the `subjects` that they count as, and their case `weight`.
+    """By group, last period and exit type: the `rows`, the `subjects` that they count as, and their case `weight`.
 
     Of those subjects, so many were followed `to_the_end` of the period. `share_left` is added up with the case
     weights, and `latest` is the last exit.
     """
     left = share_left(subjects, grid)
-    query = subjects.group_by("group", "last", "ending").aggregate(
+    query = subjects.group_by("group", "last", "exit_type").aggregate(
         rows=subjects.count(),
         subjects=head_count(subjects),
         weight=case_weights(subjects),
@@ -191,5 +191,5 @@ def exit_counts(executor: Executor, subjects: Table, grid: Grid) -> pd.DataFrame
         share_left=weighted(subjects, left).sum(),
         latest=subjects.exit.max(),
     )
-    found = executor.fetch(f"Exits by period of {grid.length:g}", query)
-    return found.sort_values(["group", "last", "ending"], ignore_index=True)
+    counts = executor.fetch(f"Exits by period of {grid.length:g}", query)
+    return counts.sort_values(["group", "last", "exit_type"], ignore_index=True)

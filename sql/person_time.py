@@ -1,6 +1,7 @@
 """Events and person-time by group, up to a horizon.
 
-The `rows` are stretches of follow-up, with a subject, group, exit and ending, and any entry, cluster and case weights.
+The `rows` are episodes of follow-up, with a subject, group, exit and exit_type, and any entry, cluster and case
+weights.
 """
 
 from collections.abc import Sequence
@@ -24,21 +25,21 @@ def _time_at_risk(rows: Table, horizon: Value) -> Value:
     return time - ibis.least(rows.entry, horizon) if "entry" in rows.columns else time
 
 
-def stretches(rows: Table, group: Value | str, ending: Value | str = "ending") -> Table:
+def episodes(rows: Table, group: Value | str, exit_type: Value | str = "exit_type") -> Table:
     """Of a table with other columns too, just those that are counted."""
     kept = [name for name in ("entry", "cluster", *WEIGHT_COLUMNS) if name in rows.columns]
-    return rows.select("subject", "exit", *kept, group=group, ending=ending)
+    return rows.select("subject", "exit", *kept, group=group, exit_type=exit_type)
 
 
 def exits_by(executor: Executor, cohort: Cohort, rows: Table, horizon: float) -> pd.DataFrame:
-    """The `people` and their `person_time`, by group and ending. Those who reach the horizon have CONTINUES.
+    """The `people` and their `person_time`, by group and exit type. Those who reach the horizon have CONTINUES.
 
     At the horizon itself, events count, and a censoring does not.
     """
-    end, outcomes = SQL.constant(horizon), cohort.endings_with("event") + cohort.endings_with("competing")
-    ends_before = later(end, rows.exit) | (among(rows.ending, outcomes) & ~later(rows.exit, end))
+    end, outcomes = SQL.constant(horizon), cohort.exit_types_with("event") + cohort.exit_types_with("competing")
+    ends_before = later(end, rows.exit) | (among(rows.exit_type, outcomes) & ~later(rows.exit, end))
     time = _time_at_risk(rows, end)
-    query = rows.group_by("group", ending=ibis.ifelse(ends_before, rows.ending, CONTINUES)).aggregate(
+    query = rows.group_by("group", exit_type=ibis.ifelse(ends_before, rows.exit_type, CONTINUES)).aggregate(
         people=head_count(rows), person_time=(time * rows.frequency if "frequency" in rows.columns else time).sum()
     )
     return executor.fetch("Events and person-time", query)
@@ -48,7 +49,7 @@ def to_each_horizon(executor: Executor, rows: Table, events: list[int], horizons
     """Every row with each horizon's `position`, and with whether it has the `event` by then, and its `time`."""
     ends = executor.upload("Horizons", {"position": np.arange(len(horizons)), "horizon": np.array(horizons, float)})
     rows = rows.cross_join(ends)
-    has_event = among(rows.ending, events) & ~later(rows.exit, rows.horizon)
+    has_event = among(rows.exit_type, events) & ~later(rows.exit, rows.horizon)
     return rows.mutate(event=has_event.cast("int32").cast("float64"), time=_time_at_risk(rows, rows.horizon))
 
 
@@ -82,7 +83,7 @@ def residual_products(executor: Executor, rows: Table, totals: pd.DataFrame, ref
 
 def count_twice(executor: Executor, rows: Table) -> bool:
     """Whether some subject has several rows, as in several trials or strategies."""
-    found = executor.row(
+    totals = executor.row(
         "Look for subjects who count twice", rows.aggregate(extra=rows.count() - rows.subject.nunique())
     )
-    return found["extra"] > 0
+    return totals["extra"] > 0

@@ -21,7 +21,7 @@ _LOW_BITS = 2**32 - 1
 
 @dataclass(frozen=True)
 class Resample:
-    """A batch of `replicates`, as `counts` of subject, replicate and copies. By default, the estimate itself."""
+    """A batch of `replicates`, as `counts` of subject, replicate and multiplicity. By default, the estimate itself."""
 
     counts: Table | None = None
     replicates: int = 1
@@ -32,7 +32,7 @@ class Resample:
 
     @property
     def tables(self) -> dict[str, Table]:
-        """What a kernel's blocks need in order to read `copies_of`."""
+        """What a kernel's blocks need in order to read `multiplicity_of`."""
         return {} if self.counts is None else {"resampled": self.counts}
 
 
@@ -47,35 +47,41 @@ def scrambled(value: Value, first_key: Value | int, second_key: Value | int) -> 
 
 
 def resample_counts(
-    executor: Executor, subjects: Table, pools: Sequence[int], seed: int, replicates: range, unit: str = "subject"
+    executor: Executor,
+    subjects: Table,
+    bootstrap_strata: Sequence[int],
+    seed: int,
+    replicates: range,
+    unit: str = "subject",
 ) -> Table:
-    """How often each subject is drawn: subject, replicate (from 0 in this batch), copies.
+    """How often each subject is drawn: subject, replicate (from 0 in this batch), multiplicity.
 
-    The place of every `unit`, a subject or a cluster, is filled by a draw with replacement from its own pool.
+    The place of every `unit`, a subject or a cluster, is filled by a draw with replacement from its own bootstrap
+    stratum.
     """
     keys = np.array([np.random.SeedSequence([seed, each]).generate_state(2) for each in replicates], np.int64)
     batch = executor.upload(
         "Keys of the replicates", {"replicate": np.arange(len(keys)), "key1": keys[:, 0], "key2": keys[:, 1]}
     )
-    firsts = [0, *accumulate(pools)][:-1]
-    bounds = executor.upload("Pools of subjects", {"first": firsts, "size": list(pools)})
+    firsts = [0, *accumulate(bootstrap_strata)][:-1]
+    bounds = executor.upload("Pools of subjects", {"first": firsts, "size": list(bootstrap_strata)})
     places = subjects.select(subject=subjects[unit]).distinct()
     places = places.join(bounds, [places.subject >= bounds.first, places.subject < bounds.first + bounds["size"]])
     places = places.cross_join(batch)
     position = (scrambled(places.subject, places.key1, places.key2) * places["size"]) >> 32
     draws = places.select("replicate", subject=places.first + position)
-    counts = draws.group_by("subject", "replicate").aggregate(copies=draws.count().cast("float64"))
+    counts = draws.group_by("subject", "replicate").aggregate(multiplicity=draws.count().cast("float64"))
     if unit != "subject":
         members = subjects.select("subject", unit).distinct()
-        counts = counts.rename({unit: "subject"}).join(members, unit).select("subject", "replicate", "copies")
+        counts = counts.rename({unit: "subject"}).join(members, unit).select("subject", "replicate", "multiplicity")
     stored = executor.store("Bootstrap resample indexing", counts.order_by("subject"))
     executor.drop(batch, bounds)
     return stored
 
 
-def with_copies(table: Table, resample: Resample) -> Table:
-    """Add replicate and copies. The estimate itself is replicate 0, with one copy of everyone."""
+def with_multiplicity(table: Table, resample: Resample) -> Table:
+    """Add replicate and multiplicity. The estimate itself is replicate 0, with one copy of everyone."""
     if not resample.is_estimate:
         return table.join(resample.counts, "subject")
-    copies = table.copies if "copies" in table.columns else SQL.constant(1.0)
-    return table.mutate(replicate=ibis.literal(0).cast("int64"), copies=copies.cast("float64"))
+    multiplicity = table.multiplicity if "multiplicity" in table.columns else SQL.constant(1.0)
+    return table.mutate(replicate=ibis.literal(0).cast("int64"), multiplicity=multiplicity.cast("float64"))

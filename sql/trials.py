@@ -46,24 +46,24 @@ def left_after_each_step(executor: Executor, rows: Table, steps: int) -> pd.Data
     """The `subjects` and `person_trials` before any step and after each, from `with_steps_passed`."""
     counts = {f"left{i}": rows.count(where=rows.passed >= i) for i in range(steps + 1)}
     people = rows.group_by("subject", *weight_columns_of(rows)).aggregate(**counts)
-    copies = people.frequency if "frequency" in people.columns else 1
+    multiplicity = people.frequency if "frequency" in people.columns else 1
     totals = {f"subjects{i}": head_count(people, people[name] > 0) for i, name in enumerate(counts)}
-    totals |= {f"person_trials{i}": (people[name] * copies).sum() for i, name in enumerate(counts)}
-    found = executor.row("Count those who are left after each criterion", people.aggregate(**totals))
+    totals |= {f"person_trials{i}": (people[name] * multiplicity).sum() for i, name in enumerate(counts)}
+    left = executor.row("Count those who are left after each criterion", people.aggregate(**totals))
     return pd.DataFrame(
-        {unit: [int(found[f"{unit}{i}"] or 0) for i in range(steps + 1)] for unit in ("subjects", "person_trials")}
+        {unit: [int(left[f"{unit}{i}"] or 0) for i in range(steps + 1)] for unit in ("subjects", "person_trials")}
     )
 
 
 def person_trials(rows: Table, grid: Grid, censored: list[int]) -> Table:
-    """From `candidates` to subject, trial and offset, and the last period, ending and exit on that trial's clock."""
+    """From `candidates` to subject, trial and offset, and the last period, exit type and exit on that trial's clock."""
     last = rows.last - rows["offset"]
     return rows.select(
         "subject",
         "trial",
         "offset",
         last=ibis.least(last, grid.periods),
-        ending=ibis.ifelse(grid.completes(last, among(rows.ending, censored)), CONTINUES, rows.ending),
+        exit_type=ibis.ifelse(grid.completes(last, among(rows.exit_type, censored)), CONTINUES, rows.exit_type),
         exit=rows.exit - rows["offset"].cast("float64") * SQL.constant(grid.length),
     )
 
@@ -91,7 +91,7 @@ def first_periods(
     query = rows.group_by(keys).aggregate(
         entrants=head_count(rows),
         initiators=head_count(rows, (rows.received != 0) & (rows.received != rows.previous)),
-        events=head_count(rows, among(rows.ending, events)),
+        events=head_count(rows, among(rows.exit_type, events)),
         **following,
     )
     return executor.fetch("Entrants to each trial", query).astype(int).sort_values(keys, ignore_index=True)
@@ -114,10 +114,10 @@ def waits_for_treatment(
     units = units.filter(units.before == 0)
     units = units.mutate(end=units.start.fill_null(units.last.cast("int64") * levels))
     query = units.group_by("trial", "group", "end").aggregate(subjects=head_count(units), weight=case_weights(units))
-    found = executor.fetch("Starts of treatment in the grace period", query)
-    found = found.astype({"trial": int, "group": int, "end": int, "subjects": int, "weight": float})
-    found = found.sort_values(["trial", "group", "end"], ignore_index=True)
-    return found.assign(period=found.end // levels, level=found.end % levels).drop(columns="end")
+    starts = executor.fetch("Starts of treatment in the grace period", query)
+    starts = starts.astype({"trial": int, "group": int, "end": int, "subjects": int, "weight": float})
+    starts = starts.sort_values(["trial", "group", "end"], ignore_index=True)
+    return starts.assign(period=starts.end // levels, level=starts.end % levels).drop(columns="end")
 
 
 def earlier_users(executor: Executor, cohort: Cohort, treatment: Treatment) -> int:

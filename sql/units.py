@@ -1,7 +1,7 @@
 """Units: what a discrete-time analysis follows from period to period.
 
 A unit is a stretch of one subject's periods, in one group. Its period 1 is the subject's period `offset` + 1, and it
-arrives at every period up to its `last`. Its `ending` says how it leaves that period. Within a period the order is:
+arrives at every period up to its `last`. Its `exit_type` says how it leaves that period. Within a period the order is:
 
     arrive -> leave late -> deviate -> the event -> competing events -> censoring
 
@@ -24,15 +24,15 @@ from dr_engine.sql.formulas.stored import in_sql, lagged_key, total_key
 from dr_engine.sql.formulas.strategies import BOUND, Cloning
 from dr_engine.sql.person_periods import Grid, PersonPeriods, share_left, with_lags
 
-# Besides CONTINUES and the cohort's own endings, which count from 0, a period can have these.
+# Besides CONTINUES and the cohort's own exit types, which count from 0, a period can have these.
 ABSENT = -2  # the unit has already left
 DEVIATED = -3  # the clone breaks its strategy
-LATE = -4  # a late leaver has LATE minus the ending that it was censored with
+LATE = -4  # a late leaver has LATE minus the exit type that it was censored with
 
 
 @dataclass(frozen=True)
 class Roles:
-    """Which endings are which. Kernels get these instead of the cohort."""
+    """Which exit types are which. Kernels get these instead of the cohort."""
 
     event: list[int]
     competing: list[int]
@@ -41,25 +41,25 @@ class Roles:
 
     @property
     def late(self) -> list[int]:
-        return [LATE - ending for ending in self.censored]
+        return [LATE - exit_type for exit_type in self.censored]
 
     @property
     def before_events(self) -> list[int]:
-        """The endings that take a unit out of the period's risk set."""
+        """The exit types that take a unit out of the period's risk set."""
         return [DEVIATED, *self.late, *(self.censored if self.censoring_first else [])]
 
 
 def roles_of(cohort: Cohort, grid: Grid) -> Roles:
-    event, competing, censored = (cohort.endings_with(role) for role in ("event", "competing", "censored"))
+    event, competing, censored = (cohort.exit_types_with(role) for role in ("event", "competing", "censored"))
     return Roles(event, competing, censored, grid.censoring_first)
 
 
 @dataclass(frozen=True)
 class Units:
-    """`table` has subject, group, offset, last, ending, exit (on the unit's clock) and `share_left` at that exit.
+    """`table` has subject, group, offset, last, exit_type, exit (on the unit's clock) and `share_left` at that exit.
 
     `exits` are the `exit_counts` of follow-up as it was observed. `last_rows` counts the table's own rows by group,
-    last and ending, which differs by the late leavers. Units that are clones also have a `trial`, and `cloning`.
+    last and exit_type, which differs by the late leavers. Units that are clones also have a `trial`, and `cloning`.
     """
 
     grid: Grid
@@ -115,15 +115,15 @@ class Units:
         return self.cloning.in_words(group)
 
     def rows(self, reads: Sequence[Expression] = ()) -> Table:
-        """Every period at which a unit arrives, with `ending` set in the last alone, and what these expressions read.
+        """Each period at which a unit arrives, with `exit_type` set in the last alone, and what these expressions read.
 
         Clones also have the columns received, previous and bound.
         """
         of_strategies = [each.bound for each in self.cloning.strategies] if self.cloning else []
         rows = periods_of(self.table, self.people, [*reads, *of_strategies])
         columns = {
-            "ending": ibis.ifelse(rows.period == rows.last, rows.ending, CONTINUES),
-            "leaves_late": rows.ending <= LATE,
+            "exit_type": ibis.ifelse(rows.period == rows.last, rows.exit_type, CONTINUES),
+            "leaves_late": rows.exit_type <= LATE,
         }
         if self.cloning:
             treatment, strategies = self.cloning.treatment, enumerate(self.cloning.strategies)
@@ -169,15 +169,15 @@ def periods_of(units: Table, people: PersonPeriods, reads: Sequence[Expression] 
 def first_followers(units: Units) -> Table:
     """The units that are followed in period 1, with their subjects' baseline columns."""
     table = with_baseline(units.table, units.people)
-    return table.filter((table.last > 1) | (table.ending > DEVIATED))
+    return table.filter((table.last > 1) | (table.exit_type > DEVIATED))
 
 
 def clusters_at_risk(executor: Executor, units: Units) -> np.ndarray:
     """How many clusters have a unit that is followed, as (groups, periods)."""
     table = with_baseline(units.table, units.people)
-    followed = table.last - (table.ending <= DEVIATED).cast("int32")
+    followed = table.last - (table.exit_type <= DEVIATED).cast("int32")
     reach = table.group_by("group", "cluster").aggregate(reach=followed.max())
-    found = executor.fetch("Clusters by period", reach.group_by("group", "reach").aggregate(count=reach.count()))
-    ending = np.zeros((len(units.groups), units.grid.periods + 1), int)
-    ending[found.group, found.reach] = found["count"]
-    return np.cumsum(ending[:, :0:-1], 1)[:, ::-1]
+    by_reach = executor.fetch("Clusters by period", reach.group_by("group", "reach").aggregate(count=reach.count()))
+    exit_type = np.zeros((len(units.groups), units.grid.periods + 1), int)
+    exit_type[by_reach.group, by_reach.reach] = by_reach["count"]
+    return np.cumsum(exit_type[:, :0:-1], 1)[:, ::-1]

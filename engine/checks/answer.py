@@ -32,14 +32,14 @@ class Answer:
 
 
 def failed_replicates(rows: Rows) -> pd.DataFrame:
-    found = []
+    failures = []
     for series in rows.series:
         values = series.values
         if isinstance(values, Uncertain) and values.replicates is not None and values.shown_as == "itself":
             labels = [getattr(series, name) for name in LABELS]
             cells = zip(*map(np.atleast_1d, np.broadcast_arrays(series.time, values.failed)), strict=True)
-            found += [(*labels, time, int(count), len(values.replicates)) for time, count in cells if count]
-    return pd.DataFrame(found, columns=[*LABELS, "time", "failed", "replicates"])
+            failures += [(*labels, time, int(count), len(values.replicates)) for time, count in cells if count]
+    return pd.DataFrame(failures, columns=[*LABELS, "time", "failed", "replicates"])
 
 
 def impossible_risk(answer: Answer) -> Iterator[Remark]:
@@ -63,8 +63,8 @@ def last_subject(answer: Answer) -> Iterator[Remark]:
     headline = answer.headline
     counts = headline.rows[(headline.rows.quantity == "at_risk") & (headline.rows.time == headline.time)]
     for row in headline.answers[headline.answers.group.isin(counts.group[counts.estimate == 1])].itertuples():
-        own = headline.rows[(headline.rows.group == row.group) & (headline.rows.time == row.time)]
-        if (own.estimate[own.quantity == "survival"] > 2 * row.std_error).any() and row.std_error > 0:
+        of_group = headline.rows[(headline.rows.group == row.group) & (headline.rows.time == row.time)]
+        if (of_group.estimate[of_group.quantity == "survival"] > 2 * row.std_error).any() and row.std_error > 0:
             where = headline.comparison.where(row.group)
             yield Remark(
                 SERIOUS,
@@ -78,14 +78,14 @@ def last_subject(answer: Answer) -> Iterator[Remark]:
 
 def no_variance(answer: Answer) -> Iterator[Remark]:
     headline = answer.headline
-    found = [each for each in answer.rows.without_variance if WITHHELD not in each.group]
-    if of_competing := [each for each in found if each.quantity == "competing_risk"]:
+    lacking = [each for each in answer.rows.without_variance if WITHHELD not in each.group]
+    if of_competing := [each for each in lacking if each.quantity == "competing_risk"]:
         text = (
             f"The risk of a competing event has no variance {_places(of_competing, headline)}, as when there is none."
         )
         yield Remark(NOTE, f"{text} Its differences have no interval or p-value there.")
-    found = [each for each in found if each.quantity != "competing_risk"]
-    of_risks = [each for each in found if each.quantity in PROBABILITIES]
+    lacking = [each for each in lacking if each.quantity != "competing_risk"]
+    of_risks = [each for each in lacking if each.quantity in PROBABILITIES]
     # Without contrasts, nothing has marked a group whose own interval has no width.
     for row in headline.answers[headline.answers.std_error == 0].itertuples():
         if (
@@ -96,16 +96,16 @@ def no_variance(answer: Answer) -> Iterator[Remark]:
         ):
             of_risks.append(WithoutVariance(row.quantity, row.group, row.term, np.array([row.time]), eventless=True))
     for eventless, cause in ((True, "There is no event"), (False, "Every subject has the same outcome")):
-        own = [each for each in of_risks if each.eventless == eventless]
-        if own:
-            in_answer = any(each.term == headline.term and headline.time in each.times for each in own)
+        alike = [each for each in of_risks if each.eventless == eventless]
+        if alike:
+            in_answer = any(each.term == headline.term and headline.time in each.times for each in alike)
             yield Remark(
                 SERIOUS if in_answer else ADVICE,
-                f"{cause} {_places(own, headline)}. The data cannot show how uncertain such an estimate is, "
+                f"{cause} {_places(alike, headline)}. The data cannot show how uncertain such an estimate is, "
                 "whatever its own interval says, and its contrasts have no interval or p-value there.",
             )
     told = {(each.group, time) for each in of_risks for time in each.times}
-    if of_means := [each for each in found if any((each.group, time) not in told for time in each.times)]:
+    if of_means := [each for each in lacking if any((each.group, time) not in told for time in each.times)]:
         yield Remark(
             NOTE,
             f"The restricted mean has no variance {_places(of_means, headline)}, as when no event comes before "
@@ -113,9 +113,9 @@ def no_variance(answer: Answer) -> Iterator[Remark]:
         )
 
 
-def _places(found: list[WithoutVariance], headline: Headline) -> str:
+def _places(lacking: list[WithoutVariance], headline: Headline) -> str:
     last: dict[tuple[str, str], float] = {}
-    for each in found:
+    for each in lacking:
         last[each.group, each.term] = max(each.times.max(), last.get((each.group, each.term), -np.inf))
     return listing(
         f"{headline.comparison.where(group)}{f' for status {term}' * bool(term)} by time {time:g}".strip()

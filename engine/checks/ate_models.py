@@ -75,18 +75,18 @@ def without_treatment(run: AteEvidence) -> Iterator[Remark]:
 def outside_the_bounds(run: AteEvidence) -> Iterator[Remark]:
     """Predictions that cannot be matter by their share of the cohort. The answer has a check of its own."""
     sums, risks = run.risks.answer_checks, run.risks.values
-    counts = dict(zip(("steep", "outside", "censored"), sums.lapses, strict=True))
+    counts = dict(zip(("steep", "outside", "censored"), sums.out_of_bounds, strict=True))
     kinds = {
         "steep": f"a hazard jump is above 1 for {counted(counts['steep'], 'predicted event curve')}",
         "outside": f"a predicted risk is outside [0, 1] for {counted(counts['outside'], 'subject')} and treatment",
         "censored": f"a hazard jump is above 1 for {counted(counts['censored'], 'censored subject')}",
     }
-    if found := [words for kind, words in kinds.items() if counts[kind]]:
-        matters = sums.lapses.max() / sums.sizes.sum() > run.answer_errors.min() / 2
+    if troubles := [words for kind, words in kinds.items() if counts[kind]]:
+        matters = sums.out_of_bounds.max() / sums.sizes.sum() > run.answer_errors.min() / 2
         yield Remark(
             ADVICE if matters else NOTE,
-            f"In the Cox models, {', and '.join(found)}. These are not clipped. They come of extreme covariates, small "
-            "risk sets or coarse times." + " Use an earlier --at or a simpler model." * bool(matters),
+            f"In the Cox models, {', and '.join(troubles)}. These are not clipped. They come of extreme covariates, "
+            "small risk sets or coarse times." + " Use an earlier --at or a simpler model." * bool(matters),
         )
     outside = (risks < -ROUNDING) | (risks > 1 + ROUNDING)
     if not run.answers(outside).any() and (methods := np.array(METHODS)[outside.any((1, 2))]).size:

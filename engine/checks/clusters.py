@@ -20,14 +20,14 @@ def too_few(counts: Sequence[Clusters]) -> Iterator[Remark]:
 
     worst = min(counts, key=lambda each: (not is_grave(each), share(each)))
     if share(worst) < 1:
-        found = f"only {counted(worst.number, 'cluster')}{worst.where}"
+        shortage = f"only {counted(worst.number, 'cluster')}{worst.where}"
         if round(worst.effective) < 0.9 * worst.number:
-            found = (
+            shortage = (
                 f"{counted(worst.number, 'cluster')}{worst.where}, but they are so unequal that they count as only "
                 f"{count_text(worst.effective)}"
             )
         yield Remark(
             SERIOUS if is_grave(worst) else ADVICE,
-            f"There are {found}. With so few, intervals are too narrow and p-values too small, by the bootstrap "
+            f"There are {shortage}. With so few, intervals are too narrow and p-values too small, by the bootstrap "
             "too. Merge any rare levels, or use a finer column if subjects are independent beyond it.",
         )

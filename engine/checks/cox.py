@@ -59,7 +59,7 @@ def proportional_hazards(run: CoxEvidence) -> Iterator[Remark]:
     if not run.tests or not (run.tests[""].p_value < 0.05 or any(p < 0.05 / len(by_term) for p in by_term.values())):
         return
     failing = {term: p for term, p in by_term.items() if p < 0.05}
-    changing = {column.term for column in run.regression.fitter.model.design if column.stretch}
+    changing = {column.term for column in run.regression.fitter.model.design if column.time_band}
     remedies = []
     if not failing or set(failing) - changing:
         remedies.append(
@@ -77,25 +77,25 @@ def proportional_hazards(run: CoxEvidence) -> Iterator[Remark]:
 
 
 def truncation(run: CoxEvidence) -> Iterator[Remark]:
-    if not (found := run.truncation):
+    if not (test := run.truncation):
         return
     unstratified = ", in a model without strata()" if run.regression.fitter.model.formula.strata else ""
     outcome = "at a0 = 0 is biased" if run.options.a0 else f"is biased; see by how much with --a0{unstratified}"
     yield Remark(
         ADVICE,
-        f"Positivity cannot be tested: no event later than the longest window, {from_data(found.longest_window, 'g')}, "
-        f"could be sampled, and the smallest sampling probability is {from_data(found.smallest_probability, '.3g')}. "
+        f"Positivity cannot be tested: no event later than the longest window, {from_data(test.longest_window, 'g')}, "
+        f"could be sampled, and the smallest sampling probability is {from_data(test.smallest_probability, '.3g')}. "
         f"If such late events occur, the estimate {outcome}.",
     )
-    if found.p_value < 0.05:
+    if test.p_value < 0.05:
         yield Remark(
-            SERIOUS if found.p_value < 0.01 else ADVICE,
-            f"Event time and window look dependent (Kendall's tau {from_data(found.tau, '.3g')}), but the method "
+            SERIOUS if test.p_value < 0.01 else ADVICE,
+            f"Event time and window look dependent (Kendall's tau {from_data(test.tau, '.3g')}), but the method "
             "assumes they are not.",
         )
-    if found.tied:
+    if test.tied:
         yield Remark(
             ADVICE,
-            f"The event time equals the window for {counted(found.tied, 'subject')}. The sampling probability is that "
+            f"The event time equals the window for {counted(test.tied, 'subject')}. The sampling probability is that "
             "of a window beyond the time, which is off on so coarse a grid; use finer times if you have them.",
         )

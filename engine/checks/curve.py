@@ -13,9 +13,11 @@ from dr_engine.sql.risk_sets.event_counts import ENTRY
 def competing_as_censoring(run: CurveEvidence) -> Iterator[Remark]:
     """The risk is overstated by about half the share with a competing event, and its error is 1/sqrt(events) of it."""
     cohort, methods = run.cohort, set(run.summariser.methods)
-    if cohort.endings_with("competing") and methods - {"aalen-johansen"}:
-        events, competing = (sum(e.count for e in cohort.endings if e.role == role) for role in ("event", "competing"))
-        matters = competing / sum(each.count for each in cohort.endings) / 2 * np.sqrt(events) > 1
+    if cohort.exit_types_with("competing") and methods - {"aalen-johansen"}:
+        events, competing = (
+            sum(e.count for e in cohort.exit_types if e.role == role) for role in ("event", "competing")
+        )
+        matters = competing / sum(each.count for each in cohort.exit_types) / 2 * np.sqrt(events) > 1
         yield Remark(
             SERIOUS if matters and "aalen-johansen" not in methods else ADVICE,
             "Events compete, and km and the life table treat the other causes as censoring: 1 - survival overstates "
@@ -37,7 +39,7 @@ def idle_options(run: CurveEvidence) -> Iterator[Remark]:
 
 
 def _events(run: CurveEvidence) -> list[int]:
-    return [ending for cause in run.summariser.causes.values() for ending in cause]
+    return [exit_type for cause in run.summariser.causes.values() for exit_type in cause]
 
 
 def follow_up(run: CurveEvidence) -> Iterator[Remark]:

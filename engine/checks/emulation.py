@@ -100,8 +100,8 @@ def forced_starts(emulation: Emulation) -> Iterator[Remark]:
     for g, strategy in enumerate(units.cloning.strategies):
         if strategy.starts is None:
             continue
-        own = waits[waits.group == units.cloning.cohort_group(g)]
-        waiting, starting = waiting_and_starting(own, strategy.starts, "subjects", grace)
+        of_group = waits[waits.group == units.cloning.cohort_group(g)]
+        waiting, starting = waiting_and_starting(of_group, strategy.starts, "subjects", grace)
         are_few = starting[-1] < min(_FEW_STARTS, _FEW_OF_THOSE_LEFT * waiting[-1])
         if are_few and waiting[-1] > _MANY_LEFT * waiting[0] and starting[:-1].sum() > starting[-1]:
             yield Remark(

@@ -132,7 +132,7 @@ def few_carriers(run: Estimates) -> Iterator[Remark]:
     if not (judged := ranked([method for method in run.weighting if method in run.risks.moments])):
         return
     end, unit = run.answered, "cluster" if run.options.cluster else "subject"
-    carriers = run.risks.moments[judged[0]].carriers[:, np.searchsorted(run.targets.horizons, end)]
+    carriers = run.risks.moments[judged[0]].carriers[:, np.searchsorted(run.estimands.horizons, end)]
     for g, counts in enumerate(run.risks.weights.risk_sets):
         if carriers[g] < _FEWEST_CARRIERS and counts.plain.at_risk[0, end - 1] and counts.plain.event[0, :end].any():
             yield Remark(

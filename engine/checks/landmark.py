@@ -38,10 +38,10 @@ def coarse_grid(run: LandmarkEvidence) -> Iterator[Remark]:
 
 def follow_up(run: LandmarkEvidence) -> Iterator[Remark]:
     ended: dict[str, list[str]] = {}
-    for method, own in run.curves.by_method.items():
+    for method, of_states in run.curves.by_method.items():
         over = [
             name
-            for s, (name, curve) in enumerate(zip(run.states.names, own, strict=True))
+            for s, (name, curve) in enumerate(zip(run.states.names, of_states, strict=True))
             if (np.isnan(curve.survival[0]) & (curve.at_risk[0] == 0))[run.clocks.position(s, run.at)].any()
         ]
         if over:

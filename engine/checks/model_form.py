@@ -14,7 +14,9 @@ def wrong_form(form: FormEvidence) -> Iterator[Remark]:
     remedy = f"Add {them} to every model." if form.adapted else f"Use --adapt, or add {them} to every model."
     if form.sure:
         size = f"{form.move:.0f}" if form.move >= 3 else f"{form.move:.1f}"
-        found = f"which would move the answer by about {size} standard errors. The methods can agree, and all be wrong."
+        consequence = (
+            f"which would move the answer by about {size} standard errors. The methods can agree, and all be wrong."
+        )
     else:
-        found = f"which may matter: the outcome's models could not be fitted with {them}, to see how much."
-    yield Remark(SERIOUS if form.sure else ADVICE, f"The models lack {listing(form.terms)}, {found} {remedy}")
+        consequence = f"which may matter: the outcome's models could not be fitted with {them}, to see how much."
+    yield Remark(SERIOUS if form.sure else ADVICE, f"The models lack {listing(form.terms)}, {consequence} {remedy}")

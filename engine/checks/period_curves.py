@@ -26,9 +26,9 @@ def follow_up(run: Estimates) -> Iterator[Remark]:
     trial, units = run.trial, run.trial.units
     for g, counts in enumerate(run.risks.weights.risk_sets):
         exits, where = units.exits[units.exits.group == g], units.in_group(g)
-        known = np.isfinite([own.risk.value[g, trial.at - 1] for own in run.curves.values()])
+        known = np.isfinite([method_curves.risk.value[g, trial.at - 1] for method_curves in run.curves.values()])
         end = exits.latest.max()
-        outlived = (exits.ending.isin([*units.roles.censored, CONTINUES]) & (exits.latest == end)).any()
+        outlived = (exits.exit_type.isin([*units.roles.censored, CONTINUES]) & (exits.latest == end)).any()
         if outlived and known[:, later(trial.times, end)].any():
             yield Remark(
                 ADVICE,
@@ -62,7 +62,7 @@ def mass_censoring(run: Estimates) -> Iterator[Remark]:
     """Where most are censored, or all who have no event, the order decides the hazard. They may be completers."""
     units, grid = run.trial.units, run.trial.units.grid
     for g, counts in enumerate(run.risks.weights.risk_sets if units.roles.censoring_first else ()):
-        exits = units.exits[(units.exits.group == g) & units.exits.ending.isin(units.roles.censored)]
+        exits = units.exits[(units.exits.group == g) & units.exits.exit_type.isin(units.roles.censored)]
         at_risk, ended = counts.people.at_risk[0], counts.people.event[0] + counts.people.competing[0]
         censored, hazard = np.bincount(exits["last"] - 1, exits.subjects, grid.periods), ratio(ended, at_risk)
         otherwise = ratio(ended, at_risk + censored)
@@ -92,18 +92,18 @@ def no_risk_curve(run: Estimates) -> Iterator[Remark]:
     reported = np.isin(np.arange(last) + 1, trial.at)
     for method in (method for method in run.curves if not method.bounded):
         risk, error = run.curves[method].risk.value[:, :last], run.standard_errors(method)[:, :last]
-        lapses = {
+        violations = {
             "is outside [0, 1]": (np.maximum(-risk, risk - 1), np.where(reported, ROUNDING, _NOTABLE * error)),
             "falls": (np.fmax.accumulate(risk, 1) - risk, _NOTABLE * error),
         }
-        for lapse, (sizes, notable) in lapses.items():
+        for violation, (sizes, notable) in violations.items():
             if not (cell := _worst_cell(sizes / notable)):
                 continue
-            in_table = lapse != "falls" and reported[cell[1]]
+            in_table = violation != "falls" and reported[cell[1]]
             if not (in_table and method == run.headline and sizes[cell[0], run.answered - 1] > ROUNDING):
                 yield Remark(
                     ADVICE if in_table or method == run.headline else NOTE,
-                    f"The {method} risk {lapse} by {sizes[cell]:.2g} at time {(cell[1] + 1) * length:g}"
+                    f"The {method} risk {violation} by {sizes[cell]:.2g} at time {(cell[1] + 1) * length:g}"
                     f"{trial.units.in_group(cell[0])}, where the standard error is about {error[cell]:.2g}. It is not "
                     "forced to be monotone or within [0, 1]; check the weights and the models.",
                     cause="no risk curve",
@@ -130,7 +130,7 @@ def dr_against_aipcw(run: Estimates) -> Iterator[Remark]:
 
 def period_length(run: Estimates) -> Iterator[Remark]:
     trial, pairs = run.trial, zip(run.risks.passed, run.risks.groups, strict=True)
-    costs = np.array([cost_of(own.unseen, group, modelled=bool(run.models.hazards)) for own, group in pairs])
+    costs = np.array([cost_of(passed.unseen, group, modelled=bool(run.models.hazards)) for passed, group in pairs])
     if run.weighting:  # weights that have failed have a warning of their own, and would make this figure absurd
         costs = np.where(run.unweightable[:, trial.at - 1], 0, costs)
     in_errors = np.nan_to_num(np.abs(costs) / run.standard_errors(run.headline)[:, trial.at - 1])

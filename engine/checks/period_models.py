@@ -56,7 +56,7 @@ def parting_means(run: Estimates) -> Iterator[Remark]:
 def simulation_noise(run: Estimates) -> Iterator[Remark]:
     if not run.models.simulation:
         return
-    draws, share = run.risks.recipe.draws, run.risks.noise_share
+    draws, share = run.risks.plan.draws, run.risks.noise_share
     if draws == 1:
         yield Remark(ADVICE, "With --draws 1 the Monte Carlo error cannot be measured. Use 2 or more.")
     elif share > 0.1:
@@ -85,7 +85,7 @@ def separation(run: Estimates) -> Iterator[Remark]:
         yield Remark(ADVICE, separated(_models(models), names, advice))
     if of_others:
         advice = "That does no harm by itself. If some then have no chance of staying, a warning says so."
-        named = dict.fromkeys(term for own in of_others.values() for term in own)
+        named = dict.fromkeys(term for model_terms in of_others.values() for term in model_terms)
         yield Remark(NOTE, separated(_models(list(of_others)), named, advice))
 
 

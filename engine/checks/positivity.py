@@ -45,16 +45,16 @@ def cannot_stay(run: Estimates) -> Iterator[Remark]:
 
 def cannot_follow(run: Estimates) -> Iterator[Remark]:
     trial, units = run.trial, run.trial.units
-    for g, own in enumerate(run.following):
-        last = own.periods_followed(trial.last)
-        if not len(periods := np.flatnonzero(own.impossible[:last])):
+    for g, following in enumerate(run.following):
+        last = following.periods_followed(trial.last)
+        if not len(periods := np.flatnonzero(following.impossible[:last])):
             continue
         stranded = trial.at[run.stranded[g, trial.at - 1] & (trial.at <= last)]
         withheld = ""
         if len(stranded) and not run.options.bootstrap:
             times = listing((f"{k * units.grid.length:g}" for k in stranded), 4)
             withheld = f" They have no analytic interval at time {times}."
-        share = own.stranded[: min(last, run.answered)].sum() / own.size
+        share = following.stranded[: min(last, run.answered)].sum() / following.size
         doubt = doubt_about_the_stranded(trial, run.curves[run.headline].risk.value[g, run.answered - 1])
         severity = max(by_size(share * doubt / run.answer_errors[g]), ADVICE if withheld else NOTE)
         remedy = "" if severity is NOTE else f" {_remedy(run, in_first_period=periods[0] == 0)}"
@@ -63,8 +63,8 @@ def cannot_follow(run: Estimates) -> Iterator[Remark]:
         yield Remark(
             severity,
             f"Strategy {units.strategy(g)} is impossible after some histories, first in period {periods[0] + 1}: "
-            f"{counted(own.impossible[periods[0]], units.noun)} had no chance of following it there, since nobody like "
-            f"them did. {IPCW} leaves them out, and {TMLE} rests on the event model.{withheld}{remedy}",
+            f"{counted(following.impossible[periods[0]], units.noun)} had no chance of following it there, since "
+            f"nobody like them did. {IPCW} leaves them out, and {TMLE} rests on the event model.{withheld}{remedy}",
             units.in_group(g),
             "weights",
         )
@@ -73,15 +73,18 @@ def cannot_follow(run: Estimates) -> Iterator[Remark]:
 def seldom_follow(run: Estimates) -> Iterator[Remark]:
     """Such people may leave no heavy weight behind, because none of them follows."""
     units = run.trial.units
-    for g, own in enumerate(run.following):
-        last = own.periods_followed(run.answered)
-        doubtful = own.least_chance.value[:last] < min(UNLIKELY, _FEWEST_EXPECTED / own.size)
-        if doubtful.any() and (unlikely := own.unlikely[:last][doubtful].sum()) > run.answer_errors[g] * own.size:
+    for g, following in enumerate(run.following):
+        last = following.periods_followed(run.answered)
+        doubtful = following.least_chance.value[:last] < min(UNLIKELY, _FEWEST_EXPECTED / following.size)
+        if (
+            doubtful.any()
+            and (unlikely := following.unlikely[:last][doubtful].sum()) > run.answer_errors[g] * following.size
+        ):
             yield Remark(
                 ADVICE,
                 f"Positivity is in doubt for strategy {units.strategy(g)}, first in period {doubtful.argmax() + 1}: in "
                 f"{counted(unlikely, 'decision')} the chance of following it is under {UNLIKELY:.0%}, and it falls to "
-                f"{from_data(own.least_chance.value[:last].min(), '.2g')}. "
+                f"{from_data(following.least_chance.value[:last].min(), '.2g')}. "
                 f"{_remedy(run, in_first_period=doubtful[0])}",
                 units.in_group(g),
                 "weights",

@@ -45,8 +45,8 @@ def time_effect(run: Estimates) -> Iterator[Remark]:
 def lost_weight(run: Estimates) -> Iterator[Remark]:
     units, stepped = run.trial.units, all(model.effect.kind == "step" for model in run.models.treatment)
     remedy = "a --period as long as the time between them" if stepped or units.trials > 1 else "--time-effect step"
-    for g, own in enumerate(run.following):
-        gap, error = weight_gained(own, run.trial.last)
+    for g, following in enumerate(run.following):
+        gap, error = weight_gained(following, run.trial.last)
         if (off := np.abs(gap) > np.maximum(_LARGEST_GAP, _BEYOND_CHANCE * error)).any():
             k = int(off.argmax())
             yield Remark(
@@ -90,7 +90,9 @@ def truncation(run: Estimates) -> Iterator[Remark]:
         yield Remark(NOTE, text)
         return
     capped = [product_limit.risk(counts.weighted)[0, run.answered - 1] for counts in weights.risk_sets]
-    uncapped = [product_limit.risk(own.uncapped)[0, run.answered - 1] for own in run.risks.passed if own.uncapped]
+    uncapped = [
+        product_limit.risk(passed.uncapped)[0, run.answered - 1] for passed in run.risks.passed if passed.uncapped
+    ]
     moves = np.nan_to_num(np.abs(np.subtract(capped, uncapped)) / run.answer_errors)
     if moves.max() <= 1:
         yield Remark(ADVICE, text)

@@ -14,12 +14,12 @@ _OF_VISITS = ("visits", "visits_table", "visits_sheet", "visit_time", "visit_nam
 _OF_THE_WHOLE_FILE = ("memory_limit", "temp_dir")
 
 
-def of_the_cohort(study: Study, analysis: str, given: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    """`given` are its options, with the file's defaults; `own` are those without them."""
+def of_the_cohort(study: Study, analysis: str, given: dict[str, Any], explicit: dict[str, Any]) -> dict[str, Any]:
+    """`given` are its options, with the file's defaults; `explicit` are those without them."""
     settled = {*_SETTLED, *_OF_VISITS, *READING_KEYS} - {"na_values"}
-    for key in own.keys() & settled:
+    for key in explicit.keys() & settled:
         raise OptionError(f"{key} has no meaning here, since the study file makes the data. Take it out.")
-    for key in own.keys() & _OF_THE_WHOLE_FILE:
+    for key in explicit.keys() & _OF_THE_WHOLE_FILE:
         raise OptionError(f"{key} holds for the cohort and all its analyses. Move it to [defaults].")
     people = study.tables[PEOPLE]
     if given.keys() & {"output_table", "weights_table"} and not (

@@ -1,4 +1,4 @@
-"""The course of making a cohort, and keeping its engine open while anything uses the tables."""
+"""Making a cohort, and keeping its engine open while anything uses the tables."""
 
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
@@ -124,19 +124,19 @@ def make_cohorts(
     studies: Sequence[Study], options: FileOptions, tell_sql: TellSql = None, rows: RowCounts | None = None
 ) -> list[Made | DrEngineError]:
     """Each one's cohort, or why it has none. Given `rows`, the tables are counted, and the first's records tallied."""
-    found: dict[int, Made | DrEngineError] = {}
+    made: dict[int, Made | DrEngineError] = {}
     pending = _sharing(studies)
     while pending:
         group = pending.pop(0)
         readers = [Reader(studies[i], tallies={} if rows is not None and not i else None) for i in group]
         try:
-            found |= zip(group, _together(readers, options, tell_sql, rows), strict=True)
+            made |= zip(group, _together(readers, options, tell_sql, rows), strict=True)
         except DrEngineError as fault:
             if len(group) > 1:  # one study's mistake must not stop the others
                 pending = [*([i] for i in group), *pending]
             else:
-                found[group[0]] = fault
-    return [found[i] for i in range(len(studies))]
+                made[group[0]] = fault
+    return [made[i] for i in range(len(studies))]
 
 
 def _sharing(studies: Sequence[Study]) -> list[list[int]]:

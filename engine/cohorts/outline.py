@@ -110,32 +110,37 @@ def _sections(tables: Sequence[_Table], *, hide_dates: bool) -> list[str]:
     observed = next((each for each in tables if each is not people and each.profile.is_of_periods), None)
     lines, records, taken = ["[tables]"], ["[records]"], set[str]()
     for table in sorted(tables, key=lambda each: (each is not people, each is not observed)):
-        own = table.profile
+        profile = table.profile
         name = "people" if table is people else "observed" if table is observed else table.name
         name = f"{name}_{len(taken)}" if name in taken else name
         taken.add(name)
-        keys: dict[str, str | Sequence[str] | None] = {"data": table.data, "id": own.id}
+        keys: dict[str, str | Sequence[str] | None] = {"data": table.data, "id": profile.id}
         if table is observed:
-            keys |= {"date": own.dates[0], "until": own.dates[1]}
+            keys |= {"date": profile.dates[0], "until": profile.dates[1]}
         elif table is not people:
-            code = own.codes[0] if len(own.codes) == 1 else own.codes
-            keys |= {"date": next(iter(own.dates), None), "code": code, "days": own.days, "value": own.value}
+            code = profile.codes[0] if len(profile.codes) == 1 else profile.codes
+            keys |= {
+                "date": next(iter(profile.dates), None),
+                "code": code,
+                "days": profile.days,
+                "value": profile.value,
+            }
         lines.append(
             printable(
-                f"# {count_text(own.rows)} rows, of {count_text(own.people)} people. Its columns: "
-                f"{listing(own.columns, 30)}."
+                f"# {count_text(profile.rows)} rows, of {count_text(profile.people)} people. Its columns: "
+                f"{listing(profile.columns, 30)}."
             )
         )
-        if own.date_order:
+        if profile.date_order:
             lines.append('# Its dates do not show whether the day comes first. If the month does, write "mdy".')
-        is_usable = table is people or own.dates
+        is_usable = table is people or profile.dates
         lines.append(
-            f"{'' if is_usable else '# It has no dates: '}{name} = {_inline(**keys, date_order=own.date_order)}"
+            f"{'' if is_usable else '# It has no dates: '}{name} = {_inline(**keys, date_order=profile.date_order)}"
         )
-        if table not in (people, observed) and own.commonest and own.dates:
-            counts = listing(f"{code} ({count_text(rows)})" for code, rows in own.commonest.items())
+        if table not in (people, observed) and profile.commonest and profile.dates:
+            counts = listing(f"{code} ({count_text(rows)})" for code, rows in profile.commonest.items())
             records.append(printable(f"# The commonest codes in {name}: {counts}. A final * makes a prefix."))
-            records.append(f"# {name}_example = {_inline(table=name, codes=list(own.commonest)[:1])}")
+            records.append(f"# {name}_example = {_inline(table=name, codes=list(profile.commonest)[:1])}")
     born, died = (people.profile.date_named(words) for words in ("born|birth|dob", "died|death|dod"))
     records += [f"death = {_inline(table='people', date=died)}"] if died else []
     ends = [day for table in tables if table is not people for day in table.profile.span] or [

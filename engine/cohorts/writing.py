@@ -97,10 +97,10 @@ def _check_files(registry: Registry, options: CohortOptions) -> None:
 def _existing(executor: Executor, options: CohortOptions) -> dict[str, Table | None]:
     """Only a whole earlier cohort may be replaced: a registry may well have a table called visits."""
     names = tables_to_write(options)
-    found = {name: executor.find_table(table) for name, table in names.items()}
-    there = [name for name, table in found.items() if table is not None]
+    existing = {name: executor.find_table(table) for name, table in names.items()}
+    there = [name for name, table in existing.items() if table is not None]
     if there and not all(
-        table is not None and _OUR_COLUMNS[name] <= set(table.columns) for name, table in found.items()
+        table is not None and _OUR_COLUMNS[name] <= set(table.columns) for name, table in existing.items()
     ):
         raise OptionError(
             f"The table {names[there[0]]} exists and was not written by `cohort`; such a table is never changed. "
@@ -110,7 +110,7 @@ def _existing(executor: Executor, options: CohortOptions) -> dict[str, Table | N
         raise OptionError(
             f"The schema {options.output_schema!r} has a cohort. Give --if-exists replace, or another schema."
         )
-    return found
+    return existing
 
 
 def write(executor: Executor, built: Built, options: CohortOptions) -> None:

@@ -31,7 +31,7 @@ from dr_engine.discrete_time.timing import share_left_at_events
 from dr_engine.discrete_time.trial import Trial
 from dr_engine.inference.contrasts import Grouped
 from dr_engine.inference.failures import with_working_methods
-from dr_engine.inference.influence import Targets, targets_of
+from dr_engine.inference.influence import Estimands, estimands_of
 from dr_engine.inference.intervals import settled
 from dr_engine.inference.product_limit import ratio
 from dr_engine.model_form.suspects import FormCheck
@@ -62,7 +62,7 @@ class Estimates:
     options: PeriodOptions
     trial: Trial
     specified: Models
-    targets: Targets
+    estimands: Estimands
     risks: Risks
     curves: Mapping[Method, RiskCurves]
     unweightable: np.ndarray  # (groups, periods)
@@ -76,7 +76,7 @@ class Estimates:
     @property
     def models(self) -> Models:
         """Those that were fitted."""
-        return self.risks.recipe.models
+        return self.risks.plan.models
 
     @property
     def headline(self) -> Method:
@@ -98,12 +98,12 @@ class Estimates:
     @property
     def shortfalls(self) -> list[Shortfall]:
         """For each group; none without a censoring model."""
-        return [own.shortfall for own in self.risks.passed if own.shortfall]
+        return [passed.shortfall for passed in self.risks.passed if passed.shortfall]
 
     @property
     def following(self) -> list[FollowingSums]:
         """For each strategy; none unless clones are weighted."""
-        return [own.following for own in self.risks.passed if own.following]
+        return [passed.following for passed in self.risks.passed if passed.following]
 
     @cached_property
     def balance(self) -> pd.DataFrame:
@@ -112,7 +112,7 @@ class Estimates:
     @cached_property
     def covariate_means(self) -> pd.DataFrame:
         assert self.models.simulation
-        sums = [own.simulation for own in self.risks.passed if own.simulation]
+        sums = [passed.simulation for passed in self.risks.passed if passed.simulation]
         return covariate_means(self.models.simulation, self.trial.units, sums, self.risks.weights.risk_sets)
 
     def stated(self, models: Sequence[Model]) -> list[Model]:
@@ -127,7 +127,7 @@ class Estimates:
             variance = curve.spread
         elif known:
             lender = method if method in known else known[0]
-            variance = self.targets.by_period(self.risks.moments[lender].squares)[:, 0] * self.curves[lender].widening
+            variance = self.estimands.by_period(self.risks.moments[lender].squares)[:, 0] * self.curves[lender].widening
         else:
             variance = np.nan
         return yardstick(curve.value, variance, self.trial.units.sizes)
@@ -158,34 +158,34 @@ def estimate_curves(
     """Fit the models, weight the units, and combine the sums by each method. Then resample."""
     units = trial.units
     share_left = share_left_at_events(units, trial.timing)
-    targets = targets_of(trial.at, share_left, clustered=bool(options.cluster), bands=bands)
+    estimands = estimands_of(trial.at, share_left, clustered=bool(options.cluster), bands=bands)
     clusters, one_cluster = clusters_of(executor, trial, options.cluster) if options.cluster else ([], False)
-    estimating = partial(estimate_risks, executor, trial, models, targets, options, draws)
+    estimating = partial(estimate_risks, executor, trial, models, estimands, options, draws)
     risks = with_working_methods(executor.journal, named(options.method), estimating, attrgetter("safeguards"))
-    is_checked = not options.no_check and ranked(risks.recipe.methods)[0].safeguards == 2
+    is_checked = not options.no_check and ranked(risks.plan.methods)[0].safeguards == 2
     form = checked_form(executor, trial, formulas, risks) if is_checked else None
-    answered = _answered(risks.curves(ranked(risks.recipe.methods)[0]), trial.at)
-    extras = extras_of(executor, trial, options, risks, targets, answered)
+    answered = _answered(risks.curves(ranked(risks.plan.methods)[0]), trial.at)
+    extras = extras_of(executor, trial, options, risks, estimands, answered)
     risks, replicates = replace(risks, panels=None), Replicates({}, {}, None)
     if options.bootstrap:
         replicates = replicates_of(executor, trial, options, risks, extras.competing, extras.supposed)
 
     unweightable = unweightable_periods(
-        units.roles, risks.weights, [own.shortfall for own in risks.passed], trial.borrowed
+        units.roles, risks.weights, [passed.shortfall for passed in risks.passed], trial.borrowed
     )
     dominated = np.array([dominated_periods(counts) for counts in risks.weights.risk_sets])
     withheld = unweightable | dominated | trial.unreachable | one_cluster
     stranded = np.zeros_like(dominated)
-    if following := [own.following for own in risks.passed if own.following]:
+    if following := [passed.following for passed in risks.passed if passed.following]:
         best = ranked(risks.moments)[0]
-        errors = np.sqrt(targets.by_period(risks.moments[best].squares)[:, 0])
+        errors = np.sqrt(estimands.by_period(risks.moments[best].squares)[:, 0])
         stranded = stranded_periods(following, errors, doubt_about_the_stranded(trial, risks.curves(best)))
     withheld |= stranded
 
-    def curves_of(own: Risks, drawn: Mapping[Method, np.ndarray]) -> dict[Method, RiskCurves]:
+    def curves_of(passed: Risks, drawn: Mapping[Method, np.ndarray]) -> dict[Method, RiskCurves]:
         return {
-            method: _curves(method, own, targets, drawn.get(method), withheld & (Needs.WEIGHTS in method.needs))
-            for method in own.recipe.methods
+            method: _curves(method, passed, estimands, drawn.get(method), withheld & (Needs.WEIGHTS in method.needs))
+            for method in passed.plan.methods
         }
 
     curves = curves_of(risks, replicates.risks)
@@ -194,7 +194,7 @@ def estimate_curves(
         options,
         trial,
         models,
-        targets,
+        estimands,
         risks,
         curves,
         unweightable,
@@ -208,22 +208,22 @@ def estimate_curves(
 
 
 def _curves(
-    method: Method, risks: Risks, targets: Targets, replicates: np.ndarray | None, withheld: np.ndarray
+    method: Method, risks: Risks, estimands: Estimands, replicates: np.ndarray | None, withheld: np.ndarray
 ) -> RiskCurves:
     """`withheld` (groups, periods) marks where the method has no analytic variance."""
     risk, plain = risks.curves(method), [group.sums.plain for group in risks.groups]
-    variances, shared = np.full((len(risk), 2, targets.periods), np.nan), np.zeros((len(risk), 2, targets.periods))
+    variances, shared = np.full((len(risk), 2, estimands.periods), np.nan), np.zeros((len(risk), 2, estimands.periods))
     widening = np.ones(risk.shape)
     if moments := risks.moments.get(method):
-        variances, shared = targets.by_period(moments.squares), targets.by_period(moments.with_reference)
+        variances, shared = estimands.by_period(moments.squares), estimands.by_period(moments.with_reference)
     if moments and Needs.WEIGHTS in method.needs:
-        widening = _widening(method, risks, targets, moments.squares[:, : len(targets.horizons)])
+        widening = _widening(method, risks, estimands, moments.squares[:, : len(estimands.horizons)])
     variances = np.where(withheld[:, None], np.nan, variances * widening[:, None])
     eventless = np.array([np.cumsum(counts.event[0]) == 0 for counts in plain])
     crude = np.vstack([product_limit.within_follow_up(product_limit.risk(counts), counts) for counts in plain])
 
     def area(curves: np.ndarray) -> np.ndarray:
-        return np.where(np.isnan(curves), np.nan, targets.area(curves))
+        return np.where(np.isnan(curves), np.nan, estimands.area(curves))
 
     return RiskCurves(
         Grouped(risk, variances[:, 0], replicates, shared[:, 0], eventless, settled(crude) == 1),
@@ -232,12 +232,12 @@ def _curves(
     )
 
 
-def _widening(method: Method, risks: Risks, targets: Targets, variances: np.ndarray) -> np.ndarray:
+def _widening(method: Method, risks: Risks, estimands: Estimands, variances: np.ndarray) -> np.ndarray:
     """From the risks' `variances` (groups, horizons) to `RiskCurves.widening`."""
     factors = []
     for counts, passed, variance in zip(risks.weights.risk_sets, risks.passed, variances, strict=True):
         modelled = Needs.HAZARDS in method.needs
-        gain = variance_gain(counts, passed.squared_weights, targets.horizons, variance, modelled=modelled)
+        gain = variance_gain(counts, passed.squared_weights, estimands.horizons, variance, modelled=modelled)
         at_horizons = 1 + np.nan_to_num(ratio(gain, variance))
-        factors.append(np.interp(np.arange(1, targets.periods + 1), targets.horizons, at_horizons))
+        factors.append(np.interp(np.arange(1, estimands.periods + 1), estimands.horizons, at_horizons))
     return np.array(factors)

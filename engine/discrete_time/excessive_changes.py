@@ -44,14 +44,14 @@ class ChangeTest:
         return _columns_of(keys, terms, excess.index.unique("key"))
 
     def at_exits(self, rows: Table, keys: Sequence[str]) -> list[str]:
-        """The columns whose changes are excessive in some group, or for two of its endings in opposite directions."""
-        terms, endings = self._bent(keys), len(self.cohort.endings)
-        rows = rows.mutate(kind=rows.group * endings + rows.ending)
+        """The columns whose changes are excessive in some group, or for two exit types in opposite directions."""
+        terms, exit_types = self._bent(keys), len(self.cohort.exit_types)
+        rows = rows.mutate(kind=rows.group * exit_types + rows.exit_type)
         count, sums = self._sums("Changes up to the exit", rows, keys, terms)
         # A group as a whole is one more kind, numbered below 0.
-        whole = sums.rename(lambda kind: -1 - kind // endings, level="kind").groupby(sums.index.names).sum()
-        count = pd.concat([count, count.groupby(-1 - count.index // endings).sum()])
-        group = pd.Series(np.where(count.index < 0, -1 - count.index, count.index // endings), count.index)
+        whole = sums.rename(lambda kind: -1 - kind // exit_types, level="kind").groupby(sums.index.names).sum()
+        count = pd.concat([count, count.groupby(-1 - count.index // exit_types).sum()])
+        group = pd.Series(np.where(count.index < 0, -1 - count.index, count.index // exit_types), count.index)
         excess = self._excess(count, pd.concat([sums, whole]), terms, group).rename("excess").reset_index()
         both_ways = excess.groupby([excess.kind.map(group), "key", "level"]).excess.transform(
             lambda e: e.min() * e.max()
@@ -60,17 +60,17 @@ class ChangeTest:
 
     def _bent(self, keys: Sequence[str]) -> dict[str, Expression]:
         """The design columns that are of one of these numbers alone and may change its order, under new names."""
-        designer, found = Designer(self.executor, self.cohort), []
+        designer, expressions = Designer(self.executor, self.cohort), []
         numbers = [[Column(key)] for key in keys if key not in self.factors]
         for term in self.terms:
             x = designer.bind(term.expression)
             if columns_in(x) not in numbers or any(isinstance(part, Period) for part in walk(x)):
                 continue
             if term.knots is not None:
-                found += [column.expression for column in designer.columns(Formula(((term,),)))[1:]]
+                expressions += [column.expression for column in designer.columns(Formula(((term,),)))[1:]]
             elif any(isinstance(part, Apply) and part.operation not in _KEEPS_ORDER for part in walk(x)):
-                found.append(x)
-        return {f"term{j}": x for j, x in enumerate(dict.fromkeys(found))}
+                expressions.append(x)
+        return {f"term{j}": x for j, x in enumerate(dict.fromkeys(expressions))}
 
     def _sums(
         self, step: str, rows: Table, keys: Sequence[str], terms: Mapping[str, Expression], extent: Extent | None = None
@@ -84,19 +84,19 @@ class ChangeTest:
         self, count: pd.Series, sums: pd.DataFrame, terms: Mapping[str, Expression], group: pd.Series
     ) -> pd.Series:
         """By kind, key and level, how far each excessive mean is outside its range. `group` is each kind's."""
-        own = _mean_and_deviation(count, sums[sums.changed >= _FEWEST_CHANGES])
+        changes = _mean_and_deviation(count, sums[sums.changed >= _FEWEST_CHANGES])
         # u is costly, and can only widen the range, so it is found just for the columns that are excessive without it.
-        own = own[own["mean"].abs() > _BEYOND_CHANCE * own.deviation / np.sqrt(own["count"])]
-        usual = pd.DataFrame(0.0, own.index, ["mean", "deviation"])
-        if doubtful := _columns_of(self.people.keys, terms, own.index.unique("key")):
+        changes = changes[changes["mean"].abs() > _BEYOND_CHANCE * changes.deviation / np.sqrt(changes["count"])]
+        usual = pd.DataFrame(0.0, changes.index, ["mean", "deviation"])
+        if doubtful := _columns_of(self.people.keys, terms, changes.index.unique("key")):
             rows = usual_changes(self.people, doubtful, self.treatment)
             theirs = {name: x for name, x in terms.items() if columns_in(x)[0].name in doubtful}
             whole = self._sums("Changes over whole periods", rows, doubtful, theirs, self.people.extent)
-            places = [(group[kind], key, level) for kind, key, level in own.index]
-            usual = _mean_and_deviation(*whole).reindex(places).fillna(0.0).set_axis(own.index)
-        outside = own["mean"] - own["mean"].clip(usual["mean"].clip(upper=0), usual["mean"].clip(lower=0))
-        margin = _BEYOND_CHANCE * np.maximum(own.deviation, usual.deviation) / np.sqrt(own["count"])
-        return outside[outside.abs() > margin + _ROUNDING * own["mean"].abs()]
+            places = [(group[kind], key, level) for kind, key, level in changes.index]
+            usual = _mean_and_deviation(*whole).reindex(places).fillna(0.0).set_axis(changes.index)
+        outside = changes["mean"] - changes["mean"].clip(usual["mean"].clip(upper=0), usual["mean"].clip(lower=0))
+        margin = _BEYOND_CHANCE * np.maximum(changes.deviation, usual.deviation) / np.sqrt(changes["count"])
+        return outside[outside.abs() > margin + _ROUNDING * changes["mean"].abs()]
 
 
 def _columns_of(keys: Sequence[str], terms: Mapping[str, Expression], names: Sequence[str]) -> list[str]:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dr_engine.discrete_time.models import Recipe
+from dr_engine.discrete_time.models import AnalysisPlan
 from dr_engine.models.pooled.fit import Fit, Predictions, cause_hazards
 from dr_engine.models.pooled.model import models_of
 from dr_engine.models.pooled.panel import Outcomes, Panel, outcomes_of
@@ -51,12 +51,12 @@ class FittedRows:
 class FittedPanel:
     """A panel with its models' design columns, which are built once and serve every replicate."""
 
-    def __init__(self, panel: Panel, recipe: Recipe) -> None:
-        self.panel, self.recipe, self.models = panel, recipe, recipe.models
-        self.outcomes = outcomes_of(panel.ending, self.models.roles)
-        if recipe.exchanged:
+    def __init__(self, panel: Panel, plan: AnalysisPlan) -> None:
+        self.panel, self.plan, self.models = panel, plan, plan.models
+        self.outcomes = outcomes_of(panel.exit_type, self.models.roles)
+        if plan.exchanged:
             self.outcomes = replace(self.outcomes, event=self.outcomes.competing, competing=self.outcomes.event)
-        self._fits, self._cap = recipe.fits[panel.group], recipe.caps[panel.group]
+        self._fits, self._cap = plan.fits[panel.group], plan.caps[panel.group]
         self._late, self._treatment = (
             models_of(panel.group, self.models.late),
             models_of(panel.group, self.models.treatment),
@@ -83,7 +83,7 @@ class FittedPanel:
         models, panel = self.models.hazards, self.panel
         hazards = self._hazards(self._predictions, fits) if models else []
         columns, weights = self._predictions.distinct_columns(models), self._weights(fits, self._cap)
-        exchanged = self.recipe.exchanged
+        exchanged = self.plan.exchanged
         rows = FittedRows(fits, panel.last, panel.sampling, self.outcomes, columns, hazards, weights, None, exchanged)
         if not (models and self._otherwise and panel.chance is not None):
             return rows
@@ -106,7 +106,7 @@ class FittedPanel:
 
     def _hazards(self, predictions: Predictions, fits: Mapping[str, Fit]) -> list[np.ndarray]:
         hazards = cause_hazards(predictions.log_odds(self.models.hazards, fits))
-        return hazards[::-1] if self.recipe.exchanged else hazards
+        return hazards[::-1] if self.plan.exchanged else hazards
 
     def _weights(self, fits: Mapping[str, Fit], cap: float) -> PanelWeights:
         late, censoring = (self._predictions.log_odds(side, fits) for side in (self._late, self.models.censoring))

@@ -12,7 +12,7 @@ from dr_engine.discrete_time.estimators.sums import Regressions
 from dr_engine.discrete_time.fitted_panel import FittedPanel
 from dr_engine.discrete_time.formulas import PooledFormulas
 from dr_engine.discrete_time.methods import IPCW, TMLE, Needs, named, needing
-from dr_engine.discrete_time.models import Models, Recipe, fit_models, settled_by_the_data, specify_models
+from dr_engine.discrete_time.models import AnalysisPlan, Models, fit_models, settled_by_the_data, specify_models
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.discrete_time.risks import Risks
 from dr_engine.discrete_time.trial import Trial
@@ -23,11 +23,11 @@ from dr_engine.model_form.fits import (
     EVENT,
     TREATMENT,
     Fits,
+    ModelOption,
     RowKernel,
-    Slot,
     TestedFit,
     largest_by_term,
-    slots_by_status,
+    options_by_status,
 )
 from dr_engine.model_form.pooled_rows import over_fits
 from dr_engine.model_form.suspects import FormCheck, check_form
@@ -50,28 +50,30 @@ _CONTROLS, _FEWEST_CONTROLS = 3, 100_000  # for --adapt: for each row of the rar
 
 def checked_form(executor: Executor, trial: Trial, formulas: PooledFormulas, risks: Risks) -> FormCheck:
     """The move is tmle's, as (groups, periods). It stands for aipcw's, and needs no simulation."""
-    panels, recipe = risks.panels, risks.recipe
+    panels, plan = risks.panels, risks.plan
     assert panels
-    models = recipe.models.serving([TMLE])
+    models = plan.models.serving([TMLE])
     fits = _tested(executor, trial, formulas, panels, models, risks.fitted, _rates_to_check)
 
     def curves(regressions: Sequence[Regressions | None]) -> np.ndarray:
-        return np.vstack([np.cumsum(sequential.steps_of(own, targeted=True).added, 1) for own in regressions if own])
+        return np.vstack(
+            [np.cumsum(sequential.steps_of(of_group, targeted=True).added, 1) for of_group in regressions if of_group]
+        )
 
     def summed(models: Models, fits: list[dict[str, Any]]) -> np.ndarray:
-        kernel = partial(_regressions, recipe=replace(recipe, methods=[TMLE], models=models, fits=fits))
+        kernel = partial(_regressions, plan=replace(plan, methods=[TMLE], models=models, fits=fits))
         sums = panels.reduce("Estimate with the terms that the models lack", kernel)
         return curves([sums[g] for g in trial.groups])
 
-    def moved_by(outcome: Mapping[Slot, Formula]) -> np.ndarray:
+    def moved_by(outcome: Mapping[ModelOption, Formula]) -> np.ndarray:
         event, effect = outcome[EVENT], models.hazards[0].effect
         hazards = hazard_models(fits.designer, trial.units, event, outcome.get(COMPETING, event), effect)
         alone = Models(models.grid, models.roles, [], [], [], hazards)
         refitted = fit_models(executor, trial.units, panels, alone, may_step=False)[1]
-        after = summed(replace(models, hazards=hazards), [recipe.fits[g] | refitted.of_group(g) for g in trial.groups])
+        after = summed(replace(models, hazards=hazards), [plan.fits[g] | refitted.of_group(g) for g in trial.groups])
         if risks.passed[0].regressions:
-            return after - curves([own.regressions for own in risks.passed])
-        return after - summed(models, recipe.fits)
+            return after - curves([of_group.regressions for of_group in risks.passed])
+        return after - summed(models, plan.fits)
 
     with executor.journal.quiet():
         return check_form(fits, moved_by)
@@ -86,7 +88,7 @@ def adapted(
         trial = set_up()
         units, cohort = trial.units, trial.cohort
         every = [Column(variable.key) for variable in cohort.variables.values()]
-        panels = panels_of(executor, units, cohort.pools, [], ESTIMATE, every)
+        panels = panels_of(executor, units, cohort.bootstrap_strata, [], ESTIMATE, every)
 
         def fit(given: Options) -> Fits:
             formulas = formulas_of(given)
@@ -120,16 +122,18 @@ def _tested(
 ) -> Fits:
     """The models of leaving late have no formulas of their own, and take the censoring models' terms."""
     cohort, units, cloning = trial.cohort, trial.units, trial.units.cloning
-    slots = {model.name: (TREATMENT, formulas.treatment) for model in models.treatment}
-    slots |= zip((m.name for m in models.censoring), slots_by_status(CENSORING, formulas.censoring), strict=False)
-    slots |= zip(
+    model_options = {model.name: (TREATMENT, formulas.treatment) for model in models.treatment}
+    model_options |= zip(
+        (m.name for m in models.censoring), options_by_status(CENSORING, formulas.censoring), strict=False
+    )
+    model_options |= zip(
         (m.name for m in models.hazards), [(EVENT, formulas.event), (COMPETING, formulas.competing)], strict=False
     )
 
     each: dict[Hashable, TestedFit] = {}
     rated = {}
     for (group, name), fit in fitted.fits.items():
-        if name not in slots or fit.certain.all():
+        if name not in model_options or fit.certain.all():
             continue
         rows, events = fitted.totals[group, name][:2, 0] @ (fit.certain[0] == 0)
         outcomes, model = np.array([rows - events, events]), fit.model
@@ -137,7 +141,7 @@ def _tested(
         rates = np.ones(2) if cohort.frequencies else rates_of(outcomes.round(3), fit.coefficients.size)
         rated[group, name] = fit, rates
         each[group, name] = TestedFit(
-            slot=slots[name][0],
+            model_option=model_options[name][0],
             group=group,
             subjects=cohort.people[cloning.cohort_group(group) if cloning else group],
             share=(1 / outcomes).sum() / (1 / (outcomes * rates)).sum(),
@@ -152,19 +156,23 @@ def _tested(
     @cache
     def effective_sizes() -> np.ndarray:
         fits, caps = [fitted.of_group(g) for g in trial.groups], [np.inf for _ in trial.groups]
-        kernel = partial(_weight_sums, recipe=Recipe([IPCW], models.serving([IPCW]), fits, caps, 1, 0))
+        kernel = partial(_weight_sums, plan=AnalysisPlan([IPCW], models.serving([IPCW]), fits, caps, 1, 0))
         sums = panels.reduce("Effective size of the weights", kernel)
         pairs = (sums[g] for g in trial.groups)
         return np.array([(total[total != 0] ** 2 / squares[total != 0])[-1:].sum() for total, squares in pairs])
 
     barred = {TREATMENT: {cloning.treatment.key}} if cloning else {}
-    barred |= {slot: {TRIAL.name} for slot, _ in slots.values() if trial.pooled and slot != TREATMENT}
+    barred |= {
+        model_option: {TRIAL.name}
+        for model_option, _ in model_options.values()
+        if trial.pooled and model_option != TREATMENT
+    }
     designer = Designer(executor, cohort, units.grid.periods, units.trials, units.rows)
     return Fits(
         executor,
         cohort,
         designer,
-        dict(slots.values()),
+        dict(model_options.values()),
         each,
         reduce,
         effective_sizes,
@@ -174,10 +182,10 @@ def _tested(
     )
 
 
-def _weight_sums(panel: Panel, recipe: Recipe) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-    weight = FittedPanel(panel, recipe).estimate.weights.weight[0]
+def _weight_sums(panel: Panel, plan: AnalysisPlan) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    weight = FittedPanel(panel, plan).estimate.weights.weight[0]
     return {panel.group: (panel.case_weight @ weight, panel.variance_weight @ weight**2)}
 
 
-def _regressions(panel: Panel, recipe: Recipe) -> dict[int, Regressions]:
-    return {panel.group: sequential.sums_of(FittedPanel(panel, recipe).estimate, panel.copies(1))}
+def _regressions(panel: Panel, plan: AnalysisPlan) -> dict[int, Regressions]:
+    return {panel.group: sequential.sums_of(FittedPanel(panel, plan).estimate, panel.multiplicity(1))}

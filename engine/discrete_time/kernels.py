@@ -16,10 +16,10 @@ from dr_engine.discrete_time.estimators.sums import Expectations, Regressions, S
 from dr_engine.discrete_time.estimators.widening import SquaredWeights, squared_weights
 from dr_engine.discrete_time.fitted_panel import FittedPanel, FittedRows
 from dr_engine.discrete_time.methods import AIPCW, SumsOf, estimator, named, summing
-from dr_engine.discrete_time.models import Recipe
+from dr_engine.discrete_time.models import AnalysisPlan
 from dr_engine.inference.bootstrap import joined
 from dr_engine.inference.clustered import Influences, Layout
-from dr_engine.inference.influence import Moments, Targets, moments_of, summed_by
+from dr_engine.inference.influence import Estimands, Moments, moments_of, summed_by
 from dr_engine.models.design_matrix import CELLS, chunks
 from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.panel import Panel
@@ -36,7 +36,7 @@ class FirstPass:
     expectations: Expectations | None
     regressions: Regressions | None
     powers: tuple[np.ndarray, np.ndarray] | None  # aipcw's
-    by_cluster: np.ndarray | None  # its terms and then the case weights, as (clusters, targets + 1)
+    by_cluster: np.ndarray | None  # its terms and then the case weights, as (clusters, estimands + 1)
     simulation: SimulationSums | None
     by_exit: dict[int, np.ndarray] | None
     shortfall: Shortfall | None
@@ -46,26 +46,28 @@ class FirstPass:
     uncapped: Counts | None  # the weighted counts as they would be without --truncate-weights
 
 
-def first_pass(panel: Panel, recipe: Recipe, targets: Targets, clusters: int) -> dict[int, FirstPass]:
+def first_pass(panel: Panel, plan: AnalysisPlan, estimands: Estimands, clusters: int) -> dict[int, FirstPass]:
     """Given the number of `clusters`, it also sums aipcw's terms within each, which spares a second simulation."""
-    fitted, models, targets = FittedPanel(panel, recipe), recipe.models, targets.of_group(panel.group)
+    fitted, models, estimands = FittedPanel(panel, plan), plan.models, estimands.of_group(panel.group)
     rows = fitted.estimate
-    expected = expectations.of_estimate(fitted) if summing(SumsOf.EXPECTATIONS, recipe.methods) else None
+    expected = expectations.of_estimate(fitted) if summing(SumsOf.EXPECTATIONS, plan.methods) else None
     powers = by_cluster = following = None
-    if expected and AIPCW in recipe.methods:
-        terms = aipcw.terms(rows, expected.augmentation, targets)
+    if expected and AIPCW in plan.methods:
+        terms = aipcw.terms(rows, expected.augmentation, estimands)
         powers = aipcw.power_sums(terms, panel)
         by_cluster = aipcw.cluster_sums(terms, panel, clusters) if clusters else None
     if models.decisions is not None:
         following = following_sums(panel, models.balanced, rows, fitted.deviating(rows.fits))
     uncapped = None
-    if np.isfinite(recipe.caps).any():
-        uncapped = panel_counts(panel.copies(1), rows.outcomes, fitted.uncapped.weights.weight)[1]
-    found = FirstPass(
+    if np.isfinite(plan.caps).any():
+        uncapped = panel_counts(panel.multiplicity(1), rows.outcomes, fitted.uncapped.weights.weight)[1]
+    first = FirstPass(
         size=panel.case_weight @ rows.weights.members[0],
         counts=risk_set_sums(panel, rows.outcomes, rows.weights, fitted.uncapped.weights),
         expectations=expected.expectations if expected else None,
-        regressions=sequential.sums_of(rows, panel.copies(1)) if summing(SumsOf.REGRESSIONS, recipe.methods) else None,
+        regressions=sequential.sums_of(rows, panel.multiplicity(1))
+        if summing(SumsOf.REGRESSIONS, plan.methods)
+        else None,
         powers=powers,
         by_cluster=by_cluster,
         simulation=expected.simulation if expected else None,
@@ -76,31 +78,31 @@ def first_pass(panel: Panel, recipe: Recipe, targets: Targets, clusters: int) ->
         squared_weights=squared_weights(panel, rows),
         uncapped=uncapped,
     )
-    return {panel.group: found}
+    return {panel.group: first}
 
 
 def under_replicates(
     fitted: FittedPanel, refits: Sequence[Mapping[str, Fit]], replicates: int, depth: int = 8
 ) -> Iterator[tuple[slice, FittedRows, np.ndarray]]:
-    """A few replicates at a time, with their rows and copies. `depth` is how many numbers a cell takes in each.
+    """A few replicates at a time, with their rows and multiplicity. `depth` is how many numbers a cell takes in each.
 
     `refits` has each group's fits, with a row of coefficients for each replicate.
     """
-    panel, copies = fitted.panel, fitted.panel.copies(replicates)
-    for chunk in chunks(replicates, panel.ending.size * depth, 8 * CELLS):
-        yield chunk, fitted.under({name: fit[chunk] for name, fit in refits[panel.group].items()}), copies[chunk]
+    panel, multiplicity = fitted.panel, fitted.panel.multiplicity(replicates)
+    for chunk in chunks(replicates, panel.exit_type.size * depth, 8 * CELLS):
+        yield chunk, fitted.under({name: fit[chunk] for name, fit in refits[panel.group].items()}), multiplicity[chunk]
 
 
 def replicate_sums(
-    panel: Panel, recipe: Recipe, refits: Sequence[Mapping[str, Fit]], replicates: int
+    panel: Panel, plan: AnalysisPlan, refits: Sequence[Mapping[str, Fit]], replicates: int
 ) -> dict[int, Sums]:
-    fitted, parts = FittedPanel(panel, recipe), []
-    expecting = OfReplicates(fitted) if summing(SumsOf.EXPECTATIONS, recipe.methods) else None
-    depth = expecting.draws_at_once if expecting and recipe.models.simulation else 8
-    for _, rows, copies in under_replicates(fitted, refits, replicates, depth):
-        plain, weighted = panel_counts(copies, rows.outcomes, rows.weights.weight)
-        regressions = sequential.sums_of(rows, copies) if summing(SumsOf.REGRESSIONS, recipe.methods) else None
-        parts.append(Sums(plain, weighted, expecting.under(rows, copies) if expecting else None, regressions))
+    fitted, parts = FittedPanel(panel, plan), []
+    expecting = OfReplicates(fitted) if summing(SumsOf.EXPECTATIONS, plan.methods) else None
+    depth = expecting.draws_at_once if expecting and plan.models.simulation else 8
+    for _, rows, multiplicity in under_replicates(fitted, refits, replicates, depth):
+        plain, weighted = panel_counts(multiplicity, rows.outcomes, rows.weights.weight)
+        regressions = sequential.sums_of(rows, multiplicity) if summing(SumsOf.REGRESSIONS, plan.methods) else None
+        parts.append(Sums(plain, weighted, expecting.under(rows, multiplicity) if expecting else None, regressions))
     return {panel.group: joined(parts)}
 
 
@@ -108,7 +110,7 @@ def replicate_sums(
 class Cause:
     """The estimated risks of the event, or of the competing ones, as influence values need them."""
 
-    recipe: Recipe
+    plan: AnalysisPlan
     groups: Sequence[WholeGroup]
 
 
@@ -120,7 +122,7 @@ def influences(block: UnitBlock, causes: Sequence[Cause], layout: Layout, *, by_
     methods, values, present = named(layout.methods), [], []
 
     def through(cause: Cause, panel: Panel) -> np.ndarray:
-        fitted = FittedPanel(panel, cause.recipe)
+        fitted = FittedPanel(panel, cause.plan)
         # Paths are drawn again, as they were in the first pass.
         augmentation = expectations.of_estimate(fitted).augmentation if summing(SumsOf.EXPECTATIONS, methods) else None
         given = fitted.estimate, augmentation, cause.groups[panel.group]
@@ -140,14 +142,14 @@ def moments_by_subject(block: UnitBlock, causes: Sequence[Cause], layout: Layout
 
     Its clones make the strategies covary. A block has one of the cohort's groups, which is independent of the rest.
     """
-    found = influences(block, causes, layout, by_cluster=False)
-    if found is None:
+    by_method = influences(block, causes, layout, by_cluster=False)
+    if by_method is None:
         return {}
-    subjects, sums = summed_by(found.owner, found.values)
+    subjects, sums = summed_by(by_method.owner, by_method.values)
     frequency = block.people.frequency[subjects - block.people.subject[0]]
-    covary = layout.reference in found.groups and len(found.groups) > 1
-    reference = found.groups.index(layout.reference) if covary else None
+    covary = layout.reference in by_method.groups and len(by_method.groups) > 1
+    reference = by_method.groups.index(layout.reference) if covary else None
     return {
-        (method, found.groups[0]): moments_of(values, reference, layout.banded, frequency)
+        (method, by_method.groups[0]): moments_of(values, reference, layout.banded, frequency)
         for method, values in zip(layout.methods, sums, strict=True)
     }

@@ -81,7 +81,7 @@ class Models:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class AnalysisPlan:
     """What the estimate and its replicates share. `fits` and `caps` are the estimate's, for each group.
 
     For the risk of a competing event, its role and the event's are `exchanged`.

@@ -11,7 +11,7 @@ from dr_engine.conventions.errors import OptionError, counted, listing
 from dr_engine.conventions.times import later, same_time
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.endings import endings_named
+from dr_engine.sql.cohort.endings import exit_types_named
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.person_periods import Completion, Grid, last_exits
 from dr_engine.sql.units import DEVIATED
@@ -41,9 +41,9 @@ def grid_of(options: PeriodOptions) -> tuple[Grid, np.ndarray]:
 
 def with_censoring_first(executor: Executor, cohort: Cohort, grid: Grid, codes: tuple[str, ...]) -> Grid:
     """Let censoring precede the event. At the cohort's last time, `codes` complete follow-up; by default all do."""
-    journal, censored = executor.journal, cohort.endings_with("censored")
+    journal, censored = executor.journal, cohort.exit_types_with("censored")
     time, leaving = last_exits(executor, cohort)
-    named = [e for e in censored if e in endings_named(cohort.endings, codes)]
+    named = [e for e in censored if e in exit_types_named(cohort.exit_types, codes)]
     completers = int(leaving.reindex(named if codes else censored).sum())
     if later(time, grid.periods * grid.length):
         if codes:
@@ -61,7 +61,7 @@ def with_censoring_first(executor: Executor, cohort: Cohort, grid: Grid, codes: 
             f"Censoring at the cohort's last time, {from_data(time, 'g')}, is read as completed follow-up, for "
             f"{counted(completers, 'subject')}. If some dropped out, name the others' status with --completed."
         )
-    if earlier := sum(cohort.endings[e].count for e in named) - (completers if codes else 0):
+    if earlier := sum(cohort.exit_types[e].count for e in named) - (completers if codes else 0):
         journal.note(
             f"Before {from_data(time, 'g')}, status {listing(codes)} is ordinary censoring, for "
             f"{counted(earlier, 'subject')}."
@@ -74,7 +74,7 @@ def still_at_risk(exits: pd.DataFrame, ends: np.ndarray) -> np.ndarray:
 
     Clones that deviate at once were never at risk, so they do not count at time 0.
     """
-    exits = exits[(exits["last"] > 1) | (exits.ending != DEVIATED)]
+    exits = exits[(exits["last"] > 1) | (exits.exit_type != DEVIATED)]
     return np.array(
         [exits.subjects[exits["last"] > k].sum() + exits.to_the_end[exits["last"] == k].sum() for k in ends]
     )

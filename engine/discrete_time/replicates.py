@@ -11,7 +11,7 @@ from dr_engine.discrete_time.estimators.sums import Sums
 from dr_engine.discrete_time.kernels import replicate_sums
 from dr_engine.discrete_time.measures.sensitivity import Supposed, added_risks
 from dr_engine.discrete_time.methods import Method
-from dr_engine.discrete_time.models import Recipe
+from dr_engine.discrete_time.models import AnalysisPlan
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.discrete_time.risks import Risks
 from dr_engine.discrete_time.trial import Trial
@@ -42,30 +42,32 @@ def replicates_of(
     competing: Risks | None,
     supposed: Supposed | None,
 ) -> Replicates:
-    cohort, units, models = trial.cohort, trial.units, risks.recipe.models
+    cohort, units, models = trial.cohort, trial.units, risks.plan.models
 
     def refit(resample: Resample) -> Replicates:
-        panels = panels_of(executor, units, cohort.pools, models.all, resample)
+        panels = panels_of(executor, units, cohort.bootstrap_strata, models.all, resample)
         refitted = fit_replicates(panels, risks.fitted, models.all, resample.replicates)
         refits = [refitted.of_group(g) for g in trial.groups]
 
-        def summed(recipe: Recipe) -> list[Sums]:
-            kernel = partial(replicate_sums, recipe=recipe, refits=refits, replicates=resample.replicates)
+        def summed(plan: AnalysisPlan) -> list[Sums]:
+            kernel = partial(replicate_sums, plan=plan, refits=refits, replicates=resample.replicates)
             sums = panels.reduce("Estimate in each replicate", kernel)
             return [sums[g] for g in trial.groups]
 
         def curves(sums: list[Sums]) -> dict[Method, np.ndarray]:
-            found = {}
-            for method in risks.recipe.methods:
+            by_method = {}
+            for method in risks.plan.methods:
                 needed = models.serving([method]).all
                 by_group = [refitted.where_converged(g, needed, risk_by(method, sums[g])) for g in trial.groups]
-                found[method] = np.stack(by_group, 1)
-            return found
+                by_method[method] = np.stack(by_group, 1)
+            return by_method
 
-        sums = summed(risks.recipe)
-        added = added_risks(panels, risks.recipe, refits, sums, supposed) if supposed else None
-        return Replicates(curves(sums), curves(summed(competing.recipe)) if competing else {}, added)
+        sums = summed(risks.plan)
+        added = added_risks(panels, risks.plan, refits, sums, supposed) if supposed else None
+        return Replicates(curves(sums), curves(summed(competing.plan)) if competing else {}, added)
 
     regressions = len(trial.groups) * sequential.numbers_held(models) if risks.groups[0].steps else 0
     footprint = Footprint(cohort.size, max(risks.fitted.numbers_held, regressions, units.grid.periods))
-    return bootstrap(executor, units.people.subjects, cohort.pools, options, footprint, refit, cohort.cluster_pools)
+    return bootstrap(
+        executor, units.people.subjects, cohort.bootstrap_strata, options, footprint, refit, cohort.cluster_strata
+    )

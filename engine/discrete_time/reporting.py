@@ -28,7 +28,7 @@ def report(journal: Journal, findings: Findings, estimates: Estimates, after_num
     """Fill in the `findings`. The methods `after_numbers` follow the numbers at risk."""
     trial, options, weights = estimates.trial, estimates.options, estimates.risks.weights
     reporter = Reporter(findings.rows, options.level, trial.units.groups, trial.reference)
-    _report_rows(reporter, estimates, slice(None), after_numbers, bands=bool(estimates.targets.banded))
+    _report_rows(reporter, estimates, slice(None), after_numbers, bands=bool(estimates.estimands.banded))
     findings.figures = risk_figures(estimates)
     findings.events = events_of(trial.units, weights.risk_sets)
     # There are none to write if they were wanted, and failed.
@@ -54,7 +54,7 @@ def _add_diagnostics(journal: Journal, findings: Findings, run: Estimates) -> No
             tables["balance"] = _with_those_behind(tables["balance"], run)
     if run.models.simulation:
         tables["covariate_means"] = run.covariate_means[simulation.MEAN_COLUMNS]
-        tables["monte_carlo_error"] = simulation.monte_carlo_table(trial, risks.recipe.draws, risks.monte_carlo_errors)
+        tables["monte_carlo_error"] = simulation.monte_carlo_table(trial, risks.plan.draws, risks.monte_carlo_errors)
         findings.figures |= simulation.mean_figures(
             run.covariate_means, trial.units.grid.length, run.options.time_label
         )
@@ -68,9 +68,9 @@ def _with_those_behind(balance: pd.DataFrame, run: Estimates) -> pd.DataFrame:
     for row in balance.itertuples():
         g = run.trial.units.groups.index(row.group)
         kinds = [FOLLOWS_AT_FIRST, DEVIATES_AT_FIRST, *[DEVIATES_LATER] * (row.periods != "1")]
-        own = run.risks.behind[g, BALANCE]
-        fewest.append(own.columns(kinds, but_zeros=True)[terms.index(row.term)])
-        errors.append(own.subjects[0, [FOLLOWS_AT_FIRST, DEVIATES_AT_FIRST]].sum() ** -0.5)
+        behind_balance = run.risks.behind[g, BALANCE]
+        fewest.append(behind_balance.columns(kinds, but_zeros=True)[terms.index(row.term)])
+        errors.append(behind_balance.subjects[0, [FOLLOWS_AT_FIRST, DEVIATES_AT_FIRST]].sum() ** -0.5)
     return balance.assign(**{BEHIND: fewest}, error=errors)
 
 
@@ -95,10 +95,10 @@ def _report_rows(
         _report_risk(reporter, method.name, risk, times, competing=bool(trial.units.roles.competing))
         _report_mean(reporter, method.name, area, times, trial.units.grid.length, bool(trial.units.roles.competing))
         if bands and (moments := estimates.risks.moments.get(method)):
-            own, shared = moments.over_time
+            within_groups, shared = moments.over_time
             spread = np.sqrt(np.broadcast_to(curves.widening, curves.risk.value.shape)[:, at - 1])
-            own = own * spread[:, :, None] * spread[:, None, :]
-            report_bands(reporter, method.name, risk, own, shared, times, estimates.options.seed)
+            within_groups = within_groups * spread[:, :, None] * spread[:, None, :]
+            report_bands(reporter, method.name, risk, within_groups, shared, times, estimates.options.seed)
 
     for method in (method for method in methods if method not in after_numbers):
         report_method(method)

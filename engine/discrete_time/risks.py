@@ -16,12 +16,12 @@ from dr_engine.discrete_time.estimators.product_limit import risk_by
 from dr_engine.discrete_time.estimators.sums import Sums, WholeGroup
 from dr_engine.discrete_time.kernels import Cause, FirstPass, first_pass, influences, moments_by_subject
 from dr_engine.discrete_time.methods import AIPCW, TMLE, Method, Needs, SumsOf, named, names_of, needing, summing
-from dr_engine.discrete_time.models import Models, Recipe, fit_models, leaving_in_sql, settled_by_the_data
+from dr_engine.discrete_time.models import AnalysisPlan, Models, fit_models, leaving_in_sql, settled_by_the_data
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.discrete_time.trial import Trial
 from dr_engine.inference.clustered import Layout, clustered_moments
 from dr_engine.inference.failures import MethodFailure
-from dr_engine.inference.influence import Moments, Targets, moments_of, stacked_groups
+from dr_engine.inference.influence import Estimands, Moments, moments_of, stacked_groups
 from dr_engine.models.behind import Behind
 from dr_engine.models.pooled.fitting import Fitted, Key
 from dr_engine.models.pooled.risk_sets import Weights
@@ -45,7 +45,7 @@ class Risks:
     models have been checked.
     """
 
-    recipe: Recipe
+    plan: AnalysisPlan
     fitted: Fitted
     weights: Weights
     passed: Sequence[FirstPass]
@@ -62,10 +62,10 @@ class Risks:
     def monte_carlo_errors(self) -> dict[tuple[Method, int], np.ndarray]:
         """By method and group, if anything is simulated."""
         return {
-            (method, g): monte_carlo_errors(method, self.groups[g], own.simulation.noise)
-            for method in needing(Needs.COVARIATES, self.recipe.methods)
-            for g, own in enumerate(self.passed)
-            if own.simulation
+            (method, g): monte_carlo_errors(method, self.groups[g], passed.simulation.noise)
+            for method in needing(Needs.COVARIATES, self.plan.methods)
+            for g, passed in enumerate(self.passed)
+            if passed.simulation
         }
 
     @property
@@ -73,11 +73,11 @@ class Risks:
         """The largest of those over a standard error that needs no bootstrap: aipcw's own, or else km's."""
         shares = [0.0]
         for (method, g), errors in self.monte_carlo_errors.items():
-            own, group = self.passed[g], self.groups[g]
-            if method == AIPCW and own.powers:
-                squares = aipcw.moments(own.powers, group).squares[0]
+            passed, group = self.passed[g], self.groups[g]
+            if method == AIPCW and passed.powers:
+                squares = aipcw.moments(passed.powers, group).squares[0]
             else:
-                squares = crude_squares(own.by_exit or {}, self.recipe.models.roles, group)
+                squares = crude_squares(passed.by_exit or {}, self.plan.models.roles, group)
             shares.append(noise_share(method, group, errors, squares))
         return max(shares)
 
@@ -86,7 +86,7 @@ def estimate_risks(
     executor: Executor,
     trial: Trial,
     specified: Models,
-    targets: Targets,
+    estimands: Estimands,
     options: PeriodOptions,
     draws: int | None,
     methods: Sequence[Method],
@@ -97,8 +97,8 @@ def estimate_risks(
     """
     units, models = trial.units, specified.serving(methods)
     if summing(SumsOf.REGRESSIONS, methods):
-        sequential.require_room(models, targets)
-    panels = panels_of(executor, units, trial.cohort.pools, models.all, ESTIMATE)
+        sequential.require_room(models, estimands)
+    panels = panels_of(executor, units, trial.cohort.bootstrap_strata, models.all, ESTIMATE)
     models = settled_by_the_data(executor.journal, units, panels, models)
     models, fitted = fit_models(executor, units, panels, models, may_step=options.may_step)
     executor.journal.begin(schedule.WEIGH)
@@ -108,61 +108,69 @@ def estimate_risks(
 
     executor.journal.begin(schedule.ESTIMATE)
     fits, first_draws = [fitted.of_group(g) for g in trial.groups], max(2, math.ceil(_FIRST_PATHS / trial.cohort.size))
-    recipe = Recipe(methods, models, fits, list(weights.caps), draws or first_draws, options.seed)
-    risks = _summed(trial, panels, recipe, fitted, weights, targets)
-    while not draws and recipe.draws < _MOST_AUTOMATIC_DRAWS and (share := risks.noise_share) > _NOISE_TARGET:
-        enough = math.ceil(recipe.draws * (share / _NOISE_AIM) ** 2)
-        recipe = replace(recipe, draws=min(enough, _MOST_AUTOMATIC_DRAWS))
-        risks = _summed(trial, panels, recipe, fitted, weights, targets)
+    plan = AnalysisPlan(methods, models, fits, list(weights.caps), draws or first_draws, options.seed)
+    risks = _summed(trial, panels, plan, fitted, weights, estimands)
+    while not draws and plan.draws < _MOST_AUTOMATIC_DRAWS and (share := risks.noise_share) > _NOISE_TARGET:
+        enough = math.ceil(plan.draws * (share / _NOISE_AIM) ** 2)
+        plan = replace(plan, draws=min(enough, _MOST_AUTOMATIC_DRAWS))
+        risks = _summed(trial, panels, plan, fitted, weights, estimands)
     behind = behind_the_models(panels, models, fitted, trial.last) if min_cell() else {}
-    return replace(risks, moments=_moments(executor, trial, panels, risks, targets), behind=behind, panels=panels)
+    return replace(risks, moments=_moments(executor, trial, panels, risks, estimands), behind=behind, panels=panels)
 
 
-def competing_risks(executor: Executor, trial: Trial, risks: Risks, targets: Targets, *, variances: bool) -> Risks:
+def competing_risks(executor: Executor, trial: Trial, risks: Risks, estimands: Estimands, *, variances: bool) -> Risks:
     """The same estimators under the same fits, with the roles of the event and the competing events exchanged."""
     assert risks.panels
-    unchecked = replace(risks.recipe.models, decisions=None)
-    recipe = replace(risks.recipe, models=unchecked, exchanged=True)
-    found = _summed(trial, risks.panels, recipe, risks.fitted, risks.weights, targets)
-    return replace(found, moments=_moments(executor, trial, risks.panels, found, targets)) if variances else found
+    unchecked = replace(risks.plan.models, decisions=None)
+    plan = replace(risks.plan, models=unchecked, exchanged=True)
+    summed = _summed(trial, risks.panels, plan, risks.fitted, risks.weights, estimands)
+    return replace(summed, moments=_moments(executor, trial, risks.panels, summed, estimands)) if variances else summed
 
 
-def _summed(trial: Trial, panels: Panels, recipe: Recipe, fitted: Fitted, weights: Weights, targets: Targets) -> Risks:
-    simulation, groups = recipe.models.simulation, []
-    clusters = sum(trial.cohort.cluster_pools)
-    clusters *= clusters * targets.count * len(trial.groups) <= _MOST_CLUSTER_SUMS  # or they are summed in SQL
-    kernel = partial(first_pass, recipe=recipe, targets=targets, clusters=clusters)
+def _summed(
+    trial: Trial, panels: Panels, plan: AnalysisPlan, fitted: Fitted, weights: Weights, estimands: Estimands
+) -> Risks:
+    simulation, groups = plan.models.simulation, []
+    clusters = sum(trial.cohort.cluster_strata)
+    clusters *= clusters * estimands.count * len(trial.groups) <= _MOST_CLUSTER_SUMS  # or they are summed in SQL
+    kernel = partial(first_pass, plan=plan, estimands=estimands, clusters=clusters)
     passed = panels.reduce("Simulate forward" if simulation else "Sum over the units", kernel)
-    weights = replace(weights, risk_sets=[passed[g].counts.finished(recipe.models.roles) for g in trial.groups])
+    weights = replace(weights, risk_sets=[passed[g].counts.finished(plan.models.roles) for g in trial.groups])
     for g, counts in enumerate(weights.risk_sets):
         sums = Sums(counts.plain, counts.weighted, passed[g].expectations, passed[g].regressions)
         if simulation and sums.expectations:
             expected = sums.expectations.expected
             if np.isnan(expected.from_baseline + expected.augmentation).any():
                 raise MethodFailure(simulation.failure(trial.units.in_group(g)), needing(Needs.COVARIATES))
-        steps = sequential.steps_of(sums.regressions, targeted=TMLE in recipe.methods) if sums.regressions else None
+        steps = sequential.steps_of(sums.regressions, targeted=TMLE in plan.methods) if sums.regressions else None
         shortfall, borrows = passed[g].shortfall, trial.borrowed[g].any()
         off_balance = bool(borrows and shortfall and (np.abs(shortfall.total) > shortfall.notable).any())
-        groups.append(WholeGroup(passed[g].size, sums, steps, targets.of_group(g), off_balance))
-    return Risks(recipe, fitted, weights, [passed[g] for g in trial.groups], groups, {})
+        groups.append(WholeGroup(passed[g].size, sums, steps, estimands.of_group(g), off_balance))
+    return Risks(plan, fitted, weights, [passed[g] for g in trial.groups], groups, {})
 
 
-def _moments(executor: Executor, trial: Trial, panels: Panels, risks: Risks, targets: Targets) -> dict[Method, Moments]:
-    methods = [method for method in risks.recipe.methods if method.influence]
-    moments, clusters = {}, sum(trial.cohort.cluster_pools)
+def _moments(
+    executor: Executor, trial: Trial, panels: Panels, risks: Risks, estimands: Estimands
+) -> dict[Method, Moments]:
+    methods = [method for method in risks.plan.methods if method.influence]
+    moments, clusters = {}, sum(trial.cohort.cluster_strata)
     if AIPCW in methods and not clusters:  # the first pass has given these
         pairs = zip(risks.passed, risks.groups, strict=True)
-        moments[AIPCW] = stacked_groups([aipcw.moments(own.powers, group) for own, group in pairs if own.powers])
+        moments[AIPCW] = stacked_groups(
+            [aipcw.moments(passed.powers, group) for passed, group in pairs if passed.powers]
+        )
         methods.remove(AIPCW)
     elif AIPCW in methods and risks.passed[0].by_cluster is not None:
         pairs = zip(risks.passed, risks.groups, strict=True)
         values = [
-            aipcw.influence_by_cluster(own.by_cluster, group) for own, group in pairs if own.by_cluster is not None
+            aipcw.influence_by_cluster(passed.by_cluster, group)
+            for passed, group in pairs
+            if passed.by_cluster is not None
         ]
-        moments[AIPCW] = moments_of(np.array(values), trial.reference, targets.banded)
+        moments[AIPCW] = moments_of(np.array(values), trial.reference, estimands.banded)
         methods.remove(AIPCW)
-    layout = Layout(names_of(methods), len(trial.groups), targets.count, trial.reference, targets.banded)
-    return moments | influence_moments(executor, trial, panels, [Cause(risks.recipe, risks.groups)], layout)
+    layout = Layout(names_of(methods), len(trial.groups), estimands.count, trial.reference, estimands.banded)
+    return moments | influence_moments(executor, trial, panels, [Cause(risks.plan, risks.groups)], layout)
 
 
 def influence_moments(
@@ -171,10 +179,10 @@ def influence_moments(
     """For the layout's methods, by cluster if there are any."""
     if not layout.methods:
         return {}
-    if clusters := sum(trial.cohort.cluster_pools):
+    if clusters := sum(trial.cohort.cluster_strata):
         kernel = partial(influences, causes=causes, layout=layout, by_cluster=True)
-        found = clustered_moments(executor, panels.blocks, kernel, layout, clusters)
-        return dict(zip(named(found), found.values(), strict=True))
+        by_cluster = clustered_moments(executor, panels.blocks, kernel, layout, clusters)
+        return dict(zip(named(by_cluster), by_cluster.values(), strict=True))
     parts = panels.blocks.reduce("Influence values", partial(moments_by_subject, causes=causes, layout=layout))
     return {
         method: stacked_groups([parts[key] for key in sorted(parts) if key[0] == method.name])

@@ -16,7 +16,7 @@ from dr_engine.sql.formulas.terms import Formula
 from dr_engine.sql.units import Units
 
 
-class Walk(Protocol):
+class SimulatedCovariates(Protocol):
     """The covariates along some paths, under a few replicates' models. Arrays are (replicates, paths begun)."""
 
     def advance(self) -> list[np.ndarray]:
@@ -44,7 +44,7 @@ class Simulation(Protocol):
     def noise(self, panel: Panel, draws: np.ndarray, seed: int) -> dict[str, np.ndarray]:
         """Each column's random numbers, as (periods, units, draws)."""
 
-    def walk(self, panel: Panel, fits: Mapping[str, Fit], paths: Paths) -> Walk: ...
+    def simulated_covariates(self, panel: Panel, fits: Mapping[str, Fit], paths: Paths) -> SimulatedCovariates: ...
 
     def failure(self, where: str) -> str:
         """Why a simulation gave undefined hazards, with a model under which it cannot."""

@@ -70,7 +70,7 @@ def share_left_at_events(units: Units, timing: Timing) -> np.ndarray:
     """1 - f(k): the mean share of each period that remains after a group's events in it, as (groups, periods)."""
     left, events = np.zeros((2, len(units.groups), units.grid.periods))
     if timing.automatic:
-        rows = units.exits[units.exits.ending.isin(units.roles.event)]
+        rows = units.exits[units.exits.exit_type.isin(units.roles.event)]
         for sums, name in ((left, "share_left"), (events, "weight")):
             np.add.at(sums, (rows.group.to_numpy(int), rows["last"].to_numpy(int) - 1), rows[name].to_numpy(float))
     overall = np.nan_to_num(left.sum(1, keepdims=True) / events.sum(1, keepdims=True))
@@ -148,7 +148,9 @@ def _values_at_exit(
     """The stored `exit_rows`, and the variables with their levels; None if no value can differ at an exit."""
     people, exits, history = units.people, units.people.exits, cohort.history
     within_periods = cohort.exit_visits is not None or (history is not None and "until" in history.columns)
-    if not (within_periods and (exits.ending.isin(units.roles.censored) & (exits["last"] < people.grid.periods)).any()):
+    if not (
+        within_periods and (exits.exit_type.isin(units.roles.censored) & (exits["last"] < people.grid.periods)).any()
+    ):
         return None
     treatment = {units.cloning.treatment.key: units.cloning.treatment.levels} if units.cloning else {}
     visits, variables = encoded_exit_visits(executor, cohort, late_leavers.censored_early(cohort, people), treatment)
@@ -167,29 +169,29 @@ def _late_leavers(executor: Executor, cohort: Cohort, units: Units, timing: Timi
     treatment = units.cloning.treatment.key if units.cloning else None
     keys = [key for key in dict.fromkeys(v.key for v in cohort.variables.values()) if key in rows.columns]
     keys = [key for key in keys if key != treatment]
-    found = ChangeTest(executor, cohort, people, timing.factors, timing.terms, treatment).at_exits(rows, keys)
-    if steady := [key for key in found if key not in people.keys]:
+    at_exit = ChangeTest(executor, cohort, people, timing.factors, timing.terms, treatment).at_exits(rows, keys)
+    if steady := [key for key in at_exit if key not in people.keys]:
         count = _count(executor, late_leavers.with_new_values(rows, steady))
         journal.warn(
             f"The values of {_names(cohort, steady)} change at the exit of {counted(count, 'censored subject')}, and "
             f"never in anyone who stays, so no weight can stand for those subjects. {_NO_STAND_INS}",
             SERIOUS,
         )
-    if history is None or found == steady:
+    if history is None or at_exit == steady:
         return None
 
     numbers = [key for key in keys if key in people.keys and key not in timing.factors]
     clocks = [key for key in numbers if runs_with_the_clock(executor, history, rows, key, cohort.size)]
-    prompting = [key for key in found if key not in steady and key not in clocks]
+    prompting = [key for key in at_exit if key not in steady and key not in clocks]
     if not prompting:
         journal.note(
-            f"The values of {_names(cohort, [key for key in found if key in clocks])} change at the exits of the "
+            f"The values of {_names(cohort, [key for key in at_exit if key in clocks])} change at the exits of the "
             "censored, but only as time passes, so they are not taken to prompt censoring."
         )
         return None
     movers = late_leavers.with_new_values(rows, prompting)
     leavers, stayers = late_leavers.leavers_and_stayers(executor, units, movers, prompting)
-    is_open = np.array([_open_periods(*own) for own in zip(leavers, stayers, strict=True)])
+    is_open = np.array([_open_periods(*counts) for counts in zip(leavers, stayers, strict=True)])
     if (left_behind := leavers[~is_open].sum()) > _MOST_LEFT_BEHIND * leavers.sum():
         changed = counted(leavers.sum(), "censored clone" if units.cloning else "censored subject")
         journal.warn(

@@ -32,23 +32,24 @@ class Footprint:
 def bootstrap(
     executor: Executor,
     units: Table,
-    pools: Sequence[int],
+    bootstrap_strata: Sequence[int],
     options: AnalysisOptions,
     footprint: Footprint,
     refit: Callable[[Resample], Computed],
-    cluster_pools: Sequence[int] = (),
+    cluster_strata: Sequence[int] = (),
 ) -> Computed:
     """Every replicate's values along the first axis of whatever arrays `refit` returns for a batch.
 
-    What is drawn, within each of `pools`, is the `subject` key of `units`; or within `cluster_pools`, their `cluster`.
+    What is drawn, within each of `bootstrap_strata`, is the `subject` key of `units`; or within `cluster_strata`, their
+    `cluster`.
     """
     executor.journal.begin(schedule.BOOTSTRAP)
     batches, total = [], options.bootstrap
-    unit = "cluster" if cluster_pools else "subject"
+    unit = "cluster" if cluster_strata else "subject"
     for first in range(0, total, footprint.batch_size):
         executor.journal.progress(schedule.BOOTSTRAP, first, total)
         numbers = range(first, min(first + footprint.batch_size, total))
-        counts = resample_counts(executor, units, cluster_pools or pools, options.seed, numbers, unit)
+        counts = resample_counts(executor, units, cluster_strata or bootstrap_strata, options.seed, numbers, unit)
         batches.append(refit(Resample(counts, len(numbers))))
         executor.drop(counts)
     executor.journal.progress(schedule.BOOTSTRAP, total, total)

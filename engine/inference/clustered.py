@@ -16,7 +16,7 @@ from dr_engine.inference.influence import Moments, moments_of, summed_by
 from dr_engine.sql.execution.blocks import Block, Blocks, Columns, Kernel
 from dr_engine.sql.execution.executor import Executor
 
-_WIDTH = 16  # targets in a row of the table, since engines limit a table's columns
+_WIDTH = 16  # estimands in a row of the table, since engines limit a table's columns
 _VALUES = [f"value{j}" for j in range(_WIDTH)]
 _KEYS = ["subject", "method", "group", "part"]  # blocks are cut by `subject`, which here is the cluster
 _BLOCK_NUMBERS = 2**21
@@ -24,7 +24,7 @@ _BLOCK_NUMBERS = 2**21
 
 @dataclass(frozen=True)
 class Influences:
-    """A block's `values` (methods, groups, units, targets), its `groups`' positions, and whose each unit is.
+    """A block's `values` (methods, groups, units, estimands), its `groups`' positions, and whose each unit is.
 
     The `owner`, a cluster or a subject, is what values are added up by.
     """
@@ -40,13 +40,13 @@ class Layout:
 
     methods: Sequence[str]
     groups: int
-    targets: int
+    estimands: int
     reference: int
     banded: Sequence[int] = ()
 
     @property
     def parts(self) -> int:
-        return -(-self.targets // _WIDTH)
+        return -(-self.estimands // _WIDTH)
 
 
 def clustered_moments(
@@ -57,10 +57,10 @@ def clustered_moments(
 
 
 def clustered_products(
-    executor: Executor, blocks: Blocks, kernel: Callable[[Any], Influences], targets: int, clusters: int
+    executor: Executor, blocks: Blocks, kernel: Callable[[Any], Influences], estimands: int, clusters: int
 ) -> np.ndarray:
-    """The covariance (targets, targets) of one method's estimates in one group."""
-    layout = Layout([""], 1, targets, 0)
+    """The covariance (estimands, estimands) of one method's estimates in one group."""
+    layout = Layout([""], 1, estimands, 0)
     return _over_clusters(executor, blocks, kernel, layout, clusters, partial(_products, layout=layout))
 
 
@@ -78,29 +78,29 @@ def _over_clusters(
 
 
 def _as_rows(block: Any, kernel: Callable[[Any], Influences | None], layout: Layout) -> Columns:
-    found = kernel(block)
-    if found is None:
+    by_method = kernel(block)
+    if by_method is None:
         return {name: np.empty(0, int if name in _KEYS else float) for name in (*_KEYS, *_VALUES)}
-    clusters, sums = summed_by(found.owner, found.values)
+    clusters, sums = summed_by(by_method.owner, by_method.values)
     padded = np.zeros((*sums.shape[:3], layout.parts * _WIDTH))
-    padded[..., : layout.targets] = sums
+    padded[..., : layout.estimands] = sums
     method, group, cluster, part = np.indices((*sums.shape[:3], layout.parts)).reshape(4, -1)
-    keys = [clusters[cluster], method, np.array(found.groups)[group], part]
+    keys = [clusters[cluster], method, np.array(by_method.groups)[group], part]
     return dict(zip(_KEYS, keys, strict=True)) | dict(zip(_VALUES, padded.reshape(-1, _WIDTH).T, strict=True))
 
 
 def _by_cluster(block: Block, layout: Layout) -> np.ndarray:
-    """(methods, groups, clusters, targets)."""
+    """(methods, groups, clusters, estimands)."""
     rows = block.tables["sums"]
     values = np.zeros((len(layout.methods), layout.groups, block.size, layout.parts, _WIDTH))
     cells = rows["method"], rows["group"], rows["subject"] - block.first, rows["part"]
     values[cells] = np.column_stack([rows[name] for name in _VALUES])
-    return values.reshape(*values.shape[:3], -1)[..., : layout.targets]
+    return values.reshape(*values.shape[:3], -1)[..., : layout.estimands]
 
 
 def _moments(block: Block, layout: Layout) -> dict[str, Moments]:
     values = zip(layout.methods, _by_cluster(block, layout), strict=True)
-    return {method: moments_of(own, layout.reference, layout.banded) for method, own in values}
+    return {method: moments_of(influences, layout.reference, layout.banded) for method, influences in values}
 
 
 def _products(block: Block, layout: Layout) -> np.ndarray:

@@ -45,18 +45,18 @@ class Contrast:
 
 
 def difference_of(grouped: Grouped, g: int, reference: int) -> Contrast:
-    own, other, shared = _moments(grouped, g, reference)
+    variance, other, shared = _moments(grouped, g, reference)
     draws = grouped.replicates
     replicates = None if draws is None else _difference(draws[:, g], draws[:, reference])
-    return Contrast(_difference(grouped.value[g], grouped.value[reference]), own + other - 2 * shared, replicates)
+    return Contrast(_difference(grouped.value[g], grouped.value[reference]), variance + other - 2 * shared, replicates)
 
 
 def ratio_of(grouped: Grouped, g: int, reference: int) -> Contrast:
     """The variance is by the delta method."""
-    own, other, shared = _moments(grouped, g, reference)
+    of_compared, other, shared = _moments(grouped, g, reference)
     divisor = grouped.value[reference]
     ratio = np.where(divisor > 0, grouped.value[g] / divisor, np.nan)
-    variance = (own + ratio**2 * other - 2 * ratio * shared) / divisor**2
+    variance = (of_compared + ratio**2 * other - 2 * ratio * shared) / divisor**2
     replicates = None
     if grouped.replicates is not None:
         # A replicate's risk below 0 ranks with those at 0; as it is, it would turn the ratio's sign.

@@ -35,7 +35,7 @@ def product_limit_influence(
 
 
 @dataclass(frozen=True)
-class Targets:
+class Estimands:
     """The estimates that get influence values: the risk at the periods `horizons`, then the area under it at `at`.
 
     `share_left` (groups, periods) is how much of a period remains after its events; `of_group` takes one group's.
@@ -60,7 +60,7 @@ class Targets:
         """The positions of the risks at `at`."""
         return np.searchsorted(self.horizons, self.at)
 
-    def of_group(self, group: int) -> "Targets":
+    def of_group(self, group: int) -> "Estimands":
         return replace(self, share_left=self.share_left[group])
 
     def area(self, risks: np.ndarray) -> np.ndarray:
@@ -72,31 +72,31 @@ class Targets:
 
     @property
     def loadings(self) -> np.ndarray:
-        """How much of what each period adds to the risk goes into each target, as (periods, targets)."""
+        """How much of what each period adds to the risk goes into each estimand, as (periods, estimands)."""
         period = np.arange(1.0, self.periods + 1)[:, None]
         return np.hstack([period <= self.horizons, (period <= self.at) * (self.at - period + self.share_left[:, None])])
 
     def of_curves(self, values: np.ndarray) -> np.ndarray:
-        """From risks (subjects, periods) to (subjects, targets)."""
+        """From risks (subjects, periods) to (subjects, estimands)."""
         return np.hstack([values[:, self.horizons - 1], self.area(values)[:, self.at - 1]])
 
     def by_period(self, values: np.ndarray) -> np.ndarray:
-        """From (groups, targets) to (groups, 2, periods). Risks between horizons, only plotted, are filled in."""
+        """From (groups, estimands) to (groups, 2, periods). Risks between horizons, only plotted, are filled in."""
         laid = np.full((len(values), 2, self.periods), np.nan)
-        for own, row in zip(laid, values, strict=True):
-            own[0] = np.interp(np.arange(1, self.periods + 1), self.horizons, row[: len(self.horizons)])
-            own[1, self.at - 1] = row[len(self.horizons) :]
+        for estimand_row, row in zip(laid, values, strict=True):
+            estimand_row[0] = np.interp(np.arange(1, self.periods + 1), self.horizons, row[: len(self.horizons)])
+            estimand_row[1, self.at - 1] = row[len(self.horizons) :]
         return laid
 
 
-def targets_of(at: np.ndarray, share_left: np.ndarray, *, clustered: bool, bands: bool) -> Targets:
+def estimands_of(at: np.ndarray, share_left: np.ndarray, *, clustered: bool, bands: bool) -> Estimands:
     plotted = np.linspace(1, share_left.shape[1], _PLOTTED_BY_CLUSTER if clustered else _PLOTTED_HORIZONS)
-    targets = Targets(at, np.union1d(at, plotted.round().astype(int)), share_left, ())
-    return replace(targets, banded=list(targets.reported)) if bands else targets
+    estimands = Estimands(at, np.union1d(at, plotted.round().astype(int)), share_left, ())
+    return replace(estimands, banded=list(estimands.reported)) if bands else estimands
 
 
 def summed_by(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct keys, and the sums of `values` (..., units, targets) for each."""
+    """The distinct keys, and the sums of `values` (..., units, estimands) for each."""
     if (np.diff(keys) > 0).all():
         return keys, values
     order = np.argsort(keys, kind="stable")
@@ -106,12 +106,12 @@ def summed_by(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 @dataclass(frozen=True)
 class Moments:
-    """Sums over subjects of products of influence values, as (groups, targets)."""
+    """Sums over subjects of products of influence values, as (groups, estimands)."""
 
     squares: np.ndarray
     fourth_powers: np.ndarray
     with_reference: np.ndarray
-    over_time: np.ndarray  # (2, groups, banded, banded): between targets, within a group and then with the reference
+    over_time: np.ndarray  # (2, groups, banded, banded): between estimands, within a group and then with the reference
 
     @property
     def carriers(self) -> np.ndarray:
@@ -122,7 +122,7 @@ class Moments:
 def moments_of(
     influence: np.ndarray, reference: int | None = 0, banded: Sequence[int] = (), frequency: np.ndarray | None = None
 ) -> Moments:
-    """`influence` is (groups, subjects, targets), and `banded` are the targets that a band joins.
+    """`influence` is (groups, subjects, estimands), and `banded` are the estimands that a band joins.
 
     Without a `reference` among them, these groups are independent of it.
     """

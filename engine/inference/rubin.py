@@ -41,31 +41,31 @@ def pooled(values: np.ndarray, std_errors: np.ndarray) -> Pooled:
 
 def pooled_estimate(estimates: Sequence[Uncertain]) -> tuple[Estimate, Pooled]:
     """A bootstrap's standard errors serve as well as analytic ones. Where the scale does not exist, it is plain."""
-    first, own = estimates[0], [replace(each, shown_as="itself").interval for each in estimates]
-    values = np.array([each.value for each in own], float)
-    errors = np.array([np.broadcast_to(each.std_error, values.shape[1:]) for each in own], float)
-    found = pooled(values, errors)
-    half = found.half_width(first.level)
-    estimate = Estimate(found.mean, found.std_error, found.mean - half, found.mean + half)
+    first, intervals = estimates[0], [replace(each, shown_as="itself").interval for each in estimates]
+    values = np.array([each.value for each in intervals], float)
+    errors = np.array([np.broadcast_to(each.std_error, values.shape[1:]) for each in intervals], float)
+    combined = pooled(values, errors)
+    half = combined.half_width(first.level)
+    estimate = Estimate(combined.mean, combined.std_error, combined.mean - half, combined.mean + half)
     if first.scale != "plain":
         forwards, backwards, slope = _SCALES[first.scale]
         on_scale = pooled(forwards(values), errors * slope(values))
         mean, half, exists = on_scale.mean, on_scale.half_width(first.level), np.isfinite(on_scale.mean)
         value, ends = backwards(mean), np.sort([backwards(mean - half), backwards(mean + half)], 0)
-        plain = Estimate(found.mean) if first.scale == "log" else estimate
+        plain = Estimate(combined.mean) if first.scale == "log" else estimate
         estimate = Estimate(
             np.where(exists, value, plain.value),
             np.where(exists, on_scale.std_error / slope(value), plain.std_error),
             np.where(exists, ends[0], plain.lower),
             np.where(exists, ends[1], plain.upper),
         )
-        found = on_scale
+        combined = on_scale
     if first.test:
-        p_value = 2 * stdtr(found.degrees, -np.abs(found.mean / found.std_error))
-        estimate = replace(estimate, p_value=np.where(found.std_error > 0, p_value, np.nan))
+        p_value = 2 * stdtr(combined.degrees, -np.abs(combined.mean / combined.std_error))
+        estimate = replace(estimate, p_value=np.where(combined.std_error > 0, p_value, np.nan))
     if first.clip:
         estimate = replace(estimate, lower=estimate.lower.clip(0, 1), upper=estimate.upper.clip(0, 1))
-    return first.shown(estimate), found
+    return first.shown(estimate), combined
 
 
 # To the scale, back from it, and the size of the first one's derivative.

@@ -48,23 +48,35 @@ class Uncertain:
         """Those behind the interval, as the value is `shown_as`."""
         if self.replicates is None:
             return None
-        own = np.where(self.withheld | np.isnan(self.value), np.nan, self.replicates)
-        return np.exp(own) if self.shown_as == "exponential" else 1 - own if self.shown_as == "complement" else own
+        replicates = np.where(self.withheld | np.isnan(self.value), np.nan, self.replicates)
+        return (
+            np.exp(replicates)
+            if self.shown_as == "exponential"
+            else 1 - replicates
+            if self.shown_as == "complement"
+            else replicates
+        )
 
     @cached_property
     def interval(self) -> Estimate:
         return self.shown(self._own_interval())
 
-    def shown(self, own: Estimate) -> Estimate:
+    def shown(self, on_scale: Estimate) -> Estimate:
         if self.shown_as == "exponential":
-            ratio = np.exp(own.value)
-            return Estimate(ratio, ratio * own.std_error, np.exp(own.lower), np.exp(own.upper), own.p_value)
-        return own.complement() if self.shown_as == "complement" else own
+            ratio = np.exp(on_scale.value)
+            return Estimate(
+                ratio, ratio * on_scale.std_error, np.exp(on_scale.lower), np.exp(on_scale.upper), on_scale.p_value
+            )
+        return on_scale.complement() if self.shown_as == "complement" else on_scale
 
     def _own_interval(self) -> Estimate:
         if self.replicates is not None:
             replicates = np.where(self.withheld, np.nan, self.replicates)
             return percentile(self.value, replicates, self.level, self.scale, test=self.test)
         std_error = np.sqrt(np.maximum(np.where(self.withheld, np.nan, self.variance), 0))
-        found = wald(self.value, std_error, critical_value(self.level), self.scale, test=self.test)
-        return replace(found, lower=found.lower.clip(0, 1), upper=found.upper.clip(0, 1)) if self.clip else found
+        interval = wald(self.value, std_error, critical_value(self.level), self.scale, test=self.test)
+        return (
+            replace(interval, lower=interval.lower.clip(0, 1), upper=interval.upper.clip(0, 1))
+            if self.clip
+            else interval
+        )

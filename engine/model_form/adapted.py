@@ -87,7 +87,11 @@ def adapt(
             f"--adapt has added no term, since it cannot fit the models that it starts from. {failure}", SERIOUS
         )
         return Adapted(plain)
-    used = {slot: own for slot, own in selection.formulas.items() if (weights if slot.is_of_weights else outcome)}
+    used = {
+        model_option: formula
+        for model_option, formula in selection.formulas.items()
+        if (weights if model_option.is_of_weights else outcome)
+    }
     selection.formulas = used
     _remark_on(journal, selection)
     return Adapted(with_formulas(plain, used) if selection.entries else plain, selection)
@@ -116,7 +120,7 @@ def _remark_on(journal: Journal, selection: Selection) -> None:
             f"--adapt leaves out {_texts(selection.unfit)}, which a model needs, since the models cannot be fitted "
             "with it. Look for extreme values, or for levels that few subjects have."
         )
-    if cramped := [slot for slot in selection.cramped if slot in selection.formulas]:
+    if cramped := [model_option for model_option in selection.cramped if model_option in selection.formulas]:
         journal.note(f"--adapt left terms out of the {listing(cramped)} model, to keep ten events for each column.")
     if not selection.finished:
         journal.warn(
@@ -162,10 +166,13 @@ def add_selection(findings: Findings, selection: Selection) -> None:
         f"that could take it (Belloni et al. 2014). That added {added or 'nothing'}."
     )
     findings.citations.append(citations.BELLONI)
-    formulas = [(flag_name(slot.option), slot.typed(formula)) for slot, formula in selection.formulas.items()]
+    formulas = [
+        (flag_name(model_option.option), model_option.typed(formula))
+        for model_option, formula in selection.formulas.items()
+    ]
     findings.diagnostics["formulas"] = pd.DataFrame(formulas, columns=["option", "formula"])
     rows = [
-        (e.round, e.candidate.text, str(e.passed_in), e.chi_square, e.degrees, ", ".join(map(str, e.slots)))
+        (e.round, e.candidate.text, str(e.passed_in), e.chi_square, e.degrees, ", ".join(map(str, e.model_options)))
         for e in entries
     ]
     columns = ["round", "added", "passed_in", "chi_square", "degrees", "entered"]

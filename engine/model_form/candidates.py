@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import product
 
 from dr_engine.model_form.covariates import KNOTS, Covariate, plain_factor
-from dr_engine.model_form.fits import Fits, Slot
+from dr_engine.model_form.fits import Fits, ModelOption
 from dr_engine.sql.formulas.design import Designer
 from dr_engine.sql.formulas.expressions import (
     Apply,
@@ -32,14 +32,14 @@ PERIOD = Factor("period", Period())
 class Candidate:
     """A `term`, and bound `columns` that span what it adds to its `parents`, which enter a model with it.
 
-    A threshold is the best `cut` of many. A period's indicator stays in its `own_slot`.
+    A threshold is the best `cut` of many. A period's indicator stays in its `own_option`.
     """
 
     term: Term
     columns: tuple[Expression, ...]
     parents: tuple["Candidate", ...] = ()
     cut: float | None = None
-    own_slot: Slot | None = None
+    own_option: ModelOption | None = None
 
     @cached_property
     def text(self) -> str:
@@ -50,8 +50,8 @@ class Candidate:
         """Of the cohort's columns that it uses."""
         return {column.name for column in columns_in(*self.columns)}
 
-    def suits(self, fits: Fits, slot: Slot) -> bool:
-        return self.own_slot in (None, slot) and self.keys.isdisjoint(fits.barred.get(slot, ()))
+    def suits(self, fits: Fits, model_option: ModelOption) -> bool:
+        return self.own_option in (None, model_option) and self.keys.isdisjoint(fits.barred.get(model_option, ()))
 
 
 class Lacking:
@@ -85,7 +85,10 @@ def itself(x: Covariate) -> Candidate:
 def offered(designer: Designer, formula: Formula) -> list[Candidate]:
     """The terms of --candidates."""
     columns = [designer.columns(designer.with_indicators(Formula((term,)))) for term in formula.terms]
-    return [Candidate(term, tuple(c.expression for c in own)) for term, own in zip(formula.terms, columns, strict=True)]
+    return [
+        Candidate(term, tuple(c.expression for c in term_columns))
+        for term, term_columns in zip(formula.terms, columns, strict=True)
+    ]
 
 
 def splines(covariates: Sequence[Covariate]) -> Iterator[Candidate]:
@@ -140,6 +143,6 @@ def over_time(fits: Fits, covariates: Sequence[Covariate]) -> Iterator[Candidate
             yield Candidate((first,), tuple(map(at_baseline, x.columns)))
 
 
-def one_period(k: int, slot: Slot) -> Candidate:
+def one_period(k: int, model_option: ModelOption) -> Candidate:
     indicator = Apply("==", (Period(), Constant(float(k))))
-    return Candidate((plain_factor(indicator),), (indicator,), own_slot=slot)
+    return Candidate((plain_factor(indicator),), (indicator,), own_option=model_option)

@@ -90,14 +90,16 @@ def _covariate(fits: Fits, factor: Factor, value: Expression, sample: pd.DataFra
     def centred(column: Expression, mean: float) -> Expression:
         return Apply("-", (column, Constant(float(mean))))
 
-    found = Covariate(factor, value, (), fits.designer.changes_over_time(value))
+    covariate = Covariate(factor, value, (), fits.designer.changes_over_time(value))
     if fits.designer.is_categorical(factor):
         pairs = zip(levels[1:], counts[1:] / counts.sum(), strict=True)
-        return replace(found, columns=tuple(centred(Apply("==", (value, Constant(x))), share) for x, share in pairs))
+        return replace(
+            covariate, columns=tuple(centred(Apply("==", (value, Constant(x))), share) for x, share in pairs)
+        )
     if len(levels) > 1:
-        found = replace(found, columns=(centred(value, levels @ counts / counts.sum()),))
+        covariate = replace(covariate, columns=(centred(value, levels @ counts / counts.sum()),))
     if len(levels) < 3:
-        return found
+        return covariate
 
     def at(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.unique(np.searchsorted(np.cumsum(weights), shares * weights.sum() * (1 - 1e-12)))
@@ -106,4 +108,4 @@ def _covariate(fits: Fits, factor: Factor, value: Expression, sample: pd.DataFra
     knots = knots if len(knots) > 2 else at(KNOT_QUANTILES[KNOTS], np.ones(len(levels)))  # most share a value
     cuts, below = at(np.arange(1, 100) / 100, counts), np.cumsum(counts)
     cuts = cuts[np.minimum(below, below[-1] - below)[cuts] >= max(_FEWEST_BEYOND_A_CUT, min_cell())]
-    return replace(found, knots=tuple(levels[knots].tolist()), cuts=tuple(levels[cuts].tolist()))
+    return replace(covariate, knots=tuple(levels[knots].tolist()), cuts=tuple(levels[cuts].tolist()))

@@ -20,7 +20,7 @@ RowKernel = Callable[[Hashable, ModelRows], Any]  # of a fit's key, and some of 
 
 
 @dataclass(frozen=True)
-class Slot:
+class ModelOption:
     """A formula that the user can give: an option and, for `CODE ~ terms`, the codes."""
 
     option: str
@@ -37,13 +37,16 @@ class Slot:
         return f"{self.codes} ~ " * bool(self.codes) + formula.typed
 
 
-TREATMENT, CENSORING = Slot("treatment_model"), Slot("censoring_model")
-EVENT, COMPETING = Slot("event_model"), Slot("competing_model")
+TREATMENT, CENSORING = ModelOption("treatment_model"), ModelOption("censoring_model")
+EVENT, COMPETING = ModelOption("event_model"), ModelOption("competing_model")
 
 
-def slots_by_status(slot: Slot, formulas: ByStatus) -> list[tuple[Slot, Formula]]:
+def options_by_status(model_option: ModelOption, formulas: ByStatus) -> list[tuple[ModelOption, Formula]]:
     """In the order of `ByStatus.assigned`, which lacks the last if no code is left for it."""
-    return [*((replace(slot, codes=",".join(codes)), own) for codes, own in formulas.own), (slot, formulas.default)]
+    return [
+        *((replace(model_option, codes=",".join(codes)), formula) for codes, formula in formulas.own),
+        (model_option, formulas.default),
+    ]
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ class TestedFit:
     treatment is `given_once` if it is decided at baseline.
     """
 
-    slot: Slot
+    model_option: ModelOption
     group: int
     subjects: float
     share: float
@@ -64,10 +67,10 @@ class TestedFit:
 
 
 def largest_by_term(columns: Sequence[DesignColumn], coefficients: np.ndarray) -> dict[str, float]:
-    found: dict[str, float] = {}
+    largest: dict[str, float] = {}
     for column, coefficient in zip(columns, coefficients, strict=True):
-        found[column.term] = max(found.get(column.term, 0.0), abs(coefficient))
-    return found
+        largest[column.term] = max(largest.get(column.term, 0.0), abs(coefficient))
+    return largest
 
 
 @dataclass(frozen=True)
@@ -80,27 +83,29 @@ class Fits:
     executor: Executor
     cohort: Cohort
     designer: Designer
-    formulas: Mapping[Slot, Formula]
+    formulas: Mapping[ModelOption, Formula]
     each: Mapping[Hashable, TestedFit]
     reduce: Callable[[str, Sequence[Hashable], RowKernel], dict[Hashable, Any]]
     effective_sizes: Callable[[], np.ndarray]
-    barred: Mapping[Slot, set[str]]
+    barred: Mapping[ModelOption, set[str]]
     periods: int = 0
     trials: int = 1
 
-    def of(self, slot: Slot) -> list[Hashable]:
-        return [key for key, fit in self.each.items() if fit.slot == slot]
+    def of(self, model_option: ModelOption) -> list[Hashable]:
+        return [key for key, fit in self.each.items() if fit.model_option == model_option]
 
 
-def with_formulas(options: Options, formulas: Mapping[Slot, Formula]) -> Options:
+def with_formulas(options: Options, formulas: Mapping[ModelOption, Formula]) -> Options:
     """As if the user had typed them."""
     texts: dict[str, list[str]] = {}
-    for slot, formula in formulas.items():
-        texts.setdefault(slot.option, []).append(slot.typed(formula))
+    for model_option, formula in formulas.items():
+        texts.setdefault(model_option.option, []).append(model_option.typed(formula))
     declared = type(options).__dataclass_fields__
-    read = {name: declared[name].metadata["read"](own if own[1:] else own[0]) for name, own in texts.items()}
+    read = {name: declared[name].metadata["read"](typed if typed[1:] else typed[0]) for name, typed in texts.items()}
     return replace(options, **read)
 
 
-def as_options(formulas: Mapping[Slot, Formula]) -> str:
-    return spelling().setting((slot.option, slot.typed(own)) for slot, own in formulas.items())
+def as_options(formulas: Mapping[ModelOption, Formula]) -> str:
+    return spelling().setting(
+        (model_option.option, model_option.typed(formula)) for model_option, formula in formulas.items()
+    )

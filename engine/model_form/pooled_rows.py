@@ -23,7 +23,7 @@ from dr_engine.sql.resampling import scrambled
 
 def over_fits(panel: Panel, fits: Mapping[Key, tuple[Fit, np.ndarray]], kernel: RowKernel) -> dict[Hashable, Any]:
     """Each fit comes with the rates at which rows without the outcome, and with it, are kept."""
-    return {key: kernel(key, _rows(panel, *own)) for key, own in fits.items() if key[0] == panel.group}
+    return {key: kernel(key, _rows(panel, *fitted)) for key, fitted in fits.items() if key[0] == panel.group}
 
 
 def _rows(panel: Panel, fit: Fit, rates: np.ndarray) -> ModelRows:

@@ -81,10 +81,10 @@ def score_sums(rows: ModelRows, runs: Sequence[Sequence[Expression]], bins: Sequ
         summed, count = np.column_stack([rows.residual, rows.variance, weighted.T]), len(rows.residual)
         for value, edges in bins:
             place = np.searchsorted(edges, rows.value(value))
-            found = csc_array((np.ones(count), place, np.arange(count + 1)), (len(edges) + 1, count)) @ summed
-            of_bins.append(Sums(found[:, 0], found[:, 2:], found[:, 1]))
-    own = rows.design @ rows.residual, weighted @ rows.design.T
-    return ScoreSums(rows.outcomes, *own, tuple(of_columns), tuple(of_bins))
+            binned = csc_array((np.ones(count), place, np.arange(count + 1)), (len(edges) + 1, count)) @ summed
+            of_bins.append(Sums(binned[:, 0], binned[:, 2:], binned[:, 1]))
+    of_model = rows.design @ rows.residual, weighted @ rows.design.T
+    return ScoreSums(rows.outcomes, *of_model, tuple(of_columns), tuple(of_bins))
 
 
 def product_sums(rows: ModelRows, columns: Sequence[Expression]) -> tuple[np.ndarray, np.ndarray]:
@@ -101,8 +101,8 @@ class Scores:
 
     def standardised(self, columns: Sequence[int]) -> np.ndarray:
         """Each column's score given those before it, over its standard error; NaN if it is aliased."""
-        own = Scores(self._u[list(columns)], self._g[np.ix_(columns, columns)], self._size[list(columns)])
-        return np.array([own._enter(j) for j in range(len(columns))])
+        chosen = Scores(self._u[list(columns)], self._g[np.ix_(columns, columns)], self._size[list(columns)])
+        return np.array([chosen._enter(j) for j in range(len(columns))])
 
     def enter(self, columns: Sequence[int]) -> None:
         """Let the other columns' tests allow for these."""

@@ -46,17 +46,19 @@ def screen(
 ) -> dict[Hashable, Screened]:
     """If they are tested `together`, one can enter, and the others' tests then allow for it."""
     runs, places = {}, {}
-    for slot, formula in fits.formulas.items():
+    for model_option, formula in fits.formulas.items():
         lacking = Lacking(formula)
-        needed = {each: lacking.columns(each) for each in candidates if each.suits(fits, slot)}
-        runs[slot], places[slot] = _in_runs(needed, np.inf if together else _RUN)
-    kernel = partial(_sums, runs={key: runs[fit.slot] for key, fit in fits.each.items()}, bins=bins)
-    sums, found = fits.reduce("Test the terms that the models lack", list(fits.each), kernel), {}
+        needed = {each: lacking.columns(each) for each in candidates if each.suits(fits, model_option)}
+        runs[model_option], places[model_option] = _in_runs(needed, np.inf if together else _RUN)
+    kernel = partial(_sums, runs={key: runs[fit.model_option] for key, fit in fits.each.items()}, bins=bins)
+    sums, screened = fits.reduce("Test the terms that the models lack", list(fits.each), kernel), {}
     for key in (key for key in fits.each if key in sums):
-        tests, slot = Tests(sums[key]), fits.each[key].slot
-        scores = [tests.of_run(run) for run in range(len(runs[slot]))]
-        found[key] = Screened(tests, {each: (scores[run], own) for each, (run, own) in places[slot].items()})
-    return found
+        tests, model_option = Tests(sums[key]), fits.each[key].model_option
+        scores = [tests.of_run(run) for run in range(len(runs[model_option]))]
+        screened[key] = Screened(
+            tests, {each: (scores[run], positions) for each, (run, positions) in places[model_option].items()}
+        )
+    return screened
 
 
 def _in_runs(

@@ -17,7 +17,7 @@ from dr_engine.inference.failures import MethodFailure
 from dr_engine.model_form import candidates as kinds
 from dr_engine.model_form.candidates import Candidate, Lacking, with_term
 from dr_engine.model_form.covariates import Covariate, covariates_of
-from dr_engine.model_form.fits import TREATMENT, Fits, Slot
+from dr_engine.model_form.fits import TREATMENT, Fits, ModelOption
 from dr_engine.model_form.scores import Bins, chi_square
 from dr_engine.model_form.screening import Screened, products, screen
 from dr_engine.sql.formulas.expressions import Period
@@ -28,18 +28,18 @@ _EVENTS_PER_COLUMN, _MOST_PRODUCTS, _SHORTLISTED_COLUMNS = 10, 200, 100
 _SAYS_NOTHING = 8  # a chi-square that passes its degrees of freedom by less
 _DECIDES = math.log(20)
 
-Refit = Callable[[Mapping[Slot, Formula]], Fits]
+Refit = Callable[[Mapping[ModelOption, Formula]], Fits]
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A term that passed in a fit of `passed_in`, and the `slots` that take it."""
+    """A term that passed in a fit of `passed_in`, and the `model_options` that take it."""
 
     candidate: Candidate
-    passed_in: Slot
+    passed_in: ModelOption
     chi_square: float
     degrees: int
-    slots: tuple[Slot, ...]
+    model_options: tuple[ModelOption, ...]
     predicts_the_outcome: bool
     round: int = 0
 
@@ -52,12 +52,12 @@ class Selection:
     --candidates.
     """
 
-    formulas: Mapping[Slot, Formula]
+    formulas: Mapping[ModelOption, Formula]
     entries: list[Entry] = field(default_factory=list)
     too_heavy: list[Candidate] = field(default_factory=list)
     unfit: list[Candidate] = field(default_factory=list)
-    cramped: list[Slot] = field(default_factory=list)
-    full: set[Slot] = field(default_factory=set)
+    cramped: list[ModelOption] = field(default_factory=list)
+    full: set[ModelOption] = field(default_factory=set)
     instruments: list[Candidate] = field(default_factory=list)
     finished: bool = False
 
@@ -98,9 +98,10 @@ def _best_test(
     """Its largest gain, and in which fit. Another form of what the weights could not bear would fare no better."""
     is_heavy = any(each.keys and each.keys <= candidate.keys for each in selection.too_heavy)
     gains = [
-        (_gain(*chi_square(own.standardised(candidate)), own.rarer, searched=candidate.cut is not None), key)
-        for key, own in screened.items()
-        if fits.each[key].slot not in selection.full and not (is_heavy and fits.each[key].slot.is_of_weights)
+        (_gain(*chi_square(of_fit.standardised(candidate)), of_fit.rarer, searched=candidate.cut is not None), key)
+        for key, of_fit in screened.items()
+        if fits.each[key].model_option not in selection.full
+        and not (is_heavy and fits.each[key].model_option.is_of_weights)
     ]
     return max(gains, key=lambda pair: pair[0], default=(0.0, None))
 
@@ -118,21 +119,21 @@ def _shortlist(
 
     gains = {each: _best_test(fits, screened, each, selection)[0] for each in candidates}
     for position, x in enumerate(numbers):
-        for own in screened.values():
-            statistics = own.tests.of_bins(position, above=True).round(4)
+        for of_fit in screened.values():
+            statistics = of_fit.tests.of_bins(position, above=True).round(4)
             best = kinds.threshold(x, x.cuts[statistics.argmax()])
-            gains[best] = _gain(statistics.max(), 1, own.rarer, searched=True)
-    for key, own in screened.items() if fits.periods > 1 else ():
-        for k, statistic in enumerate(own.tests.of_bins(-1, above=False), 1):
-            if (gain := _gain(statistic, 1, own.rarer, searched=False)) > 0:
-                gains[kinds.one_period(k, fits.each[key].slot)] = gain
+            gains[best] = _gain(statistics.max(), 1, of_fit.rarer, searched=True)
+    for key, of_fit in screened.items() if fits.periods > 1 else ():
+        for k, statistic in enumerate(of_fit.tests.of_bins(-1, above=False), 1):
+            if (gain := _gain(statistic, 1, of_fit.rarer, searched=False)) > 0:
+                gains[kinds.one_period(k, fits.each[key].model_option)] = gain
 
-    tried = {(each.text, each.own_slot) for each in (*selection.unfit, *selection.too_heavy)}
-    passing: dict[tuple[str, Slot | None], Candidate] = {}
+    tried = {(each.text, each.own_option) for each in (*selection.unfit, *selection.too_heavy)}
+    passing: dict[tuple[str, ModelOption | None], Candidate] = {}
     for each in sorted(gains, key=lambda each: -gains[each]):
         is_unfit = each.cut is not None and any(each.keys == other.keys for other in selection.unfit)
-        if gains[each] > 0 and (each.text, each.own_slot) not in tried and not is_unfit:
-            passing.setdefault((each.text, each.own_slot), each)
+        if gains[each] > 0 and (each.text, each.own_option) not in tried and not is_unfit:
+            passing.setdefault((each.text, each.own_option), each)
     widths = np.cumsum([0, *(len(each.columns) for each in passing.values())])
     return [each for each, before in zip(passing.values(), widths, strict=False) if before < _SHORTLISTED_COLUMNS]
 
@@ -143,26 +144,29 @@ def _chosen(fits: Fits, shortlist: list[Candidate], selection: Selection) -> lis
     Those tests are only a first step towards the next fit. So a second term of the same column waits for that fit.
     """
     screened = screen(fits, shortlist, together=True) if shortlist else {}
-    room = {slot: _room(fits, screened, slot) for slot in fits.formulas}
+    room = {model_option: _room(fits, screened, model_option) for model_option in fits.formulas}
     chosen: list[Entry] = []
     while shortlist:
         tests = {each: _best_test(fits, screened, each, selection) for each in shortlist}
         best = max(shortlist, key=lambda each: tests[each][0])
         if tests[best][0] <= 0:
             break
-        slot, shortlist = fits.each[tests[best][1]].slot, [each for each in shortlist if each is not best]
+        model_option, shortlist = (
+            fits.each[tests[best][1]].model_option,
+            [each for each in shortlist if each is not best],
+        )
         widths = {each: len(Lacking(formula).columns(best)) for each, formula in fits.formulas.items()}
         takers = [each for each in fits.formulas if widths[each] and best.suits(fits, each)]
         selection.cramped += [each for each in takers if room[each] < widths[each] and each not in selection.cramped]
         selection.full |= {each for each in takers if room[each] < 1}
-        if slot not in (takers := [each for each in takers if widths[each] <= room[each]]):
+        if model_option not in (takers := [each for each in takers if widths[each] <= room[each]]):
             continue
-        of_outcome = [own for key, own in screened.items() if not fits.each[key].slot.is_of_weights]
-        excess = [np.subtract(*chi_square(own.standardised(best))) for own in of_outcome]
+        of_outcome = [of_fit for key, of_fit in screened.items() if not fits.each[key].model_option.is_of_weights]
+        excess = [np.subtract(*chi_square(of_fit.standardised(best))) for of_fit in of_outcome]
         statistic, degrees = chi_square(screened[tests[best][1]].standardised(best))
         predicts = bool(max(excess, default=0) > _SAYS_NOTHING)
         best_as_typed = kinds.with_short_cut(fits.designer, best)
-        chosen.append(Entry(best_as_typed, slot, statistic, degrees, tuple(takers), predicts))
+        chosen.append(Entry(best_as_typed, model_option, statistic, degrees, tuple(takers), predicts))
         for taker in takers:
             room[taker] -= widths[taker]
             for key in screened.keys() & fits.of(taker):
@@ -171,25 +175,27 @@ def _chosen(fits: Fits, shortlist: list[Candidate], selection: Selection) -> lis
     return chosen
 
 
-def _room(fits: Fits, screened: Mapping[Hashable, Screened], slot: Slot) -> float:
+def _room(fits: Fits, screened: Mapping[Hashable, Screened], model_option: ModelOption) -> float:
     """How many more columns a formula can take, on average over its fits."""
     spare = [
-        screened[key].rarer / _EVENTS_PER_COLUMN - fits.each[key].columns for key in fits.of(slot) if key in screened
+        screened[key].rarer / _EVENTS_PER_COLUMN - fits.each[key].columns
+        for key in fits.of(model_option)
+        if key in screened
     ]
-    most = limits.DESIGN_COLUMNS // 2 - max((fits.each[key].columns for key in fits.of(slot)), default=0)
+    most = limits.DESIGN_COLUMNS // 2 - max((fits.each[key].columns for key in fits.of(model_option)), default=0)
     return min(round(float(np.mean(spare)), 6), most) if spare else most
 
 
 def _entered(fits: Fits, refit: Refit, entries: Sequence[Entry], selection: Selection) -> Fits:
     """The fits with these terms. If they fail together, or halve the weights' effective size, they go one by one."""
     formulas = dict(fits.formulas)
-    for entry, slot in _pairs(entries):
-        formulas[slot] = with_term(formulas[slot], entry.candidate)
+    for entry, model_option in _pairs(entries):
+        formulas[model_option] = with_term(formulas[model_option], entry.candidate)
     try:
         after = refit(formulas)
     except (MethodFailure, DataError, FormulaError):
         after = None
-    weighs = any(slot.is_of_weights for _, slot in _pairs(entries))
+    weighs = any(model_option.is_of_weights for _, model_option in _pairs(entries))
     if after and not (weighs and (~(after.effective_sizes() >= fits.effective_sizes() / 2)).any()):
         selection.entries += entries
         return after
@@ -202,12 +208,12 @@ def _entered(fits: Fits, refit: Refit, entries: Sequence[Entry], selection: Sele
         selection.unfit.append(entry.candidate)
         return fits
     selection.too_heavy.append(entry.candidate)
-    of_outcome = tuple(slot for slot in entry.slots if not slot.is_of_weights)
-    return _entered(fits, refit, [replace(entry, slots=of_outcome)], selection) if of_outcome else fits
+    of_outcome = tuple(model_option for model_option in entry.model_options if not model_option.is_of_weights)
+    return _entered(fits, refit, [replace(entry, model_options=of_outcome)], selection) if of_outcome else fits
 
 
-def _pairs(entries: Sequence[Entry]) -> Iterator[tuple[Entry, Slot]]:
-    return ((entry, slot) for entry in entries for slot in entry.slots)
+def _pairs(entries: Sequence[Entry]) -> Iterator[tuple[Entry, ModelOption]]:
+    return ((entry, model_option) for entry in entries for model_option in entry.model_options)
 
 
 def _decides(fits: Fits, entry: Entry) -> bool:

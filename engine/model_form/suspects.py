@@ -18,7 +18,7 @@ from dr_engine.conventions.errors import DrEngineError
 from dr_engine.inference.failures import MethodFailure
 from dr_engine.model_form.candidates import Candidate, splines, with_term
 from dr_engine.model_form.covariates import covariates_of
-from dr_engine.model_form.fits import EVENT, Fits, Slot
+from dr_engine.model_form.fits import EVENT, Fits, ModelOption
 from dr_engine.model_form.scores import chi_square
 from dr_engine.model_form.screening import Screened, products, screen
 from dr_engine.sql.formulas.terms import Formula
@@ -34,18 +34,19 @@ _FOR_WHAT_CHANGES = 3  # it also acts through its later values, which no hazard'
 class FormCheck:
     """The `terms` that may matter. With them the risks have `moved` by so much, in the shape of the analysis's own.
 
-    If those were not estimated again, the bias is `foreseen` in standard errors, and it is `sure` or only possible.
+    If those were not estimated again, the bias is `predicted_bias` in standard errors, and it is `sure` or only
+    possible.
     """
 
     terms: tuple[str, ...] = ()
     moved: np.ndarray | None = None
-    foreseen: float = 0.0
+    predicted_bias: float = 0.0
     sure: bool = False
 
 
-def check_form(fits: Fits, moved_by: Callable[[Mapping[Slot, Formula]], np.ndarray]) -> FormCheck:
+def check_form(fits: Fits, moved_by: Callable[[Mapping[ModelOption, Formula]], np.ndarray]) -> FormCheck:
     """`moved_by` estimates again under other formulas of the outcome, and the same weights."""
-    of_weights = [key for key, fit in fits.each.items() if fit.slot.is_of_weights]
+    of_weights = [key for key, fit in fits.each.items() if fit.model_option.is_of_weights]
     if len(of_weights) in (0, len(fits.each)):
         return FormCheck()
     covariates = covariates_of(fits)
@@ -60,35 +61,39 @@ def check_form(fits: Fits, moved_by: Callable[[Mapping[Slot, Formula]], np.ndarr
 
     terms = tuple(each.text for each in suspects)
     if (sure := max(biases[each][1] for each in suspects)) > _BEYOND_DOUBT:
-        return FormCheck(terms, foreseen=sure, sure=True)
-    formulas = {slot: formula for slot, formula in fits.formulas.items() if not slot.is_of_weights}
-    for each, slot in product(suspects, formulas):
-        formulas[slot] = with_term(formulas[slot], each) if each.suits(fits, slot) else formulas[slot]
+        return FormCheck(terms, predicted_bias=sure, sure=True)
+    formulas = {
+        model_option: formula for model_option, formula in fits.formulas.items() if not model_option.is_of_weights
+    }
+    for each, model_option in product(suspects, formulas):
+        formulas[model_option] = (
+            with_term(formulas[model_option], each) if each.suits(fits, model_option) else formulas[model_option]
+        )
     try:
         return FormCheck(terms, moved_by(formulas))
     except (MethodFailure, DrEngineError):
-        return FormCheck(terms, foreseen=possible)
+        return FormCheck(terms, predicted_bias=possible)
 
 
 def _biases(fits: Fits, screened: Mapping[Hashable, Screened], candidate: Candidate) -> tuple[float, float]:
     """In standard errors, the most that is possible in any group, and the most for which the formula holds."""
     changes = fits.trials > 1 or any(map(fits.designer.changes_over_time, candidate.columns))
-    scores = {key: own.standardised(candidate) for key, own in screened.items()}
+    scores = {key: of_fit.standardised(candidate) for key, of_fit in screened.items()}
     possible, sure = dict[int, float](), 0.0
     for key, z in scores.items():
         fit, (statistic, degrees) = fits.each[key], chi_square(z)
-        if not (fit.slot.is_of_weights and statistic > degrees + _MARGIN):
+        if not (fit.model_option.is_of_weights and statistic > degrees + _MARGIN):
             continue
         z1, size = _in_the_cohort(z, fit.share), np.sqrt(fit.subjects)
         # Leaving, unlike a treatment given once, biases only the share of the follow-up that it takes away.
         reach = 1.0 if fit.given_once else np.sqrt(min(1, screened[key].tests.sums.outcomes[1] / fit.subjects))
         for other, outcome in fits.each.items():
-            if outcome.slot.is_of_weights or outcome.group != fit.group or not len(scores.get(other, ())):
+            if outcome.model_option.is_of_weights or outcome.group != fit.group or not len(scores.get(other, ())):
                 continue
             z2 = _in_the_cohort(scores[other], outcome.share)
             strength = _FOR_WHAT_CHANGES * max(1, np.sqrt(z2 @ z2)) if changes else np.sqrt(z2 @ z2)
             possible[fit.group] = possible.get(fit.group, 0) + reach * np.sqrt(z1 @ z1) * strength / size
-            if fit.given_once and outcome.slot == EVENT and not changes and len(z1) == len(z2):
+            if fit.given_once and outcome.model_option == EVENT and not changes and len(z1) == len(z2):
                 sure = max(sure, abs(z1 @ z2) / size)
     return max(possible.values(), default=0.0), sure
 

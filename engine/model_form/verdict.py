@@ -35,13 +35,13 @@ def add_form(
         why = "--no-check was given" if options.no_check else "the check needs a doubly robust method"
         findings.facts.append(("Form of the models", f"not checked: {why}"))
         return
-    move = form.foreseen
+    move = form.predicted_bias
     if form.moved is not None:
         risks = form.moved[answer]
         differences = (risks - risks[reference]) / np.hypot(errors, errors[reference])
         move = float(np.nan_to_num(np.abs([risks / errors, differences])).max())
     findings.evidence["form"] = FormEvidence(form.terms, move, form.sure or form.moved is not None, options.adapts)
-    found = (
+    verdict = (
         "they lack terms that may matter" if move > MATTERS else "no spline or product that they lack moves the answer"
     )
-    findings.facts.append(("Form of the models", f"checked: {found}"))
+    findings.facts.append(("Form of the models", f"checked: {verdict}"))

@@ -50,10 +50,10 @@ class Cell:
     columns: Sequence[int]
 
     def holds(self, values: Values, rows: int) -> np.ndarray:
-        found = np.ones(rows, bool)
+        is_met = np.ones(rows, bool)
         for expression, value, equal in self.conditions:
-            found &= (values(expression) == value) == equal
-        return found
+            is_met &= (values(expression) == value) == equal
+        return is_met
 
 
 @dataclass(frozen=True)
@@ -75,10 +75,10 @@ class Behind:
         """The fewest behind each. A table that describes, and fits nothing, can pass over the empty cells."""
         subjects = self.subjects[:, kinds]
         fewest = np.where(but_zeros & (subjects == 0), np.inf, subjects).min(1)
-        found = np.full(len(self.apart), np.inf) if but_zeros else self.apart[:, kinds].min(1)
+        least = np.full(len(self.apart), np.inf) if but_zeros else self.apart[:, kinds].min(1)
         for cell, count in zip(self.cells, fewest, strict=True):
-            np.minimum.at(found, np.array(cell.columns, int), count)
-        return found
+            np.minimum.at(least, np.array(cell.columns, int), count)
+        return least
 
     def of_rows(self, rows: Columns) -> np.ndarray:
         """The fewest in any cell that each of these new rows falls in."""
@@ -101,9 +101,9 @@ def observed(rows: Columns, outcomes: np.ndarray) -> Observed:
     return Observed(values_of(rows), rows["subject"], rows["frequency"], outcomes)
 
 
-def with_events(rows: Columns, endings: Sequence[int]) -> Observed:
+def with_events(rows: Columns, exit_types: Sequence[int]) -> Observed:
     """A Cox model's coefficients rest on its events."""
-    return observed(rows, is_among(rows["ending"], endings)[None])
+    return observed(rows, is_among(rows["exit_type"], exit_types)[None])
 
 
 def subjects_behind(
@@ -112,32 +112,34 @@ def subjects_behind(
     """`observe` gives a block's rows of each model, under the keys of `designs`."""
     parts = {key: _parts(design) for key, design in designs.items()}
     ranges = blocks.reduce("Ranges behind the coefficients", partial(_ranges, observe=observe, parts=parts))
-    ends = {key: dict(zip(parts[key], own.value * [1, -1], strict=True)) for key, (own, _) in ranges.items()}
+    ends = {
+        key: dict(zip(parts[key], model_ends.value * [1, -1], strict=True)) for key, (model_ends, _) in ranges.items()
+    }
     between = {
-        key: [Cell([(x, low, False), (x, high, False)], ()) for x, (low, high) in own.items()]
-        for key, own in ends.items()
+        key: [Cell([(x, low, False), (x, high, False)], ()) for x, (low, high) in model_ends.items()]
+        for key, model_ends in ends.items()
     }
     inside = blocks.reduce("Look for third values", partial(_counts, observe=observe, cells=between))
     cells, paired = {}, {}
-    for key, own in ends.items():
-        binary = {x for x, counts in zip(own, inside[key], strict=True) if not counts[-1]}
-        cells[key] = _cells(designs[key], own, binary, list(ranges[key][1]))
+    for key, model_ends in ends.items():
+        binary = {x for x, counts in zip(model_ends, inside[key], strict=True) if not counts[-1]}
+        cells[key] = _cells(designs[key], model_ends, binary, list(ranges[key][1]))
         paired[key] = {
-            j: (c.expression, own[c.expression][0]) for j, c in enumerate(designs[key]) if c.expression in binary
+            j: (c.expression, model_ends[c.expression][0]) for j, c in enumerate(designs[key]) if c.expression in binary
         }
     counts = blocks.reduce("Count those behind the coefficients", partial(_counts, observe=observe, cells=cells))
     squares = blocks.reduce("Cross the two-valued columns", partial(_products, observe=observe, paired=paired))
-    inverses = {key: [inverse(each)[0] for each in own] for key, own in squares.items()}
+    inverses = {key: [inverse(each)[0] for each in model_ends] for key, model_ends in squares.items()}
     powers = blocks.reduce(
         "Find who sets them apart", partial(_powers, observe=observe, paired=paired, inverses=inverses)
     )
-    found = {}
-    for key, own in counts.items():
-        (second, fourth), apart = powers[key], np.full((len(designs[key]), own.shape[1] - 1), np.inf)
+    by_model = {}
+    for key, model_ends in counts.items():
+        (second, fourth), apart = powers[key], np.full((len(designs[key]), model_ends.shape[1] - 1), np.inf)
         apart[list(paired[key])] = np.where(fourth > 0, np.round(second**2 / fourth), np.inf)[:, 1:].T
-        kept = [0, *np.flatnonzero(own[1:, -1]) + 1]
-        found[key] = Behind([cells[key][i] for i in kept], own[kept, :-1], apart)
-    return found
+        kept = [0, *np.flatnonzero(model_ends[1:, -1]) + 1]
+        by_model[key] = Behind([cells[key][i] for i in kept], model_ends[kept, :-1], apart)
+    return by_model
 
 
 def _factors(expression: Expression) -> list[Expression]:
@@ -166,8 +168,10 @@ def _cells(
             for highs in product((False, True), repeat=len(crossed)):
                 conditions = [(x, ends[x][0], not high) for x, high in zip(crossed, highs, strict=True)]
                 # A factor's own column is its effect where the others are low.
-                own = [x for x, high in zip(crossed, highs, strict=True) if sum(highs) == high and x in position]
-                cells.append(Cell(conditions, [j, *(position[x] for x in own)]))
+                crossed_columns = [
+                    x for x, high in zip(crossed, highs, strict=True) if sum(highs) == high and x in position
+                ]
+                cells.append(Cell(conditions, [j, *(position[x] for x in crossed_columns)]))
     for term in dict.fromkeys(column.term for column in design if column.reference):
         levels = [j for j, column in enumerate(design) if column.term == term]
         cells.append(Cell([(_factors(design[j].expression)[0], 0.0, True) for j in levels], levels))
@@ -176,7 +180,7 @@ def _cells(
 
 def _ranges(block: Any, observe: Observe, parts: Mapping[Any, Sequence[Expression]]) -> dict[Any, tuple[Least, dict]]:
     """Each part's least value and its greatest negated; and as keys, any value that most of the block has."""
-    found = {}
+    by_model = {}
     for key, rows in observe(block):
         ends, usual = [], {}
         for x in parts[key]:
@@ -184,8 +188,8 @@ def _ranges(block: Any, observe: Observe, parts: Mapping[Any, Sequence[Expressio
             ends.append([np.fmin.reduce(sign * values, initial=np.inf) for sign in (1, -1)])
             if len(values) and 2 * np.sum(values == (middle := np.median(values))) > len(values):
                 usual[x, float(middle)] = 1
-        found[key] = Least(np.reshape(ends, (-1, 2))), usual
-    return found
+        by_model[key] = Least(np.reshape(ends, (-1, 2))), usual
+    return by_model
 
 
 def _indicators(rows: Observed, paired: Paired) -> np.ndarray:
@@ -194,39 +198,44 @@ def _indicators(rows: Observed, paired: Paired) -> np.ndarray:
 
 
 def _products(block: Any, observe: Observe, paired: Mapping[Any, Paired]) -> dict[Any, np.ndarray]:
-    found = {}
+    by_model = {}
     for key, rows in observe(block):
         x = _indicators(rows, paired[key])
-        found[key] = np.array([(x[:, own] * rows.frequency[own]) @ x[:, own].T for own in rows.outcomes])
-    return found
+        by_model[key] = np.array(
+            [
+                (x[:, with_outcome] * rows.frequency[with_outcome]) @ x[:, with_outcome].T
+                for with_outcome in rows.outcomes
+            ]
+        )
+    return by_model
 
 
 def _powers(
     block: Any, observe: Observe, paired: Mapping[Any, Paired], inverses: Mapping[Any, Sequence[np.ndarray]]
 ) -> dict[Any, np.ndarray]:
     """The residuals' squares and fourth powers, up to a factor, as (2, kinds of outcome, 1 + paired)."""
-    found = {}
+    by_model = {}
     for key, rows in observe(block):
         x, sums = _indicators(rows, paired[key]), []
-        for own, inverted in zip(rows.outcomes, inverses[key], strict=True):
-            squares = (inverted @ x[:, own]) ** 2
-            sums.append([squares @ rows.frequency[own], squares**2 @ rows.frequency[own]])
-        found[key] = np.swapaxes(sums, 0, 1)
-    return found
+        for with_outcome, inverted in zip(rows.outcomes, inverses[key], strict=True):
+            squares = (inverted @ x[:, with_outcome]) ** 2
+            sums.append([squares @ rows.frequency[with_outcome], squares**2 @ rows.frequency[with_outcome]])
+        by_model[key] = np.swapaxes(sums, 0, 1)
+    return by_model
 
 
 def _counts(block: Any, observe: Observe, cells: Mapping[Any, Sequence[Cell]]) -> dict[Any, np.ndarray]:
     """As (cells, kinds of outcome + 1): the subjects with each outcome, and then the number of rows."""
-    found = {}
+    by_model = {}
     for key, rows in observe(block):
         _, first, subject = np.unique(rows.subject, return_index=True, return_inverse=True)
         values, frequency = cache(rows.values), rows.frequency[first]
-        found[key] = counts = np.zeros((len(cells[key]), len(rows.outcomes) + 1))
-        for own, cell in zip(counts, cells[key], strict=True):
+        by_model[key] = counts = np.zeros((len(cells[key]), len(rows.outcomes) + 1))
+        for cell_counts, cell in zip(counts, cells[key], strict=True):
             inside = cell.holds(values, len(subject))
             for kind, outcome in enumerate(rows.outcomes):
                 is_seen = np.zeros(len(first), bool)
                 is_seen[subject[inside & outcome]] = True
-                own[kind] = frequency @ is_seen
-            own[-1] = inside.sum()
-    return found
+                cell_counts[kind] = frequency @ is_seen
+            cell_counts[-1] = inside.sum()
+    return by_model

@@ -27,22 +27,22 @@ def weighted_products(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
     if len(columns) < _WIDE or weight.min(initial=0) < 0:
         return (columns * weight[:, None, :]) @ columns.T
     # A matrix times its own transpose takes half the work.
-    return np.array([(rooted := columns * np.sqrt(own)) @ rooted.T for own in weight])
+    return np.array([(rooted := columns * np.sqrt(row_weight)) @ rooted.T for row_weight in weight])
 
 
-def copies_of(block: Block, replicates: int) -> np.ndarray:
+def multiplicity_of(block: Block, replicates: int) -> np.ndarray:
     """Case weights as (replicates, subjects): all that tells a replicate from the estimate."""
     resampled = block.tables.get("resampled")
     if resampled is None:
         return np.ones((1, block.size))
-    copies = np.zeros((replicates, block.size))
-    copies[resampled["replicate"], resampled["subject"] - block.first] = resampled["copies"]
-    return copies
+    multiplicity = np.zeros((replicates, block.size))
+    multiplicity[resampled["replicate"], resampled["subject"] - block.first] = resampled["multiplicity"]
+    return multiplicity
 
 
-def row_copies(block: Block, replicates: int) -> np.ndarray:
+def row_multiplicity(block: Block, replicates: int) -> np.ndarray:
     """The same for each of the block's `rows`."""
-    return copies_of(block, replicates).take(block.tables["rows"]["subject"] - block.first, 1)
+    return multiplicity_of(block, replicates).take(block.tables["rows"]["subject"] - block.first, 1)
 
 
 def case_weights(rows: Columns) -> np.ndarray:
@@ -50,11 +50,11 @@ def case_weights(rows: Columns) -> np.ndarray:
     return rows["weight"] * rows["frequency"]
 
 
-def is_among(ending: np.ndarray, codes: Sequence[int]) -> np.ndarray:
-    found = np.zeros(ending.shape, bool)
+def is_among(exit_type: np.ndarray, codes: Sequence[int]) -> np.ndarray:
+    is_listed = np.zeros(exit_type.shape, bool)
     for code in codes:
-        found |= ending == code
-    return found
+        is_listed |= exit_type == code
+    return is_listed
 
 
 def chunks(count: int, cells_each: int, cells: int = CELLS) -> Iterator[slice]:

@@ -7,7 +7,7 @@ import numpy as np
 # Tolerances on score' information^-1 score, the squared distance to the maximum in standard errors.
 # The step that meets one is still taken, which squares the remaining error.
 ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE = 1e-9, 1e-6
-_NEAR, _NOTHING = 1e-3, 1e-11  # such distances, for `foresee`
+_NEAR, _NOTHING = 1e-3, 1e-11  # such distances, for `skip_last_pass`
 _MOST_EVALUATIONS = 80
 _STEADY, _STILL_STEADY = 0.05, 0.5  # how far a step may be from the last, as a share of it: before a leap, and after
 _LAST_STEPS = 2  # which put the finite coefficients right again
@@ -63,12 +63,18 @@ class Newton:
     Towards infinity every step is the same, and leaves 1/e of the distance. Once two agree, all but the last few are
     taken in one leap. If the step after that is not the same again, the leap is taken back.
 
-    With `foresee`, a fit that is near also stops if its next distance is foreseen to be nothing. That spares a pass,
-    and leaves the coefficients sound, but not the `covariance`.
+    With `skip_last_pass`, a fit stops without its last pass when the next Newton step is predicted to be negligible.
+    The `covariance` is then one step old, so do not use it for standard errors.
     """
 
     def __init__(
-        self, start: np.ndarray, extent: np.ndarray, tolerance: float, *, linear: bool = False, foresee: bool = False
+        self,
+        start: np.ndarray,
+        extent: np.ndarray,
+        tolerance: float,
+        *,
+        linear: bool = False,
+        skip_last_pass: bool = False,
     ) -> None:
         fits, width = start.shape
         self.coefficients = start.astype(float)
@@ -77,7 +83,7 @@ class Newton:
         self.diverging = np.zeros((fits, width), bool)
         self.converged = np.zeros(fits, bool)
         self.active = np.arange(fits)
-        self._extent, self._tolerance, self._linear, self._foresee = extent, tolerance, linear, foresee
+        self._extent, self._tolerance, self._linear, self._skip_last_pass = extent, tolerance, linear, skip_last_pass
         self._step = np.zeros((fits, width))
         self._best = np.full(fits, -np.inf)
         self._distance = np.zeros(fits)
@@ -153,7 +159,7 @@ class Newton:
     def _has_arrived(self, distance: np.ndarray, before: np.ndarray, long: np.ndarray) -> np.ndarray:
         """Near a maximum, a distance goes as the square of the one `before`. Towards infinity it is a third of it."""
         arrived = distance < self._tolerance
-        if self._foresee:
+        if self._skip_last_pass:
             arrived |= (distance < _NEAR) & (distance**3 < _NOTHING * before**2)
         # A column with an outlier makes even a late step long. Going on keeps that from passing for divergence.
         return arrived & ~(long & (distance < before / 5))

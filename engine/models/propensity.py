@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dr_engine.models.design_matrix import case_weights, chunks, design_matrix, row_copies, weighted_products
+from dr_engine.models.design_matrix import case_weights, chunks, design_matrix, row_multiplicity, weighted_products
 from dr_engine.models.newton import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE, Derivatives, Newton
 from dr_engine.models.sample import Sample
 from dr_engine.models.starting_values import fit_multinomial
@@ -76,10 +76,10 @@ def _start(sample: Sample, model: Propensity, subjects: int) -> np.ndarray:
 def _sums(block: Block, model: Propensity, active: np.ndarray) -> Derivatives:
     rows = block.tables["rows"]
     design, received = model.design(rows), model.received(rows)
-    copies = row_copies(block, len(model.coefficients)) * case_weights(rows)
+    multiplicity = row_multiplicity(block, len(model.coefficients)) * case_weights(rows)
     others, parts = range(1, len(model.levels)), []
     for chunk in chunks(len(active), design.size, 2**20):
-        weight, chance = copies[active[chunk]], model.probabilities(design, active[chunk])
+        weight, chance = multiplicity[active[chunk]], model.probabilities(design, active[chunk])
         likelihood = (weight * np.log((chance * received).sum(1) + 1e-300)).sum(1)
         score = (weight[:, None] * (received - chance)[:, 1:]) @ design.T
         blocks = [

@@ -11,11 +11,11 @@ from dr_engine.sql.resampling import Resample
 
 @dataclass(frozen=True)
 class Sample:
-    """Stored rows, under the estimate's case weights or those of a batch of replicates. `ticks` counts from 0."""
+    """Stored rows, under the estimate's case weights or those of a batch of replicates. `time_ranks` counts from 0."""
 
     executor: Executor
     rows: Table
-    ticks: int
+    time_ranks: int
     blocks: Blocks
     resample: Resample
 
@@ -25,7 +25,7 @@ class Sample:
 
 
 def sample_of(
-    executor: Executor, rows: Table, ticks: int, subjects: int, block_size: int, resample: Resample
+    executor: Executor, rows: Table, time_ranks: int, subjects: int, block_size: int, resample: Resample
 ) -> Sample:
     blocks = executor.blocks({"rows": rows.drop("id"), **resample.tables}, [subjects], block_size)
-    return Sample(executor, rows, ticks, blocks, resample)
+    return Sample(executor, rows, time_ranks, blocks, resample)

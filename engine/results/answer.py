@@ -73,8 +73,8 @@ def _of_curves(headline: Headline, names: Names, analysis: str, interval: str) -
     start = ("The " if headline.quantity == "risk" else "") + _measure(headline, names, analysis)
     contrasts = [each for each in map(headline.contrasts, rows) if each]
     if len(rows) == 2 and contrasts:
-        own, reference = rows[::-1] if headline.comparison.reference == 0 else rows
-        values = [headline.digits.value(row.quantity, row.estimate) for row in (own, reference)]
+        compared, reference = rows[::-1] if headline.comparison.reference == 0 else rows
+        values = [headline.digits.value(row.quantity, row.estimate) for row in (compared, reference)]
         difference = next(iter(contrasts[0].values()))
         of = " in risk" if not difference.quantity.startswith(headline.quantity) else ""
         size = headline.digits.both(difference, " points", interval)

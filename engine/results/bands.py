@@ -8,9 +8,15 @@ from dr_engine.results.reporter import Reporter
 
 
 def report_bands(
-    reporter: Reporter, method: str, risks: Grouped, own: np.ndarray, shared: np.ndarray, at: np.ndarray, seed: int
+    reporter: Reporter,
+    method: str,
+    risks: Grouped,
+    within_groups: np.ndarray,
+    shared: np.ndarray,
+    at: np.ndarray,
+    seed: int,
 ) -> None:
-    """`own` is each group's covariance over the horizons, and `shared` that with the reference: (groups, at, at).
+    """`within_groups` is each group's covariance over horizons, `shared` that with the reference: (groups, at, at).
 
     A horizon without an analytic variance stays out of the band.
     """
@@ -25,9 +31,9 @@ def report_bands(
 
     r, unknown = reporter.reference, np.isnan(risks.variance)
     for g, name in enumerate(reporter.groups):
-        add("risk_band", name, risks.value[g], own[g], unknown[g], "risk")
+        add("risk_band", name, risks.value[g], within_groups[g], unknown[g], "risk")
         if g != r:
-            over_time = own[g] + own[r] - shared[g] - shared[g].T
+            over_time = within_groups[g] + within_groups[r] - shared[g] - shared[g].T
             withheld = unknown[g] | unknown[r] | reporter.unsupported_contrast("risk", risks, g, at)
             difference = risks.value[g] - risks.value[r]
             add("risk_difference_band", f"{name} vs {reporter.groups[r]}", difference, over_time, withheld, "plain")

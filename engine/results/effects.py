@@ -94,11 +94,11 @@ def _of_curves(result: Presentation) -> list[Effect]:
     shown = {(row.subgroup, row.group): headline.digits.value(row.quantity, row.estimate) for row in levels}
     effects = []
     for level in levels:
-        found = headline.contrasts(level)
-        if rows := {key: found[key] for key in CONTRASTS if key in found}:
+        contrasts = headline.contrasts(level)
+        if rows := {key: contrasts[key] for key in CONTRASTS if key in contrasts}:
             group = next(iter(rows.values())).group
-            own = ratios[(ratios.subgroup == level.subgroup) & (ratios.group == group)]
-            rows |= {"hazard_ratio": next(own.itertuples())} if len(own) else {}
+            of_contrast = ratios[(ratios.subgroup == level.subgroup) & (ratios.group == group)]
+            rows |= {"hazard_ratio": next(of_contrast.itertuples())} if len(of_contrast) else {}
             measures = _measures(result, rows, level.subgroup)
             pair = " vs ".join(shown.get((level.subgroup, g), "n/a") for g in headline.comparison.pair(group))
             pair += " survive" * (headline.quantity == "survival")

@@ -96,7 +96,10 @@ def methods_side_by_side(main: Curves, lines: list[Line]) -> dict[str, Figure]:
         by_group.setdefault(line.source[1], []).append(Line(line.source[0], line.x, line.y, source=line.source))
     if len(lines) == len(by_group):
         return {}
-    panels = [Curves(placeholder("group", group), main.x_label, main.y_label, own) for group, own in by_group.items()]
+    panels = [
+        Curves(placeholder("group", group), main.x_label, main.y_label, group_lines)
+        for group, group_lines in by_group.items()
+    ]
     return {"methods": panels_of("The methods side by side", panels)}
 
 

@@ -16,7 +16,7 @@ from dr_engine.conventions.wording import placeholder
 from dr_engine.inference.intervals import Estimate
 from dr_engine.inference.uncertain import Uncertain
 from dr_engine.results.figures import Figure
-from dr_engine.sql.cohort.cohort import Ending
+from dr_engine.sql.cohort.cohort import ExitType
 from dr_engine.sql.cohort.measurements import stacked
 
 LABELS = ("method", "quantity", "group", "term")
@@ -103,13 +103,13 @@ class Rows:
         self.series += other.series
 
     def replicates(self) -> list[Replicates]:
-        found = []
+        by_series = []
         for each in self.series:
             if isinstance(each.values, Uncertain) and (values := each.values.shown_replicates) is not None:
                 times = each.numbers()[:, 0]
                 labels = {name: getattr(each, name) for name in LABELS}
-                found.append(Replicates(labels, times, values.reshape(len(values), len(times))))
-        return found
+                by_series.append(Replicates(labels, times, values.reshape(len(values), len(times))))
+        return by_series
 
     def frame(self) -> pd.DataFrame:
         if self._finished is not None:
@@ -139,9 +139,9 @@ class Comparison:
         """The two groups of a contrast, or else the label alone."""
         if label not in self.groups:
             for reference in self.groups:
-                own = label.removesuffix(f" vs {reference}")
-                if own != label and own in self.groups:
-                    return own, reference
+                compared = label.removesuffix(f" vs {reference}")
+                if compared != label and compared in self.groups:
+                    return compared, reference
         return (label,)
 
 
@@ -170,7 +170,7 @@ class Findings:
 
     question: str
     flow: Sequence[tuple[str, float]]
-    endings: Sequence[Ending]
+    exit_types: Sequence[ExitType]
     headline: str  # the method to report
     comparison: Comparison = field(default_factory=Comparison)
     rows: Rows = field(default_factory=Rows)

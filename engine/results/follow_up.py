@@ -38,15 +38,15 @@ def add_follow_up(
 
     Unless there is `one_row_each`, a row that ends nothing need not be anyone's last, so those are not counted.
     """
-    groups, endings = list(groups or findings.comparison.groups), findings.endings
+    groups, exit_types = list(groups or findings.comparison.groups), findings.exit_types
     time = horizon if horizon < NO_HORIZON else np.nan
 
     def total(column: str, codes: Sequence[int] | None = None) -> np.ndarray:
-        own = exits if codes is None else exits[exits.ending.isin(codes)]
-        sums = np.bincount(own.group.to_numpy(int), own[column].to_numpy(float), len(groups))
+        selected = exits if codes is None else exits[exits.exit_type.isin(codes)]
+        sums = np.bincount(selected.group.to_numpy(int), selected[column].to_numpy(float), len(groups))
         return np.rint(sums).astype(int) if column == "people" else sums
 
-    roles = {name: [e for e, each in enumerate(endings) if each.role == role] for role, name in _COLUMNS.items()}
+    roles = {name: [e for e, each in enumerate(exit_types) if each.role == role] for role, name in _COLUMNS.items()}
     ways = roles | ({"deviated": [DEVIATED]} if clones else {}) | {"completed": [CONTINUES]}
     columns = {
         "group": np.array(groups, object),
@@ -54,15 +54,15 @@ def add_follow_up(
         "followed": total("people"),
         "person_time": total("person_time"),
     }
-    table = pd.DataFrame(columns | {way: total("people", own) for way, own in ways.items()})
+    table = pd.DataFrame(columns | {way: total("people", selected) for way, selected in ways.items()})
     findings.diagnostics["follow_up"] = table if one_row_each else table.drop(columns=["followed", "completed"])
     if max(map(len, roles.values())) > 1:
-        counts = np.array([total("people", [e]) for e in range(len(endings))])
+        counts = np.array([total("people", [e]) for e in range(len(exit_types))])
         findings.diagnostics["reasons_for_leaving"] = pd.DataFrame(
             [
                 (group, each.code, each.role, counts[e, g])
                 for g, group in enumerate(groups)
-                for e, each in enumerate(endings)
+                for e, each in enumerate(exit_types)
             ],
             columns=["group", "status", "read_as", "count"],
         )
@@ -102,9 +102,17 @@ def report_rates(
         rates = Grouped(count / time, variance, None, by_group(products, "with_reference") / (time * time[r]))
         reporter.by_group(CRUDE, "rate", rates, times, "log")
         for g, name in contrasts.items():
-            own = ratio_of(rates, g, r)
+            rate_ratio = ratio_of(rates, g, r)
             reporter.add(
-                CRUDE, "rate_ratio", own.value, own.variance, None, scale="log", test=True, group=name, time=times
+                CRUDE,
+                "rate_ratio",
+                rate_ratio.value,
+                rate_ratio.variance,
+                None,
+                scale="log",
+                test=True,
+                group=name,
+                time=times,
             )
     intervals = "exact Poisson intervals" if independent else "intervals from a robust variance"
     findings.methods.append(f"Crude rates were events over person-time, with {intervals}.")
@@ -118,14 +126,16 @@ def exact_rate(events: np.ndarray, time: np.ndarray, level: float) -> Estimate:
     return Estimate(events / time, np.sqrt(events) / time, lower / time, upper / time)
 
 
-def exact_ratio(own: np.ndarray, other: np.ndarray, time_ratio: np.ndarray, level: float) -> Estimate:
+def exact_ratio(compared: np.ndarray, other: np.ndarray, time_ratio: np.ndarray, level: float) -> Estimate:
     """Clopper and Pearson's limits for the group's share of the events, as odds. The p-value agrees with them."""
     from scipy.special import betainc, betaincinv
 
     tail, expected = (1 - level) / 2, time_ratio / (1 + time_ratio)
-    shares = np.where(own > 0, betaincinv(own, other + 1, tail), 0), betaincinv(own + 1, other, 1 - tail)
+    shares = np.where(compared > 0, betaincinv(compared, other + 1, tail), 0), betaincinv(compared + 1, other, 1 - tail)
     lower, upper = (np.where(other > 0, share / (1 - share) / time_ratio, np.nan) for share in shares)
-    at_least = np.where(own > 0, betainc(own, other + 1, expected), 1)
-    p_value = np.minimum(1, 2 * np.minimum(at_least, 1 - betainc(own + 1, other, expected)))
-    ratio = np.where(other > 0, own / other / time_ratio, np.nan)
-    return Estimate(ratio, ratio * np.sqrt(1 / own + 1 / other), lower, upper, np.where(other > 0, p_value, np.nan))
+    at_least = np.where(compared > 0, betainc(compared, other + 1, expected), 1)
+    p_value = np.minimum(1, 2 * np.minimum(at_least, 1 - betainc(compared + 1, other, expected)))
+    ratio = np.where(other > 0, compared / other / time_ratio, np.nan)
+    return Estimate(
+        ratio, ratio * np.sqrt(1 / compared + 1 / other), lower, upper, np.where(other > 0, p_value, np.nan)
+    )

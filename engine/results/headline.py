@@ -39,10 +39,10 @@ class Headline:
 
     def _time(self, asked: bool) -> float:
         """The last at which the most groups have an estimate; of our own times, one at which enough are left."""
-        own = self.levels[self.levels.term == self.term]
-        known = own.dropna(subset="estimate").groupby("time").size()
+        of_event = self.levels[self.levels.term == self.term]
+        known = of_event.dropna(subset="estimate").groupby("time").size()
         if known.empty:
-            return own.time.max()
+            return of_event.time.max()
         times = known.index[known == known.max()]
         left = self.rows[self.rows.quantity == "at_risk"].fillna({"estimate": 0}).groupby("time").estimate.min()
         enough = [time for time in times if asked or left.get(time, math.inf) >= _FEWEST_AT_RISK]

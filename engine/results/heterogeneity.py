@@ -27,13 +27,13 @@ def tested_quantity(rows: pd.DataFrame) -> str:
 
 def heterogeneity(table: pd.DataFrame) -> pd.DataFrame:
     """Rows for the result, from those that can be compared. Splines' columns cannot, since their knots differ."""
-    table, found = without_splines(table), []
-    for _, own in table.groupby("method", sort=False):
-        tests = {"heterogeneity": tested_quantity(own), "heterogeneity_of_ratios": "risk_ratio"}
-        if is_average_ratio(own).any():
+    table, test_rows = without_splines(table), []
+    for _, of_method in table.groupby("method", sort=False):
+        tests = {"heterogeneity": tested_quantity(of_method), "heterogeneity_of_ratios": "risk_ratio"}
+        if is_average_ratio(of_method).any():
             tests["heterogeneity_of_hazard_ratios"] = "hazard_ratio"
         for name, quantity in tests.items():
-            for key, rows in own[own.quantity == quantity].groupby(_KEYS, sort=False, dropna=False):
+            for key, rows in of_method[of_method.quantity == quantity].groupby(_KEYS, sort=False, dropna=False):
                 value, error = rows.estimate.to_numpy(), rows.std_error.to_numpy()
                 if quantity.endswith("ratio"):
                     value, error = np.log(value), error / value
@@ -42,9 +42,9 @@ def heterogeneity(table: pd.DataFrame) -> pd.DataFrame:
                     value, weight = value[usable], error[usable] ** -2.0
                     q = float(weight @ (value - np.average(value, weights=weight)) ** 2)
                     test = {"quantity": name, "estimate": q, "p_value": chi_square_tail(q, len(value) - 1)}
-                    found.append(dict(zip(_KEYS, key, strict=True)) | test | {"subgroups": len(value)})
+                    test_rows.append(dict(zip(_KEYS, key, strict=True)) | test | {"subgroups": len(value)})
     columns = [*LABELS, *NUMBERS, "subgroups"]
-    return pd.DataFrame(found, columns=columns).astype(dict.fromkeys(NUMBERS, float))
+    return pd.DataFrame(test_rows, columns=columns).astype(dict.fromkeys(NUMBERS, float))
 
 
 def forest(headline: Headline, names: Names, level: float) -> Forest | None:
@@ -56,14 +56,14 @@ def forest(headline: Headline, names: Names, level: float) -> Forest | None:
     labels: list[str] = []
     values: list[np.ndarray] = []
     headings, scale = [], 1 if headline.is_regression else 100
-    for (group, term), own in rows[rows.quantity == quantity].groupby(["group", "term"], sort=False):
+    for (group, term), of_contrast in rows[rows.quantity == quantity].groupby(["group", "term"], sort=False):
         what = ", ".join(filter(None, [names.group(group), names.term(term) if headline.is_regression else ""]))
         p = f"heterogeneity {p_phrase(tests[group, term])}" if (group, term) in tests else ""
-        labels += ["\n".join(filter(None, [what, p])), *map(names.subgroup, own.subgroup)]
+        labels += ["\n".join(filter(None, [what, p])), *map(names.subgroup, of_contrast.subgroup)]
         if headline.is_regression:  # a ratio that runs to infinity has no interval, and would flatten the rest
-            own = own.assign(estimate=own.estimate.where(own.std_error.notna()))
+            of_contrast = of_contrast.assign(estimate=of_contrast.estimate.where(of_contrast.std_error.notna()))
         headings.append(len(values))
-        values += [np.full(3, np.nan), *scale * own[["estimate", "lower", "upper"]].to_numpy()]
+        values += [np.full(3, np.nan), *scale * of_contrast[["estimate", "lower", "upper"]].to_numpy()]
     if not labels:
         return None
     axes = {

@@ -31,8 +31,8 @@ def _latest(rows: pd.DataFrame, quantity: str) -> pd.DataFrame:
 
 
 def _at_the_answer(headline: Headline, rows: pd.DataFrame, quantity: str) -> pd.DataFrame:
-    own = rows[(rows.quantity == quantity) & (rows.time == headline.time)]
-    return own if len(own) else _latest(rows, quantity)
+    at_time = rows[(rows.quantity == quantity) & (rows.time == headline.time)]
+    return at_time if len(at_time) else _latest(rows, quantity)
 
 
 def measure_sections(headline: Headline, names: Names) -> list[Section]:
@@ -42,15 +42,15 @@ def measure_sections(headline: Headline, names: Names) -> list[Section]:
     crude = headline.table[headline.table.method == CRUDE]
     parts = [_at_the_answer(headline, average_ratios(headline), "hazard_ratio")]
     parts += [_at_the_answer(headline, crude, quantity) for quantity in ("rate", "rate_ratio")]
-    found = sections(names.table(pd.concat(parts)), names.options.level, names.time_heading)
-    return [*found, *sensitivity_sections(headline, names)]
+    tables = sections(names.table(pd.concat(parts)), names.options.level, names.time_heading)
+    return [*tables, *sensitivity_sections(headline, names)]
 
 
 def average_ratios(headline: Headline) -> pd.DataFrame:
     """The headline method's, or else those of the one method that has any."""
     rows = headline.table[is_average_ratio(headline.table)]
-    own = rows[rows.method == headline.method]
-    return own if len(own) else rows
+    of_method = rows[rows.method == headline.method]
+    return of_method if len(of_method) else rows
 
 
 def sensitivity_sections(headline: Headline, names: Names) -> list[Section]:
@@ -74,14 +74,14 @@ def _of_differences(headline: Headline, names: Names, keys: list[tuple[str, str]
     labels = {"Subgroup": [names.subgroup(key[0]) for key in keys], "Factor": [key[1] for key in keys]}
     for contrast, rows in differences.groupby("group", sort=False):
         cells = {(row.subgroup, row.term): headline.digits.both(row) for row in rows.itertuples()}
-        own, reference = map(names.group, headline.comparison.pair(contrast))
+        compared, reference = map(names.group, headline.comparison.pair(contrast))
         figures = {
-            f"In {own} alone": [cells.get((subgroup, pair_term(d, "1")), "") for subgroup, d in keys],
+            f"In {compared} alone": [cells.get((subgroup, pair_term(d, "1")), "") for subgroup, d in keys],
             f"In {reference} alone": [cells.get((subgroup, pair_term("1", d)), "") for subgroup, d in keys],
             "In both": [cells.get((subgroup, pair_term(d, d)), "") for subgroup, d in keys],
         }
         yield labelled_section(
-            f"The difference in points, {own} against {reference}, with that factor", labels, figures
+            f"The difference in points, {compared} against {reference}, with that factor", labels, figures
         )
 
 
@@ -141,9 +141,13 @@ def _of_sensitivity(headline: Headline, names: Names) -> Iterator[str]:
 
 def _of_tipping(points: pd.DataFrame, unchanged: Any, headline: Headline, names: Names) -> Iterator[str]:
     def ways(factors: pd.Series) -> str:
-        found = [(names.group(group), _factor(d)) for group, d in zip(points.term, factors, strict=True) if _factor(d)]
-        parts = [f"those censored in {g} had {d} times the hazard of those like them who stayed" for g, d in found[:1]]
-        return listing([*parts, *(f"or if those in {g} had {d} times" for g, d in found[1:])])
+        tipping = [
+            (names.group(group), _factor(d)) for group, d in zip(points.term, factors, strict=True) if _factor(d)
+        ]
+        parts = [
+            f"those censored in {g} had {d} times the hazard of those like them who stayed" for g, d in tipping[:1]
+        ]
+        return listing([*parts, *(f"or if those in {g} had {d} times" for g, d in tipping[1:])])
 
     what = "benefit" if unchanged.estimate < 0 else "excess risk"
     what = what if headline.comparison.causal else "difference"
@@ -177,11 +181,13 @@ def follow_up_sections(
     table["person_time"] /= length
     if names.options.min_cell and length != 1:  # it has two digits, and a division must not seem to add any
         table["person_time"] = significant(table.person_time, 2)
-    has_competing = any(each.role == "competing" for each in names.findings.endings)
+    has_competing = any(each.role == "competing" for each in names.findings.exit_types)
     table = table.drop(columns=[] if has_competing else ["competing"])
     table = table.rename(columns={"person_time": f"person-{unit or 'time'}"})
-    found = [as_section(f"Events and follow-up{by}, as observed", table, empty=dict.fromkeys(table.columns[1:], small))]
+    follow_up_tables = [
+        as_section(f"Events and follow-up{by}, as observed", table, empty=dict.fromkeys(table.columns[1:], small))
+    ]
     if (reasons := tables.get("reasons_for_leaving")) is not None and len(reasons):
         reasons = labelled(reasons).assign(status=[names.status([code]) for code in reasons.status])
-        found.append(as_section(f"Reasons for leaving{by}", reasons, empty={"count": small}))
-    return found
+        follow_up_tables.append(as_section(f"Reasons for leaving{by}", reasons, empty={"count": small}))
+    return follow_up_tables

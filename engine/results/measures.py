@@ -14,7 +14,7 @@ from dr_engine.sql.cohort.cohort import Cohort
 
 
 def lacks_competing_events(journal: Journal, cohort: Cohort) -> bool:
-    if lacks := not cohort.endings_with("competing"):
+    if lacks := not cohort.exit_types_with("competing"):
         journal.warn("--competing-risks is not used: every status is read as the event or as censored.")
     return lacks
 

@@ -15,7 +15,7 @@ from dr_engine.conventions.spelling import setting
 from dr_engine.conventions.wording import label_parts
 from dr_engine.options import AnalysisOptions
 from dr_engine.results.findings import Findings
-from dr_engine.sql.cohort.cohort import Cohort, Ending
+from dr_engine.sql.cohort.cohort import Cohort, ExitType
 from dr_engine.sql.cohort.endings import names_code
 from dr_engine.sql.cohort.status import IMPLIED
 
@@ -91,20 +91,20 @@ class Names:
         by = self.options.by or ""
         return name and self._standing_alone(by, name, self._given(by, name, self.subgroups.get(name)))
 
-    def ending(self, ending: Ending) -> str | None:
-        name, code = ending.name or ending.code, ending.code
+    def exit_type(self, exit_type: ExitType) -> str | None:
+        name, code = exit_type.name or exit_type.code, exit_type.code
         given = self._given(self.options.status, name, code) or self._given("status", name, code)
         if not given and code not in self.findings.comparison.codes:
             given = self._given("", name, code)
-        return given or ending.name
+        return given or exit_type.name
 
     def status(self, codes: Sequence[str]) -> str:
         """Such as "death", "status 2", or "death or transplant"."""
-        endings, words = self.findings.endings, []
-        is_flag = {each.code for each in endings} <= {"0", "1"} and self.options.status.casefold() != "status"
+        exit_types, words = self.findings.exit_types, []
+        is_flag = {each.code for each in exit_types} <= {"0", "1"} and self.options.status.casefold() != "status"
         for code in codes:
-            ending = next((each for each in endings if names_code(code, each.code, each.name)), None)
-            name = self.ending(ending) if ending else None
+            exit_type = next((each for each in exit_types if names_code(code, each.code, each.name)), None)
+            name = self.exit_type(exit_type) if exit_type else None
             name = "the event" if name == IMPLIED else name
             if not name and is_flag and code == "1":
                 name = self.column(self.options.status)
@@ -113,13 +113,13 @@ class Names:
 
     @property
     def event(self) -> str:
-        codes = [each.code for each in self.findings.endings if each.role == "event"]
+        codes = [each.code for each in self.findings.exit_types if each.role == "event"]
         return self.status(codes or self.options.cause or ["1"])
 
     @property
     def outcome(self) -> str:
         """What a risk is of. If events compete it is not the event's alone: "death before switching"."""
-        competing = [each.code for each in self.findings.endings if each.role == "competing"]
+        competing = [each.code for each in self.findings.exit_types if each.role == "competing"]
         if not competing or self.findings.censors_competing:
             return self.event
         unnamed = len(competing) > _MOST_COMPETING or any(WITHHELD in code for code in competing)
@@ -129,22 +129,22 @@ class Names:
         """A model's term, such as age or sex[f]:age."""
         if self._given("", text):
             return self.column(text)
-        if stretch := re.fullmatch(rf"(.+), (to|after|({_NUMBER}) to) ({_NUMBER})", text):  # of --changing
-            start = f"{self.time(stretch[3])} to" if stretch[3] else stretch[2]
-            return f"{self.term(stretch[1])}, {start} {self.time(stretch[4])}"
+        if time_band := re.fullmatch(rf"(.+), (to|after|({_NUMBER}) to) ({_NUMBER})", text):  # of --changing
+            start = f"{self.time(time_band[3])} to" if time_band[3] else time_band[2]
+            return f"{self.term(time_band[1])}, {start} {self.time(time_band[4])}"
         parts = []
         for part in re.split(r":(?![^\[(]*[\])])", text):
-            found = re.fullmatch(r"(?:C\((.+?)\)|([^\[\]]+))\[(.+)\]( \(reference\))?", part)
-            column, level = (found[1] or found[2], found[3]) if found else (part, "")
-            if found and (self._given("", column) or self._given(column, level)):
-                parts.append(f"{self.column(column)}: {self.level(column, level)}{found[4] or ''}")
+            match = re.fullmatch(r"(?:C\((.+?)\)|([^\[\]]+))\[(.+)\]( \(reference\))?", part)
+            column, level = (match[1] or match[2], match[3]) if match else (part, "")
+            if match and (self._given("", column) or self._given(column, level)):
+                parts.append(f"{self.column(column)}: {self.level(column, level)}{match[4] or ''}")
             else:
-                parts.append(part if found else self._given("", part) or self._within(part))
+                parts.append(part if match else self._given("", part) or self._within(part))
         return text if ":".join(parts) == text else " × ".join(parts)
 
     def _within(self, text: str) -> str:
         """The columns in a term such as log(bili)."""
-        return re.sub(r"(?<=\()[^\W\d][\w.]*(?=[,)])", lambda found: self.column(found[0]), text)
+        return re.sub(r"(?<=\()[^\W\d][\w.]*(?=[,)])", lambda match: self.column(match[0]), text)
 
     def time(self, time: float | str) -> str:
         """Such as "5 years", or "time 1825"."""
@@ -174,7 +174,7 @@ class Names:
         words = {
             "event": lambda: self.event,
             "outcome": lambda: self.outcome,
-            "competing": lambda: self.status([e.code for e in self.findings.endings if e.role == "competing"]),
+            "competing": lambda: self.status([e.code for e in self.findings.exit_types if e.role == "competing"]),
             "column": lambda: self.column(self.findings.comparison.column),
             "compared": lambda: self.compared,
             "population": lambda: self.filled(self.findings.population),
@@ -183,10 +183,10 @@ class Names:
             "terms": lambda: listing(map(self.term, self.findings.terms), 8),
         }
 
-        def word(found: re.Match[str]) -> str:
-            if named := re.fullmatch("(column|group|subgroup|time|term|treatment)_((?:[0-9a-f]{2})*)", found[1]):
+        def word(match: re.Match[str]) -> str:
+            if named := re.fullmatch("(column|group|subgroup|time|term|treatment)_((?:[0-9a-f]{2})*)", match[1]):
                 return getattr(self, named[1])(bytes.fromhex(named[2]).decode("utf-8", "replace"))
-            return words[found[1]]() if found[1] in words else found[0]
+            return words[match[1]]() if match[1] in words else match[0]
 
         return re.sub(r"\{(\w+)\}", word, text)
 
@@ -209,7 +209,7 @@ class Names:
         return table
 
     def _term_or_cause(self, text: str) -> str:
-        if self.findings.headline == "aalen-johansen" and any(text == each.code for each in self.findings.endings):
+        if self.findings.headline == "aalen-johansen" and any(text == each.code for each in self.findings.exit_types):
             return self.status([text]).removeprefix("status ")
         return text and self.term(text)
 

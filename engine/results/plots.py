@@ -243,7 +243,7 @@ def _draw_forest(figure: Forest, axes: Axes) -> None:
         axes.set_xscale("log")
         log_ticks(axes.xaxis)
     lines = [name.rsplit("\n", 1) if i in figure.headings else [name] for i, name in enumerate(figure.names)]
-    axes.set_yticks(range(len(lines)), ["\n".join(_short(line, 40) for line in own) for own in lines])
+    axes.set_yticks(range(len(lines)), ["\n".join(_short(line, 40) for line in label_lines) for label_lines in lines])
     for position, tick in enumerate(axes.yaxis.get_major_ticks()):
         if position in figure.headings:
             tick.label1.set_fontweight("bold")

@@ -30,8 +30,8 @@ def pooled_rows(sets: Sequence[Rows]) -> tuple[Rows, pd.DataFrame, list[Series]]
             continue
         values: list[Any] = [each.values for each in (first, *others)]
         if isinstance(first.values, Uncertain):
-            estimate, found = pooled_estimate(values)
-            shares.series.append(replace(first, values=Estimate(found.share, found.degrees)))
+            estimate, combined = pooled_estimate(values)
+            shares.series.append(replace(first, values=Estimate(combined.share, combined.degrees)))
         elif all(isinstance(each, ChiSquare) for each in values):
             estimate = pooled_test(values)
         elif all(np.array_equal(each.numbers(), first.numbers(), equal_nan=True) for each in others):
@@ -50,7 +50,9 @@ def pooled_figure(figures: Sequence[Any], level: float) -> Figure | None:
     if any(type(each) is not type(first) for each in figures):
         return None
     if isinstance(first, Panels):
-        panels = [pooled_figure(own, level) for own in zip(*(each.panels for each in figures), strict=False)]
+        panels = [
+            pooled_figure(of_each_set, level) for of_each_set in zip(*(each.panels for each in figures), strict=False)
+        ]
         kept = [each for each in panels if isinstance(each, Curves)]
         return replace(first, panels=kept) if all(len(each.panels) == len(kept) for each in figures) else None
     if isinstance(first, Forest):
@@ -59,10 +61,10 @@ def pooled_figure(figures: Sequence[Any], level: float) -> Figure | None:
         series = {key: _bounded([each.series[key] for each in figures], level, log=first.log) for key in first.series}
         return replace(first, series=series)
     lines = list(zip(*(each.lines for each in figures), strict=False))
-    is_alike = all(np.array_equal(line.x, own[0].x) for own in lines for line in own)
+    is_alike = all(np.array_equal(line.x, of_each_set[0].x) for of_each_set in lines for line in of_each_set)
     if first.style == "points" or not is_alike or any(len(each.lines) != len(lines) for each in figures):
         return None
-    return replace(first, lines=[_line(own, level, log=first.log) for own in lines])
+    return replace(first, lines=[_line(of_each_set, level, log=first.log) for of_each_set in lines])
 
 
 def _line(lines: Sequence[Line], level: float, *, log: bool) -> Line:
@@ -81,6 +83,6 @@ def _bounded(sets: Sequence[Any], level: float, *, log: bool) -> tuple[np.ndarra
     value, *ends = (np.log(np.array(sets, float)) if log else np.array(sets, float)).swapaxes(0, 1)
     below, above = (pooled(value, (value - end) / critical_value(level)).half_width(level) for end in ends)
     mean = value.mean(0)
-    found = np.array([mean, mean - below, mean + above])
-    found = np.exp(found) if log else found
-    return found[0], found[1], found[2]
+    bounded = np.array([mean, mean - below, mean + above])
+    bounded = np.exp(bounded) if log else bounded
+    return bounded[0], bounded[1], bounded[2]

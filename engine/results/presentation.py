@@ -85,10 +85,10 @@ class Presentation:
     def cohort(self) -> list[tuple[str, str]]:
         """How the data was read."""
         rows = [(stage, shown_count(count, self.small)) for stage, count in self.findings.flow]
-        for ending in self.findings.endings:
-            name = self.names.ending(ending)
-            read = f"{shown_count(ending.count, self.small)} read as {_READ_AS[ending.role]}"
-            rows.append((f"Status {ending.code}" + (f" ({name})" if name else ""), read))
+        for exit_type in self.findings.exit_types:
+            name = self.names.exit_type(exit_type)
+            read = f"{shown_count(exit_type.count, self.small)} read as {_READ_AS[exit_type.role]}"
+            rows.append((f"Status {exit_type.code}" + (f" ({name})" if name else ""), read))
         return rows
 
     @property
@@ -129,14 +129,14 @@ class Presentation:
         if not headline.is_regression:
             rows = rows[rows.quantity.isin(wanted) & (rows.time.isna() | (rows.time == headline.time))]
             tests = tests[(tests.time == headline.time) & (tests.term == headline.term)]
-        found = [s for part in (rows, tests) for s in sections(names.table(part), level, names.time_heading)]
+        tables = [s for part in (rows, tests) for s in sections(names.table(part), level, names.time_heading)]
         if not headline.is_regression and len(headline.levels):
             main = headline_table(headline, names, level, _MOST_ROWS if brief else None)
             main = replace(main, footnote=self.spelling.respelled(main.footnote))
             competing = competing_table(headline, names, level, _MOST_ROWS if brief else None)
             causal = None if self.serious else causal_table(headline, names)
-            found = [main, *filter(None, [competing, causal]), *found, *measure_sections(headline, names)]
-        return [self._cut_short(section) for section in found] if brief else found
+            tables = [main, *filter(None, [competing, causal]), *tables, *measure_sections(headline, names)]
+        return [self._cut_short(section) for section in tables] if brief else tables
 
     def methods(self, *, brief: bool = False) -> list[Section]:
         table = None if self.main_estimates.is_regression else methods_table(self.main_estimates, self.names)

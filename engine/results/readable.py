@@ -150,13 +150,13 @@ def sections(table: pd.DataFrame, level: float, time: str = "Time", small: str =
     table = table.drop(either.index[either.quantity != either.groupby("method").quantity.transform("first")])
     splines = tuple(f"{term}[" for term in table.term[table.quantity == "spline_hazard_ratio"])
     table = table[~((table.quantity == "hazard_ratio") & table.term.str.startswith(splines))]
-    found = []
+    tables = []
     for title, quantities in _SECTIONS.items():
         rows = table[table.quantity.isin(quantities)]
         if len(rows):
             title = title.replace("units of time", "units of time" if time == "Time" else f"person-{time.lower()}")
             is_average = is_average_ratio(rows).any()
-            found.append(replace(_estimates(title, rows, level, time), footnote=_AVERAGE if is_average else ""))
+            tables.append(replace(_estimates(title, rows, level, time), footnote=_AVERAGE if is_average else ""))
     counts = table[table.quantity.isin(COUNTS)]
     if len(counts):
         keys = [key for key in ("subgroup", "method", "group", "time") if key == "time" or counts[key].nunique() > 1]
@@ -166,7 +166,7 @@ def sections(table: pd.DataFrame, level: float, time: str = "Time", small: str =
         if "still_at_risk" in wide:
             wide = wide.rename(columns={"at_risk": "at_risk_in_the_period"})
         section = as_section("Numbers", wide)
-        found.append(
+        tables.append(
             replace(
                 section,
                 rows=[
@@ -175,7 +175,7 @@ def sections(table: pd.DataFrame, level: float, time: str = "Time", small: str =
                 ],
             )
         )
-    return found
+    return tables
 
 
 def as_section(

@@ -125,8 +125,10 @@ class Reporter:
         for cells, is_eventless in ((eventless, True), (alike, False)):
             for group, flagged in zip(pair, cells, strict=True):
                 if flagged.any():
-                    found = WithoutVariance(quantity, self.groups[group], term, np.asarray(time)[flagged], is_eventless)
-                    self.rows.without_variance.append(found)
+                    lacking = WithoutVariance(
+                        quantity, self.groups[group], term, np.asarray(time)[flagged], is_eventless
+                    )
+                    self.rows.without_variance.append(lacking)
         return (eventless | alike | np.broadcast_to(grouped.withheld, grouped.value.shape)[pair]).any(0)
 
 

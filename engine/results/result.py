@@ -172,7 +172,7 @@ class Result:
     def diagnostics(self) -> Mapping[str, pd.DataFrame]:
         """Data frames by name. Every result has `cohort` and `status`, and each analysis adds its own."""
         findings = self._findings
-        status = [(each.label, each.role, each.count) for each in findings.endings]
+        status = [(each.label, each.role, each.count) for each in findings.exit_types]
         tables = {
             "cohort": pd.DataFrame(findings.flow, columns=["stage", "count"]),
             "status": pd.DataFrame(status, columns=["code", "read_as", "count"]),

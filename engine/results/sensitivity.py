@@ -41,8 +41,8 @@ class Scenarios:
         return self.risks.value[cell] @ weights, None if drawn is None else drawn[cell] @ weights
 
 
-def pair_term(own: str, reference: str) -> str:
-    return f"{own} vs {reference}"
+def pair_term(compared: str, reference: str) -> str:
+    return f"{compared} vs {reference}"
 
 
 def report_sensitivity(findings: Findings, reporter: Reporter, method: str, scenarios: Scenarios) -> None:
@@ -57,7 +57,7 @@ def report_sensitivity(findings: Findings, reporter: Reporter, method: str, scen
             method, "sensitivity_risk", risks.value[g, i], np.nan, drawn(g, i), group=group, term=term, time=times
         )
     others = [g for g in range(len(reporter.groups)) if g != r]
-    for g, (i, own), (j, reference) in product(others, enumerate(terms), enumerate(terms)):
+    for g, (i, compared), (j, reference) in product(others, enumerate(terms), enumerate(terms)):
         reporter.add(
             method,
             "sensitivity_difference",
@@ -66,7 +66,7 @@ def report_sensitivity(findings: Findings, reporter: Reporter, method: str, scen
             None if risks.replicates is None else risks.replicates[:, g, i] - risks.replicates[:, r, j],
             test=True,
             group=reporter.against_reference(g),
-            term=pair_term(own, reference),
+            term=pair_term(compared, reference),
             time=times,
             withheld=risks.eventless[g] | risks.eventless[r],
         )
@@ -89,13 +89,15 @@ Difference = Callable[[np.ndarray, np.ndarray], Estimate]  # from the group's fa
 def _difference(scenarios: Scenarios, g: int, reference: int, level: float) -> Difference:
     has_interval = not scenarios.risks.eventless[[g, reference], scenarios.answer].any()
 
-    def between(own: np.ndarray, other: np.ndarray) -> Estimate:
-        own, other = np.broadcast_arrays(own, other)
-        (one, drawn), (two, against) = scenarios.along(g, own.ravel()), scenarios.along(reference, other.ravel())
-        found = Estimate(one - two)
+    def between(compared: np.ndarray, other: np.ndarray) -> Estimate:
+        compared, other = np.broadcast_arrays(compared, other)
+        (one, drawn), (two, against) = scenarios.along(g, compared.ravel()), scenarios.along(reference, other.ravel())
+        estimate = Estimate(one - two)
         if drawn is not None and against is not None and has_interval:
-            found = percentile(one - two, drawn - against, level)
-        return Estimate(*(np.broadcast_to(part, own.size).reshape(own.shape) for part in vars(found).values()))
+            estimate = percentile(one - two, drawn - against, level)
+        return Estimate(
+            *(np.broadcast_to(part, compared.size).reshape(compared.shape) for part in vars(estimate).values())
+        )
 
     return between
 
@@ -103,8 +105,12 @@ def _difference(scenarios: Scenarios, g: int, reference: int, level: float) -> D
 def _tipping_point(difference: Difference, grid: np.ndarray, side: int) -> Estimate:
     """The factor on one `side` at which the difference is 0, between those at which its interval reaches 0."""
     factors, unchanged = np.geomspace(grid[0], grid[-1], _SEARCHED), np.ones(1)
-    found = difference(unchanged, factors) if side else difference(factors, unchanged)
-    rising = (-found.value, -found.lower, -found.upper) if side else (found.value, found.upper, found.lower)
+    differences = difference(unchanged, factors) if side else difference(factors, unchanged)
+    rising = (
+        (-differences.value, -differences.lower, -differences.upper)
+        if side
+        else (differences.value, differences.upper, differences.lower)
+    )
     value, lower, upper = (_crossing(factors, curve) for curve in rising)
     return Estimate(value, np.nan, lower, upper)
 
@@ -123,16 +129,18 @@ def _plotted(scenarios: Scenarios, tipping_points: list[float]) -> np.ndarray:
     return np.exp(np.linspace(-1, 1, _PLOTTED) * min(reach, np.log(scenarios.grid[-1])))
 
 
-def _surface(reporter: Reporter, g: int, method: str, time: float, factors: np.ndarray, found: Estimate) -> Surface:
-    own, reference = (placeholder("group", reporter.groups[each]) for each in (g, reporter.reference))
+def _surface(
+    reporter: Reporter, g: int, method: str, time: float, factors: np.ndarray, differences: Estimate
+) -> Surface:
+    compared, reference = (placeholder("group", reporter.groups[each]) for each in (g, reporter.reference))
     return Surface(
-        title=f"Difference in risk of {{outcome}} by {placeholder('time', repr(float(time)))}, {own} against "
+        title=f"Difference in risk of {{outcome}} by {placeholder('time', repr(float(time)))}, {compared} against "
         f"{reference}, if the censored had another hazard ({method})",
         x_label=f"Factor of the hazard of the censored, {reference}",
-        y_label=f"Factor of the hazard of the censored, {own}",
+        y_label=f"Factor of the hazard of the censored, {compared}",
         factors=factors,
-        values=100 * found.value,
-        lower=100 * found.lower,
-        upper=100 * found.upper,
+        values=100 * differences.value,
+        lower=100 * differences.lower,
+        upper=100 * differences.upper,
         level=reporter.level,
     )

@@ -48,10 +48,10 @@ def table_one(
     sums = number_sums(executor, rows, [each.key for each in described.variables if not each.is_factor])
     parts = [pd.DataFrame({"column": "", "level": "", "count": sizes, "missing": 0.0})]
     for variable in described.variables:
-        own = sums.get(variable.key)
-        if own is not None and (own.between.any() or not own["count"].any()):
+        column_sums = sums.get(variable.key)
+        if column_sums is not None and (column_sums.between.any() or not column_sums["count"].any()):
             counted = rows if "frequency" in members.columns else rows.drop("frequency")
-            blocks = [_numbers(executor, counted, variable, own)]
+            blocks = [_numbers(executor, counted, variable, column_sums)]
         else:
             try:
                 blocks = list(_levels(executor, rows, variable, sizes.index))
@@ -80,8 +80,8 @@ def _numbers(executor: Executor, rows: Table, variable: Variable, sums: pd.DataF
     )
     block = block.assign(sd=np.sqrt(variance), weighted_mean=sums.centre + sums.weighted / sums.weight)
     values = rows.mutate(value=rows[variable.key])
-    found = quantiles_of(executor, f"Quartiles of {variable.name}", values, list(_QUARTILES.values()))
-    block = block.join(pd.DataFrame(found, index=list(_QUARTILES), dtype=float).T)
+    quartiles = quantiles_of(executor, f"Quartiles of {variable.name}", values, list(_QUARTILES.values()))
+    block = block.join(pd.DataFrame(quartiles, index=list(_QUARTILES), dtype=float).T)
     if not min_cell():
         return block
     return _protected_numbers(block, sums.assign(unusual=number_off(executor, values, block["median"].dropna())))

@@ -28,9 +28,9 @@ def missing_sections(table: pd.DataFrame, names: Names, small: str) -> list[Sect
 
     def section(rows: pd.DataFrame) -> Section:
         lines = [
-            [printable(names.column(column)), *(number(count) or small for count in own.missing)]
-            for column, own in rows.groupby("column", sort=False)
-            if own.missing.fillna(1).any()
+            [printable(names.column(column)), *(number(count) or small for count in of_column.missing)]
+            for column, of_column in rows.groupby("column", sort=False)
+            if of_column.missing.fillna(1).any()
         ]
         return Section("Subjects with a missing value at baseline", _header(rows, names), lines, 1)
 
@@ -39,11 +39,11 @@ def missing_sections(table: pd.DataFrame, names: Names, small: str) -> list[Sect
 
 def _by_subgroup(table: pd.DataFrame, names: Names, section_of: Callable[[pd.DataFrame], Section]) -> list[Section]:
     parts = table.groupby("subgroup", sort=False) if "subgroup" in table else [("", table)]
-    found = []
+    tables = []
     for subgroup, rows in parts:
         section = section_of(rows)
-        found.append(replace(section, title=f"{section.title}: {names.subgroup(subgroup)}") if subgroup else section)
-    return found
+        tables.append(replace(section, title=f"{section.title}: {names.subgroup(subgroup)}") if subgroup else section)
+    return tables
 
 
 def _header(table: pd.DataFrame, names: Names) -> list[str]:
@@ -62,13 +62,13 @@ def _weighted(table: pd.DataFrame, names: Names) -> Section:
     def line(name: str, cells: list[str], rows: pd.DataFrame) -> list[str]:
         return [printable(name), *cells, *[_largest(rows.weighted_difference)] * compares]
 
-    for column, own in table[table.column != ""].groupby("column", sort=False):
-        if own.level.iloc[0] == "":
-            means = [_measured(row.weighted_mean, row.sd) for row in own.itertuples()]
-            lines.append(line(f"{names.column(column)}, mean", means, own))
+    for column, of_column in table[table.column != ""].groupby("column", sort=False):
+        if of_column.level.iloc[0] == "":
+            means = [_measured(row.weighted_mean, row.sd) for row in of_column.itertuples()]
+            lines.append(line(f"{names.column(column)}, mean", means, of_column))
             continue
-        lines.append(line(names.column(column), [""] * (len(header) - 1), own[:0]))
-        for level, rows in own.groupby("level", sort=False):
+        lines.append(line(names.column(column), [""] * (len(header) - 1), of_column[:0]))
+        for level, rows in of_column.groupby("level", sort=False):
             shares = ["" if math.isnan(share) else f"{share:.1%}" for share in rows.weighted_mean]
             lines.append(line(f"  {names.level(column, level)}", shares, rows))
     return Section("Subjects at baseline, after weighting", header + ["Std. diff."] * compares, lines, 1)
@@ -86,16 +86,18 @@ def _section(table: pd.DataFrame, names: Names, small: str) -> Section:
         return [printable(name), *cells, *("" if rows is None else _largest(rows[key]) for key in differences)]
 
     lines = [line("Subjects", list(map(count, table["count"][table.column == ""])))]
-    for column, own in table[table.column != ""].groupby("column", sort=False):
-        name, first = names.column(column), own[own.level == own.level.iloc[0]]
-        if own.level.iloc[0] == "":
-            records = list(own.itertuples())
-            lines.append(line(f"{name}, mean (SD)", [_bracketed(row.sd, row.mean, row.sd) for row in records], own))
+    for column, of_column in table[table.column != ""].groupby("column", sort=False):
+        name, first = names.column(column), of_column[of_column.level == of_column.level.iloc[0]]
+        if of_column.level.iloc[0] == "":
+            records = list(of_column.itertuples())
+            lines.append(
+                line(f"{name}, mean (SD)", [_bracketed(row.sd, row.mean, row.sd) for row in records], of_column)
+            )
             quartiles = [_bracketed(row.sd, row.median, row.lower_quartile, row.upper_quartile) for row in records]
             lines.append(line("  median (quartiles)", quartiles))
         else:
             lines.append(line(name, [""] * len(groups)))
-            for level, rows in own.groupby("level", sort=False):
+            for level, rows in of_column.groupby("level", sort=False):
                 shares = ["" if math.isnan(share) else f" ({share:.1%})" for share in rows["mean"]]
                 cells = [count(each) + share for each, share in zip(rows["count"], shares, strict=True)]
                 lines.append(line(f"  {names.level(column, level)}", cells, rows))

@@ -33,11 +33,11 @@ def _curves(figure: Curves, title: str, names: Names) -> Curves:
             return names.status([name.removeprefix("Status ")])
         return names.group(name)
 
-    def line(own: Line) -> Line:
-        marks = None if own.marks is None else own.marks / length
-        bars = None if own.bars is None else (own.bars[0] / length, *own.bars[1:])
-        own = replace(own, series=series(own.series), variant=names.filled(own.variant))
-        return replace(own, x=own.x / length, marks=marks, bars=bars)
+    def line(drawn: Line) -> Line:
+        marks = None if drawn.marks is None else drawn.marks / length
+        bars = None if drawn.bars is None else (drawn.bars[0] / length, *drawn.bars[1:])
+        drawn = replace(drawn, series=series(drawn.series), variant=names.filled(drawn.variant))
+        return replace(drawn, x=drawn.x / length, marks=marks, bars=bars)
 
     column = names.findings.comparison.column
     return replace(

@@ -39,13 +39,13 @@ class Waitlist:
     def truth(self) -> list[TrueValue]:
         """Powers of the transition matrix, averaged over those who reach each score while on the list."""
         daily = self._daily(np.random.default_rng(0), 200_000 if self.mixed else 1)[:, :, :2]
-        found = []
+        true_values = []
         for score, other in ((0, 1), (1, 0)):
             stay, move = (daily[:, other, to] * (1 - _TRANSPLANT[other]) for to in (other, score))
             reaching = _START[score] + _START[other] * move * (1 - stay ** (_DAYS - 1)) / (1 - stay)
             for days in (3, 7, 30, 90):
                 survival = np.linalg.matrix_power(daily, days)[:, score].sum(1)
-                found.append(
+                true_values.append(
                     ("survival", str(score + 1), "", float(days), float(np.average(survival, weights=reaching)))
                 )
-        return found
+        return true_values

@@ -16,11 +16,11 @@ def code_list_tables(study: Study, tallies: Mapping[str, Tally], min_cell: int |
     count = partial(shown_count, small=f"<{min_cell}")
     records, codes = [], []
     for name in study.in_use:
-        own, words = tallies[name], sentence(record_words(study.records[name], limits.STUDY_CODES))
-        records.append([printable(name), printable(words), count(own.records), count(own.people)])
-        found = [[printable(row.code), count(row.records), count(row.people)] for row in own.codes.itertuples()]
-        found += [[plural(own.others, "rarer code"), "", ""]] if own.others else []
-        codes += [[printable(name) * (i == 0), *line] for i, line in enumerate(found)]
+        tally, words = tallies[name], sentence(record_words(study.records[name], limits.STUDY_CODES))
+        records.append([printable(name), printable(words), count(tally.records), count(tally.people)])
+        lines = [[printable(row.code), count(row.records), count(row.people)] for row in tally.codes.itertuples()]
+        lines += [[plural(tally.others, "rarer code"), "", ""]] if tally.others else []
+        codes += [[printable(name) * (i == 0), *line] for i, line in enumerate(lines)]
     where = "The counts are of the whole registry, at any date. A code's dots, spaces and letter case are ignored."
     where += f" Counts are rounded to multiples of {min_cell}." if min_cell else ""
     tables = [Section("The records", ["Record", "Definition", "Records", "People"], records, 2, where)]

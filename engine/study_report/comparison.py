@@ -74,8 +74,8 @@ def by_measures(lines: Sequence[Line]) -> Iterator[tuple[list[str], list[Line]]]
     """Two measures fit across a page. Each pair comes with the lines that have either, and the first with the rest."""
     measures = [key for key in MEASURES if any(key in line.measures for line in lines)]
     for first in range(0, len(measures) or 1, _ABREAST):
-        own = measures[first : first + _ABREAST]
-        yield own, [line for line in lines if line.measures.keys() & own or (line.lack and not first)]
+        abreast = measures[first : first + _ABREAST]
+        yield abreast, [line for line in lines if line.measures.keys() & abreast or (line.lack and not first)]
 
 
 def shared_by(lines: Sequence[Line]) -> list[str]:
@@ -114,19 +114,19 @@ def comparison_tables(finished: Finished, lines: Sequence[Line]) -> Iterator[Sec
         ("The analyses side by side", [line for line in lines if line.block != CONTROLS]),
         ("The negative controls, which should show no effect", [line for line in lines if line.block == CONTROLS]),
     ):
-        for measures, own in by_measures(block) if block else ():
-            shared = shared_by(own)
+        for measures, measured in by_measures(block) if block else ():
+            shared = shared_by(measured)
             labels = {
-                "Analysis": [line.name if line.block != VARIANTS else f"Variant: {line.name}" for line in own],
-                "Outcome": [line.outcome for line in own],
-                "Comparison": [", ".join(each for each in line.comparison if each not in shared) for line in own],
+                "Analysis": [line.name if line.block != VARIANTS else f"Variant: {line.name}" for line in measured],
+                "Outcome": [line.outcome for line in measured],
+                "Comparison": [", ".join(each for each in line.comparison if each not in shared) for line in measured],
             }
-            figures = {"In each group": [line.levels for line in own]}
+            figures = {"In each group": [line.levels for line in measured]}
             for key in measures:
-                figures[MEASURES[key].name] = [x.measures[key].text if key in x.measures else x.lack for x in own]
-            figures |= {} if measures else {"Estimate": [line.lack for line in own]}
+                figures[MEASURES[key].name] = [x.measures[key].text if key in x.measures else x.lack for x in measured]
+            figures |= {} if measures else {"Estimate": [line.lack for line in measured]}
             section = labelled_section(f"{title} ({listing([*shared, _interval(finished)])})", labels, figures)
-            yield replace(section, footnote=footnote(own))
+            yield replace(section, footnote=footnote(measured))
 
 
 def changes_table(jobs: Sequence[Job]) -> list[Section]:

@@ -252,11 +252,11 @@ def _main_figures(result: Presentation) -> list[str]:
 def _forests(part: Part, lines: list[comparison.Line], level: float) -> list[str]:
     """Each fits a page."""
     names: list[str] = []
-    for measures, own in comparison.by_measures(lines):
-        most = _FOREST_ROWS // (2 if any(len(", ".join(line.comparison)) > 60 for line in own) else 1)
-        for start in range(0, len(own) if measures else 0, most):
+    for measures, measured in comparison.by_measures(lines):
+        most = _FOREST_ROWS // (2 if any(len(", ".join(line.comparison)) > 60 for line in measured) else 1)
+        for start in range(0, len(measured) if measures else 0, most):
             title = "The analyses side by side" + ", continued" * bool(names)
-            names += _forest(part, title, own[start : start + most], measures, level)
+            names += _forest(part, title, measured[start : start + most], measures, level)
     return names
 
 

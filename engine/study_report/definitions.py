@@ -85,32 +85,32 @@ def criteria(study: Study) -> dict[str, Criterion]:
     """By step, in order; without those that nobody could fail."""
     entry, levels, dates = study.entry, either(study.levels), dates_of_entry(study)
     if entry.enter == BY_OBSERVATION:
-        found = {
+        by_step = {
             "entry": Criterion(f"the person is under observation on some day {dates}", "not observed in those dates")
         }
     else:
         what = f"record of {levels if entry.enter == BY_TREATMENT else entry.enter}"
         when = f"{plural(entry.delay, 'day')} after" if entry.delay else "that of"
         within = " in the dates of entry" if dates else ""
-        found = {"entry": Criterion(f"the day is {when} a {what}{', ' * bool(dates)}{dates}", f"no {what}{within}")}
+        by_step = {"entry": Criterion(f"the day is {when} a {what}{', ' * bool(dates)}{dates}", f"no {what}{within}")}
     if OBSERVED in study.tables:
         before = plural(entry.observed_before, "day")
-        found["observed"] = (
+        by_step["observed"] = (
             Criterion(f"the person has been observed, without a break, for {before}", f"observed for under {before}")
             if entry.observed_before
             else Criterion("the person is under observation", "not under observation")
         )
     if deaths := either([name for name in entry.exits if study.records[name].ends_follow_up]):
-        found["alive"] = Criterion(f"there is no earlier record of {deaths}", f"{deaths} before entry")
+        by_step["alive"] = Criterion(f"there is no earlier record of {deaths}", f"{deaths} before entry")
     if entry.washout is not None:
         within = f"in the {plural(entry.washout, 'day')} before, and the person was untreated on the day before"
         within = "before that day" if entry.washout == FOR_EVER else within
-        found["washout"] = Criterion(f"there is no record of {levels} {within}", f"earlier use of {levels}")
+        by_step["washout"] = Criterion(f"there is no record of {levels} {within}", f"earlier use of {levels}")
     if entry.enter == BY_TREATMENT and len(study.levels) > 1:
-        found["one treatment"] = Criterion("only one treatment starts on that day", "started more than one at once")
+        by_step["one treatment"] = Criterion("only one treatment starts on that day", "started more than one at once")
     for name, condition in study.variables.conditions.items():
-        found[name] = Criterion(f"{name}: {_condition(condition)}", f'did not meet "{name}"')
-    return found
+        by_step[name] = Criterion(f"{name}: {_condition(condition)}", f'did not meet "{name}"')
+    return by_step
 
 
 def treatment_sentences(study: Study) -> list[str]:

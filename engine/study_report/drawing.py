@@ -103,8 +103,8 @@ def _draw_groups(axes: Axes, groups: Sequence[Box], y: float) -> float:
 def forest_plot(lines: Sequence[Line], measures: Sequence[str]) -> Canvas:
     """A panel for each measure. The main estimate runs as a dashed line through all but the negative controls."""
     rows: list[Line | str] = []
-    for block, own in groupby(lines, lambda line: line.block):
-        rows += [block, *own]
+    for block, block_lines in groupby(lines, lambda line: line.block):
+        rows += [block, *block_lines]
     shared = shared_by(lines)
     labels = [row if isinstance(row, str) else _label(row, shared) for row in rows]
     pitch = 0.14 + 0.15 * max(label.count("\n") + 1 for label in labels)

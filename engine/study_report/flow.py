@@ -154,7 +154,7 @@ def _groups(job: Job, result: Presentation, trunk: _Trunk) -> Iterator[Box]:
     names, findings = result.names, result.findings
     if (table := findings.diagnostics.get("follow_up")) is None:
         return
-    competing = [each.code for each in findings.endings if each.role == "competing"]
+    competing = [each.code for each in findings.exit_types if each.role == "competing"]
     until = names.time(table.time.iloc[0]) if table.time.nunique() == 1 else "the end"
     ways = {
         "events": f"had the event ({names.event})".removesuffix(" (the event)"),
@@ -187,7 +187,7 @@ def what_is_counted(result: Presentation) -> str:
     if result.analysis == "landmark":
         return "People are counted by their starting state alone, though the estimates can use all who reach a state."
     if result.findings.terms and table is not None and len(table) > 1:
-        return "The groups are the levels of the model's first term. An ending counts under the level at that time."
+        return "The groups are the levels of the model's first term. An exit counts under the level at that time."
     return ""
 
 

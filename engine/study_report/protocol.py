@@ -144,7 +144,7 @@ def _assignment(job: Job, result: Presentation) -> _Row:
 
 
 def _ended_by(result: Presentation, role: str) -> list[str]:
-    return [each.code for each in result.findings.endings if each.role == role]
+    return [each.code for each in result.findings.exit_types if each.role == role]
 
 
 def _role_of_a_change(job: Job, result: Presentation) -> str | None:
@@ -152,7 +152,7 @@ def _role_of_a_change(job: Job, result: Presentation) -> str | None:
     treatment = job.study and job.study.treatment
     if not treatment or getattr(job.options, "treatment", None) != f"{treatment.name}_at_entry":
         return None
-    return next((each.role for each in result.findings.endings if each.code == f"{treatment.name}_changed"), "")
+    return next((each.role for each in result.findings.exit_types if each.code == f"{treatment.name}_changed"), "")
 
 
 def _follow_up(job: Job, result: Presentation) -> _Row:

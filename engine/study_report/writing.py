@@ -97,11 +97,11 @@ def _files(page: Page, finished: Finished) -> dict[str, bytes]:
     for each in page.exhibits:
         stem, name = file_stem(each), f"{each.kind.capitalize()} {each.number}"
         if isinstance(each, Table):
-            own, note = {f"{stem}.csv": _csv([each.section.header, *each.section.rows])}, each.section.footnote
+            written, note = {f"{stem}.csv": _csv([each.section.header, *each.section.rows])}, each.section.footnote
         else:
-            own, note = {f"{stem}.svg": each.svg, f"{stem}.csv": _csv(_cells(each.numbers))}, each.legend
-        files |= own
-        contents += [[file, name, each.title, note] for file in own]
+            written, note = {f"{stem}.svg": each.svg, f"{stem}.csv": _csv(_cells(each.numbers))}, each.legend
+        files |= written
+        contents += [[file, name, each.title, note] for file in written]
     files[_ESTIMATES] = combined_csv(finished.results).encode("utf-8-sig")
     contents.append([_ESTIMATES, "", "Every estimate of every analysis, as `run --format csv` gives them", ""])
     return files | {_CONTENTS: _csv([_HEADER, *contents])}

@@ -34,27 +34,27 @@ def with_case_weights(executor: Executor, cohort: Cohort, name: str | None, kind
     spells = cohort.spells
     refuse_faults(executor, "Check the weights", spells, [zero_weights(spells, name)])
     query = spells.group_by("group").aggregate(total=spells.weight.sum(), largest=spells.weight.max())
-    found = executor.fetch("Sums of the case weights", query).sort_values("group")
+    sums = executor.fetch("Sums of the case weights", query).sort_values("group")
     spells, cohort = spells.rename(case_weight="weight"), replace(cohort, weight_type=kind)
     if kind == "frequency":
-        people = [round(total) for total in found.total]
+        people = [round(total) for total in sums.total]
         spells = executor.store(
             "Subjects, with their weights", spells.mutate(frequency=spells.case_weight).order_by("subject")
         )
         flow = [*cohort.flow, ("Counted by their frequencies", sum(people))]
         return replace(cohort, spells=spells, frequencies=people, flow=flow)
 
-    means = found.total.to_numpy() / cohort.pools
-    spells = spells.join(executor.upload("Mean weights", {"group": found.group.to_numpy(), "mean": means}), "group")
+    means = sums.total.to_numpy() / cohort.bootstrap_strata
+    spells = spells.join(executor.upload("Mean weights", {"group": sums.group.to_numpy(), "mean": means}), "group")
     spells = spells.mutate(sampling=spells.case_weight / spells["mean"]).drop("mean")
     spells = executor.store("Subjects, with their weights", spells.order_by("subject"))
     query = spells.group_by("group").aggregate(square=(spells.sampling * spells.sampling).mean())
     for group, square in enumerate(executor.fetch("Spread of the weights", query).sort_values("group").square):
         if 1 / square < _UNEVEN:
-            size = cohort.pools[group]
+            size = cohort.bootstrap_strata[group]
             executor.journal.warn(
                 f"The weights in {name!r} are extreme{cohort.in_group(group)}: the largest is "
-                f"{from_data(found.largest.iloc[group] / means[group], ',.0f')} times their mean, and "
+                f"{from_data(sums.largest.iloc[group] / means[group], ',.0f')} times their mean, and "
                 f"{counted(size, 'subject')} have an effective size of {count_text(size / square)}. Intervals may be "
                 "too narrow."
             )

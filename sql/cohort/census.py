@@ -8,7 +8,7 @@ from ibis import Table
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import from_data, hidden_name, min_cell
 from dr_engine.conventions.option_fields import label
-from dr_engine.sql.cohort.cohort import Ending
+from dr_engine.sql.cohort.cohort import ExitType
 from dr_engine.sql.cohort.endings import StatusCodes
 from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
 from dr_engine.sql.cohort.levels import warn_of_near_twins
@@ -26,8 +26,8 @@ class Census:
     values: list[float | str]
     groups: list[str]
     group_codes: list[str]
-    pools: list[int]
-    endings: list[Ending]
+    bootstrap_strata: list[int]
+    exit_types: list[ExitType]
     flow: list[tuple[str, int]]
     delayed: bool
     interrupted: bool
@@ -59,19 +59,20 @@ def take_census(
     values = records.grouping.declared.in_order(counts.group.unique().tolist())
     groups = records.grouping.names_of(values) if needs.group else [""]
     warn_of_near_twins(executor.journal, needs.group or "", groups)
-    pools = [int(rows) for rows in counts.groupby("group").rows.sum()[values]]
-    subjects = sum(pools)
+    bootstrap_strata = [int(rows) for rows in counts.groupby("group").rows.sum()[values]]
+    subjects = sum(bootstrap_strata)
     if records.several_rows and not needs.shape.is_unbroken:
         subjects = executor.row("Count the subjects", spells.aggregate(size=spells.id.nunique()))["size"]
-    interrupted = subjects < sum(pools)
+    interrupted = subjects < sum(bootstrap_strata)
 
     ended = counts.groupby("status").rows.sum()
-    endings = [
-        Ending(label(value), name, role, int(ended.get(value, 0)))
+    exit_types = [
+        ExitType(label(value), name, role, int(ended.get(value, 0)))
         for value, name, role in zip(codes.values, codes.names, codes.roles, strict=True)
     ]
-    endings = [
-        _unnamed(each, number, options) if each.count < min_cell() else each for number, each in enumerate(endings, 1)
+    exit_types = [
+        _unnamed(each, number, options) if each.count < min_cell() else each
+        for number, each in enumerate(exit_types, 1)
     ]
     flow = [("Subjects read", subjects + sum(records.excluded) + follow_up.dropped.subjects + follow_up.too_few)]
     if criteria := criteria_of("--where", options.where):
@@ -85,21 +86,23 @@ def take_census(
     if follow_up.too_few:
         flow.append(("Left out by --min-cell", follow_up.too_few))
     flow.append(("Subjects analysed", subjects))
-    pools = [subjects] if interrupted else pools
-    return Census(values, groups, records.grouping.codes_of(values), pools, endings, flow, delayed, interrupted)
+    bootstrap_strata = [subjects] if interrupted else bootstrap_strata
+    return Census(
+        values, groups, records.grouping.codes_of(values), bootstrap_strata, exit_types, flow, delayed, interrupted
+    )
 
 
-def _unnamed(ending: Ending, number: int, options: DataOptions) -> Ending:
+def _unnamed(exit_type: ExitType, number: int, options: DataOptions) -> ExitType:
     """A rare cause of death would tell of those who had it. A bare number does not, nor what the user has typed."""
     values = [value for each in vars(options).values() for value in (each if isinstance(each, tuple) else [each])]
     typed = " ".join(value for value in values if isinstance(value, str)).casefold()
     if any(
         re.search(rf"(?<!\w){re.escape(text.casefold())}(?!\w)", typed)
-        for text in (ending.code, ending.name)
+        for text in (exit_type.code, exit_type.name)
         if text and _has_letters(text)
     ):
-        return ending
-    return replace(ending, code=hidden_name(number) if _has_letters(ending.code) else ending.code, name=None)
+        return exit_type
+    return replace(exit_type, code=hidden_name(number) if _has_letters(exit_type.code) else exit_type.code, name=None)
 
 
 def _has_letters(text: str) -> bool:

@@ -42,20 +42,20 @@ def closed_by_date(
         key: table.count(where=rows)
         for key, rows in {"closed": table.closed, "beyond": table.beyond, "timed": timed}.items()
     }
-    found = executor.row("Apply the closing date", table.aggregate(**counts))
+    totals = executor.row("Apply the closing date", table.aggregate(**counts))
     # Those who are censored must outlast any who leave during the last day.
-    end = since_origin(table, SQL.constant(closing + _LAST_MOMENT * bool(found["timed"])), None, options)
+    end = since_origin(table, SQL.constant(closing + _LAST_MOMENT * bool(totals["timed"])), None, options)
     table = table.mutate(end=ibis.ifelse(table.origin < SQL.constant(closing + DAY), ibis.greatest(end, 0.0), end))
-    if options.start and several_rows and found["beyond"]:
+    if options.start and several_rows and totals["beyond"]:
         table = _without_later_rows(table)
     _refuse_later_starts(executor, table, options)
-    executor.journal.note(f"The closing date ends follow-up for {counted(found['closed'], 'subject')} with no exit.")
+    executor.journal.note(f"The closing date ends follow-up for {counted(totals['closed'], 'subject')} with no exit.")
     ends = {"exit": ibis.ifelse(table.closed | table.beyond, table.end, table.exit)}
-    if found["beyond"]:
+    if totals["beyond"]:
         code = _censored_code(table, continuing)
         ends["status"] = ibis.ifelse(table.beyond, code, table.status)
         executor.journal.note(
-            f"An exit is after the closing date in {counted(found['beyond'], 'row')}. Those subjects are censored at "
+            f"An exit is after the closing date in {counted(totals['beyond'], 'row')}. Those subjects are censored at "
             "the closing date too."
         )
     return table.mutate(**ends).drop("clock", "beyond", "end")

@@ -17,8 +17,8 @@ def with_clusters(executor: Executor, cohort: Cohort, name: str) -> Cohort:
     """Number the clusters from 0. If each lies within one group, the bootstrap draws within groups."""
     spells = cohort.spells
     pairs = executor.store("Clusters, with their groups", spells.select("cluster", "group").distinct())
-    found = executor.fetch("Clusters in each group", pairs.group_by("group").aggregate(count=pairs.count()))
-    by_group = [int(count) for count in found.sort_values("group")["count"]]
+    cluster_counts = executor.fetch("Clusters in each group", pairs.group_by("group").aggregate(count=pairs.count()))
+    by_group = [int(count) for count in cluster_counts.sort_values("group")["count"]]
     total = executor.row("Count the clusters", pairs.aggregate(count=pairs.cluster.nunique()))["count"]
     counts = clusters_by_group(executor, spells, cohort.places, name)
 
@@ -30,7 +30,7 @@ def with_clusters(executor: Executor, cohort: Cohort, name: str) -> Cohort:
     spells = executor.store("Subjects, with their clusters", numbered.order_by("subject"))
     executor.drop(pairs)
     flow = [*cohort.flow, ("Clusters", total)]
-    return replace(cohort, spells=spells, flow=flow, clusters=counts, cluster_pools=by_group if nested else [total])
+    return replace(cohort, spells=spells, flow=flow, clusters=counts, cluster_strata=by_group if nested else [total])
 
 
 def clusters_by_group(executor: Executor, rows: Table, places: Sequence[str], name: str) -> list[Clusters]:
@@ -49,9 +49,11 @@ def count_clusters(executor: Executor, rows: Table, key: str, places: Mapping[fl
     sizes = sizes.filter(sizes["size"] > 0)
     size = sizes["size"].cast("float64")
     query = sizes.group_by(key).aggregate(number=sizes.count(), total=size.sum(), squares=(size * size).sum())
-    found = executor.fetch("Count the clusters", query).sort_values(key)
-    effective = found.total**2 / found.squares
-    return [Clusters(places[value], int(n), e) for value, n, e in zip(found[key], found.number, effective, strict=True)]
+    by_key = executor.fetch("Count the clusters", query).sort_values(key)
+    effective = by_key.total**2 / by_key.squares
+    return [
+        Clusters(places[value], int(n), e) for value, n, e in zip(by_key[key], by_key.number, effective, strict=True)
+    ]
 
 
 def require_clusters(name: str, counts: Sequence[Clusters]) -> None:

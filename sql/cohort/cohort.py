@@ -11,7 +11,7 @@ from ibis import Table, Value
 from dr_engine.conventions.option_fields import label
 
 Role = Literal["event", "censored", "competing"]
-CONTINUES = -1  # the `ending` of a piece of follow-up that ends nothing
+CONTINUES = -1  # the `exit_type` of a piece of follow-up that ends nothing
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Ending:
+class ExitType:
     """A status code, how it was read, and how many ended so."""
 
     code: str
@@ -78,11 +78,11 @@ class Cohort:
     """Two tables, and what was learned in checking them.
 
     `spells` has a row per unbroken stretch of follow-up, which is one per subject unless `interrupted`:
-    id, subject, entry, exit, ending (a position in `endings`), group (a position in `groups`), any extra
-    numbers, and the baseline covariates. `subject` counts from 0 in order of group and id; `pools` has
+    id, subject, entry, exit, exit type (a position in `exit_types`), group (a position in `groups`), any extra
+    numbers, and the baseline covariates. `subject` counts from 0 in order of group and id; `bootstrap_strata` has
     the number of subjects in each run of keys. `history` has subject, at, until and the time-varying
     covariates, each value holding on (at, until]; see `History` for when it has `period` instead of `until`.
-    With `cluster_pools`, spells have a `cluster` numbered likewise.
+    With `cluster_strata`, spells have a `cluster` numbered likewise.
     If it is needed, `earlier` has id and the covariates as measured before entry, of which `history` keeps the last.
     `exit_visits` has a row for each id that was measured at its exit; see `Visits`.
     With --by, spells have a `subgroup`, a position in `subgroups`; each is then cut out as a cohort of its own, whose
@@ -94,47 +94,47 @@ class Cohort:
     variables: dict[str, Variable]
     groups: list[str]
     group_codes: list[str]
-    pools: list[int]
-    endings: list[Ending]
+    bootstrap_strata: list[int]
+    exit_types: list[ExitType]
     flow: list[tuple[str, int]]
     delayed: bool
     interrupted: bool
     recurrent: bool
     earlier: Table | None = None
     exit_visits: Table | None = None
-    cluster_pools: Sequence[int] = ()
+    cluster_strata: Sequence[int] = ()
     clusters: Sequence[Clusters] = ()  # in all, and in each group
     dropped: pd.DataFrame | None = None  # for missing values, by group and status
     compared: str | None = None  # as in `Needs`
     weight_type: str | None = None  # of `with_case_weights`
-    frequencies: Sequence[int] = ()  # their sum in each pool
+    frequencies: Sequence[int] = ()  # their sum in each bootstrap stratum
     described: Described | None = None
     subgroups: Sequence[str] = ()
     subgroup_codes: Sequence[str] = ()
     whole_end: float | None = None
     has_id: bool = False  # or else an id is the number of a row
-    uncollapsed: Table | None = None  # with the ids, if spells that are alike are one row with its `copies`
+    uncollapsed: Table | None = None  # with the ids, if spells that are alike are one row with its `multiplicity`
     spelled_out: Callable[[str], str] = str  # a group's name from the user's shorter one
 
     @property
     def size(self) -> int:
-        return sum(self.pools)
+        return sum(self.bootstrap_strata)
 
     @property
     def people(self) -> Sequence[int]:
-        """The pools' sizes, with each subject as often as its frequency."""
-        return self.frequencies or self.pools
+        """The sizes of the bootstrap's strata, with each subject as often as its frequency."""
+        return self.frequencies or self.bootstrap_strata
 
     @property
     def independent(self) -> bool:
         """Whether a model's own standard errors hold."""
-        return not self.cluster_pools and self.weight_type != "sampling"
+        return not self.cluster_strata and self.weight_type != "sampling"
 
     def variable(self, key: str) -> Variable:
         return next(variable for variable in self.variables.values() if variable.key == key)
 
-    def endings_with(self, role: Role) -> list[int]:
-        return [position for position, ending in enumerate(self.endings) if ending.role == role]
+    def exit_types_with(self, role: Role) -> list[int]:
+        return [position for position, exit_type in enumerate(self.exit_types) if exit_type.role == role]
 
     def in_group(self, group: int) -> str:
         """For a message: " in group a", or nothing if there are no groups."""
@@ -145,10 +145,10 @@ class Cohort:
         return [self.in_group(group) for group in range(len(self.groups))]
 
     def labels_of(self, role: Role) -> str:
-        return ", ".join(ending.label for ending in self.endings if ending.role == role)
+        return ", ".join(exit_type.label for exit_type in self.exit_types if exit_type.role == role)
 
     def ended(self, table: Table, role: Role) -> Value:
-        return among(table.ending, self.endings_with(role))
+        return among(table.exit_type, self.exit_types_with(role))
 
     def measurements(self, *, first_only: bool = False) -> Table:
         """Every combination of covariate values that a subject had, or each subject's first."""

@@ -30,8 +30,8 @@ class Continuing:
         if self.options.exits:
             return [NO_EXIT]
         counts = rows.filter(rows.status.notnull()).group_by("status").aggregate(rows=lambda t: t.count())
-        found = self.executor.fetch("Status codes", counts.limit(limits.STATUS_CODES + 1))
-        return self._censored(found.sort_values(["rows", "status"], ascending=[False, True]).status.tolist())
+        code_counts = self.executor.fetch("Status codes", counts.limit(limits.STATUS_CODES + 1))
+        return self._censored(code_counts.sort_values(["rows", "status"], ascending=[False, True]).status.tolist())
 
     def named(self, status: Value) -> list[Any]:
         """The same from the options alone, for a column in which nobody is censored."""

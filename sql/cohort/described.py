@@ -26,8 +26,8 @@ from dr_engine.sql.sources.source import Source
 
 def described_columns(sources: Sources, options: DataOptions) -> Covariates:
     factors = [None if sources.has_column(each) else re.fullmatch(r"C\((.+)\)", each) for each in options.describe]
-    names = [unquoted(found[1] if found else each) for each, found in zip(options.describe, factors, strict=True)]
-    labels = [name for name, found in zip(names, factors, strict=True) if found]
+    names = [unquoted(match[1] if match else each) for each, match in zip(options.describe, factors, strict=True)]
+    labels = [name for name, match in zip(names, factors, strict=True) if match]
     placed = place_covariates(sources, Needs("--describe", Shape.BASELINE, names, labels), "d", "--describe")
     return replace(placed, keys={name: placed.keys[name] for name in names})
 
@@ -66,17 +66,17 @@ def _latest(executor: Executor, rows: Table, columns: Covariates) -> Table:
         **{key: rows[key].max(where=last[key]) for key in keys},
         **{f"{key}_least": rows[key].min(where=last[key]) for key in keys},
     )
-    found = executor.store("The last measurements before entry", query)
+    stored = executor.store("The last measurements before entry", query)
     faults = [
         Fault(
-            found[key] != found[f"{key}_least"],
+            stored[key] != stored[f"{key}_least"],
             f"Column {each.name!r} has two different values at one time",
             REPEATS_REMEDY,
         )
         for key, each in columns.in_visits.items()
     ]
-    refuse_faults(executor, "Look for contradictory measurements", found, faults)
-    return found.select("id", *keys)
+    refuse_faults(executor, "Look for contradictory measurements", stored, faults)
+    return stored.select("id", *keys)
 
 
 def encoded(executor: Executor, baselines: Typed, columns: Covariates, spells: Table) -> Described:

@@ -56,8 +56,8 @@ def dropped_table(
             rows = rows.filter(ibis.row_number().over(group_by=rows.id, order_by=from_the_end) == 0)
         count = rows.weight.fill_null(1).sum() if needs.weight_type == "frequency" else rows.count()
         query = rows.group_by(*keys.values()).aggregate(count=count)
-        found = executor.fetch("Count the dropped", query.limit(_MOST_CELLS))
-        return found["count"].groupby([named(found[key], key).rename(name) for name, key in keys.items()]).sum()
+        dropped = executor.fetch("Count the dropped", query.limit(_MOST_CELLS))
+        return dropped["count"].groupby([named(dropped[key], key).rename(name) for name, key in keys.items()]).sum()
 
     read = tally(records.table)
     left = tally(kept).reindex(read.index, fill_value=0)

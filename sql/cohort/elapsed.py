@@ -62,8 +62,8 @@ def warn_of_unknown_zone(executor: Executor, table: Table, names: Mapping[str, s
         ]
         off_midnight = table[key] != (table[key] / DAY).floor() * DAY
         doubts[key] = ((table[offset_key(key)] == 0) & off_midnight & any_of(others or [ibis.literal(True)])).any()
-    found = executor.row("Look for an unknown time zone", table.aggregate(**doubts))
-    for key in filter(found.get, zoned):
+    totals = executor.row("Look for an unknown time zone", table.aggregate(**doubts))
+    for key in filter(totals.get, zoned):
         executor.journal.warn(
             f"Column {names[key]!r} has times in UTC, and is compared with dates that have no zone. Those are read as "
             "UTC too; if they are local, hours are lost. Give their --time-zone, such as Europe/Oslo or UTC."
@@ -78,16 +78,16 @@ def without_placeholders(executor: Executor, table: Table, names: Mapping[str, s
         real = table[key] < SQL.constant(NOT_YET)
         summary |= {f"{key}_first": table[key].min(), f"{key}_last": table[key].max(where=real)}
     summary |= {f"{key}_open": table[key].max(where=rows) for key, rows in is_open.items()}
-    found = executor.row("Look for placeholder dates", table.aggregate(**summary))
+    totals = executor.row("Look for placeholder dates", table.aggregate(**summary))
     for key, name in names.items():
-        days = [written(found[f"{key}_{end}"])[:10] for end in ("first", "last") if found[f"{key}_{end}"] is not None]
+        days = [written(totals[f"{key}_{end}"])[:10] for end in ("first", "last") if totals[f"{key}_{end}"] is not None]
         for day in filter(may_be_a_code, days):
             remedy = setting(na_values=f"{name}={from_data(day)}")
             executor.journal.warn(placeholder_warning(name, day, remedy), SERIOUS)
-    opened = [key for key in exits if found[f"{key}_open"] is not None]
+    opened = [key for key in exits if totals[f"{key}_open"] is not None]
     for key in opened:
         executor.journal.note(
-            f"In column {names[key]!r}, {from_data(written(found[f'{key}_open'])[:10])} means no exit yet."
+            f"In column {names[key]!r}, {from_data(written(totals[f'{key}_open'])[:10])} means no exit yet."
         )
     if not opened:
         return table
@@ -96,8 +96,8 @@ def without_placeholders(executor: Executor, table: Table, names: Mapping[str, s
 
 
 def placeholder_warning(name: str, day: str, remedy: str) -> str:
-    found = f"Column {name!r} has the date {from_data(day)}, which is often a code for no date."
-    return f"{found} If it is here, give {remedy}."
+    trouble = f"Column {name!r} has the date {from_data(day)}, which is often a code for no date."
+    return f"{trouble} If it is here, give {remedy}."
 
 
 def may_be_a_code(day: str) -> bool:

@@ -11,7 +11,7 @@ from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, OptionError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label, unquoted
-from dr_engine.sql.cohort.cohort import Ending, Role
+from dr_engine.sql.cohort.cohort import ExitType, Role
 from dr_engine.sql.cohort.exits import NO_EXIT
 from dr_engine.sql.sources import value_labels as labelling
 
@@ -37,8 +37,8 @@ class StatusCodes:
 
     def fillers(self, informative: Sequence[str]) -> list[float | str]:
         """The codes that can stand in a row after which follow-up goes on."""
-        ending = positions_of(informative, list(zip(self.values, self.names, strict=True)))
-        return [value for i, value in enumerate(self.values) if self.roles[i] == "censored" and i not in ending]
+        exit_type = positions_of(informative, list(zip(self.values, self.names, strict=True)))
+        return [value for i, value in enumerate(self.values) if self.roles[i] == "censored" and i not in exit_type]
 
 
 def names_code(given: str, code: object, name: str | None) -> bool:
@@ -46,9 +46,9 @@ def names_code(given: str, code: object, name: str | None) -> bool:
     return canonical(given) in (canonical(code), canonical(name) if name else None)
 
 
-def endings_named(endings: Sequence[Ending], codes: Sequence[str]) -> list[int]:
+def exit_types_named(exit_types: Sequence[ExitType], codes: Sequence[str]) -> list[int]:
     """The positions of the status codes that the user typed."""
-    return sorted(positions_of(codes, [(ending.code, ending.name) for ending in endings]))
+    return sorted(positions_of(codes, [(exit_type.code, exit_type.name) for exit_type in exit_types]))
 
 
 def positions_of(typed: Sequence[str], known: Known) -> set[int]:
@@ -77,9 +77,9 @@ def read_codes(
     names = [value_labels.get(value) for value in values]
     known = list(zip(values, names, strict=True))
     labels = [label(value) + (f" ({name})" if name else "") for value, name in known]
-    found = f"{options.status_name} has the codes {from_data(listing(labels))}"
+    has_codes = f"{options.status_name} has the codes {from_data(listing(labels))}"
     if len({canonical(value) for value in values}) < len(values):
-        raise DataError(f"{found}, some of which differ only in spelling. Spell each code one way.")
+        raise DataError(f"{has_codes}, some of which differ only in spelling. Spell each code one way.")
 
     cause, informative = _whole_codes(options.cause or ("1",), known), _whole_codes(informative, known)
     censored = [*_whole_codes(options.censored or ("0",), known), *informative]
@@ -102,18 +102,18 @@ def read_codes(
         )
     if others and not censorings and not (options.cause and options.censored):
         raise DataError(
-            f"{found}, and none is a censored code ({listing(censored)}). Give both --cause and "
+            f"{has_codes}, and none is a censored code ({listing(censored)}). Give both --cause and "
             "--censored; for R's 1/2 coding that is --cause 2 --censored 1."
         )
     if others and not events:
-        raise DataError(f"{found}, and none is the event ({listing(cause)}). Name it with --cause.")
+        raise DataError(f"{has_codes}, and none is the event ({listing(cause)}). Name it with --cause.")
     for code in (*cause, *(censored if options.censored else informative)):
         if not positions([code]) and code != NO_EXIT:
-            journal.warn(f"No subject has the status {code}. {found}.")
+            journal.warn(f"No subject has the status {code}. {has_codes}.")
     unnamed = [values[i] for i in others if not names[i] and not isinstance(values[i], str)]
     if not (options.cause and options.censored) and (len(unnamed) > 2 or any(float(each) % 1 for each in unnamed)):
         journal.warn(
-            f"{found}, which looks like a score or a count; all but {listing((*cause, *censored))} are read as "
+            f"{has_codes}, which looks like a score or a count; all but {listing((*cause, *censored))} are read as "
             "competing events. Check --status, or give both --cause and --censored to confirm it."
         )
     roles: list[Role] = [

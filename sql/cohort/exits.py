@@ -51,10 +51,12 @@ def refuse_indicators(executor: Executor, table: Table, names: Mapping[str, str]
     for key in names:
         summary |= {f"{key}_cells": table[key].count(), f"{key}_zeros": table.count(where=table[key] == 0)}
         summary |= {f"{key}_others": table.count(where=~table[key].isin([0, 1]))}
-    found = executor.row("Look for indicators among the times", table.aggregate(**summary))
-    binary = [key for key in names if not found[f"{key}_others"]]
+    totals = executor.row("Look for indicators among the times", table.aggregate(**summary))
+    binary = [key for key in names if not totals[f"{key}_others"]]
     flags = [
-        k for k in binary if found[f"{k}_zeros"] and (2 * found[f"{k}_cells"] > found["rows"] or binary == list(names))
+        k
+        for k in binary
+        if totals[f"{k}_zeros"] and (2 * totals[f"{k}_cells"] > totals["rows"] or binary == list(names))
     ]
     remedy = "Indicators need --period-column; otherwise combine them into one --status, beside --time."
     if flags:
@@ -63,7 +65,7 @@ def refuse_indicators(executor: Executor, table: Table, names: Mapping[str, str]
             f"of leaving that way. {remedy}"
         )
     for key in binary if binary != list(names) else ():
-        if found[f"{key}_cells"] >= _MANY_AT_ONCE and not found[f"{key}_zeros"]:
+        if totals[f"{key}_cells"] >= _MANY_AT_ONCE and not totals[f"{key}_zeros"]:
             executor.journal.warn(
                 f"In --exits, {names[key]!r} is 1 wherever it has a value, and is read as leaving at time 1. {remedy}",
                 SERIOUS,
@@ -94,18 +96,18 @@ def first_indicator(executor: Executor, table: Table, names: Mapping[str, str]) 
 def as_intervals(executor: Executor, table: Table, name: str) -> Table:
     """From `exit`, which numbers the periods from 0 or 1, to (entry, exit] with the first period as (0, 1]."""
     number = ibis.ifelse(table.exit.abs() > 1e15, 0.5, table.exit)
-    found = executor.row(
+    totals = executor.row(
         "Check the periods", table.aggregate(first=table.exit.min(), odd=(number != number.floor()).any())
     )
-    if found["first"] not in (0, 1, None) or found["odd"]:
+    if totals["first"] not in (0, 1, None) or totals["odd"]:
         problem = (
-            "has values that are not whole numbers" if found["odd"] else f"starts at {from_data(found['first'], 'g')}"
+            "has values that are not whole numbers" if totals["odd"] else f"starts at {from_data(totals['first'], 'g')}"
         )
         raise DataError(
             f"--period-column {name!r} {problem}, but it must number each subject's periods from 0 or from 1. For "
             "times, use --start and --time."
         )
-    first = found["first"] or 0.0
+    first = totals["first"] or 0.0
     executor.journal.note(f"Column {name!r} numbers the periods from {first:g}. Time 1 is the end of period {first:g}.")
     return table.mutate(entry=table.exit - first, exit=table.exit - first + 1)
 

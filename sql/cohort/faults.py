@@ -21,8 +21,8 @@ def described(executor: Executor, table: Table, faults: Sequence[Fault]) -> str:
     sentences = []
     for fault in faults:
         rows = table.filter(fault.rows)
-        found = executor.row("Find an example", rows.aggregate(count=rows.id.nunique(), first=rows.id.min()))
-        sentences.append(f"{fault.problem}: {counted(found['count'], 'subject')}{for_example(found['first'])}.")
+        example = executor.row("Find an example", rows.aggregate(count=rows.id.nunique(), first=rows.id.min()))
+        sentences.append(f"{fault.problem}: {counted(example['count'], 'subject')}{for_example(example['first'])}.")
     return " ".join(sentences)
 
 

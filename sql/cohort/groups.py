@@ -62,13 +62,16 @@ def with_group(
     if len(columns) < 2:
         return table, Grouping(declared.get("group", Declared()))
     query = table.select(*columns).drop_null().distinct().limit(limits.LEVELS + 1)
-    found = executor.fetch("Combinations of the groups", query)
-    if len(found) > limits.LEVELS:
+    combinations = executor.fetch("Combinations of the groups", query)
+    if len(combinations) > limits.LEVELS:
         raise DataError(f"--group makes more than the limit of {limits.LEVELS} groups. Use fewer or coarser columns.")
     levels = {
-        key: _levels(executor.journal, each.name, found[key].tolist(), declared[key]) for key, each in columns.items()
+        key: _levels(executor.journal, each.name, combinations[key].tolist(), declared[key])
+        for key, each in columns.items()
     }
-    rows = sorted(found.to_dict("records"), key=lambda row: [list(levels[key]).index(row[key]) for key in columns])
+    rows = sorted(
+        combinations.to_dict("records"), key=lambda row: [list(levels[key]).index(row[key]) for key in columns]
+    )
     names = [", ".join(f"{each.name}={levels[key][row[key]]}" for key, each in columns.items()) for row in rows]
     parts = [[(levels[key][row[key]], label(row[key])) for key in columns] for row in rows]
 

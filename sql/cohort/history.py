@@ -47,12 +47,14 @@ def carry_forward(
     keyed = subjects.select("id", "subject", "entry")
     points = points.join(keyed if census.delayed else keyed.drop("entry"), "id").drop("id")
     keys = list(names)
-    stored, extent, found = _by_subject(executor, points, keys, census.pools, None if census.delayed else period)
-    rows, incomplete = stored, [key for key in names if found.gaps[key]]
+    stored, extent, surveyed = _by_subject(
+        executor, points, keys, census.bootstrap_strata, None if census.delayed else period
+    )
+    rows, incomplete = stored, [key for key in names if surveyed.gaps[key]]
     if period and "period" in stored.columns:
         rows = stored.mutate(at=(stored.period - 1).cast("float64") * SQL.constant(period))
-        if not (found.repeats or incomplete):
-            return History(rows.mutate(first=rows.period == 1), found.varying)
+        if not (surveyed.repeats or incomplete):
+            return History(rows.mutate(first=rows.period == 1), surveyed.varying)
         rows = rows.drop("period")
 
     entered = rows if census.delayed else rows.mutate(entry=SQL.constant(0.0))
@@ -65,14 +67,14 @@ def carry_forward(
     executor.drop(stored)
     rows = carried.drop("is_tied")
     for key in incomplete:
-        if (gaps := found.gaps[key] - foreign.get(key, 0)) > 0:
+        if (gaps := surveyed.gaps[key] - foreign.get(key, 0)) > 0:
             executor.journal.note(
                 f"Column {names[key]!r} is empty at {counted(gaps, 'measurement time')}, where the subject's previous "
                 "value still holds."
             )
-    if found.earliest < 0 or census.delayed:  # a change before entry does not count
-        found = survey(executor, rows, keys, extent)
-    return History(rows, found.varying)
+    if surveyed.earliest < 0 or census.delayed:  # a change before entry does not count
+        surveyed = survey(executor, rows, keys, extent)
+    return History(rows, surveyed.varying)
 
 
 def _carried(executor: Executor, rows: Table, incomplete: Sequence[str], extent: Extent) -> Table:
@@ -84,22 +86,24 @@ def _carried(executor: Executor, rows: Table, incomplete: Sequence[str], extent:
 
 
 def _by_subject(
-    executor: Executor, points: Table, keys: list[str], pools: Sequence[int], period: float | None
+    executor: Executor, points: Table, keys: list[str], bootstrap_strata: Sequence[int], period: float | None
 ) -> tuple[Table, Extent, Survey]:
     """Stored by subject. If every time is the start of a `period`, that period's number replaces it."""
 
     def stored(rows: Table) -> tuple[Table, Extent, Survey]:
-        rows = executor.store_in_runs("Measurements by subject", rows, pools)
-        extent = Extent(executor.row("Count the measurements", rows.aggregate(rows=rows.count()))["rows"], sum(pools))
+        rows = executor.store_in_runs("Measurements by subject", rows, bootstrap_strata)
+        extent = Extent(
+            executor.row("Count the measurements", rows.aggregate(rows=rows.count()))["rows"], sum(bootstrap_strata)
+        )
         return rows, extent, survey(executor, rows, keys, extent)
 
     if period:
         numbered = by_period(points, period)
         some = numbered.limit(_GLANCE)  # so that irregular visits are seldom sorted twice
         if not executor.row("Look for times within a period", some.filter(some.period == OFF_GRID).limit(1)):
-            rows, extent, found = stored(numbered)
-            if found.earliest > OFF_GRID:
-                return rows, extent, found
+            rows, extent, surveyed = stored(numbered)
+            if surveyed.earliest > OFF_GRID:
+                return rows, extent, surveyed
             executor.drop(rows)
     return stored(points)
 

@@ -56,9 +56,11 @@ def with_indicators_over_time(
     words = dict.fromkeys(missing, "is missing in {rows}")
     for key in carried if added else ():
         missing[key], words[key] = rows[f"{key}_lacks"].fill_null(False), "has no value at entry for {subjects}"
-    rows, found, counts = _filled(executor, rows, variables, missing, words)
-    blanks = {key: added - counts.get(key, 0) * (key in carried) if key in variables else float("inf") for key in found}
-    return rows.drop(*(key for key in rows.columns if key.endswith("_lacks"))), found, blanks
+    rows, totals, counts = _filled(executor, rows, variables, missing, words)
+    blanks = {
+        key: added - counts.get(key, 0) * (key in carried) if key in variables else float("inf") for key in totals
+    }
+    return rows.drop(*(key for key in rows.columns if key.endswith("_lacks"))), totals, blanks
 
 
 def _filled(
@@ -68,26 +70,30 @@ def _filled(
     if not missing:
         return rows, variables, {}
     measures = {key: where.sum() for key, where in missing.items()} | {f"{key}_low": rows[key].min() for key in missing}
-    found, variables, columns = executor.row("Count missing values", rows.aggregate(**measures)), dict(variables), {}
-    for key in (key for key in missing if found[key]):
-        variable, low, indicator = variables[key], found[f"{key}_low"], f"{key}_missing"
+    totals, variables, columns = executor.row("Count missing values", rows.aggregate(**measures)), dict(variables), {}
+    for key in (key for key in missing if totals[key]):
+        variable, low, indicator = variables[key], totals[f"{key}_low"], f"{key}_missing"
         if low is None:
             raise DataError(f"Column {variable.name!r} has no value at all. Take it out of the models.")
         variables[key] = replace(variable, indicator=indicator, filled=low)
         variables[indicator] = Variable(f"missing({variable.name})", indicator)
         columns[key] = ibis.ifelse(missing[key], SQL.constant(low), rows[key])
         columns[indicator] = ibis.cases((missing[key], SQL.constant(1.0)), (rows[key].notnull(), SQL.constant(0.0)))
-        where = words[key].format(subjects=counted(found[key], "subject"), rows=counted(found[key], "row"))
+        where = words[key].format(subjects=counted(totals[key], "subject"), rows=counted(totals[key], "row"))
         executor.journal.note(
             f"Column {variable.name!r} {where}. The models have the term missing({variable.name}), which compares "
             f"that with the value {from_data((variable.levels or {}).get(low, label(low)))}."
         )
-    return rows.mutate(**columns) if columns else rows, variables, {key: found[key] for key in missing}
+    return rows.mutate(**columns) if columns else rows, variables, {key: totals[key] for key in missing}
 
 
 def as_known(visits: Table | None, variables: Variables) -> Table | None:
     """Measurements that are kept apart, such as those at the exit, with their indicators."""
-    own = [each for each in variables.values() if each.indicator and visits is not None and each.key in visits.columns]
-    if visits is None or not own:
+    with_indicator = [
+        each for each in variables.values() if each.indicator and visits is not None and each.key in visits.columns
+    ]
+    if visits is None or not with_indicator:
         return visits
-    return visits.mutate(**{x.indicator: ibis.cases((visits[x.key].notnull(), SQL.constant(0.0))) for x in own})
+    return visits.mutate(
+        **{x.indicator: ibis.cases((visits[x.key].notnull(), SQL.constant(0.0))) for x in with_indicator}
+    )

@@ -62,28 +62,28 @@ def encode(
         table = table.mutate(**whole)
     texts = [key for key in keys if table[key].type().is_string()]
     most = {key: limits.STRATA if key in texts else 2 * len(declared[key].labels) for key in keys}
-    found = _distinct(executor, table, {key: most[key] for key in keys if most[key]})
-    found = {key: declared[key].in_order(values) for key, values in found.items()}
+    levels = _distinct(executor, table, {key: most[key] for key in keys if most[key]})
+    levels = {key: declared[key].in_order(values) for key, values in levels.items()}
     variables = {key: Variable(names[key], key) for key in keys}
-    for key, values in found.items():
+    for key, values in levels.items():
         describe = _text_variable if key in texts else _labelled_variable
         variables[key] = describe(variables[key], values, declared[key].labels, executor.journal)
-    return coded(executor, table, {key: found[key] for key in texts}, "float64"), variables
+    return coded(executor, table, {key: levels[key] for key in texts}, "float64"), variables
 
 
 def _distinct(executor: Executor, table: Table, most: Mapping[str, int]) -> dict[str, list[Any]]:
     """Each column's values, up to one more than its `most`."""
     texts = [key for key in most if table[key].type().is_string()]
-    found = _distinct_texts(executor, table, texts) if len(texts) > 1 else {}
-    rest = [key for key in most if key not in found]
+    distinct = _distinct_texts(executor, table, texts) if len(texts) > 1 else {}
+    rest = [key for key in most if key not in distinct]
     # With many such columns, one scan of the source is far cheaper than one each.
     columns = executor.store("Labelled columns", table.select(rest)) if len(rest) > 2 else table
     for key in rest:
         query = columns.select(key).drop_null().distinct().limit(most[key] + 1)
-        found[key] = list(executor.fetch("Levels of a covariate", query)[key])
+        distinct[key] = list(executor.fetch("Levels of a covariate", query)[key])
     if columns is not table:
         executor.drop(columns)
-    return {key: found[key] for key in most}
+    return {key: distinct[key] for key in most}
 
 
 def _distinct_texts(executor: Executor, table: Table, keys: Sequence[str]) -> dict[str, list[Any]]:
@@ -93,10 +93,10 @@ def _distinct_texts(executor: Executor, table: Table, keys: Sequence[str]) -> di
     rows = executor.fetch("Levels of the text covariates", query).cell
     if len(rows) > limits.STRATA:
         return {}
-    found: dict[str, list[Any]] = {key: [] for key in keys}
+    texts: dict[str, list[Any]] = {key: [] for key in keys}
     for key, _, text in (row.partition(" ") for row in rows):
-        found[key].append(text)
-    return found
+        texts[key].append(text)
+    return texts
 
 
 def _text_variable(

@@ -55,14 +55,14 @@ def gather_measurements(
         parts.append(records.table.select("id", *covariates.in_subjects, at=records.table.entry))
     if visits and covariates.in_visits:
         subjects = spans(follow_up.spells, records)
-        found = read_visits(
+        read = read_visits(
             executor, visits, options, records, subjects, covariates.in_visits, keep_exits=needs.exit_visits
         )
-        measured, at_exit, scratch = found.measured, found.at_exit, list(found.scratch)
+        measured, at_exit, scratch = read.measured, read.at_exit, list(read.scratch)
         _refuse_unlike_twins(executor, records, measured.table, covariates.twins)
         parts.append(measured.table)
         if not records.several_rows:
-            complete = complete_at_baseline(executor, found, covariates.in_visits) == records.tally.rows.sum()
+            complete = complete_at_baseline(executor, read, covariates.in_visits) == records.tally.rows.sum()
         declared, applicable = declared | measured.declared, applicable | measured.applicable
     elif visits and not executor.journal.of_a_study:
         executor.journal.warn(f"No column of {visits.name} is in any model, so the visits are not used.")
@@ -89,8 +89,10 @@ def foreign_rows(executor: Executor, table: Table, covariates: Covariates) -> di
     if "of_visits" not in table.columns:
         return {}
     counts = table.aggregate(visits=table.count(where=table.of_visits), others=table.count(where=~table.of_visits))
-    found = executor.row("Count each table's measurements", counts)
-    return dict.fromkeys(covariates.in_subjects, found["visits"]) | dict.fromkeys(covariates.in_visits, found["others"])
+    totals = executor.row("Count each table's measurements", counts)
+    return dict.fromkeys(covariates.in_subjects, totals["visits"]) | dict.fromkeys(
+        covariates.in_visits, totals["others"]
+    )
 
 
 def stacked(parts: Sequence[Table]) -> Table:

@@ -38,8 +38,8 @@ def memberships(executor: Executor, rows: Table, *, followed: bool, by_group: bo
     ids = rows.select(*keys, id=rows.id.cast("string")).distinct()
     hashed = ids.select(*keys, bucket=ids.id.hash() % _BUCKETS, mark=(ids.id + "#").hash() % _MARKS)
     query = hashed.group_by(*keys, "bucket").aggregate(people=hashed.count(), marks=hashed.mark.sum().cast("int64"))
-    found = executor.fetch("Sketch who is counted", query).set_index("bucket")
-    parts = [part.drop(columns=keys) for _, part in found.groupby("group")] if by_group else [found]
+    sketch = executor.fetch("Sketch who is counted", query).set_index("bucket")
+    parts = [part.drop(columns=keys) for _, part in sketch.groupby("group")] if by_group else [sketch]
     return [Membership(int(part.people.sum()), followed, executor.engine, part) for part in parts]
 
 

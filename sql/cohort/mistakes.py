@@ -77,13 +77,13 @@ def warn_of_repeated_subjects(
             rows = rows.filter(rows.chosen).drop("chosen")
         rows = rows.filter(rows.person.notnull())
         subjects = rows.id.nunique() if records.several_rows else rows.count()
-        found = executor.row(
+        totals = executor.row(
             "Look for repeated subjects", rows.aggregate(subjects=subjects, people=rows.person.nunique())
         )
-        if found["people"] < found["subjects"] and (found["people"] > 2 or bare[name] not in _MAY_BE_FLAGS):
+        if totals["people"] < totals["subjects"] and (totals["people"] > 2 or bare[name] not in _MAY_BE_FLAGS):
             executor.journal.warn(
-                f"Column {name!r} looks like a subject's id, but has {counted(found['people'], 'value')} among "
-                f"{counted(found['subjects'], 'subject')}, who are counted as different people. Choose one row each "
+                f"Column {name!r} looks like a subject's id, but has {counted(totals['people'], 'value')} among "
+                f"{counted(totals['subjects'], 'subject')}, who are counted as different people. Choose one row each "
                 f"with --where, or give {setting(id=name)} with --start or --period-column.",
                 SERIOUS,
             )

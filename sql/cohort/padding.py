@@ -67,14 +67,14 @@ def _report(executor: Executor, padding: Table) -> None:
     counts = padding.aggregate(
         rows=padding.count(), subjects=padding.id.nunique(), lost=padding.id.nunique(where=~padding.has_left)
     )
-    found = executor.row("Count the blank rows", counts)
-    if found["rows"]:
+    totals = executor.row("Count the blank rows", counts)
+    if totals["rows"]:
         executor.journal.note(
-            f"The last {counted(found['rows'], 'row')} of {counted(found['subjects'], 'subject')} have no new outcome, "
-            "and are not read as follow-up."
+            f"The last {counted(totals['rows'], 'row')} of {counted(totals['subjects'], 'subject')} have no new "
+            "outcome, and are not read as follow-up."
         )
-    if found["lost"]:
+    if totals["lost"]:
         executor.journal.warn(
-            f"For {counted(found['lost'], 'subject')}, the rows turn blank with no exit before them. They are censored "
-            "at their last row with an outcome. If they left in a known way, mark it in that row."
+            f"For {counted(totals['lost'], 'subject')}, the rows turn blank with no exit before them. They are "
+            "censored at their last row with an outcome. If they left in a known way, mark it in that row."
         )

@@ -89,8 +89,8 @@ def read_cohort(executor: Executor, sources: Sources, options: DataOptions, need
         | {each.name: each for each in indicators},
         groups=census.groups,
         group_codes=census.group_codes,
-        pools=census.pools,
-        endings=census.endings,
+        bootstrap_strata=census.bootstrap_strata,
+        exit_types=census.exit_types,
         flow=census.flow,
         delayed=census.delayed,
         interrupted=census.interrupted,
@@ -131,8 +131,8 @@ class _Subjects:
 def _coded(
     executor: Executor, rows: Table, census: Census, codes: StatusCodes, covariates: Covariates, records: Records
 ) -> _Subjects:
-    """Groups, endings and text as numbers."""
-    rows = coded(executor, rows, {"group": census.values, "status": codes.values}, "int32").rename(ending="status")
+    """Groups, exit types and text as numbers."""
+    rows = coded(executor, rows, {"group": census.values, "status": codes.values}, "int32").rename(exit_type="status")
     parts_of_group = [key for key in records.names if key.startswith("group") and key != "group"]
     spent = [key for key in (*ORIGIN_KEYS, "closed", *parts_of_group, *covariates.twins) if key in rows.columns]
     return _Subjects(*encode(executor, rows.drop(*spent), covariates.names, records.declared))

@@ -21,7 +21,7 @@ from dr_engine.sql.formulas.dialects import any_of
 
 @dataclass(frozen=True)
 class CheckedRecords(Records):
-    """`tally` counts the rows by group and status. `collapsed`, if wanted, has each distinct row with its `copies`."""
+    """`tally` counts the rows by group and status. Any `collapsed` has each distinct row with its `multiplicity`."""
 
     dropped: Dropped
     tally: pd.DataFrame
@@ -56,7 +56,7 @@ def _survey(
     if needs.shape is Shape.COUNTS and not records.several_rows:
         constants = records.constants  # which would only slow the grouping
         keys = [key for key in table.columns if key != "id" and key not in constants]
-        distinct = table.group_by(keys).aggregate(copies=table.count())
+        distinct = table.group_by(keys).aggregate(multiplicity=table.count())
         collapsed = executor.store("Distinct rows, counted", distinct.mutate(**constants) if constants else distinct)
     seen = records if collapsed is None else replace(records, table=collapsed)
     faults = [*_missing(seen, options).values(), *_faults(seen, options, needs)]
@@ -67,7 +67,7 @@ def _survey(
 def tally(executor: Executor, table: Table, records: Records, suspect: Value | None = None) -> pd.DataFrame:
     """Rows, the earliest and latest entry, and the latest exit, by group and status."""
     query = table.group_by("group", "status").aggregate(
-        rows=table.copies.sum() if "copies" in table.columns else table.count(),
+        rows=table.multiplicity.sum() if "multiplicity" in table.columns else table.count(),
         first_entry=table.entry.min(),
         entry=table.entry.max(),
         exit=table.exit.max(),
@@ -132,11 +132,11 @@ def _without_missing(
         wholly=gone.count(where=gone.lost == gone.rows),
         later=gone.count(where=gone.first_lost > gone.entry),
     )
-    found = {name: int(count) for name, count in executor.row("Count dropped subjects", counts).items()}
+    totals = {name: int(count) for name, count in executor.row("Count dropped subjects", counts).items()}
     if options.missing == "rows":
-        return replace(records, table=table.filter(~incomplete)), Dropped(found["wholly"], found["rows"], details)
+        return replace(records, table=table.filter(~incomplete)), Dropped(totals["wholly"], totals["rows"], details)
     complete = table.anti_join(table.filter(incomplete).select("id").distinct(), "id")
-    return replace(records, table=complete), Dropped(found["subjects"], 0, details, found["later"])
+    return replace(records, table=complete), Dropped(totals["subjects"], 0, details, totals["later"])
 
 
 def infinite(column: Value) -> Value:

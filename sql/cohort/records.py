@@ -68,9 +68,9 @@ def read_records(
     covariates: Covariates,
     described: dict[str, Wanted],
 ) -> Records:
-    own = covariates.in_subjects | covariates.twins
+    of_subjects = covariates.in_subjects | covariates.twins
     groups = group_columns(source, needs.group, has_reference=needs.group == needs.referenced)
-    wanted = _follow_up_columns(source, options, needs) | groups | own
+    wanted = _follow_up_columns(source, options, needs) | groups | of_subjects
     selections = selections_of(executor, source, options)
     of_criteria = {key: column for each in selections for key, column in each.wanted.items()}
     typed = read_columns(executor, source, wanted | described | of_criteria, options)
@@ -97,12 +97,12 @@ def read_records(
         exits.require_exits(executor, table, options)
     table = table.drop("open") if "open" in table.columns else table
     table, grouping = with_group(executor, table, groups, typed.declared)
-    carried = set(own) if several_rows and needs.shape is Shape.HISTORY else set()
+    carried = set(of_subjects) if several_rows and needs.shape is Shape.HISTORY else set()
     apart = None
     if described:  # stored, so that rows that are numbered for want of an id keep their numbers
         table = executor.store("Rows, with the columns to describe", table)
         table, apart = table.drop(*described), table.select("id", "entry", *described)
-    modelled = {key for key in own if key.removesuffix("_twin") in covariates.modelled}
+    modelled = {key for key in of_subjects if key.removesuffix("_twin") in covariates.modelled}
     return Records(table, names, typed.declared, typed.applicable, grouping, excluded, carried, apart, modelled)
 
 

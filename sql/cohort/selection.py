@@ -131,21 +131,21 @@ class Selection:
         kept = rows.chosen.fill_null(False)
         subjects = (lambda where: rows.id.nunique(where=where)) if several_rows else (lambda where: where.sum())
         counts = {"kept": kept, "left": ~kept, "open": rows.chosen.isnull(), "all": kept | ibis.literal(True)}
-        found = executor.row("Apply --where", rows.aggregate(**{k: subjects(v) for k, v in counts.items()}))
-        if not found["kept"]:
+        totals = executor.row("Apply --where", rows.aggregate(**{k: subjects(v) for k, v in counts.items()}))
+        if not totals["kept"]:
             among = " among those that the earlier criteria leave" * after_others
             raise DataError(f"No subject meets --where {self._text!r}{among}. Check its values and their case.")
-        if (split := found["kept"] + found["left"] - found["all"]) > 0:
+        if (split := totals["kept"] + totals["left"] - totals["all"]) > 0:
             raise DataError(
                 f"--where holds for only some rows of {counted(split, 'subject')}. It selects whole "
                 "subjects, so use columns that do not change over time."
             )
-        if found["open"]:
+        if totals["open"]:
             executor.journal.warn(
-                f"--where cannot be decided for {counted(found['open'], 'subject')} with a missing value; "
+                f"--where cannot be decided for {counted(totals['open'], 'subject')} with a missing value; "
                 "they are left out."
             )
-        return rows.filter(kept).drop("chosen"), found["left"]
+        return rows.filter(kept).drop("chosen"), totals["left"]
 
     def _as_stored(self, name: str, value: float | str, operation: str, typed: Typed, *, is_text: bool) -> float | str:
         """What the column is compared with, as the column holds it: a value label's code, or a date's seconds."""
@@ -163,13 +163,13 @@ class Selection:
             raise FormulaError(f"In column {name!r}, {value!r} labels {listing(map(label, codes))}. Use the codes.")
         if is_text:
             return codes[0] if codes else value
-        found = iso_date(value) if selection_dates.is_date(value) else codes[0] if codes else None
-        if found is None and re.fullmatch(r"-?[0-9]+([.][0-9]+)?", value):
+        stored = iso_date(value) if selection_dates.is_date(value) else codes[0] if codes else None
+        if stored is None and re.fullmatch(r"-?[0-9]+([.][0-9]+)?", value):
             check_comparison(name, labels, operation, float(value))
             return float(value)
-        if found is None:
+        if stored is None:
             raise FormulaError(f"--where compares column {name!r}, which holds no such text, with {value!r}.")
-        return found
+        return stored
 
     def _text_refusal(self) -> FormulaError:
         return FormulaError(

@@ -23,8 +23,8 @@ def is_date(text: object) -> bool:
 
 
 def refuse_unquoted(text: str, place: str = "--where") -> None:
-    if found := re.search(r"\b[12][0-9]{3}-[01][0-9]-[0-3][0-9]\b", re.sub(QUOTED, "", text)):
-        raise FormulaError(f'In {place}, {found[0]} would be a subtraction. Put the date in quotes: "{found[0]}".')
+    if match := re.search(r"\b[12][0-9]{3}-[01][0-9]-[0-3][0-9]\b", re.sub(QUOTED, "", text)):
+        raise FormulaError(f'In {place}, {match[0]} would be a subtraction. Put the date in quotes: "{match[0]}".')
 
 
 def holds_dates(executor: Executor, source: Source, name: str) -> bool:

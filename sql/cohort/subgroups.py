@@ -20,13 +20,13 @@ def with_subgroups(executor: Executor, rows: Table, records: Records) -> tuple[T
     if "subgroup" not in rows.columns:
         return rows, [], []
     name, declared = records.names["subgroup"], records.declared["subgroup"]
-    found = executor.fetch("Subgroups", rows.select("subgroup").distinct().limit(limits.SUBGROUPS + 1)).subgroup
-    if len(found) > limits.SUBGROUPS:
+    distinct = executor.fetch("Subgroups", rows.select("subgroup").distinct().limit(limits.SUBGROUPS + 1)).subgroup
+    if len(distinct) > limits.SUBGROUPS:
         raise DataError(
             f"--by {name!r} makes more than the limit of {limits.SUBGROUPS} subgroups. Group its values into a few, in "
             "a column of its own."
         )
-    values = declared.in_order(found.tolist())
+    values = declared.in_order(distinct.tolist())
     names = value_names(values, declared.labels)
     warn_of_near_twins(executor.journal, name, names)
     return coded(executor, rows, {"subgroup": values}, "int32"), names, list(map(label, values))
@@ -35,9 +35,11 @@ def with_subgroups(executor: Executor, rows: Table, records: Records) -> tuple[T
 def subgroup_of(executor: Executor, cohort: Cohort, position: int, weights: str | None, cluster: str | None) -> Cohort:
     """Its subjects, groups and clusters are numbered as if it had been read alone."""
     rows = cohort.spells.filter(cohort.spells.subgroup == position).drop("subgroup").rename(in_whole="subject")
-    query = rows.group_by("group", "ending").aggregate(rows=rows.count(), early=rows.entry.min(), late=rows.entry.max())
+    query = rows.group_by("group", "exit_type").aggregate(
+        rows=rows.count(), early=rows.entry.min(), late=rows.entry.max()
+    )
     counts = executor.fetch("Count a subgroup by group and status", query)
-    sizes, ended = counts.groupby("group").rows.sum(), counts.groupby("ending").rows.sum()
+    sizes, ended = counts.groupby("group").rows.sum(), counts.groupby("exit_type").rows.sum()
     size = int(sizes.sum())
     if cohort.interrupted:
         size = executor.row("Count a subgroup's subjects", rows.aggregate(size=rows.in_whole.nunique()))["size"]
@@ -58,8 +60,8 @@ def subgroup_of(executor: Executor, cohort: Cohort, position: int, weights: str 
         history=history,
         groups=[cohort.groups[g] for g in sizes.index],
         group_codes=[cohort.group_codes[g] for g in sizes.index],
-        pools=[size] if interrupted else sizes.tolist(),
-        endings=[replace(each, count=int(ended.get(e, 0))) for e, each in enumerate(cohort.endings)],
+        bootstrap_strata=[size] if interrupted else sizes.tolist(),
+        exit_types=[replace(each, count=int(ended.get(e, 0))) for e, each in enumerate(cohort.exit_types)],
         flow=[("Subjects analysed", size)],
         delayed=bool(counts.late.max() > 0 or counts.early.min() < 0),
         interrupted=interrupted,
@@ -72,5 +74,5 @@ def subgroup_of(executor: Executor, cohort: Cohort, position: int, weights: str 
 def share_clusters(executor: Executor, cohort: Cohort) -> bool:
     pairs = cohort.spells.select("cluster", "subgroup").distinct()
     return executor.row("Clusters by subgroup", pairs.aggregate(count=pairs.count()))["count"] > sum(
-        cohort.cluster_pools
+        cohort.cluster_strata
     )

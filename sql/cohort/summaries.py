@@ -33,10 +33,10 @@ def number_sums(executor: Executor, rows: Table, keys: Sequence[str]) -> dict[st
     if not keys:
         return {}
     ranges = {f"{key}_{how}": getattr(rows[key], how)() for key in keys for how in ("mean", "min", "max")}
-    found = executor.row("Ranges of the described columns", rows.aggregate(**ranges))
+    extremes = executor.row("Ranges of the described columns", rows.aggregate(**ranges))
     sums: dict[str, Value] = {}
     for key in keys:
-        centre, low, high = (SQL.constant(found[f"{key}_{how}"] or 0) for how in ("mean", "min", "max"))
+        centre, low, high = (SQL.constant(extremes[f"{key}_{how}"] or 0) for how in ("mean", "min", "max"))
         known, x = rows[key].notnull(), rows[key] - centre
         sums |= {
             f"{key}_count": rows.frequency.sum(where=known),
@@ -56,7 +56,7 @@ def number_sums(executor: Executor, rows: Table, keys: Sequence[str]) -> dict[st
     return {
         key: table.filter(regex=f"^{key}_")
         .rename(columns=lambda name: name.partition("_")[2])
-        .assign(centre=found[f"{key}_mean"] or 0)
+        .assign(centre=extremes[f"{key}_mean"] or 0)
         for key in keys
     }
 

@@ -57,10 +57,10 @@ def survey(executor: Executor, points: Table, keys: Sequence[str], extent: Exten
         )
 
     parts = executor.fetch_by_subject("Find gaps, and what varies over time", points, summary, extent)
-    found = parts.sum()
+    totals = parts.sum()
     return Survey(
-        gaps={key: int(found["rows"] - found[f"{key}_cells"]) for key in keys},
-        varying=[key for key in keys if key in varying or found[key]],
+        gaps={key: int(totals["rows"] - totals[f"{key}_cells"]) for key in keys},
+        varying=[key for key in keys if key in varying or totals[key]],
         earliest=float(parts.earliest.min()),
-        repeats=bool(found.get("repeats")),
+        repeats=bool(totals.get("repeats")),
     )

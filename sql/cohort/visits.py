@@ -76,21 +76,21 @@ def read_visits(
     counts = rows.aggregate(
         known=rows.count(), late=(~applies).sum(), at_exit=at_exit.sum(), faulty=any_of(f.rows for f in faults).any()
     )
-    found = executor.row("Match the visits", counts)
-    found |= executor.row("Count the visits", visits.aggregate(rows=visits.count(), named=visits.visitor.count()))
-    if found["faulty"]:
+    totals = executor.row("Match the visits", counts)
+    totals |= executor.row("Count the visits", visits.aggregate(rows=visits.count(), named=visits.visitor.count()))
+    if totals["faulty"]:
         refuse_faults(executor, "Check the visits", rows, faults)
-    _report_nobodys(executor, options, records, found["rows"] - found["named"])
-    _report_strangers(executor, records, visits.anti_join(span, same_subject), found["named"] - found["known"])
-    kept = found["at_exit"] if keep_exits else 0
-    if found["late"] and found["late"] > kept:
+    _report_nobodys(executor, options, records, totals["rows"] - totals["named"])
+    _report_strangers(executor, records, visits.anti_join(span, same_subject), totals["named"] - totals["known"])
+    kept = totals["at_exit"] if keep_exits else 0
+    if totals["late"] and totals["late"] > kept:
         when = "after" if kept else "at or after"
-        executor.journal.note(f"Ignored {counted(found['late'] - kept, 'visit')} {when} the subject's exit.")
+        executor.journal.note(f"Ignored {counted(totals['late'] - kept, 'visit')} {when} the subject's exit.")
     exits, combined = None, False
     if kept:
         exits, combined = _one_row_per_exit(executor, rows.filter(at_exit), covariates, typed, options.repeats)
 
-    if found["late"] or found["known"] < found["rows"] or is_stored:
+    if totals["late"] or totals["known"] < totals["rows"] or is_stored:
         measured = rows.filter(applies).select("id", *["person"] * is_stored, "at", *covariates)
     else:  # the join would change nothing
         measured = visits.rename(id="visitor").select("id", "at", *covariates)
@@ -176,18 +176,18 @@ def _one_row_per_time(
     several = rows.semi_join(shared, keys)
     merged = several.group_by("id", "at").aggregate(**_summaries(several, covariates, combined, repeats))
     merged = executor.store("Those results, a row for each time", merged)
-    found = executor.row(
+    totals = executor.row(
         "Count repeats", merged.aggregate(**{key: merged[f"{key}_differs"].sum() for key in covariates})
     )
-    if repeats != "refuse" and not (used_at_exit or any(found.values())):
+    if repeats != "refuse" and not (used_at_exit or any(totals.values())):
         executor.journal.warn(
             "--repeats is not used: no measurement has two values at one time. Where times of day differ, the later "
             "value takes over; to combine a day's values, give dates without times."
         )
-    for key in filter(found.get, covariates):
+    for key in filter(totals.get, covariates):
         problem = f"Column {covariates[key].name!r} has two different values at one time"
         if key in combined:
-            executor.journal.note(f"{problem}, at {counted(found[key], 'visit')}; their {repeats} is used.")
+            executor.journal.note(f"{problem}, at {counted(totals[key], 'visit')}; their {repeats} is used.")
             continue
         remedy = "Keep one: --repeats cannot combine text."
         if key in _combinable(rows, covariates, typed, "mean"):

@@ -64,9 +64,9 @@ def add(left: Any, right: Any) -> Any:
     return left + right
 
 
-def subject_ranges(pools: Sequence[int], size: int) -> Iterator[tuple[int, int]]:
-    """Cut each pool of consecutive subject keys into equal ranges of at most `size`."""
-    for first, end in pairwise([0, *accumulate(pools)]):
+def subject_ranges(bootstrap_strata: Sequence[int], size: int) -> Iterator[tuple[int, int]]:
+    """Cut each bootstrap stratum of consecutive subject keys into equal ranges of at most `size`."""
+    for first, end in pairwise([0, *accumulate(bootstrap_strata)]):
         pieces = -(-(end - first) // size)
         if pieces:
             yield from pairwise(first + (end - first) * piece // pieces for piece in range(pieces + 1))

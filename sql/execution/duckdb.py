@@ -106,24 +106,24 @@ class DuckDBExecutor(StreamingExecutor):
                 self.execute(f"INSERT INTO {name} {part} ORDER BY subject")
         return self.handle(name, query.schema())
 
-    def store_in_runs(self, step: str, query: Table, pools: Sequence[int]) -> Table:
-        """Extracts mostly come in order of id. A scan for each pool then costs less than a sort, and needs no room."""
+    def store_in_runs(self, step: str, query: Table, bootstrap_strata: Sequence[int]) -> Table:
+        """Extracts mostly come in order of id. A scan for each stratum then costs less than a sort, and no room."""
         sql = self.compile(query)
-        parts = [_between(sql, first, end) for first, end in subject_ranges(pools, sum(pools))]
-        if sum(pools) < self.few_subjects or len(parts) > _MOST_SCANS or not self._starts_in_order(parts[0]):
-            return super().store_in_runs(step, query, pools)
+        parts = [_between(sql, first, end) for first, end in subject_ranges(bootstrap_strata, sum(bootstrap_strata))]
+        if sum(bootstrap_strata) < self.few_subjects or len(parts) > _MOST_SCANS or not self._starts_in_order(parts[0]):
+            return super().store_in_runs(step, query, bootstrap_strata)
         name = target = self.scratch_name()
-        with self.running(f"{step} (stored as {name}, a pool of subjects at a time)", sql):
-            if self._owned and self._table_files.usable and sum(pools) >= self.many_subjects:
+        with self.running(f"{step} (stored as {name}, a stratum of subjects at a time)", sql):
+            if self._owned and self._table_files.usable and sum(bootstrap_strata) >= self.many_subjects:
                 target = self._table_files.create(name, f"FROM ({sql}) LIMIT 0")
             else:
                 self._create(name, f"FROM ({sql}) LIMIT 0", query.schema())
             for part in parts:
                 self.execute(f"INSERT INTO {target} {part}")
         table = self.handle(name, query.schema())
-        if self._overlap(target) < _MOST_OVERLAP * sum(pools):
+        if self._overlap(target) < _MOST_OVERLAP * sum(bootstrap_strata):
             return table
-        ordered = super().store_in_runs(step, table, pools)
+        ordered = super().store_in_runs(step, table, bootstrap_strata)
         self.drop(table)
         return ordered
 
@@ -148,8 +148,8 @@ class DuckDBExecutor(StreamingExecutor):
         inner, outer = self.compile(rows), self.compile(query)
         with self.running(f"{step} (in ranges of subjects)", f"WITH {name} AS ({inner}) FROM ({outer})"):
             parts = self._in_ranges(step, inner, extent)
-            found = [self._read(f"WITH {name} AS ({part}) FROM ({outer})", query.schema()) for part in parts]
-        return pa.concat_tables(found).to_pandas()
+            by_range = [self._read(f"WITH {name} AS ({part}) FROM ({outer})", query.schema()) for part in parts]
+        return pa.concat_tables(by_range).to_pandas()
 
     def _in_ranges(self, step: str, sql: str, extent: Extent) -> Iterator[str]:
         """DuckDB moves the condition down to the stored tables, where it skips all but that range."""

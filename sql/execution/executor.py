@@ -101,7 +101,7 @@ class Executor(ABC):
         """`store` in order of subject. An engine may take some at a time, so they must not depend on each other."""
         return self.store(step, query.order_by("subject"))
 
-    def store_in_runs(self, step: str, query: Table, pools: Sequence[int]) -> Table:
+    def store_in_runs(self, step: str, query: Table, bootstrap_strata: Sequence[int]) -> Table:
         """`store` a query of the sources so that a range of subjects can be read without the others."""
         return self.store(step, query.order_by("subject"))
 
@@ -166,7 +166,7 @@ class Executor(ABC):
         """Those of the column `value` in each `group` that has any, interpolated as R's type 7."""
         query = rows.filter(rows.value.notnull())
         query = query.group_by("group").aggregate(**{f"q{i}": query.value.quantile(q) for i, q in enumerate(shares)})
-        return {int(group): list(map(float, found)) for group, *found in self.fetch(step, query).to_numpy()}
+        return {int(group): list(map(float, values)) for group, *values in self.fetch(step, query).to_numpy()}
 
     def ascends(self, step: str, column: Value) -> bool:
         """Whether the engine can cheaply see that no value is missing, and each is above the one before."""
@@ -268,9 +268,11 @@ class Executor(ABC):
     def composed(self, table: Table) -> Table:
         """With all text in one Unicode form, NFC, so that é is é however it was typed. Spark has no such function."""
         odd = {key: table[key].re_search("[^ -~]") for key, kind in table.schema().items() if kind.is_string()}
-        found = self.row("Look for accents", table.aggregate(**{k: v.any() for k, v in odd.items()})) if odd else {}
+        has_accents = (
+            self.row("Look for accents", table.aggregate(**{k: v.any() for k, v in odd.items()})) if odd else {}
+        )
         composed = table
-        for key in (key for key in odd if found[key]):
+        for key in (key for key in odd if has_accents[key]):
             query = table.filter(odd[key]).select(key).distinct().limit(limits.STRATA + 1)
             texts = self.fetch("Text with accents", query)[key].tolist()
             if len(texts) > limits.STRATA:
@@ -295,9 +297,9 @@ class Executor(ABC):
 
     @abstractmethod
     def blocks(
-        self, tables: Mapping[str, Table], pools: Sequence[int], size: int, prepare: Kernel | None = None
+        self, tables: Mapping[str, Table], bootstrap_strata: Sequence[int], size: int, prepare: Kernel | None = None
     ) -> Blocks:
-        """Cut tables with a `subject` key into blocks of at most `size` subjects of one pool."""
+        """Cut tables with a `subject` key into blocks of at most `size` subjects of one bootstrap stratum."""
 
     @abstractmethod
     def batches(self, step: str, query: Table) -> Iterator[pa.RecordBatch]:

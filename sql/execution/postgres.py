@@ -120,8 +120,8 @@ class PostgresExecutor(StreamingExecutor):
             "WHERE pg_class.oid = to_regclass(%s)"
         )
         for spelling in dict.fromkeys(quote([*schema, each]) for schema in schemas for each in (table, table.lower())):
-            for found in self.records(step, lookup, spelling):
-                return list(found)
+            for row in self.records(step, lookup, spelling):
+                return list(row)
         if not namespace:
             return [current, table] if current else [table]
         # A new table keeps its capitals, unless the schema's show that the name is meant as unquoted SQL.

@@ -18,10 +18,10 @@ def quantiles_of(executor: Executor, step: str, rows: Table, shares: Sequence[fl
     if "frequency" not in rows.columns:
         return executor.quantiles(step, rows.select("group", "value"), shares)
     rows = rows.filter(rows.value.notnull())
-    values = rows.group_by("group", "value").aggregate(copies=rows.frequency.sum())
+    values = rows.group_by("group", "value").aggregate(multiplicity=rows.frequency.sum())
     values = values.mutate(
-        so_far=values.copies.sum().over(ibis.cumulative_window(group_by=values.group, order_by=values.value)),
-        steps=values.copies.sum().over(group_by=values.group) - 1,
+        so_far=values.multiplicity.sum().over(ibis.cumulative_window(group_by=values.group, order_by=values.value)),
+        steps=values.multiplicity.sum().over(group_by=values.group) - 1,
     )
     ends = {}
     for i, share in enumerate(shares):
@@ -30,8 +30,8 @@ def quantiles_of(executor: Executor, step: str, rows: Table, shares: Sequence[fl
         ends[f"high{i}"] = values.value.min(where=values.so_far >= place + 1)
     table = executor.fetch(step, values.group_by("group").aggregate(steps=values.steps.max(), **ends))
     low, high = (table.filter(like=end).to_numpy() for end in ("low", "high"))
-    found = low + np.nan_to_num(high - low) * (np.outer(table.steps, shares) % 1)
-    return dict(zip(table.group.tolist(), found.tolist(), strict=True))
+    interpolated = low + np.nan_to_num(high - low) * (np.outer(table.steps, shares) % 1)
+    return dict(zip(table.group.tolist(), interpolated.tolist(), strict=True))
 
 
 def quantile_of_many(executor: Executor, step: str, rows: Table, share: float) -> dict[int, list[float]]:
@@ -41,10 +41,10 @@ def quantile_of_many(executor: Executor, step: str, rows: Table, share: float) -
     """
     rows = rows if "frequency" in rows.columns else rows.mutate(frequency=SQL.constant(1.0))
     rows = rows.mutate(bin=floor(ibis.greatest(rows.value, SQL.constant(1e-300)).ln() * _BINS))
-    query = rows.group_by("group", "bin").aggregate(copies=rows.frequency.sum(), most=rows.value.max())
+    query = rows.group_by("group", "bin").aggregate(multiplicity=rows.frequency.sum(), most=rows.value.max())
     bounds = []
     for group, bins in executor.fetch(f"{step}, roughly", query).sort_values("bin").groupby("group"):
-        so_far = bins.copies.cumsum().to_numpy()
+        so_far = bins.multiplicity.cumsum().to_numpy()
         place = np.floor((so_far[-1] - 1) * share)
         low, high = np.searchsorted(so_far, [place, place + 1], side="right").clip(max=len(bins) - 1)
         bounds.append((group, bins.bin.iloc[low], bins.bin.iloc[high], bins.most.iloc[-1]))

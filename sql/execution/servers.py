@@ -116,8 +116,8 @@ class SqliteServer(IbisServer):
         return ibis.table(dict.fromkeys(columns, "string"), table)
 
     def tables(self) -> str:
-        found = self._rows("SELECT name FROM sqlite_master WHERE type IN ('table', 'view') ORDER BY 1")
-        return listing(name for (name,) in found) or "none"
+        rows = self._rows("SELECT name FROM sqlite_master WHERE type IN ('table', 'view') ORDER BY 1")
+        return listing(name for (name,) in rows) or "none"
 
     def batches(self, step: str, query: Table) -> Iterator[pa.RecordBatch]:
         with self._explained("read the data"):
@@ -132,15 +132,15 @@ class SqliteServer(IbisServer):
             while rows := cursor.fetchmany(_BATCH_ROWS):
                 arrays = list(map(_as_arrow, zip(*rows, strict=True), kinds))
                 fields = [
-                    pa.field(key, array.type, metadata=MIXED if found > {"text"} else None)
-                    for key, array, found in zip(query.columns, arrays, kinds, strict=True)
+                    pa.field(key, array.type, metadata=MIXED if cell_types > {"text"} else None)
+                    for key, array, cell_types in zip(query.columns, arrays, kinds, strict=True)
                 ]
                 yield pa.record_batch(arrays, schema=pa.schema(fields))
 
     def _kinds(self, sql: str, keys: Sequence[str]) -> list[set[str]]:
         # The shell's .import stores a blank cell as ''.
-        found = ", ".join(f"group_concat(DISTINCT typeof(nullif({quote([key])}, '')))" for key in keys)
-        (row,) = self._rows(f"SELECT {found} FROM ({sql})")
+        cell_types = ", ".join(f"group_concat(DISTINCT typeof(nullif({quote([key])}, '')))" for key in keys)
+        (row,) = self._rows(f"SELECT {cell_types} FROM ({sql})")
         return [set((kinds or "null").split(",")) - {"null"} for kinds in row]
 
     @contextmanager

@@ -49,9 +49,9 @@ class SparkExecutor(Executor):
             yield
 
     def blocks(
-        self, tables: Mapping[str, Table], pools: Sequence[int], size: int, prepare: Kernel | None = None
+        self, tables: Mapping[str, Table], bootstrap_strata: Sequence[int], size: int, prepare: Kernel | None = None
     ) -> Blocks:
-        return SparkBlocks(self, self._cluster, tables, list(subject_ranges(pools, size)), prepare)
+        return SparkBlocks(self, self._cluster, tables, list(subject_ranges(bootstrap_strata, size)), prepare)
 
     def store(self, step: str, query: Table) -> Table:
         """A stored order helps the other engines to find a block. Here it would only cost a shuffle."""
@@ -63,8 +63,8 @@ class SparkExecutor(Executor):
             rows = self.session.sql(sql).selectExpr("*", f"shiftright({_ROW_ID}, {_BATCH_BITS}) AS batch_")
             rows = self._cluster.checkpoint(name, rows)
             for batch in sorted(self._cluster.collect(rows.select("batch_").distinct())["batch_"].to_pylist()):
-                found = self._cluster.collect(rows.where(f"batch_ = {batch}").drop("batch_"))
-                yield from found.cast(query.schema().to_pyarrow(), safe=False).to_batches()
+                collected = self._cluster.collect(rows.where(f"batch_ = {batch}").drop("batch_"))
+                yield from collected.cast(query.schema().to_pyarrow(), safe=False).to_batches()
 
     def as_table(self, frame: Any) -> Table:
         """A caller's frame."""
@@ -97,8 +97,8 @@ class SparkExecutor(Executor):
                 rows = rows.selectExpr("*", f"{_ROW_ID} AS tie_").orderBy(*order, "tie_").drop("tie_")
             rows = self._cluster.checkpoint(placed, rows.selectExpr("*", f"{_ROW_ID} AS place_"))
             part = f"CAST(shiftright(place_, {_ROW_BITS}) AS INT)"
-            found = self._cluster.collect(rows.selectExpr(f"{part} AS part").groupBy("part").count()).to_pydict()
-            counts = dict(zip(found["part"], found["count"], strict=True))
+            sizes = self._cluster.collect(rows.selectExpr(f"{part} AS part").groupBy("part").count()).to_pydict()
+            counts = dict(zip(sizes["part"], sizes["count"], strict=True))
             firsts = accumulate((counts.get(each, 0) for each in range(max(counts, default=0))), initial=0)
             number = f"(place_ & {2**_ROW_BITS - 1}) + array({', '.join(f'{first}L' for first in firsts)})[{part}]"
             kept = [key for key in table.columns if key != name]
@@ -194,14 +194,14 @@ def _with_whole_intervals(frame: Any) -> Any:
 
 def _schema(frame: Any) -> Schema:
     """Ibis takes Spark's instants for plain timestamps, and cannot open a table that has most kinds of interval."""
-    own = {
+    special_types = {
         "TimestampType": "timestamp('UTC')",
         "DayTimeIntervalType": "interval('s')",
         "YearMonthIntervalType": "interval('M')",
     }
     return ibis.schema(
         {
-            each.name: own.get(type(each.dataType).__name__) or PySparkType.to_ibis(each.dataType)
+            each.name: special_types.get(type(each.dataType).__name__) or PySparkType.to_ibis(each.dataType)
             for each in frame.schema
         }
     )

@@ -25,9 +25,9 @@ class StreamingExecutor(Executor):
     folder: Path | None = None  # for scratch files, where the data may be put on this machine's disk
 
     def blocks(
-        self, tables: Mapping[str, Table], pools: Sequence[int], size: int, prepare: Kernel | None = None
+        self, tables: Mapping[str, Table], bootstrap_strata: Sequence[int], size: int, prepare: Kernel | None = None
     ) -> Blocks:
-        return _StreamedBlocks(self, tables, list(subject_ranges(pools, size)), prepare)
+        return _StreamedBlocks(self, tables, list(subject_ranges(bootstrap_strata, size)), prepare)
 
     def _create(self, name: str, sql: str, schema: Schema) -> None:
         self.execute(f"CREATE TEMPORARY TABLE {name} AS {sql}")

@@ -128,8 +128,8 @@ class PostgresOutputs(TransactionalOutputs):
             "SELECT attname::text FROM pg_attribute WHERE attrelid = to_regclass(%s) AND attnum > 0 "
             "AND attnotnull AND NOT atthasdef AND attidentity = ''"
         )
-        found = self._executor.records("Find the required columns", sql, quote(self._executor.qualify(name)))
-        return [column for (column,) in found]
+        rows = self._executor.records("Find the required columns", sql, quote(self._executor.qualify(name)))
+        return [column for (column,) in rows]
 
     def _keeps_rows(self, target: str) -> bool:
         """As far as the role can see."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from dr_engine.conventions.errors import FormulaError, OptionError, listing
 from dr_engine.sql.cohort.cohort import Cohort, Role
-from dr_engine.sql.cohort.endings import endings_named
+from dr_engine.sql.cohort.endings import exit_types_named
 from dr_engine.sql.formulas.terms import Formula, parse_formula, split_sides
 
 
@@ -18,20 +18,20 @@ class ByStatus:
     own: list[tuple[list[str], Formula]]
 
     def assigned(self, cohort: Cohort, role: Role) -> list[tuple[list[int], Formula]]:
-        """The cohort's endings of this role, as positions, with the formula of each set. The default's come last."""
-        remaining, sets = cohort.endings_with(role), []
+        """The cohort's exit types of this role, as positions, with the formula of each set. The default's come last."""
+        remaining, sets = cohort.exit_types_with(role), []
         for codes, formula in self.own:
-            endings = []
+            exit_types = []
             for code in codes:
-                named = [i for i in endings_named(cohort.endings, [code.strip(" `\"'")]) if i in remaining]
+                named = [i for i in exit_types_named(cohort.exit_types, [code.strip(" `\"'")]) if i in remaining]
                 if not named:
                     raise OptionError(
                         f"{self.flag} names the status {code.strip()!r}, but the codes that can still take such a "
-                        f"model are: {listing(cohort.endings[i].label for i in remaining) or 'none'}."
+                        f"model are: {listing(cohort.exit_types[i].label for i in remaining) or 'none'}."
                     )
-                endings += named
-            remaining = [i for i in remaining if i not in endings]
-            sets.append((endings, formula))
+                exit_types += named
+            remaining = [i for i in remaining if i not in exit_types]
+            sets.append((exit_types, formula))
         return [*sets, (remaining, self.default)] if remaining else sets
 
 

@@ -51,14 +51,14 @@ _DOMAINS = {
 class DesignColumn:
     """For a level of a factor alone, `reference` is the name of the column that was left out.
 
-    A coefficient that changes over time has a run of columns, whose `stretch` counts from 0.
+    A coefficient that changes over time has a run of columns, whose `time_band` counts from 0.
     """
 
     name: str
     term: str
     expression: Expression
     reference: str = ""
-    stretch: int = 0
+    time_band: int = 0
 
 
 class Designer(Binder):
@@ -135,8 +135,8 @@ class Designer(Binder):
                 measures |= {
                     f"mean{j}": (x * rows.frequency).sum() / rows.frequency.sum() for j, x in enumerate(values)
                 }
-            found = self._executor.row("Centres of the design", rows.aggregate(**measures))
-            self._extents.update(zip(new, np.array(list(found.values()), float).reshape(-1, 3), strict=True))
+            summary = self._executor.row("Centres of the design", rows.aggregate(**measures))
+            self._extents.update(zip(new, np.array(list(summary.values()), float).reshape(-1, 3), strict=True))
         mean, low, high = np.array([self._extents[column.expression] for column in design]).reshape(-1, 3).T
         mean = mean.clip(low, high)  # a constant column centres to exactly 0
         return mean, np.maximum(high - mean, mean - low)
@@ -277,8 +277,8 @@ class Designer(Binder):
             return
         rows = rows.select(doubtful)
         ranges = {f"{key}_{end}": getattr(rows[key], end)() for key in rows.columns for end in ("min", "max")}
-        found = self._executor.row("Ranges of the columns", rows.aggregate(**ranges))
-        ends = {key: [found[f"{key}_min"], found[f"{key}_max"]] for key in rows.columns}
+        extremes = self._executor.row("Ranges of the columns", rows.aggregate(**ranges))
+        ends = {key: [extremes[f"{key}_min"], extremes[f"{key}_max"]] for key in rows.columns}
         between = {
             key: ((rows[key] > SQL.constant(low)) & (rows[key] < SQL.constant(high))).any()
             for key, (low, high) in ends.items()
@@ -339,10 +339,10 @@ def _reference_first(factor: Factor, levels: list[float], variable: Variable | N
     wanted, labels = label(factor.reference), (variable.levels if variable else None) or {}
     names = [labels.get(level, label(level)) for level in levels]
     codes = variable.codes(levels) if variable else names
-    found = [i for i, name in enumerate(names) if name == wanted]
-    found = found or [i for i, name in enumerate(names) if names_code(wanted, codes[i], name)]
-    if len(found) != 1:
+    matching = [i for i, name in enumerate(names) if name == wanted]
+    matching = matching or [i for i, name in enumerate(names) if names_code(wanted, codes[i], name)]
+    if len(matching) != 1:
         raise FormulaError(
             f"{factor} has no such level. Choose one of {from_data(listing(names))}.{level_suggestion(wanted, names)}"
         )
-    return [levels[found[0]], *(level for level in levels if level != levels[found[0]])]
+    return [levels[matching[0]], *(level for level in levels if level != levels[matching[0]])]

@@ -46,10 +46,10 @@ def knots_of(
         together = rows.mutate(group=ibis.literal(0).cast("int64"))
         return quantiles_of(executor, f"Knots of {name}", together, quantiles.tolist()).get(0, [])
 
-    found = at_quantiles(first)
-    if len(set(found)) >= 3 or not found:
-        return sorted(set(found)), ""
-    usual = max(found, key=found.count)
+    placed = at_quantiles(first)
+    if len(set(placed)) >= 3 or not placed:
+        return sorted(set(placed)), ""
+    usual = max(placed, key=placed.count)
     if len(knots := set(at_quantiles(first.filter(first.value != SQL.constant(usual))))) >= 3:
         return sorted(knots), f", among the values other than {usual:g}, which most subjects have"
     distinct = every.drop_null().distinct()

@@ -60,8 +60,8 @@ class Formula:
 
     @property
     def columns(self) -> list[str]:
-        found = columns_in(*(factor.expression for factor in self.factors))
-        return list(dict.fromkeys(column.name for column in found))
+        used = columns_in(*(factor.expression for factor in self.factors))
+        return list(dict.fromkeys(column.name for column in used))
 
     @property
     def categorical_columns(self) -> list[str]:

@@ -56,7 +56,7 @@ def can_share(one: Study, other: Study) -> bool:
         pairs.append((column_kinds(one), column_kinds(other)))
     except FormulaError:  # which the study meets again, by itself
         return False
-    return all(own[name] == theirs[name] for own, theirs in pairs for name in own.keys() & theirs.keys())
+    return all(ours[name] == theirs[name] for ours, theirs in pairs for name in ours.keys() & theirs.keys())
 
 
 def build(registry: Registry) -> dict[Reader, Built | DrEngineError]:
@@ -115,11 +115,11 @@ def _cohort(registry: Registry, study: Study, read: _Read) -> Built:
     visits = _stored(executor, "Visits", visits, columns | {name: visits[key] for name, key in keys.items()})
     names = {name: evaluator.keys[name] for name in study.variables.baseline}
     rows = _joined(_joined(rows, exits), baseline)
-    for i, (table, own) in enumerate(commonest):
-        renamed = {f"common{i}_{j}": f"common{j}" for j in range(len(own))}
+    for i, (table, prefixes) in enumerate(commonest):
+        renamed = {f"common{i}_{j}": f"common{j}" for j in range(len(prefixes))}
         rows = _joined(rows, table.rename(renamed))
-        rows = rows.mutate(**{key: rows[key].fill_null(0) for key in renamed}) if own else rows
-        names |= dict(zip(own, renamed, strict=True))
+        rows = rows.mutate(**{key: rows[key].fill_null(0) for key in renamed}) if prefixes else rows
+        names |= dict(zip(prefixes, renamed, strict=True))
     subjects = _subjects(executor, study, _joined(rows, _at_entry(changes, keys)), names, keys)
     return Built(subjects, visits, entrants.attrition, entrants.undecided)
 

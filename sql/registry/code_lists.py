@@ -34,9 +34,12 @@ class _Codes:
         self._matched: set[str] = set()
 
     def matches(self, code: str) -> bool:
-        found = {code, *(code[:length] + "*" for length in self._lengths if length <= len(code))} & self._entries.keys()
-        self._matched |= found
-        return bool(found)
+        matching = {
+            code,
+            *(code[:length] + "*" for length in self._lengths if length <= len(code)),
+        } & self._entries.keys()
+        self._matched |= matching
+        return bool(matching)
 
     def unmatched(self) -> Iterator[str]:
         return (entry for code, entry in self._entries.items() if code not in self._matched)

@@ -62,13 +62,17 @@ class CodedRows:
                     SERIOUS,
                 )
             meanings = {value: meaning for value in values if (meaning := classify(position, spellings(value, labels)))}
-            found = pa.array([numbers.setdefault(each, len(numbers)) for each in meanings.values()], pa.int32())
-            columns = {f"class{position}": found}
+            classes = pa.array([numbers.setdefault(each, len(numbers)) for each in meanings.values()], pa.int32())
+            columns = {f"class{position}": classes}
             if numbered:
                 texts = [labels.get(value, label(value)).strip() for value in meanings]
-                own = [spelled.setdefault(tidied(text), (len(spelled), text)) for text in texts]  # as it first comes
-                self.codes[position] = [(*code, meaning) for code, meaning in zip(own, meanings.values(), strict=True)]
-                columns[f"code{position}"] = pa.array([number for number, _ in own], pa.int32())
+                first_spellings = [
+                    spelled.setdefault(tidied(text), (len(spelled), text)) for text in texts
+                ]  # as it first comes
+                self.codes[position] = [
+                    (*code, meaning) for code, meaning in zip(first_spellings, meanings.values(), strict=True)
+                ]
+                columns[f"code{position}"] = pa.array([number for number, _ in first_spellings], pa.int32())
             self.rows = looked_up(executor, self.rows, f"s{position}", list(meanings), columns)
         self.code_keys = [f"code{position}" for position in self.codes]
         self.classes = list(numbers)

@@ -14,8 +14,8 @@ def warn_of_unended_lives(journal: Journal, study: Study) -> None:
     """A record is taken for a death by its name, its table's, or that of its date."""
     exits = [study.records[name] for name in study.entry.exits]
     deaths = [each for each in study.records.values() if each.says_it_ends or _is_a_death(each)]
-    ending = [each for each in deaths if each in exits and each.ends_follow_up and not _is_narrowed(each)]
-    if ending or not deaths or any(each.says_it_ends is not None for each in deaths):
+    exit_type = [each for each in deaths if each in exits and each.ends_follow_up and not _is_narrowed(each)]
+    if exit_type or not deaths or any(each.says_it_ends is not None for each in deaths):
         return
     record = min(deaths, key=lambda each: (_is_narrowed(each), each not in exits))
     ends = "" if record.of_people else ", and give it ends_follow_up = true"

@@ -121,9 +121,12 @@ def _dated_steps(study: Study, history: History, periods: Table) -> tuple[Table,
 def _attrition(history: History, scored: Table, steps: list[str]) -> tuple[pd.DataFrame, dict[str, float]]:
     executor = history.executor
     best = scored.group_by("subject").aggregate(score=scored.score.max())
-    found = executor.fetch("Count those who are left", best.group_by("score").aggregate(people=best.count()))
-    left = [history.people.size, *(int(found.people[found.score >= 2 * (i + 1)].sum()) for i in range(len(steps)))]
-    undecided = {step: n for i, step in enumerate(steps) if (n := found.people[found.score == 2 * i + 1].sum())}
+    by_score = executor.fetch("Count those who are left", best.group_by("score").aggregate(people=best.count()))
+    left = [
+        history.people.size,
+        *(int(by_score.people[by_score.score >= 2 * (i + 1)].sum()) for i in range(len(steps))),
+    ]
+    undecided = {step: n for i, step in enumerate(steps) if (n := by_score.people[by_score.score == 2 * i + 1].sum())}
     for step, count in undecided.items():
         executor.journal.warn(
             f"[cohort.require] {step}: a missing value leaves it undecided for {counted(count, 'subject')}, "

@@ -88,10 +88,11 @@ def changes(study: Study, history: History, entrants: Table, baseline: Table, ev
     rows = executor.store("Changes during follow-up", rows)
     lost = rows.filter(rows.vanished.notnull())
     query = lost.group_by("vanished").aggregate(subjects=lost.subject.nunique()).order_by("vanished").limit(1)
-    if found := executor.row("Look for values that turn missing", query):
+    if turning_missing := executor.row("Look for values that turn missing", query):
         raise DataError(
-            f"[varying] {list(names)[found['vanished']]} turns missing for {counted(found['subjects'], 'subject')}, "
-            "and an empty visit would keep the old value. Say what it is then, with fill()."
+            f"[varying] {list(names)[turning_missing['vanished']]} turns missing for "
+            f"{counted(turning_missing['subjects'], 'subject')}, and an empty visit would keep the old value. Say "
+            "what it is then, with fill()."
         )
     return rows.drop("vanished")
 

@@ -36,17 +36,17 @@ def read_periods(registry: Registry, people: People) -> Table:
             "open": is_known & is_sound & rows.ended.isnull(),
         }
         counts = rows.aggregate(total=rows.count(), **{key: rows.count(where=each) for key, each in kinds.items()})
-        found = executor.row("Check the periods", counts)
-        report_strangers(executor, read, strangers=found["strangers"], total=found["total"])
-        if found["unsound"]:
+        totals = executor.row("Check the periods", counts)
+        report_strangers(executor, read, strangers=totals["strangers"], total=totals["total"])
+        if totals["unsound"]:
             executor.journal.warn(
-                f"A period has no date, or ends before it starts, in {counted(found['unsound'], 'row')}. Those are "
+                f"A period has no date, or ends before it starts, in {counted(totals['unsound'], 'row')}. Those are "
                 "ignored."
             )
-    if found["open"] and any(reader.study.entry.close is None for reader in registry.readers):
+    if totals["open"] and any(reader.study.entry.close is None for reader in registry.readers):
         raise DataError(
             f"[cohort] needs close, the last day of follow-up, since {definition.until!r} is open in "
-            f"{counted(found['open'], 'period')} of observation."
+            f"{counted(totals['open'], 'period')} of observation."
         )
     periods = executor.store("Unbroken periods", _merged(rows.filter(is_known & is_sound)))
     executor.drop(rows)

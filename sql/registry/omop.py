@@ -52,8 +52,8 @@ def places_of(table: TableDefinition) -> list[tuple[str, DataOptions]]:
     """Where it may be, in any letter case."""
     assert table.omop
     if not is_url(table.data) and Path(table.data).is_dir():
-        found = [each for each in Path(table.data).iterdir() if each.name.partition(".")[0].casefold() == table.omop]
-        return [(str(each), table.options) for each in sorted(found)]
+        files = [each for each in Path(table.data).iterdir() if each.name.partition(".")[0].casefold() == table.omop]
+        return [(str(each), table.options) for each in sorted(files)]
     schema = name_parts(table.options.table) if table.options.table else []
     names = [[*schema, spelled(table.omop)] for spelled in (str.lower, str.upper, str.title)]
     return [(table.data, replace(table.options, table=quote(name) if schema else name[0])) for name in names]

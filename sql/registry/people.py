@@ -40,12 +40,12 @@ class People:
 def read_people(registry: Registry) -> People:
     """With the columns of every reader."""
     executor, definition = registry.executor, registry.tables[PEOPLE]
-    own = {reader: column_kinds(reader.study) for reader in registry.readers}
-    kinds = {name: kind for each in own.values() for name, kind in each.items()}
+    kinds_by_reader = {reader: column_kinds(reader.study) for reader in registry.readers}
+    kinds = {name: kind for each in kinds_by_reader.values() for name, kind in each.items()}
 
     def concerns(reader: Reader, message: str) -> bool:
         quoted = {name for name in kinds if repr(name) in message}
-        return not quoted or not quoted.isdisjoint(own[reader])
+        return not quoted or not quoted.isdisjoint(kinds_by_reader[reader])
 
     keys = {name: f"person{i}" for i, name in enumerate(kinds)}
     with registry.relay.to(registry.readers, concerns), within(definition.section, executor.journal):
@@ -54,7 +54,9 @@ def read_people(registry: Registry) -> People:
             name: folded(name) for name in kinds if definition.omop and folded(name) in ("born", "female", "died")
         }
         for name in (name for name in kinds if name not in derived and not source.matches(name)):
-            raise _unknown(next(reader.study for reader in own if name in own[reader]), source, name)
+            raise _unknown(
+                next(reader.study for reader in kinds_by_reader if name in kinds_by_reader[reader]), source, name
+            )
         for name in (name for name, kind in kinds.items() if kind != "date" and holds_dates(executor, source, name)):
             raise _used_as_a_value(name)
         wanted = {keys[name]: Wanted(name, kind, "a variable's") for name, kind in kinds.items() if name not in derived}
@@ -99,9 +101,9 @@ def _warn_of_odd_dates(executor: Executor, table: Table, wanted: Mapping[str, Wa
     keys = [key for key in wanted if table[key].type().is_numeric()]
     ends = {f"{key}_first": table[key].min(where=table[key] != 0) for key in keys}
     ends |= {f"{key}_last": table[key].max() for key in keys}
-    found = executor.row("Look at the people's dates", table.aggregate(**ends)) if keys else {}
+    extremes = executor.row("Look at the people's dates", table.aggregate(**ends)) if keys else {}
     for key in keys:
-        name, span = wanted[key].name, [found[f"{key}_first"], found[f"{key}_last"]]
+        name, span = wanted[key].name, [extremes[f"{key}_first"], extremes[f"{key}_last"]]
         if wanted[key].kind == "date":
             warn_of_placeholders(executor.journal, name, span, ADVICE)
         elif all(re.fullmatch("(19|20)[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9]", label(end)) for end in span):
@@ -124,14 +126,15 @@ def _unknown(study: Study, source: Source, name: str) -> FormulaError:
 
 def _checked_size(executor: Executor, table: Table, name: str) -> int:
     counts = table.aggregate(rows=table.count(), known=table.id.count(), people=table.id.nunique())
-    found = executor.row("Count the people", counts)
-    if not found["rows"]:
+    totals = executor.row("Count the people", counts)
+    if not totals["rows"]:
         raise DataError("It has no rows. Check its data.")
-    if found["known"] < found["rows"]:
+    if totals["known"] < totals["rows"]:
         raise DataError(
-            f"Column {name!r} is empty in {counted(found['rows'] - found['known'], 'row')}. Fill it in, or remove them."
+            f"Column {name!r} is empty in {counted(totals['rows'] - totals['known'], 'row')}. Fill it in, or remove "
+            "them."
         )
-    if found["people"] < found["rows"]:
+    if totals["people"] < totals["rows"]:
         rows = table.group_by("id").aggregate(rows=table.count())
         rows = rows.filter(rows.rows > 1)
         twice = executor.row("Find a repeated id", rows.aggregate(ids=rows.count(), first=rows.id.min()))
@@ -139,7 +142,7 @@ def _checked_size(executor: Executor, table: Table, name: str) -> int:
             f"Column {name!r} repeats {counted(twice['ids'], 'id')}{for_example(twice['first'])}. Keep one row for "
             "each person."
         )
-    return int(found["rows"])
+    return int(totals["rows"])
 
 
 def _with_omop_columns(registry: Registry, table: Table, meanings: Mapping[str, str]) -> Table:

@@ -99,15 +99,15 @@ def profile_of(executor: Executor, source: Source, shared: Collection[str]) -> P
         read = read_columns(executor, source, {"id": Wanted(person, "id", "id")} | wanted, options)
     table = with_days(executor, read, read.table, wanted, options)
     ends = {f"{key}_{end}": getattr(table[key], end)() for key in wanted for end in ("min", "max")}
-    found = executor.row("Count the people", table.aggregate(rows=table.count(), people=table.id.nunique(), **ends))
-    span = [written(found[key] * DAY) for key in ends if found[key] is not None]
+    totals = executor.row("Count the people", table.aggregate(rows=table.count(), people=table.id.nunique(), **ends))
+    span = [written(totals[key] * DAY) for key in ends if totals[key] is not None]
     commonest = {}
     if codes:
         coded = rows.select(code=f"s{source.position(codes[0], '')}", id=f"s{source.position(person, '')}")
         counts = coded.filter(coded.code.notnull()).group_by("code")
         if min_cell():  # one person may have many rows
-            counts = counts.having(lambda own: own.id.nunique() >= min_cell())
-        counts = counts.aggregate(rows=lambda own: own.count())
+            counts = counts.having(lambda of_code: of_code.id.nunique() >= min_cell())
+        counts = counts.aggregate(rows=lambda of_code: of_code.count())
         top = executor.fetch("The commonest codes", counts.order_by(counts.rows.desc(), "code").limit(_CODES_SHOWN))
         commonest = {label(code): count for code, count in top.itertuples(index=False)}
     return Profile(
@@ -118,8 +118,8 @@ def profile_of(executor: Executor, source: Source, shared: Collection[str]) -> P
         codes,
         days,
         value,
-        found["rows"],
-        found["people"],
+        totals["rows"],
+        totals["people"],
         span,
         commonest,
     )

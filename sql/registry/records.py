@@ -70,19 +70,22 @@ def read_records(registry: Registry, people: People) -> dict[Reader, dict[str, T
         for name in study.in_use:
             use = _Use(study.records[name], name in study.with_supplies, name in study.variables.records("last"))
             by_table.setdefault(use.record.table, {}).setdefault(use, []).append(reader)
-    found: dict[Reader, dict[str, Table]] = {reader: {} for reader in registry.readers}
+    by_reader: dict[Reader, dict[str, Table]] = {reader: {} for reader in registry.readers}
     for name, uses in by_table.items():
-        table, readers = registry.tables[name], [each for each in found if any(each in own for own in uses.values())]
+        table, readers = (
+            registry.tables[name],
+            [each for each in by_reader if any(each in users for users in uses.values())],
+        )
         with registry.relay.to(readers), within(table.section, registry.relay):
             for each, rows in _of_table(registry, people, table, uses):
                 for reader in each.readers:
-                    found[reader][each.record.name] = rows
-    return found
+                    by_reader[reader][each.record.name] = rows
+    return by_reader
 
 
 @contextmanager
-def _about(registry: Registry, own: _Set) -> Iterator[None]:
-    with registry.relay.to(own.readers), within(f"[records] {own.record.name}", registry.relay):
+def _about(registry: Registry, record_set: _Set) -> Iterator[None]:
+    with registry.relay.to(record_set.readers), within(f"[records] {record_set.record.name}", registry.relay):
         yield
 
 
@@ -94,7 +97,7 @@ def _of_table(
         _Set(use.record, f"record{i}", _keys(table, source, use, wanted), readers)
         for i, (use, readers) in enumerate(uses.items())
     ]
-    own = [key for key in wanted if key != "id"]
+    further = [key for key in wanted if key != "id"]
     is_dated = partial(holds_dates, executor, source)
     selections = {
         each.flag: Selection(each.record.where, f"{each.flag}_", is_dated) for each in sets if each.record.where
@@ -110,7 +113,7 @@ def _of_table(
         order = _date_order(executor, source, coded.rows, wanted)
         typed = read_columns(executor, narrowed, wanted, replace(table.options, date_order=order))
     rows = with_days(
-        executor, typed, typed.table, {key: wanted[key] for key in own if wanted[key].kind == "date"}, table.options
+        executor, typed, typed.table, {key: wanted[key] for key in further if wanted[key].kind == "date"}, table.options
     )
     for each in sets:
         flag = ibis.literal(True)
@@ -123,7 +126,7 @@ def _of_table(
         rows = rows.mutate(**{each.flag: flag})
     flags = [each.flag for each in sets]
     rows = rows.filter(any_of(rows[flag].fill_null(True) for flag in flags))
-    read = with_subjects(rows.select("id", *flags, *own, *coded.code_keys), people.table)
+    read = with_subjects(rows.select("id", *flags, *further, *coded.code_keys), people.table)
     stored = executor.store(f"Records of {table.name}", read.drop("id"))
     _report(registry, stored, read, sets)
     for each in sets:
@@ -167,7 +170,7 @@ def _keys(table: TableDefinition, source: Source, use: _Use, wanted: dict[str, W
 
 def _only_for(source: Source, sets: Sequence[_Set], wanted: Mapping[str, Wanted]) -> dict[int, Any]:
     """A column of values may hold text for the tests that are only counted."""
-    found = {}
+    kept = {}
     positions = {key: source.position(each.name, each.purpose) for key, each in wanted.items()}
     for key in (key for key in wanted if key.startswith(("supply", "value"))):
         users = [each for each in sets if key in each.keys.values()]
@@ -176,8 +179,8 @@ def _only_for(source: Source, sets: Sequence[_Set], wanted: Mapping[str, Wanted]
             and all(_is_coded(each.record) for each in users)
             and list(positions.values()).count(positions[key]) == 1
         ):
-            found[positions[key]] = partial(_has_any, {each.flag for each in users})
-    return found
+            kept[positions[key]] = partial(_has_any, {each.flag for each in users})
+    return kept
 
 
 def _coded(registry: Registry, table: TableDefinition, sets: Sequence[_Set], wanted: Mapping[str, Wanted]) -> CodedRows:
@@ -224,12 +227,12 @@ def descendants(registry: Registry, concepts: Sequence[int]) -> dict[int, set[st
             executor, rows, "ancestor", list(map(float, families)), {"asked": pa.array([True] * len(families))}
         )
         query = rows.filter(rows.asked.notnull()).select(*wanted).drop_null().distinct().limit(limits.STUDY_CODES + 1)
-        found = executor.fetch("Descendants of the concepts", query)
-        if len(found) > limits.STUDY_CODES:
+        pairs = executor.fetch("Descendants of the concepts", query)
+        if len(pairs) > limits.STUDY_CODES:
             raise DataError(
                 f"The concepts have more than the limit of {limits.STUDY_CODES:,} descendants. Narrow them."
             )
-    for ancestor, descendant in found.itertuples(index=False):
+    for ancestor, descendant in pairs.itertuples(index=False):
         families[int(ancestor)].add(label(descendant))
     return families
 
@@ -248,17 +251,17 @@ def _report(registry: Registry, stored: Table, read: Table, sets: Sequence[_Set]
             f"{each.flag}_last": day.max(where=is_known & flag),
         }
         counts |= {f"{each.flag}_{kind}": stored.count(where=is_known & rows) for kind, rows in kinds.items()}
-    found = executor.row("Count the records", stored.aggregate(**counts))
-    report_strangers(executor, read, strangers=found["strangers"], total=found["total"])
+    totals = executor.row("Count the records", stored.aggregate(**counts))
+    report_strangers(executor, read, strangers=totals["strangers"], total=totals["total"])
     for each in sets:
         record = each.record
         rows, undated, undecided, short = (
-            found.get(f"{each.flag}_{kind}") for kind in ("rows", "undated", "undecided", "short")
+            totals.get(f"{each.flag}_{kind}") for kind in ("rows", "undated", "undecided", "short")
         )
         with _about(registry, each):
-            ends = [found[f"{each.flag}_{end}"] for end in ("first", "last")]
+            ends = [totals[f"{each.flag}_{end}"] for end in ("first", "last")]
             warn_of_placeholders(journal, record.date or "", ends, SERIOUS if record.ends_follow_up else ADVICE)
-            if negative := found.get(f"{each.flag}_negative"):
+            if negative := totals.get(f"{each.flag}_negative"):
                 problem = (
                     f"Column {record.days!r} is negative in {counted(negative, 'row')}. In claims, such a row usually "
                     "cancels a fill: remove both. If it only means unknown, "
@@ -287,25 +290,25 @@ def _report(registry: Registry, stored: Table, read: Table, sets: Sequence[_Set]
                 journal.warn("There is no such record at all. Check its table, its codes and any where.", SERIOUS)
 
 
-def _members(stored: Table, own: _Set) -> Table:
-    return stored.filter(stored[own.flag], stored.subject.notnull(), stored[own.keys["day"]].notnull())
+def _members(stored: Table, record_set: _Set) -> Table:
+    return stored.filter(stored[record_set.flag], stored.subject.notnull(), stored[record_set.keys["day"]].notnull())
 
 
-def _tally(executor: Executor, stored: Table, own: _Set, coded: CodedRows) -> Tally:
+def _tally(executor: Executor, stored: Table, record_set: _Set, coded: CodedRows) -> Tally:
     by_column = {
-        f"code{position}": {number: code for number, code, meaning in found if own.flag in meaning}
-        for position, found in coded.codes.items()
+        f"code{position}": {number: code for number, code, meaning in spelled if record_set.flag in meaning}
+        for position, spelled in coded.codes.items()
     }
     codes = {number: code for each in by_column.values() for number, code in each.items()}
-    return tally(executor, _members(stored, own), [key for key in by_column if by_column[key]], codes)
+    return tally(executor, _members(stored, record_set), [key for key in by_column if by_column[key]], codes)
 
 
-def _rows_of(stored: Table, own: _Set) -> Table:
-    rows = _members(stored, own)
-    columns = {role: rows[key] for role, key in own.keys.items()}
+def _rows_of(stored: Table, record_set: _Set) -> Table:
+    rows = _members(stored, record_set)
+    columns = {role: rows[key] for role, key in record_set.keys.items()}
     if "supply" in columns:
         given = ibis.least(columns["supply"], float(FOR_EVER))
-        columns["supply"] = ibis.ifelse(columns["supply"] >= 1, given, SQL.constant(own.record.supply or 1))
-    elif own.record.supply:
-        columns["supply"] = SQL.constant(own.record.supply)
+        columns["supply"] = ibis.ifelse(columns["supply"] >= 1, given, SQL.constant(record_set.record.supply or 1))
+    elif record_set.record.supply:
+        columns["supply"] = SQL.constant(record_set.record.supply)
     return rows.select("subject", **columns)

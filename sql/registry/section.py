@@ -64,12 +64,12 @@ class Section:
 
 def day(value: Any) -> int:
     try:
-        found = value if isinstance(value, date) else date.fromisoformat(value)
+        parsed = value if isinstance(value, date) else date.fromisoformat(value)
     except (ValueError, TypeError):
-        found = None
-    if found is None or isinstance(found, datetime) or found.year >= 2900:
+        parsed = None
+    if parsed is None or isinstance(parsed, datetime) or parsed.year >= 2900:
         raise ValueError(f"needs a date such as 2015-01-31, not {value!r}")
-    return (found - date(1970, 1, 1)).days
+    return (parsed - date(1970, 1, 1)).days
 
 
 def one_of(known: Sequence[str], what: str) -> Reader:

@@ -90,7 +90,7 @@ def _reading(section: Section) -> DataOptions:
 
 def _tables(section: Section, locate: Locate) -> dict[str, TableDefinition]:
     tables: dict[str, TableDefinition] = {}
-    own = {name: given for name, given in section.given.items() if name not in ("omop", "schema")}
+    listed = {name: given for name, given in section.given.items() if name not in ("omop", "schema")}
     if "omop" in section.given:
         given = section.given["omop"]
         given = given if isinstance(given, dict) else {"data": given}
@@ -100,7 +100,7 @@ def _tables(section: Section, locate: Locate) -> dict[str, TableDefinition]:
         tables = omop.tables_in(data, about.optional("schema", text), _reading(about))
     elif "schema" in section.given:
         raise section.refusal("schema", 'goes with omop. For another table, write table = "schema.name".')
-    for name, given in own.items():
+    for name, given in listed.items():
         extra = () if name == PEOPLE else ("date", "until") if name == OBSERVED else _COLUMNS
         about = Section(f"[tables] {name}", given, ("data", "id", *extra, *READING_KEYS))
         for key in (key for key in ("date", "until") if key in extra):
@@ -263,8 +263,8 @@ def _check_uses(study: Study) -> None:
 def _check_names(study: Study) -> None:
     """Each becomes a column, and databases ignore case."""
     followed = [*([study.treatment.name] if study.treatment else []), *study.variables.varying]
-    own = [*study.entry.exits, *study.variables.baseline, *followed]
-    for name in (*own, *(each.name for each in study.commonest)):
+    column_names = [*study.entry.exits, *study.variables.baseline, *followed]
+    for name in (*column_names, *(each.name for each in study.commonest)):
         if (
             not (0 < len(name.encode()) <= _LONGEST_NAME and name.isprintable())
             or set(name) & set("`,")
@@ -277,7 +277,7 @@ def _check_names(study: Study) -> None:
     made += [f"{name}_at_entry" for name in followed]
     made += [f"{study.treatment.name}_changed"] if study.treatment else []
     taken = {name.casefold() for name in made}
-    for name in own:
+    for name in column_names:
         if name.casefold() in taken:
             raise OptionError(
                 f"The cohort would have two columns called {name!r}. Rename one, among the exits and the variables."

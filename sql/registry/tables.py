@@ -111,9 +111,9 @@ def report_strangers(executor: Executor, rows: Table, *, strangers: int, total: 
     if not strangers:
         return
     unknown = rows.filter(rows.subject.isnull())
-    found = executor.row("Count the strangers", unknown.aggregate(ids=unknown.id.nunique(), first=unknown.id.min()))
-    example = "" if found["first"] is None else for_example(found["first"])
-    whose = f"{counted(strangers, 'row')}, with {counted(found['ids'], 'id')}{example}"
+    totals = executor.row("Count the strangers", unknown.aggregate(ids=unknown.id.nunique(), first=unknown.id.min()))
+    example = "" if totals["first"] is None else for_example(totals["first"])
+    whose = f"{counted(strangers, 'row')}, with {counted(totals['ids'], 'id')}{example}"
     if strangers == total:
         raise DataError(f"Nobody in people has any of its {whose}. Check both tables' id, and any leading zeros.")
     executor.journal.warn(f"Among the rows in use, an id is empty, or is not in people, in {whose}. Those are ignored.")

@@ -30,7 +30,7 @@ class Tally:
 def tally(executor: Executor, rows: Table, keys: Sequence[str], codes: Mapping[int, str]) -> Tally:
     """`rows` are the set's. Their columns `keys` have codes as numbers, of which these `codes` are the set's own."""
     total = executor.row("Tally the records", rows.aggregate(records=rows.count(), people=rows.subject.nunique()))
-    found = pd.DataFrame({"code": [], "records": [], "people": []})
+    by_code = pd.DataFrame({"code": [], "records": [], "people": []})
     if keys:
         # A row that has a code in several columns is one record of it.
         each = stacked(
@@ -40,11 +40,11 @@ def tally(executor: Executor, rows: Table, keys: Sequence[str], codes: Mapping[i
             ]
         )
         query = each.group_by("code").aggregate(records=each.count(), people=each.subject.nunique())
-        found = executor.fetch("Tally the codes", query)
-        found = found.assign(code=found.code.map(dict(codes))).dropna(subset="code")
-    shown = found[found.people >= min_cell()]
+        by_code = executor.fetch("Tally the codes", query)
+        by_code = by_code.assign(code=by_code.code.map(dict(codes))).dropna(subset="code")
+    shown = by_code[by_code.people >= min_cell()]
     shown = shown.assign(records=shown.records.map(released), people=shown.people.map(released))
     shown = shown.sort_values(["people", "code"], ascending=[False, True]).head(_MOST_CODES)
     people = released(total["people"])
     records = people if pd.isna(people) else released(total["records"])
-    return Tally(records, people, shown.reset_index(drop=True), len(found) - len(shown))
+    return Tally(records, people, shown.reset_index(drop=True), len(by_code) - len(shown))

@@ -88,8 +88,8 @@ class Variables:
         return [each for each in columns_in(*self.expressions) if isinstance(each, Lookback)]
 
     def records(self, function: str | None = None) -> set[str]:
-        own = (each for each in self.lookbacks if each.name and not each.of_people)
-        return {each.name for each in own if function in (None, each.function)}
+        of_records = (each for each in self.lookbacks if each.name and not each.of_people)
+        return {each.name for each in of_records if function in (None, each.function)}
 
 
 def _variables_in(*expressions: Expression) -> list[str]:
@@ -130,9 +130,9 @@ class _Parser(Parser):
         return super().expression(node, depth)
 
     def _name(self, node: ast.expr) -> str:
-        if type(found := self.expression(node)) is not Column:
+        if type(parsed := self.expression(node)) is not Column:
             raise self.refusal(f"{self.spelled(ast.unparse(node))} should be a name, without quotes")
-        return found.name
+        return parsed.name
 
     def _record(self, node: ast.expr) -> str:
         if (name := self._name(node)) not in self._records:
@@ -169,13 +169,13 @@ def read_variables(
     names |= {folded(name): TREATMENT for name in treatment}
 
     def parsed(section: str, given: Mapping[str, Any]) -> dict[str, Expression]:
-        found = {}
+        parsed_variables = {}
         for name, text in given.items():
             # In age = "age", the second is the column of people.
             others = {key: each for key, each in names.items() if each != Named(name) or given is conditions}
             with within(f"[{section}] {name}"):
-                found[name] = _parsed(text, records, others, next(iter(treatment.values()), ()))
-        return found
+                parsed_variables[name] = _parsed(text, records, others, next(iter(treatment.values()), ()))
+        return parsed_variables
 
     variables = Variables(
         parsed("baseline", baseline), parsed("varying", varying), parsed("cohort.require", conditions)

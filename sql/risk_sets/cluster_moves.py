@@ -14,12 +14,14 @@ _BEFORE_ALL = -1e300
 
 
 def cluster_moves(executor: Executor, spells: Table, keys: Sequence[str], *, entries: bool) -> Table:
-    """Weight by cluster, `keys`, time and ending. The cluster is called `subject`, since blocks are cut by that."""
+    """Weight by cluster, `keys`, time and exit type. The cluster is called `subject`, since blocks are cut by that."""
     spells = spells.drop("subject").rename(subject="cluster")
-    exits = spells.select("subject", *keys, "weight", time="exit", ending=spells.ending.cast("int32"))
+    exits = spells.select("subject", *keys, "weight", time="exit", exit_type=spells.exit_type.cast("int32"))
     entry = spells.entry if entries else SQL.constant(_BEFORE_ALL)
-    rows = exits.union(spells.select("subject", *keys, "weight", time=entry, ending=ibis.literal(ENTRY).cast("int32")))
-    moves = rows.group_by("subject", *keys, "time", "ending").aggregate(weight=rows.weight.sum())
+    rows = exits.union(
+        spells.select("subject", *keys, "weight", time=entry, exit_type=ibis.literal(ENTRY).cast("int32"))
+    )
+    moves = rows.group_by("subject", *keys, "time", "exit_type").aggregate(weight=rows.weight.sum())
     return executor.store("Entries and exits by cluster", moves.order_by("subject"))
 
 

@@ -11,7 +11,7 @@ from dr_engine.conventions.times import later
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 
-ENTRY = -1  # the `ending` of a count of entries
+ENTRY = -1  # the `exit_type` of a count of entries
 
 
 def at_risk_after(spells: Table, start: float) -> Table:
@@ -21,30 +21,30 @@ def at_risk_after(spells: Table, start: float) -> Table:
 
 
 def event_counts(executor: Executor, spells: Table, keys: Sequence[str], *, entries: bool) -> pd.DataFrame:
-    """Rows, weight and squared weight by `keys`, time and ending. `spells` has copies, weight and square."""
+    """Rows, weight and squared weight by `keys`, time and exit type. `spells` has multiplicity, weight and square."""
 
     def counts(step: str, **by: str) -> pd.DataFrame:
         query = spells.group_by(*keys, **by).aggregate(
-            rows=spells.copies.sum(),
-            weight=(spells.copies * spells.weight).sum(),
-            square=(spells.copies * spells.square).sum(),
+            rows=spells.multiplicity.sum(),
+            weight=(spells.multiplicity * spells.weight).sum(),
+            square=(spells.multiplicity * spells.square).sum(),
         )
         return executor.fetch(step, query)
 
-    exits = counts("Exits by time", time="exit", ending="ending")
+    exits = counts("Exits by time", time="exit", exit_type="exit_type")
     if not entries:
         return exits
-    return pd.concat([exits, counts("Entries by time", time="entry").assign(ending=ENTRY)], ignore_index=True)
+    return pd.concat([exits, counts("Entries by time", time="entry").assign(exit_type=ENTRY)], ignore_index=True)
 
 
 def entry_sums(executor: Executor, spells: Table, entries: np.ndarray, values: np.ndarray) -> pd.DataFrame:
-    """By exit time and ending, the sums of squared weight x each column of `values` at the spell's entry."""
+    """By exit time and exit type, the sums of squared weight x each column of `values` at the spell's entry."""
     names = [f"value{j}" for j in range(values.shape[1])]
     lookup = executor.upload("Values at entry", {"entry": entries, **dict(zip(names, values.T.copy(), strict=True))})
     rows = spells.join(lookup, "entry")
-    query = rows.group_by("ending", time="exit").aggregate(
-        **{name: (rows.copies * rows.square * rows[name]).sum() for name in names}
+    query = rows.group_by("exit_type", time="exit").aggregate(
+        **{name: (rows.multiplicity * rows.square * rows[name]).sum() for name in names}
     )
-    found = executor.fetch("Sums over entries, by exit", query)
+    sums = executor.fetch("Sums over entries, by exit", query)
     executor.drop(lookup)
-    return found
+    return sums

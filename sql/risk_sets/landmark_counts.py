@@ -36,19 +36,21 @@ def _rounded_up(time: Value, grid: float | None) -> Value:
 def arrivals(
     executor: Executor, cohort: Cohort, sojourns: Table, grid: float | None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """By state and `starter`: the subjects and sojourns that follow an arrival; and the distinct event times."""
+    """By state and `starts_in_state`: the subjects and sojourns that follow an arrival, and distinct event times."""
     first = sojourns.filter(sojourns.arrival)
-    first = first.select("subject", "state", starter=first.start == 0, time=_rounded_up(first.exit - first.start, grid))
-    sizes = first.group_by("state", "starter").aggregate(subjects=first.count(), longest=first.time.max())
+    first = first.select(
+        "subject", "state", starts_in_state=first.start == 0, time=_rounded_up(first.exit - first.start, grid)
+    )
+    sizes = first.group_by("state", "starts_in_state").aggregate(subjects=first.count(), longest=first.time.max())
     failed = first.semi_join(sojourns.filter(cohort.ended(sojourns, "event")).view(), "subject")
-    events = failed.group_by("state", "starter", "time").aggregate(events=failed.count())
+    events = failed.group_by("state", "starts_in_state", "time").aggregate(events=failed.count())
     return executor.fetch("First arrivals", sizes), executor.fetch("Event times since arrival", events)
 
 
 def exits_by_step(executor: Executor, cohort: Cohort, sojourns: Table, grid: float) -> pd.DataFrame:
     """By state and time since arrival: `exits`, `events`, and the steps `added` by the censored, who finish theirs."""
     first = sojourns.filter(sojourns.arrival).select("subject", "state", "start")
-    first = first.join(cohort.spells.select("subject", "exit", "ending"), "subject")
+    first = first.join(cohort.spells.select("subject", "exit", "exit_type"), "subject")
     first = first.mutate(exact=first.exit - first.start, time=_rounded_up(first.exit - first.start, grid))
     query = first.group_by("state", "time").aggregate(
         exits=first.count(),
@@ -92,9 +94,9 @@ class LandmarkCounts:
         )
 
     def counts(self, batches: list[np.ndarray], resample: Resample) -> Iterator[pd.DataFrame]:
-        """Sums by replicate, target (state), starter and position (from 1), for a few states at a time."""
+        """Sums by replicate, target state, `starts_in_state` and position (from 1), a few states at a time."""
         for cells in self._batches_of_cells(batches, resample):
-            query = cells.group_by("replicate", "target", "starter", "position").aggregate(
+            query = cells.group_by("replicate", "target", "starts_in_state", "position").aggregate(
                 subjects=cells.subjects.sum(),
                 weight=(cells.weight * cells.factor).sum(),
                 square=(cells.square * cells.factor * cells.factor).sum(),
@@ -121,8 +123,8 @@ class LandmarkCounts:
             plain = cells.events * cells.ends - cells.km_hazard * cells.subjects
             query = cells.group_by("target", "horizon", subject="cluster").aggregate(
                 smart=(cells.smart_slope * weighted["smart"]).sum(),
-                ipcw=(cells.ipcw_slope * weighted["ipcw"] * indicator(cells.starter)).sum(),
-                km=(cells.km_slope * plain * indicator(cells.starter)).sum(),
+                ipcw=(cells.ipcw_slope * weighted["ipcw"] * indicator(cells.starts_in_state)).sum(),
+                km=(cells.km_slope * plain * indicator(cells.starts_in_state)).sum(),
             )
             stored = self._executor.store("Influence values by cluster", query.order_by("subject"))
             yield stored
@@ -153,10 +155,10 @@ class LandmarkCounts:
         rows = sojourns.join(first, ["replicate", "subject", sojourns.start >= first.reached])
         rows = rows.join(self._cohort.spells.select("subject", *by), "subject") if by else rows
         if self._grid:
-            rows = rows.join(self._cohort.spells.select("subject", last_ending="ending"), "subject")
+            rows = rows.join(self._cohort.spells.select("subject", last_exit_type="exit_type"), "subject")
         end = _rounded_up(rows.stop - rows.reached, self._grid)
         if self._grid:  # an event belongs to the sojourn that was under way when its step began
-            event = among(rows.last_ending, self._cohort.endings_with("event"))
+            event = among(rows.last_exit_type, self._cohort.exit_types_with("event"))
             event &= end == _rounded_up(rows.exit - rows.reached, self._grid)
         else:
             event = self._cohort.ended(rows, "event")
@@ -165,8 +167,8 @@ class LandmarkCounts:
             "replicate",
             "target",
             "curve",
-            "copies",
-            starter=rows.reached == 0,
+            "multiplicity",
+            starts_in_state=rows.reached == 0,
             offset=_rounded_up(rows.start - rows.reached, self._grid),
             end=end,
             event=event,
@@ -176,13 +178,13 @@ class LandmarkCounts:
         rows = self._lookup.count(rows, "last", rows.target, rows.end)
         rows = self._lookup.count(rows, "last_before", rows.target, rows.end, before=True)
         event = rows.event & (rows.last > rows.last_before)
-        return rows.group_by(*by, "replicate", "target", "starter", "curve", "offset", "last").aggregate(
-            subjects=rows.copies.sum(),
-            weight=(rows.copies * rows.weight).sum(),
-            square=(rows.copies * rows.weight * rows.weight).sum(),
+        return rows.group_by(*by, "replicate", "target", "starts_in_state", "curve", "offset", "last").aggregate(
+            subjects=rows.multiplicity.sum(),
+            weight=(rows.multiplicity * rows.weight).sum(),
+            square=(rows.multiplicity * rows.weight * rows.weight).sum(),
             largest=rows.weight.max(),
-            events=rows.copies.sum(where=event).fill_null(0),
-            event_weight=(rows.copies * rows.weight).sum(where=event).fill_null(0),
+            events=rows.multiplicity.sum(where=event).fill_null(0),
+            event_weight=(rows.multiplicity * rows.weight).sum(where=event).fill_null(0),
         )
 
     def _spans(self, pieces: Table, by: Sequence[str]) -> Table:
@@ -190,7 +192,7 @@ class LandmarkCounts:
 
         Pieces that began together share K. So a row holds the sums over all of them that last at least as long.
         """
-        together = [pieces[key] for key in (*by, "replicate", "target", "starter", "curve", "offset")]
+        together = [pieces[key] for key in (*by, "replicate", "target", "starts_in_state", "curve", "offset")]
         from_the_end = ibis.cumulative_window(group_by=together, order_by=pieces.last.desc())
         pieces = pieces.mutate(
             **{name: pieces[name].sum().over(from_the_end) for name in ("subjects", "weight", "square")},

@@ -59,10 +59,10 @@ def declared_by(field: pa.Field, column: pa.ChunkedArray | None = None) -> Decla
     if column is None or not has_categories(field):
         return Declared()
     if pa.types.is_dictionary(column.type):
-        found = [value for each in column.chunks for value in _plain(field, each.dictionary).drop_null().to_pylist()]
+        levels = [value for each in column.chunks for value in _plain(field, each.dictionary).drop_null().to_pylist()]
     else:  # Parquet keeps the order of text categories alone
-        found = sorted(plain(field, column).drop_null().unique().to_pylist())
-    tidy = [unicodedata.normalize("NFC", each).strip(" ") if isinstance(each, str) else each for each in found]
+        levels = sorted(plain(field, column).drop_null().unique().to_pylist())
+    tidy = [unicodedata.normalize("NFC", each).strip(" ") if isinstance(each, str) else each for each in levels]
     return Declared(categories=list(dict.fromkeys(each for each in tidy if type(each) in (str, int, float))))
 
 

@@ -58,9 +58,9 @@ def read_columns(executor: Executor, source: Source, wanted: Mapping[str, Wanted
         typed = {k: from_type(executor, table, k, each, missing[k], mixed=mixed[k]) for k, each in wanted.items()}
         table = executor.composed(table.select(*source.carried, **typed))
     else:
-        table, found = from_text(executor, source, table, wanted, missing, options)
-        declared |= {key: replace(declared[key], tick=1.0) for key in found if found[key] is Found.DURATIONS}
-        limited = [key for key in found if found[key] is Found.LIMITS]
+        table, detected = from_text(executor, source, table, wanted, missing, options)
+        declared |= {key: replace(declared[key], tick=1.0) for key in detected if detected[key] is Found.DURATIONS}
+        limited = [key for key in detected if detected[key] is Found.LIMITS]
     dates = {key: each for key, each in wanted.items() if each.kind == "date" and not declared[key].tick}
     applicable = {
         "detection_limits": bool(limited),
@@ -117,8 +117,8 @@ def _as_declared(
         if options.label_clash:
             return value_labels.resolved(executor, table, key, name, declared, options.label_clash)
         if wanted.kind in ("number", "covariate") and wanted.purpose != "--where":
-            found = value_labels.described(name, declared.labels)
-            journal.warn(f"{found}. As a number, it has its codes. {value_labels.REMEDY}")
+            label_words = value_labels.described(name, declared.labels)
+            journal.warn(f"{label_words}. As a number, it has its codes. {value_labels.REMEDY}")
     if declared.categories:
         return with_categories(executor, table, key, wanted, declared, options.categories)
     return table, declared

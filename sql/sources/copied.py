@@ -51,11 +51,11 @@ def open_copied(executor: DuckDBExecutor, server: Server, name: str, given: Tabl
 
     def declared(position: int) -> Declared:
         field = arrived.get(position)
-        found = Declared() if field is None else replace(declared_by(field), mixed=field.metadata == MIXED)
+        declaration = Declared() if field is None else replace(declared_by(field), mixed=field.metadata == MIXED)
         if isinstance(server, Executor):
             is_interval = column(position).type().is_interval()
             return Declared(categories=server.categories(given, columns[position]), tick=1.0 if is_interval else None)
-        return found
+        return declaration
 
     return Source(name, columns, load, declared=declared, kept="copied")
 
@@ -90,5 +90,5 @@ def _with_decimals(executor: DuckDBExecutor, rows: Table, keys: Sequence[str]) -
     if not keys:
         return rows
     whole = {key: rows[key].re_search("^-?[0-9]{1,38}([.]0*)?$").all() for key in keys}
-    found = executor.row("Look for whole numbers", rows.aggregate(**whole))
-    return rows.mutate(**{key: rows[key].cast("decimal(38, 0)" if found[key] else "float64") for key in keys})
+    is_whole = executor.row("Look for whole numbers", rows.aggregate(**whole))
+    return rows.mutate(**{key: rows[key].cast("decimal(38, 0)" if is_whole[key] else "float64") for key in keys})

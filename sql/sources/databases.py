@@ -62,9 +62,9 @@ def open_duckdb_file(executor: DuckDBExecutor, file: Path, table: str | None, fl
     alias = executor.attach(file, writable=writable)
     if flag == "--table":
         executor.catalog, executor.outputs.file_name = alias, file.stem
-    found = executor.find_table(quote([alias, *["main", *name_parts(table)][-2:]])) if table else None
-    if table is None or found is None:
+    table_found = executor.find_table(quote([alias, *["main", *name_parts(table)][-2:]])) if table else None
+    if table is None or table_found is None:
         tables = listing(executor.backend.list_tables(database=(alias, "main"))) or "none"
         problem = f"has no table {table!r}" if table else "is a database"
         raise DataError(f"{file.name} {problem}. Name one with {flag}; its tables are: {tables}.")
-    return _from_table(executor, table, found)
+    return _from_table(executor, table, table_found)

@@ -34,10 +34,10 @@ def parse_date(text: str, order: str) -> float | None:
         day, month, year = parts
     named = [str(i + 1) for i, name in enumerate(_MONTHS.split()) if len(month) > 2 and name.startswith(month)]
     try:
-        found = date(int(year), int(named[0] if named else month), int(day))
+        parsed = date(int(year), int(named[0] if named else month), int(day))
     except (ValueError, OverflowError):
         return None
-    return float((found - date(1970, 1, 1)).days * DAY) if len(year) == 4 else None
+    return float((parsed - date(1970, 1, 1)).days * DAY) if len(year) == 4 else None
 
 
 def iso_date(text: str) -> float | None:

@@ -77,8 +77,8 @@ def _spellings(executor: Executor, table: Table, key: str, name: str) -> tuple[l
     """The distinct days of a column of text, and whether any has a time of day."""
     cell = table[key]
     marked = ibis.ifelse(cell.contains(":"), cell.re_replace(CLOCK, _TIMED), cell)  # which spares most a regex
-    found = distinct_values(executor, table, marked, name, "Is it a date?")
-    return sorted({day.removesuffix(_TIMED) for day in found}), any(day.endswith(_TIMED) for day in found)
+    texts = distinct_values(executor, table, marked, name, "Is it a date?")
+    return sorted({day.removesuffix(_TIMED) for day in texts}), any(day.endswith(_TIMED) for day in texts)
 
 
 def as_names(executor: Executor, table: Table, key: str, name: str, calendar: Calendar) -> Table:
@@ -143,10 +143,10 @@ def _refuse_other_text(executor: Executor, cells: Table, wanted: Wanted, days: l
     cells = cells.mutate(day=cells.cell.re_replace(CLOCK, ""))
     cells = looked_up(executor, cells, "day", odd, {"odd": pa.array([True] * len(odd))})
     example = cells.aggregate(whole=cells.cell.min(where=cells.day == odd[0]), rows=cells.odd.count())
-    found = executor.row("Find an example", example)
-    whole = found["whole"] or odd[0]
+    first_example = executor.row("Find an example", example)
+    whole = first_example["whole"] or odd[0]
     if len(odd) < len(days) or not re.match(PLAIN, whole) or re.fullmatch("[0-9]{7,8}", whole):
-        raise _not_a_date(wanted, whole, f" ({counted(found['rows'], 'such row')})")
+        raise _not_a_date(wanted, whole, f" ({counted(first_example['rows'], 'such row')})")
     elapsed = " Only if it is the time since the origin already, leave out --origin."
     raise DataError(
         f"Column {wanted.name!r} has numbers such as {from_data(odd[0])}, which are not dates. If they count days, "

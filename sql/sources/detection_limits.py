@@ -20,10 +20,10 @@ def as_limits(executor: Executor, table: Table, cell: Value, name: str) -> Value
     """The text without those signs. Nothing if there are none, or if it holds categories such as <50 and 50-59."""
     beyond, measured = cell.re_search(_SIGN + _NUMBER), cell.re_search(f"^{_NUMBER}")
     counts = table.aggregate(cells=cell.count(), beyond=beyond.sum(), measured=measured.sum())
-    found = executor.row("Look for limits of detection", counts)
-    if not (found["beyond"] and found["measured"]) or 2 * (found["beyond"] + found["measured"]) < found["cells"]:
+    totals = executor.row("Look for limits of detection", counts)
+    if not (totals["beyond"] and totals["measured"]) or 2 * (totals["beyond"] + totals["measured"]) < totals["cells"]:
         return None
     executor.journal.note(
-        f"Column {name!r} has {counted(found['beyond'], 'value')} beyond a limit of detection, read as that limit."
+        f"Column {name!r} has {counted(totals['beyond'], 'value')} beyond a limit of detection, read as that limit."
     )
     return ibis.ifelse(beyond, cell.re_replace(_SIGN, ""), cell)

@@ -16,13 +16,15 @@ _NEVER_BLANK = ("--time", "--status", "--origin", "--start", "--period-column")
 def report_flaws(journal: Journal, wanted: Wanted, declared: Declared, options: DataOptions) -> None:
     column = f"Column {wanted.name!r}"
     if declared.lacking:
-        found = f"{column} is not in {listing(declared.lacking, 3)}"
+        trouble = f"{column} is not in {listing(declared.lacking, 3)}"
         remedy = "If it has another name there, rename it; if it has no values there, add it as an empty column."
         if wanted.blank_means_no_exit:
-            raise DataError(f"{found}, so nobody there would seem to leave that way. {remedy}")
+            raise DataError(f"{trouble}, so nobody there would seem to leave that way. {remedy}")
         if wanted.purpose in _NEVER_BLANK and not options.drops_missing:
-            raise DataError(f"{found}. If it has another name there, rename it; or else choose the files with a glob.")
-        journal.warn(f"{found}, and is read as missing in those rows. {remedy}")
+            raise DataError(
+                f"{trouble}. If it has another name there, rename it; or else choose the files with a glob."
+            )
+        journal.warn(f"{trouble}, and is read as missing in those rows. {remedy}")
     if declared.added_later and wanted.blank_means_no_exit:
         journal.warn(
             f"{column} was added to the table after some rows were written, so none of those leaves that way. If they "
@@ -30,10 +32,10 @@ def report_flaws(journal: Journal, wanted: Wanted, declared: Declared, options: 
             SERIOUS,
         )
     if declared.kinds:
-        found = f"{column} holds {' but '.join(declared.kinds[:2])}"
+        trouble = f"{column} holds {' but '.join(declared.kinds[:2])}"
         if wanted.blank_means_no_exit:
-            raise DataError(f"{found}. Write it with one type.")
-        journal.warn(f"{found}. They are merged, which can change values, as 1 into '1.0'. Write it with one type.")
+            raise DataError(f"{trouble}. Write it with one type.")
+        journal.warn(f"{trouble}. They are merged, which can change values, as 1 into '1.0'. Write it with one type.")
     if declared.half_converted:
         journal.warn(
             f"{column} has both date cells and dates as text, and no date cell has a day past 12. A spreadsheet does "
@@ -52,8 +54,8 @@ def with_error_cells(journal: Journal, wanted: Wanted, missing: MissingCodes, de
             f"Column {wanted.name!r} has formulas that were saved without being calculated. Open the workbook in a "
             f"spreadsheet, recalculate it, and save it. To read them as missing, list {UNCALCULATED} in --na-values."
         )
-    found = f"Column {wanted.name!r} has cells with the error {listing(unlisted)}"
+    trouble = f"Column {wanted.name!r} has cells with the error {listing(unlisted)}"
     if wanted.blank_means_no_exit:
-        raise DataError(f"{found}. Correct them or, if they mean that there is no date, list them in --na-values.")
-    journal.warn(f"{found}, which are read as missing.")
+        raise DataError(f"{trouble}. Correct them or, if they mean that there is no date, list them in --na-values.")
+    journal.warn(f"{trouble}, which are read as missing.")
     return replace(missing, texts=[*missing.texts, *unlisted])

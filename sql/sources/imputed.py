@@ -56,10 +56,10 @@ def _sets(executor: Executor, source: Source, name: str) -> dict[str, Source]:
         number = pd.to_numeric(str(cell), errors="coerce")
         spellings.setdefault(str(cell).strip() if pd.isna(number) else float(number), []).append(cell)
 
-    def of(own: list[Any]) -> Source:
+    def of(set_values: list[Any]) -> Source:
         def load(used: Sequence[int]) -> Table:
             rows = whole.load(sorted({*used, position}))
-            return rows.filter(rows[key].isin(own)).select(*source.carried, *(f"s{i}" for i in used))
+            return rows.filter(rows[key].isin(set_values)).select(*source.carried, *(f"s{i}" for i in used))
 
         return replace(source, load=load)
 

@@ -24,8 +24,8 @@ def with_a_column_per_name(executor: Executor, source: Source, name_column: str,
     names = dict(enumerate(spellings, len(source.columns)))
 
     def load(used: Sequence[int]) -> Table:
-        own, measured = [i for i in used if i not in names], [i for i in used if i in names]
-        rows = source.load(sorted({*own, of_names, of_values}))
+        plain, measured = [i for i in used if i not in names], [i for i in used if i in names]
+        rows = source.load(sorted({*plain, of_names, of_values}))
         for i in measured:
             if twins := [other for other in spellings if other != names[i] and folded(other) == folded(names[i])]:
                 executor.journal.warn(
@@ -36,8 +36,8 @@ def with_a_column_per_name(executor: Executor, source: Source, name_column: str,
         is_named = {i: rows[f"s{of_names}"].isin(spellings[names[i]]) for i in measured}
         values = {f"s{i}": ibis.ifelse(is_named[i], rows[f"s{of_values}"], None) for i in measured}
         # Besides the id and the time, a column of the source's own is a covariate in every row.
-        needed = rows.filter(rows[f"s{of_names}"].isin(in_use)) if measured and len(own) <= 2 else rows
-        return needed.select(*(f"s{i}" for i in own), **values)
+        needed = rows.filter(rows[f"s{of_names}"].isin(in_use)) if measured and len(plain) <= 2 else rows
+        return needed.select(*(f"s{i}" for i in plain), **values)
 
     def declared(position: int) -> Declared:
         return source.declared(of_values if position in names else position)

@@ -16,13 +16,13 @@ MOST_VALUES = 500_000
 def distinct_values(executor: Executor, table: Table, cell: Value, name: str, remedy: str = "") -> list[Any]:
     """In order, without NULL. `name` is the user's for the column."""
     query = table.select(cell=cell).drop_null().distinct().limit(MOST_VALUES + 1)
-    found = sorted(executor.fetch(f"Distinct values of {name!r}", query).cell.tolist())
-    if len(found) > MOST_VALUES:
+    values = sorted(executor.fetch(f"Distinct values of {name!r}", query).cell.tolist())
+    if len(values) > MOST_VALUES:
         raise DataError(
-            f"Column {name!r} has more than {MOST_VALUES:,} distinct values, such as {from_data(repr(found[0]))}. "
+            f"Column {name!r} has more than {MOST_VALUES:,} distinct values, such as {from_data(repr(values[0]))}. "
             + (remedy or "Check that it is the right column.")
         )
-    return found
+    return values
 
 
 def looked_up(

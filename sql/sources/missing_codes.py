@@ -25,10 +25,10 @@ def with_missing_codes(sources: Sequence[Source], entries: Sequence[str] | None)
     codes: list[dict[int | None, list[str]]] = [{None: []} if entries == () else {} for _ in sources]
     for entry in entries or ():
         name, code = _column_and_code(entry, sources)
-        for source, own in zip(sources, codes, strict=True):
+        for source, source_codes in zip(sources, codes, strict=True):
             for position in [None] if name is None else source.matches(name):
-                own.setdefault(position, []).append(unquoted(code))
-    return [replace(source, na_values=own) for source, own in zip(sources, codes, strict=True)]
+                source_codes.setdefault(position, []).append(unquoted(code))
+    return [replace(source, na_values=source_codes) for source, source_codes in zip(sources, codes, strict=True)]
 
 
 def _column_and_code(entry: str, sources: Sequence[Source]) -> tuple[str | None, str]:
@@ -61,12 +61,12 @@ class MissingCodes:
         shared = list(source.na_values.get(None, ()))
         if wanted.purpose == "--id":  # subject 999 is somebody
             shared = [code for code in shared if not re.fullmatch("[1-9][0-9]*", code)]
-        own = [
+        applying = [
             code
             for each in {position, source.pivoted.get(position, position)}
             for code in source.na_values.get(each, ())
         ]
-        given = [*shared, *own]
+        given = [*shared, *applying]
         # A code that is a number means that number, never a value label that looks like it.
         words = [unicodedata.normalize("NFC", code) for code in given if not re.match(PLAIN, code)]
         labelled = [code for code, name in declared.labels.items() if name in words]

@@ -65,14 +65,16 @@ def decimal_mark(executor: Executor, source: Source, table: Table, names: Mappin
         for reading, holds in {".": point & ~comma, ",": comma & ~point, "?": point & comma}.items():
             examples[key, reading] = cell.min(where=holds)
     aliases = {f"example{i}": example for i, example in enumerate(examples.values())}
-    found = dict(zip(examples, executor.row("Find the decimal mark", table.aggregate(**aliases)).values(), strict=True))
-    found = {key: cell for key, cell in found.items() if cell is not None}
-    marks = {reading for _, reading in found} - {"?"}
-    if found and not marks:
+    example_cells = dict(
+        zip(examples, executor.row("Find the decimal mark", table.aggregate(**aliases)).values(), strict=True)
+    )
+    example_cells = {key: cell for key, cell in example_cells.items() if cell is not None}
+    marks = {reading for _, reading in example_cells} - {"?"}
+    if example_cells and not marks:
         marks = sampled
-    if len(marks) == 1 or not found:
+    if len(marks) == 1 or not example_cells:
         return marks.pop() if marks else "."
-    (key, _), cell = max(found.items(), key=lambda item: item[0][1])
+    (key, _), cell = max(example_cells.items(), key=lambda item: item[0][1])
     raise DataError(
         f"Column {names[key]!r} of {source.name} has {from_data(repr(cell))}, and the file does not settle whether the "
         "decimal mark is a comma or a full stop. Say which with --decimal , or --decimal ."

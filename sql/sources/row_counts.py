@@ -20,8 +20,8 @@ def with_rows_counted(executor: Executor, source: Source, role: str, counts: Row
     def load(used: Sequence[int]) -> Table:
         rows = source.load(used)
         if (role, source.name) not in counts:
-            found = executor.row(f"Count the rows of {source.name}", rows.aggregate(rows=rows.count()))
-            counts[role, source.name] = released(found["rows"])
+            totals = executor.row(f"Count the rows of {source.name}", rows.aggregate(rows=rows.count()))
+            counts[role, source.name] = released(totals["rows"])
         return rows
 
     return replace(source, load=load)

@@ -41,13 +41,13 @@ class Source:
         return exact or [i for i, column in enumerate(self.columns) if folded(column) == folded(name)]
 
     def position(self, name: str, purpose: str) -> int:
-        found = self.matches(name)
-        if not found:
+        positions = self.matches(name)
+        if not positions:
             raise missing_column(name, purpose, [self])
-        if len(found) > 1:
-            names = listing(repr(self.columns[i]) for i in found)
+        if len(positions) > 1:
+            names = listing(repr(self.columns[i]) for i in positions)
             raise DataError(f"{self.name} has several columns that match {name!r}: {names}. Rename one.")
-        return found[0]
+        return positions[0]
 
 
 def source_of(

@@ -66,11 +66,11 @@ def _from_text(
     number = plain_number(column)
     odd = column.notnull() & number.isnull()
     counts = table.aggregate(cells=column.count(), odd=odd.sum(), example=column.min(where=odd))
-    found = executor.row("Check numbers", counts)
-    if not found["odd"]:
+    totals = executor.row("Check numbers", counts)
+    if not totals["odd"]:
         return number
-    if wanted.kind == "number" or (wanted.kind == "covariate" and 2 * found["odd"] <= found["cells"]):
-        raise wanted.not_numbers(found["odd"], found["example"], in_text_file=False)
+    if wanted.kind == "number" or (wanted.kind == "covariate" and 2 * totals["odd"] <= totals["cells"]):
+        raise wanted.not_numbers(totals["odd"], totals["example"], in_text_file=False)
     return column
 
 
@@ -93,5 +93,5 @@ def _numeric_id(executor: Executor, table: Table, column: Value) -> Value:
         return column.cast("int64")
     column = ibis.ifelse(column.isnan(), None, column) if kind.is_floating() else column
     odd = ibis.ifelse(column.abs() < 9e18, column != column.floor(), column.notnull())
-    found = executor.row("Check that ids are whole numbers", table.aggregate(odd=odd.sum()))
-    return column.cast("string" if found["odd"] else "int64")
+    totals = executor.row("Check that ids are whole numbers", table.aggregate(odd=odd.sum()))
+    return column.cast("string" if totals["odd"] else "int64")

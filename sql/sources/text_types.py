@@ -50,12 +50,12 @@ def from_text(
             table = _scanned(executor, source, raw, {key: wanted[key].kind for key in plain}, missing)
     if not (rest := {key: each for key, each in wanted.items() if key not in plain}):
         return table.select(*source.carried, *wanted), {}
-    typed, found = _typed(executor, source, table, rest, missing, options)
+    typed, detected = _typed(executor, source, table, rest, missing, options)
     if typed is table:
-        return table.select(*source.carried, *wanted), found
+        return table.select(*source.carried, *wanted), detected
     stored = executor.store(f"Typed columns of {source.name}", typed.select(*source.carried, *wanted))
     executor.drop(table)
-    return stored, found
+    return stored, detected
 
 
 def _starts_plain(source: Source, wanted: Wanted, missing: MissingCodes) -> bool:
@@ -134,29 +134,29 @@ def _typed(
             profile[f"{key}_merged"] = fraction.nunique() - fraction.re_replace("0+$", "").nunique()
         if each.kind == "number":
             profile[f"{key}_durations"] = text.re_search(_DURATION).sum()
-    found = executor.row(f"Find the column types of {source.name}", cells.aggregate(**profile))
+    totals = executor.row(f"Find the column types of {source.name}", cells.aggregate(**profile))
     typed, held = dict[str, Value](), dict.fromkeys(limited, Found.LIMITS)
     for key, each in wanted.items():
-        count, texts = found[f"{key}_cells"], found[f"{key}_texts"]
-        if marker := found.get(f"{key}_marker"):
+        count, texts = totals[f"{key}_cells"], totals[f"{key}_texts"]
+        if marker := totals.get(f"{key}_marker"):
             executor.journal.warn(
                 f"In column {each.name!r}, {marker!r} is a value, since --na-values replaces the usual marks of a "
                 f"missing one. If it is missing, add {marker} to --na-values."
             )
         if not texts:
             typed |= {} if each.kind == "date" else {key: readings[key]}  # dates are still text
-            if found.get(f"{key}_merged"):
+            if totals.get(f"{key}_merged"):
                 executor.journal.warn(
                     f"Column {each.name!r} is read as numbers, so codes such as 250.1 and 250.10 are one value. To "
                     "keep them apart, begin each with a letter, or store them as text in Parquet."
                 )
-        elif each.kind == "covariate" and found[f"{key}_truths"] == count:
+        elif each.kind == "covariate" and totals[f"{key}_truths"] == count:
             typed[key] = (table[key].lower() == "true").cast("float64")
-        elif each.kind == "number" and found[f"{key}_durations"] == count:
+        elif each.kind == "number" and totals[f"{key}_durations"] == count:
             typed[key] = _duration_seconds(table[key])
             held[key] = Found.DURATIONS
         elif each.kind == "number" or (each.kind == "covariate" and 2 * texts <= count):
-            raise each.not_numbers(texts, found[f"{key}_example"], in_text_file=True)
+            raise each.not_numbers(texts, totals[f"{key}_example"], in_text_file=True)
     return table.mutate(**typed) if typed else table, held
 
 

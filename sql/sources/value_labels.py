@@ -32,13 +32,13 @@ def tidied(labels: Labels) -> Labels:
 
 def clashing(labels: Labels) -> dict[Any, Any]:
     """For each code whose label reads as another value of the column's type, that value."""
-    found: dict[Any, Any] = {}
+    clashes: dict[Any, Any] = {}
     for code, name in labels.items():
         if isinstance(code, str) and name in labels:
-            found[code] = name
+            clashes[code] = name
         elif not isinstance(code, str) and re.match(PLAIN, name):
-            found[code] = float(name.replace("−", "-"))
-    return {code: value for code, value in found.items() if value != code}
+            clashes[code] = float(name.replace("−", "-"))
+    return {code: value for code, value in clashes.items() if value != code}
 
 
 def described(name: str, labels: Labels) -> str:

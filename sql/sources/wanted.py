@@ -43,10 +43,10 @@ class Wanted:
         )
 
     def not_numbers(self, count: int, example: str, *, in_text_file: bool) -> DataError:
-        found = f"Column {self.name!r} ({self.purpose}) has {counted(count, 'value')} that cannot be read as a number"
+        trouble = f"Column {self.name!r} ({self.purpose}) has {counted(count, 'value')} that cannot be read as a number"
         if self.may_have_limits and detection_limits.is_limit(example):
             other = f" If they are categories, use C({self.name})." * (self.kind == "covariate")
-            return DataError(f"{found}, such as {from_data(repr(example))}. {detection_limits.ADVICE}{other}")
+            return DataError(f"{trouble}, such as {from_data(repr(example))}. {detection_limits.ADVICE}{other}")
         remedy = f"use C({self.name}) if they are categories" if self.kind == "covariate" else "use --origin for dates"
         remedy = (
             remedy
@@ -54,6 +54,6 @@ class Wanted:
             else "leave those rows out by their codes"
         )
         return DataError(
-            f"{found}, such as {from_data(repr(example))}. Correct them, list missing-value codes in --na-values,"
+            f"{trouble}, such as {from_data(repr(example))}. Correct them, list missing-value codes in --na-values,"
             f"{' check --decimal,' if in_text_file else ''} or {remedy}."
         )

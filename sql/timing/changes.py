@@ -29,17 +29,19 @@ def change_sums(
     A factor counts by its levels' indicators, and a number has the one level 0.
     """
     numbers = [key for key in keys if key not in factors]
-    found = executor.fetch_by_subject(step, rows, partial(_of_numbers, keys=numbers), extent).groupby("kind").sum()
+    of_numbers = executor.fetch_by_subject(step, rows, partial(_of_numbers, keys=numbers), extent).groupby("kind").sum()
     parts = []
     for key in keys:
         if key in factors:
-            own = executor.fetch_by_subject(step, rows, partial(_of_factor, key=key), extent)
-            own = own.groupby(["kind", "level"], as_index=False).sum().assign(squares=lambda table: table.changed)
+            of_column = executor.fetch_by_subject(step, rows, partial(_of_factor, key=key), extent)
+            of_column = (
+                of_column.groupby(["kind", "level"], as_index=False).sum().assign(squares=lambda table: table.changed)
+            )
         else:
-            own = pd.DataFrame({name: found[f"{key}_{name}"] for name in ("changed", "total", "squares")})
-            own = own.reset_index().assign(level=0.0)
-        parts.append(own.assign(key=key))
-    return found["count"], pd.concat(parts).set_index(["kind", "key", "level"]).astype(float)
+            of_column = pd.DataFrame({name: of_numbers[f"{key}_{name}"] for name in ("changed", "total", "squares")})
+            of_column = of_column.reset_index().assign(level=0.0)
+        parts.append(of_column.assign(key=key))
+    return of_numbers["count"], pd.concat(parts).set_index(["kind", "key", "level"]).astype(float)
 
 
 def _repeated(rows: Table, value: Value) -> Value:

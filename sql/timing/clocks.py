@@ -56,10 +56,10 @@ def _keeps_its_pace(executor: Executor, rows: Table) -> bool:
         at_exits=rows.change.sum(where=rows.at_exit),
         expected_there=rows.expected.sum(where=rows.at_exit),
     )
-    found = executor.row("See if a column keeps its pace", query)
-    if found["pairs"] < _FEWEST_PAIRS or found["error"] > _MOST_UNEVEN * found["size"]:
+    totals = executor.row("See if a column keeps its pace", query)
+    if totals["pairs"] < _FEWEST_PAIRS or totals["error"] > _MOST_UNEVEN * totals["size"]:
         return False
-    seen, expected = found["at_exits"] or 0, found["expected_there"] or 0
+    seen, expected = totals["at_exits"] or 0, totals["expected_there"] or 0
     return abs(seen - expected) <= _MOST_UNEVEN * abs(expected)
 
 
@@ -70,10 +70,10 @@ def _builds_up(executor: Executor, rows: Table) -> bool:
     query = rows.group_by("at_exit").aggregate(
         n=rows.count(), least=change.min(), **{name: value.sum() for name, value in sums.items()}
     )
-    found = executor.fetch("See if a column builds up", query).set_index("at_exit").astype(float)
-    if len(found) < 2 or found.n.min() < _FEWEST_PAIRS or found.least.min() < 0:
+    by_exit = executor.fetch("See if a column builds up", query).set_index("at_exit").astype(float)
+    if len(by_exit) < 2 or by_exit.n.min() < _FEWEST_PAIRS or by_exit.least.min() < 0:
         return False
-    exits, others = found.loc[True], found.loc[False]
+    exits, others = by_exit.loc[True], by_exit.loc[False]
     covariance = exits.ce - exits.c * exits.e / exits.n
     variances = (exits.cc - exits.c**2 / exits.n) * (exits.ee - exits.e**2 / exits.n)
     in_proportion = variances > 1e-9 * exits.cc * exits.ee and covariance > _LEAST_CORRELATION * np.sqrt(variances)
@@ -89,9 +89,10 @@ def _counts_time(executor: Executor, points: Table) -> bool:
         f"gap{j}": (people.high - people.low - people.span * SQL.constant(c)).abs().max() for j, c in enumerate(paces)
     }
     totals = {"range": people.high.max() - people.low.min(), "gain": (people.high - people.low).sum()}
-    found = executor.row("See if a column counts time", people.aggregate(time=people.span.sum(), **totals, **gaps))
-    return found["range"] >= _FEWEST_UNITS and any(
-        found[f"gap{j}"] < _MOST_ROUNDING and abs(found["gain"] - pace * found["time"]) < _SAME_PACE * found["gain"]
+    summary = executor.row("See if a column counts time", people.aggregate(time=people.span.sum(), **totals, **gaps))
+    return summary["range"] >= _FEWEST_UNITS and any(
+        summary[f"gap{j}"] < _MOST_ROUNDING
+        and abs(summary["gain"] - pace * summary["time"]) < _SAME_PACE * summary["gain"]
         for j, pace in enumerate(paces)
     )
 
@@ -105,8 +106,8 @@ def at_the_periods_end(executor: Executor, people: PersonPeriods, exit_rows: Tab
     count, sums = change_sums(executor, "How the clocks tick", rows.mutate(kind=rows.period), keys, (), people.extent)
     period, ticks = np.arange(people.grid.periods, dtype=np.int32) + 1, {}
     for key in keys:
-        own = sums[sums.index.get_level_values("key") == key].droplevel(["key", "level"])
-        tick = (own.total / own.changed).where(own.changed > count / 2, 0.0)
+        of_column = sums[sums.index.get_level_values("key") == key].droplevel(["key", "level"])
+        tick = (of_column.total / of_column.changed).where(of_column.changed > count / 2, 0.0)
         ticks[f"{key}_tick"] = tick.reindex(period, fill_value=0.0).to_numpy()
     rows = exit_rows.join(executor.upload("Ticks of the clocks", {"period": period, **ticks}), "period")
     return rows.mutate(**{key: rows[before(key)] + rows[f"{key}_tick"] for key in keys}).drop(*ticks).view()

@@ -46,12 +46,12 @@ def censored_early(cohort: Cohort, people: PersonPeriods) -> Table:
 def exit_rows(cohort: Cohort, people: PersonPeriods, exit_visits: Table | None, keys: Sequence[str]) -> Table:
     """For each of those subjects, the next `period`, with these columns as of the exit.
 
-    It is a table of changes from the start of the exit's period, with the subject's group and ending.
+    It is a table of changes from the start of the exit's period, with the subject's group and exit type.
     """
     rows, history = censored_early(cohort, people), cohort.history
     varying = [key for key in keys if cohort.variable(key).varying]
     steady = {before(key): key for key in keys if key not in varying}
-    rows = rows.select("subject", "id", "exit", *weight_columns_of(rows), "group", "ending", period="last", **steady)
+    rows = rows.select("subject", "id", "exit", *weight_columns_of(rows), "group", "exit_type", period="last", **steady)
     if people.measured is not None:
         at_start = people.measured.select("subject", "period", **{before(key): key for key in varying})
         rows = rows.join(at_start, ["subject", "period"])
@@ -65,7 +65,7 @@ def exit_rows(cohort: Cohort, people: PersonPeriods, exit_visits: Table | None, 
     for key in keys:
         newest_first = (f"{key}_at_exit", f"{key}_latest", before(key))
         values[key] = ibis.coalesce(*(rows[name] for name in newest_first if name in rows.columns))
-    kept = ["subject", "id", "exit", "group", "ending", *weight_columns_of(rows), *map(before, keys)]
+    kept = ["subject", "id", "exit", "group", "exit_type", *weight_columns_of(rows), *map(before, keys)]
     return rows.select(*kept, period=(rows.period + 1).cast("int32"), **values).view()  # so that it can be joined
 
 
@@ -77,7 +77,7 @@ def _could_move(units: Units, movers: Table) -> Table:
     """The units, with whether each `could_move`."""
     movers = movers.select(mover="subject")
     rows = units.table.left_join(movers, units.table.subject == movers.mover)
-    is_censored = among(rows.ending, units.roles.censored) & (rows.last < units.grid.periods)
+    is_censored = among(rows.exit_type, units.roles.censored) & (rows.last < units.grid.periods)
     return rows.mutate(could_move=rows.mover.notnull() & is_censored).drop("mover")
 
 
@@ -96,10 +96,12 @@ def leavers_and_stayers(executor: Executor, units: Units, movers: Table, keys: S
     rows = units.rows([Column(key, 1) for key in keys])
     rows = with_new_values(rows.filter(rows.period > 1), keys)
     staying = executor.fetch_by_subject("Count those who go on with new values", rows, counts, units.extent)
-    found = np.zeros((2, len(units.groups), units.grid.periods))
-    for own, table in zip(found, (leaving, staying), strict=True):
-        np.add.at(own, (table.group.to_numpy(int), table.period.to_numpy(int) - 1), table["count"].to_numpy(float))
-    return found
+    by_kind = np.zeros((2, len(units.groups), units.grid.periods))
+    for by_period, table in zip(by_kind, (leaving, staying), strict=True):
+        np.add.at(
+            by_period, (table.group.to_numpy(int), table.period.to_numpy(int) - 1), table["count"].to_numpy(float)
+        )
+    return by_kind
 
 
 def moved(executor: Executor, units: Units, movers: Table, late: LateLeavers) -> Units:
@@ -111,18 +113,18 @@ def moved(executor: Executor, units: Units, movers: Table, late: LateLeavers) ->
     moves = rows.could_move & rows.open_group.notnull()
     rows = rows.mutate(
         last=ibis.ifelse(moves, rows.last + 1, rows.last).cast(rows.last.type()),
-        ending=ibis.ifelse(moves, LATE - rows.ending, rows.ending).cast("int32"),
+        exit_type=ibis.ifelse(moves, LATE - rows.exit_type, rows.exit_type).cast("int32"),
     )
     table = executor.store("Units, with late leavers", rows.select(*units.table.columns).order_by("subject"))
-    counts = table.group_by("group", "last", "ending").aggregate(rows=table.count())
-    last_rows = executor.fetch("Last rows, with late leavers", counts).sort_values(["group", "last", "ending"])
+    counts = table.group_by("group", "last", "exit_type").aggregate(rows=table.count())
+    last_rows = executor.fetch("Last rows, with late leavers", counts).sort_values(["group", "last", "exit_type"])
 
     people, cloning = units.people, units.cloning
     assert people.measured is not None
-    own = people.without_lags
-    measured = own.union(movers.select(*own.columns).cast(own.schema()))
+    unlagged = people.without_lags
+    measured = unlagged.union(movers.select(*unlagged.columns).cast(unlagged.schema()))
     if cloning:  # the model of leaving late looks one period further back
-        inputs = [each for each in cloning.inputs if each.name in own.columns]
+        inputs = [each for each in cloning.inputs if each.name in unlagged.columns]
         further = [Column(each.name, each.lag + 1) for each in inputs]
         cloning = replace(cloning, inputs=columns_in(*cloning.inputs, *further, late.new_values))
         measured = stored_with_lags(executor, people, measured, cloning.inputs, cloning.treatment.before_baseline)
@@ -131,4 +133,4 @@ def moved(executor: Executor, units: Units, movers: Table, late: LateLeavers) ->
 
 def late_subjects(units: Units) -> Table:
     table = units.table
-    return with_weights_of(table.filter(table.ending <= LATE).select("subject").distinct(), units.people.subjects)
+    return with_weights_of(table.filter(table.exit_type <= LATE).select("subject").distinct(), units.people.subjects)

@@ -104,7 +104,7 @@ def weight_columns(executor: Executor, units: Units, leaving: Leaving, caps: np.
     following = following if leaving.tilts is None else following * rows.tilt
     if leaving.late:
         not_late = before_and_after("late")[1]
-        before, after = before * not_late, ibis.ifelse(rows.ending <= LATE, before, after) * not_late
+        before, after = before * not_late, ibis.ifelse(rows.exit_type <= LATE, before, after) * not_late
         before, after = SQL.apply("capped", before), SQL.apply("capped", after)
     rows = rows.mutate(uncensored=after if units.roles.censoring_first else before, following=following)
     rows = rows.mutate(untruncated=rows.following * rows.uncensored)
@@ -121,11 +121,11 @@ def _is_baseline(x: Expression, subjects: Table) -> bool:
 
 def _coefficients(models: Sequence[LogOdds], columns: Sequence[Expression]) -> dict[str, np.ndarray]:
     """Each fit's slopes and centres for these columns, by model and position."""
-    found = {}
+    coefficients = {}
     for m, model in enumerate(models):
         for j in (j for j, x in enumerate(model.columns) if x in columns):
-            found[f"slope{m}_{j}"], found[f"centre{m}_{j}"] = model.slopes[:, j], model.centres[:, j]
-    return found
+            coefficients[f"slope{m}_{j}"], coefficients[f"centre{m}_{j}"] = model.slopes[:, j], model.centres[:, j]
+    return coefficients
 
 
 def _terms(rows: Table, m: int, model: LogOdds) -> list[Value]:
@@ -167,7 +167,7 @@ def _with_inverse_chance(
 
 
 def in_event_risk_set(rows: Table, roles: Roles) -> Value:
-    return ~among(rows.ending, roles.before_events)
+    return ~among(rows.exit_type, roles.before_events)
 
 
 def weight_quantiles(executor: Executor, rows: Table, units: Units, share: float) -> np.ndarray:
@@ -175,6 +175,6 @@ def weight_quantiles(executor: Executor, rows: Table, units: Units, share: float
     rows = rows.filter(in_event_risk_set(rows, units.roles))
     rows = rows.select("subject", "group", *{"frequency"} & set(rows.columns), value=rows.untruncated)
     stored = executor.store_by_subject("The weights, for their quantile", rows, units.extent)
-    found = quantile_of_many(executor, "Quantiles of the weights", stored, share)
+    caps = quantile_of_many(executor, "Quantiles of the weights", stored, share)
     executor.drop(stored)
-    return np.array([found.get(group, [np.inf])[0] for group in range(len(units.groups))])
+    return np.array([caps.get(group, [np.inf])[0] for group in range(len(units.groups))])

@@ -17,16 +17,16 @@ from dr_engine.conventions.times import merge_ties
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL, total
-from dr_engine.sql.resampling import Resample, with_copies
+from dr_engine.sql.resampling import Resample, with_multiplicity
 from dr_engine.sql.risk_sets.step_lookup import StepLookup
 
 LOG_OF_ZERO = -1e6
 
 
 def sojourns(executor: Executor, subjects: Table, states: Table, count: int) -> Table:
-    """subject, state, curve, start, stop, exit, ending, and whether it is the `arrival` at that state.
+    """subject, state, curve, start, stop, exit, exit_type, and whether it is the `arrival` at that state.
 
-    `states` has subject, at and state; `subjects` has exit, ending and stratum.
+    `states` has subject, at and state; `subjects` has exit, exit_type and stratum.
     """
     order = ibis.window(group_by=states.subject, order_by=states.at)
     states = states.mutate(previous=states.state.lag().over(order))
@@ -35,8 +35,8 @@ def sojourns(executor: Executor, subjects: Table, states: Table, count: int) -> 
     rows = changes.mutate(
         next_start=changes.start.lead().over(group_by=changes.subject, order_by=changes.start),
         arrival=changes.start == changes.start.min().over(group_by=[changes.subject, changes.state]),
-    ).join(subjects.select("subject", "exit", "ending", "stratum"), "subject")
-    found = rows.select(
+    ).join(subjects.select("subject", "exit", "exit_type", "stratum"), "subject")
+    stays = rows.select(
         "subject",
         "state",
         "start",
@@ -44,9 +44,9 @@ def sojourns(executor: Executor, subjects: Table, states: Table, count: int) -> 
         "arrival",
         curve=rows.stratum * count + rows.state,
         stop=rows.next_start.fill_null(rows.exit),
-        ending=ibis.ifelse(rows.next_start.isnull(), rows.ending, CONTINUES),
+        exit_type=ibis.ifelse(rows.next_start.isnull(), rows.exit_type, CONTINUES),
     )
-    return executor.store("Sojourns", found)
+    return executor.store("Sojourns", stays)
 
 
 def times_by_key(table: pd.DataFrame, key: str) -> dict[int, np.ndarray]:
@@ -77,7 +77,7 @@ class CensoringSteps:
         events_leave_first: bool,
     ) -> "CensoringSteps":
         length = rows.stop - rows.start
-        failing = rows.filter(among(rows.ending, informative)).select("curve", time=length).distinct()
+        failing = rows.filter(among(rows.exit_type, informative)).select("curve", time=length).distinct()
         times = times_by_key(executor.fetch("Lengths at informative censoring", failing), "curve")
         lookup = StepLookup(executor, "Steps of the censoring curves", times, curves)
         sizes = np.array([len(times.get(curve, ())) + 1 for curve in range(curves)])
@@ -93,9 +93,9 @@ class CensoringSteps:
 
     def curves(self, executor: Executor, resample: Resample) -> Table:
         """log K by replicate, curve and step: a Kaplan–Meier curve for each informative code, multiplied."""
-        rows = with_copies(self.sojourns, resample)
-        failed = {f"failed{code}": rows.copies.sum(where=rows.ending == code) for code in self.informative}
-        leaving = rows.group_by("replicate", "curve", "step").aggregate(leaving=rows.copies.sum(), **failed)
+        rows = with_multiplicity(self.sojourns, resample)
+        failed = {f"failed{code}": rows.multiplicity.sum(where=rows.exit_type == code) for code in self.informative}
+        leaving = rows.group_by("replicate", "curve", "step").aggregate(leaving=rows.multiplicity.sum(), **failed)
         batch = executor.upload("Replicates", {"replicate": np.arange(resample.replicates)})
         steps = self.grid.cross_join(batch).left_join(leaving, ["replicate", "curve", "step"])
         steps = steps.select(
@@ -119,8 +119,8 @@ class CensoringSteps:
 
     def weighted(self, executor: Executor, curves: Table, resample: Resample) -> Table:
         """Sojourns by replicate, with `log_before`: the sum of log K at the full length of all earlier ones."""
-        rows = with_copies(self.sojourns, resample).join(curves, ["replicate", "curve", "step"])
+        rows = with_multiplicity(self.sojourns, resample).join(curves, ["replicate", "curve", "step"])
         so_far = ibis.cumulative_window(group_by=[rows.replicate, rows.subject], order_by=rows.start)
-        completed = ibis.ifelse(rows.ending == CONTINUES, rows.log_k, 0.0)
+        completed = ibis.ifelse(rows.exit_type == CONTINUES, rows.log_k, 0.0)
         rows = rows.mutate(log_before=completed.sum().over(so_far) - completed)
         return executor.store("Sojourns, with their weights", rows.drop("log_k", "step"))

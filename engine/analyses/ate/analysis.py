@@ -83,11 +83,11 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
     replicates = replicates_of(executor, cohort, models, fitted, options, reference)
     weighting, balance = bool(WEIGHTING & set(models.methods)), None
     dominated = _dominated(risks, weighting)
-    found = uncertainty_of(cohort, fitted, [risks], replicates.risks, dominated, "event")
+    uncertainty = uncertainty_of(cohort, fitted, [risks], replicates.risks, dominated, "event")
 
     findings = description.describe(options, cohort, treatment, reference, models, fitted, risks.checks.sizes)
     reporter = Reporter(findings.rows, options.level, treatment.names, reference)
-    report_risks(reporter, options, found)
+    report_risks(reporter, options, uncertainty)
 
     if weighting:
         terms = [column.name for column in models.propensity.columns]
@@ -113,7 +113,7 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
         models,
         fitted,
         risks,
-        found.covariance,
+        uncertainty.covariance,
         balance,
         list(late_exits(models, fitted, risks.influence)),
         with_treatment=uses(designer, formulas.event, treatment.key),
@@ -163,5 +163,5 @@ def _dominated(risks: Risks, weighting: bool) -> np.ndarray:
     """(levels, horizons). The weights are known at the answer's horizon, and at the last that has any."""
     known = np.isfinite(risks.values[IPTW:]).any((0, 1))
     horizon = np.arange(len(known))
-    found = np.outer(diagnostics.dominated(risks.checks), horizon == np.flatnonzero(known).max(initial=-1))
-    return (found | np.outer(diagnostics.dominated(risks.answer_checks), horizon >= risks.answered)) & weighting
+    is_dominated = np.outer(diagnostics.dominated(risks.checks), horizon == np.flatnonzero(known).max(initial=-1))
+    return (is_dominated | np.outer(diagnostics.dominated(risks.answer_checks), horizon >= risks.answered)) & weighting

@@ -38,7 +38,7 @@ def describe(
         options.treatment or "", names, treatment.codes, reference, causal=True, place="under treatment"
     )
     findings = Findings(
-        question, cohort.flow, cohort.endings, headline, comparison, citations=[citations.OZENNE, citations.COX]
+        question, cohort.flow, cohort.exit_types, headline, comparison, citations=[citations.OZENNE, citations.COX]
     )
     findings.facts.append(("Treatment", with_sizes(names, sizes)))
     if options.horizon:
@@ -103,14 +103,14 @@ def figures(
     by_method = [lines_of(method, models, risks.curves, risks.last, findings, options) for method in methods]
     title = f"Risk of {{outcome}}{{compared}}{{population}} ({methods[0]}, {100 * options.level:g}% intervals)"
     main = Curves(title, options.time_label, "Risk", by_method[0])
-    found = {"risk": main} | methods_side_by_side(main, [line for lines in by_method for line in lines])
+    plots = {"risk": main} | methods_side_by_side(main, [line for lines in by_method for line in lines])
 
     balance = findings.diagnostics.get("balance")
     if balance is not None and len(balance):
         rows = list(balance.term if len(names) == 2 else balance.term + ", " + balance.group)
         empty = np.full(len(rows), np.nan)
         series = {f"{when} weighting": (balance[when].to_numpy(), empty, empty) for when in ("after", "before")}
-        found["balance"] = Forest(
+        plots["balance"] = Forest(
             "Covariate balance", "Standardised difference", rows, series, 0.0, rows=list(balance.index)
         )
         shares = risks.checks.histogram / risks.checks.histogram.sum(1, keepdims=True)
@@ -118,11 +118,11 @@ def figures(
             Line(name, np.linspace(0, 1, BINS + 1), np.append(each, each[-1]))
             for name, each in zip(names, shares, strict=True)
         ]
-        found["overlap"] = Curves(
+        plots["overlap"] = Curves(
             "Overlap, by treatment received",
             f"Propensity for {options.treatment} = {names[-1]}",
             "Share of subjects",
             lines,
             timed=False,
         )
-    return found
+    return plots

@@ -37,7 +37,7 @@ class CheckSums:
     known_squares: np.ndarray  # of w / G, among those who are not censored
     reaching: np.ndarray  # the sum of w / G, among those who reach the last horizon
     least_negated_weight: Least  # of those
-    lapses: np.ndarray  # `BlockEstimates.lapses`, then the censored with a hazard jump above 1
+    out_of_bounds: np.ndarray  # `BlockEstimates.out_of_bounds`, then the censored with a hazard jump above 1
 
 
 def check_sums(nuisance: Nuisance, rows: Columns, block: BlockEstimates) -> CheckSums:
@@ -45,14 +45,14 @@ def check_sums(nuisance: Nuisance, rows: Columns, block: BlockEstimates) -> Chec
     received, chance = tilted.received, tilted.chance
     plain, weights = received * case_weights(rows), tilted.w * case_weights(rows)
     bins = np.minimum((chance[-1] * BINS).astype(int), BINS - 1)
-    lapses = np.append(block.lapses, 0)
+    out_of_bounds = np.append(block.out_of_bounds, 0)
     for hazard in filter(None, nuisance.censoring):
         point, only = hazard.point, np.zeros(1, int)
-        own = is_among(rows["ending"], point.model.events) & (rows["exit_tick"] <= hazard.last_tick)
-        jump = point.times.jump[point.slots(rows, only)[0][0]] * point.scores(point.design(rows), rows, only)[0]
-        lapses[2] += (own & (jump > 1 + 1e-9)).sum()
-    is_rare, ends_early = chance < RARE_TREATMENT * tilted.tilt, rows["exit_tick"] <= nuisance.last_censoring
-    known = weights * block.inverse_censoring * ~(ends_early & is_among(rows["ending"], nuisance.censored_codes))
+        is_event = is_among(rows["exit_type"], point.model.events) & (rows["exit_rank"] <= hazard.last_rank)
+        jump = point.times.jump[point.risk_sets(rows, only)[0][0]] * point.scores(point.design(rows), rows, only)[0]
+        out_of_bounds[2] += (is_event & (jump > 1 + 1e-9)).sum()
+    is_rare, ends_early = chance < RARE_TREATMENT * tilted.tilt, rows["exit_rank"] <= nuisance.last_censoring
+    known = weights * block.inverse_censoring * ~(ends_early & is_among(rows["exit_type"], nuisance.censored_codes))
     reaching = known * ~ends_early
 
     def least(values: np.ndarray) -> Least:
@@ -76,7 +76,7 @@ def check_sums(nuisance: Nuisance, rows: Columns, block: BlockEstimates) -> Chec
         known_squares=known**2 @ (1 / rows["frequency"]),
         reaching=reaching.sum(1),
         least_negated_weight=least(-reaching / rows["frequency"]),
-        lapses=lapses,
+        out_of_bounds=out_of_bounds,
     )
 
 

@@ -59,8 +59,8 @@ def fit_models(
     for position, model in enumerate(models.hazards):
         is_cause = position < causes
         # Censoring at the horizon itself hides nothing.
-        last_tick = int(ends.max() if is_cause else passed(models.times, at[-1]))
-        if model is None or not (exits.earliest[exits.ending.isin(model.risk.events)] <= last_tick).any():
+        last_rank = int(ends.max() if is_cause else passed(models.times, at[-1]))
+        if model is None or not (exits.earliest[exits.exit_type.isin(model.risk.events)] <= last_rank).any():
             fits.append(None)
             hazards.append(None)
             continue
@@ -68,20 +68,20 @@ def fit_models(
         fit = Fitter(sample, model).fit()
         _require_convergence(model.name, fit.solver, MODELLING if is_cause else WEIGHTING)
         fits.append(fit)
-        hazards.append(Hazard(fit.point, strata, last_tick))
+        hazards.append(Hazard(fit.point, strata, last_rank))
     propensity, solver = fit_propensity(sample, models.propensity, cohort.size)
     _require_convergence("treatment", solver, WEIGHTING | models.weighing)
     weighting = weighting_of(sample, propensity, models.population, limit)
 
-    codes = cohort.endings_with("event"), cohort.endings_with("censored")
+    codes = cohort.exit_types_with("event"), cohort.exit_types_with("censored")
     nuisance = Nuisance(hazards[:causes], hazards[causes:], propensity, ends, *codes, models.methods, weighting)
     weightable = float(support.last_weightable(sample, nuisance, models.times)[0])
     if weightable < np.inf:
         if not (usable := [time for time in at if not later(time, weightable)]):
             raise MethodFailure(unweightable_words(weightable), WEIGHTING)
         # The earlier horizons need none of the later jumps.
-        last_tick = int(passed(models.times, usable[-1]))
-        censoring = [hazard and replace(hazard, last_tick=last_tick) for hazard in nuisance.censoring]
+        last_rank = int(passed(models.times, usable[-1]))
+        censoring = [hazard and replace(hazard, last_rank=last_rank) for hazard in nuisance.censoring]
         nuisance = replace(nuisance, censoring=censoring)
     return Fitted(sample, fits, solver, nuisance, exits, weightable)
 
@@ -101,8 +101,8 @@ def of_competing_cause(cohort: Cohort, fitted: Fitted, position: int) -> Fitted:
     if len(causes) > 1:
         fits.insert(0, fits.pop(position + 1))
         causes.insert(0, causes.pop(position + 1))
-    ending = cohort.endings_with("competing")[position]
-    return replace(fitted, fits=fits, nuisance=replace(nuisance, causes=causes, event_codes=[ending]))
+    exit_type = cohort.exit_types_with("competing")[position]
+    return replace(fitted, fits=fits, nuisance=replace(nuisance, causes=causes, event_codes=[exit_type]))
 
 
 def unweightable_words(time: float) -> str:

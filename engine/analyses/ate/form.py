@@ -20,11 +20,11 @@ from dr_engine.model_form.fits import (
     EVENT,
     TREATMENT,
     Fits,
+    ModelOption,
     RowKernel,
-    Slot,
     TestedFit,
     largest_by_term,
-    slots_by_status,
+    options_by_status,
     with_formulas,
 )
 from dr_engine.model_form.suspects import FormCheck, check_form
@@ -61,7 +61,7 @@ class Form:
     def checked(self, options: AteOptions, models: Models, fitted: Fitted, risks: Risks) -> FormCheck:
         """The move is aiptw's, as (levels, horizons). Only the follow-up to the last horizon is tested."""
 
-        def moved_by(outcome: Mapping[Slot, Formula]) -> np.ndarray:
+        def moved_by(outcome: Mapping[ModelOption, Formula]) -> np.ndarray:
             refitted = self.fit(with_formulas(options, outcome), models.population)
             again = estimate_risks(self._cohort, *refitted, options.at)
             return again.values[AIPTW] - risks.values[AIPTW]
@@ -76,7 +76,7 @@ class Form:
     ) -> Fits:
         """On the subjects who are drawn at this `rate`."""
         formulas, nuisance, blocks = self._formulas(options), fitted.nuisance, fitted.sample.blocks
-        slots, size = self._slots(formulas, models), sum(self._cohort.people)
+        model_options, size = self._model_options(formulas, models), sum(self._cohort.people)
         wide, spells = blocks, self._cohort.spells
         if offered := [x.key for x in self._cohort.variables.values() if x.key not in models.rows.columns]:
             tables = {"rows": models.rows.drop("id"), "offered": spells.select("subject", *dict.fromkeys(offered))}
@@ -85,8 +85,8 @@ class Form:
         rows: dict[Hashable, CoxRows | TreatmentRows] = {}
         for position, (model, hazard) in enumerate(zip(models.hazards, nuisance.hazards, strict=True)):
             if model and hazard:
-                rows[model.name] = CoxRows(hazard.point, hazard.last_tick if to_the_horizon else None)
-                each[model.name] = TestedFit(slots[position][0], 0, size, rate, len(model.design))
+                rows[model.name] = CoxRows(hazard.point, hazard.last_rank if to_the_horizon else None)
+                each[model.name] = TestedFit(model_options[position][0], 0, size, rate, len(model.design))
         propensity, levels = nuisance.propensity, len(self._treatment.levels)
         slopes = np.abs(propensity.coefficients.reshape(levels - 1, -1)[:, 1:]).max(0)
         largest = largest_by_term(propensity.columns, slopes)
@@ -103,18 +103,18 @@ class Form:
             return np.where(total == 0, 0, total**2 / squares)
 
         in_use = {TREATMENT: formulas.treatment} | dict(
-            pair for pair, m in zip(slots, models.hazards, strict=True) if m
+            pair for pair, m in zip(model_options, models.hazards, strict=True) if m
         )
         barred = {TREATMENT: {self._treatment.key}}
         return Fits(self._executor, self._cohort, self._designer, in_use, each, reduce, effective_sizes, barred)
 
-    def _slots(self, formulas: Formulas, models: Models) -> list[tuple[Slot, Formula]]:
+    def _model_options(self, formulas: Formulas, models: Models) -> list[tuple[ModelOption, Formula]]:
         """For each of `Models.hazards`."""
         sets = formulas.competing.assigned(self._cohort, "competing")
-        pairs = zip(sets, slots_by_status(COMPETING, formulas.competing), strict=False)
-        competing = {ending: slot for (endings, _), slot in pairs for ending in endings}
-        censoring = slots_by_status(CENSORING, formulas.censoring)[: len(models.censoring)]
-        return [(EVENT, formulas.event), *(competing[ending] for ending in sorted(competing)), *censoring]
+        pairs = zip(sets, options_by_status(COMPETING, formulas.competing), strict=False)
+        competing = {exit_type: model_option for (exit_types, _), model_option in pairs for exit_type in exit_types}
+        censoring = options_by_status(CENSORING, formulas.censoring)[: len(models.censoring)]
+        return [(EVENT, formulas.event), *(competing[exit_type] for exit_type in sorted(competing)), *censoring]
 
 
 def adapt(executor: Executor, sources: Sources, cohort: Cohort, options: AteOptions) -> adapted.Adapted:

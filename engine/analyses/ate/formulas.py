@@ -19,8 +19,8 @@ class Formulas:
 
     @property
     def all(self) -> list[Formula]:
-        own = [formula for _, formula in (*self.competing.own, *self.censoring.own)]
-        return [self.event, self.competing.default, self.censoring.default, self.treatment, *own, self.candidates]
+        by_code = [formula for _, formula in (*self.competing.own, *self.censoring.own)]
+        return [self.event, self.competing.default, self.censoring.default, self.treatment, *by_code, self.candidates]
 
 
 def read_formulas(options: AteOptions, is_column: Callable[[str], bool]) -> Formulas:

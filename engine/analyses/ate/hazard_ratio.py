@@ -17,7 +17,7 @@ from dr_engine.analyses.ate.fitting import Fitted
 from dr_engine.analyses.ate.influence import covariance_of
 from dr_engine.analyses.ate.nuisance import Nuisance
 from dr_engine.models.cox.ties import TieTerms, tie_terms
-from dr_engine.models.design_matrix import case_weights, is_among, row_copies
+from dr_engine.models.design_matrix import case_weights, is_among, row_multiplicity
 from dr_engine.models.newton import ESTIMATE_TOLERANCE, Derivatives, Newton
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.blocks import Block, Columns
@@ -25,9 +25,9 @@ from dr_engine.sql.execution.blocks import Block, Columns
 
 @dataclass(frozen=True)
 class _RiskSets:
-    """At the `ticks` that have an event. The sums of weights are (levels, ticks); `events` counts people."""
+    """At the `time_ranks` that have an event. The sums of weights are (levels, time ranks); `events` counts people."""
 
-    ticks: np.ndarray
+    time_ranks: np.ndarray
     at_risk: np.ndarray
     failing: np.ndarray
     events: np.ndarray
@@ -52,12 +52,14 @@ class _Fit:
     def reported(self) -> np.ndarray:
         return np.where(self.is_finite, self.log_ratios, np.where(self.log_ratios > 0, np.inf, -np.inf))
 
-    def influence(self, level: np.ndarray, tick: np.ndarray, fails: np.ndarray) -> np.ndarray:
+    def influence(self, level: np.ndarray, time_rank: np.ndarray, fails: np.ndarray) -> np.ndarray:
         """(levels, subjects), for a weight of 1."""
         sets, (at_risk, failing, ties) = self.sets, self.sets.under(self.log_ratios)
         x, scores = np.eye(len(self.log_ratios))[:, level], np.exp(self.log_ratios)[level]
-        last = np.searchsorted(sets.ticks, tick, side="right")  # the number of event times at which each is at risk
-        fails = fails & (tick <= sets.ticks.max(initial=0))
+        last = np.searchsorted(
+            sets.time_ranks, time_rank, side="right"
+        )  # the number of event times at which each is at risk
+        fails = fails & (time_rank <= sets.time_ranks.max(initial=0))
 
         def at_last(values: np.ndarray) -> np.ndarray:
             return np.concatenate([np.zeros((*values.shape[:-1], 1)), values], -1)[..., last]
@@ -80,8 +82,8 @@ def log_ratios(cohort: Cohort, fitted: Fitted, reference: int, *, efron: bool) -
 
 def replicate_log_ratios(fitted: Fitted, reference: int, *, efron: bool) -> np.ndarray:
     """(replicates, levels, horizons)."""
-    found = np.array([[fit.reported for fit in _fits(fitted, sums, reference, efron)] for sums in _sums_of(fitted)])
-    return np.where(fitted.propensity_solver.converged[:, None, None], found.mT, np.nan)
+    ratios = np.array([[fit.reported for fit in _fits(fitted, sums, reference, efron)] for sums in _sums_of(fitted)])
+    return np.where(fitted.propensity_solver.converged[:, None, None], ratios.mT, np.nan)
 
 
 def _sums_of(fitted: Fitted) -> np.ndarray:
@@ -90,20 +92,22 @@ def _sums_of(fitted: Fitted) -> np.ndarray:
 
 
 def _exits(nuisance: Nuisance, rows: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each subject's level, its tick with all those past the last horizon as one, and whether it has the event."""
-    tick = np.minimum(rows["exit_tick"], nuisance.ends.max() + 1)
-    return nuisance.propensity.received(rows).argmax(0), tick, is_among(rows["ending"], nuisance.event_codes)
+    """Each subject's level, its time rank with all those past the last horizon as one, and whether it has the event."""
+    time_rank = np.minimum(rows["exit_rank"], nuisance.ends.max() + 1)
+    return nuisance.propensity.received(rows).argmax(0), time_rank, is_among(rows["exit_type"], nuisance.event_codes)
 
 
 def _sums(block: Block, nuisance: Nuisance, count: int) -> np.ndarray:
-    """(replicates, 3, levels, ticks): the weights of those who leave and of those who fail, and how many fail."""
+    """(replicates, 3, levels, time ranks): the weights of those who leave and of those who fail, and how many fail."""
     rows, shape = block.tables["rows"], (len(nuisance.propensity.levels), nuisance.ends.max() + 2)
-    level, tick, fails = _exits(nuisance, rows)
-    cell, design = np.ravel_multi_index((level, tick), shape), nuisance.propensity.design(rows)
+    level, time_rank, fails = _exits(nuisance, rows)
+    cell, design = np.ravel_multi_index((level, time_rank), shape), nuisance.propensity.design(rows)
     sums = np.empty((count, 3, np.prod(shape)))
-    for b, copies in enumerate(row_copies(block, count)):
-        weight = copies * case_weights(rows) * nuisance.weighting.of(nuisance.propensity, rows, b, design).w.sum(0)
-        parts = weight, weight * fails, copies * rows["frequency"] * fails
+    for b, multiplicity in enumerate(row_multiplicity(block, count)):
+        weight = (
+            multiplicity * case_weights(rows) * nuisance.weighting.of(nuisance.propensity, rows, b, design).w.sum(0)
+        )
+        parts = weight, weight * fails, multiplicity * rows["frequency"] * fails
         sums[b] = [np.bincount(cell, each, sums.shape[2]) for each in parts]
     return sums.reshape(count, 3, *shape)
 
@@ -112,8 +116,8 @@ def _fits(fitted: Fitted, sums: np.ndarray, reference: int, efron: bool) -> list
     """For each horizon, from one replicate's sums."""
     leaving, failing, events = sums
     at_risk, every = np.cumsum(leaving[:, ::-1], 1)[:, ::-1], np.flatnonzero(failing.sum(0))
-    own_ticks = (every[every <= end] for end in fitted.nuisance.ends)
-    return [_fit(_RiskSets(t, at_risk[:, t], failing[:, t], events[:, t].sum(0), efron), reference) for t in own_ticks]
+    own_ranks = (every[every <= end] for end in fitted.nuisance.ends)
+    return [_fit(_RiskSets(t, at_risk[:, t], failing[:, t], events[:, t].sum(0), efron), reference) for t in own_ranks]
 
 
 def _fit(sets: _RiskSets, reference: int) -> _Fit:

@@ -47,15 +47,15 @@ class ThroughCox:
     hazard: Hazard
     by_coefficient: np.ndarray  # (outputs, columns): dT/db, with the jumps following b
     by_residual: np.ndarray  # (outputs, columns): what multiplies U_i
-    by_event: np.ndarray  # (outputs, early slots + 1): dT/dh(u) / S0(u)
-    by_exposure: np.ndarray  # (outputs, early slots + 1): the running sum of h(u) times that, within each stratum
-    position: np.ndarray  # (slots + 1,): each slot's place among the early ones, or -1
+    by_event: np.ndarray  # (outputs, early risk sets + 1): dT/dh(u) / S0(u)
+    by_exposure: np.ndarray  # (outputs, early risk sets + 1): the running sum of h(u) times that, within each stratum
+    position: np.ndarray  # (risk sets + 1,): each risk set's place among the early ones, or -1
 
     def of_rows(self, rows: Columns) -> np.ndarray:
         """(outputs, subjects)."""
-        point, last_tick, estimate = self.hazard.point, self.hazard.last_tick, np.zeros(1, int)
-        event = is_among(rows["ending"], point.model.events) & (rows["exit_tick"] <= last_tick)
-        last_at_risk = self.position[point.slots(rows, estimate, until=last_tick)[0][0]]
+        point, last_rank, estimate = self.hazard.point, self.hazard.last_rank, np.zeros(1, int)
+        event = is_among(rows["exit_type"], point.model.events) & (rows["exit_rank"] <= last_rank)
+        last_at_risk = self.position[point.risk_sets(rows, estimate, until=last_rank)[0][0]]
         risk_score = point.scores(point.design(rows), rows, estimate)
         through_jumps = event * self.by_event.take(last_at_risk, 1) - risk_score * self.by_exposure.take(
             last_at_risk, 1
@@ -64,13 +64,13 @@ class ThroughCox:
 
 
 def through_cox(hazard: Hazard, covariance: np.ndarray, by_coefficient: np.ndarray, by_jump: np.ndarray) -> ThroughCox:
-    """From I^-1 (columns, columns), dT/db (outputs, columns) and dT/dh (outputs, early slots)."""
-    times, early = hazard.point.times, hazard.early_slots
+    """From I^-1 (columns, columns), dT/db (outputs, columns) and dT/dh (outputs, early risk sets)."""
+    times, early = hazard.point.times, hazard.early_risk_sets
     by_event = by_jump / times.at_risk[0, early]
     by_exposure = by_event * times.jump[early]
     # A jump is events over summed scores, so it also moves with the coefficients.
     by_coefficient = by_coefficient - by_exposure @ times.at_risk[1:, early].T
-    position = np.full(len(times.tick) + 1, -1)
+    position = np.full(len(times.time_rank) + 1, -1)
     position[early] = np.arange(len(early))
     running = times.running(by_exposure, early)
     return ThroughCox(hazard, by_coefficient, by_coefficient @ covariance, padded(by_event), running, position)
@@ -87,13 +87,13 @@ class Influence:
     def of_block(self, block: Block) -> tuple[np.ndarray, BlockEstimates]:
         """The influence values (outputs, subjects), whose squares add up to the variance, and the terms behind them."""
         rows = block.tables["rows"]
-        own = block_estimates(self.nuisance, rows, 0, np.ones(block.size), Detail.VALUES)
-        values = (own.values - self.by_total @ own.weights.totals.swapaxes(0, 1)).reshape(-1, block.size)
+        estimates = block_estimates(self.nuisance, rows, 0, np.ones(block.size), Detail.VALUES)
+        values = (estimates.values - self.by_total @ estimates.weights.totals.swapaxes(0, 1)).reshape(-1, block.size)
         values += self.through_propensity @ self.nuisance.propensity.scores(rows)
         for through in self.through_hazards:
             values += through.of_rows(rows)
         values /= self.divisors[:, None]
-        return values * (rows["weight"] * np.sqrt(rows["frequency"])), own
+        return values * (rows["weight"] * np.sqrt(rows["frequency"])), estimates
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class SummedInfluence:
 
 def covariance_of(cohort: Cohort, sample: Sample, influence: Callable[[Block], np.ndarray], outputs: int) -> np.ndarray:
     """From a kernel of the values (outputs, subjects), by cluster if there are any."""
-    if clusters := sum(cohort.cluster_pools):
+    if clusters := sum(cohort.cluster_strata):
         kernel = partial(_by_cluster, influence=influence)
         return clustered_products(sample.executor, sample.blocks, kernel, outputs, clusters)
     return sample.blocks.reduce("Influence values", partial(_products, influence=influence))

@@ -36,7 +36,7 @@ class LateExits:
 def late_exits(models: Models, fitted: Fitted, influence: Influence) -> Iterator[LateExits]:
     in_use = [(model, fit) for model, fit in zip(models.hazards, fitted.fits, strict=True) if model and fit]
     for (model, fit), through in zip(in_use, influence.through_hazards, strict=True):
-        early = (fit.point.times.tick <= through.hazard.last_tick).astype(float)
+        early = (fit.point.times.time_rank <= through.hazard.last_rank).astype(float)
         if early.all() or not model.design:
             continue
         sums = fitted.sample.blocks.reduce(f"Test the {model.name} model's late exits", RowKernel(fit.point, early))

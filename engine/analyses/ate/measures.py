@@ -16,7 +16,7 @@ from dr_engine.results.measures import beside_competing, lacks_competing_events,
 from dr_engine.results.reporter import Reporter
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.person_time import exits_by, stretches
+from dr_engine.sql.person_time import episodes, exits_by
 
 
 def report_measures(
@@ -31,9 +31,9 @@ def report_measures(
     options, fitted, at = run.options, run.fitted, np.array(run.options.at)
     if options.competing_risks and not lacks_competing_events(executor.journal, cohort):
         parts = competing_risks(cohort, run.models, fitted, options.at)
-        found = uncertainty_of(cohort, fitted, parts, replicates.competing, dominated, "competing")
+        uncertainty = uncertainty_of(cohort, fitted, parts, replicates.competing, dominated, "competing")
         for method in options.method:
-            report_competing(reporter, method, found.grouped(method, reporter.reference), at)
+            report_competing(reporter, method, uncertainty.grouped(method, reporter.reference), at)
         curves, main = np.sum([part.curves for part in parts], 0), findings.figures["risk"]
         lines = description.lines_of(run.headline, run.models, curves, run.risks.last, findings, options, COMPETING)
         assert isinstance(main, Curves)
@@ -45,10 +45,10 @@ def report_measures(
     if options.hazard_ratio:
         _report_ratios(executor, findings, reporter, cohort, run, replicates.log_ratios)
 
-    rows = stretches(cohort.spells, run.treatment.position(cohort.spells))
+    rows = episodes(cohort.spells, run.treatment.position(cohort.spells))
     add_follow_up(findings, exits_by(executor, cohort, rows, at[-1]), at[-1])
     if options.rates:
-        events = cohort.endings_with("event")
+        events = cohort.exit_types_with("event")
         report_rates(executor, findings, reporter, rows, events, options.at, independent=cohort.independent)
 
 
@@ -66,8 +66,10 @@ def _report_ratios(
     values, variances = log_ratios(cohort, run.fitted, run.reference, efron=run.options.ties == "efron")
     for g in (g for g in range(len(values)) if g != run.reference):
         is_reached = np.isfinite(run.risks.values[IPTW, [g, run.reference]]).all(0)
-        own = Contrast(np.where(is_reached, values[g], np.nan), variances[g], None if drawn is None else drawn[:, g])
-        report_ratio(reporter, METHODS[IPTW], g, own, np.array(run.options.at))
+        contrast = Contrast(
+            np.where(is_reached, values[g], np.nan), variances[g], None if drawn is None else drawn[:, g]
+        )
+        report_ratio(reporter, METHODS[IPTW], g, contrast, np.array(run.options.at))
     executor.journal.note(
         "The hazard ratio has the treatment weights alone. Unlike the risks, it needs censoring to be independent "
         "within each level, and has no second safeguard."

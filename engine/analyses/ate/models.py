@@ -22,7 +22,7 @@ from dr_engine.sql.formulas.design import Designer
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.expressions import Column, columns_in
 from dr_engine.sql.formulas.terms import Formula
-from dr_engine.sql.risk_sets.cox_sums import with_ticks
+from dr_engine.sql.risk_sets.cox_sums import with_time_ranks
 
 MODELLING, WEIGHTING = {"gformula", "aiptw"}, {"iptw", "aiptw"}  # the methods that need each side
 
@@ -62,7 +62,7 @@ class Models:
     """`causes` has that of interest first. `censoring` has a model for each reason, whose risk set at a time leaves
     out those who leave then for an earlier one. A model that no method needs is None, or for the treatment empty.
 
-    `rows` has a row per subject, with its exit as a tick; `times` has the time of every tick from 1.
+    `rows` has a row per subject, with its exit as a time rank; `times` has the time of every time rank from 1.
     """
 
     methods: Sequence[str]
@@ -98,22 +98,22 @@ def specify_models(
 ) -> Models:
     spells = _cut_at(cohort, horizon) if horizon else cohort.spells
     spells = spells.mutate(**{name: SQL.constant(1.0) for name in WEIGHT_COLUMNS if name not in spells.columns})
-    rows, times = with_ticks(executor, spells.rename(weight="sampling"), ["exit"])
+    rows, times = with_time_ranks(executor, spells.rename(weight="sampling"), ["exit"])
     rows = rows.drop("entry", "exit", "group")
     causes: list[CoxModel | None] = []
     if MODELLING & set(methods):
-        for name, formula, endings in _causes(cohort, formulas):
-            rows, model = specify(executor, designer, rows, name, formula, events=endings, efron=efron)
+        for name, formula, exit_types in _causes(cohort, formulas):
+            rows, model = specify(executor, designer, rows, name, formula, events=exit_types, efron=efron)
             causes.append(model)
 
     censoring: list[CoxModel | None] = []
-    gone = (*cohort.endings_with("event"), *cohort.endings_with("competing"))
-    for endings, formula in formulas.censoring.assigned(cohort, "censored") if WEIGHTING & set(methods) else ():
-        codes = ",".join(cohort.endings[ending].code for ending in endings)
+    gone = (*cohort.exit_types_with("event"), *cohort.exit_types_with("competing"))
+    for exit_types, formula in formulas.censoring.assigned(cohort, "censored") if WEIGHTING & set(methods) else ():
+        codes = ",".join(cohort.exit_types[exit_type].code for exit_type in exit_types)
         name = f"censoring {codes}" if formulas.censoring.own else "censoring"
-        rows, model = specify(executor, designer, rows, name, formula, events=endings, efron=efron, leave_first=gone)
+        rows, model = specify(executor, designer, rows, name, formula, events=exit_types, efron=efron, leave_first=gone)
         censoring.append(model)
-        gone = (*gone, *endings)
+        gone = (*gone, *exit_types)
     formula = designer.with_indicators(formulas.treatment) if WEIGHTING & set(methods) or population else Formula()
     design = designer.distinct_columns(formula)
     propensity = Propensity(
@@ -128,17 +128,22 @@ def _cut_at(cohort: Cohort, horizon: float) -> Table:
     spells, end = cohort.spells, SQL.constant(horizon)
     completes = later(spells.exit, end) | (cohort.ended(spells, "censored") & ~later(end, spells.exit))
     return spells.mutate(
-        exit=completes.ifelse(end, spells.exit), ending=completes.ifelse(CONTINUES, spells.ending).cast("int32")
+        exit=completes.ifelse(end, spells.exit), exit_type=completes.ifelse(CONTINUES, spells.exit_type).cast("int32")
     )
 
 
 def _causes(cohort: Cohort, formulas: Formulas) -> list[tuple[str, Formula, list[int]]]:
-    """Each cause's name, formula and endings. Every competing code has a fit of its own."""
-    own = {
-        ending: formula for endings, formula in formulas.competing.assigned(cohort, "competing") for ending in endings
+    """Each cause's name, formula and exit types. Every competing code has a fit of its own."""
+    formula_by_code = {
+        exit_type: formula
+        for exit_types, formula in formulas.competing.assigned(cohort, "competing")
+        for exit_type in exit_types
     }
-    competing = [(f"competing {cohort.endings[ending].code}", own[ending], [ending]) for ending in sorted(own)]
-    return [("event", formulas.event, cohort.endings_with("event")), *competing]
+    competing = [
+        (f"competing {cohort.exit_types[exit_type].code}", formula_by_code[exit_type], [exit_type])
+        for exit_type in sorted(formula_by_code)
+    ]
+    return [("event", formulas.event, cohort.exit_types_with("event")), *competing]
 
 
 def strata_under(designer: Designer, treatment: Treatment, model: CoxModel, *, needed: bool) -> np.ndarray:

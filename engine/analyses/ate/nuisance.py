@@ -13,21 +13,21 @@ from dr_engine.models.propensity import Propensity
 @dataclass(frozen=True)
 class Hazard:
     """A fitted Cox model. `strata_under[level, s]` is stratum s with the treatment set to that level, and
-    `last_tick` the last of its jumps that matters."""
+    `last_rank` the last of its jumps that matters."""
 
     point: CoxPoint
     strata_under: np.ndarray
-    last_tick: int
+    last_rank: int
 
     @property
-    def early_slots(self) -> np.ndarray:
-        """The estimate's slots whose jumps matter."""
-        return np.flatnonzero(self.point.times.tick <= self.last_tick)
+    def early_risk_sets(self) -> np.ndarray:
+        """The estimate's risk sets whose jumps matter."""
+        return np.flatnonzero(self.point.times.time_rank <= self.last_rank)
 
 
 @dataclass(frozen=True)
 class Nuisance:
-    """Everything fitted. `ends` is the last tick at or before each horizon. None stands for a model that
+    """Everything fitted. `ends` is the last time rank at or before each horizon. None stands for a model that
     has no jump by then, or that no method needs."""
 
     causes: list[Hazard | None]
@@ -45,52 +45,63 @@ class Nuisance:
 
     @property
     def last_censoring(self) -> int:
-        """The last tick at which a censoring matters."""
-        return max((hazard.last_tick for hazard in self.censoring if hazard), default=0)
+        """The last time rank at which a censoring matters."""
+        return max((hazard.last_rank for hazard in self.censoring if hazard), default=0)
 
 
 @dataclass(frozen=True)
-class Cell:
+class JointStratum:
     """The `members` of a block who share a stratum in every model, and so every baseline.
 
-    `ticks` are those with a jump, after a leading 0, and `jumps` is (ticks, models). `ends` counts the jumps up to
-    each horizon. For each model, `early` places its jumps among its early slots, and `local` among `ticks`.
+    `time_ranks` are those with a jump, after a leading 0, and `jumps` is (time ranks, models). `ends` counts the jumps
+    up to each horizon. For each model, `early` places its jumps among its early risk sets, and `local` among
+    `time_ranks`.
     """
 
     members: np.ndarray
-    ticks: np.ndarray
+    time_ranks: np.ndarray
     jumps: np.ndarray
     ends: list[int]
     early: list[np.ndarray]
     local: list[np.ndarray]
 
 
-def cells_of(
-    nuisance: Nuisance, replicate: int, strata: np.ndarray, members: np.ndarray, event_ticks: np.ndarray | None = None
-) -> Iterator[Cell]:
-    """`strata` is (models, subjects), for the leading models. `event_ticks` (subjects,) are ticks wanted besides."""
+def joint_strata_of(
+    nuisance: Nuisance, replicate: int, strata: np.ndarray, members: np.ndarray, event_ranks: np.ndarray | None = None
+) -> Iterator[JointStratum]:
+    """`strata` is (models, subjects), for the leading models. `event_ranks` (subjects,) are wanted besides."""
     members = members[np.lexsort(strata[:, members])] if strata.any() else members
     cuts = np.flatnonzero(np.diff(strata[:, members]).any(0)) + 1
-    for cell in np.split(members, cuts) if len(members) else ():
+    for joint_stratum in np.split(members, cuts) if len(members) else ():
         baselines = [
-            _baseline(hazard, replicate, s) for hazard, s in zip(nuisance.hazards, strata[:, cell[0]], strict=False)
+            _baseline(hazard, replicate, s)
+            for hazard, s in zip(nuisance.hazards, strata[:, joint_stratum[0]], strict=False)
         ]
-        wanted = [] if event_ticks is None else [event_ticks[cell]]
-        ticks = np.unique(np.concatenate([np.zeros(1, np.int64), *(own for own, _, _ in baselines), *wanted]))
-        jumps, early, local = np.zeros((len(ticks), len(baselines))), [], []
-        for model, (own, jump, first) in enumerate(baselines):
-            early.append(first + np.arange(len(own)))
-            local.append(np.searchsorted(ticks, own))
+        wanted = [] if event_ranks is None else [event_ranks[joint_stratum]]
+        time_ranks = np.unique(
+            np.concatenate([np.zeros(1, np.int64), *(jump_ranks for jump_ranks, _, _ in baselines), *wanted])
+        )
+        jumps, early, local = np.zeros((len(time_ranks), len(baselines))), [], []
+        for model, (jump_ranks, jump, first) in enumerate(baselines):
+            early.append(first + np.arange(len(jump_ranks)))
+            local.append(np.searchsorted(time_ranks, jump_ranks))
             jumps[local[model], model] = jump
-        yield Cell(cell, ticks, jumps, list(np.searchsorted(ticks[1:], nuisance.ends, side="right")), early, local)
+        yield JointStratum(
+            joint_stratum,
+            time_ranks,
+            jumps,
+            list(np.searchsorted(time_ranks[1:], nuisance.ends, side="right")),
+            early,
+            local,
+        )
 
 
 def _baseline(hazard: Hazard | None, replicate: int, stratum: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """A stratum's ticks and jumps that matter, and the position of its first among the `early_slots`."""
+    """A stratum's time ranks and jumps that matter, and the position of its first among the `early_risk_sets`."""
     if hazard is None:
         return np.empty(0, np.int64), np.empty(0), 0
     times = hazard.point.times
     span = times.span(replicate, stratum)
-    span = slice(span.start, span.start + int(np.searchsorted(times.tick[span], hazard.last_tick, side="right")))
-    earlier = int((times.tick[times.span(replicate).start : span.start] <= hazard.last_tick).sum())
-    return times.tick[span], times.weight[span] / times.at_risk[0, span], earlier
+    span = slice(span.start, span.start + int(np.searchsorted(times.time_rank[span], hazard.last_rank, side="right")))
+    earlier = int((times.time_rank[times.span(replicate).start : span.start] <= hazard.last_rank).sum())
+    return times.time_rank[span], times.weight[span] / times.at_risk[0, span], earlier

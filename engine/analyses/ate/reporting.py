@@ -39,21 +39,29 @@ class Uncertainty:
         return self.covariance.reshape(self.risks.shape * 2)[m, :, :, m]
 
     def grouped(self, method: str, reference: int) -> Grouped:
-        m, own = METHODS.index(method), self.covariance_of(method)
-        variance = np.where(self.dominated & (method in WEIGHTING), np.nan, np.einsum("ahah->ah", own))
+        m, within_groups = METHODS.index(method), self.covariance_of(method)
+        variance = np.where(self.dominated & (method in WEIGHTING), np.nan, np.einsum("ahah->ah", within_groups))
         replicates = None if self.replicates is None else self.replicates[:, m]
-        return Grouped(self.risks[m], variance, replicates, np.einsum("ahh->ah", own[:, :, reference]), *self.extremes)
+        return Grouped(
+            self.risks[m], variance, replicates, np.einsum("ahh->ah", within_groups[:, :, reference]), *self.extremes
+        )
 
 
-def report_risks(reporter: Reporter, options: AteOptions, found: Uncertainty) -> None:
+def report_risks(reporter: Reporter, options: AteOptions, uncertainty: Uncertainty) -> None:
     at = np.array(options.at)
     for method in options.method:
-        grouped, own = found.grouped(method, reporter.reference), found.covariance_of(method)
+        grouped, within_groups = uncertainty.grouped(method, reporter.reference), uncertainty.covariance_of(method)
         reporter.by_group(method, "risk", grouped, at, "risk")
         reporter.contrasts(method, "risk", grouped, at)
         if options.bands:
             report_bands(
-                reporter, method, grouped, np.einsum("ahak->ahk", own), own[:, :, reporter.reference], at, options.seed
+                reporter,
+                method,
+                grouped,
+                np.einsum("ahak->ahk", within_groups),
+                within_groups[:, :, reporter.reference],
+                at,
+                options.seed,
             )
 
 
@@ -65,7 +73,7 @@ def uncertainty_of(
     dominated: np.ndarray,
     role: Role,
 ) -> Uncertainty:
-    """Of the sum of these `parts`, which are the risks of the endings with that `role`."""
+    """Of the sum of these `parts`, which are the risks of the exit types with that `role`."""
     risks = np.sum([part.values for part in parts], 0)
     if replicates is None:
         covariance = covariance_of(

@@ -19,7 +19,7 @@ from dr_engine.analyses.ate.terms.by_subject import Detail
 from dr_engine.analyses.ate.treatment_weights import divisors
 from dr_engine.conventions.times import later, passed
 from dr_engine.inference.bootstrap import Footprint, bootstrap
-from dr_engine.models.design_matrix import case_weights, row_copies
+from dr_engine.models.design_matrix import case_weights, row_multiplicity
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.blocks import Block
 from dr_engine.sql.execution.executor import Executor
@@ -30,7 +30,7 @@ from dr_engine.sql.resampling import Resample
 class Risks:
     """`values` is (methods, levels, horizons), and empty for a method that was not computed, or past `last`.
 
-    `last` (methods, levels) is the last time that the data reach, and `curves` has the risks at every tick.
+    `last` (methods, levels) is the last time that the data reach, and `curves` has the risks at every time rank.
     `checks` are at the last horizon that is weighted. `answer_checks` are at the position `answered`, which is the
     last at which the most levels have the best method's estimate.
     """
@@ -57,8 +57,8 @@ def estimate_risks(cohort: Cohort, models: Models, fitted: Fitted, at: Sequence[
     known = support.covered(last, at) & np.isin(METHODS, models.methods)[:, None, None]
     levels_known = known[max(map(METHODS.index, models.methods))].sum(0)
     answered, answer_checks = int(np.flatnonzero(levels_known == levels_known.max())[-1]), checks
-    if (last_tick := int(passed(models.times, at[answered]))) < nuisance.last_censoring:
-        censoring = [hazard and replace(hazard, last_tick=last_tick) for hazard in nuisance.censoring]
+    if (last_rank := int(passed(models.times, at[answered]))) < nuisance.last_censoring:
+        censoring = [hazard and replace(hazard, last_rank=last_rank) for hazard in nuisance.censoring]
         kernel = partial(_estimate, nuisance=replace(nuisance, censoring=censoring))
         answer_checks = fitted.sample.blocks.reduce("Check the weights at the answer's time", kernel)[2]
     influence = influence_of(fitted, gradients, estimates, totals)
@@ -67,18 +67,18 @@ def estimate_risks(cohort: Cohort, models: Models, fitted: Fitted, at: Sequence[
 
 def _estimate(block: Block, nuisance: Nuisance) -> tuple[np.ndarray, Gradients, CheckSums, np.ndarray]:
     rows = block.tables["rows"]
-    estimates = block_estimates(nuisance, rows, 0, copies := case_weights(rows), Detail.GRADIENTS)
+    estimates = block_estimates(nuisance, rows, 0, multiplicity := case_weights(rows), Detail.GRADIENTS)
     return (
         estimates.curves,
         estimates.gradients,
         check_sums(nuisance, rows, estimates),
-        estimates.weights.totals @ copies,
+        estimates.weights.totals @ multiplicity,
     )
 
 
 def competing_risks(cohort: Cohort, models: Models, fitted: Fitted, at: Sequence[float]) -> list[Risks]:
     """The same estimators for each competing status, under the same fits."""
-    causes = range(len(cohort.endings_with("competing")))
+    causes = range(len(cohort.exit_types_with("competing")))
     return [estimate_risks(cohort, models, of_competing_cause(cohort, fitted, cause), at) for cause in causes]
 
 
@@ -99,7 +99,7 @@ def replicates_of(
 ) -> Replicates:
     if not options.bootstrap:
         return Replicates()
-    competing_causes = range(len(cohort.endings_with("competing")) * options.competing_risks)
+    competing_causes = range(len(cohort.exit_types_with("competing")) * options.competing_risks)
 
     def refit(resample: Resample) -> Replicates:
         fitted = refit_models(executor, cohort, models, estimate, resample)
@@ -113,8 +113,8 @@ def replicates_of(
         weightable = support.last_weightable(sample, nuisance, models.times)[:, None, None]
         last[:, [IPTW, AIPTW]] = np.minimum(last[:, [IPTW, AIPTW]], weightable)
 
-        def risks_under(own: Nuisance) -> np.ndarray:
-            kernel = partial(_replicates, nuisance=own, count=count)
+        def risks_under(refitted: Nuisance) -> np.ndarray:
+            kernel = partial(_replicates, nuisance=refitted, count=count)
             sums, totals = sample.blocks.reduce("Estimate in each replicate", kernel)
             return np.where(sound & support.covered(last, options.at), sums / divisors(totals)[..., None], np.nan)
 
@@ -130,14 +130,14 @@ def replicates_of(
     )
     by_time = 3 * len(models.propensity.levels) if options.hazard_ratio else 2
     footprint = Footprint(rows=cohort.size, numbers=max(widest**2, by_time * len(models.times)))
-    return bootstrap(executor, models.rows, cohort.pools, options, footprint, refit, cohort.cluster_pools)
+    return bootstrap(executor, models.rows, cohort.bootstrap_strata, options, footprint, refit, cohort.cluster_strata)
 
 
 def _replicates(block: Block, nuisance: Nuisance, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The sums of the terms, and of `Weights.totals`."""
     rows, sums, totals = block.tables["rows"], [], []
-    for b, copies in enumerate(row_copies(block, count) * case_weights(rows)):
-        estimates = block_estimates(nuisance, rows, b, copies, Detail.CURVES)
+    for b, multiplicity in enumerate(row_multiplicity(block, count) * case_weights(rows)):
+        estimates = block_estimates(nuisance, rows, b, multiplicity, Detail.CURVES)
         sums.append(np.cumsum(estimates.curves, -1)[:, :, nuisance.ends])
-        totals.append(estimates.weights.totals @ copies)
+        totals.append(estimates.weights.totals @ multiplicity)
     return np.array(sums), np.array(totals)

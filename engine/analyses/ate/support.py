@@ -11,42 +11,42 @@ from dr_engine.analyses.ate.models import Models, Treatment
 from dr_engine.analyses.ate.nuisance import Hazard, Nuisance
 from dr_engine.conventions.times import later
 from dr_engine.models.cox.event_times import padded
-from dr_engine.models.design_matrix import row_copies
+from dr_engine.models.design_matrix import row_multiplicity
 from dr_engine.models.sample import Sample
 from dr_engine.results.findings import COMPETING, Events
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, Role, among
 from dr_engine.sql.execution.blocks import Block, Least
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.resampling import with_copies
-from dr_engine.sql.risk_sets.cox_sums import events_by_tick
+from dr_engine.sql.resampling import with_multiplicity
+from dr_engine.sql.risk_sets.cox_sums import events_by_rank
 
 _CERTAIN = 1 - 1e-12
 
 
 def exit_ranges(executor: Executor, rows: Table, treatment: str) -> pd.DataFrame:
-    """The `earliest` and `latest` tick by level and ending."""
-    query = rows.group_by("ending", level=treatment).aggregate(
-        earliest=rows.exit_tick.min(), latest=rows.exit_tick.max()
+    """The `earliest` and `latest` time rank by level and exit type."""
+    query = rows.group_by("exit_type", level=treatment).aggregate(
+        earliest=rows.exit_rank.min(), latest=rows.exit_rank.max()
     )
-    return executor.fetch("Exits by level and ending", query)
+    return executor.fetch("Exits by level and exit type", query)
 
 
 def events_by_level(
     executor: Executor, cohort: Cohort, models: Models, treatment: Treatment, exits: pd.DataFrame, role: Role = "event"
 ) -> dict[tuple[str, str, str], list[Events]]:
-    found = events_by_tick(executor, models.rows, cohort.endings_with(role), treatment.key)
+    counts = events_by_rank(executor, models.rows, cohort.exit_types_with(role), treatment.key)
     last = exits.groupby("level").latest.max()
     by_level = {}
     for name, level in zip(treatment.names, treatment.levels, strict=True):
-        own = found[found.part == level]
+        of_level = counts[counts.part == level]
         by_level["", name, "" if role == "event" else COMPETING] = [
-            Events(models.times[own.tick - 1], own.events.to_numpy(), models.times[last[level] - 1])
+            Events(models.times[of_level.time_rank - 1], of_level.events.to_numpy(), models.times[last[level] - 1])
         ]
     return by_level
 
 
 def _without_event(cohort: Cohort) -> list[int]:
-    return [*cohort.endings_with("censored"), CONTINUES]
+    return [*cohort.exit_types_with("censored"), CONTINUES]
 
 
 def crude_extremes(
@@ -54,16 +54,16 @@ def crude_extremes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether the crude risk of that `role` in each level is still 0, or already 1. Both are (levels, horizons)."""
 
-    def ticks(endings: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        own = exits[exits.ending.isin(endings)].groupby("level")
-        earliest, latest = own.earliest.min().astype(float), own.latest.max()
+    def time_ranks(exit_types: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        by_level = exits[exits.exit_type.isin(exit_types)].groupby("level")
+        earliest, latest = by_level.earliest.min().astype(float), by_level.latest.max()
         return earliest.reindex(levels, fill_value=np.inf).to_numpy()[:, None], latest.reindex(
             levels, fill_value=0
         ).to_numpy()[:, None]
 
-    (first_event, last_event) = ticks(cohort.endings_with(role))
-    (first_other, _) = ticks(cohort.endings_with("competing" if role == "event" else "event"))
-    (_, last_censoring) = ticks(_without_event(cohort))
+    (first_event, last_event) = time_ranks(cohort.exit_types_with(role))
+    (first_other, _) = time_ranks(cohort.exit_types_with("competing" if role == "event" else "event"))
+    (_, last_censoring) = time_ranks(_without_event(cohort))
     return first_event > ends, (last_event <= ends) & (last_event > last_censoring) & np.isinf(first_other)
 
 
@@ -73,13 +73,13 @@ def last_usable(sample: Sample, cohort: Cohort, models: Models, causes: Sequence
     That is the level's last exit and, for the methods that use them, that of every stratum that the outcome models
     need. It is infinite where survival has reached zero, and -1 where a replicate has nobody.
     """
-    rows = with_copies(sample.rows, sample.resample)
+    rows = with_multiplicity(sample.rows, sample.resample)
 
     def last_by(key: str, values: np.ndarray) -> np.ndarray:
-        query = rows.group_by("replicate", value=key, censored=among(rows.ending, _without_event(cohort)))
-        exits = sample.executor.fetch("Last exits", query.aggregate(tick=rows.exit_tick.max()))
+        query = rows.group_by("replicate", value=key, censored=among(rows.exit_type, _without_event(cohort)))
+        exits = sample.executor.fetch("Last exits", query.aggregate(time_rank=rows.exit_rank.max()))
         latest = np.zeros((2, sample.replicates, len(values)), np.int64)
-        latest[exits.censored.to_numpy(int), exits.replicate, np.searchsorted(values, exits.value)] = exits.tick
+        latest[exits.censored.to_numpy(int), exits.replicate, np.searchsorted(values, exits.value)] = exits.time_rank
         return np.where(latest[0] > latest[1], np.inf, np.append(-1, models.times)[latest[1]])
 
     weighted = modelled = last_by(models.propensity.key, models.propensity.levels)
@@ -96,13 +96,13 @@ def covered(last: np.ndarray, at: Sequence[float]) -> np.ndarray:
 
 
 def last_weightable(sample: Sample, nuisance: Nuisance, times: np.ndarray) -> np.ndarray:
-    """For each replicate, the last horizon at which G is above 0 just before. `times` are those of the ticks."""
+    """For each replicate, the last horizon at which G is above 0 just before. `times` are those of the time ranks."""
     zero = _first_zero(sample, nuisance)
     return np.where(np.isinf(zero), np.inf, times[np.minimum(zero, len(times)).astype(int) - 1])
 
 
 def _first_zero(sample: Sample, nuisance: Nuisance) -> np.ndarray:
-    """For each replicate, the first tick before the horizon at which G reaches 0; infinity if there is none.
+    """For each replicate, the first time rank before the horizon at which G reaches 0; infinity if there is none.
 
     Either a censoring stratum's whole risk set is censored, or someone stays through a hazard of 1 or more.
     """
@@ -112,23 +112,23 @@ def _first_zero(sample: Sample, nuisance: Nuisance) -> np.ndarray:
 
 def _first_zero_of(sample: Sample, hazard: Hazard) -> np.ndarray:
     times = hazard.point.times
-    early = times.tick <= hazard.last_tick
+    early = times.time_rank <= hazard.last_rank
     emptied = early & (times.failing[0] >= times.at_risk[0] * _CERTAIN)
-    found = np.full(sample.replicates, np.inf)
-    np.minimum.at(found, times.segment[emptied] // times.strata, times.tick[emptied])
+    first_zero = np.full(sample.replicates, np.inf)
+    np.minimum.at(first_zero, times.segment[emptied] // times.strata, times.time_rank[emptied])
     steepest = pd.Series(times.jump).groupby(times.segment).cummax().to_numpy()
     kernel = partial(_first_certain, hazard=hazard, steepest=padded(steepest), replicates=sample.replicates)
-    return np.minimum(found, sample.blocks.reduce("Check that G stays above 0", kernel).value)
+    return np.minimum(first_zero, sample.blocks.reduce("Check that G stays above 0", kernel).value)
 
 
 def _first_certain(block: Block, hazard: Hazard, steepest: np.ndarray, replicates: int) -> Least:
     point, rows, every = hazard.point, block.tables["rows"], np.arange(replicates)
     segment = every[:, None] * point.times.strata + (rows[point.model.stratum] if point.model.stratum else 0)
-    stayed = point.times.slot(segment, np.minimum(rows["exit_tick"] - 1, hazard.last_tick))
-    scores = point.scores(point.design(rows), rows, every) * (row_copies(block, replicates) > 0)
-    found = np.full(replicates, np.inf)
+    stayed = point.times.risk_set(segment, np.minimum(rows["exit_rank"] - 1, hazard.last_rank))
+    scores = point.scores(point.design(rows), rows, every) * (row_multiplicity(block, replicates) > 0)
+    first_certain = np.full(replicates, np.inf)
     for b, i in zip(*np.nonzero(scores * steepest[stayed] >= _CERTAIN), strict=True):
         first = point.times.span(b, int(np.broadcast_to(segment, stayed.shape)[b, i] % point.times.strata)).start
-        slot = first + np.searchsorted(steepest[first : stayed[b, i] + 1], _CERTAIN / scores[b, i])
-        found[b] = min(found[b], point.times.tick[min(slot, stayed[b, i])])
-    return Least(found)
+        risk_set = first + np.searchsorted(steepest[first : stayed[b, i] + 1], _CERTAIN / scores[b, i])
+        first_certain[b] = min(first_certain[b], point.times.time_rank[min(risk_set, stayed[b, i])])
+    return Least(first_certain)

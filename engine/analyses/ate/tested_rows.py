@@ -27,7 +27,7 @@ _ESTIMATE = np.zeros(1, int)
 
 
 class CoxRows:
-    """Follow-up counts `until` a tick."""
+    """Follow-up counts `until` a time rank."""
 
     def __init__(self, point: CoxPoint, until: int | None) -> None:
         self._point, self._until = point, until
@@ -35,9 +35,9 @@ class CoxRows:
 
     def events(self, rows: Columns, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether each has the event, and how many it is expected to have."""
-        point, event = self._point, is_among(rows["ending"], self._point.model.events)
-        event &= rows["exit_tick"] <= (np.inf if self._until is None else self._until)
-        hazard = while_at_risk(self._running, self._relief, *point.slots(rows, _ESTIMATE, self._until), event)
+        point, event = self._point, is_among(rows["exit_type"], self._point.model.events)
+        event &= rows["exit_rank"] <= (np.inf if self._until is None else self._until)
+        hazard = while_at_risk(self._running, self._relief, *point.risk_sets(rows, _ESTIMATE, self._until), event)
         return event, (hazard * point.scores(design, rows, _ESTIMATE))[0]
 
     def __call__(self, rows: Columns, rate: float) -> ModelRows:
@@ -81,7 +81,7 @@ def over_fits(
     drawn = np.flatnonzero(scrambled(every["subject"].astype(np.int64), 0, 3) < rate * 2.0**32)
     for chunk in chunks(len(drawn), 1, _ROWS_AT_ONCE):
         rows = {name: column[drawn[chunk]] for name, column in every.items()}
-        sums = add(sums, {key: kernel(key, own(rows, rate)) for key, own in fits.items()})
+        sums = add(sums, {key: kernel(key, rows_of(rows, rate)) for key, rows_of in fits.items()})
     return sums
 
 
@@ -91,7 +91,7 @@ def weight_sums(block: Block, nuisance: Nuisance) -> np.ndarray:
     received = model.received(rows)
     weight = 1 / (model.probabilities(model.design(rows), slice(1))[0] * received).sum(0)
     for hazard in filter(None, nuisance.censoring):
-        censored, expected = CoxRows(hazard.point, hazard.last_tick).events(rows, hazard.point.design(rows))
+        censored, expected = CoxRows(hazard.point, hazard.last_rank).events(rows, hazard.point.design(rows))
         weight = np.where(censored, 0, weight * np.exp(expected))
     weight = weight * rows["weight"]
     return np.array([received @ (weight * rows["frequency"]), received @ (weight**2 * rows["frequency"])])

@@ -109,5 +109,5 @@ def weighting_of(
     if not limit or limit >= 1:
         return Weighting(population, np.full(len(propensity.levels), limit) if limit else None)
     rows = with_weights(sample, propensity, Weighting(population)).rename(value="treatment_weight")
-    found = quantiles_of(sample.executor, "Quantiles of the weights", rows, [limit])
-    return Weighting(population, np.array([found[g][0] for g in range(len(propensity.levels))]))
+    caps = quantiles_of(sample.executor, "Quantiles of the weights", rows, [limit])
+    return Weighting(population, np.array([caps[g][0] for g in range(len(propensity.levels))]))

@@ -46,11 +46,11 @@ def weights_table(treatment: Treatment, fitted: Fitted, risks: Risks, at: Sequen
 
 
 def _subject_rows(block: Block, influence: Influence, names: tuple[str, ...]) -> Columns:
-    values, own = influence.of_block(block)
-    chance, weight = (own.weights.chance * own.weights.received).sum(0), own.weights.w.sum(0)
+    values, estimates = influence.of_block(block)
+    chance, weight = (estimates.weights.chance * estimates.weights.received).sum(0), estimates.weights.w.sum(0)
     columns = {"subject": block.tables["rows"]["subject"], "propensity": chance, "treatment_weight": weight}
     columns |= {
-        "censoring_weight": own.inverse_censoring,
+        "censoring_weight": estimates.inverse_censoring,
         **{f"value{position}": row for position, row in enumerate(values)},
     }
     return {name: columns[name] for name in names}

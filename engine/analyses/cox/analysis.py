@@ -43,7 +43,7 @@ def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOption
     a0. Then resample, test the model, and add the baseline and any predictions.
     """
     journal, formula = executor.journal, _formula(options)
-    if not any(cohort.endings[code].count for code in cohort.endings_with("event")):
+    if not any(cohort.exit_types[code].count for code in cohort.exit_types_with("event")):
         raise EstimationError("There are no events, so a Cox model cannot be fitted. Check --cause.")
     robust = _needs_robust(executor, cohort, options)
     if options.cluster and not options.fine_gray:
@@ -104,7 +104,9 @@ def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOption
         # A warning would tell of a test that is withheld.
         tests = {t: test if findings.behind[t] >= options.min_cell else Estimate(np.nan) for t, test in tests.items()}
     modifiers = modifiers_of(layout)
-    findings.conditions = {name: " " + " and ".join(each.at_zero for each in own) for name, own in modifiers.items()}
+    findings.conditions = {
+        name: " " + " and ".join(each.at_zero for each in interacting) for name, interacting in modifiers.items()
+    }
     competing = prediction.regressions[1:] if prediction else []
     evidence = CoxEvidence(options, regression, competing, tests, truncation, modifiers, cohort.recurrent, robust)
     findings.evidence = {"cox": evidence} | ({"clusters": clusters} if clusters else {})
@@ -127,7 +129,7 @@ def _replicates(
         return by_a0, prediction.replicates(sample, point, by_a0[0]) if prediction else None
 
     footprint = Footprint(rows=cohort.size, numbers=max(len(layout.model.design) ** 2, 2 * len(layout.times)))
-    return bootstrap(executor, layout.rows, cohort.pools, options, footprint, refit, cohort.cluster_pools)
+    return bootstrap(executor, layout.rows, cohort.bootstrap_strata, options, footprint, refit, cohort.cluster_strata)
 
 
 def _formula(options: CoxOptions) -> Formula:
@@ -189,7 +191,7 @@ def _check(executor: Executor, cohort: Cohort, options: CoxOptions) -> None:
             "--fine-gray needs one unbroken spell from time 0 for each subject, with covariates that do not change. "
             "Leave it out for the cause-specific model, which has no such limit."
         )
-    if options.fine_gray and not cohort.endings_with("competing"):
+    if options.fine_gray and not cohort.exit_types_with("competing"):
         executor.journal.note("No event competes, so --fine-gray gives the Cox model with its robust variance.")
     if options.predict is not None and cohort.delayed:
         executor.journal.note("Predictions are for those still free of events at the earliest entry of their stratum.")

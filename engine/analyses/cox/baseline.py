@@ -40,10 +40,12 @@ def report_baselines(
             journal.note("The baseline is left out: covariates of 0 are too far from the data. Centre them to get it.")
             return
         # Under truncation an event counts 1/w(X), which the offset model's own baseline ignores.
-        jumps = times.jump * solved.point.tilt[0, times.tick] if solved.point.tilt is not None else times.ties.first[0]
+        jumps = (
+            times.jump * solved.point.tilt[0, times.time_rank] if solved.point.tilt is not None else times.ties.first[0]
+        )
         for s, name in enumerate(names):
             span = times.span(0, s)
-            when = layout.times[times.tick[span] - 1]
+            when = layout.times[times.time_rank[span] - 1]
             cumulative = np.append(0, np.cumsum(jumps[span])) * np.exp(-shift)
             on_grid = np.where(later(grid, last[s]), np.nan, cumulative[reached(when, grid)])
             tables = (

@@ -1,4 +1,4 @@
-"""`--changing`: a coefficient for each stretch of time between those of `--change-at`."""
+"""`--changing`: a coefficient for each band of time between those of `--change-at`."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -23,8 +23,8 @@ _ENDLESS = 1e300
 
 
 def cut_at(executor: Executor, rows: Table, times: Sequence[float]) -> Table:
-    """A row for each `stretch`, from 0, in which it is at risk."""
-    ends = {"from_": [-_ENDLESS, *times], "to_": [*times, _ENDLESS], "stretch": np.arange(len(times) + 1.0)}
+    """A row for each `time_band`, from 0, in which it is at risk."""
+    ends = {"from_": [-_ENDLESS, *times], "to_": [*times, _ENDLESS], "time_band": np.arange(len(times) + 1.0)}
     rows = rows.cross_join(
         executor.upload("Stretches of time", {key: np.array(each, float) for key, each in ends.items()})
     )
@@ -33,7 +33,7 @@ def cut_at(executor: Executor, rows: Table, times: Sequence[float]) -> Table:
     rows = rows.mutate(
         entry=ibis.greatest(rows.entry, rows.from_),
         exit=ibis.ifelse(goes_on, rows.to_, rows.exit),
-        ending=ibis.ifelse(goes_on, CONTINUES, rows.ending),
+        exit_type=ibis.ifelse(goes_on, CONTINUES, rows.exit_type),
     )
     return rows.drop("from_", "to_")
 
@@ -52,19 +52,19 @@ def changing_terms(binder: Binder, formula: Formula, asked: Sequence[str]) -> se
     return {name for name, term in terms.items() if frozenset(term) in changing}
 
 
-def by_stretch(design: list[DesignColumn], terms: Collection[str], times: Sequence[float]) -> list[DesignColumn]:
-    """Each column of these terms becomes one for each stretch, which is 0 in the others."""
-    stretches = [f"to {times[0]:g}", *(f"{a:g} to {b:g}" for a, b in pairwise(times)), f"after {times[-1]:g}"]
-    found = []
+def by_time_band(design: list[DesignColumn], terms: Collection[str], times: Sequence[float]) -> list[DesignColumn]:
+    """Each column of these terms becomes one for each time band, which is 0 in the others."""
+    time_bands = [f"to {times[0]:g}", *(f"{a:g} to {b:g}" for a, b in pairwise(times)), f"after {times[-1]:g}"]
+    banded = []
     for column in design:
         if column.term not in terms:
-            found.append(column)
+            banded.append(column)
             continue
-        for j, stretch in enumerate(stretches):
-            within = Apply("*", (column.expression, Apply("==", (Column("stretch"), Constant(float(j))))))
-            found.append(replace(column, name=f"{column.name}, {stretch}", expression=within, stretch=j))
-    if len(found) > limits.DESIGN_COLUMNS:
+        for j, time_band in enumerate(time_bands):
+            within = Apply("*", (column.expression, Apply("==", (Column("time_band"), Constant(float(j))))))
+            banded.append(replace(column, name=f"{column.name}, {time_band}", expression=within, time_band=j))
+    if len(banded) > limits.DESIGN_COLUMNS:
         raise OptionError(
             f"--change-at makes more than the limit of {limits.DESIGN_COLUMNS:,} columns. Give fewer times."
         )
-    return found
+    return banded

@@ -31,12 +31,12 @@ def clusters_by_column(executor: Executor, layout: Layout) -> tuple[np.ndarray, 
     for key in sides:
         size = sizes[key]
         sums |= {f"{key}_number": (size > 0).sum(), f"{key}_total": size.sum(), f"{key}_squares": (size * size).sum()}
-    found = executor.row("Clusters behind each column", sizes.aggregate(**sums))
+    totals = executor.row("Clusters behind each column", sizes.aggregate(**sums))
     behind = []
     for j, column in enumerate(design):
         keys = [f"above{j}", f"below{j}", *(f"reference{f}" for f, term in enumerate(factors) if term == column.term)]
-        number = min(found[f"{key}_number"] for key in keys)
-        effective = min(found[f"{key}_total"] ** 2 / (found[f"{key}_squares"] or 1) for key in keys)
+        number = min(totals[f"{key}_number"] for key in keys)
+        effective = min(totals[f"{key}_total"] ** 2 / (totals[f"{key}_squares"] or 1) for key in keys)
         behind.append(Clusters(f" behind {column.name}", number, effective, j == 0))  # taken for the exposure
     counts = np.array([each.number for each in behind])
 

@@ -20,7 +20,7 @@ from dr_engine.sql.formulas.expressions import Column
 def describe(options: CoxOptions, cohort: Cohort, model: CoxModel, method: str, robust: bool) -> Findings:
     allowing = ", allowing for events that came too late to be sampled" if options.truncation else ""
     question = f"How does the {'risk' if options.fine_gray else 'hazard'} of {{event}} depend on {{terms}}{allowing}?"
-    findings = Findings(question, cohort.flow, cohort.endings, method)
+    findings = Findings(question, cohort.flow, cohort.exit_types, method)
     findings.terms = list(dict.fromkeys(column.term for column in model.design))
     findings.column_terms = {column.name: column.term for column in model.design}
     findings.references = list(dict.fromkeys(column.reference for column in model.design if column.reference))
@@ -34,7 +34,7 @@ def describe(options: CoxOptions, cohort: Cohort, model: CoxModel, method: str, 
         findings.methods.append(
             "Subjects with a competing event stayed at risk, weighted by the Kaplan–Meier curve of censoring."
         )
-    elif cohort.endings_with("competing"):
+    elif cohort.exit_types_with("competing"):
         findings.facts.append(("Competing events", "end time at risk, so the hazard is cause-specific"))
         findings.methods.append("Competing events ended time at risk, so the hazard ratios are cause-specific.")
     if varying := [name for name, variable in cohort.variables.items() if variable.varying]:
@@ -52,7 +52,7 @@ def describe(options: CoxOptions, cohort: Cohort, model: CoxModel, method: str, 
     if options.cluster:
         variance = "Wald, with robust variance by cluster"
     if options.predict is not None:
-        combined = cohort.endings_with("competing") and not options.fine_gray
+        combined = cohort.exit_types_with("competing") and not options.fine_gray
         source = (
             "a model of each cause, with the same terms and a jackknife variance"
             if combined
@@ -119,7 +119,7 @@ def figures(
     forest = _forest(
         options, model, estimates[0], level, splines if set(splines) < {c.term for c in model.design} else ()
     )
-    found: dict[str, Figure] = {"forest": forest}
+    plots: dict[str, Figure] = {"forest": forest}
     if options.a0:
         a0 = np.array(sorted({0.0, *options.a0}))
         value, lower, upper = (
@@ -127,7 +127,7 @@ def figures(
         )
         lines = [Line(term, a0, value[:, j], lower[:, j], upper[:, j]) for j, term in enumerate(terms)]
         x_label = "a0, the chance of an event beyond the longest window"
-        found = {
+        plots = {
             "sensitivity": Curves(
                 f"Sensitivity to positivity, with {level}",
                 x_label,
@@ -137,5 +137,5 @@ def figures(
                 baseline=0.0,
                 timed=False,
             )
-        } | found
-    return found
+        } | plots
+    return plots

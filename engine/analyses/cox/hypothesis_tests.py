@@ -30,7 +30,7 @@ def proportional_hazards(
     crude = replace(model, design=[], risk=RiskModel([], np.empty(0), model.risk.events), strata=np.empty((1, 0)))
     times = Fitter(fitter.sample, crude).point(np.empty((1, 0))).times
     scale = 1 - just_before(survival_of(times.jump), 1.0)
-    scale = (scale - np.average(scale, weights=times.weight))[np.searchsorted(times.tick, point.times.tick)]
+    scale = (scale - np.average(scale, weights=times.weight))[np.searchsorted(times.time_rank, point.times.time_rank)]
     scaled = fitter.derivatives(point, scale)
     score, mixed = scaled.score, scaled.information[0]
     variance = fitter.derivatives(point, scale**2).information[0] - mixed @ covariance @ mixed

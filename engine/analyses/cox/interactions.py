@@ -37,9 +37,9 @@ def modifiers_of(layout: Layout) -> dict[str, list[Modifier]]:
         label = as_term(factor.expression, quoted=False) if rest else factor.label
         return Modifier(label, None, tuple(designer.ranges([first])[:, 0]), bool(rest), float(means[0]))
 
-    found: dict[str, list[Modifier]] = {}
+    by_term: dict[str, list[Modifier]] = {}
     for term in terms:
         others = [factor for wider in terms if set(term) < set(wider) for factor in wider if factor not in term]
         label = ":".join(factor.label for factor in term)
-        found |= {c.name: list(map(modifier, dict.fromkeys(others))) for c in design if c.term == label and others}
-    return found
+        by_term |= {c.name: list(map(modifier, dict.fromkeys(others))) for c in design if c.term == label and others}
+    return by_term

@@ -10,11 +10,11 @@ import pandas as pd
 from dr_engine.inference.product_limit import just_before, ratio
 
 
-def conditional_tau(pairs: pd.DataFrame, ticks: int) -> tuple[float, float]:
+def conditional_tau(pairs: pd.DataFrame, time_ranks: int) -> tuple[float, float]:
     """tau, and its standard error under independence (Tsai's, allowing for ties)."""
-    order = np.argsort(pairs.exit_tick.to_numpy() * ticks + pairs.window_tick.to_numpy())
-    event, window, count = (pairs[name].to_numpy()[order] for name in ("exit_tick", "window_tick", "subjects"))
-    events, windows = np.bincount(event, count, ticks), np.bincount(window, count, ticks)
+    order = np.argsort(pairs.exit_rank.to_numpy() * time_ranks + pairs.window_rank.to_numpy())
+    event, window, count = (pairs[name].to_numpy()[order] for name in ("exit_rank", "window_rank", "subjects"))
+    events, windows = np.bincount(event, count, time_ranks), np.bincount(window, count, time_ranks)
 
     def tied(counts: np.ndarray) -> float:
         return float(counts @ (counts - 1)) / 2
@@ -27,7 +27,7 @@ def conditional_tau(pairs: pd.DataFrame, ticks: int) -> tuple[float, float]:
     # At each X, the windows of its subjects are a random draw from those of X <= x <= R: a rank-sum variance.
     size = np.cumsum(events) - just_before(np.cumsum(windows), 0.0)
     so_far = pd.Series(count).groupby(window).cumsum().to_numpy()
-    cubes = np.cumsum(np.bincount(event, _cubed(so_far) - _cubed(so_far - count), ticks))
+    cubes = np.cumsum(np.bincount(event, _cubed(so_far) - _cubed(so_far - count), time_ranks))
     cubes -= just_before(np.cumsum(_cubed(windows)), 0.0)
     variance = (events * (size - events) * (size + 1) / 3 * (1 - ratio(cubes, _cubed(size)))).sum()
     comparable = np.float64(every - apart)

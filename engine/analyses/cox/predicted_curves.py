@@ -23,9 +23,9 @@ def with_predictive_ties(points: Sequence[CoxPoint]) -> list[CoxPoint]:
 
 @dataclass(frozen=True)
 class Predicted:
-    """At the `ticks` of any cause's events. `hazards` is (causes, ticks), and `places` has each cause's among them."""
+    """At the `time_ranks` of any cause's events. `hazards` is (causes, ranks); `places` has each cause's among them."""
 
-    ticks: np.ndarray
+    time_ranks: np.ndarray
     hazards: np.ndarray
     places: list[np.ndarray]
     spans: list[slice]
@@ -35,17 +35,17 @@ class Predicted:
     def of(cls, points: Sequence[CoxPoint], design: np.ndarray, stratum: int, replicate: int = 0) -> "Predicted":
         """The event of interest comes first in `points`."""
         spans = [point.times.span(replicate, stratum) for point in points]
-        own = [point.times.tick[span] for point, span in zip(points, spans, strict=True)]
-        ticks = own[0] if len(own) == 1 else np.unique(np.concatenate(own))
-        places = [np.searchsorted(ticks, each) for each in own]
+        jump_ranks = [point.times.time_rank[span] for point, span in zip(points, spans, strict=True)]
+        time_ranks = jump_ranks[0] if len(jump_ranks) == 1 else np.unique(np.concatenate(jump_ranks))
+        places = [np.searchsorted(time_ranks, each) for each in jump_ranks]
         scores = np.exp([point.coefficients[replicate] @ design for point in points])
-        hazards = np.zeros((len(points), len(ticks)))
+        hazards = np.zeros((len(points), len(time_ranks)))
         for k, point in enumerate(points):
             hazards[k, places[k]] = scores[k] * point.times.ties.first[0, spans[k]]
-        return cls(ticks, hazards, places, spans, scores)
+        return cls(time_ranks, hazards, places, spans, scores)
 
     def curves(self) -> np.ndarray:
-        """Risk and survival as (2, 1 + ticks), from before the first. NaN once the causes' hazards pass 1."""
+        """Risk and survival as (2, 1 + time ranks), from before the first. NaN once the causes' hazards pass 1."""
         if len(self.hazards) == 1:
             total = np.append(0.0, np.cumsum(self.hazards[0]))
             return np.array([-np.expm1(-total), np.exp(-total)])
@@ -54,9 +54,9 @@ class Predicted:
         curves[:, np.logical_or.accumulate(any_event > 1 + 1e-9)] = np.nan
         return np.hstack([[[0.0], [1.0]], curves])
 
-    def reached(self, tick: np.ndarray) -> np.ndarray:
-        """The positions in `curves` of these ticks."""
-        return np.searchsorted(self.ticks, tick, side="right")
+    def reached(self, time_rank: np.ndarray) -> np.ndarray:
+        """The positions in `curves` of these time ranks."""
+        return np.searchsorted(self.time_ranks, time_rank, side="right")
 
     def slopes(self, quantity: int, position: int) -> np.ndarray:
         """The derivatives of `curves()[quantity, position]` in `hazards`."""

@@ -23,7 +23,7 @@ from dr_engine.results.findings import Findings
 from dr_engine.results.reporter import Reporter
 from dr_engine.sql.cohort.cohort import Cohort
 
-_NUMBERS, _MOST_TARGETS, _MOST_PLOTTED = 2**22, 64, 12  # a pass holds targets x event times
+_NUMBERS, _MOST_ESTIMANDS, _MOST_PLOTTED = 2**22, 64, 12  # a pass holds estimands x event times
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,13 @@ class Prediction:
 
     def of(self, points: Sequence[CoxPoint], profile: int, replicate: int = 0) -> tuple[Predicted, np.ndarray]:
         """And the positions of `at` in its curves."""
-        found = Predicted.of(points, self.profiles.design[:, profile], self.profiles.stratum[profile], replicate)
-        return found, found.reached(reached(self.layout.times, self.at))
+        predicted = Predicted.of(points, self.profiles.design[:, profile], self.profiles.stratum[profile], replicate)
+        return predicted, predicted.reached(reached(self.layout.times, self.at))
 
     def values(self, points: Sequence[CoxPoint], replicate: int = 0) -> np.ndarray:
         """Risk and survival, as (profiles, 2, times)."""
-        found = (self.of(points, profile, replicate) for profile in range(len(self.last)))
-        values = np.array([predicted.curves()[:, positions] for predicted, positions in found])
+        predictions = (self.of(points, profile, replicate) for profile in range(len(self.last)))
+        values = np.array([predicted.curves()[:, positions] for predicted, positions in predictions])
         return np.where(later(self.at, self.last[:, None, None]), np.nan, values)
 
     def replicates(self, sample: Sample, point: CoxPoint, coefficients: np.ndarray) -> np.ndarray:
@@ -61,15 +61,15 @@ class Prediction:
 
 def prepare(cohort: Cohort, layout: Layout, main: Regression, profiles: Profiles, options: CoxOptions) -> Prediction:
     sample, model, regressions = main.fitter.sample, layout.model, [main]
-    for code in () if options.fine_gray else cohort.endings_with("competing"):
-        if cohort.endings[code].count:
-            name = f"status {cohort.endings[code].label} Cox"
+    for code in () if options.fine_gray else cohort.exit_types_with("competing"):
+        if cohort.exit_types[code].count:
+            name = f"status {cohort.exit_types[code].label} Cox"
             competing = replace(model, name=name, risk=replace(model.risk, events=[code]))
             try:
                 regressions.append(fit_regression(sample, competing, truncated=False))
             except EstimationError as fault:
                 raise EstimationError(
-                    f"--predict needs a model of status {cohort.endings[code].label} too. {fault}"
+                    f"--predict needs a model of status {cohort.exit_types[code].label} too. {fault}"
                 ) from None
     last = last_exits(sample.executor, layout)
     return Prediction(layout, profiles, regressions, reported_times(layout, last, options), last[profiles.stratum])
@@ -123,11 +123,11 @@ def _variances(prediction: Prediction, points: Sequence[CoxPoint], values: np.nd
     """From one model, survival is one minus risk. `values` that are NaN get none."""
     regressions, variances = prediction.regressions, np.full(values.shape, np.nan)
     cells = iter(np.argwhere(~np.isnan(values[:, : min(2, len(points))])))
-    size = int(np.clip(_NUMBERS // max(1, len(prediction.layout.times)), 1, _MOST_TARGETS))
+    size = int(np.clip(_NUMBERS // max(1, len(prediction.layout.times)), 1, _MOST_ESTIMANDS))
     while batch := list(islice(cells, size)):
-        found = {p: prediction.of(points, p) for p in {cell[0] for cell in batch}}
-        targets = [(found[p][0], prediction.profiles.design[:, p], q, found[p][1][t]) for p, q, t in batch]
-        slopes, place = gradients(points, targets), tuple(np.array(batch).T)
+        predicted = {p: prediction.of(points, p) for p in {cell[0] for cell in batch}}
+        estimands = [(predicted[p][0], prediction.profiles.design[:, p], q, predicted[p][1][t]) for p, q, t in batch]
+        slopes, place = gradients(points, estimands), tuple(np.array(batch).T)
         if robust or len(points) > 1:
             variances[place] = jackknifed(regressions, points, slopes, prediction.layout.clusters)
         else:
@@ -139,7 +139,7 @@ def _line(
     prediction: Prediction, points: Sequence[CoxPoint], profile: int, bars: tuple[np.ndarray, np.ndarray, np.ndarray]
 ) -> Line:
     predicted, times = prediction.of(points, profile)[0], prediction.layout.times
-    x = np.concatenate([[min(times[0], 0.0)], times[predicted.ticks - 1], prediction.last[[profile]]])
+    x = np.concatenate([[min(times[0], 0.0)], times[predicted.time_ranks - 1], prediction.last[[profile]]])
     risk = predicted.curves()[0]
     kept = thinned(len(x))
     name = prediction.profiles.names[profile]

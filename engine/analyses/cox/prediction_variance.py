@@ -17,23 +17,25 @@ from dr_engine.sql.execution.blocks import Columns
 
 @dataclass(frozen=True)
 class Gradient:
-    """Of some predictions, in one model's baseline `jumps` (targets, slots) and `coefficients` (targets, columns)."""
+    """In one model's baseline `jumps` (estimands, risk sets) and `coefficients` (estimands, columns)."""
 
     jumps: np.ndarray
     coefficients: np.ndarray
 
 
-def gradients(points: Sequence[CoxPoint], targets: Sequence[tuple[Predicted, np.ndarray, int, int]]) -> list[Gradient]:
-    """For each model. A target is a profile's prediction and design, and the quantity and position in its curves."""
-    loads = [np.zeros((len(targets), len(point.times.tick))) for point in points]
-    for i, (predicted, _, quantity, position) in enumerate(targets):
+def gradients(
+    points: Sequence[CoxPoint], estimands: Sequence[tuple[Predicted, np.ndarray, int, int]]
+) -> list[Gradient]:
+    """For each model. An estimand is a profile's prediction and design, and the quantity and position in its curves."""
+    loads = [np.zeros((len(estimands), len(point.times.time_rank))) for point in points]
+    for i, (predicted, _, quantity, position) in enumerate(estimands):
         for k, slopes in enumerate(predicted.slopes(quantity, position)):
             loads[k][i, predicted.spans[k]] = predicted.scores[k] * slopes[predicted.places[k]]
-    design, found = np.array([target[1] for target in targets]), []
+    design, by_model = np.array([estimand[1] for estimand in estimands]), []
     for point, load in zip(points, loads, strict=True):
         sums = load @ point.jumps.T
-        found.append(Gradient(load, design * sums[:, :1] - sums[:, 1:]))
-    return found
+        by_model.append(Gradient(load, design * sums[:, :1] - sums[:, 1:]))
+    return by_model
 
 
 def model_based(regression: Regression, gradient: Gradient) -> np.ndarray:
@@ -43,11 +45,11 @@ def model_based(regression: Regression, gradient: Gradient) -> np.ndarray:
 
 
 def jackknifed(
-    regressions: Sequence[Regression], points: Sequence[CoxPoint], found: Sequence[Gradient], clusters: int
+    regressions: Sequence[Regression], points: Sequence[CoxPoint], by_model: Sequence[Gradient], clusters: int
 ) -> np.ndarray:
-    parts = [_ModelInfluence(*each) for each in zip(regressions, points, found, strict=True)]
-    influence, targets = partial(_total, parts=parts), len(found[0].jumps)
-    return np.diag(sum_of_squares(regressions[0].fitter.sample, influence, targets, clusters))
+    parts = [_ModelInfluence(*each) for each in zip(regressions, points, by_model, strict=True)]
+    influence, estimands = partial(_total, parts=parts), len(by_model[0].jumps)
+    return np.diag(sum_of_squares(regressions[0].fitter.sample, influence, estimands, clusters))
 
 
 class _ModelInfluence:
@@ -64,13 +66,13 @@ class _ModelInfluence:
 
     def __call__(self, rows: Columns) -> np.ndarray:
         point, only = self._point, np.zeros(1, int)
-        event, (last, before) = is_among(rows["ending"], point.model.events), point.slots(rows, only)
+        event, (last, before) = is_among(rows["exit_type"], point.model.events), point.risk_sets(rows, only)
         cost = while_at_risk(self._running, self._relief, last, before, event) + point.after_exit(
             self._tail, rows, only
         )
         direct = event * self._by_event.take(last, 1) - point.scores(point.design(rows), rows, only) * cost
         total = direct[:, 0] + self._by_score @ point.residuals(rows)
-        return total + self._censoring.of(rows["exit_tick"], point.has_ended(rows)) if self._censoring else total
+        return total + self._censoring.of(rows["exit_rank"], point.has_ended(rows)) if self._censoring else total
 
 
 def _total(rows: Columns, parts: Sequence[_ModelInfluence]) -> np.ndarray:

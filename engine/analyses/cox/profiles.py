@@ -89,10 +89,10 @@ def _coded(variable: Variable, cell: float | str) -> float:
         return variable.filled
     levels, text = variable.levels or {}, label(cell)
     codes = dict(zip(levels, variable.codes(levels), strict=True))
-    found = [value for value, name in levels.items() if name == text]
-    found = found or [value for value, name in levels.items() if names_code(text, codes[value], name)]
-    if len(found) == 1:
-        return found[0]
+    matching = [value for value, name in levels.items() if name == text]
+    matching = matching or [value for value, name in levels.items() if names_code(text, codes[value], name)]
+    if len(matching) == 1:
+        return matching[0]
     if variable.is_text or isinstance(cell, str):
         known = f"has {from_data(listing(levels.values()))}" if levels else "holds numbers"
         raise DataError(
@@ -107,16 +107,24 @@ def with_design(journal: Journal, values: pd.DataFrame, layout: Layout) -> Profi
     model, designer, names = layout.model, layout.designer, list(values.index)
     rows = {key: values[key].to_numpy() for key in values} | {"subject": np.arange(len(values))}
     factors = {factor: designer.bind(factor.expression) for factor in model.formula.factors}
-    found = dict(zip(factors, design_matrix(list(factors.values()), rows, np.zeros(len(factors))), strict=True))
-    for factor, own in found.items():
+    values_by_factor = dict(
+        zip(factors, design_matrix(list(factors.values()), rows, np.zeros(len(factors))), strict=True)
+    )
+    for factor, factor_values in values_by_factor.items():
         is_level = factor not in model.formula.strata and designer.is_categorical(factor)
-        known = np.isin(own, designer.levels(factors[factor], factor.label)) if is_level else np.isfinite(own)
+        known = (
+            np.isin(factor_values, designer.levels(factors[factor], factor.label))
+            if is_level
+            else np.isfinite(factor_values)
+        )
         for i in np.flatnonzero(~known):
             problem = "is a level that nobody has" if is_level else "is not a finite number"
             raise DataError(f"For the profile {names[i]!r}, {factor.label} {problem}. Correct the profile.")
 
     strata = {tuple(each): s for s, each in enumerate(model.strata)}
-    stratum = [strata.get(tuple(found[each][i] for each in model.formula.strata), -1) for i in range(len(names))]
+    stratum = [
+        strata.get(tuple(values_by_factor[each][i] for each in model.formula.strata), -1) for i in range(len(names))
+    ]
     if -1 in stratum:
         raise DataError(f"Nobody is in the stratum of the profile {names[stratum.index(-1)]!r}. Correct the profile.")
 

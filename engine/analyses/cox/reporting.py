@@ -77,9 +77,9 @@ def report_truncation(executor: Executor, findings: Findings, layout: Layout, wi
     tau, error = conditional_tau(pairs, len(layout.times) + 1)
     test = wald(tau, error, 0, test=True)
     findings.rows.add("ipw-s", "kendall_tau", Estimate(tau, p_value=test.p_value))
-    longest, smallest = (layout.times[pairs.window_tick.max() - 1], 1 / windows.tilt[0, pairs.exit_tick.max()])
+    longest, smallest = (layout.times[pairs.window_rank.max() - 1], 1 / windows.tilt[0, pairs.exit_rank.max()])
     findings.diagnostics["truncation"] = pd.DataFrame(
         {"longest_window": [longest], "smallest_sampling_probability": [smallest]}
     )
-    tied = int(pairs.subjects[pairs.exit_tick == pairs.window_tick].sum())
+    tied = int(pairs.subjects[pairs.exit_rank == pairs.window_rank].sum())
     return Truncation(longest, smallest, tau, float(test.p_value), tied)

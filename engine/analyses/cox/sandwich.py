@@ -10,14 +10,14 @@ from dr_engine.models.design_matrix import case_weights
 from dr_engine.models.sample import Sample
 from dr_engine.sql.execution.blocks import Block, Columns
 
-Influence = Callable[[Columns], np.ndarray]  # (targets, rows)
+Influence = Callable[[Columns], np.ndarray]  # (estimands, rows)
 
 
-def sum_of_squares(sample: Sample, influence: Influence, targets: int, clusters: int) -> np.ndarray:
-    """The sum of U U' as (targets, targets). Without `clusters`, each subject is a unit."""
+def sum_of_squares(sample: Sample, influence: Influence, estimands: int, clusters: int) -> np.ndarray:
+    """The sum of U U' as (estimands, estimands). Without `clusters`, each subject is a unit."""
     if clusters:
         kernel = partial(_by_cluster, influence=influence)
-        return clustered_products(sample.executor, sample.blocks, kernel, targets, clusters)
+        return clustered_products(sample.executor, sample.blocks, kernel, estimands, clusters)
     return sample.blocks.reduce("Robust variance", partial(_by_subject, influence=influence))
 
 

@@ -18,43 +18,43 @@ from dr_engine.sql.formulas.splines import spline_basis
 _KNOTS, _FEWEST_TIMES, _MOST_PLOTS = (0.0, 1 / 3, 2 / 3, 1.0), 10, 6
 
 
-def residuals_by_tick(regression: Regression) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The ticks with events, the events' weight, and their sums of x - xbar as (columns, ticks), over all strata."""
+def residuals_by_rank(regression: Regression) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The ranks with events, the events' weight, and their sums of x - xbar as (columns, ranks), all strata."""
     times, observed = regression.fit.point.times, regression.fit.observed
     assert observed is not None
     sums = observed - (times.ties.first[0] * times.at_risk[1:] - times.ties.first[1] * times.failing[1:])
-    ticks, place = np.unique(times.tick, return_inverse=True)
-    return ticks, np.bincount(place, times.weight), np.array([np.bincount(place, each) for each in sums])
+    time_ranks, place = np.unique(times.time_rank, return_inverse=True)
+    return time_ranks, np.bincount(place, times.weight), np.array([np.bincount(place, each) for each in sums])
 
 
 def schoenfeld_figures(
     regression: Regression, times: np.ndarray, tests: Mapping[str, Estimate], level: float, time_label: str
 ) -> dict[str, Figure]:
     """Of the few columns whose terms are furthest from proportional hazards."""
-    ticks, events, sums = residuals_by_tick(regression)
-    if len(ticks) < _FEWEST_TIMES:
+    time_ranks, events, sums = residuals_by_rank(regression)
+    if len(time_ranks) < _FEWEST_TIMES:
         return {}
     total, design, fitted = events.sum(), regression.fitter.model.design, regression.fit.point.coefficients[0]
     share = (np.cumsum(events) - events / 2) / total
     basis = design_matrix(spline_basis(Column("x"), _KNOTS), {"x": share, "subject": share}, np.zeros(len(_KNOTS) - 1))
     basis = np.vstack([np.ones(len(share)), basis])
-    inverted, shown = np.linalg.pinv((basis * events) @ basis.T), thinned(len(ticks), 200)
+    inverted, shown = np.linalg.pinv((basis * events) @ basis.T), thinned(len(time_ranks), 200)
     smooth = total * regression.inverse_information @ (sums @ basis.T) @ inverted @ basis[:, shown]
     leverage = (basis[:, shown] * (inverted @ basis[:, shown])).sum(0)
 
     ranked = sorted(
         np.flatnonzero(regression.finite), key=lambda j: np.nan_to_num(tests[design[j].term].p_value, nan=1)
     )
-    found: dict[str, Figure] = {}
+    plots: dict[str, Figure] = {}
     for j in sorted(ranked[:_MOST_PLOTS]):
         value = fitted[j] + smooth[j]
         margin = critical_value(level) * np.sqrt(total * regression.inverse_information[j, j] * leverage)
-        found[f"schoenfeld {design[j].name}"] = Curves(
+        plots[f"schoenfeld {design[j].name}"] = Curves(
             f"{design[j].name}: smoothed Schoenfeld residuals, with {100 * level:g}% intervals",
             time_label,
             "Coefficient; the level line is the fit",
-            [Line("", times[ticks[shown] - 1], value, value - margin, value + margin)],
+            [Line("", times[time_ranks[shown] - 1], value, value - margin, value + margin)],
             "points",
             baseline=float(fitted[j]),
         )
-    return found
+    return plots

@@ -21,7 +21,7 @@ _POINTS = 101
 
 def drawn_splines(layout: Layout, regression: Regression) -> dict[Factor, np.ndarray]:
     """With their columns. A spline that interacts with something, or changes over time, has no one curve."""
-    terms, found = layout.model.formula.terms, {}
+    terms, splines = layout.model.formula.terms, {}
     for factor in (term[0] for term in terms if len(term) == 1 and term[0].knots is not None):
         columns = np.flatnonzero([column.term == factor.label for column in layout.model.design])
         is_alone = sum(any(each.expression == factor.expression for each in term) for term in terms) == 1
@@ -30,8 +30,8 @@ def drawn_splines(layout: Layout, regression: Regression) -> dict[Factor, np.nda
             and len(columns) == len(layout.designer.knots(factor)) - 1
             and (regression.finite & ~regression.lone)[columns].all()
         ):
-            found[factor] = columns
-    return found
+            splines[factor] = columns
+    return splines
 
 
 def report_splines(

@@ -16,7 +16,7 @@ import numpy as np
 from dr_engine.inference.product_limit import just_before, ratio
 from dr_engine.models.cox.fitting import Fitter
 from dr_engine.models.cox.partial_likelihood import CoxPoint
-from dr_engine.models.design_matrix import case_weights, chunks, row_copies
+from dr_engine.models.design_matrix import case_weights, chunks, row_multiplicity
 from dr_engine.models.sample import Sample
 from dr_engine.sql.execution.blocks import Block, Columns
 from dr_engine.sql.risk_sets.cox_sums import window_counts
@@ -26,18 +26,18 @@ _MOST_STEPS, _FLAT = 60, 1e-9
 
 @dataclass(frozen=True)
 class Windows:
-    """By replicate and tick u: d(u) counts R = u, and n(u) counts X < u <= R."""
+    """By replicate and time rank u: d(u) counts R = u, and n(u) counts X < u <= R."""
 
     closing: np.ndarray
     open: np.ndarray
 
     @classmethod
     def of(cls, sample: Sample) -> "Windows":
-        events, closing = np.zeros((2, sample.replicates, sample.ticks))
+        events, closing = np.zeros((2, sample.replicates, sample.time_ranks))
         for dense, table in zip(
             (events, closing), window_counts(sample.executor, sample.rows, sample.resample), strict=True
         ):
-            dense[table.replicate, table.tick] = table.weight
+            dense[table.replicate, table.time_rank] = table.weight
         return cls(closing, np.maximum(just_before(np.cumsum(events - closing, 1), 0.0), closing))
 
     @property
@@ -61,7 +61,7 @@ def _tail_sums(block: Block, point: CoxPoint, a0: float) -> tuple[np.ndarray, np
     rows = block.tables["rows"]
     design = point.design(rows)
     with_one, uncentred = np.vstack([np.ones(design.shape[1]), design]), design + point.model.centres[:, None]
-    weights = row_copies(block, len(point.coefficients)) * case_weights(rows)
+    weights = row_multiplicity(block, len(point.coefficients)) * case_weights(rows)
     parts = []
     for chunk in chunks(len(point.active), design.size, 2**20):
         replicates = point.active[chunk]
@@ -123,23 +123,23 @@ class Influence:
     def __init__(self, sample: Sample, point: CoxPoint, windows: Windows, a0: float) -> None:
         self._point, self._a0 = point, a0
         # G(u): the equations' derivative in d(u)/n(u), which raises the weight of every X >= u.
-        by_tick = np.zeros((point.coefficients.shape[1], sample.ticks))
-        slots = np.arange(len(point.times.tick))
-        exposure, failing = point.exposure(slots, None, np.ones(len(slots))), point.times.failing
-        np.add.at(by_tick.T, point.times.tick, (failing[1:] * exposure[0] - failing[0] * exposure[1:]).T)
+        by_rank = np.zeros((point.coefficients.shape[1], sample.time_ranks))
+        risk_sets = np.arange(len(point.times.time_rank))
+        exposure, failing = point.exposure(risk_sets, None, np.ones(len(risk_sets))), point.times.failing
+        np.add.at(by_rank.T, point.times.time_rank, (failing[1:] * exposure[0] - failing[0] * exposure[1:]).T)
         if a0:
-            self._whole = point.exposure(slots[-1:], None, np.zeros(1))
-            by_tick += sample.blocks.reduce(
-                "Sum the unseen tail by time", partial(self._tail_by_tick, ticks=sample.ticks)
+            self._whole = point.exposure(risk_sets[-1:], None, np.zeros(1))
+            by_rank += sample.blocks.reduce(
+                "Sum the unseen tail by time", partial(self._tail_by_rank, time_ranks=sample.time_ranks)
             )
-        slope = ratio(-np.cumsum(by_tick[:, ::-1], 1)[:, ::-1], windows.open[0])
+        slope = ratio(-np.cumsum(by_rank[:, ::-1], 1)[:, ::-1], windows.open[0])
         self._closing, self._open = slope, np.cumsum(slope * ratio(windows.closing[0], windows.open[0]), 1)
 
     def __call__(self, rows: Columns) -> np.ndarray:
-        event, window = rows["exit_tick"], rows["window_tick"]
+        event, window = rows["exit_rank"], rows["window_rank"]
         through_weights = self._closing.take(window, 1) - self._open.take(window, 1) + self._open.take(event, 1)
-        found = self._point.residuals(rows) + (event < window) * through_weights
-        return found - self._tail(rows) if self._a0 else found
+        derivatives = self._point.residuals(rows) + (event < window) * through_weights
+        return derivatives - self._tail(rows) if self._a0 else derivatives
 
     def _tail(self, rows: Columns) -> np.ndarray:
         point, only = self._point, np.zeros(1, int)
@@ -147,7 +147,7 @@ class Influence:
         share = point.scores(design, rows, only) * _unseen(point, design, only, self._a0)[0]
         return share * (design * self._whole[0] - self._whole[1:])
 
-    def _tail_by_tick(self, block: Block, ticks: int) -> np.ndarray:
+    def _tail_by_rank(self, block: Block, time_ranks: int) -> np.ndarray:
         rows = block.tables["rows"]
         weighted = self._tail(rows) * case_weights(rows)
-        return np.array([np.bincount(rows["exit_tick"], each, ticks) for each in weighted])
+        return np.array([np.bincount(rows["exit_rank"], each, time_ranks) for each in weighted])

@@ -81,8 +81,8 @@ class WaldTests:
         terms, each, tests = np.array([column.term for column in design]), np.eye(len(design)), []
         for term in (term for term in dict.fromkeys(terms) if (terms == term).sum() > 1):
             tests.append(("term_test", str(term), each[free & (terms == term)]))
-        for term in dict.fromkeys(column.term for column in design if column.stretch):
-            later = np.flatnonzero([column.term == term and column.stretch for column in design])
+        for term in dict.fromkeys(column.term for column in design if column.time_band):
+            later = np.flatnonzero([column.term == term and column.time_band for column in design])
             tests.append(("change_test", term, each[later] - each[later - 1]))
         for quantity, term, contrasts in tests:
             test = self._test(contrasts)

@@ -50,7 +50,7 @@ def curve(executor: Executor, sources: Sources, cohort: Cohort | None, options: 
     first = min(counted.start, 0.0) if options.from_time is None else options.from_time
     wanted = np.array([first, summariser.horizon, *options.at, *ticks, *summariser.breaks])
     groups = range(len(cohort.groups))
-    tables = [table_of(counted.of_group(group), wanted, len(cohort.endings)) for group in groups]
+    tables = [table_of(counted.of_group(group), wanted, len(cohort.exit_types)) for group in groups]
     clusters = Clusters(executor, cohort, options, counted, tables) if options.cluster else None
     variances = [variances_of(executor, cohort, options, counted, group, clusters) for group in groups]
 
@@ -85,7 +85,12 @@ def curve(executor: Executor, sources: Sources, cohort: Cohort | None, options: 
 
     # These come last, so that the other rows keep their places.
     quantiles = [summariser.incidence_quantiles(tables[group], variances[group]) for group in groups]
-    report(reporter, quantiles, replicates and [own[-len(quantiles[0]) :] for own in replicates], shared_times=False)
+    report(
+        reporter,
+        quantiles,
+        replicates and [resampled[-len(quantiles[0]) :] for resampled in replicates],
+        shared_times=False,
+    )
     if findings.shown:
         report(Reporter(findings.shown, options.level, cohort.groups), quantiles, shared_times=False)
     if len(groups) > 1:
@@ -98,7 +103,7 @@ def curve(executor: Executor, sources: Sources, cohort: Cohort | None, options: 
         rows = counted.spells.rename(**{options.weight_type: "weight"}) if options.weight_type else counted.spells
         is_independent = not (options.robust or cohort.recurrent)
         report_rates(
-            executor, findings, reporter, rows, cohort.endings_with("event"), options.at, independent=is_independent
+            executor, findings, reporter, rows, cohort.exit_types_with("event"), options.at, independent=is_independent
         )
         if findings.shown:
             findings.shown.series += [each for each in findings.rows.series if each.method == CRUDE]
@@ -106,7 +111,7 @@ def curve(executor: Executor, sources: Sources, cohort: Cohort | None, options: 
     findings.evidence["curve"] = CurveEvidence(cohort, counted, summariser, tables)
     findings.censors_competing = findings.headline != "aalen-johansen"
     if options.time_scale[1] != 1:
-        tables = [table_of(counted.of_group(group), plotted, len(cohort.endings)) for group in groups]
+        tables = [table_of(counted.of_group(group), plotted, len(cohort.exit_types)) for group in groups]
     findings.figures = description.figures(options, cohort.groups, tables, whole, plotted, counted.start)
     return findings
 
@@ -132,14 +137,14 @@ def read(executor: Executor, sources: Sources, options: CurveOptions) -> Cohort 
 
 def _summariser(cohort: Cohort, options: CurveOptions, counted: Counted) -> Summariser:
     """Fill in the defaults that depend on the data."""
-    events, competing = cohort.endings_with("event"), cohort.endings_with("competing")
+    events, competing = cohort.exit_types_with("event"), cohort.exit_types_with("competing")
     default = "life-table" if options.intervals else "aalen-johansen" if competing else "km"
     last_exits = counted.counts.groupby("group").tied.max()
     horizon = options.horizon or (options.at[-1] if options.at else float(last_exits.min()))
     if options.min_cell and not (options.horizon or options.at):  # that is someone's maximum
         horizon = float(round_times(horizon * JUST_BEFORE, counted.start)[-1])
-    causes = {",".join(cohort.endings[e].code for e in events) or listing(options.cause or "1"): events}
-    causes |= {cohort.endings[e].code: [e] for e in competing}
+    causes = {",".join(cohort.exit_types[e].code for e in events) or listing(options.cause or "1"): events}
+    causes |= {cohort.exit_types[e].code: [e] for e in competing}
     return Summariser(
         options, options.method or (default,), causes, horizon, life_table_ends(cohort, options, last_exits.max())
     )

@@ -35,7 +35,7 @@ class _Side:
     times: np.ndarray
     positions: np.ndarray
     where: np.ndarray
-    steps: np.ndarray  # (2, endings + 1, the table's times): what a move of weight 1 adds to A
+    steps: np.ndarray  # (2, exit types + 1, the table's times): what a move of weight 1 adds to A
     loadings: np.ndarray  # (3, where): what turns a state into the derivative
 
 
@@ -48,7 +48,7 @@ class Clusters:
         self._executor, self._counted, self._tables = executor, counted, tables
         self._keys = ["group", *(cohort.variables[name].key for name in options.strata)]
         self._moves = cluster_moves(executor, counted.spells, self._keys, entries=counted.with_entries)
-        self._count = sum(cohort.cluster_pools)
+        self._count = sum(cohort.cluster_strata)
         self._size = max(1, _BLOCK_MOVES * self._count // (2 * cohort.size))
         self._blocks: dict[tuple[int, ...], Blocks] = {}
 
@@ -62,14 +62,14 @@ class Clusters:
             for g, each in enumerate(same)
             if each.derivative
         ]
-        found = np.full((len(same), len(same[0].time)), np.nan)
+        covariance = np.full((len(same), len(same[0].time)), np.nan)
         for side in (side for side in sides if side.group != reference):
-            found[side.group] = self._covariance([side, sides[reference]])
-        return found
+            covariance[side.group] = self._covariance([side, sides[reference]])
+        return covariance
 
     def products(self, counts: pd.DataFrame, residuals: np.ndarray) -> np.ndarray:
         """The covariance of a score, from the `residuals` (rows, columns) of a subject in each row of `counts`."""
-        keys = {key: counts[key].to_numpy() for key in (*self._keys, "time", "ending")}
+        keys = {key: counts[key].to_numpy() for key in (*self._keys, "time", "exit_type")}
         return score_products(self._executor, self._moves, keys, residuals)
 
     def _side(self, group: int, derivative: Derivative, where: np.ndarray) -> _Side:
@@ -85,7 +85,7 @@ class Clusters:
         groups = tuple(side.group for side in sides)
         if groups not in self._blocks:
             moves = self._moves.filter(self._moves.group.isin(groups))
-            moves = moves.select("subject", "group", "time", "ending", "weight")
+            moves = moves.select("subject", "group", "time", "exit_type", "weight")
             self._blocks = {groups: self._executor.blocks({"moves": moves}, [self._count], self._size)}
         changes = self._blocks[groups].reduce("Influence values by cluster", partial(_changes, sides=sides))
         # In the end N is 0, so its products are summed from there, which keeps the late, small ones exact.
@@ -97,23 +97,23 @@ class Clusters:
 def _changes(block: Block, sides: Sequence[_Side]) -> np.ndarray:
     """What each of the times adds to the sums of products of two states, as (3, 3, times + 1). The last is "later"."""
     moves, count = block.tables["moves"], len(sides[0].where) + 1
-    slot, steps = np.zeros(len(moves["subject"]), int), np.zeros((len(sides), 3, len(moves["subject"])))
+    time_index, steps = np.zeros(len(moves["subject"]), int), np.zeros((len(sides), 3, len(moves["subject"])))
     for side, step in zip(sides, steps, strict=True):
-        own = moves["group"] == side.group
-        ending, weight = moves["ending"][own], moves["weight"][own]
-        known = np.searchsorted(side.times, moves["time"][own], side="right") - 1  # -1: at risk from the start
+        in_group = moves["group"] == side.group
+        exit_type, weight = moves["exit_type"][in_group], moves["weight"][in_group]
+        known = np.searchsorted(side.times, moves["time"][in_group], side="right") - 1  # -1: at risk from the start
         position = np.where(known < 0, 0, side.positions[known])
-        slot[own] = np.searchsorted(side.where, position)
-        step[:2, own] = side.steps[:, ending, position] * (known >= 0) * weight
-        step[2, own] = np.where(ending == ENTRY, weight, -weight)
-    order = np.argsort(moves["subject"] * count + slot)
-    cluster, slot, steps = moves["subject"][order], slot[order], steps[..., order]
+        time_index[in_group] = np.searchsorted(side.where, position)
+        step[:2, in_group] = side.steps[:, exit_type, position] * (known >= 0) * weight
+        step[2, in_group] = np.where(exit_type == ENTRY, weight, -weight)
+    order = np.argsort(moves["subject"] * count + time_index)
+    cluster, time_index, steps = moves["subject"][order], time_index[order], steps[..., order]
     before = np.cumsum(steps, -1) - steps
     before -= before[..., np.searchsorted(cluster, cluster)]
     left, right = before[0] + steps[0], before[-1] + steps[-1]
     return np.array(
         [
-            [np.bincount(slot, left[i] * right[j] - before[0, i] * before[-1, j], count) for j in range(3)]
+            [np.bincount(time_index, left[i] * right[j] - before[0, i] * before[-1, j], count) for j in range(3)]
             for i in range(3)
         ]
     )

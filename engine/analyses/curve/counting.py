@@ -15,7 +15,7 @@ from dr_engine.conventions.times import JUST_BEFORE, later, merge_ties
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
-from dr_engine.sql.resampling import ESTIMATE, with_copies
+from dr_engine.sql.resampling import ESTIMATE, with_multiplicity
 from dr_engine.sql.risk_sets.event_counts import ENTRY, at_risk_after, event_counts
 
 
@@ -45,7 +45,9 @@ def count_by_time(executor: Executor, cohort: Cohort, options: CurveOptions) -> 
         spells = spells.mutate(weight=SQL.constant(1.0), square=SQL.constant(1.0))
     with_entries = options.has_entries or options.from_time is not None
     keys = ["group", *(cohort.variables[name].key for name in options.strata)]
-    counted = Counted(spells, tied_counts(executor, with_copies(spells, ESTIMATE), keys, with_entries), with_entries)
+    counted = Counted(
+        spells, tied_counts(executor, with_multiplicity(spells, ESTIMATE), keys, with_entries), with_entries
+    )
     for group in range(len(cohort.groups)):
         if counted.of_group(group).empty:
             raise EstimationError(f"Nobody{cohort.in_group(group)} is at risk. Check --from-time and the weights.")
@@ -58,9 +60,9 @@ def tied_counts(executor: Executor, spells: Table, keys: list[str], with_entries
     return counts.assign(tied=times[position])
 
 
-def table_of(counts: pd.DataFrame, wanted: np.ndarray, endings: int) -> RiskTable:
+def table_of(counts: pd.DataFrame, wanted: np.ndarray, exit_types: int) -> RiskTable:
     """The risk table at every time in `counts`, and at the `wanted` ones."""
-    return risk_table(counts, with_times(np.unique(counts.tied), wanted), endings)
+    return risk_table(counts, with_times(np.unique(counts.tied), wanted), exit_types)
 
 
 def exits_by(counted: Counted, cohort: Cohort, options: CurveOptions, horizon: float) -> pd.DataFrame:
@@ -70,12 +72,12 @@ def exits_by(counted: Counted, cohort: Cohort, options: CurveOptions, horizon: f
     """
     counts = counted.counts
     people, time = counts.weight if options.weight_type == "frequency" else counts.rows, counts.tied.to_numpy()
-    is_entry, is_early = counts.ending == ENTRY, later(horizon, time)
-    is_outcome = counts.ending.isin(cohort.endings_with("event") + cohort.endings_with("competing"))
+    is_entry, is_early = counts.exit_type == ENTRY, later(horizon, time)
+    is_outcome = counts.exit_type.isin(cohort.exit_types_with("event") + cohort.exit_types_with("competing"))
     ends_before = ~is_entry & (is_early | (is_outcome & ~later(time, horizon)))
     signed = np.where(is_entry, -people, people)
     return counts[["group"]].assign(
-        ending=np.where(ends_before, counts.ending, CONTINUES),
+        exit_type=np.where(ends_before, counts.exit_type, CONTINUES),
         people=signed * ~(is_entry & is_early),
         person_time=signed * np.minimum(time, horizon),
     )

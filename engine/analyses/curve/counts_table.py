@@ -14,7 +14,7 @@ from dr_engine.conventions.times import later, same_time
 from dr_engine.results.figures import Curves
 from dr_engine.results.findings import Comparison, Events, Findings
 from dr_engine.results.reporter import Reporter
-from dr_engine.sql.cohort.cohort import Ending
+from dr_engine.sql.cohort.cohort import ExitType
 from dr_engine.sql.cohort.groups import group_columns, with_group
 from dr_engine.sql.cohort.mistakes import check_idle_options
 from dr_engine.sql.execution.executor import Executor
@@ -59,12 +59,12 @@ def analyse_counts(executor: Executor, source: Source, options: CurveOptions) ->
         for part in parts
     ]
     totals = table[["events", "withdrawals"]].sum().round().astype(int)
-    endings = [
-        Ending(names["events"], None, "event", totals.events),
-        Ending(names["withdrawals"], None, "censored", totals.withdrawals),
+    exit_types = [
+        ExitType(names["events"], None, "event", totals.events),
+        ExitType(names["withdrawals"], None, "censored", totals.withdrawals),
     ]
     flow = [("Intervals read", len(table)), ("Subjects analysed", round(sum(part.entering.iloc[0] for part in parts)))]
-    findings = Findings("What share survives to the end of each interval?", flow, endings, "life-table")
+    findings = Findings("What share survives to the end of each interval?", flow, exit_types, "life-table")
     findings.comparison = Comparison(options.group or "", groups, grouping.codes_of(values))
     for group, part in zip(groups, parts, strict=True):
         findings.events["", group, ""] = [Events(part.time.to_numpy(), part.events.to_numpy())]

@@ -31,7 +31,7 @@ def describe(options: CurveOptions, cohort: Cohort, summariser: Summariser, refe
     question = f"How does {subject} change over time{' in each group of {column}' if options.group else ''}?"
     headline = "aalen-johansen" if "aalen-johansen" in summariser.methods else summariser.methods[0]
     comparison = Comparison(options.group or "", cohort.groups, cohort.group_codes, reference)
-    findings = Findings(question, cohort.flow, cohort.endings, headline, comparison)
+    findings = Findings(question, cohort.flow, cohort.exit_types, headline, comparison)
     findings.main_plot = {"aalen-johansen": "incidence", "km": "survival"}.get(headline, headline)
     findings.counts_people = options.weight_type != "sampling"
     add_methods(findings, options, summariser.methods)
@@ -46,15 +46,17 @@ def events_of(
     options: CurveOptions, cohort: Cohort, summariser: Summariser, tables: Sequence[RiskTable]
 ) -> dict[tuple[str, str, str], list[Events]]:
     """Survival from all causes would show, with the other curves, what any one cause adds."""
-    found: dict[tuple[str, str, str], list[Events]] = {}
+    by_curve: dict[tuple[str, str, str], list[Events]] = {}
     for group, table in zip(cohort.groups, tables, strict=True):
         ended = table.rows_ended if options.weight_type == "sampling" else table.ended
         last = table.times[table.rows_at_risk > 0].max(initial=-np.inf)
-        causes = {term: Events(table.times, ended[endings].sum(0), last) for term, endings in summariser.causes.items()}
-        found |= {("", group, term): [events] for term, events in causes.items()}
-        found["", group, ""] = list(causes.values())[:1]
-        found["aalen-johansen", group, ""] = [events for events in causes.values() if events.counts.any()]
-    return found
+        causes = {
+            term: Events(table.times, ended[exit_types].sum(0), last) for term, exit_types in summariser.causes.items()
+        }
+        by_curve |= {("", group, term): [events] for term, events in causes.items()}
+        by_curve["", group, ""] = list(causes.values())[:1]
+        by_curve["aalen-johansen", group, ""] = [events for events in causes.values() if events.counts.any()]
+    return by_curve
 
 
 def add_methods(findings: Findings, options: CurveOptions, methods: Sequence[str]) -> None:
@@ -123,12 +125,12 @@ def figures(
             at_risk,
         )
 
-    found: dict[str, Figure] = {}
+    plots: dict[str, Figure] = {}
     methods = {summary.method for summary in whole[0]}
     if "km" in methods:
         censorings = [each.time[each.value > 0] for each in curves("km", "censored")]
         marks = [times if len(times) <= _MOST_MARKS else None for times in censorings]
-        found["survival"] = plot("Kaplan–Meier survival", "Survival", curves("km", "survival"), marks)
+        plots["survival"] = plot("Kaplan–Meier survival", "Survival", curves("km", "survival"), marks)
     if "aalen-johansen" in methods:
         causes = [s.term for s in whole[0] if (s.method, s.quantity) == ("aalen-johansen", "risk")]
         for g, group in enumerate(groups[:_MOST_STACKS]):
@@ -139,10 +141,10 @@ def figures(
                 for term in causes
             ]
             title = "Stacked incidence" + (f", {placeholder('group', group)}" if group else "")
-            found[f"stacked {group}".strip()] = Curves(
+            plots[f"stacked {group}".strip()] = Curves(
                 title, x_label, "Risk", lines, "stacked", {group: at_risk[group]}
             )
-        found["incidence"] = plot("Risk of {outcome}", "Risk", curves("aalen-johansen", "risk", causes[0]))
+        plots["incidence"] = plot("Risk of {outcome}", "Risk", curves("aalen-johansen", "risk", causes[0]))
     if "life-table" in methods:
-        found["life-table"] = plot("Life table", "Survival", curves("life-table", "survival"))
-    return found
+        plots["life-table"] = plot("Life table", "Survival", curves("life-table", "survival"))
+    return plots

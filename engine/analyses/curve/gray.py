@@ -25,20 +25,20 @@ from dr_engine.sql.cohort.cohort import Cohort
 _MOST_WORK = 2e10  # groups cubed x times
 
 
-def _score(at_risk: np.ndarray, own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _score(at_risk: np.ndarray, of_cause: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """z and V, from counts as (groups, times): of those at risk, the cause's events, and other events."""
-    any_event = ratio(own + other, at_risk)
+    any_event = ratio(of_cause + other, at_risk)
     survival = survival_of(any_event)
     size = ratio(at_risk, just_before(survival, 1.0))
-    risk_set = size * (1 - just_before(incidence_of(ratio(own, at_risk), any_event), 0.0))
-    events, total = own.sum(0), size.sum(0)
-    score = (own - events * ratio(risk_set, risk_set.sum(0))).sum(1)
+    risk_set = size * (1 - just_before(incidence_of(ratio(of_cause, at_risk), any_event), 0.0))
+    events, total = of_cause.sum(0), size.sum(0)
+    score = (of_cause - events * ratio(risk_set, risk_set.sum(0))).sum(1)
 
     step = ratio(events, total)
     left = 1 - np.cumsum(step)
-    hazard, covariance = ratio(step, just_before(left, 1.0)), np.zeros((len(own), len(own)))
-    for r in range(len(own)):  # what group r's events do to every group's score
-        direct = size * ((np.arange(len(own)) == r)[:, None] - ratio(size[r], total))
+    hazard, covariance = ratio(step, just_before(left, 1.0)), np.zeros((len(of_cause), len(of_cause)))
+    for r in range(len(of_cause)):  # what group r's events do to every group's score
+        direct = size * ((np.arange(len(of_cause)) == r)[:, None] - ratio(size[r], total))
         later = np.cumsum(direct * hazard, 1)
         later, odds = later[:, -1:] - later, ratio(left, survival[r])
         by_own, by_other = direct + (1 - odds) * later, odds * later
@@ -53,18 +53,18 @@ def _allowance(tied: np.ndarray, at_risk: np.ndarray) -> np.ndarray:
 
 
 def gray(counts: pd.DataFrame, strata: Sequence[str], cohort: Cohort, events: list[int]) -> Estimate:
-    groups, ended = len(cohort.groups), [*cohort.endings_with("event"), *cohort.endings_with("competing")]
+    groups, ended = len(cohort.groups), [*cohort.exit_types_with("event"), *cohort.exit_types_with("competing")]
     score, covariance = np.zeros(groups), np.zeros((groups, groups))
     for _, stratum in counts.groupby(list(strata)) if strata else [(None, counts)]:
         times = np.unique(stratum.tied)
-        failing = np.isin(times, stratum.tied[stratum.ending.isin(ended)])
-        at_risk, own, other = np.zeros((3, groups, failing.sum()))
+        failing = np.isin(times, stratum.tied[stratum.exit_type.isin(ended)])
+        at_risk, of_cause, other = np.zeros((3, groups, failing.sum()))
         for group, rows in stratum.groupby("group"):
-            table = risk_table(rows, times, len(cohort.endings))
-            at_risk[group], own[group] = table.at_risk[failing], table.events(events)[failing]
+            table = risk_table(rows, times, len(cohort.exit_types))
+            at_risk[group], of_cause[group] = table.at_risk[failing], table.events(events)[failing]
             other[group] = table.events([code for code in ended if code not in events])[failing]
         if failing.any():
-            parts = _score(at_risk, own, other)
+            parts = _score(at_risk, of_cause, other)
             score, covariance = score + parts[0], covariance + parts[1]
     inverted, redundant = inverse(covariance)
     statistic = float(score @ inverted @ score) if not redundant.all() else np.nan

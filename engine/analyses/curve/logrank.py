@@ -29,17 +29,22 @@ _CLUSTERS_PER_GROUP = 5
 
 
 def logrank(
-    counts: pd.DataFrame, strata: Sequence[str], groups: int, endings: int, events: list[int], clusters: Clusters | None
+    counts: pd.DataFrame,
+    strata: Sequence[str],
+    groups: int,
+    exit_types: int,
+    events: list[int],
+    clusters: Clusters | None,
 ) -> tuple[float, int, np.ndarray, np.ndarray]:
     """The chi-square statistic, its degrees of freedom, and each group's observed and expected events."""
     observed, expected, covariance = np.zeros(groups), np.zeros(groups), np.zeros((groups, groups))
     residuals = np.zeros((len(counts) if clusters else 0, groups))
     for _, stratum in counts.groupby(list(strata)) if strata else [(None, counts)]:
         times = np.unique(stratum.tied)
-        failing = np.isin(times, stratum.tied[stratum.ending.isin(events)])
+        failing = np.isin(times, stratum.tied[stratum.exit_type.isin(events)])
         at_risk, failed = np.zeros((2, groups, failing.sum()))
         for group, rows in stratum.groupby("group"):
-            table = risk_table(rows, times, endings)
+            table = risk_table(rows, times, exit_types)
             at_risk[group], failed[group] = table.at_risk[failing], table.events(events)[failing]
         size, deaths = at_risk.sum(0), failed.sum(0)
         share = ratio(at_risk, size)
@@ -61,11 +66,11 @@ def _residuals(
     counts: pd.DataFrame, events: list[int], times: np.ndarray, share: np.ndarray, hazard: np.ndarray
 ) -> np.ndarray:
     """What an entry or an exit in each row of `counts` adds to O - E, as (rows, groups). `share` is (groups, times)."""
-    reached, own = np.searchsorted(times, counts.tied, side="right"), np.eye(len(share))[counts.group]
+    reached, in_group = np.searchsorted(times, counts.tied, side="right"), np.eye(len(share))[counts.group]
     share, hazard = np.pad(share, [(0, 0), (1, 0)]).T, np.append(0, hazard)[:, None]
-    exposure = own * np.cumsum(hazard, 0)[reached] - np.cumsum(share * hazard, 0)[reached]
-    failed, entered = (counts.ending.isin(endings).to_numpy()[:, None] for endings in (events, [ENTRY]))
-    return failed * (own - share[reached]) + np.where(entered, exposure, -exposure)
+    exposure = in_group * np.cumsum(hazard, 0)[reached] - np.cumsum(share * hazard, 0)[reached]
+    failed, entered = (counts.exit_type.isin(exit_types).to_numpy()[:, None] for exit_types in (events, [ENTRY]))
+    return failed * (in_group - share[reached]) + np.where(entered, exposure, -exposure)
 
 
 def report_logrank(
@@ -82,7 +87,7 @@ def report_logrank(
         journal.note("The log-rank test is not valid under sampling weights, and is left out.")
         return
     if clusters and len(cohort.groups) > min(
-        _MOST_CLUSTERED_GROUPS, sum(cohort.cluster_pools) / _CLUSTERS_PER_GROUP + 1
+        _MOST_CLUSTERED_GROUPS, sum(cohort.cluster_strata) / _CLUSTERS_PER_GROUP + 1
     ):
         journal.note(
             f"By cluster, the log-rank test takes up to {_MOST_CLUSTERED_GROUPS} groups, and needs "
@@ -95,7 +100,7 @@ def report_logrank(
     strata, tables = [cohort.variables[name].key for name in options.strata], []
     for term, events in causes.items():
         statistic, degrees, observed, expected = logrank(
-            counts, strata, len(cohort.groups), len(cohort.endings), events, clusters
+            counts, strata, len(cohort.groups), len(cohort.exit_types), events, clusters
         )
         if clusters and degrees and np.isnan(statistic):
             journal.warn("The log-rank test is empty: too few clusters have events to show its variance.")

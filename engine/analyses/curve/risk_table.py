@@ -12,7 +12,7 @@ from dr_engine.sql.risk_sets.event_counts import ENTRY
 
 @dataclass(frozen=True)
 class RiskTable:
-    """`ended` and `squares` are (endings + 1, times); the last row, which ENTRY indexes, counts entries.
+    """`ended` and `squares` are (exit types + 1, times); the last row, which ENTRY indexes, counts entries.
 
     Everything is floating point, so that no product of counts can overflow.
     """
@@ -24,18 +24,18 @@ class RiskTable:
     rows_at_risk: np.ndarray
     rows_ended: np.ndarray
 
-    def events(self, endings: list[int]) -> np.ndarray:
-        return self.ended[endings].sum(0)
+    def events(self, exit_types: list[int]) -> np.ndarray:
+        return self.ended[exit_types].sum(0)
 
     def number_at_risk(self) -> np.ndarray:
         """As reported: where the curve starts, those who enter then are counted, as readers expect."""
         entered = self.ended[ENTRY]
         return self.at_risk + np.where(np.arange(len(entered)) == (entered > 0).argmax(), entered, 0)
 
-    def hazard(self, endings: list[int]) -> np.ndarray:
+    def hazard(self, exit_types: list[int]) -> np.ndarray:
         """Exactly 1 when all at risk have such an event, whatever the rounding in their weights."""
-        everyone = (self.rows_at_risk > 0) & (self.rows_ended[endings].sum(0) == self.rows_at_risk)
-        return np.where(everyone, 1.0, ratio(self.events(endings), self.at_risk))
+        everyone = (self.rows_at_risk > 0) & (self.rows_ended[exit_types].sum(0) == self.rows_at_risk)
+        return np.where(everyone, 1.0, ratio(self.events(exit_types), self.at_risk))
 
     def followed(self, events: list[int]) -> np.ndarray:
         """Whether each time is within follow-up, or survival had reached zero."""
@@ -53,11 +53,11 @@ def with_times(times: np.ndarray, extra: np.ndarray) -> np.ndarray:
     return np.union1d(times, extra[~is_known])
 
 
-def risk_table(counts: pd.DataFrame, times: np.ndarray, endings: int) -> RiskTable:
+def risk_table(counts: pd.DataFrame, times: np.ndarray, exit_types: int) -> RiskTable:
     """`counts` has the column `tied`, each row's time once ties are merged; `times` includes them all."""
-    cell = (counts.ending.to_numpy(np.int64) % (endings + 1)) * len(times) + np.searchsorted(times, counts.tied)
+    cell = (counts.exit_type.to_numpy(np.int64) % (exit_types + 1)) * len(times) + np.searchsorted(times, counts.tied)
     rows, weight, square = (
-        np.bincount(cell, counts[name], (endings + 1) * len(times)).reshape(endings + 1, -1).astype(float)
+        np.bincount(cell, counts[name], (exit_types + 1) * len(times)).reshape(exit_types + 1, -1).astype(float)
         for name in ("rows", "weight", "square")
     )
 

@@ -54,13 +54,13 @@ class Summariser:
 
     def summaries(self, table: RiskTable, at: np.ndarray | None, variances: Variances) -> list[Summary]:
         """At the times `at`, or at every time of exit."""
-        found: list[Summary] = []
+        read_off: list[Summary] = []
         for method in self.methods:
             if method == "life-table":
-                found += self._life_table(table)
+                read_off += self._life_table(table)
             else:
-                found += self._product_limit(method, table, at, variances)
-        return found
+                read_off += self._product_limit(method, table, at, variances)
+        return read_off
 
     def incidence_quantiles(self, table: RiskTable, variances: Variances) -> list[Summary]:
         """The times by which the risk of the event of interest reaches a half, and each of --quantiles."""
@@ -79,7 +79,7 @@ class Summariser:
             where = np.union1d(where, np.flatnonzero(table.rows_ended[:ENTRY].any(0)))
         times, scale = table.times[where] if at is None else at, self.options.ci
         causes = self.causes if method == "aalen-johansen" else {"": next(iter(self.causes.values()))}
-        events = [ending for cause in causes.values() for ending in cause]
+        events = [exit_type for cause in causes.values() for exit_type in cause]
         empty = np.where(table.followed(events), 0, np.nan)
 
         def read(name: str, quantity: str, curve: estimators.Curve, scale: str, term: str = "") -> Summary:
@@ -87,7 +87,7 @@ class Summariser:
             return Summary(name, quantity, times, value, spread, scale, term, derivative=curve.derivative)
 
         for term, cause in causes.items() if method == "aalen-johansen" else ():
-            others = [ending for ending in events if ending not in cause]
+            others = [exit_type for exit_type in events if exit_type not in cause]
             incidence = estimators.aalen_johansen(table, cause, others, variances.incidence)
             yield read(method, "risk", incidence, self._risk_scale, term)
         survival = estimators.kaplan_meier(table, events, variance if method == "km" else variances.all_causes)
@@ -109,10 +109,10 @@ class Summariser:
     ) -> Iterator[Summary]:
         """Those at risk at each time, and the events and censorings since the time before."""
 
-        def since_last(endings: list[int]) -> np.ndarray:
-            return np.diff(np.cumsum(table.events(endings))[where], prepend=0)
+        def since_last(exit_types: list[int]) -> np.ndarray:
+            return np.diff(np.cumsum(table.events(exit_types))[where], prepend=0)
 
-        events = [ending for cause in causes.values() for ending in cause]
+        events = [exit_type for cause in causes.values() for exit_type in cause]
         yield Summary(method, "at_risk", times, table.number_at_risk()[where])
         for term, cause in causes.items():
             yield Summary(method, "events", times, since_last(cause), term=term)
@@ -158,13 +158,13 @@ class Summariser:
             end, alive = table.position(np.array(self.horizon)), np.cumprod(1 - table.hazard(events)) > 0
             firsts = table.position(starts)
             means = (estimators.mean_after(table, events, variance, first) for first in firsts)
-            found = np.array([(mean.value[end], mean.variance[end]) for mean in means])
-            found[~alive[firsts]] = np.nan
-            yield Summary("km", "mean_residual_life", starts, found[:, 0] + empty[end], found[:, 1])
+            at_end = np.array([(mean.value[end], mean.variance[end]) for mean in means])
+            at_end[~alive[firsts]] = np.nan
+            yield Summary("km", "mean_residual_life", starts, at_end[:, 0] + empty[end], at_end[:, 1])
 
     def _life_table(self, table: RiskTable) -> list[Summary]:
         where, events = table.position(self.breaks), next(iter(self.causes.values()))
-        others = [ending for ending in range(len(table.ended) - 1) if ending not in events]
+        others = [exit_type for exit_type in range(len(table.ended) - 1) if exit_type not in events]
         died, withdrawn = (np.diff(np.cumsum(table.events(each))[where], prepend=0) for each in (events, others))
         entering = np.append(table.at_risk, 0)[np.append(0, where[:-1] + 1)]
         entering[0] = table.ended[:ENTRY].sum()

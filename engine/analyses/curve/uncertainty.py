@@ -17,7 +17,7 @@ from dr_engine.conventions.journal import Journal
 from dr_engine.inference.bootstrap import Footprint, bootstrap, joined
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.resampling import ESTIMATE, Resample, with_copies
+from dr_engine.sql.resampling import ESTIMATE, Resample, with_multiplicity
 from dr_engine.sql.risk_sets.event_counts import ENTRY, entry_sums
 
 
@@ -42,7 +42,7 @@ def covariance_of(
     cohort: Cohort, options: CurveOptions, clusters: Clusters | None, reference: int
 ) -> Callable[[Sequence[Summary]], Any]:
     """That of each group's summary with the reference's. It is unknown where a subject can be in two groups."""
-    if clusters and len(cohort.cluster_pools) < len(cohort.groups) and not options.bootstrap:
+    if clusters and len(cohort.cluster_strata) < len(cohort.groups) and not options.bootstrap:
         return partial(clusters.with_reference, reference)
     return lambda _: np.nan if cohort.interrupted and not clusters else 0.0
 
@@ -60,12 +60,12 @@ def _entry_sums(executor: Executor, counted: Counted, group: int, table: RiskTab
     """`EntrySums`, from SQL: counts by time do not say which entry goes with which exit."""
     counts, spells = counted.of_group(group), counted.spells
     tied = counts.groupby("time").tied.first()
-    entries = counts.time[counts.ending == ENTRY].unique()
+    entries = counts.time[counts.exit_type == ENTRY].unique()
     at_entry = values[:, np.searchsorted(table.times, tied[entries])].T
-    sums = entry_sums(executor, with_copies(spells.filter(spells.group == group), ESTIMATE), entries, at_entry)
+    sums = entry_sums(executor, with_multiplicity(spells.filter(spells.group == group), ESTIMATE), entries, at_entry)
     by_exit = np.zeros((len(table.ended) - 1, len(table.times), 2))
     np.add.at(
-        by_exit, (sums.ending, np.searchsorted(table.times, tied[sums.time])), sums[["value0", "value1"]].to_numpy()
+        by_exit, (sums.exit_type, np.searchsorted(table.times, tied[sums.time])), sums[["value0", "value1"]].to_numpy()
     )
     return by_exit.transpose(2, 0, 1)
 
@@ -82,13 +82,13 @@ def replicate_summaries(
     """For each group, (replicates, times) for each of its summaries at `at`, then for its incidence quantiles."""
 
     def values(counts: pd.DataFrame) -> list[np.ndarray]:
-        table = table_of(counts, wanted, len(cohort.endings))
+        table = table_of(counts, wanted, len(cohort.exit_types))
         summaries = summariser.summaries(table, at, Variances()) + summariser.incidence_quantiles(table, Variances())
         return [summary.value[None] for summary in summaries]
 
     def refit(resample: Resample) -> list[list[np.ndarray]]:
         counts = tied_counts(
-            executor, with_copies(counted.spells, resample), ["replicate", "group"], counted.with_entries
+            executor, with_multiplicity(counted.spells, resample), ["replicate", "group"], counted.with_entries
         )
         rows = counts.groupby(["replicate", "group"]).indices
         return [
@@ -97,4 +97,4 @@ def replicate_summaries(
         ]
 
     footprint = Footprint(rows=cohort.size, numbers=2 * len(counted.counts))
-    return bootstrap(executor, cohort.spells, cohort.pools, options, footprint, refit, cohort.cluster_pools)
+    return bootstrap(executor, cohort.spells, cohort.bootstrap_strata, options, footprint, refit, cohort.cluster_strata)

@@ -13,13 +13,13 @@ from dr_engine.analyses.curve.risk_table import RiskTable
 from dr_engine.inference.product_limit import ratio
 from dr_engine.sql.risk_sets.event_counts import ENTRY
 
-# From values (2, times) to their sums of squared weight x value at entry, as (2, endings, times of exit).
+# From values (2, times) to their sums of squared weight x value at entry, as (2, exit types, times of exit).
 EntrySums = Callable[[RiskTable, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Derivative:
-    """`causes` lists each cause's endings, and `alphas` its alpha."""
+    """`causes` lists each cause's exit types, and `alphas` its alpha."""
 
     causes: Sequence[list[int]]
     alphas: Sequence[np.ndarray | float]
@@ -52,9 +52,9 @@ def greenwood(table: RiskTable, derivative: Derivative) -> np.ndarray:
 
 
 def jumps_and_expected(table: RiskTable, derivative: Derivative) -> tuple[np.ndarray, np.ndarray]:
-    """For alpha and beta: each event's slope / at risk, as (2, endings, times); and `jackknife`'s G, as (2, times)."""
-    endings = len(table.ended) - 1
-    jumps, expected = np.zeros((2, endings, len(table.times))), np.zeros((2, len(table.times)))
+    """For alpha and beta: each event's slope / at risk (2, exit types, times), and `jackknife`'s G (2, times)."""
+    exit_types = len(table.ended) - 1
+    jumps, expected = np.zeros((2, exit_types, len(table.times))), np.zeros((2, len(table.times)))
     for cause, slope in zip(derivative.causes, _slopes(derivative), strict=True):
         jumps[:, cause] = ratio(slope, table.at_risk)[:, None]
         expected += np.cumsum(ratio(slope, table.at_risk) * table.hazard(cause), 1)

@@ -17,13 +17,13 @@ def adherence(cohort: Cohort, clones: Units) -> pd.DataFrame:
     count, tables = clones.grid.periods, []
     for group, exits in clones.exits.groupby("group"):
 
-        def leaving(endings: list[int], exits: pd.DataFrame = exits) -> np.ndarray:
-            rows = exits[exits.ending.isin(endings)]
+        def leaving(exit_types: list[int], exits: pd.DataFrame = exits) -> np.ndarray:
+            rows = exits[exits.exit_type.isin(exit_types)]
             return np.bincount(rows["last"] - 1, rows.subjects, count).astype(int)
 
-        arrived, deviated = np.cumsum(leaving(list(exits.ending))[::-1])[::-1], leaving([DEVIATED])
+        arrived, deviated = np.cumsum(leaving(list(exits.exit_type))[::-1])[::-1], leaving([DEVIATED])
         columns = {"arrived": arrived, "deviated": deviated, "following": arrived - deviated}
-        columns |= {role: leaving(cohort.endings_with(role)) for role in ("event", "competing", "censored")}
+        columns |= {role: leaving(cohort.exit_types_with(role)) for role in ("event", "competing", "censored")}
         table = pd.DataFrame({"group": clones.groups[group], "period": np.arange(count) + 1, **columns})
         tables.append(table[arrived > 0])
     return pd.concat(tables, ignore_index=True)

@@ -119,7 +119,7 @@ def _with_trial_after_id(weights: Callable[[], Table]) -> Table:
 
 def _first_followers(rows: Table, trial: int) -> Table:
     """`Findings.members`, from the clones' rows with their weights, if there are any."""
-    rows = rows.filter(rows.period == 1, rows.trial == trial, rows.ending != DEVIATED)
+    rows = rows.filter(rows.period == 1, rows.trial == trial, rows.exit_type != DEVIATED)
     factors = [rows[name] for name in ("following", "sampling") if name in rows.columns]
     weight = {"weight": reduce(operator.mul, factors)} if factors else {}
     return rows.select("id", "group", *{"frequency"} & set(rows.columns), **weight)

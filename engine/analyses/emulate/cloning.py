@@ -146,9 +146,9 @@ def _entrants(
     cloning: Cloning,
     options: EmulateOptions,
 ) -> Entrants:
-    table = person_trials(eligibility.rows, grid, cohort.endings_with("censored"))
+    table = person_trials(eligibility.rows, grid, cohort.exit_types_with("censored"))
     table = executor.store("Who enters each trial", table)
-    first = first_periods(executor, people, table, cloning, cohort.endings_with("event"))
+    first = first_periods(executor, people, table, cloning, cohort.exit_types_with("event"))
     grace = options.grace or 1
     waits = waits_for_treatment(executor, people, table, cloning.treatment, grace) if grace > 1 else None
     unfollowed = unfollowed_trials(first, waits, cloning, grace, pooled=options.pool_trials)

@@ -27,7 +27,7 @@ _ANALYTIC = (
 
 
 def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates) -> Findings:
-    trial, recipe, models, headline = emulation.trial, estimates.risks.recipe, estimates.models, estimates.headline
+    trial, plan, models, headline = emulation.trial, estimates.risks.plan, estimates.models, estimates.headline
     cohort, grid, groups, treatment = trial.cohort, models.grid, trial.units.groups, emulation.protocol.treatment
     when = "by" if options.at else "up to"
     which = "each strategy" if len(emulation.protocol.strategies) > 1 or not options.group else "the strategy"
@@ -40,7 +40,7 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
         comparison = Comparison(
             treatment.name, groups, emulation.codes, trial.reference, headline != KM, "under strategy"
         )
-    findings = Findings(question, emulation.flow, cohort.endings, headline.name, comparison)
+    findings = Findings(question, emulation.flow, cohort.exit_types, headline.name, comparison)
 
     first, *others = (placeholder("treatment", name) for name in treatment.names)
     if options.group:
@@ -56,7 +56,7 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
             )
         )
     findings.facts += [model_fact(model) for model in estimates.stated([*models.censoring, *models.hazards])]
-    if TMLE in recipe.methods and len(recipe.methods) > 1:
+    if TMLE in plan.methods and len(plan.methods) > 1:
         findings.facts.append(
             (
                 "Headline",
@@ -64,7 +64,7 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
             )
         )
     findings.facts.append(intervals_fact(options, _ANALYTIC))
-    if KM in recipe.methods and len(groups) > 1:
+    if KM in plan.methods and len(groups) > 1:
         findings.caveat = (
             f"{KM} compares those who happened to follow each strategy, with no adjustment for confounding."
         )
@@ -75,7 +75,7 @@ def describe(options: EmulateOptions, emulation: Emulation, estimates: Estimates
         )
     findings.methods = _methods(options, emulation, estimates)
     add_weights(findings, options.weights, options.weight_type)
-    findings.citations = [citations.HERNAN_ROBINS, *(method.citation for method in recipe.methods)]
+    findings.citations = [citations.HERNAN_ROBINS, *(method.citation for method in plan.methods)]
     add_population(findings, options, models.population, treatment.name, treatment.names)
     findings.protocol = _protocol(options, emulation, findings.population)
     return findings
@@ -156,13 +156,13 @@ def _of_trials(options: EmulateOptions, emulation: Emulation) -> list[str]:
 
 
 def _methods(options: EmulateOptions, emulation: Emulation, estimates: Estimates) -> list[str]:
-    recipe, models = estimates.risks.recipe, estimates.models
+    plan, models = estimates.risks.plan, estimates.models
     sentences = [
         "A target trial was emulated (Hernán and Robins 2016): each eligible subject was cloned into every strategy, "
         "and a clone left at the start of the first period that broke it.",
         period_sentence(models.grid, options),
         *estimates.trial.timing.sentences,
-        f"Risk under each strategy was estimated by {'; '.join(method.in_words for method in recipe.methods)}.",
+        f"Risk under each strategy was estimated by {'; '.join(method.in_words for method in plan.methods)}.",
     ]
     if options.trials:
         sentences += _of_trials(options, emulation)
@@ -188,7 +188,7 @@ def _methods(options: EmulateOptions, emulation: Emulation, estimates: Estimates
     if models.roles.competing:
         sentences.append("Competing events ended follow-up and were not treated as censoring.")
     if options.truncate_weights and estimates.weighting:
-        sentences.append(cap_sentence(recipe.caps))
+        sentences.append(cap_sentence(plan.caps))
     if options.bands:
         sentences.append("Simultaneous bands used the largest standardised deviation over the horizons.")
     return sentences

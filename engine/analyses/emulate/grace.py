@@ -17,9 +17,9 @@ from dr_engine.sql.formulas.strategies import Strategy, Treatment, starting_at_r
 
 def waiting_and_starting(waits: pd.DataFrame, level: int, column: str, periods: int) -> tuple[np.ndarray, np.ndarray]:
     """By period, a `column` of `waits_for_treatment` summed over those who arrive untreated, and those who start."""
-    ending = np.bincount(waits.period - 1, waits[column], periods)
+    exit_type = np.bincount(waits.period - 1, waits[column], periods)
     starting = np.bincount(waits.period - 1, waits[column] * (waits.level == level), periods)
-    return np.cumsum(ending[::-1])[::-1], starting
+    return np.cumsum(exit_type[::-1])[::-1], starting
 
 
 def with_observed_timing(strategy: Strategy, waits: pd.DataFrame, treatment: Treatment) -> Strategy:

@@ -75,7 +75,7 @@ def _trimmed(executor: Executor, trial: Trial, options: EmulateOptions, formulas
     trial = replace(trial, population=Population(levels), previous_levels=previous)
     specified = specify_models(executor, trial, replace(options, method=(ICE.name,)), formulas.pooled)
     models = Models(units.grid, units.roles, [], [], [], [], propensity=specified.propensity)
-    panels = panels_of(executor, units, trial.cohort.pools, models.all, ESTIMATE)
+    panels = panels_of(executor, units, trial.cohort.bootstrap_strata, models.all, ESTIMATE)
     try:
         fitted = fit_models(executor, units, panels, models, may_step=False)[1]
     except MethodFailure as failure:

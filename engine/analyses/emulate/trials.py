@@ -116,10 +116,10 @@ def beyond_the_data(clones: Units, last_trials: np.ndarray) -> np.ndarray:
     exits, grid, beyond = clones.exits, clones.grid, []
     ends = clones.people.exits.groupby("group")["last"].max()
     for g in range(len(clones.groups)):
-        group, own = clones.cloning.cohort_group(g), exits[exits.group == g]
+        group, of_group = clones.cloning.cohort_group(g), exits[exits.group == g]
         last_trial = last_trials[group]
         reach = ends[group] - last_trial + 1
-        is_cut_short = ((own.ending == CONTINUES) & (own["last"] < grid.periods)).any()
+        is_cut_short = ((of_group.exit_type == CONTINUES) & (of_group["last"] < grid.periods)).any()
         if grid.censoring_first and ends[group] < ends.max():
             reach -= 1  # only the cohort's last time completes follow-up, so this group's last period has no survivor
             is_cut_short = reach < grid.periods

@@ -79,7 +79,10 @@ def adapt(executor: Executor, sources: Sources, cohort: Cohort, options: Estimat
 
 def columns(sources: Sources, options: EstimateOptions) -> list[str]:
     formulas = read_formulas(options, sources.has_column)
-    return [*(each.column for each in formulas.covariates), *(name for own in formulas.all for name in own.columns)]
+    return [
+        *(each.column for each in formulas.covariates),
+        *(name for formula in formulas.all for name in formula.columns),
+    ]
 
 
 def _trial(executor: Executor, cohort: Cohort, options: EstimateOptions, formulas: Formulas) -> Trial:

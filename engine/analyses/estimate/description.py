@@ -23,7 +23,7 @@ _ANALYTIC = (
 
 def describe(options: EstimateOptions, estimates: Estimates) -> Findings:
     """The question, the facts of the heading, and the methods paragraph."""
-    trial, recipe, models = estimates.trial, estimates.risks.recipe, estimates.models
+    trial, plan, models = estimates.trial, estimates.risks.plan, estimates.models
     cohort, grid = trial.cohort, models.grid
     stated = estimates.stated([model for model in models.all if model not in models.late])
     by_group = f" in each group of {options.group}" if options.group else ""
@@ -31,21 +31,21 @@ def describe(options: EstimateOptions, estimates: Estimates) -> Findings:
     question += " in each group of {column}" * bool(options.group) + ", had nobody been censored?"
     comparison = Comparison(options.group or "", cohort.groups, cohort.group_codes, trial.reference)
     flow = [*cohort.flow, ("Person-periods", trial.units.count)]
-    findings = Findings(question, flow, cohort.endings, estimates.headline.name, comparison)
+    findings = Findings(question, flow, cohort.exit_types, estimates.headline.name, comparison)
     facts = findings.facts
     if options.group:
         facts.append(("Groups", with_sizes(cohort.groups, cohort.people)))
     facts += [period_fact(grid, options), *trial.timing.facts, *map(model_fact, stated)]
     if models.simulation:
-        facts.append(("Simulation", f"{plural(recipe.draws, 'draw')} per subject (seed {options.seed})"))
-    if AIPCW in recipe.methods and len(recipe.methods) > 1:
+        facts.append(("Simulation", f"{plural(plan.draws, 'draw')} per subject (seed {options.seed})"))
+    if AIPCW in plan.methods and len(plan.methods) > 1:
         facts.append(("Headline", f"{AIPCW}, which is right if the censoring model or the other models are"))
     facts.append(intervals_fact(options, ("Greenwood" if cohort.independent else "the jackknife") + _ANALYTIC))
 
     findings.methods = [
         period_sentence(grid, options),
         *trial.timing.sentences,
-        f"Risk was estimated{by_group} by {'; '.join(method.in_words for method in recipe.methods)}.",
+        f"Risk was estimated{by_group} by {'; '.join(method.in_words for method in plan.methods)}.",
         *map(model_sentence, stated),
         *uncensored_sentences(estimates),
     ]
@@ -55,10 +55,10 @@ def describe(options: EstimateOptions, estimates: Estimates) -> Findings:
     if models.roles.competing:
         findings.methods.append("Competing events ended follow-up and were not treated as censoring.")
     if models.simulation:
-        findings.methods.append(f"Time-varying covariates were simulated forward {recipe.draws:,} times per subject.")
+        findings.methods.append(f"Time-varying covariates were simulated forward {plan.draws:,} times per subject.")
     if options.truncate_weights and models.censoring:
-        findings.methods.append(cap_sentence(recipe.caps))
+        findings.methods.append(cap_sentence(plan.caps))
     if len(cohort.groups) > 1:
         findings.caveat = compared_as_they_are(options.group or "")
-    findings.citations = [method.citation for method in recipe.methods]
+    findings.citations = [method.citation for method in plan.methods]
     return findings

@@ -12,7 +12,7 @@ from dr_engine.analyses.landmark.curves import Replicates, StateCurves, replicat
 from dr_engine.analyses.landmark.options import LandmarkOptions
 from dr_engine.analyses.landmark.reporting import report_at, report_ratios, report_whole
 from dr_engine.analyses.landmark.smart import StateCurve
-from dr_engine.analyses.landmark.states import States, place_sojourns, read_states, starters
+from dr_engine.analyses.landmark.states import States, place_sojourns, read_states, starting_in_state
 from dr_engine.conventions import schedule
 from dr_engine.conventions.errors import DataError, OptionError
 from dr_engine.inference.failures import MethodFailure, with_working_methods
@@ -23,7 +23,7 @@ from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort, stored
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.person_time import exits_by, stretches
+from dr_engine.sql.person_time import episodes, exits_by
 from dr_engine.sql.resampling import ESTIMATE
 from dr_engine.sql.risk_sets.landmark_counts import LandmarkCounts, exits_by_step
 from dr_engine.sql.sources.opening import Sources
@@ -51,7 +51,7 @@ def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: Land
     lone, clusters = lone_states(executor, cohort, steps, states.names, options)
 
     findings = description.describe(options, cohort, states, reference, sojourns, curves.by_method)
-    by_start = starters(cohort, steps)
+    by_start = starting_in_state(cohort, steps)
     findings.members = partial(by_start.select, "id", "group")
     findings.events = description.events_of(states.names, clocks)
     at = np.array(options.at) if options.at else clocks.marks[min(1, len(clocks.marks) - 1) :]
@@ -60,11 +60,13 @@ def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: Land
     whole = None if options.at else Reporter(findings.rows, options.level, states.names, reference)
     dominated = {}
     for method in options.method:
-        own = curves.by_method.get(method) or [_empty(state.starters.subjects) for state in sums]
-        dominated[method] = diagnostics.dominated(clocks, sums, method, own, at)
-        report_at(reporter, clocks, method, own, at, replicates.survival.get(method), lone[method], dominated[method])
+        of_states = curves.by_method.get(method) or [_empty(state.starting_in_state.subjects) for state in sums]
+        dominated[method] = diagnostics.dominated(clocks, sums, method, of_states, at)
+        report_at(
+            reporter, clocks, method, of_states, at, replicates.survival.get(method), lone[method], dominated[method]
+        )
         if whole:
-            report_whole(whole, clocks, method, own)
+            report_whole(whole, clocks, method, of_states)
     if "cox" in options.method:
         for rows in filter(None, (reporter, whole)):
             report_ratios(rows, curves.ratios, replicates.log_ratios, lone["cox"][:, 0])
@@ -77,7 +79,7 @@ def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: Land
     findings.diagnostics["states"] = sizes = diagnostics.state_sizes(states, clocks)
     if set(options.method) - {"km"}:
         findings.diagnostics["weights"] = diagnostics.weights(states.names, clocks, sums, options.method, at)
-    add_follow_up(findings, exits_by(executor, cohort, stretches(by_start, "group"), at[-1]), at[-1])
+    add_follow_up(findings, exits_by(executor, cohort, episodes(by_start, "group"), at[-1]), at[-1])
     exits = exits_by_step(executor, cohort, steps.sojourns, options.time_grid) if options.time_grid else None
     evidence = diagnostics.LandmarkEvidence(
         options, findings.headline, states, clocks, sums, curves, at, sizes, dominated[findings.headline], exits

@@ -42,34 +42,34 @@ def with_cluster_variances(
     slopes = pd.concat(_slopes(state, sums[state], where[state]) for state in range(states))
     size, squares = max(1, _BLOCK_NUMBERS // (states * len(at))), np.zeros((len(_METHODS), states, len(at)))
     for table in counter.influences(state_batches(states, sojourns), slopes):
-        blocks = executor.blocks({"sums": table}, [sum(cohort.cluster_pools)], size)
+        blocks = executor.blocks({"sums": table}, [sum(cohort.cluster_strata)], size)
         squares += blocks.reduce("Square them", partial(_squares, states=states, horizons=len(at)))
-    by_method = {method: list(own) for method, own in curves.by_method.items()}
-    for method, own in zip(_METHODS, squares, strict=True):
+    by_method = {method: list(of_states) for method, of_states in curves.by_method.items()}
+    for method, of_states in zip(_METHODS, squares, strict=True):
         for state, curve in enumerate(curves.by_method.get(method, ())):
             variance, survival = np.full(curve.variance.shape, np.nan), curve.survival[0, where[state]]
-            variance[0, where[state]] = np.where(survival > 0, survival**2 * own[state], np.nan)
+            variance[0, where[state]] = np.where(survival > 0, survival**2 * of_states[state], np.nan)
             by_method[method][state] = replace(curve, variance=variance)
     return replace(curves, by_method=by_method)
 
 
 def _slopes(state: int, sums: StateSums, where: np.ndarray) -> pd.DataFrame:
     """At each event time up to the last of `where`, what `LandmarkCounts.influences` needs."""
-    position = np.arange(sums.starters.weight.shape[1])
-    table = pd.DataFrame({"target": state, "position": position + 1, "horizon": np.searchsorted(where, position)})
+    position = np.arange(sums.starting_in_state.weight.shape[1])
+    table = pd.DataFrame({"estimand": state, "position": position + 1, "horizon": np.searchsorted(where, position)})
     for method in _METHODS:
-        own = sums.counted_by(method)
-        hazard = ratio(own.event_weight, own.weight)[0]
+        counted = sums.counted_by(method)
+        hazard = ratio(counted.event_weight, counted.weight)[0]
         table[f"{method}_hazard"], table[f"{method}_slope"] = (
             hazard,
-            ratio(reciprocal_of_staying(hazard), own.weight[0]),
+            ratio(reciprocal_of_staying(hazard), counted.weight[0]),
         )
     return table[(table.horizon < len(where)) & (sums.counted_by("smart").events[0] > 0)]
 
 
 def _squares(block: Block, states: int, horizons: int) -> np.ndarray:
     rows, values = block.tables["sums"], np.zeros((len(_METHODS), block.size, states, horizons))
-    values[:, rows["subject"] - block.first, rows["target"], rows["horizon"]] = [rows[name] for name in _METHODS]
+    values[:, rows["subject"] - block.first, rows["estimand"], rows["horizon"]] = [rows[name] for name in _METHODS]
     return (np.cumsum(values, -1) ** 2).sum(1)
 
 
@@ -79,10 +79,12 @@ def lone_states(
     """By method, whether those whom it counts in each state come from one cluster, as (states, 1); and their number."""
     if not options.cluster:
         return {method: np.zeros((len(names), 1), bool) for method in options.method}, []
-    found = (
+    cluster_counts = (
         clusters_arriving(executor, cohort, steps.sojourns).set_index("state").reindex(range(len(names)), fill_value=0)
     )
-    counts = {method: found["ever" if method == "smart" else "starting"].to_numpy() for method in options.method}
+    counts = {
+        method: cluster_counts["ever" if method == "smart" else "starting"].to_numpy() for method in options.method
+    }
     for method, count in counts.items():
         if (count == 1).any():
             executor.journal.warn(

@@ -44,7 +44,10 @@ class Clocks:
 def set_clocks(
     executor: Executor, cohort: Cohort, steps: CensoringSteps, states: int, options: LandmarkOptions
 ) -> Clocks:
-    """A state's times are its events up to the horizon and the times to report; for cox, all starters' events too."""
+    """A state's times are its events up to the horizon, and the times to report.
+
+    For cox, they also have everyone's events on the clock of the state in which they start.
+    """
     sizes, events = arrivals(executor, cohort, steps.sojourns, options.time_grid)
     horizon = options.at[-1] if options.at else float(sizes.longest.max())
     # Without --at, the marks are rows of the result, which a unit for people must not change.
@@ -54,7 +57,7 @@ def set_clocks(
     for state in range(states):
         wanted = (events.state == state) & ~later(events.time, horizon)
         if "cox" in options.method:
-            wanted |= events.starter
+            wanted |= events.starts_in_state
         times.append(merge_ties(np.concatenate([events.time[wanted], marks, options.at, [horizon]]))[0])
     _check_size(executor, sizes, times, horizon, options)
     return Clocks(sizes, events, horizon, marks, times)
@@ -112,17 +115,21 @@ class StateSums:
     """Those who reach a state later, and those who start in it."""
 
     later: RiskSums
-    starters: RiskSums
+    starting_in_state: RiskSums
 
     def counted_by(self, method: str) -> RiskSums:
         """smart counts all who ever reach the state; the others, those who start in it. km has no weights."""
-        starters = self.starters
+        starting_in_state = self.starting_in_state
         if method == "smart":
-            return replace(add(self.later, starters), largest=np.maximum(self.later.largest, starters.largest))
+            return replace(
+                add(self.later, starting_in_state), largest=np.maximum(self.later.largest, starting_in_state.largest)
+            )
         if method == "km":
-            size = starters.subjects
-            return replace(starters, weight=size, square=size, event_weight=starters.events, undefined=0 * size)
-        return starters
+            size = starting_in_state.subjects
+            return replace(
+                starting_in_state, weight=size, square=size, event_weight=starting_in_state.events, undefined=0 * size
+            )
+        return starting_in_state
 
 
 def state_batches(states: int, rows: int) -> list[np.ndarray]:
@@ -136,5 +143,7 @@ def weighted_sums(counter: LandmarkCounts, clocks: Clocks, sojourns: int, resamp
     sums = [np.zeros((2, len(names), resample.replicates, len(times))) for times in clocks.times]
     for table in counter.counts(state_batches(states, sojourns * resample.replicates), resample):
         for state, rows in table.groupby("target"):
-            sums[state][rows.starter.astype(int), :, rows.replicate, rows.position - 1] = rows[names].to_numpy(float)
-    return [StateSums(RiskSums(*later), RiskSums(*starters)) for later, starters in sums]
+            sums[state][rows.starts_in_state.astype(int), :, rows.replicate, rows.position - 1] = rows[names].to_numpy(
+                float
+            )
+    return [StateSums(RiskSums(*later), RiskSums(*starting_in_state)) for later, starting_in_state in sums]

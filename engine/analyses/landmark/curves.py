@@ -53,8 +53,10 @@ def replicate_curves(
         curves = state_curves(weighted_sums(counter, clocks, sojourns, resample), clocks, methods)
         at = np.array(options.at)
         survival = {
-            method: np.stack([curve.survival[:, clocks.position(state, at)] for state, curve in enumerate(own)], 1)
-            for method, own in curves.by_method.items()
+            method: np.stack(
+                [curve.survival[:, clocks.position(state, at)] for state, curve in enumerate(of_states)], 1
+            )
+            for method, of_states in curves.by_method.items()
         }
         if not (ratios := curves.ratios):
             return Replicates(survival)
@@ -65,4 +67,4 @@ def replicate_curves(
 
     # A replicate's sojourns are stored and sorted several times over.
     footprint = Footprint(rows=4 * sojourns, numbers=4 * sum(map(len, clocks.times)))
-    return bootstrap(executor, cohort.spells, cohort.pools, options, footprint, refit, cohort.cluster_pools)
+    return bootstrap(executor, cohort.spells, cohort.bootstrap_strata, options, footprint, refit, cohort.cluster_strata)

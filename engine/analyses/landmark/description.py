@@ -39,7 +39,7 @@ def describe(
     )
     headline = next(method for method in _ESTIMATORS if method in working)
     comparison = Comparison(options.state or "", names, states.codes, reference, place="in state")
-    findings = Findings(question, [*cohort.flow, ("Sojourns", sojourns)], cohort.endings, headline, comparison)
+    findings = Findings(question, [*cohort.flow, ("Sojourns", sojourns)], cohort.exit_types, headline, comparison)
     findings.caveat = "The states are compared as they are: a difference is a prognosis, not the effect of a state."
     within = f" and by {listing(options.strata)}" if options.strata else ""
     read = "just before" if options.weight_at == "before" else "at"
@@ -69,15 +69,17 @@ def describe(
 
 def events_of(names: list[str], clocks: Clocks) -> dict[tuple[str, str, str], list[Events]]:
     """smart counts all who reach a state, and the others those who start in it."""
-    found = {}
+    by_curve = {}
     for state, name in enumerate(names):
         for method in ("smart", ""):
-            events, sizes = (t[(t.state == state) & (t.starter | bool(method))] for t in (clocks.events, clocks.sizes))
+            events, sizes = (
+                t[(t.state == state) & (t.starts_in_state | bool(method))] for t in (clocks.events, clocks.sizes)
+            )
             counts = events.groupby("time").events.sum()
-            found[method, name, ""] = [
+            by_curve[method, name, ""] = [
                 Events(counts.index.to_numpy(), counts.to_numpy(), max(sizes.longest, default=0))
             ]
-    return found
+    return by_curve
 
 
 def figures(

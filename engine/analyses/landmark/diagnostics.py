@@ -37,7 +37,7 @@ def state_sizes(states: States, clocks: Clocks) -> pd.DataFrame:
         {
             "state": states.names,
             "reaching": [arrived.subjects[arrived.state == s].sum() for s in every],
-            "starting": [arrived.subjects[(arrived.state == s) & arrived.starter].sum() for s in every],
+            "starting": [arrived.subjects[(arrived.state == s) & arrived.starts_in_state].sum() for s in every],
             "events": [events.events[events.state == s].sum() for s in every],
         }
     )
@@ -47,8 +47,12 @@ def weighted_risk_sets(
     clocks: Clocks, state: int, sums: StateSums, methods: Sequence[str]
 ) -> tuple[RiskSums, np.ndarray]:
     """Those of smart, or else of those who start in the state; and at which times up to the horizon they are usable."""
-    own = RiskSums(*(part[0] for part in vars(sums.counted_by("smart" if "smart" in methods else "ipcw")).values()))
-    return own, ~later(clocks.times[state], clocks.horizon) & is_known(own) & (own.subjects > 0) & (own.undefined == 0)
+    risk_sums = RiskSums(
+        *(part[0] for part in vars(sums.counted_by("smart" if "smart" in methods else "ipcw")).values())
+    )
+    return risk_sums, ~later(clocks.times[state], clocks.horizon) & is_known(risk_sums) & (risk_sums.subjects > 0) & (
+        risk_sums.undefined == 0
+    )
 
 
 def weights(
@@ -77,11 +81,11 @@ def dominated(
     """As (states, times): whether one subject has held over half of the weight, and enough of the survival to move
     it by two standard errors of a proportion.
     """
-    found = np.zeros((len(curves), len(at)), bool)
+    is_dominated = np.zeros((len(curves), len(at)), bool)
     for s, curve in enumerate(curves if method in ("smart", "ipcw") else ()):
         sums, usable = weighted_risk_sets(clocks, s, by_state[s], [method])
         share = np.where(usable, ratio(sums.largest, sums.weight), 0)
         swing = share * just_before(curve.survival[0], 1.0)
         heavy = (share > 0.5 + 1e-9) & (swing > 1 / np.sqrt(sums.subjects.max()))
-        found[s] = np.logical_or.accumulate(heavy)[clocks.position(s, at)]
-    return found
+        is_dominated[s] = np.logical_or.accumulate(heavy)[clocks.position(s, at)]
+    return is_dominated

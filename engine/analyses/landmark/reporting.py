@@ -24,7 +24,7 @@ def report_at(
     picked = [(curve, clocks.position(state, at)) for state, curve in enumerate(curves)]
     survival = np.array([curve.survival[0, where] for curve, where in picked])
     variance = np.array([curve.variance[0, where] for curve, where in picked])
-    events = clocks.events if method == "smart" else clocks.events[clocks.events.starter]
+    events = clocks.events if method == "smart" else clocks.events[clocks.events.starts_in_state]
     first_events = events.groupby("state").time.min().reindex(range(len(curves))).to_numpy()[:, None]
     grouped = Grouped(
         survival,

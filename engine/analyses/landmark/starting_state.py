@@ -30,16 +30,19 @@ class StateRatios:
 
 
 def fit_starting_state(by_state: Sequence[StateSums], clocks: Clocks) -> StateRatios:
-    starters = [sums.starters for sums in by_state]
-    shared = merge_ties(np.append(0, clocks.events.time[clocks.events.starter]))[0]
+    starting_in_state = [sums.starting_in_state for sums in by_state]
+    shared = merge_ties(np.append(0, clocks.events.time[clocks.events.starts_in_state]))[0]
 
     def on_shared_times(parts: Iterable[np.ndarray]) -> np.ndarray:
         """(replicates, states, times)."""
         return np.stack([part[:, clocks.position(state, shared)] for state, part in enumerate(parts)], 1)
 
-    weight = on_shared_times(s.weight for s in starters)
-    event_weight = on_shared_times(s.event_weight for s in starters)
-    events, undefined = on_shared_times(s.events for s in starters), on_shared_times(s.undefined for s in starters)
+    weight = on_shared_times(s.weight for s in starting_in_state)
+    event_weight = on_shared_times(s.event_weight for s in starting_in_state)
+    events, undefined = (
+        on_shared_times(s.events for s in starting_in_state),
+        on_shared_times(s.undefined for s in starting_in_state),
+    )
     log_ratios, survival = np.full(weight.shape[:2], np.nan), np.full(weight.shape, np.nan)
     diverging, converged = np.zeros(weight.shape[:2], bool), np.zeros(len(weight), bool)
     for b in range(len(weight)):
@@ -50,7 +53,7 @@ def fit_starting_state(by_state: Sequence[StateSums], clocks: Clocks) -> StateRa
             log_ratios[b, present] = np.where(np.append(False, solver.aliased[0]), np.nan, ratios)
             survival[b, present] = np.where(usable, fitted, np.nan)
     curves = []
-    for state, sums in enumerate(starters):
+    for state, sums in enumerate(starting_in_state):
         values = np.where(is_known(sums), survival[:, state, reached(shared, clocks.times[state]) - 1], np.nan)
         curves.append(StateCurve(values, np.full(values.shape, np.nan), sums.subjects))
     return StateRatios(curves, log_ratios, events.sum(2) == 0, diverging, converged)

@@ -13,7 +13,7 @@ from dr_engine.conventions.disclosure import hidden_name, min_cell
 from dr_engine.conventions.errors import DataError, OptionError
 from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.endings import endings_named
+from dr_engine.sql.cohort.endings import exit_types_named
 from dr_engine.sql.cohort.levels import coded, value_names
 from dr_engine.sql.cohort.small_groups import small_cells
 from dr_engine.sql.execution.executor import Executor
@@ -73,7 +73,7 @@ def place_sojourns(
     subjects, strata = _stratified(executor, cohort, options.strata)
     rows = sojourns(executor, subjects, states.table, len(states.names))
     count = executor.row("Count the sojourns", rows.aggregate(sojourns=rows.count()))["sojourns"]
-    informative, curves = endings_named(cohort.endings, options.informative), strata * len(states.names)
+    informative, curves = exit_types_named(cohort.exit_types, options.informative), strata * len(states.names)
     steps = CensoringSteps.of(
         executor, cohort, rows, informative, curves, events_leave_first=options.weight_at == "before"
     )
@@ -97,7 +97,7 @@ def _stratified(executor: Executor, cohort: Cohort, columns: Sequence[str]) -> t
     return subjects, len(strata)
 
 
-def starters(cohort: Cohort, steps: CensoringSteps) -> Table:
+def starting_in_state(cohort: Cohort, steps: CensoringSteps) -> Table:
     """The spells, with the starting state as their `group`."""
     first = steps.sojourns.filter(steps.sojourns.start == 0).select("subject", group="state")
     return cohort.spells.drop("group").join(first, "subject")

@@ -27,12 +27,12 @@ def behind_the_models(panels: Summable, models: Models, fitted: Fitted, last: in
 
 
 def _observe(panel: Panel, models: Models, last: int) -> Iterator[tuple[Key, Observed]]:
-    for model in (own := models_of(panel.group, models.all)):
+    for model in (group_models := models_of(panel.group, models.all)):
         rows, outcome = panel.rows_and_outcome(model)
         yield (panel.group, model.name), _observed(panel, rows, [rows] if model.linear else [outcome > 0, outcome == 0])
-    if own:
-        deviates, is_first = panel.ending == DEVIATED, panel.period == 1
-        arrived = (panel.ending != ABSENT) & (panel.period <= last)
+    if group_models:
+        deviates, is_first = panel.exit_type == DEVIATED, panel.period == 1
+        arrived = (panel.exit_type != ABSENT) & (panel.period <= last)
         kinds = [is_first & ~deviates, is_first & deviates, ~is_first & deviates]
         yield (panel.group, BALANCE), _observed(panel, arrived, kinds)
 

@@ -14,8 +14,10 @@ def clusters_of(executor: Executor, trial: Trial, name: str) -> tuple[list[Clust
     units = trial.units
     counts = clusters_by_group(executor, first_followers(units), list(map(units.in_group, trial.groups)), name)
     followed = clusters_at_risk(executor, units)
-    for g, own in enumerate(followed):
-        if k := np.count_nonzero(own[: trial.last]):
+    for g, of_group in enumerate(followed):
+        if k := np.count_nonzero(of_group[: trial.last]):
             where = f" left by time {k * units.grid.length:g}{units.in_group(g)}"
-            counts += [Clusters(where, own[k - 1], own[k - 1], bears_the_answer=False)] * int(own[k - 1] < own[0])
+            counts += [Clusters(where, of_group[k - 1], of_group[k - 1], bears_the_answer=False)] * int(
+                of_group[k - 1] < of_group[0]
+            )
     return counts, followed == 1

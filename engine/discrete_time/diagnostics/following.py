@@ -62,9 +62,9 @@ def following_sums(
     by[_ARRIVED, :, 0] = rows.weights.members[0]
     by *= np.array([*[panel.case_weight] * _CHANGE, panel.variance_weight])[:, :, None]
     moments = np.empty((len(columns), 2, len(by), periods))
-    for own, column in zip(moments, columns, strict=True):
+    for moment, column in zip(moments, columns, strict=True):
         values = np.where(arrived, NUMPY.evaluate(column.expression, panel.leaf), 0.0)
-        own[:] = [np.einsum("wik,ik->wk", by, each) for each in (values, values * values)]
+        moment[:] = [np.einsum("wik,ik->wk", by, each) for each in (values, values * values)]
 
     chance, bound = expit(-deviating[0]), arrived & (panel.leaf(BOUND) != FREE)
     at_stake = before
@@ -87,23 +87,27 @@ def following_sums(
     )
 
 
-def _beside_the_strategys(fitted: np.ndarray, own: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _beside_the_strategys(
+    fitted: np.ndarray, under_strategy: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Where a strategy gives treatment at random, a small g matters only as far as the strategy needs that level.
 
-    So g is taken over the strategy's `own` chance, and over an arriving `weight` below 1, at the level for which that
+    So g is taken over the chance `under_strategy`, and over an arriving `weight` below 1, at the level for which that
     is least. Also returns the weight that the strategy sends there.
     """
-    had, other = (np.where(p > 0, g / p, np.inf) for g, p in ((fitted, own), (1 - fitted, 1 - own)))
+    had, other = (
+        np.where(p > 0, g / p, np.inf) for g, p in ((fitted, under_strategy), (1 - fitted, 1 - under_strategy))
+    )
     chance = np.fmin(np.minimum(had, other) / np.minimum(weight, 1), 1.0)
-    return chance, weight * np.where(had <= other, own, 1 - own)
+    return chance, weight * np.where(had <= other, under_strategy, 1 - under_strategy)
 
 
 def overlap(trial: Trial, sums: Sequence[FollowingSums]) -> pd.DataFrame:
     """By strategy and bound period."""
     units, tables = trial.units, []
-    for g, own in enumerate(sums):
-        bound = own.histogram.sum((0, 1))
-        columns = {"bound": bound, "least_chance": own.least_chance.value, "below_1_percent": own.unlikely}
+    for g, following in enumerate(sums):
+        bound = following.histogram.sum((0, 1))
+        columns = {"bound": bound, "least_chance": following.least_chance.value, "below_1_percent": following.unlikely}
         tables.append(
             pd.DataFrame({"group": units.groups[g], "period": np.arange(len(bound)) + 1, **columns})[bound > 0]
         )
@@ -125,7 +129,7 @@ def stranded_periods(sums: Sequence[FollowingSums], errors: np.ndarray, doubt: n
     In a small cohort a few such people come of chance separation. They are material if the `doubt` about their risk
     could bias the estimate by one of the standard `errors`.
     """
-    shares = np.array([np.cumsum(own.stranded) / own.size for own in sums])
+    shares = np.array([np.cumsum(following.stranded) / following.size for following in sums])
     return (shares > _LARGEST_STRANDED) & ~(shares * doubt <= errors)
 
 
@@ -142,13 +146,13 @@ def balance(trial: Trial, columns: Sequence[DesignColumn], sums: Sequence[Follow
     `error` is the standard error of the shift `after` weighting.
     """
     rows = []
-    for group, own in zip(trial.units.groups, sums, strict=True):
-        followed = own.periods_followed(trial.last)
+    for group, following in zip(trial.units.groups, sums, strict=True):
+        followed = following.periods_followed(trial.last)
         for end in sorted({1, followed} if followed else set()):
-            if not own.histogram[..., :end].any():  # all free
+            if not following.histogram[..., :end].any():  # all free
                 continue
-            for column, moments in zip(columns, own.moments, strict=True):
-                shift = _shift(own.totals[:, :end], *moments[..., :end])
+            for column, moments in zip(columns, following.moments, strict=True):
+                shift = _shift(following.totals[:, :end], *moments[..., :end])
                 rows.append((group, "1" if end == 1 else f"1 to {end}", column.name, *shift))
     return pd.DataFrame(rows, columns=["group", "periods", "term", "before", "after", "error"])
 

@@ -34,7 +34,7 @@ def unseen_sums(panel: Panel, rows: FittedRows, roles: Roles) -> np.ndarray:
     weight = np.where(late, weights.after[0, unit, k - 1], weights.before[0][cell]) * panel.case_weight[unit]
     missed = weight * (share[unit] - (outcomes.censored[cell] & roles.censoring_first))
     columns = [
-        np.broadcast_to(x, panel.ending.shape)[cell] for x in (1.0, *(h[0] for h in rows.hazards), *rows.columns)
+        np.broadcast_to(x, panel.exit_type.shape)[cell] for x in (1.0, *(h[0] for h in rows.hazards), *rows.columns)
     ]
     terms = np.array(columns).T * (missed * columns[1] if rows.hazards else missed)[:, None]
     sums = np.zeros((2, len(panel.period), len(columns)))
@@ -47,7 +47,7 @@ def cost_of(unseen: np.ndarray, group: WholeGroup, *, modelled: bool) -> np.ndar
 
     Without sequential regressions, M is that of the whole group. So is h1, if it is not `modelled`.
     """
-    at, (event, competing) = group.targets.at, (each[0] for each in product_limit.hazards(group.sums.weighted))
+    at, (event, competing) = group.estimands.at, (each[0] for each in product_limit.hazards(group.sums.weighted))
     total = unseen[..., 0] * (1.0 if modelled else event)
     if group.steps:
         later = np.einsum("lku,kut->lkt", unseen, sequential.coefficients_of_m(group.steps, at))

@@ -27,8 +27,8 @@ def covariate_means(
     `parting` is their gap over the largest that is no cause for concern.
     """
     tables = []
-    for group, own, counts in zip(units.groups, sums, risk_sets, strict=True):
-        totals = own.observed_means, own.simulated_means
+    for group, group_sums, counts in zip(units.groups, sums, risk_sets, strict=True):
+        totals = group_sums.observed_means, group_sums.simulated_means
         (observed, simulated), size = (total[:, :-1] / total[:, -1:] for total in totals), counts.effective_size
         deviation = np.sqrt(np.maximum(observed[1] - observed[0] ** 2, simulated[1] - simulated[0] ** 2).clip(0))
         allowed = np.maximum(_MATERIAL, _BEYOND_CHANCE / np.sqrt(size)) * deviation + 1e-6 * np.abs(observed[0])
@@ -53,8 +53,8 @@ def mean_figures(means: pd.DataFrame, length: float, time_label: str) -> dict[st
     figures = {}
     for name, rows in means[means.covariate.isin(shown)].groupby("covariate", sort=False):
         lines = [
-            Line(group, (own.period.to_numpy() - 1) * length, own[kind].to_numpy(), variant=kind)
-            for group, own in rows.groupby("group", sort=False)
+            Line(group, (of_group.period.to_numpy() - 1) * length, of_group[kind].to_numpy(), variant=kind)
+            for group, of_group in rows.groupby("group", sort=False)
             for kind in ("observed", "simulated")
         ]
         figures[f"mean {name}"] = Curves(f"Mean of {name} among the event-free", time_label, name, lines, "points")

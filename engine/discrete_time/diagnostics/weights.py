@@ -43,8 +43,8 @@ def shortfall_of(panel: Panel, uncapped: FittedRows, roles: Roles) -> Shortfall:
     residual = case @ (m / after)
     if (late := uncapped.martingales.late) is not None:  # as the censoring of the period before
         m = m + np.roll(late[0], -_delay(roles), 1)
-    own = np.cumsum(summed_by(panel.subject, m * np.sqrt(panel.variance_weight)[:, None])[1], 1)
-    squares = np.einsum("ik,ik->k", own, own)
+    cumulative = np.cumsum(summed_by(panel.subject, m * np.sqrt(panel.variance_weight)[:, None])[1], 1)
+    squares = np.einsum("ik,ik->k", cumulative, cumulative)
     size = case @ uncapped.weights.members[0]
     return Shortfall(size, np.cumsum(case @ m), squares, residual, case @ stays, case @ (after * stays))
 

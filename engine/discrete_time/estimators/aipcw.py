@@ -19,11 +19,11 @@ from functools import reduce
 
 import numpy as np
 
-from dr_engine.discrete_time.estimators.futures import Futures
+from dr_engine.discrete_time.estimators.futures import PathRisks
 from dr_engine.discrete_time.estimators.paths import BASELINE, Paths
 from dr_engine.discrete_time.estimators.sums import Sums, WholeGroup
 from dr_engine.discrete_time.fitted_panel import FittedRows
-from dr_engine.inference.influence import Moments, Targets
+from dr_engine.inference.influence import Estimands, Moments
 from dr_engine.models.pooled.panel import Outcomes, Panel
 
 
@@ -59,16 +59,21 @@ def path_factors(a: np.ndarray, b: np.ndarray, paths: Paths) -> tuple[np.ndarray
     return np.where(from_baseline, 1, a[start] / paths.chance), np.where(from_baseline, 0, b[start] / paths.chance)
 
 
-def simulated(weight: np.ndarray, paths: Paths, futures: Futures) -> np.ndarray:
+def simulated(weight: np.ndarray, paths: Paths, path_risks: PathRisks) -> np.ndarray:
     """From `weight` (replicates, columns, paths) to the augmentation's sums (replicates, columns, periods)."""
-    own = np.s_[..., paths.from_baseline :]
-    return weight[own] @ futures.increments[own].mT
+    later_paths = np.s_[..., paths.from_baseline :]
+    return weight[later_paths] @ path_risks.increments[later_paths].mT
 
 
-def simulated_by_subject(paths: Paths, futures: Futures, subjects: int) -> np.ndarray:
+def simulated_by_subject(paths: Paths, path_risks: PathRisks, subjects: int) -> np.ndarray:
     """The estimate's augmentation (subjects, periods), summed over these draws."""
-    own = np.s_[..., paths.from_baseline :]
-    return np.array([np.bincount(paths.row[own], in_period, subjects) for in_period in futures.increments[0][own]]).T
+    later_paths = np.s_[..., paths.from_baseline :]
+    return np.array(
+        [
+            np.bincount(paths.row[later_paths], in_period, subjects)
+            for in_period in path_risks.increments[0][later_paths]
+        ]
+    ).T
 
 
 def risk(sums: Sums) -> np.ndarray:
@@ -77,14 +82,14 @@ def risk(sums: Sums) -> np.ndarray:
     return np.cumsum(sums.weighted.event + sums.expectations.expected.augmentation, -1) / sums.expectations.subjects
 
 
-def terms(rows: FittedRows, augmentation: np.ndarray, targets: Targets) -> np.ndarray:
-    """Each subject's term in the mean, as (subjects, targets)."""
-    return targets.of_curves(np.cumsum(rows.weights.weight[0] * rows.outcomes.event + augmentation, 1))
+def terms(rows: FittedRows, augmentation: np.ndarray, estimands: Estimands) -> np.ndarray:
+    """Each subject's term in the mean, as (subjects, estimands)."""
+    return estimands.of_curves(np.cumsum(rows.weights.weight[0] * rows.outcomes.event + augmentation, 1))
 
 
 def influence(rows: FittedRows, augmentation: np.ndarray, group: WholeGroup) -> np.ndarray:
-    mean = group.targets.of_curves(risk(group.sums))
-    return (terms(rows, augmentation, group.targets) - mean) / group.size
+    mean = group.estimands.of_curves(risk(group.sums))
+    return (terms(rows, augmentation, group.estimands) - mean) / group.size
 
 
 def power_sums(terms: np.ndarray, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
@@ -101,11 +106,11 @@ def power_sums(terms: np.ndarray, panel: Panel) -> tuple[np.ndarray, np.ndarray]
 
 def moments(powers: tuple[np.ndarray, np.ndarray], group: WholeGroup) -> Moments:
     """Of one group's influence values, by the binomial theorem."""
-    mean, size = group.targets.of_curves(risk(group.sums)), float(group.size)
+    mean, size = group.estimands.of_curves(risk(group.sums)), float(group.size)
 
     def central(sums: np.ndarray) -> np.ndarray:
         order = len(sums) - 1
-        parts = [math.comb(order, j) * own * (-mean) ** (order - j) for j, own in enumerate(sums)]
+        parts = [math.comb(order, j) * power_sum * (-mean) ** (order - j) for j, power_sum in enumerate(sums)]
         return np.sum(parts, 0) / size**order
 
     squares, fourth_powers = map(central, powers)
@@ -113,11 +118,11 @@ def moments(powers: tuple[np.ndarray, np.ndarray], group: WholeGroup) -> Moments
 
 
 def cluster_sums(terms: np.ndarray, panel: Panel, clusters: int) -> np.ndarray:
-    """The terms and then 1, times the case weights, as (clusters, targets + 1)."""
+    """The terms and then 1, times the case weights, as (clusters, estimands + 1)."""
     columns = np.vstack([terms.T, np.ones(len(terms))]) * panel.case_weight
     return np.column_stack([np.bincount(panel.baseline["cluster"], column, clusters) for column in columns])
 
 
 def influence_by_cluster(sums: np.ndarray, group: WholeGroup) -> np.ndarray:
-    """From one group's `cluster_sums` to (clusters, targets)."""
-    return (sums[:, :-1] - sums[:, -1:] * group.targets.of_curves(risk(group.sums))) / group.size
+    """From one group's `cluster_sums` to (clusters, estimands)."""
+    return (sums[:, :-1] - sums[:, -1:] * group.estimands.of_curves(risk(group.sums))) / group.size

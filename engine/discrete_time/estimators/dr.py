@@ -10,35 +10,35 @@ model, bias the risk.
 
 import numpy as np
 
-from dr_engine.discrete_time.estimators.futures import Futures
+from dr_engine.discrete_time.estimators.futures import PathRisks
 from dr_engine.discrete_time.estimators.sums import Sums
 from dr_engine.discrete_time.fitted_panel import FittedRows
 from dr_engine.inference.product_limit import incidence_of, ratio
 from dr_engine.models.pooled.fit import over_subjects
 
 
-def unweighted_model(copies: np.ndarray, rows: FittedRows) -> np.ndarray:
+def unweighted_model(multiplicity: np.ndarray, rows: FittedRows) -> np.ndarray:
     """The sums of p(k) - W(k) p(k), as (replicates, causes, periods)."""
     excess = rows.outcomes.at_risk - rows.weights.weight
-    return np.stack([over_subjects(copies, excess * hazard) for hazard in rows.hazards], 1)
+    return np.stack([over_subjects(multiplicity, excess * hazard) for hazard in rows.hazards], 1)
 
 
-def exact(copies: np.ndarray, rows: FittedRows) -> np.ndarray:
+def exact(multiplicity: np.ndarray, rows: FittedRows) -> np.ndarray:
     """The sums of p(k) over those censored earlier, as (replicates, causes, periods), when nothing is simulated."""
     lost = rows.outcomes.lost
-    return np.stack([over_subjects(copies, hazard * lost) for hazard in rows.hazards], 1)
+    return np.stack([over_subjects(multiplicity, hazard * lost) for hazard in rows.hazards], 1)
 
 
-def simulated(weight: np.ndarray, futures: Futures) -> np.ndarray:
+def simulated(weight: np.ndarray, path_risks: PathRisks) -> np.ndarray:
     """The same from `weight` (replicates, columns, paths), as (replicates, columns, causes, periods)."""
-    return (weight[:, None, :, futures.censored] @ futures.hazards.transpose(0, 1, 3, 2)).transpose(0, 2, 1, 3)
+    return (weight[:, None, :, path_risks.censored] @ path_risks.hazards.transpose(0, 1, 3, 2)).transpose(0, 2, 1, 3)
 
 
 def risk(sums: Sums) -> np.ndarray:
     """(replicates, periods)."""
-    own = sums.expectations
-    assert own and own.unweighted_model is not None
-    modelled, size = own.unweighted_model + own.expected.of_censored, own.eventless
+    expected = sums.expectations
+    assert expected and expected.unweighted_model is not None
+    modelled, size = expected.unweighted_model + expected.expected.of_censored, expected.eventless
     event = ratio(sums.weighted.event + modelled[:, 0], size)
     competing = ratio(sums.weighted.competing + modelled[:, 1:].sum(1), size)
     return incidence_of(event, event + competing)

@@ -13,7 +13,7 @@ from dr_engine.sql.formulas.dialects import NUMPY
 
 
 @dataclass(frozen=True)
-class Futures:
+class PathRisks:
     """Under a few replicates' models.
 
     `increments` (replicates, periods, paths) is what each period adds to the path's risk, times the path's factors.
@@ -36,7 +36,7 @@ def follow_paths(
     factors: tuple[np.ndarray, np.ndarray],
     *,
     with_means: bool,
-) -> Futures:
+) -> PathRisks:
     """`factors` (replicates, paths) multiply the risks from the start of a path's first period and from its end."""
     replicates, periods, count = len(rows.hazards[0]), len(panel.period), len(paths.row)
     start, censored = paths.start - 1, np.flatnonzero(paths.kind == CENSORED)
@@ -50,26 +50,30 @@ def follow_paths(
     lost = ~rows.outcomes.at_risk[paths.row[censored], start[censored]]
     hazards[:, :, start[censored], np.arange(len(censored))] = np.stack(first, 1)[:, :, censored] * lost
 
-    walk, compared, leading = simulation.walk(panel, rows.fits, paths), simulation.tracked, paths.from_baseline
+    simulated_covariates, compared, leading = (
+        simulation.simulated_covariates(panel, rows.fits, paths),
+        simulation.tracked,
+        paths.from_baseline,
+    )
     means, case_weight = np.zeros((2, len(compared) + 1, periods)), panel.case_weight[paths.row[:leading]]
     for k in range(1, periods):
-        drawn = walk.advance()[:: -1 if rows.exchanged else 1]
+        drawn = simulated_covariates.advance()[:: -1 if rows.exchanged else 1]
         started = drawn[0].shape[1]
         alive, started_censored = surviving[:, :started], np.searchsorted(censored, started)
         if with_means:
             weight = alive[0, :leading] * case_weight
             for i, expression in enumerate(compared):
-                value = walk.value(expression)[0, :leading]
+                value = simulated_covariates.value(expression)[0, :leading]
                 means[:, i, k] = weight @ value, weight @ value**2
             means[:, -1, k] = weight.sum()
         np.multiply(alive, drawn[0], out=increments[:, k, :started])
         for cause, hazard in enumerate(drawn):
             hazards[:, cause, k, :started_censored] = hazard[:, censored[:started_censored]]
         alive *= 1 - reduce(np.add, drawn)
-    return Futures(increments, censored, hazards, means)
+    return PathRisks(increments, censored, hazards, means)
 
 
 def observed_means(panel: Panel, simulation: Simulation, at_risk: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The counterpart of `Futures.means` on the observed rows, from (subjects, periods) arrays."""
+    """The counterpart of `PathRisks.means` on the observed rows, from (subjects, periods) arrays."""
     values = [np.where(at_risk, NUMPY.evaluate(expression, panel.leaf), 0) for expression in simulation.tracked]
     return np.array([[*((weight * value**power).sum(0) for value in values), weight.sum(0)] for power in (1, 2)])

@@ -10,7 +10,7 @@ from functools import reduce
 
 import numpy as np
 
-from dr_engine.discrete_time.estimators.futures import Futures
+from dr_engine.discrete_time.estimators.futures import PathRisks
 from dr_engine.discrete_time.estimators.paths import Paths
 from dr_engine.discrete_time.estimators.sums import Sums
 from dr_engine.inference.product_limit import just_before, survival_of
@@ -21,10 +21,10 @@ def exact(hazards: Sequence[np.ndarray]) -> np.ndarray:
     return just_before(survival_of(reduce(np.add, hazards)), 1.0) * hazards[0]
 
 
-def simulated(weight: np.ndarray, paths: Paths, futures: Futures) -> np.ndarray:
+def simulated(weight: np.ndarray, paths: Paths, path_risks: PathRisks) -> np.ndarray:
     """From `weight` (replicates, columns, paths) to sums (replicates, columns, periods) over the BASELINE paths."""
-    own = np.s_[..., : paths.from_baseline]
-    return weight[own] @ futures.increments[own].mT
+    baseline_paths = np.s_[..., : paths.from_baseline]
+    return weight[baseline_paths] @ path_risks.increments[baseline_paths].mT
 
 
 def risk(sums: Sums) -> np.ndarray:

@@ -43,16 +43,16 @@ def lay_paths(
     panel: Panel,
     draws: np.ndarray,
     seed: int,
-    starters: Mapping[int, np.ndarray],
+    subjects_by_kind: Mapping[int, np.ndarray],
     shares: np.ndarray,
     by_subject: Mapping[str, np.ndarray],
 ) -> Paths:
-    """`starters` has the subjects who need each kind of path; `shares` (subjects, periods) weights their starts.
+    """`subjects_by_kind` are those who need each kind of path; `shares` (subjects, periods) weights their starts.
 
     A subject's paths share the noise `by_subject`, which makes the two parts of the augmentation cancel better.
     """
     parts = []
-    for kind, rows in starters.items():
+    for kind, rows in subjects_by_kind.items():
         row, draw = (each.ravel() for each in np.broadcast_arrays(rows[:, None], np.arange(len(draws))))
         start, chance = panel.last[row] if kind == CENSORED else np.ones(len(row), int), np.ones(len(row))
         if kind == SAMPLED:

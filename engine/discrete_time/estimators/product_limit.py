@@ -37,16 +37,16 @@ def weighted_risk(sums: Sums) -> np.ndarray:
 
 def influence(counts: Counts, outcomes: Outcomes, weight: np.ndarray) -> np.ndarray:
     """From the group's `counts` and a panel's `weight`, which is (subjects, periods) like the result."""
-    own = [hazard[0] for hazard in hazards(counts)]
-    return product_limit_influence(weight, outcomes.event, outcomes.competing, counts.at_risk[0], own)
+    point_hazards = [hazard[0] for hazard in hazards(counts)]
+    return product_limit_influence(weight, outcomes.event, outcomes.competing, counts.at_risk[0], point_hazards)
 
 
 def crude_influence(rows: FittedRows, _: object, group: WholeGroup) -> np.ndarray:
-    return group.targets.of_curves(influence(group.sums.plain, rows.outcomes, rows.outcomes.observed))
+    return group.estimands.of_curves(influence(group.sums.plain, rows.outcomes, rows.outcomes.observed))
 
 
 def weighted_influence(rows: FittedRows, _: object, group: WholeGroup) -> np.ndarray:
-    return group.targets.of_curves(influence(group.sums.weighted, rows.outcomes, rows.weights.weight[0]))
+    return group.estimands.of_curves(influence(group.sums.weighted, rows.outcomes, rows.weights.weight[0]))
 
 
 def risk_by(method: Method, sums: Sums) -> np.ndarray:

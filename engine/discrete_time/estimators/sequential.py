@@ -21,13 +21,13 @@ import numpy as np
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import plural
-from dr_engine.discrete_time.estimators.stretches import Regressors, stretches
+from dr_engine.discrete_time.estimators.stretches import Regressors, period_chunks
 from dr_engine.discrete_time.estimators.sums import Regressions, Steps, Sums
 from dr_engine.discrete_time.fitted_panel import FittedRows
 from dr_engine.discrete_time.methods import SumsOf, summing
 from dr_engine.discrete_time.models import Models
 from dr_engine.inference.failures import MethodFailure
-from dr_engine.inference.influence import Targets
+from dr_engine.inference.influence import Estimands
 from dr_engine.inference.product_limit import ratio
 
 _ALIASED = 1e-10
@@ -44,19 +44,19 @@ def numbers_held(models: Models) -> int:
     return 3 * models.grid.periods * width_of(models) ** 2
 
 
-def require_room(models: Models, targets: Targets) -> None:
+def require_room(models: Models, estimands: Estimands) -> None:
     width = width_of(models)
-    if models.grid.periods * width * max(width, targets.count) > limits.SEQUENTIAL_CELLS:
+    if models.grid.periods * width * max(width, estimands.count) > limits.SEQUENTIAL_CELLS:
         raise MethodFailure(
-            f"{models.grid.periods:,} periods, {width:,} columns and {plural(len(targets.at), 'reported time')} are "
+            f"{models.grid.periods:,} periods, {width:,} columns and {plural(len(estimands.at), 'reported time')} are "
             "past the limit of sequential regression. Use a longer --period, fewer terms or fewer times in --at.",
             summing(SumsOf.REGRESSIONS),
         )
 
 
-def sums_of(rows: FittedRows, copies: np.ndarray) -> Regressions:
-    """A panel's sums under `copies` (replicates, subjects)."""
-    width, by_period = 1 + len(rows.hazards) + len(rows.columns), (len(copies), rows.outcomes.event.shape[1])
+def sums_of(rows: FittedRows, multiplicity: np.ndarray) -> Regressions:
+    """A panel's sums under `multiplicity` (replicates, subjects)."""
+    width, by_period = 1 + len(rows.hazards) + len(rows.columns), (len(multiplicity), rows.outcomes.event.shape[1])
     sums = Regressions(
         arrivals=np.zeros(by_period),
         arrived=np.zeros((*by_period, width, width)),
@@ -67,15 +67,15 @@ def sums_of(rows: FittedRows, copies: np.ndarray) -> Regressions:
         w_total=np.zeros(by_period),
         w_residual=np.zeros(by_period),
         w_carried=np.zeros((*by_period, width)),
-        start=np.zeros((len(copies), width + 2)),
+        start=np.zeros((len(multiplicity), width + 2)),
     )
-    for r, own in enumerate(copies):
-        for part in stretches(rows, r, np.flatnonzero(own), for_products=True):
-            cell, weight, u = (r, part.periods), own[part.subjects], part.u
+    for r, drawn in enumerate(multiplicity):
+        for part in period_chunks(rows, r, np.flatnonzero(drawn), for_products=True):
+            cell, weight, u = (r, part.periods), drawn[part.subjects], part.u
             going, v, w = weight * part.going, weight * part.v, weight * part.w
             sums.arrivals[cell] = part.arrived @ (weight / rows.sampling[part.subjects])
             sums.going[cell] = u.products(going, u)
-            staying = int(np.count_nonzero(part.going[-1]))  # these go on throughout the stretch
+            staying = int(np.count_nonzero(part.going[-1]))  # these go on throughout the chunk
             leaving, theirs = weight[staying:] * (part.arrived & ~part.going)[:, staying:], u.from_subject(staying)
             sums.arrived[cell] = sums.going[cell] + theirs.products(leaving, theirs)
             sums.onward[cell][..., 0] = sums.going[cell][..., 0]
@@ -114,11 +114,11 @@ def _least_squares(sums: Regressions) -> np.ndarray:
     width, arrivals = sums.going.shape[-1], sums.arrivals
     basis, leverage = np.zeros(sums.going.shape), np.zeros(arrivals.shape)
     for j in range(width):
-        own, earlier = sums.going[..., j, j], basis[..., :j, : j + 1]
+        diagonal, earlier = sums.going[..., j, j], basis[..., :j, : j + 1]
         along = _times(earlier, sums.going[..., j, : j + 1])
-        residual, squares = np.eye(j + 1)[j] - _times(earlier.mT, along), own - (along**2).sum(-1)
+        residual, squares = np.eye(j + 1)[j] - _times(earlier.mT, along), diagonal - (along**2).sum(-1)
         added = ratio((residual * _times(sums.arrived[..., : j + 1, : j + 1], residual)).sum(-1), squares * arrivals)
-        enters = (squares > _ALIASED * own) & ((leverage + added <= _MOST_LEVERAGE) | (j == 0))
+        enters = (squares > _ALIASED * diagonal) & ((leverage + added <= _MOST_LEVERAGE) | (j == 0))
         basis[..., j, : j + 1] = residual * np.sqrt(ratio(enters, squares))[..., None]
         leverage += np.where(enters, added, 0)
     return basis.mT @ (basis @ sums.onward)

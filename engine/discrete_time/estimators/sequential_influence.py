@@ -23,17 +23,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from dr_engine.discrete_time.estimators.stretches import Stretch, stretches
+from dr_engine.discrete_time.estimators.stretches import PeriodChunk, period_chunks
 from dr_engine.discrete_time.estimators.sums import WholeGroup
 from dr_engine.discrete_time.fitted_panel import FittedRows
 from dr_engine.inference.product_limit import ratio
 
 
 def influence(rows: FittedRows, _: object, group: WholeGroup) -> np.ndarray:
-    """(units, targets)."""
+    """(units, estimands)."""
     assert group.steps
-    carry, source, loadings = group.steps.carry[0], group.steps.source[0], group.targets.loadings
-    parts = list(stretches(rows, 0, np.arange(len(rows.last)), for_products=False))
+    carry, source, loadings = group.steps.carry[0], group.steps.source[0], group.estimands.loadings
+    parts = list(period_chunks(rows, 0, np.arange(len(rows.last)), for_products=False))
     if group.off_balance:
         parts = [_in_balance(part, group) for part in parts]
     subjects = parts[0].subjects
@@ -45,18 +45,18 @@ def influence(rows: FittedRows, _: object, group: WholeGroup) -> np.ndarray:
     return (total - rows.weights.members.T * (group.steps.added[0] @ loadings)) / group.size
 
 
-def _contributions(parts: Sequence[Stretch]) -> Iterator[np.ndarray]:
+def _contributions(parts: Sequence[PeriodChunk]) -> Iterator[np.ndarray]:
     """Each period's f(k), as (u + 2, subjects), for the leading subjects who may still arrive."""
     for part in parts:
-        steady, own, *others = 2 + len(part.u.steady), *part.levels  # the first level is the row's own
+        steady, received, *others = 2 + len(part.u.steady), *part.levels  # the first level is the row's own
         h1 = sum(level.chance[:-1] * level.u.h1 for level in part.levels)
         of_e, of_one = part.v_before - part.w, part.v_before * h1 + part.w * part.residual
-        of_m = part.v_before * own.surviving[:-1] + part.w * part.excess - part.v
+        of_m = part.v_before * received.surviving[:-1] + part.w * part.excess - part.v
         f = np.empty((2 + len(part.u.order), len(part.subjects)))
         for i in range(len(of_e)):
             f[0], f[1] = of_e[i], of_one[i]
-            np.multiply(of_m[i], own.u.steady, out=f[2:steady])
-            np.multiply(of_m[i], own.u.moving[i], out=f[steady:])
+            np.multiply(of_m[i], received.u.steady, out=f[2:steady])
+            np.multiply(of_m[i], received.u.moving[i], out=f[steady:])
             for level in others:
                 factor = part.v_before[i] * level.surviving[i]
                 f[2:steady] += factor * level.u.steady
@@ -85,7 +85,7 @@ def _backwards(contributions: Iterable[np.ndarray], carry: np.ndarray, source: n
     return added
 
 
-def _in_balance(part: Stretch, group: WholeGroup) -> Stretch:
+def _in_balance(part: PeriodChunk, group: WholeGroup) -> PeriodChunk:
     assert group.steps and group.sums.regressions
     sums, stood_for = group.sums.regressions, group.size * group.steps.reach[0]
     of_w = ratio(stood_for, sums.w_total[0])[:, None]

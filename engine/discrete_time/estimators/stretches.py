@@ -45,26 +45,26 @@ class Regressors:
     def products(self, weight: np.ndarray, other: "Regressors") -> np.ndarray:
         """U' diag(weight) U*, as (periods, u, u), where the `other` U* may be of the periods after."""
         steady, count = self.steady, len(self.steady)
-        found = np.empty((len(weight), len(self.order), len(self.order)))
+        cross_products = np.empty((len(weight), len(self.order), len(self.order)))
         if self.sparse:
-            found[:, :count, :count] = self.sparse.products(weight)
+            cross_products[:, :count, :count] = self.sparse.products(weight)
         else:
             rows, columns = np.tril_indices(count)
             for run in chunks(len(rows), steady.shape[1], 2 * CELLS):
                 one, two = rows[run], columns[run]
-                found[:, one, two] = found[:, two, one] = weight @ (steady[one] * steady[two]).T
+                cross_products[:, one, two] = cross_products[:, two, one] = weight @ (steady[one] * steady[two]).T
         weighted = self.moving * weight[:, None]
-        found[:, count:, count:] = weighted @ other.moving.mT
-        mixed = found[:, count:, :count] = np.tensordot(weighted, steady, (2, 1))
+        cross_products[:, count:, count:] = weighted @ other.moving.mT
+        mixed = cross_products[:, count:, :count] = np.tensordot(weighted, steady, (2, 1))
         if other is not self:
             mixed = np.tensordot(other.moving * weight[:, None], steady, (2, 1))
-        found[:, :count, count:] = mixed.mT
-        return found.take(self.order, 1).take(self.order, 2)
+        cross_products[:, :count, count:] = mixed.mT
+        return cross_products.take(self.order, 1).take(self.order, 2)
 
 
 @dataclass(frozen=True)
 class Level:
-    """A stretch's rows under one level of the treatment. The arrays run on to the period after the stretch."""
+    """A chunk's rows under one level of the treatment. The arrays run on to the period after the chunk."""
 
     u: Regressors
     u_next: Regressors  # a period later
@@ -73,7 +73,7 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class PeriodChunk:
     """A few `periods` of the `subjects` who arrive at the first. Arrays are (periods, subjects) unless noted.
 
     Q(k) is a mean over the `levels` that the strategy may give. The rest is under the one that the row had.
@@ -92,7 +92,9 @@ class Stretch:
     excess: np.ndarray  # h1 + h2 - Y - D
 
 
-def stretches(fitted: FittedRows, replicate: int, subjects: np.ndarray, *, for_products: bool) -> Iterator[Stretch]:
+def period_chunks(
+    fitted: FittedRows, replicate: int, subjects: np.ndarray, *, for_products: bool
+) -> Iterator[PeriodChunk]:
     """These subjects' rows, in pieces that fit the processor's cache and leave out those who have gone."""
     subjects = subjects[np.argsort(-fitted.last[subjects], kind="stable")]
     last, count = fitted.last[subjects], fitted.outcomes.event.shape[1]
@@ -136,7 +138,7 @@ def stretches(fitted: FittedRows, replicate: int, subjects: np.ndarray, *, for_p
         now, later = np.s_[run, ..., :size], np.s_[run.start + 1 : run.stop + 1, ..., :size]
         u = Regressors(steady[:, :size], moving[now], order, sparse and sparse[:size])
         both = np.s_[run.start : run.stop + 1, :size]
-        yield Stretch(
+        yield PeriodChunk(
             periods=run,
             subjects=subjects[:size],
             u=u,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dr_engine.inference.influence import Targets
+from dr_engine.inference.influence import Estimands
 from dr_engine.models.pooled.risk_sets import Counts
 
 
@@ -71,5 +71,5 @@ class WholeGroup:
     size: float  # its units' sum of case weights, each times its membership of the population
     sums: Sums
     steps: Steps | None
-    targets: Targets
+    estimands: Estimands
     off_balance: bool = False

@@ -11,7 +11,7 @@ from dr_engine.discrete_time.methods import TMLE, Method
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.discrete_time.risks import Risks, competing_risks
 from dr_engine.discrete_time.trial import Trial
-from dr_engine.inference.influence import Moments, Targets
+from dr_engine.inference.influence import Estimands, Moments
 from dr_engine.sql.execution.executor import Executor
 
 
@@ -27,7 +27,7 @@ class Extras:
 
 
 def extras_of(
-    executor: Executor, trial: Trial, options: PeriodOptions, risks: Risks, targets: Targets, answered: int
+    executor: Executor, trial: Trial, options: PeriodOptions, risks: Risks, estimands: Estimands, answered: int
 ) -> Extras:
     """Where every period is reported, these measures are given at the one that is `answered` alone."""
     assert risks.panels
@@ -35,9 +35,9 @@ def extras_of(
     has_ratios = options.hazard_ratio and len(trial.groups) > 1
     competing, supposed, added = None, None, None
     if trial.units.roles.competing and (options.competing_risks or has_ratios):
-        competing = competing_risks(executor, trial, risks, targets, variances=options.competing_risks)
+        competing = competing_risks(executor, trial, risks, estimands, variances=options.competing_risks)
     of_ratios = ratio_moments(executor, trial, risks, competing, at) if has_ratios and not options.bootstrap else {}
-    if options.sensitivity and TMLE in risks.recipe.methods:
+    if options.sensitivity and TMLE in risks.plan.methods:
         supposed, sums = supposed_by(options, trial.cohort, at), [group.sums for group in risks.groups]
-        added = added_risks(risks.panels, risks.recipe, risks.recipe.fits, sums, supposed)[0]
+        added = added_risks(risks.panels, risks.plan, risks.plan.fits, sums, supposed)[0]
     return Extras(at, competing, of_ratios, supposed, added)

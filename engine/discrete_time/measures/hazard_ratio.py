@@ -18,7 +18,7 @@ from dr_engine.discrete_time.methods import Method
 from dr_engine.discrete_time.risks import Risks, influence_moments
 from dr_engine.discrete_time.trial import Trial
 from dr_engine.inference.clustered import Layout
-from dr_engine.inference.influence import Moments, Targets
+from dr_engine.inference.influence import Estimands, Moments
 from dr_engine.inference.intervals import settled
 from dr_engine.inference.product_limit import just_before, ratio
 from dr_engine.sql.execution.executor import Executor
@@ -41,10 +41,10 @@ class Arms:
     def log_ratio(self) -> np.ndarray:
         """By bisection. It is infinite if one arm has no event; and NaN if neither has, or a curve is impossible."""
         low, high = (np.full(self.events.shape[:-2], end) for end in (-_WIDEST, _WIDEST))
-        own, both = self.events[..., 1, :], self.events.sum(-2)
+        in_group, both = self.events[..., 1, :], self.events.sum(-2)
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
-            is_above = (own - both * self.share(middle)).sum(-1) > 0
+            is_above = (in_group - both * self.share(middle)).sum(-1) > 0
             low, high = np.where(is_above, middle, low), np.where(is_above, high, middle)
         has_events = self.events.sum(-1) > 1e-7  # a model's risk stops just short of 0
         is_finite = has_events.all(-1) & (np.abs(low) < _WIDEST - 1)
@@ -69,8 +69,8 @@ def arms_of(risk: np.ndarray, competing: np.ndarray | None, pair: Sequence[int],
 
 
 @dataclass(frozen=True)
-class _Slopes(Targets):
-    """Targets that are linear in what each period adds to the risk, with these `slopes` (periods, targets)."""
+class _Slopes(Estimands):
+    """Estimands that are linear in what each period adds to the risk, with these `slopes` (periods, estimands)."""
 
     slopes: np.ndarray
 
@@ -85,22 +85,22 @@ class _Slopes(Targets):
 def ratio_moments(
     executor: Executor, trial: Trial, risks: Risks, competing: Risks | None, horizons: np.ndarray
 ) -> Mapping[Method, Moments]:
-    """Of each group's part in the log ratios. The targets are the groups but the reference, each at every horizon."""
+    """Of each group's part in the log ratios. The estimands are the groups but the reference, each at every horizon."""
     assert risks.panels
-    others, found = [g for g in trial.groups if g != trial.reference], dict[Method, Moments]()
+    others, moments = [g for g in trial.groups if g != trial.reference], dict[Method, Moments]()
     sides, periods = [risks, competing] if competing else [risks], trial.units.grid.periods
-    for method in (method for method in risks.recipe.methods if method.influence):
+    for method in (method for method in risks.plan.methods if method.influence):
         curves = risks.curves(method), competing.curves(method) if competing else None
         slopes = np.zeros((2, len(trial.groups), periods, len(others), len(horizons)))
         for i, j in np.ndindex(slopes.shape[3:]):
             pair = [trial.reference, others[i]]
             slopes[..., i, j][:, pair, : horizons[j]] = arms_of(*curves, pair, horizons[j]).slopes()
         causes = []
-        for side, own in zip(sides, slopes.reshape(*slopes.shape[:3], -1), strict=False):
-            pairs = zip(side.groups, own, strict=True)
+        for side, side_slopes in zip(sides, slopes.reshape(*slopes.shape[:3], -1), strict=False):
+            pairs = zip(side.groups, side_slopes, strict=True)
             causes.append(
-                Cause(side.recipe, [replace(g, targets=_Slopes(**vars(g.targets), slopes=s)) for g, s in pairs])
+                Cause(side.plan, [replace(g, estimands=_Slopes(**vars(g.estimands), slopes=s)) for g, s in pairs])
             )
         layout = Layout([method.name], len(trial.groups), len(others) * len(horizons), trial.reference)
-        found |= influence_moments(executor, trial, risks.panels, causes, layout)
-    return found
+        moments |= influence_moments(executor, trial, risks.panels, causes, layout)
+    return moments

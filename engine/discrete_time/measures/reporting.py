@@ -16,7 +16,7 @@ from dr_engine.results.measures import lacks_a_contrast, lacks_competing_events,
 from dr_engine.results.reporter import Reporter
 from dr_engine.results.sensitivity import Scenarios, report_sensitivity
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.person_time import count_twice, exits_by, stretches
+from dr_engine.sql.person_time import count_twice, episodes, exits_by
 from dr_engine.sql.units import DEVIATED, first_followers
 
 
@@ -53,14 +53,16 @@ def _report_ratios(reporter: Reporter, run: Estimates, method: Method, times: np
     competing = run.competing[method].risk if run.competing else None
     widening = np.where(np.isnan(risk.variance), np.nan, run.curves[method].widening)[:, at - 1]
 
-    def log_ratios(own: np.ndarray, other: np.ndarray | None, g: int) -> np.ndarray:
-        return np.stack([arms_of(own, other, [reference, g], horizon).log_ratio() for horizon in at], -1)
+    def log_ratios(of_group: np.ndarray, other: np.ndarray | None, g: int) -> np.ndarray:
+        return np.stack([arms_of(of_group, other, [reference, g], horizon).log_ratio() for horizon in at], -1)
 
     for i, g in enumerate(g for g in run.trial.groups if g != reference):
         value, variance, drawn = log_ratios(risk.value, competing.value if competing else None, g), np.nan * at, None
         if moments := run.extras.of_ratios.get(method):
-            own = np.s_[:, i * len(at) : (i + 1) * len(at)]
-            variance = (moments.squares[own] * widening)[[reference, g]].sum(0) + 2 * moments.with_reference[own][g]
+            of_group = np.s_[:, i * len(at) : (i + 1) * len(at)]
+            variance = (moments.squares[of_group] * widening)[[reference, g]].sum(0) + 2 * moments.with_reference[
+                of_group
+            ][g]
         if risk.replicates is not None:
             drawn = log_ratios(risk.replicates, competing.replicates if competing else None, g)
         value = np.where(risk.eventless[[reference, g]][:, at - 1].any(0), np.nan, value)
@@ -84,14 +86,14 @@ def _report_sensitivity(
     report_sensitivity(findings, reporter, TMLE.name, Scenarios(supposed.reported, GRID, risks, times, answer))
 
     ends = np.arange(1, units.grid.periods + 1) * units.grid.length
-    censored = units.exits[units.exits.ending.isin(supposed.endings)]
+    censored = units.exits[units.exits.exit_type.isin(supposed.exit_types)]
     for g, group in enumerate(units.groups):
-        own = censored[censored.group == g]
-        first_missed = own["last"] - units.roles.censoring_first
-        counts = np.bincount(first_missed, own.subjects, len(ends) + 1)[: len(ends)]
+        of_group = censored[censored.group == g]
+        first_missed = of_group["last"] - units.roles.censoring_first
+        counts = np.bincount(first_missed, of_group.subjects, len(ends) + 1)[: len(ends)]
         events = findings.events["", group, ""]
         findings.events["", group, CENSORED] = [*events, Events(ends, counts, repeats=units.trials)]
-    codes = listing(run.trial.cohort.endings[ending].label for ending in supposed.endings)
+    codes = listing(run.trial.cohort.exit_types[exit_type].label for exit_type in supposed.exit_types)
     whose = f" with status {codes}" if run.options.sensitive_to else ""
     hazard = "subdistribution hazard" if units.roles.competing else "hazard"
     findings.methods.append(
@@ -106,8 +108,8 @@ def _report_follow_up(
     """A clone that deviates at once has had no follow-up under its strategy, and is not counted."""
     cohort, units, roles = run.trial.cohort, run.trial.units, run.trial.units.roles
     # The periods move some exits, and take the censored of the last one to complete it. Here each keeps its status.
-    rows = first_followers(units).join(cohort.spells.select("subject", as_observed="ending"), "subject")
-    rows = stretches(rows, "group", ibis.ifelse(rows.ending == DEVIATED, DEVIATED, rows.as_observed))
+    rows = first_followers(units).join(cohort.spells.select("subject", as_observed="exit_type"), "subject")
+    rows = episodes(rows, "group", ibis.ifelse(rows.exit_type == DEVIATED, DEVIATED, rows.as_observed))
     horizon = float(times[-1])
     add_follow_up(findings, exits_by(executor, cohort, rows, horizon), horizon, clones=bool(units.cloning))
     if run.options.rates:

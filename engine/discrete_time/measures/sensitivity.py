@@ -19,14 +19,14 @@ from dr_engine.discrete_time.estimators import sequential
 from dr_engine.discrete_time.estimators.sums import Steps, Sums
 from dr_engine.discrete_time.fitted_panel import FittedPanel, FittedRows, OtherLevel
 from dr_engine.discrete_time.kernels import under_replicates
-from dr_engine.discrete_time.models import Recipe
+from dr_engine.discrete_time.models import AnalysisPlan
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.models.design_matrix import is_among
 from dr_engine.models.pooled.fit import Fit
 from dr_engine.models.pooled.panel import Panel
 from dr_engine.models.pooled.unit_blocks import Panels
 from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.endings import endings_named
+from dr_engine.sql.cohort.endings import exit_types_named
 from dr_engine.sql.units import LATE
 
 # The risk is so smooth in log d that a cubic spline through these misses by under 1e-4 of its range.
@@ -35,10 +35,10 @@ GRID = 10 ** (np.arange(-12, 13) / 6)
 
 @dataclass(frozen=True)
 class Supposed:
-    """The `reported` factors, which run from 0 to infinity; whose `endings` they are about; and the `horizons`."""
+    """The `reported` factors, which run from 0 to infinity; whose `exit_types` they are about; and the `horizons`."""
 
     reported: np.ndarray
-    endings: Sequence[int]
+    exit_types: Sequence[int]
     horizons: np.ndarray
 
     @property
@@ -47,41 +47,43 @@ class Supposed:
 
 
 def supposed_by(options: PeriodOptions, cohort: Cohort, horizons: np.ndarray) -> Supposed:
-    censored = cohort.endings_with("censored")
+    censored = cohort.exit_types_with("censored")
     for code in options.sensitive_to:
-        if not set(endings_named(cohort.endings, [code])) & set(censored):
+        if not set(exit_types_named(cohort.exit_types, [code])) & set(censored):
             raise OptionError(
                 f"--sensitive-to names the status {code!r}, but the codes that are read as censored are: "
-                f"{listing(cohort.endings[e].label for e in censored) or 'none'}. Name one of those."
+                f"{listing(cohort.exit_types[e].label for e in censored) or 'none'}. Name one of those."
             )
-    endings = endings_named(cohort.endings, options.sensitive_to) if options.sensitive_to else censored
-    return Supposed(np.unique([0, 1, *options.sensitivity, np.inf]), endings, horizons)
+    exit_types = exit_types_named(cohort.exit_types, options.sensitive_to) if options.sensitive_to else censored
+    return Supposed(np.unique([0, 1, *options.sensitivity, np.inf]), exit_types, horizons)
 
 
 def added_risks(
-    panels: Panels, recipe: Recipe, fits: Sequence[Mapping[str, Fit]], sums: Sequence[Sums], supposed: Supposed
+    panels: Panels, plan: AnalysisPlan, fits: Sequence[Mapping[str, Fit]], sums: Sequence[Sums], supposed: Supposed
 ) -> np.ndarray:
     """(replicates, groups, factors, horizons), from each group's `fits` and `sums`."""
-    regressions = [own.regressions for own in sums if own.regressions]
-    steps = [sequential.steps_of(own, targeted=True) for own in regressions]
-    kernel = partial(_added, recipe=recipe, fits=fits, steps=steps, supposed=supposed)
+    regressions = [of_group.regressions for of_group in sums if of_group.regressions]
+    steps = [sequential.steps_of(of_group, targeted=True) for of_group in regressions]
+    kernel = partial(_added, plan=plan, fits=fits, steps=steps, supposed=supposed)
     totals = panels.reduce("Suppose another hazard for the censored", kernel)
-    return np.stack([totals[g] / own.start[:, 0, None, None] for g, own in enumerate(regressions)], 1)
+    return np.stack([totals[g] / of_group.start[:, 0, None, None] for g, of_group in enumerate(regressions)], 1)
 
 
 def _added(
-    panel: Panel, recipe: Recipe, fits: Sequence[Mapping[str, Fit]], steps: Sequence[Steps], supposed: Supposed
+    panel: Panel, plan: AnalysisPlan, fits: Sequence[Mapping[str, Fit]], steps: Sequence[Steps], supposed: Supposed
 ) -> dict[int, np.ndarray]:
-    fitted, own_steps, factors = FittedPanel(panel, recipe), steps[panel.group], supposed.factors
-    code = panel.ending[np.arange(len(panel.last)), panel.last - 1]
-    unit = np.flatnonzero(is_among(code, [*supposed.endings, *(LATE - ending for ending in supposed.endings)]))
+    fitted, own_steps, factors = FittedPanel(panel, plan), steps[panel.group], supposed.factors
+    code = panel.exit_type[np.arange(len(panel.last)), panel.last - 1]
+    unit = np.flatnonzero(
+        is_among(code, [*supposed.exit_types, *(LATE - exit_type for exit_type in supposed.exit_types)])
+    )
     cell, is_late = (unit, panel.last[unit] - 1), code[unit] <= LATE
-    misses_its_period = is_late | recipe.models.roles.censoring_first
+    misses_its_period = is_late | plan.models.roles.censoring_first
     is_censored = panel.last[unit, None] - misses_its_period[:, None] < supposed.horizons
 
     totals = np.zeros((len(own_steps.source), len(factors), len(supposed.horizons)))
-    for chunk, rows, copies in under_replicates(fitted, fits, len(totals)):
-        weights = copies[:, unit] * fitted.following(rows)[:, *cell]
+    for chunk, rows, multiplicity in under_replicates(fitted, fits, len(totals)):
+        weights = multiplicity[:, unit] * fitted.following(rows)[:, *cell]
         for r, (total, weight) in enumerate(zip(totals[chunk], weights, strict=True)):
             terms = _terms_of_q(rows, r, cell, is_late, misses_its_period)
             b = sequential.coefficients_of_q(own_steps, chunk.start + r, supposed.horizons)

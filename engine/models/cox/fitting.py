@@ -63,7 +63,7 @@ def specify(
 
 @dataclass(frozen=True)
 class CoxFit:
-    """`observed` is the events' weighted sum of each covariate, as (columns, slots), in a fit from zero.
+    """`observed` is the events' weighted sum of each covariate, as (columns, risk sets), in a fit from zero.
 
     `derivatives` are those at the `point`, if the fit had need of them.
     """
@@ -76,12 +76,12 @@ class CoxFit:
 
 
 class Fitter:
-    """One model on one sample. `tilt` (replicates, ticks) is exp(offset), as a function of the exit."""
+    """One model on one sample. `tilt` (replicates, time ranks) is exp(offset), as a function of the exit."""
 
     def __init__(self, sample: Sample, model: CoxModel, tilt: np.ndarray | None = None) -> None:
         self.sample, self.model, self.tilt = sample, model, tilt
         self._censoring = Censoring.of(sample, model.risk) if model.risk.competing else None
-        entries = "entry_tick" in sample.rows.columns
+        entries = "entry_rank" in sample.rows.columns
         self._sums: RiskSetSums | WideSums = WideSums(sample, model.risk, len(model.strata))
         if not self._sums.is_quicker:
             self._sums = RiskSetSums(sample.executor, sample.rows, model.risk, sample.resample, entries=entries)
@@ -92,7 +92,7 @@ class Fitter:
         active = np.arange(len(coefficients)) if active is None else active
         sums = self._sums.at(active, coefficients[active])
         model, uncensored = self.model, self._censoring.before if self._censoring else None
-        times = event_times(sums, len(model.strata), self.sample.ticks, model.efron, self.tilt, extra, uncensored)
+        times = event_times(sums, len(model.strata), self.sample.time_ranks, model.efron, self.tilt, extra, uncensored)
         return CoxPoint(model.risk, coefficients.copy(), active, times, self.tilt, self._censoring)
 
     def derivatives(self, point: CoxPoint, scale: np.ndarray | None = None) -> Derivatives:

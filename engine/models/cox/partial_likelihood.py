@@ -16,7 +16,14 @@ import numpy as np
 from dr_engine.inference.product_limit import ratio
 from dr_engine.models.cox.censoring import Censoring, CensoringInfluence
 from dr_engine.models.cox.event_times import EventTimes, padded
-from dr_engine.models.design_matrix import case_weights, chunks, design_matrix, is_among, row_copies, weighted_products
+from dr_engine.models.design_matrix import (
+    case_weights,
+    chunks,
+    design_matrix,
+    is_among,
+    row_multiplicity,
+    weighted_products,
+)
 from dr_engine.models.newton import Derivatives
 from dr_engine.sql.execution.blocks import Block, Columns
 from dr_engine.sql.formulas.dialects import NUMPY
@@ -40,63 +47,63 @@ class CoxPoint:
     def scores(self, design: np.ndarray, rows: Columns, replicates: np.ndarray) -> np.ndarray:
         """exp(x'b + offset), as (replicates, rows)."""
         scores = NUMPY.apply("bounded_exp", self.coefficients[replicates] @ design)
-        return scores if self.tilt is None else scores * self.tilt[replicates[:, None], rows["exit_tick"]]
+        return scores if self.tilt is None else scores * self.tilt[replicates[:, None], rows["exit_rank"]]
 
-    def slots(
+    def risk_sets(
         self, rows: Columns, replicates: np.ndarray, until: int | None = None
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Each row's last slot at risk (by tick `until`), and its last slot before entry, as (replicates, rows)."""
+        """Each row's last risk set (by the time rank `until`), and the last before its entry, as (replicates, rows)."""
         model = self.model
         segment = self._segments(rows, replicates)
-        last = self.times.slot(
-            segment, (rows["exit_tick"] - is_among(rows["ending"], model.leave_first)).clip(0, until)
+        last = self.times.risk_set(
+            segment, (rows["exit_rank"] - is_among(rows["exit_type"], model.leave_first)).clip(0, until)
         )
-        return last, self.times.slot(segment, rows["entry_tick"]) if "entry_tick" in rows else None
+        return last, self.times.risk_set(segment, rows["entry_rank"]) if "entry_rank" in rows else None
 
     def _segments(self, rows: Columns, replicates: np.ndarray) -> np.ndarray:
         return replicates[:, None] * self.times.strata + (rows[self.model.stratum] if self.model.stratum else 0)
 
     @property
     def jumps(self) -> np.ndarray:
-        """The baseline's jump at each slot, then the same times each mean covariate: minus its derivatives in b."""
+        """The baseline's jump at each risk set, then the same times each mean covariate: minus its derivatives in b."""
         times, ties = self.times, self.times.ties
         return np.vstack([ties.first[0], ties.second[0] * times.at_risk[1:] - ties.second[1] * times.failing[1:]])
 
     def tail(self, values: np.ndarray) -> np.ndarray | None:
-        """For `after_exit`: the sums from each slot on of values (..., slots) x G(t-). None if nobody stays."""
+        """For `after_exit`: the sums from each risk set on of values (..., risk sets) x G(t-). None if nobody stays."""
         if self.censoring is None:
             return None
         return self.times.remaining(
-            values * self.censoring.before[self.times.segment // self.times.strata, self.times.tick]
+            values * self.censoring.before[self.times.segment // self.times.strata, self.times.time_rank]
         )
 
     def after_exit(self, tail: np.ndarray | None, rows: Columns, replicates: np.ndarray) -> np.ndarray | float:
         """The weighted sum of those values after each row's competing event, as (..., replicates, rows)."""
         if tail is None or self.censoring is None:
             return 0.0
-        tick, stays = rows["exit_tick"], is_among(rows["ending"], self.model.competing)
-        after = self.times.slot_after(self._segments(rows, replicates), tick)
-        return tail.take(after, -1) * ratio(stays, self.censoring.before[replicates[:, None], tick])
+        time_rank, stays = rows["exit_rank"], is_among(rows["exit_type"], self.model.competing)
+        after = self.times.risk_set_after(self._segments(rows, replicates), time_rank)
+        return tail.take(after, -1) * ratio(stays, self.censoring.before[replicates[:, None], time_rank])
 
     def through_censoring(self, values: np.ndarray, times: Callable[..., np.ndarray]) -> CensoringInfluence | None:
-        """For an estimate that loses `times(sums, values)` for each staying row and later slot.
+        """For an estimate that loses `times(sums, values)` for each staying row and later risk set.
 
-        G(t-)/G(T-) has a factor for each tick from T to just before t. So the slope at a tick is the sum over the pairs
-        that span it: those that have begun, less those that have ended.
+        G(t-)/G(T-) has a factor for each time rank from T to just before t. So the slope at a time rank is the sum over
+        the pairs that span it: those that have begun, less those that have ended.
         """
         staying, tail = self.times.staying, self.tail(values)
         if staying is None or tail is None or self.censoring is None:
             return None
-        begun = times(staying.sums, tail.take(self.times.slot_after(staying.segment, staying.tick), 1))
-        ended, ticks = times(staying.carried, values), self.times.ticks
+        begun = times(staying.sums, tail.take(self.times.risk_set_after(staying.segment, staying.time_rank), 1))
+        ended, time_ranks = times(staying.carried, values), self.times.time_ranks
         changes = [
-            np.bincount(staying.tick, one, ticks) - np.bincount(self.times.tick, other, ticks)
+            np.bincount(staying.time_rank, one, time_ranks) - np.bincount(self.times.time_rank, other, time_ranks)
             for one, other in zip(begun, ended, strict=True)
         ]
         return self.censoring.influence(-np.cumsum(changes, 1))
 
     def has_ended(self, rows: Columns) -> np.ndarray:
-        return is_among(rows["ending"], [*self.model.events, *self.model.competing])
+        return is_among(rows["exit_type"], [*self.model.events, *self.model.competing])
 
     @cached_property
     def _fine_gray_parts(self) -> tuple[np.ndarray | None, CensoringInfluence | None]:
@@ -117,14 +124,14 @@ class CoxPoint:
 
     def residuals(self, rows: Columns) -> np.ndarray:
         """The score's derivative in each row's weight, as (columns, rows), for the estimate itself."""
-        design, event, only = self.design(rows), is_among(rows["ending"], self.model.events), np.zeros(1, int)
-        last, before = self.slots(rows, only)
+        design, event, only = self.design(rows), is_among(rows["exit_type"], self.model.events), np.zeros(1, int)
+        last, before = self.risk_sets(rows, only)
         exposure = self.exposure(last[0], None if before is None else before[0], event)
         observed = event * (design - self._residual_parts[2].take(last[0], 1))
         tail, through_censoring = self._fine_gray_parts
         if through_censoring:
             exposure = exposure + np.squeeze(self.after_exit(tail, rows, only), 1)
-            observed = observed + through_censoring.of(rows["exit_tick"], self.has_ended(rows))
+            observed = observed + through_censoring.of(rows["exit_rank"], self.has_ended(rows))
         return observed - self.scores(design, rows, only) * (design * exposure[0] - exposure[1:])
 
 
@@ -137,8 +144,8 @@ def while_at_risk(
     running: np.ndarray, relief: np.ndarray, last: np.ndarray, before: np.ndarray | None, event: np.ndarray
 ) -> np.ndarray:
     """A running sum over a row's time at risk. Under Efron's rule, a tied event is spared part of its own time."""
-    found = running.take(last, -1) - event * relief.take(last, -1)
-    return found if before is None else found - running.take(before, -1)
+    accumulated = running.take(last, -1) - event * relief.take(last, -1)
+    return accumulated if before is None else accumulated - running.take(before, -1)
 
 
 @dataclass(frozen=True)
@@ -165,12 +172,12 @@ class RowKernel:
 
     def __call__(self, block: Block) -> RowSums:
         point, rows = self._point, block.tables["rows"]
-        design, event = point.design(rows), is_among(rows["ending"], point.model.events)
-        weights = row_copies(block, len(point.coefficients))[point.active] * case_weights(rows)
+        design, event = point.design(rows), is_among(rows["exit_type"], point.model.events)
+        weights = row_multiplicity(block, len(point.coefficients))[point.active] * case_weights(rows)
         parts = []
         for chunk in chunks(len(point.active), design.size, 2**20):
             replicates = point.active[chunk]
-            last, before = point.slots(rows, replicates)
+            last, before = point.risk_sets(rows, replicates)
             observed = weights[chunk] * event * (1.0 if self._scale is None else self._scale.take(last))
             expected = weights[chunk] * point.scores(design, rows, replicates)
             hazard = while_at_risk(self._running, self._relief, last, before, event)

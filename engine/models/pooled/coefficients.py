@@ -35,13 +35,13 @@ def coefficient_table(
         errors = np.sqrt(scale * np.diag(uncentre @ solver.covariance[0] @ uncentre.T))
         errors[solver.uninformed[0]] = np.nan
         fewest = np.full(len(terms), np.nan)
-        if own := behind.get((group, name)):
-            fewest = np.append([own.model] * len(fit.time_names), own.columns())
+        if subjects := behind.get((group, name)):
+            fewest = np.append([subjects.model] * len(fit.time_names), subjects.columns())
         for j in np.flatnonzero(~unreported):
             rows.append((units.groups[group], name, terms[j], values[j], errors[j], fewest[j]))
     table = pd.DataFrame(rows, columns=["group", "model", "term", "estimate", "std_error", BEHIND])
     if units.trials > 1 or not cohort.independent:
-        why = "are not independent" if units.trials > 1 or cohort.cluster_pools else "have sampling weights"
+        why = "are not independent" if units.trials > 1 or cohort.cluster_strata else "have sampling weights"
         journal.note(f"The models' coefficients have no standard errors, since their rows {why}.")
         table["std_error"] = np.nan
     return table if behind else table.drop(columns=BEHIND)
@@ -50,8 +50,8 @@ def coefficient_table(
 def separated_terms(fit: Fit, solver: Newton) -> np.ndarray:
     """The user's own, or else those of the time effect."""
     diverging = solver.diverging[0] & ~fit.certain.all()
-    own = diverging & ~_implicit(fit)
-    return _terms(fit)[own if own.any() else diverging]
+    separated = diverging & ~_implicit(fit)
+    return _terms(fit)[separated if separated.any() else diverging]
 
 
 def aliased_terms(fit: Fit, solver: Newton, group: int) -> np.ndarray:

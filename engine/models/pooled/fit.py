@@ -31,9 +31,9 @@ def cause_hazards(log_odds: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [event, *((1 - event) * each for each in competing)]
 
 
-def over_subjects(copies: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """From `copies` (replicates, subjects) and `cells` (replicates, subjects, periods) to (replicates, periods)."""
-    return (copies[:, None, :] @ cells)[:, 0]
+def over_subjects(multiplicity: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Sum `cells` (replicates, subjects, periods) under `multiplicity` (replicates, subjects)."""
+    return (multiplicity[:, None, :] @ cells)[:, 0]
 
 
 def stacked(columns: Sequence[DesignColumn], leaf: Leaf, shape: tuple[int, ...]) -> np.ndarray:
@@ -83,7 +83,7 @@ class Fit:
 
     def varying_design(self, panel: Panel) -> np.ndarray:
         """(columns, subjects, periods), centred. A value that is unknown, after a subject's exit, is 0."""
-        values = np.empty((len(self.model.varying), *panel.ending.shape))
+        values = np.empty((len(self.model.varying), *panel.exit_type.shape))
         for row, column, centre in zip(
             values, self.model.varying, self.centres[len(self.model.baseline) :], strict=True
         ):
@@ -119,18 +119,18 @@ class Predictions:
 
     def log_odds(self, models: Sequence[Model], fits: Mapping[str, Fit]) -> list[np.ndarray]:
         """For each model, (replicates, subjects, periods)."""
-        found = []
+        by_model = []
         for model in models:
             fitted, applies = fits[model.name].predictor(self._designs[model.name].by_unit), self._applies[model.name]
-            found.append(fitted if applies is None else np.where(applies, fitted, -np.inf))
-        return found
+            by_model.append(fitted if applies is None else np.where(applies, fitted, -np.inf))
+        return by_model
 
     def distinct_columns(self, models: Sequence[Model]) -> list[np.ndarray]:
         """These models' columns in the order of their formulas, centred, each (subjects, 1) or (subjects, periods)."""
-        found: dict[Expression, np.ndarray] = {}
+        distinct: dict[Expression, np.ndarray] = {}
         for model in models:
             design = self._designs[model.name]
             values = dict(zip(model.columns, [*design.baseline[:, :, None], *design.varying], strict=True))
             for column in model.in_formula_order:
-                found.setdefault(column.expression, values[column])
-        return list(found.values())
+                distinct.setdefault(column.expression, values[column])
+        return list(distinct.values())

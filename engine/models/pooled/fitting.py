@@ -92,27 +92,29 @@ def fit_replicates(blocks: Summable, estimate: Fitted, models: Sequence[Model], 
         fits[key] = replace(fit[np.zeros(count, int)], certain=_certain(fit.model, totals[key]))
         extent = np.ones(fit.coefficients.shape[1])
         solvers[key] = Newton(
-            fits[key].coefficients, extent, REPLICATE_TOLERANCE, linear=fit.model.linear, foresee=True
+            fits[key].coefficients, extent, REPLICATE_TOLERANCE, linear=fit.model.linear, skip_last_pass=True
         )
     return _finish(blocks, fits, solvers, totals, count)
 
 
 def _totals(panel: Panel, models: Sequence[Model], replicates: int) -> dict[Key, np.ndarray]:
-    copies = panel.copies(replicates)
-    return {(panel.group, model.name): period_totals(panel, model, copies) for model in models_of(panel.group, models)}
+    multiplicity = panel.multiplicity(replicates)
+    return {
+        (panel.group, model.name): period_totals(panel, model, multiplicity) for model in models_of(panel.group, models)
+    }
 
 
 def _sums(
     panel: Panel, trials: dict[Key, tuple[Fit, np.ndarray]], replicates: int
 ) -> dict[Key, tuple[np.ndarray, ...]]:
-    copies, sums = panel.copies(replicates), {}
+    multiplicity, sums = panel.multiplicity(replicates), {}
     known: dict[object, np.ndarray] = {}  # the information of linear models, by all that it depends on
     for fit, design in with_designs(panel, (fit for key, (fit, _) in trials.items() if key[0] == panel.group)):
         key, model = (panel.group, fit.model.name), fit.model
         active = trials[key][1]
         rows = model.first, model.last, model.unless, active.tobytes()
         kind = (*rows, *model.columns, fit.centres.tobytes(), fit.time.tobytes()) if model.linear else key
-        sums[key] = newton_sums(panel, fit, design, copies[active], known.get(kind))
+        sums[key] = newton_sums(panel, fit, design, multiplicity[active], known.get(kind))
         known[kind] = sums[key][2]
     return sums
 
@@ -206,7 +208,7 @@ def _first_fit(model: Model, group: int, table: pd.DataFrame, totals: np.ndarray
     columns = stacked(model.columns, leaf, period.shape).T
     centres = columns.mean(0)
     design = np.hstack([time[period - 1], columns - centres])
-    rows, outcome = model.rows_and_outcome(group, period, table.ending.to_numpy(), leaf)
+    rows, outcome = model.rows_and_outcome(group, period, table.exit_type.to_numpy(), leaf)
     rows &= certain[0, period - 1] == 0
     start = fit_patterns(design[rows], outcome[rows], table.rows.to_numpy()[rows], len(names), linear=model.linear)
     if start is None:

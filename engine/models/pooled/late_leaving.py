@@ -46,10 +46,10 @@ class LateModel(Model):
         return (NUMPY.evaluate(self.new_values, leaf) != 0) & np.take(self.open, period - 1)
 
     def rows_and_outcome(
-        self, group: int, period: np.ndarray, ending: np.ndarray, leaf: Leaf
+        self, group: int, period: np.ndarray, exit_type: np.ndarray, leaf: Leaf
     ) -> tuple[np.ndarray, np.ndarray]:
-        rows = ~is_among(ending, [ABSENT, *self.excluded]) & self.applies(period, leaf)
-        return rows, (rows & is_among(ending, self.endings)).astype(float)
+        rows = ~is_among(exit_type, [ABSENT, *self.excluded]) & self.applies(period, leaf)
+        return rows, (rows & is_among(exit_type, self.exit_types)).astype(float)
 
 
 def late_models(designer: Designer, units: Units, censoring: Sequence[Model], late: LateLeavers) -> list[LateModel]:
@@ -58,14 +58,14 @@ def late_models(designer: Designer, units: Units, censoring: Sequence[Model], la
     # The treatment is decided after leaving late. Part of a period's ageing would mark out the leavers exactly.
     unusable = {Column(key) for key in (*late.clocks, *([units.cloning.treatment.key] if units.cloning else []))}
     for source in censoring:
-        endings = [LATE - ending for ending in source.endings]
+        exit_types = [LATE - exit_type for exit_type in source.exit_types]
         columns = _columns(designer, source, late.keys, unusable)
         name = source.name.replace("censoring", "late leaving", 1)
-        model = LateModel(name, source.formula, TimeEffect("none"), [], [], [], 2, units.grid.periods, endings, gone)
+        model = LateModel(name, source.formula, TimeEffect("none"), [], [], [], 2, units.grid.periods, exit_types, gone)
         model = with_columns(designer, replace(model, new_values=late.new_values, in_order=columns), columns)
-        for group in map(int, ended.group[ended.ending.isin(endings)].unique()):
+        for group in map(int, ended.group[ended.exit_type.isin(exit_types)].unique()):
             models.append(replace(model, group=group, open=late.open[group].tolist()))
-        gone = gone + endings
+        gone = gone + exit_types
     return models
 
 
@@ -108,30 +108,30 @@ def _products(
     panel: Panel, models: Sequence[LateModel], centres: dict[Key, np.ndarray]
 ) -> dict[Key, tuple[float, np.ndarray]]:
     """The number of leavers, and X'X of a constant and the centred columns."""
-    found = {}
+    by_model = {}
     for model in models_of(panel.group, models):
         key, (rows, outcome) = (panel.group, model.name), panel.rows_and_outcome(model)
         values = [np.broadcast_to(NUMPY.evaluate(x.expression, panel.leaf), rows.shape)[rows] for x in model.in_order]
         design = np.column_stack([np.ones(rows.sum()), np.array(values).T - centres.get(key, 0.0)])
         frequency = panel.frequency[np.nonzero(rows)[0]]
-        found[key] = frequency @ outcome[rows], (design.T * frequency) @ design
-    return found
+        by_model[key] = frequency @ outcome[rows], (design.T * frequency) @ design
+    return by_model
 
 
 def late_in_sql(fits: Sequence[Fit], groups: range) -> list[LogOdds]:
     """For each reason for censoring, from the fits in the groups that have one."""
-    found = []
+    log_odds = []
     for name in dict.fromkeys(fit.model.name for fit in fits):
-        own = [fit for fit in fits if fit.model.name == name]
-        columns = list(dict.fromkeys(column.expression for fit in own for column in fit.model.columns))
-        by_period = np.full((len(groups), len(own[0].time)), -np.inf)
+        model_fits = [fit for fit in fits if fit.model.name == name]
+        columns = list(dict.fromkeys(column.expression for fit in model_fits for column in fit.model.columns))
+        by_period = np.full((len(groups), len(model_fits[0].time)), -np.inf)
         slopes, centres = np.zeros((2, len(groups), len(columns)))
-        for fit in own:
+        for fit in model_fits:
             model = fit.model
             assert isinstance(model, LateModel)
             new_values = model.new_values
             places = model.group, [columns.index(column.expression) for column in model.columns]
             by_period[model.group] = np.where(model.open, fit.by_period()[0], -np.inf)
             slopes[places], centres[places] = fit.slopes[0], fit.centres
-        found.append(LogOdds({"group": np.array(groups)}, columns, by_period, slopes, centres, new_values))
-    return found
+        log_odds.append(LogOdds({"group": np.array(groups)}, columns, by_period, slopes, centres, new_values))
+    return log_odds

@@ -32,7 +32,7 @@ class TimeEffect:
 class Model:
     """A pooled model of the periods `first` to `last`, leaving out rows that end in an `excluded` code.
 
-    Its outcome is that the row ends in one of `endings`, or else the value of `response`. With `levels`,
+    Its outcome is that the row ends in one of `exit_types`, or else the value of `response`. With `levels`,
     that is the first of them, among the rows that have any of them. `settled[group]` maps a previous level
     to the outcome that always follows it; such rows stay out of the fit.
     """
@@ -45,7 +45,7 @@ class Model:
     varying: list[DesignColumn]
     first: int
     last: int
-    endings: Sequence[int] = ()
+    exit_types: Sequence[int] = ()
     excluded: Sequence[int] = ()
     response: Expression | None = None
     levels: Sequence[float] = ()
@@ -77,13 +77,13 @@ class Model:
         return None
 
     def rows_and_outcome(
-        self, group: int, period: np.ndarray, ending: np.ndarray, leaf: Leaf
+        self, group: int, period: np.ndarray, exit_type: np.ndarray, leaf: Leaf
     ) -> tuple[np.ndarray, np.ndarray]:
         rows = (period >= self.first) & (period <= self.last)
         if self.response is None:  # those who leave at the period's start have no such outcome
-            rows = rows & (ending >= CONTINUES) & ~is_among(ending, self.excluded)
-            return rows, (rows & is_among(ending, self.endings)).astype(float)
-        rows, value = rows & (ending != ABSENT), NUMPY.evaluate(self.response, leaf)
+            rows = rows & (exit_type >= CONTINUES) & ~is_among(exit_type, self.excluded)
+            return rows, (rows & is_among(exit_type, self.exit_types)).astype(float)
+        rows, value = rows & (exit_type != ABSENT), NUMPY.evaluate(self.response, leaf)
         rows = rows & (leaf(self.unless) == 0) if self.unless else rows
         if self.linear:
             return rows, np.where(rows, value, 0.0)

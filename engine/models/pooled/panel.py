@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dr_engine.models.design_matrix import copies_of, is_among
+from dr_engine.models.design_matrix import is_among, multiplicity_of
 from dr_engine.models.pooled.model import Model
 from dr_engine.sql.cohort.cohort import CONTINUES
 from dr_engine.sql.execution.blocks import Block, Columns
@@ -16,7 +16,7 @@ from dr_engine.sql.units import ABSENT, DEVIATED, LATE, Roles
 
 @dataclass(frozen=True)
 class Panel:
-    """`subject`, `last` and the `baseline` columns are (units,); `ending` and the `measured` columns are
+    """`subject`, `last` and the `baseline` columns are (units,); `exit_type` and the `measured` columns are
     (units, periods). Past the `last` period, the one is ABSENT and the others mean nothing.
 
     Under a strategy that starts treatment at random, a cell had its level with some `chance`, and would `otherwise`
@@ -26,7 +26,7 @@ class Panel:
     group: int
     subject: np.ndarray
     last: np.ndarray
-    ending: np.ndarray
+    exit_type: np.ndarray
     baseline: Columns
     measured: Columns
     resampled: Block  # the bootstrap counts alone
@@ -35,7 +35,7 @@ class Panel:
 
     @property
     def period(self) -> np.ndarray:
-        return np.arange(1, self.ending.shape[1] + 1)
+        return np.arange(1, self.exit_type.shape[1] + 1)
 
     def leaf(self, part: Expression) -> np.ndarray | None:
         """The observed value of a formula's column, in a shape that broadcasts to the panel's."""
@@ -52,11 +52,13 @@ class Panel:
         return self.measured[part.name].take(np.maximum(self.period - 1 - part.lag, 0), 1)
 
     def rows_and_outcome(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
-        return model.rows_and_outcome(self.group, self.period, self.ending, self.leaf)
+        return model.rows_and_outcome(self.group, self.period, self.exit_type, self.leaf)
 
-    def copies(self, replicates: int) -> np.ndarray:
+    def multiplicity(self, replicates: int) -> np.ndarray:
         """(replicates, units): how often each is drawn, times its case weight."""
-        return copies_of(self.resampled, replicates).take(self.subject - self.resampled.first, 1) * self.case_weight
+        return (
+            multiplicity_of(self.resampled, replicates).take(self.subject - self.resampled.first, 1) * self.case_weight
+        )
 
     @property
     def frequency(self) -> np.ndarray:
@@ -76,16 +78,16 @@ class Panel:
         return self.frequency * self.sampling**2
 
 
-def endings_of(last: np.ndarray, code: np.ndarray, periods: int) -> np.ndarray:
-    ending = np.where(np.arange(periods) < last[:, None], np.int8(CONTINUES), np.int8(ABSENT))
-    ending[np.arange(len(last)), last - 1] = code
-    return ending
+def exit_types_of(last: np.ndarray, code: np.ndarray, periods: int) -> np.ndarray:
+    exit_type = np.where(np.arange(periods) < last[:, None], np.int8(CONTINUES), np.int8(ABSENT))
+    exit_type[np.arange(len(last)), last - 1] = code
+    return exit_type
 
 
 def panel_of(block: Block, periods: int) -> Panel:
     order = np.argsort(block.tables["subjects"]["subject"])
     subjects = {name: column[order] for name, column in block.tables["subjects"].items()}
-    group, subject, last, code = (subjects.pop(name) for name in ("group", "subject", "last", "ending"))
+    group, subject, last, code = (subjects.pop(name) for name in ("group", "subject", "last", "exit_type"))
     measured = {}
     if rows := block.tables.get("measured"):
         cell = (rows["subject"] - block.first) * periods + rows["period"] - 1
@@ -93,7 +95,7 @@ def panel_of(block: Block, periods: int) -> Panel:
             measured[name] = np.full((block.size, periods), np.nan)
             measured[name].ravel()[cell] = rows[name]
     resampled = replace(block, tables={name: rows for name, rows in block.tables.items() if name == "resampled"})
-    return Panel(int(group[0]), subject, last, endings_of(last, code, periods), subjects, measured, resampled)
+    return Panel(int(group[0]), subject, last, exit_types_of(last, code, periods), subjects, measured, resampled)
 
 
 @dataclass(frozen=True)
@@ -121,13 +123,17 @@ class Outcomes:
         return self.leaves.any(1, keepdims=True) & ~self.at_risk
 
 
-def outcomes_of(ending: np.ndarray, roles: Roles) -> Outcomes:
-    event, competing, censored = (is_among(ending, codes) for codes in (roles.event, roles.competing, roles.censored))
-    late, present = ending <= LATE, ending >= CONTINUES
+def outcomes_of(exit_type: np.ndarray, roles: Roles) -> Outcomes:
+    event, competing, censored = (
+        is_among(exit_type, codes) for codes in (roles.event, roles.competing, roles.censored)
+    )
+    late, present = exit_type <= LATE, exit_type >= CONTINUES
     if roles.censoring_first:
         at_risk = stays = present & ~censored
         observed = at_risk & ~np.roll(late, -1, 1)  # nobody leaves late in period 1
     else:
         at_risk = observed = present
-        stays = (ending == CONTINUES) & (np.arange(1, ending.shape[1] + 1) < ending.shape[1])
-    return Outcomes(ending != ABSENT, late, ending == DEVIATED, at_risk, observed, event, competing, censored, stays)
+        stays = (exit_type == CONTINUES) & (np.arange(1, exit_type.shape[1] + 1) < exit_type.shape[1])
+    return Outcomes(
+        exit_type != ABSENT, late, exit_type == DEVIATED, at_risk, observed, event, competing, censored, stays
+    )

@@ -22,7 +22,7 @@ from dr_engine.sql.weights.inverse_probability import LogOdds, inverse_chance
 @dataclass(frozen=True)
 class PropensityModel(TreatmentModel):
     def rows_and_outcome(
-        self, group: int, period: np.ndarray, ending: np.ndarray, leaf: Leaf
+        self, group: int, period: np.ndarray, exit_type: np.ndarray, leaf: Leaf
     ) -> tuple[np.ndarray, np.ndarray]:
         rows = (period == 1) & (leaf(PREVIOUS) == self.previous)
         return rows, (rows & (leaf(RECEIVED) == self.level)).astype(float)
@@ -75,18 +75,18 @@ def propensities_in_sql(
     fits: Mapping[tuple[int, str], Fit], models: Sequence[PropensityModel], levels: Sequence[int], groups: range
 ) -> list[LogOdds]:
     """The log-odds against each level, by group and previous treatment."""
-    found = []
+    chances = []
     for level in levels:
         serving = [(g, model) for g in groups for model in models if level in model.signs]
-        own, signs = [fits[g, m.name] for g, m in serving], np.array([[m.signs[level]] for _, m in serving])
+        level_fits, signs = [fits[g, m.name] for g, m in serving], np.array([[m.signs[level]] for _, m in serving])
         keys = {"group": [g for g, _ in serving], PREVIOUS.name: [float(m.previous) for _, m in serving]}
-        found.append(
+        chances.append(
             LogOdds(
                 {name: np.array(values) for name, values in keys.items()},
                 [column.expression for column in models[0].columns],
-                signs * np.array([fit.by_period()[0, :1] for fit in own]),
-                signs * np.array([fit.slopes[0] for fit in own]),
-                np.array([fit.centres for fit in own]),
+                signs * np.array([fit.by_period()[0, :1] for fit in level_fits]),
+                signs * np.array([fit.slopes[0] for fit in level_fits]),
+                np.array([fit.centres for fit in level_fits]),
             )
         )
-    return found
+    return chances

@@ -65,11 +65,11 @@ class Weights:
     risk_sets: list[RiskSets]
 
 
-def panel_counts(copies: np.ndarray, outcomes: Outcomes, weight: np.ndarray) -> tuple[Counts, Counts]:
-    """The plain and the weighted counts under `copies` (replicates, units)."""
+def panel_counts(multiplicity: np.ndarray, outcomes: Outcomes, weight: np.ndarray) -> tuple[Counts, Counts]:
+    """The plain and the weighted counts under `multiplicity` (replicates, units)."""
     ended = (outcomes.event, outcomes.competing)
-    plain = Counts(*(copies @ rows for rows in (outcomes.observed, *ended)))
-    return plain, Counts(*(over_subjects(copies, weight * rows) for rows in (outcomes.at_risk, *ended)))
+    plain = Counts(*(multiplicity @ rows for rows in (outcomes.observed, *ended)))
+    return plain, Counts(*(over_subjects(multiplicity, weight * rows) for rows in (outcomes.at_risk, *ended)))
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class RiskSetSums:
 def risk_set_sums(panel: Panel, outcomes: Outcomes, weights: PanelWeights, uncapped: PanelWeights) -> RiskSetSums:
     """Of the estimate."""
     weight, (before, after) = weights.weight[0], (each[0] for each in weights.uncensored)
-    plain, weighted = panel_counts(panel.copies(1), outcomes, weights.weight)
+    plain, weighted = panel_counts(panel.multiplicity(1), outcomes, weights.weight)
     is_sampled, at_risk = "sampling" in panel.baseline, outcomes.at_risk.astype(float)
     people = plain
     if is_sampled:

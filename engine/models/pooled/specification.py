@@ -48,11 +48,11 @@ def censoring_models(
     else:
         last, gone = units.grid.periods - 1, units.roles.event + units.roles.competing
     models = []
-    for endings, formula in formulas.assigned(cohort, "censored"):
-        codes = ",".join(cohort.endings[ending].code for ending in endings)
+    for exit_types, formula in formulas.assigned(cohort, "censored"):
+        codes = ",".join(cohort.exit_types[exit_type].code for exit_type in exit_types)
         model = pooled_model(designer, f"censoring {codes}" if formulas.own else "censoring", formula, effect, last)
-        models.append(replace(model, endings=endings, excluded=gone))
-        gone = gone + endings
+        models.append(replace(model, exit_types=exit_types, excluded=gone))
+        gone = gone + exit_types
     return models
 
 
@@ -61,9 +61,9 @@ def hazard_models(
 ) -> list[Model]:
     """The event's model, then the competing events' if there are any."""
     roles, last = units.roles, units.grid.periods
-    gone = [ending for ending in roles.before_events if ending in roles.censored]
-    models = [replace(pooled_model(designer, "event", event, effect, last), endings=roles.event, excluded=gone)]
+    gone = [exit_type for exit_type in roles.before_events if exit_type in roles.censored]
+    models = [replace(pooled_model(designer, "event", event, effect, last), exit_types=roles.event, excluded=gone)]
     if roles.competing:
         model = pooled_model(designer, "competing", competing, effect, last)
-        models.append(replace(model, endings=roles.competing, excluded=gone + roles.event))
+        models.append(replace(model, exit_types=roles.competing, excluded=gone + roles.event))
     return models

@@ -35,9 +35,9 @@ class TreatmentModel(Model):
         return [*super().inputs, RECEIVED, PREVIOUS, BOUND]
 
     def rows_and_outcome(
-        self, group: int, period: np.ndarray, ending: np.ndarray, leaf: Leaf
+        self, group: int, period: np.ndarray, exit_type: np.ndarray, leaf: Leaf
     ) -> tuple[np.ndarray, np.ndarray]:
-        rows = (ending != ABSENT) & (ending > LATE) & (leaf(PREVIOUS) == self.previous) & (leaf(BOUND) != FREE)
+        rows = (exit_type != ABSENT) & (exit_type > LATE) & (leaf(PREVIOUS) == self.previous) & (leaf(BOUND) != FREE)
         return rows, (rows & (leaf(RECEIVED) == self.level)).astype(float)
 
 
@@ -73,7 +73,7 @@ def _alike_in_period_one(terms: Model) -> list[str]:
 
 def deviating_on_panel(panel: Panel, models: Sequence[TreatmentModel], log_odds: Sequence[np.ndarray]) -> np.ndarray:
     """The log-odds of deviating (replicates, subjects, periods), from those of the panel's own models."""
-    deviating = np.full((1, *panel.ending.shape), -np.inf)
+    deviating = np.full((1, *panel.exit_type.shape), -np.inf)
     for model, fitted in zip(models, log_odds, strict=True):
         rows = panel.rows_and_outcome(model)[0]
         for level, sign in model.signs.items():
@@ -105,5 +105,5 @@ def deviating_in_sql(fits: Sequence[Fit], decisions: pd.DataFrame, strategies: S
             by_period[i], slopes[i], centres[i] = sign * fit.by_period()[0], sign * fit.slopes[0], fit.centres
     keys = {"group": decisions.group, **{each.name: decisions[each.name].astype(float) for each in (PREVIOUS, BOUND)}}
     columns = [column.expression for column in fits[0].model.columns]
-    found = LogOdds({name: values.to_numpy() for name, values in keys.items()}, columns, by_period, slopes, centres)
-    return replace(found, numerator=as_numerator(chances)) if (chances != 1).any() else found
+    log_odds = LogOdds({name: values.to_numpy() for name, values in keys.items()}, columns, by_period, slopes, centres)
+    return replace(log_odds, numerator=as_numerator(chances)) if (chances != 1).any() else log_odds

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dr_engine.models.design_matrix import CELLS
 from dr_engine.models.pooled.model import Model, inputs_of
-from dr_engine.models.pooled.panel import Panel, endings_of, panel_of
+from dr_engine.models.pooled.panel import Panel, exit_types_of, panel_of
 from dr_engine.sql.cohort.case_weights import WEIGHT_COLUMNS
 from dr_engine.sql.execution.blocks import Block, Blocks, Columns, Kernel, add
 from dr_engine.sql.execution.executor import Executor
@@ -48,29 +48,29 @@ class ClonedBlock(UnitBlock):
         order = np.lexsort((clones["offset"], clones["subject"], clones["group"])).reshape(strategies, -1)
         if order.size:
             trials = self._person_trials(order[0])
-            for group, own in enumerate(order, self.people.group * strategies):
-                yield self._cloned(trials, group, own)
+            for group, members in enumerate(order, self.people.group * strategies):
+                yield self._cloned(trials, group, members)
 
-    def _person_trials(self, own: np.ndarray) -> Panel:
-        """Their covariates on the trials' clocks, with no endings yet."""
-        people, subject, offset = self.people, self.clones["subject"][own], self.clones["offset"][own]
+    def _person_trials(self, members: np.ndarray) -> Panel:
+        """Their covariates on the trials' clocks, with no exit types yet."""
+        people, subject, offset = self.people, self.clones["subject"][members], self.clones["offset"][members]
         row, windows = subject - people.subject[0], partial(sliding_window_view, window_shape=self.periods, axis=1)
-        of_trial = {TRIAL.name: self.clones["trial"][own], OFFSET.name: offset}
+        of_trial = {TRIAL.name: self.clones["trial"][members], OFFSET.name: offset}
         panel = replace(
             people,
             subject=subject,
-            ending=np.empty((len(subject), self.periods), np.int8),
+            exit_type=np.empty((len(subject), self.periods), np.int8),
             baseline={name: values[row] for name, values in people.baseline.items()} | of_trial,
             measured={name: windows(values)[row, offset] for name, values in people.measured.items()},
         )
         positions = self.cloning.treatment.positions.items()
         return replace(panel, measured=panel.measured | {c.name: NUMPY.evaluate(x, panel.leaf) for c, x in positions})
 
-    def _cloned(self, trials: Panel, group: int, own: np.ndarray) -> Panel:
-        treatment, last, code = self.cloning.treatment, self.clones["last"][own], self.clones["ending"][own]
-        ending = endings_of(last, code, self.periods)
+    def _cloned(self, trials: Panel, group: int, members: np.ndarray) -> Panel:
+        treatment, last, code = self.cloning.treatment, self.clones["last"][members], self.clones["exit_type"][members]
+        exit_type = exit_types_of(last, code, self.periods)
         strategy = self.cloning.strategies[group]
-        bound = np.broadcast_to(NUMPY.evaluate(strategy.bound, trials.leaf), ending.shape)
+        bound = np.broadcast_to(NUMPY.evaluate(strategy.bound, trials.leaf), exit_type.shape)
         # Where a clone leaves at a period's start, the hazards are those under the level that it should have had.
         given, leaving = trials.measured[treatment.key].copy(), np.flatnonzero(code <= DEVIATED)
         leaving = leaving[bound[leaving, last[leaving] - 1] != FREE]
@@ -80,8 +80,8 @@ class ClonedBlock(UnitBlock):
             trials,
             group=group,
             last=last,
-            ending=ending,
-            baseline=trials.baseline | {"share_left": self.clones["share_left"][own]},
+            exit_type=exit_type,
+            baseline=trials.baseline | {"share_left": self.clones["share_left"][members]},
             measured=trials.measured | {treatment.key: given, BOUND.name: bound},
         )
         if not strategy.chances:
@@ -89,7 +89,7 @@ class ClonedBlock(UnitBlock):
         chance = strategy.chance_of(bound, trials.measured[PREVIOUS.name], panel.period)
         other = np.where(bound == 0, treatment.levels[strategy.starts or 0], treatment.levels[0])
         otherwise = replace(panel, measured=panel.measured | {treatment.key: other})
-        return replace(panel, chance=np.where(ending == ABSENT, 1.0, chance), otherwise=otherwise)
+        return replace(panel, chance=np.where(exit_type == ABSENT, 1.0, chance), otherwise=otherwise)
 
 
 def _prepared(block: Block, periods: int, cloning: Cloning | None) -> UnitBlock:
@@ -115,7 +115,7 @@ class Panels:
 def panels_of(
     executor: Executor,
     units: Units,
-    pools: Sequence[int],
+    bootstrap_strata: Sequence[int],
     models: Sequence[Model],
     resample: Resample,
     also: Sequence[Column] = (),
@@ -126,12 +126,12 @@ def panels_of(
     if cloning:  # a trial's lags reach back before it, so they are stored
         subjects, keys = units.people.subjects, list(dict.fromkeys(lagged_key(c.moving) for c in cloning.inputs))
         keys.append(SKIPPED.name)
-        tables["clones"] = units.table.select(*units.key, "trial", "last", "ending", "share_left")
+        tables["clones"] = units.table.select(*units.key, "trial", "last", "exit_type", "share_left")
         cells *= max(2, -(-cloning.trials // 2))  # each subject is cloned, and few enter every trial
     else:
         subjects, keys = units.table, list(dict.fromkeys(column.name for column in (*inputs_of(models), *also)))
     baseline = [key for key in (*keys, "cluster", "share_left", *WEIGHT_COLUMNS) if key in subjects.columns]
-    tables["subjects"] = subjects.select("subject", "group", "last", "ending", *baseline)
+    tables["subjects"] = subjects.select("subject", "group", "last", "exit_type", *baseline)
     if measured is not None and (varying := [key for key in keys if key in measured.columns]):
         tables["measured"] = measured.select("subject", "period", *varying)
     prepare = partial(_prepared, periods=periods, cloning=cloning)
@@ -139,7 +139,7 @@ def panels_of(
     if also:
         each = len(baseline) * units.trials + (len(keys) - len(baseline) + 1) * cells
         size = max(1, min(size, 32 * CELLS // max(each, 1)))
-    return Panels(executor.blocks(tables | resample.tables, pools, size, prepare))
+    return Panels(executor.blocks(tables | resample.tables, bootstrap_strata, size, prepare))
 
 
 def _block_size(periods: int, models: Sequence[Model]) -> int:

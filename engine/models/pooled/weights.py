@@ -158,12 +158,12 @@ def weights_table(cohort: Cohort, units: Units, rows: Table) -> Table:
 
     A late leaver is shown as the data has it: censored in the period of its exit, with no row after that.
     """
-    rows, length = rows.filter(rows.ending > LATE), units.grid.length
+    rows, length = rows.filter(rows.exit_type > LATE), units.grid.length
     weights = {"censoring_weight": rows.weight}
     if units.cloning:
         weights = {"treatment_weight": rows.following, "censoring_weight": rows.uncensored, "weight": rows.weight}
     at_risk = in_event_risk_set(rows, units.roles)
-    own = {
+    fixed_columns = {
         "id": rows.id,
         "group": ibis.cases(*((rows.group == g, name) for g, name in enumerate(units.groups))).nullif(""),
         "period": rows.period.cast("int64"),
@@ -172,7 +172,7 @@ def weights_table(cohort: Cohort, units: Units, rows: Table) -> Table:
         "event": cohort.ended(rows, "event"),
         "competing": cohort.ended(rows, "competing"),
         "censored": cohort.ended(rows, "censored") | (rows.leaves_late & (rows.period == rows.last - 1)),
-        **({"deviated": rows.ending == DEVIATED} if units.cloning else {}),
+        **({"deviated": rows.exit_type == DEVIATED} if units.cloning else {}),
         **{name: ibis.ifelse(at_risk, weight, 0.0) for name, weight in weights.items()},
         **({"case_weight": rows.case_weight} if cohort.weight_type else {}),
     }
@@ -185,5 +185,5 @@ def weights_table(cohort: Cohort, units: Units, rows: Table) -> Table:
             value = ibis.cases(*((value == code, text) for code, text in (variable.levels or {}).items()))
         elif variable.is_date:
             value = as_iso_day(value)
-        covariates[f"{variable.name}_covariate" if variable.name.lower() in own else variable.name] = value
-    return rows.select(**own, **covariates)
+        covariates[f"{variable.name}_covariate" if variable.name.lower() in fixed_columns else variable.name] = value
+    return rows.select(**fixed_columns, **covariates)

@@ -25,10 +25,10 @@ class Ledger:
 
     def too_like(self, sets: Sequence[Membership]) -> str | None:
         """The analysis that has a set within a few people of one of these. A set that is out already tells nothing."""
-        for own in sets:
-            alike = [(name, each) for name, each in self._released if abs(each.size - own.size) < min_cell()]
-            apart = [(name, each, own.differing(each)) for name, each in alike]
-            is_out = any(not people and each.followed >= own.followed for _, each, people in apart)
+        for counted_set in sets:
+            alike = [(name, each) for name, each in self._released if abs(each.size - counted_set.size) < min_cell()]
+            apart = [(name, each, counted_set.differing(each)) for name, each in alike]
+            is_out = any(not people and each.followed >= counted_set.followed for _, each, people in apart)
             if not is_out and (near := [name for name, _, people in apart if 0 < people < min_cell()]):
                 return near[0]
         return None
@@ -41,7 +41,7 @@ def without_counts(journal: Journal, findings: Findings, like: str, said: Collec
     """The estimates stay, rounded as ever. `said` are the counts that messages have quoted."""
 
     def masked(text: str) -> str:
-        return _A_COUNT.sub(lambda found: f"{WITHHELD}]" if found[0] in said else found[0], text)
+        return _A_COUNT.sub(lambda match: f"{WITHHELD}]" if match[0] in said else match[0], text)
 
     for messages in (journal.notes, journal.warnings, journal.serious):
         messages[:] = map(masked, messages)
@@ -53,7 +53,7 @@ def without_counts(journal: Journal, findings: Findings, like: str, said: Collec
         findings,
         counts_withheld=True,
         flow=[(stage, np.nan) for stage, _ in findings.flow],
-        endings=[replace(each, count=np.nan) for each in findings.endings],
+        exit_types=[replace(each, count=np.nan) for each in findings.exit_types],
         rows=_estimates(findings.rows.frame()),
         shown=findings.shown and _estimates(findings.shown.frame()),
         diagnostics={name: table for name, table in findings.diagnostics.items() if COUNT_COLUMNS.get(name) == ()},

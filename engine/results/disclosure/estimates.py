@@ -97,9 +97,9 @@ def _events_behind(rows: pd.DataFrame, findings: Findings, spacing: Spacing) -> 
     is_test = quantity in _CHI_SQUARES
     groups = findings.comparison.groups if is_test else findings.comparison.pair(group)
     counts = np.zeros((len(groups), len(rows)))
-    for own, name in zip(counts, groups, strict=True):
+    for group_counts, name in zip(counts, groups, strict=True):
         for events in spacing.events(method, name, _resting_on(quantity, term)):
-            own += events_by(events, np.nan_to_num(times, nan=events.times.max(initial=0))) / events.repeats
+            group_counts += events_by(events, np.nan_to_num(times, nan=events.times.max(initial=0))) / events.repeats
     if quantity in _INCREMENTS:
         counts = np.diff(counts, prepend=0)
     if is_test and counts.any():  # that a group has none is shown already
@@ -127,12 +127,12 @@ def _contrast(rows: pd.DataFrame, findings: Findings, values: Mapping[tuple[str,
     if not (of := _contrasted(quantity)):
         return None
     terms = term.split(" vs ") if of == "sensitivity_risk" else [term, term]
-    own, other = (
+    compared, other = (
         values[method, of, *key].reindex(rows.time).to_numpy()
         for key in zip(findings.comparison.pair(group), terms, strict=True)
     )
-    found = own / other if quantity.endswith("ratio") else significant(np.round(own - other, 14))
-    return np.where(rows.estimate.isna(), np.nan, found)
+    contrast = compared / other if quantity.endswith("ratio") else significant(np.round(compared - other, 14))
+    return np.where(rows.estimate.isna(), np.nan, contrast)
 
 
 def _rounded(rows: pd.DataFrame, exact: Estimate, behind: np.ndarray, contrast: np.ndarray | None) -> Estimate:

@@ -42,13 +42,19 @@ class Spacing:
 
     def events(self, method: str, group: str, term: str) -> list[Events]:
         """A contrast rests on both its groups."""
-        found, known = [], self._findings.events
-        for own in self._findings.comparison.pair(group):
-            keys = [(method, own, term), ("", own, term), (method, own, ""), ("", own, ""), ("", "", term)]
+        behind, known = [], self._findings.events
+        for one_group in self._findings.comparison.pair(group):
+            keys = [
+                (method, one_group, term),
+                ("", one_group, term),
+                (method, one_group, ""),
+                ("", one_group, ""),
+                ("", "", term),
+            ]
             if (key := next((key for key in keys if key in known), None)) is None:
                 return []
-            found += known[key]
-        return found
+            behind += known[key]
+        return behind
 
     def times(self, events: Events) -> np.ndarray:
         if id(events) not in self._times:
@@ -58,10 +64,10 @@ class Spacing:
         return self._times[id(events)]
 
     def allowed(self, events: Sequence[Events], times: np.ndarray) -> np.ndarray:
-        found = np.full(len(times), bool(events))
+        is_allowed = np.full(len(times), bool(events))
         for each in events:
-            found &= is_among(times, self.times(each))
-        return found
+            is_allowed &= is_among(times, self.times(each))
+        return is_allowed
 
 
 def is_among(times: np.ndarray, known: np.ndarray) -> np.ndarray:

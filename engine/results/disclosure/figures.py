@@ -54,8 +54,8 @@ def _of_ratios(figure: Forest, rows: pd.DataFrame) -> Forest | None:
 
 
 def _along_a0(line: Line, rows: pd.DataFrame) -> Line:
-    own = rows[(rows.quantity == "coefficient") & (rows.term == line.series)]
-    return replace(line, y=own.estimate.to_numpy(), lower=own.lower.to_numpy(), upper=own.upper.to_numpy())
+    of_term = rows[(rows.quantity == "coefficient") & (rows.term == line.series)]
+    return replace(line, y=of_term.estimate.to_numpy(), lower=of_term.lower.to_numpy(), upper=of_term.upper.to_numpy())
 
 
 def _curves(figure: Curves, spacing: Spacing, findings: Findings, rows: pd.DataFrame) -> Curves | None:
@@ -84,15 +84,15 @@ def _line(line: Line, spacing: Spacing, rows: pd.DataFrame) -> Line:
     start = float(len(known) > 0 and known[-1] < known[0])  # survival falls from 1
     labels = [*line.source, "survival" if start else "risk"]
     labels[2:] = ["", "competing_risk"] if labels[2] == COMPETING else labels[2:]
-    own = rows[(rows[["method", "group", "term", "quantity"]] == labels).all(axis=1)]
-    own = own[["estimate", "lower", "upper"]].groupby(significant(own.time, 10)).first()
+    of_line = rows[(rows[["method", "group", "term", "quantity"]] == labels).all(axis=1)]
+    of_line = of_line[["estimate", "lower", "upper"]].groupby(significant(of_line.time, 10)).first()
 
     def shown(x: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float) -> Estimate:
         behind = sum((events_by(each, x) / each.repeats for each in events), np.zeros(len(x)))
         exact = Estimate(line.y[reached(line.x, x) - 1], np.nan, lower, upper)
-        found = rounded_curve(exact, behind, start, is_share=True)
-        tabled = own.reindex(significant(x, 10))  # two roundings of one number would narrow it down
-        pairs = zip((found.value, found.lower, found.upper), tabled.to_numpy().T, strict=True)
+        rounded = rounded_curve(exact, behind, start, is_share=True)
+        tabled = of_line.reindex(significant(x, 10))  # two roundings of one number would narrow it down
+        pairs = zip((rounded.value, rounded.lower, rounded.upper), tabled.to_numpy().T, strict=True)
         value, lower, upper = (np.where(np.isnan(theirs), ours, theirs) for ours, theirs in pairs)
         return Estimate(value, np.nan, lower, upper)
 

@@ -83,7 +83,7 @@ def _report_gaps(journal: Journal, findings: Findings, after: pd.DataFrame, at: 
     lost = lost[~is_residual & ~is_supposed]
     if findings.behind.get("", np.inf) < min_cell():  # other times would not bring the baseline back
         lost = lost[~lost.quantity.str.startswith("baseline") & lost.group.isin(after.group[after.estimate.notna()])]
-    is_competing = lost.term.isin([each.code for each in findings.endings if each.role == "competing"])
+    is_competing = lost.term.isin([each.code for each in findings.exit_types if each.role == "competing"])
     is_competing |= (lost.method == "aalen-johansen") & (lost.quantity == "survival")
     is_competing |= lost.quantity.str.startswith("competing_risk")
     if len(times := sorted(set(lost.time[~is_competing]))):
@@ -99,4 +99,4 @@ def _report_gaps(journal: Journal, findings: Findings, after: pd.DataFrame, at: 
 
 def with_released_counts(findings: Findings) -> Findings:
     flow = [(stage, count if stage == "Intervals read" else released(count)) for stage, count in findings.flow]
-    return replace(findings, flow=flow, endings=[replace(e, count=released(e.count)) for e in findings.endings])
+    return replace(findings, flow=flow, exit_types=[replace(e, count=released(e.count)) for e in findings.exit_types])

@@ -115,12 +115,12 @@ def rounded_ratio(exact: Estimate, behind: Any, value: Any = None) -> Estimate:
     error = np.asarray(exact.std_error / exact.value)
     step = step_of(np.where(np.isfinite(error), error, np.sqrt(2 / _events(behind))), behind)
     logs = Estimate(np.log(exact.value), error, np.log(exact.lower), np.log(exact.upper), exact.p_value)
-    found = around(
+    rounded_log = around(
         logs, to_step(logs.value, step) if value is None else np.log(value), behind, is_derived=value is not None
     )
     digits = np.clip(np.nan_to_num(np.ceil(-np.log10(step)) + 1, nan=3), 3, 12)
-    ends = {name: significant(np.exp(getattr(found, name)), digits) for name in ("value", "lower", "upper")}
-    return replace(found, std_error=significant(ends["value"] * found.std_error, 3), **ends)
+    ends = {name: significant(np.exp(getattr(rounded_log, name)), digits) for name in ("value", "lower", "upper")}
+    return replace(rounded_log, std_error=significant(ends["value"] * rounded_log.std_error, 3), **ends)
 
 
 def rounded_chi_square(exact: Estimate, behind: Any) -> Estimate:

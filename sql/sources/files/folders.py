@@ -25,8 +25,8 @@ def matching(pattern: str) -> list[Path]:
 
 def in_folder(folder: Path, journal: Journal | None) -> list[Path]:
     """The parts of the table. The `journal` hears of what may be a part, and is not read."""
-    found = list(_below(folder, ()))
-    files = _each_once(file for file in found if file.is_file())
+    below = list(_below(folder, ()))
+    files = _each_once(file for file in below if file.is_file())
     kinds = {file: EXTENSIONS.get(Path(inner_name(file.name)).suffix.lower()) for file in files}
     unnamed = [file for file in files if not kinds[file] and os.access(file, os.R_OK) and format_of(file) == "Parquet"]
     parts = [file for file in files if kinds[file] in IN_PARTS]
@@ -37,7 +37,7 @@ def in_folder(folder: Path, journal: Journal | None) -> list[Path]:
         numbered = [file for file in files if not file.suffix and _NUMBERED_PART.match(file.name)]
         if chosen and (others := sorted(file.name for file in {*parts, *unnamed, *numbered} - set(chosen))):
             journal.warn(f"In {folder}, {listing(others, 3)} is not read. If it is part of the table, use a glob.")
-        if broken := sorted(file.name for file in found if not file.exists()):
+        if broken := sorted(file.name for file in below if not file.exists()):
             journal.warn(
                 f"In {folder}, the link {listing(broken, 3)} leads nowhere, so part of the table may be missing. Mend "
                 "it, or remove it.",

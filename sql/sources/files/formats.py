@@ -77,19 +77,19 @@ def format_of(file: Path) -> str:
         raise DataError(f"{file} is a pipe or a device, which cannot be read twice. Save the data to a file.")
     try:
         with file.open("rb") as stream:
-            found = format_of_head(stream.read(HEAD_BYTES), file.name)
+            kind = format_of_head(stream.read(HEAD_BYTES), file.name)
     except OSError as fault:
         raise DataError(f"Cannot read {file}: {fault.strerror}. Check its permissions.") from None
-    return _format_of_zip(file) if found == "zip" else found
+    return _format_of_zip(file) if kind == "zip" else kind
 
 
 def format_of_head(head: bytes, name: str) -> str:
     """One that we read, or "binary"."""
-    for found, signature in _SIGNATURES.items():
+    for kind, signature in _SIGNATURES.items():
         if re.match(signature, head, re.DOTALL):
-            return found
-    found = EXTENSIONS.get(Path(name).suffix.lower(), "text")
-    return "binary" if found == "text" and _is_binary(head) else found
+            return kind
+    kind = EXTENSIONS.get(Path(name).suffix.lower(), "text")
+    return "binary" if kind == "text" and _is_binary(head) else kind
 
 
 def _format_of_zip(file: Path) -> str:

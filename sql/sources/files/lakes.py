@@ -49,9 +49,9 @@ def open_delta(executor: DuckDBExecutor, name: str, folder: Path) -> Source:
         columns, held, rows = ", ".join(f"{quote([schema.names[i]])} AS s{i}" for i in used), [], 0
         with _delta_faults(name):
             for batch in pa.RecordBatchReader.from_stream(query.execute(f"SELECT {columns} FROM delta")):
-                own = pa.Table.from_batches([batch])
-                held.append(pa.table({field.name: plain(field, own[field.name]) for field in own.schema}))
-                if (rows := rows + len(own)) >= _CHUNK_ROWS:
+                piece = pa.Table.from_batches([batch])
+                held.append(pa.table({field.name: plain(field, piece[field.name]) for field in piece.schema}))
+                if (rows := rows + len(piece)) >= _CHUNK_ROWS:
                     yield pa.concat_tables(held)
                     held, rows = [], 0
         yield from [pa.concat_tables(held)] if held else []
@@ -64,7 +64,7 @@ def open_delta(executor: DuckDBExecutor, name: str, folder: Path) -> Source:
         with _delta_faults(name):
             files = [unquote(uri.removeprefix("file://")) for uri in table.file_uris()]
         types = types_by_part(executor, files) if len(files) > 1 and all(map(os.path.exists, files)) else {}
-        return {column for column, own in types.items() if len(own) < len(files)}
+        return {column for column, piece in types.items() if len(piece) < len(files)}
 
     def declared(position: int) -> Declared:
         return replace(declared_by(schema.field(position)), added_later=schema.names[position].lower() in added_later())
@@ -149,17 +149,19 @@ def _of_hudi(folder: Path) -> set[Path] | None:
     for commit in (each for each in done if each.suffix not in (".clean", ".rollback", ".savepoint")):
         content = commit.read_bytes()
         about = json.loads(content) if content.startswith(b"{") else {}
-        earlier = {stat.get("prevCommit") for own in about.get("partitionToWriteStats", {}).values() for stat in own}
+        earlier = {
+            stat.get("prevCommit") for stats in about.get("partitionToWriteStats", {}).values() for stat in stats
+        }
         only_inserts = earlier <= {None, "null"} and (
             earlier or about.get("operationType", "INSERT").endswith("INSERT")
         )
         if commit.suffix not in (".commit", ".deltacommit") or not only_inserts:
             return None
     stored = [file for file in folder.rglob("*") if ".hoodie" not in file.relative_to(folder).parts]
-    names = [found for file in stored if (found := _HUDI_FILE.fullmatch(file.name))]
+    names = [match for file in stored if (match := _HUDI_FILE.fullmatch(file.name))]
     unfinished = {each.name[:17].partition(".")[0] for each in timeline} - {e.name[:17].partition(".")[0] for e in done}
-    is_changed = len({found[1] for found in names}) < len(names) or any(".log." in file.name for file in stored)
-    return None if is_changed or not done or unfinished & {found[2] for found in names} else set(stored)
+    is_changed = len({match[1] for match in names}) < len(names) or any(".log." in file.name for file in stored)
+    return None if is_changed or not done or unfinished & {match[2] for match in names} else set(stored)
 
 
 # What marks each kind of table, and its files if they were only ever appended.

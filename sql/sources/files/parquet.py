@@ -25,38 +25,45 @@ def open_parquet(executor: DuckDBExecutor, name: str, files: Sequence[Path]) -> 
     fields, types, empty = _arrow_fields(executor, paths), {}, set[tuple[str, str]]()
     if len(paths) > 1 or "=" in paths[0]:
         types = types_by_part(executor, paths)
-        empty = {(path, column) for column, own in types.items() for path in own if own[path] == '"NULL"'}
-        if mixed := {column for column, own in types.items() if len(kinds_among(own)) > 1}:
+        empty = {
+            (path, column)
+            for column, file_types in types.items()
+            for path in file_types
+            if file_types[path] == '"NULL"'
+        }
+        if mixed := {column for column, file_types in types.items() if len(kinds_among(file_types)) > 1}:
             empty |= {(path, column) for path, column in empty_in(executor, paths) if column in mixed}
     changes = _conversions(fields, types, empty)
     alike = defaultdict(list)
     for path in paths:
         alike[f"REPLACE ({', '.join(changes[path])})" if path in changes else ""].append(path)
-    partitions = partitions_of(name, files, [column for column, own in types.items() if len(own) == len(paths)])
+    partitions = partitions_of(
+        name, files, [column for column, file_types in types.items() if len(file_types) == len(paths)]
+    )
     if "file_index" in types:  # which hides DuckDB's own
-        scans = [(change, [path]) for change, own in alike.items() for path in own]
+        scans = [(change, [path]) for change, file_types in alike.items() for path in file_types]
     else:
         scans = list(alike.items())
     position, selects = {path: i for i, path in enumerate(paths)}, []
-    for change, own in scans:
-        select = f"SELECT * {change} {_scan(own)}"
+    for change, file_types in scans:
+        select = f"SELECT * {change} {_scan(file_types)}"
         if partitions:
-            by_file = {key: [each.values[position[path]] for path in own] for key, each in partitions.items()}
-            select = _with_partitions(change, own, by_file)
+            by_file = {key: [each.values[position[path]] for path in file_types] for key, each in partitions.items()}
+            select = _with_partitions(change, file_types, by_file)
         selects.append(select)
     table = executor.view(f"Read {name}", " UNION ALL BY NAME ".join(selects))
 
     def declared(column: str) -> Declared:
-        own = types.get(column.lower(), {})
-        lacking = [Path(path).name for path in paths if types and path not in own]
-        kinds = kinds_among({path: kind for path, kind in own.items() if (path, column.lower()) not in empty})
+        file_types = types.get(column.lower(), {})
+        lacking = [Path(path).name for path in paths if types and path not in file_types]
+        kinds = kinds_among({path: kind for path, kind in file_types.items() if (path, column.lower()) not in empty})
         if column in partitions:
             return Declared(lacking=partitions[column].lacking)
-        found = [f"{kind} in {Path(path).name}" for kind, path in kinds.items()] if len(kinds) > 1 else []
+        differing = [f"{kind} in {Path(path).name}" for kind, path in kinds.items()] if len(kinds) > 1 else []
         filled = {
             path: field for path, field in fields.get(column.lower(), {}).items() if (path, column.lower()) not in empty
         }
-        return replace(_declared(filled, column), lacking=lacking, kinds=found)
+        return replace(_declared(filled, column), lacking=lacking, kinds=differing)
 
     return source_of(name, table, declared)
 
@@ -113,7 +120,7 @@ def _conversions(
         for path, tick in ticks.items():
             if (scale := tick / next(iter(ticks.values()))) != 1:
                 changes[path].append(f"{column} * '{scale:.0e}'::DOUBLE AS {quote([by_file[path].name])}")
-    return {path: own for path, own in changes.items() if own}
+    return {path: of_file for path, of_file in changes.items() if of_file}
 
 
 def _declared(fields: Mapping[str, pa.Field], name: str) -> Declared:

@@ -45,18 +45,21 @@ def partitions_of(name: str, files: Sequence[Path], columns: Collection[str]) ->
     by_file = [_named(folder.relative_to(root).parts) if folder.is_relative_to(root) else {} for folder in folders]
     if any(by_file) and not os.path.isdir(data):
         typed = root.parts[len(Path.cwd().parts) :] if not os.path.isabs(data) else root.parts
-        by_file = [_named(typed) | own for own in by_file]
-    spelled = {key.lower(): key for own in reversed(by_file) for key in own}
+        by_file = [_named(typed) | of_file for of_file in by_file]
+    spelled = {key.lower(): key for of_file in reversed(by_file) for key in of_file}
     by_file = [
-        {spelled[key.lower()]: text for key, text in own.items() if key.lower() not in columns} for own in by_file
+        {spelled[key.lower()]: text for key, text in of_file.items() if key.lower() not in columns}
+        for of_file in by_file
     ]
-    found = {}
-    for key in dict.fromkeys(key for own in by_file for key in own):
-        texts = [None if own.get(key, "") in _NULLS else own[key] for own in by_file]
+    partitions = {}
+    for key in dict.fromkeys(key for of_file in by_file for key in of_file):
+        texts = [None if of_file.get(key, "") in _NULLS else of_file[key] for of_file in by_file]
         kind = _type_of([text for text in texts if text is not None])
         values = [f"{'NULL' if text is None else literal(text)}::{kind}" for text in texts]
-        found[key] = Partition(values, [file.name for file, own in zip(files, by_file, strict=True) if key not in own])
-    return found
+        partitions[key] = Partition(
+            values, [file.name for file, of_file in zip(files, by_file, strict=True) if key not in of_file]
+        )
+    return partitions
 
 
 def _named(folders: Sequence[str]) -> dict[str, str]:
@@ -93,10 +96,12 @@ def types_by_part(executor: DuckDBExecutor, paths: Sequence[str]) -> dict[str, d
 
 def kinds_among(types: Mapping[str, str]) -> dict[str, str]:
     """A file for each kind of value in one column."""
-    found: dict[str, str] = {}
+    example_files: dict[str, str] = {}
     for path, kind in types.items():
-        found.setdefault(next((name for name, form in _KINDS.items() if re.match(form, kind)), kind.lower()), path)
-    return found
+        example_files.setdefault(
+            next((name for name, form in _KINDS.items() if re.match(form, kind)), kind.lower()), path
+        )
+    return example_files
 
 
 def empty_in(executor: DuckDBExecutor, paths: Sequence[str]) -> set[tuple[str, str]]:

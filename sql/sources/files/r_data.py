@@ -44,8 +44,8 @@ class _Vectors:
         self._file, self._encoding = file, encoding
 
     def attribute(self, vector: Any, name: str) -> list[Any]:
-        found = dict(r_objects.pairs(vector.attributes)).get(name)
-        return [] if found is None else list(self._values(found).to_pylist())
+        value = dict(r_objects.pairs(vector.attributes)).get(name)
+        return [] if value is None else list(self._values(value).to_pylist())
 
     def column(self, name: str, vector: Any) -> pa.Array:
         if "POSIXlt" in self.attribute(vector, "class"):

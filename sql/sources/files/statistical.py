@@ -91,11 +91,11 @@ def as_entered(values: np.ndarray, width: int, *, ibm: bool) -> np.ndarray:
     exponent = np.frexp(size)[1]
     # The first digit of an IBM number is hexadecimal; that of an IEEE number is a 1 that is not stored.
     spacing = 2.0 ** (4 * np.ceil(exponent / 4) - 8 * (width - 1) if ibm else exponent - (8 * width - 11))
-    found = size
+    shortest = size
     for decimals in range(12, -1, -1):
         nearest = np.round(size + spacing / 2, decimals)
-        found = np.where((nearest >= size) & (nearest < size + spacing), nearest, found)
-    return np.where(size == np.floor(size), values, np.copysign(found, values))
+        shortest = np.where((nearest >= size) & (nearest < size + spacing), nearest, shortest)
+    return np.where(size == np.floor(size), values, np.copysign(shortest, values))
 
 
 def _catalogues(file: Path, options: DataOptions) -> dict[str, Any]:

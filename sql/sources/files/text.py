@@ -55,15 +55,15 @@ def open_text(
 
 def _column_order(first: Layout, other: Layout) -> tuple[int, ...]:
     """Where the other file has each of the first file's columns."""
-    wanted, found = [list(map(folded, layout.columns)) for layout in (first, other)]
-    if wanted == found:
+    wanted, present = [list(map(folded, layout.columns)) for layout in (first, other)]
+    if wanted == present:
         return tuple(range(len(wanted)))
-    if sorted(wanted) != sorted(found):
+    if sorted(wanted) != sorted(present):
         raise DataError(
-            f"{other.file.name} and {first.file.name} differ in the columns {listing(set(wanted) ^ set(found))}. "
+            f"{other.file.name} and {first.file.name} differ in the columns {listing(set(wanted) ^ set(present))}. "
             "Files read as one table need the same columns; narrow the glob."
         )
-    return tuple(found.index(name) for name in wanted)
+    return tuple(present.index(name) for name in wanted)
 
 
 def _is_regular(executor: DuckDBExecutor, layout: Layout) -> bool:

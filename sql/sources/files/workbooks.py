@@ -34,15 +34,15 @@ def open_workbook(
         with file.open("rb") as stream, CalamineWorkbook.from_filelike(stream) as book:
             chosen = _chosen_sheet(executor.journal, book, file, sheet)
             rows, merged = _cells_and_merged_ranges(book, file, chosen)
-        found = error_cells(file, chosen)
+        error_grid = error_cells(file, chosen)
     except (CalamineError, OSError, BadZipFile, ParseError) as fault:
         raise DataError(f"{file.name} is truncated, damaged or encrypted ({fault}). Save it again.") from None
-    if found is None and (options.closing_date or options.exits):
+    if error_grid is None and (options.closing_date or options.exits):
         executor.journal.warn(
             f"In {file.name}, a cell with an error such as #REF! looks blank, so it would mean no exit. Save the "
             "workbook as .xlsx to have such cells found."
         )
-    errors = found or {}
+    errors = error_grid or {}
     as_text = replace(options, delimiter=",", encoding="utf-8")
     copy, _ = write_rows(executor, file.name, _texts(rows, errors, options.decimal))
     header = find_layout(copy, as_text, known_column, Journal()).header_line

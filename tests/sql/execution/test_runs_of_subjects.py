@@ -47,5 +47,5 @@ def test_no_file_is_attached_to_a_callers_connection(monkeypatch):
     with DuckDBExecutor(ibis.duckdb.connect(), DataOptions(threads=1), Journal()) as executor:
         source = executor.upload("Source", {"subject": np.arange(SUBJECTS).repeat(4)})
         executor.store_in_runs("Rows", source, [SUBJECTS])
-        assert "a pool of subjects at a time" in executor.sql_text()
+        assert "a stratum of subjects at a time" in executor.sql_text()
         assert not list(executor.folder.glob("*.duckdb"))

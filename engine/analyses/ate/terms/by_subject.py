@@ -110,20 +110,20 @@ class Outcomes:
                 self._directly(members, subjects[members])
             else:
                 self._by_nodes(members, subjects[members], axes)
-        own = np.minimum(subjects.stays + 1, len(jumps) - 1)
-        self.y.increments[0] = np.bincount(own, subjects.weight * subjects.failed * self.inverse, len(jumps))
+        exit_row = np.minimum(subjects.stays + 1, len(jumps) - 1)
+        self.y.increments[0] = np.bincount(exit_row, subjects.weight * subjects.failed * self.inverse, len(jumps))
         for h, end in enumerate(ends[: len(self.y.values)]):
             self.y.values[h] = self.inverse * (subjects.failed & (subjects.stays < end))
 
     def _directly(self, members: np.ndarray, group: Followed) -> None:
         """The recursions at each member's own scores, as (times + 1, members) arrays."""
         term, stays, weight, each = self.augmentation, group.stays, group.weight, np.arange(len(members))
-        causes, reasons, own = self._causes, self._reasons, np.minimum(stays + 1, len(self._jumps) - 1)
+        causes, reasons, exit_row = self._causes, self._reasons, np.minimum(stays + 1, len(self._jumps) - 1)
         events = Events(self._jumps[:, causes], group.scores[causes])
         censoring = Censoring(self._jumps[:, reasons], group.scores[reasons], stays)
         self.inverse[members] = censoring.inverse[stays, each]
         martingale = -censoring.growth
-        martingale[own, each] += group.censored * self.inverse[members]
+        martingale[exit_row, each] += group.censored * self.inverse[members]
         carried = events.carried(martingale)
         term.increments += events.increments(carried, weight[None])
         for h, end in enumerate(self._ends[: len(term.values)]):
@@ -134,11 +134,11 @@ class Outcomes:
             term.by_log_score[h][causes, members], by_jump = events.gradients(carried, remaining, end, weight[None])
             term.by_jump[h, :, causes] += by_jump
             by_inverse, at_exit = through_growth(-remaining), np.zeros_like(remaining)
-            by_inverse[stays, each] += group.censored * remaining[own, each]
+            by_inverse[stays, each] += group.censored * remaining[exit_row, each]
             at_exit[stays, each] = group.failed & (stays < end)
-            for target, slope in ((term, by_inverse), (self.y, at_exit)):
-                target.by_log_score[h][reasons, members], by_jump = censoring.gradients(slope, weight)
-                target.by_jump[h, 0, reasons] += by_jump
+            for estimand, slope in ((term, by_inverse), (self.y, at_exit)):
+                estimand.by_log_score[h][reasons, members], by_jump = censoring.gradients(slope, weight)
+                estimand.by_jump[h, 0, reasons] += by_jump
 
     def _by_nodes(self, members: np.ndarray, group: Followed, axes: list[Axis]) -> None:
         """The same at the nodes. `along` has each cause's `Axis.weights`, and `spread` and `slopes` are censoring's."""
@@ -178,15 +178,15 @@ class Outcomes:
         slopes = [nodes.weights(by_axis[reasons], everyone, r) for r in range(len(nodes.scores)) if len(exits)]
         for h, end in enumerate(self._ends[: len(exits)]):
             failed = group.failed & (stays < end)
-            for target, factor, rest, through in (
+            for estimand, factor, rest, through in (
                 (term, exits[h], by_spread[h], by_growth[h]),
                 (self.y, failed, 0.0, 0 * by_growth[h]),
             ):
-                target.by_log_score[h][reasons, members] = [
+                estimand.by_log_score[h][reasons, members] = [
                     ((factor * at_exit + rest) * each).sum(0) for each in slopes
                 ]
                 by_inverse = through_growth(through)
                 by_inverse += np.array(
                     [np.bincount(stays, weight * factor * each, len(by_inverse)) for each in spread]
                 ).T
-                target.by_jump[h, 0, reasons] += censoring.gradients(by_inverse, np.ones(len(spread)))[1]
+                estimand.by_jump[h, 0, reasons] += censoring.gradients(by_inverse, np.ones(len(spread)))[1]

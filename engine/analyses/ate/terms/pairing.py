@@ -59,21 +59,21 @@ class Pairing:
 
     def inflow(self, shares: Shares) -> np.ndarray:
         """The weighted total of (dN - lam)/G that falls on each event node, as (times + 1, nodes)."""
-        found = np.zeros((len(self._growth), len(shares(slice(0, 1)))))
+        inflows = np.zeros((len(self._growth), len(shares(slice(0, 1)))))
         for run, weighted, span, staying in self._backward(shares):
             window, martingale = self._martingale(run)
-            found[window] += martingale @ weighted.T
-            found[span] -= self._growth[span] @ staying.T
-        return found
+            inflows[window] += martingale @ weighted.T
+            inflows[span] -= self._growth[span] @ staying.T
+        return inflows
 
     def by_growth(self, remaining: np.ndarray, shares: Shares) -> np.ndarray:
         """The weighted total's derivative in dH at each censoring node."""
-        found = np.zeros_like(self._growth)
+        slopes = np.zeros_like(self._growth)
         for run, weighted, span, staying in self._backward(shares):
             window, present = self._window(run)
-            found[window] -= (present * (remaining[window] @ weighted)) @ self._spread[:, run].T
-            found[span] -= remaining[span] @ staying
-        return found
+            slopes[window] -= (present * (remaining[window] @ weighted)) @ self._spread[:, run].T
+            slopes[span] -= remaining[span] @ staying
+        return slopes
 
     def forward(self, remaining: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Each run, its augmentation with each event node's Q (nodes, subjects), and the running matrix."""

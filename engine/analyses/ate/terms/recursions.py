@@ -16,20 +16,20 @@ def scan(factor: np.ndarray, inflow: np.ndarray) -> np.ndarray:
     """x[t] = factor[t] x[t-1] + inflow[t] down the rows, with no division, so a factor of 0 is harmless."""
     length, width = inflow.shape
     if width >= 512 or length <= 16:
-        found = inflow.copy()
+        running = inflow.copy()
         for t in range(1, length):
-            found[t] += factor[t] * found[t - 1]
-        return found
+            running[t] += factor[t] * running[t - 1]
+        return running
     # A long, narrow scan is cut into runs that advance together, and are then linked.
     size = int(np.ceil(np.sqrt(length)))
-    carried, found = np.zeros((2, -(-length // size), size, width))
-    carried.reshape(-1, width)[:length], found.reshape(-1, width)[:length] = factor, inflow
+    carried, running = np.zeros((2, -(-length // size), size, width))
+    carried.reshape(-1, width)[:length], running.reshape(-1, width)[:length] = factor, inflow
     for t in range(1, size):
-        found[:, t] += carried[:, t] * found[:, t - 1]
+        running[:, t] += carried[:, t] * running[:, t - 1]
         carried[:, t] *= carried[:, t - 1]
-    for run in range(1, len(found)):
-        found[run] += carried[run] * found[run - 1, -1]
-    return found.reshape(-1, width)[:length]
+    for run in range(1, len(running)):
+        running[run] += carried[run] * running[run - 1, -1]
+    return running.reshape(-1, width)[:length]
 
 
 class Events:
@@ -41,10 +41,10 @@ class Events:
 
     def remaining(self, end: int) -> np.ndarray:
         """Q(u) = (F(tau) - F(u)) / S(u), where `end` times are at or before tau. Q(0) is F(tau)."""
-        found = np.zeros_like(self.staying)
+        remaining_risk = np.zeros_like(self.staying)
         if end:
-            found[:end] = scan(self.staying[end:0:-1], self.jumps[end:0:-1, :1] * self.scores[0])[::-1]
-        return found
+            remaining_risk[:end] = scan(self.staying[end:0:-1], self.jumps[end:0:-1, :1] * self.scores[0])[::-1]
+        return remaining_risk
 
     def carried(self, inflow: np.ndarray) -> np.ndarray:
         """W(u) = sum over v <= u of inflow(v) S(u)/S(v)."""
@@ -52,9 +52,9 @@ class Events:
 
     def increments(self, carried: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """What each time adds to the weighted total of sum over u of inflow(u) Q(u), as (weights, times + 1)."""
-        found = np.zeros((len(weights), len(carried)))
-        found[:, 1:] = (weights * self.scores[0]) @ carried[:-1].T * self.jumps[1:, 0]
-        return found
+        added = np.zeros((len(weights), len(carried)))
+        added[:, 1:] = (weights * self.scores[0]) @ carried[:-1].T * self.jumps[1:, 0]
+        return added
 
     def gradients(
         self, carried: np.ndarray, remaining: np.ndarray, end: int, weights: np.ndarray

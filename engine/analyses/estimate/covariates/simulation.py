@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from dr_engine.analyses.estimate.covariates.models import Simulated
 from dr_engine.analyses.estimate.covariates.scales import is_through, safe_scale, shared_scale, undone
 from dr_engine.analyses.estimate.covariates.transitions import with_settled_transitions
-from dr_engine.analyses.estimate.covariates.walk import Walk
+from dr_engine.analyses.estimate.covariates.walk import SimulatedCovariates
 from dr_engine.conventions import shell
 from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.estimators.paths import Paths
@@ -41,17 +41,17 @@ class Covariates:
     @property
     def tracked(self) -> dict[Expression, str]:
         """What is drawn, then the hazards' other time-varying columns."""
-        found: dict[Expression, str] = {}
+        tracked_names: dict[Expression, str] = {}
         for column in self.columns:
             if not column.levels:
-                found[column.response] = column.name
+                tracked_names[column.response] = column.name
             for name, level in list(zip(column.level_names, column.levels, strict=True))[1:]:
-                found[Apply("==", (column.response, Constant(level)))] = f"{column.name}={name}"
+                tracked_names[Apply("==", (column.response, Constant(level)))] = f"{column.name}={name}"
         drawn = {column.key: column.response for column in self.columns}
         for design in (design for model in self.hazards for design in model.varying):
             if design.expression not in drawn.values() and drawn.keys() & moving_columns(design.expression):
-                found.setdefault(design.expression, design.name)
-        return found
+                tracked_names.setdefault(design.expression, design.name)
+        return tracked_names
 
     def settled(self, journal: Journal, units: Units, panels: Summable) -> "Covariates":
         return replace(self, columns=with_settled_transitions(journal, units, panels, self.columns))
@@ -63,8 +63,8 @@ class Covariates:
             noise[column.key] = values if column.levels else ndtri(values, out=values)
         return noise
 
-    def walk(self, panel: Panel, fits: Mapping[str, Fit], paths: Paths) -> Walk:
-        return Walk(panel, self.columns, self.hazards, fits, paths)
+    def simulated_covariates(self, panel: Panel, fits: Mapping[str, Fit], paths: Paths) -> SimulatedCovariates:
+        return SimulatedCovariates(panel, self.columns, self.hazards, fits, paths)
 
     def failure(self, where: str) -> str:
         remedies = []

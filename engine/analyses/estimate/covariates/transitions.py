@@ -51,16 +51,16 @@ def _is_chain(column: Simulated) -> bool:
 
 def _transitions(panel: Panel, chains: list[Simulated]) -> dict[tuple[int, str], np.ndarray]:
     """Rows by previous level and level."""
-    found = {}
+    by_column = {}
     for column in chains:
-        value = np.where(panel.ending == ABSENT, np.nan, NUMPY.evaluate(column.response, panel.leaf))
+        value = np.where(panel.exit_type == ABSENT, np.nan, NUMPY.evaluate(column.response, panel.leaf))
         position = np.full(value.shape, -1)
         for j, level in enumerate(column.levels):
             position[is_level(value, level)] = j
         count, seen = len(column.levels), position[:, 1:] >= 0
         cells = position[:, :-1][seen] * count + position[:, 1:][seen]
-        found[panel.group, column.key] = np.bincount(cells, minlength=count**2).reshape(count, count)
-    return found
+        by_column[panel.group, column.key] = np.bincount(cells, minlength=count**2).reshape(count, count)
+    return by_column
 
 
 def _settled(moves: np.ndarray, column: Simulated, j: int) -> dict[float, bool]:

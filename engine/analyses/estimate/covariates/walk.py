@@ -17,7 +17,7 @@ from dr_engine.sql.formulas.expressions import Apply, Column, Expression, Period
 _WORTH_GATHERING = 4  # columns
 
 
-class Walk:
+class SimulatedCovariates:
     """The paths' covariates under a few replicates' models, advanced one period at a time.
 
     Each column's recent values sit in a ring indexed by period, as (replicates, paths), on its model's scale. A total
@@ -65,7 +65,7 @@ class Walk:
                 ring[place] = observed[paths.row, np.maximum(period, 1) - 1]
         self._totals: dict[Apply, np.ndarray] = {}
         for total in totals_of(models):
-            observed = np.broadcast_to(NUMPY.evaluate(total, panel.leaf), panel.ending.shape)
+            observed = np.broadcast_to(NUMPY.evaluate(total, panel.leaf), panel.exit_type.shape)
             self._totals[total] = np.tile(observed[paths.row, paths.start - 1], (len(fit.coefficients), 1))
 
     def advance(self) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import duckdb
 
-from dr_engine.studies.writing import STUDIES, write_tables
+from dr_engine.studies.simulate import STUDIES, write_tables
 
 _MACROS = """
 CREATE MACRO chance(a, b, salt) AS ((hash(concat_ws(' ', a, b, salt)) >> 11) + 0.5) / 2 ** 53;

@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.messy import SHAPES, write_shape
-from dr_engine.studies.registries import Registry
+from dr_engine.studies.observational import Registry, Waitlist
+from dr_engine.studies.simulate import STUDIES, write_study, write_tables
 from dr_engine.studies.study import FollowUp, Study, Tables, TrueValue
-from dr_engine.studies.waitlists import Waitlist
-from dr_engine.studies.writing import STUDIES, write_study, write_tables
 
 
 class Meld:

@@ -8,10 +8,9 @@ import typer
 
 import dr_engine
 from dr_engine.analyses.catalogue import ANALYSES
-from dr_engine.cli import files, process, terminal
-from dr_engine.cli.flags import with_flags
-from dr_engine.cli.help import GroupedCommand
-from dr_engine.cli.interruption import Interruption
+from dr_engine.cli import file_commands, process, terminal
+from dr_engine.cli.flags import GroupedCommand, with_flags
+from dr_engine.cli.process import Interruption
 from dr_engine.cli.progress import progress
 from dr_engine.conventions.errors import DrEngineError
 from dr_engine.options import AnalysisOptions
@@ -38,7 +37,7 @@ def _analysis_command(analysis: str) -> Callable[..., None]:
     def command(data: str, options: AnalysisOptions) -> None:
         terminal.require_somewhere(options)
         with terminal.showing_sql(options.show_sql) as tell_sql, progress():
-            from dr_engine.runner import analyse
+            from dr_engine.run_analysis import analyse
 
             result = analyse(analysis, data, options, tell_sql)
         terminal.show(result, options)
@@ -56,7 +55,7 @@ def simulate(
 ) -> None:
     """Write a simulation study's data, with its true values."""
     with progress():
-        from dr_engine.studies.writing import write_study
+        from dr_engine.studies.simulate import write_study
 
         truth = write_study(study, output, subjects, seed, format)
     terminal.show_study(study, output, format, truth)
@@ -75,7 +74,7 @@ def application(command: str | None = None) -> typer.Typer:
     for name in [command] if command in ANALYSES else ANALYSES:
         about = (getattr(dr_engine, name).__doc__ or "").partition("\n")[0]
         app.command(name, cls=GroupedCommand, help=about)(_analysis_command(name))
-    for name, function in {"simulate": simulate, "run": files.RUN, "cohort": files.COHORT}.items():
+    for name, function in {"simulate": simulate, "run": file_commands.RUN, "cohort": file_commands.COHORT}.items():
         app.command(name, cls=GroupedCommand)(function)
     return app
 

@@ -39,15 +39,19 @@ def showing_sql(wanted: bool) -> Iterator[Callable[[str], None] | None]:
 
 def show(result: "Result", options: AnalysisOptions, *, aside: bool = False) -> None:
     """If it is `aside`, stdout is kept for something else."""
-    from dr_engine.results import destinations, text
+    from dr_engine.results import destinations, plain_text
     from dr_engine.results.result import presentation_of
 
     kind, shown = destinations.output_format(options), presentation_of(result)
     with_answer = kind == "table" and not (options.output or aside)
     if with_answer:
-        write(text.result_text(shown, details=options.details, advice=False))
+        write(plain_text.result_text(shown, details=options.details, advice=False))
     else:
-        typer.echo(text.header_text(shown, details=True) + text.messages_text("Note", result.notes), err=True, nl=False)
+        typer.echo(
+            plain_text.header_text(shown, details=True) + plain_text.messages_text("Note", result.notes),
+            err=True,
+            nl=False,
+        )
         if not (options.output or aside):
             write(destinations.result_as(result, kind))
     show_messages((), () if with_answer and _one_stream() else shown.serious, shown.advice)  # none is read twice
@@ -59,7 +63,7 @@ def show_heading(name: str, *, aside: bool) -> None:
 
 
 def show_table(section: "Section", *, aside: bool) -> None:
-    from dr_engine.results.text import section_text
+    from dr_engine.results.plain_text import section_text
 
     _show("\n" + section_text(section), aside=aside)
 
@@ -72,11 +76,11 @@ def _show(text: str, *, aside: bool) -> None:
 
 
 def show_messages(notes: Sequence[str], serious: Sequence[str], advice: Sequence[str]) -> None:
-    from dr_engine.results import text
+    from dr_engine.results import plain_text
 
-    typer.echo(text.messages_text("Note", tuple(notes)), err=True, nl=False)
+    typer.echo(plain_text.messages_text("Note", tuple(notes)), err=True, nl=False)
     for warning in serious:
-        typer.echo(f"{text.SERIOUS_WARNING}: {printable(warning)}", err=True)
+        typer.echo(f"{plain_text.SERIOUS_WARNING}: {printable(warning)}", err=True)
     for warning in advice:
         typer.echo(f"Warning: {printable(warning)}", err=True)
 
@@ -106,9 +110,9 @@ def _one_stream() -> bool:
 
 
 def show_study(study: str, folder: str, kind: str, truth: "pd.DataFrame") -> None:
-    from dr_engine.results import readable, text
+    from dr_engine.results import plain_text, readable
 
-    table = text.section_text(readable.as_section("True values", truth))
+    table = plain_text.section_text(readable.as_section("True values", truth))
     write(f"{table}\nAnalyse it with:\n  {example_command(study, folder, kind)}\n")
 
 

@@ -16,7 +16,7 @@ from urllib.parse import quote
 
 from dr_engine.analyses.catalogue import ANALYSES
 from dr_engine.callers import KEYS
-from dr_engine.cohorts.analyses import of_the_cohort
+from dr_engine.cohorts.analysis_defaults import of_the_cohort
 from dr_engine.cohorts.options import CohortOptions, FileOptions
 from dr_engine.conventions.credentials import is_url
 from dr_engine.conventions.errors import DrEngineError, OptionError, listing, suggestion
@@ -27,7 +27,7 @@ from dr_engine.results import destinations
 from dr_engine.sql.execution.connect import path_in
 from dr_engine.sql.registry.definition import Study
 from dr_engine.sql.registry.section import Section
-from dr_engine.sql.registry.sections import SECTIONS, Locate, read_study
+from dr_engine.sql.registry.study_sections import SECTIONS, Locate, read_study
 from dr_engine.sql.sources.opening import files_of
 from dr_engine.variants import NOT_INHERITED, Change, Variant, changes
 

@@ -17,11 +17,10 @@ from dr_engine.options import AdaptingOptions, AnalysisOptions
 from dr_engine.results import destinations
 from dr_engine.results.disclosure.protection import protected, with_released_counts
 from dr_engine.results.findings import Findings
-from dr_engine.results.table_one import table_one
-from dr_engine.results.usual_columns import usual_columns
+from dr_engine.results.table_one import table_one, usual_columns
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.membership import Membership, everyone_in, memberships_in
-from dr_engine.sql.cohort.summaries import members_of
+from dr_engine.sql.cohort.table_one_sums import members_of
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.opening import Sources, open_sources
 from dr_engine.sql.sources.row_counts import RowCounts

@@ -18,8 +18,8 @@ from dr_engine.results.figures import Curves, Figure, Surface, panels_of
 from dr_engine.results.findings import Comparison, Findings, Rows, replicates_by, stacked_weights
 from dr_engine.results.heterogeneity import heterogeneity
 from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.subgroups import share_clusters, subgroup_of
-from dr_engine.sql.cohort.summaries import last_time
+from dr_engine.sql.cohort.subgroup_cohorts import share_clusters, subgroup_of
+from dr_engine.sql.cohort.table_one_sums import last_time
 from dr_engine.sql.execution.executor import Executor
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from dr_engine.conventions.errors import OptionError, listing, suggestion
 from dr_engine.conventions.option_fields import flag, several, text
 from dr_engine.sql.registry.section import Section
-from dr_engine.sql.registry.sections import SECTIONS
+from dr_engine.sql.registry.study_sections import SECTIONS
 
 Path = tuple[str, ...]
 # Where a result goes, and what it is called, belong to one analysis.

@@ -13,8 +13,7 @@ from dr_engine.sql.cohort.case_weights import with_weights_of
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.faults import Fault, described
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.dialects import SQL
-from dr_engine.sql.formulas.stored import in_sql
+from dr_engine.sql.formulas.dialects import SQL, in_sql
 from dr_engine.sql.formulas.strategies import Cloning, Strategy, Treatment
 from dr_engine.sql.person_periods import Grid, PersonPeriods, exit_counts, share_left
 from dr_engine.sql.units import DEVIATED, Units, periods_of, roles_of

@@ -11,9 +11,8 @@ from ibis import Value
 from dr_engine.sql.cohort.case_weights import weighted
 from dr_engine.sql.cohort.cohort import CONTINUES
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.formulas.dialects import SQL, lagged_key, total_key
 from dr_engine.sql.formulas.expressions import Apply, Column
-from dr_engine.sql.formulas.stored import lagged_key, total_key
 from dr_engine.sql.resampling import scrambled
 from dr_engine.sql.units import Units
 

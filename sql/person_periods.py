@@ -11,11 +11,10 @@ from dr_engine.conventions.times import JUST_BEFORE, later
 from dr_engine.sql.cohort.case_weights import case_weights, head_count, weighted
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
 from dr_engine.sql.cohort.history import with_until
-from dr_engine.sql.cohort.summaries import last_time
+from dr_engine.sql.cohort.table_one_sums import last_time
 from dr_engine.sql.execution.executor import Executor, Extent
-from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.formulas.dialects import SQL, lagged_key
 from dr_engine.sql.formulas.expressions import Column
-from dr_engine.sql.formulas.stored import lagged_key
 
 
 @dataclass(frozen=True)

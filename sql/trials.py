@@ -9,8 +9,7 @@ from ibis import Table, Value
 from dr_engine.sql.cohort.case_weights import case_weights, head_count, weight_columns_of, with_weights_of
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.dialects import SQL
-from dr_engine.sql.formulas.stored import in_sql
+from dr_engine.sql.formulas.dialects import SQL, in_sql
 from dr_engine.sql.formulas.strategies import PREVIOUS, Cloning, Treatment
 from dr_engine.sql.person_periods import Grid, PersonPeriods
 from dr_engine.sql.units import periods_of

@@ -19,8 +19,8 @@ from ibis import Table
 
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort
 from dr_engine.sql.execution.executor import Executor, Extent
+from dr_engine.sql.formulas.dialects import in_sql, lagged_key, total_key
 from dr_engine.sql.formulas.expressions import Expression, columns_in, totals_in
-from dr_engine.sql.formulas.stored import in_sql, lagged_key, total_key
 from dr_engine.sql.formulas.strategies import BOUND, Cloning
 from dr_engine.sql.person_periods import Grid, PersonPeriods, share_left, with_lags
 

@@ -1,6 +1,7 @@
 """Ibis spends half of a small analysis in compiling, and most tests build the same queries. So DuckDB's are remembered.
 
-Two queries are the same if they differ only in the names of their scratch tables.
+Two queries are the same if they differ only in the names of their scratch tables. `--uncached` turns this off, so that
+a fault which it would hide can show.
 """
 
 import re

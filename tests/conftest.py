@@ -6,7 +6,15 @@ from support import fixture, simulated
 
 # As the command does: building queries makes many objects and little garbage.
 gc.set_threshold(200_000)
-compiled_queries.remember()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--uncached", action="store_true", help="compile every query afresh, as a user's run does")
+
+
+def pytest_configure(config):
+    if not config.getoption("uncached"):
+        compiled_queries.remember()
 
 
 @pytest.fixture

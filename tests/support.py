@@ -15,8 +15,8 @@ import pandas as pd
 import pytest
 
 from dr_engine.cli.app import main
+from dr_engine.studies.simulate import STUDIES
 from dr_engine.studies.study import FollowUp, expit
-from dr_engine.studies.writing import STUDIES
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "fixtures"

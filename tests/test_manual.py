@@ -12,7 +12,7 @@ from support import FIXTURES, LUNG, ROOT, THERAPY, R, cells, command, fixture, s
 
 from dr_engine import ate, cox, curve, emulate, estimate
 from dr_engine.conventions import limits
-from dr_engine.studies.writing import STUDIES, true_values
+from dr_engine.studies.simulate import STUDIES, true_values
 from validation.page import RESULTS, results, summaries, warning_scores
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -11,8 +11,8 @@ import pandas as pd
 
 import dr_engine
 from dr_engine.studies.commands import study_analyses
+from dr_engine.studies.simulate import STUDIES, true_values
 from dr_engine.studies.study import Tables
-from dr_engine.studies.writing import STUDIES, true_values
 from validation import pitfalls
 from validation.cohorts import COHORTS, Clinic
 from validation.studies import Runner

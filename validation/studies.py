@@ -9,8 +9,8 @@ from zlib import crc32
 import numpy as np
 import pandas as pd
 
+from dr_engine.studies.simulate import STUDIES, true_values
 from dr_engine.studies.study import Tables
-from dr_engine.studies.writing import STUDIES, true_values
 from validation.cohorts import COHORTS
 
 KEYS = ["quantity", "group", "term", "time"]

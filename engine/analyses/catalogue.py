@@ -72,7 +72,7 @@ def _cox() -> Steps:
 
 def _ate() -> Steps:
     from dr_engine.analyses.ate.analysis import ate, columns, read
-    from dr_engine.analyses.ate.form import adapt
+    from dr_engine.analyses.ate.ate_model_form import adapt
 
     return Steps(read, ate, adapt, columns)
 

@@ -56,7 +56,7 @@ def run(
     ['ate', 'curve']
     """
     from dr_engine.analysis_file import read_analysis_file
-    from dr_engine.running import Run
+    from dr_engine.run_file import Run
 
     given = {"min_cell": min_cell, "memory_limit": memory_limit, "threads": threads, "temp_dir": temp_dir}
     with speaking(KEYWORDS):
@@ -118,7 +118,7 @@ def cohort(
     >>> made.close()
     """
     from dr_engine.analysis_file import read_analysis_file
-    from dr_engine.running import cohort_of
+    from dr_engine.run_file import cohort_of
 
     given = {"output": output, "format": format, "output_schema": output_schema, "if_exists": if_exists}
     machine = {"min_cell": min_cell, "memory_limit": memory_limit, "threads": threads, "temp_dir": temp_dir}
@@ -161,7 +161,7 @@ def simulate(
           quantity  value
     0  coefficient    0.5
     """
-    from dr_engine.studies.writing import write_study
+    from dr_engine.studies.simulate import write_study
 
     with speaking(KEYWORDS):
         return write_study(study, output, subjects, seed, format)

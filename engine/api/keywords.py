@@ -28,9 +28,9 @@ _WIDTH = 112  # of a docstring's text, so that it fits in a source file
 def analyse(analysis: str, data: Any, given: dict[str, Any]) -> "Result":
     with speaking(KEYWORDS):
         options = ANALYSES[analysis].options.read(given)
-        from dr_engine import runner
+        from dr_engine import run_analysis
 
-        return runner.analyse(analysis, data, options)
+        return run_analysis.analyse(analysis, data, options)
 
 
 def with_keywords(function: Function) -> Function:

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dr_engine.analyses.ate.estimators import GFORMULA, IPTW, METHODS
-from dr_engine.analyses.ate.evidence import AteEvidence
-from dr_engine.analyses.ate.fitting import unweightable_words
-from dr_engine.analyses.ate.models import WEIGHTING
-from dr_engine.analyses.ate.reporting import solvers_of
-from dr_engine.checks.answer import ROUNDING
-from dr_engine.checks.fits import DROP_THE_TERM, aliased, separated
+from dr_engine.analyses.ate.ate_evidence import AteEvidence
+from dr_engine.analyses.ate.ate_findings import solvers_of
+from dr_engine.analyses.ate.nuisance_fitting import unweightable_words
+from dr_engine.analyses.ate.nuisance_models import WEIGHTING
+from dr_engine.analyses.ate.risk_estimators import GFORMULA, IPTW, METHODS
+from dr_engine.checks.aliased_terms import DROP_THE_TERM, aliased, separated
+from dr_engine.checks.any_analysis import ROUNDING
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.option_fields import flag_name

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dr_engine.analyses.ate.diagnostics import RARE_TREATMENT, dominated
-from dr_engine.analyses.ate.estimators import AIPTW, IPTW
-from dr_engine.analyses.ate.evidence import AteEvidence
-from dr_engine.analyses.ate.models import MODELLING, WEIGHTING
-from dr_engine.checks.answer import ONE_SUBJECT
+from dr_engine.analyses.ate.ate_evidence import AteEvidence
+from dr_engine.analyses.ate.nuisance_models import MODELLING, WEIGHTING
+from dr_engine.analyses.ate.overlap_and_balance import RARE_TREATMENT, dominated
+from dr_engine.analyses.ate.risk_estimators import AIPTW, IPTW
+from dr_engine.checks.any_analysis import ONE_SUBJECT
 from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark
-from dr_engine.results.population import better_overlap
+from dr_engine.results.population_words import better_overlap
 from dr_engine.results.reporter import caps_text
 from dr_engine.sql.formulas.expressions import Column, as_term
 

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dr_engine.analyses.cox.evidence import CoxEvidence
-from dr_engine.analyses.cox.interactions import Modifier
-from dr_engine.checks.fits import aliased, separated
+from dr_engine.analyses.cox.cox_evidence import CoxEvidence, Modifier
+from dr_engine.checks.aliased_terms import aliased, separated
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dr_engine.analyses.curve.evidence import CurveEvidence
+from dr_engine.analyses.curve.curve_evidence import CurveEvidence
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark
 from dr_engine.sql.risk_sets.event_counts import ENTRY

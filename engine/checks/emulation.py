@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dr_engine.analyses.emulate.cloning import Emulation
-from dr_engine.analyses.emulate.grace import waiting_and_starting
-from dr_engine.analyses.emulate.trials import shorter_trials, starts_more_often
+from dr_engine.analyses.emulate.cloning import Emulation, waiting_and_starting
+from dr_engine.analyses.emulate.sequential_trials import shorter_trials, starts_more_often
 from dr_engine.conventions import shell
 from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import counted, listing, plural

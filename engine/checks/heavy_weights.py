@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dr_engine.checks.answer import ONE_SUBJECT
+from dr_engine.checks.any_analysis import ONE_SUBJECT
 from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark
-from dr_engine.discrete_time.diagnostics.weights import dominated_periods
-from dr_engine.discrete_time.estimates import Estimates, yardstick
-from dr_engine.discrete_time.estimators import product_limit
+from dr_engine.discrete_time.diagnostics.weight_summaries import dominated_periods
+from dr_engine.discrete_time.estimators import km_and_ipcw
 from dr_engine.discrete_time.estimators.widening import UNEVEN, uneven_periods
 from dr_engine.discrete_time.methods import ranked
+from dr_engine.discrete_time.risk_curves import Estimates, yardstick
 from dr_engine.inference.product_limit import just_before, ratio, survival_of
 from dr_engine.models.pooled.risk_sets import RiskSets
 
@@ -34,7 +34,7 @@ def one_subject(run: Estimates) -> Iterator[Remark]:
     for g in sorted((g for g in trial.groups if dominated[g].any()), key=lambda g: dominated[g].argmax()):
         counts, k = run.risks.weights.risk_sets[g], int(dominated[g].argmax())
         share = ratio(counts.heaviest, counts.weighted.at_risk[0])
-        surviving = just_before(survival_of(np.sum(product_limit.hazards(counts.weighted), 0)[0]), 1.0)
+        surviving = just_before(survival_of(np.sum(km_and_ipcw.hazards(counts.weighted), 0)[0]), 1.0)
         matters = (share * surviving)[k : run.answered].max(initial=0) > 2 * errors[g]
         remedy = f"Use --at {k * length:.10g} or earlier." if k else "More subjects are needed."
         yield Remark(
@@ -56,7 +56,7 @@ def few_left(run: Estimates) -> Iterator[Remark]:
     """
     end, length = run.answered, run.trial.units.grid.length
     for g, counts in enumerate(run.risks.weights.risk_sets):
-        event, competing = (hazard[0, :end] for hazard in product_limit.hazards(counts.weighted))
+        event, competing = (hazard[0, :end] for hazard in km_and_ipcw.hazards(counts.weighted))
         usual = counts.plain.event[0, :end].sum() / counts.plain.at_risk[0, :end].sum()
         is_late = np.cumsum(usual * np.nan_to_num(counts.effective_size[:end])[::-1])[::-1] < _RULED_OUT
         if not (is_late.any() and 0 < counts.people.at_risk[0, end - 1] < _FEW_LEFT):

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dr_engine.analyses.landmark.diagnostics import LandmarkEvidence, weighted_risk_sets
-from dr_engine.checks.answer import ONE_SUBJECT
+from dr_engine.analyses.landmark.state_diagnostics import LandmarkEvidence, weighted_risk_sets
+from dr_engine.checks.any_analysis import ONE_SUBJECT
 from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, by_size

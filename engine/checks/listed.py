@@ -9,7 +9,7 @@ from dataclasses import replace
 from pkgutil import resolve_name
 from typing import Any
 
-from dr_engine.checks.answer import Answer, failed_replicates
+from dr_engine.checks.any_analysis import Answer, failed_replicates
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.remarks import NOTE, Remark
@@ -82,16 +82,16 @@ CHECKS = {
         "landmark:undefined_weights",
         "landmark:extreme_weights",
     ),
-    "form": ("model_form:wrong_form",),
-    "clusters": ("clusters:too_few",),
+    "form": ("any_analysis:wrong_form",),
+    "clusters": ("any_analysis:too_few",),
     "answer": (
-        "answer:impossible_risk",
-        "answer:last_subject",
-        "answer:no_variance",
-        "answer:no_ratio",
-        "answer:no_hazard_ratio",
-        "answer:failed_bootstrap",
-        "answer:straying_bootstrap",
+        "any_analysis:impossible_risk",
+        "any_analysis:last_subject",
+        "any_analysis:no_variance",
+        "any_analysis:no_ratio",
+        "any_analysis:no_hazard_ratio",
+        "any_analysis:failed_bootstrap",
+        "any_analysis:straying_bootstrap",
     ),
 }
 

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dr_engine.checks.answer import ROUNDING
+from dr_engine.checks.any_analysis import ROUNDING
 from dr_engine.conventions import limits
 from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, by_size
 from dr_engine.conventions.times import later
 from dr_engine.discrete_time.diagnostics.period_length import cost_of
-from dr_engine.discrete_time.estimates import Estimates
 from dr_engine.discrete_time.methods import AIPCW, DR
+from dr_engine.discrete_time.risk_curves import Estimates
 from dr_engine.discrete_time.trial import Trial
 from dr_engine.inference.product_limit import just_before, ratio, survival_of
 from dr_engine.models.pooled.model import inputs_of

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator
 
-from dr_engine.checks.fits import DROP_THE_TERM, aliased, separated
+from dr_engine.checks.aliased_terms import DROP_THE_TERM, aliased, separated
 from dr_engine.conventions import limits
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import listing, plural
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, unused
-from dr_engine.discrete_time.estimates import Estimates
 from dr_engine.discrete_time.methods import AIPCW, DR, GFORMULA, IPCW
+from dr_engine.discrete_time.risk_curves import Estimates
 from dr_engine.models.pooled.coefficients import aliased_terms, separated_terms
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, by_size
-from dr_engine.discrete_time.diagnostics.following import UNLIKELY, doubt_about_the_stranded
-from dr_engine.discrete_time.estimates import Estimates
+from dr_engine.discrete_time.diagnostics.strategy_balance import UNLIKELY, doubt_about_the_stranded
 from dr_engine.discrete_time.methods import IPCW, TMLE, Needs
+from dr_engine.discrete_time.risk_curves import Estimates
 from dr_engine.options import PopulationOptions
-from dr_engine.results.population import better_overlap
+from dr_engine.results.population_words import better_overlap
 
 _FEWEST_EXPECTED = 100  # in a large cohort, a small chance still leaves many who follow
 

@@ -7,10 +7,10 @@ import numpy as np
 from dr_engine.conventions.disclosure import count_text
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, Severity
-from dr_engine.discrete_time.diagnostics.following import weight_gained
-from dr_engine.discrete_time.estimates import Estimates
-from dr_engine.discrete_time.estimators import product_limit
+from dr_engine.discrete_time.diagnostics.strategy_balance import weight_gained
+from dr_engine.discrete_time.estimators import km_and_ipcw
 from dr_engine.discrete_time.methods import Needs
+from dr_engine.discrete_time.risk_curves import Estimates
 from dr_engine.results.reporter import caps_text
 
 _LARGEST_GAP, _IMBALANCE, _BEYOND_CHANCE = 0.05, 0.1, 3
@@ -18,7 +18,7 @@ _LARGEST_GAP, _IMBALANCE, _BEYOND_CHANCE = 0.05, 0.1, 3
 
 def _rests_on_event_model(run: Estimates, g: int) -> bool:
     """Whether the event model moves the answer by over a standard error from where the weights alone put it."""
-    weighted = product_limit.risk(run.risks.weights.risk_sets[g].weighted)[0, run.answered - 1]
+    weighted = km_and_ipcw.risk(run.risks.weights.risk_sets[g].weighted)[0, run.answered - 1]
     return bool(abs(run.curves[run.headline].risk.value[g, run.answered - 1] - weighted) > run.answer_errors[g])
 
 
@@ -89,9 +89,9 @@ def truncation(run: Estimates) -> Iterator[Remark]:
     if not changed:
         yield Remark(NOTE, text)
         return
-    capped = [product_limit.risk(counts.weighted)[0, run.answered - 1] for counts in weights.risk_sets]
+    capped = [km_and_ipcw.risk(counts.weighted)[0, run.answered - 1] for counts in weights.risk_sets]
     uncapped = [
-        product_limit.risk(passed.uncapped)[0, run.answered - 1] for passed in run.risks.passed if passed.uncapped
+        km_and_ipcw.risk(passed.uncapped)[0, run.answered - 1] for passed in run.risks.passed if passed.uncapped
     ]
     moves = np.nan_to_num(np.abs(np.subtract(capped, uncapped)) / run.answer_errors)
     if moves.max() <= 1:

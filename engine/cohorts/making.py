@@ -9,19 +9,18 @@ import pandas as pd
 import pyarrow as pa
 from ibis import Table
 
-from dr_engine.cohorts import writing
+from dr_engine.cohorts import cohort_output
 from dr_engine.cohorts.options import CohortOptions, FileOptions
 from dr_engine.conventions.credentials import is_url
 from dr_engine.conventions.errors import DrEngineError, OptionError
 from dr_engine.conventions.journal import Journal
-from dr_engine.results import readable, text
-from dr_engine.runner import TellSql, disclosure_control, machine_faults, telling_sql, with_way_to_see
+from dr_engine.results import plain_text, readable
+from dr_engine.run_analysis import TellSql, disclosure_control, machine_faults, telling_sql, with_way_to_see
 from dr_engine.sql.execution.connect import connect
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.registry.building import Built, build, can_share
 from dr_engine.sql.registry.definition import PEOPLE, Study
-from dr_engine.sql.registry.sharing import Reader
-from dr_engine.sql.registry.tables import Registry
+from dr_engine.sql.registry.tables import Reader, Registry
 from dr_engine.sql.registry.tallies import Tally
 from dr_engine.sql.sources.row_counts import RowCounts
 
@@ -52,7 +51,7 @@ class CohortTables(Mapping[str, Table]):
 
     @cached_property
     def attrition(self) -> Table:
-        rows = pa.Table.from_pandas(self._built.attrition, preserve_index=False).cast(writing.ATTRITION)
+        rows = pa.Table.from_pandas(self._built.attrition, preserve_index=False).cast(cohort_output.ATTRITION)
         return self._keeper.lent(self._keeper.executor.upload("Attrition", rows))
 
     @property
@@ -64,7 +63,7 @@ class CohortTables(Mapping[str, Table]):
         return self["visits"]
 
     def __getitem__(self, name: str) -> Table:
-        if name not in writing.NAMES:
+        if name not in cohort_output.NAMES:
             raise KeyError(name)
         if name == "attrition":
             return self.attrition
@@ -73,7 +72,7 @@ class CohortTables(Mapping[str, Table]):
         return self._keeper.lent(getattr(self._built, name))
 
     def __iter__(self) -> Iterator[str]:
-        return iter(["attrition"] if self._min_cell else writing.NAMES)
+        return iter(["attrition"] if self._min_cell else cohort_output.NAMES)
 
     def __len__(self) -> int:
         return len(list(iter(self)))
@@ -83,11 +82,11 @@ class CohortTables(Mapping[str, Table]):
 
     def __repr__(self) -> str:
         warnings = [
-            f"{text.SERIOUS_WARNING if each in self.serious else 'Warning'}: {each}\n" for each in self.warnings
+            f"{plain_text.SERIOUS_WARNING if each in self.serious else 'Warning'}: {each}\n" for each in self.warnings
         ]
         return (
             attrition_text(self._built.attrition, self._min_cell)
-            + text.messages_text("Note", self.notes)
+            + plain_text.messages_text("Note", self.notes)
             + "".join(warnings)
         )
 
@@ -107,7 +106,7 @@ class Made:
 
 
 def attrition_text(attrition: pd.DataFrame, min_cell: int | None) -> str:
-    return text.section_text(
+    return plain_text.section_text(
         readable.as_section("People left after each step", attrition, empty={"people": f"<{min_cell}"})
     )
 
@@ -162,11 +161,11 @@ def _together(
         try:
             with telling_sql(executor, tell_sql):
                 registry = Registry(executor, readers, options.machine, bool(outputs.output_schema), rows)
-                writing.check(registry, outputs)
+                cohort_output.check(registry, outputs)
                 cohorts = build(registry)
                 for each in cohorts.values():
                     if isinstance(each, Built):
-                        writing.write(executor, each, outputs)
+                        cohort_output.write(executor, each, outputs)
         except BaseException:
             keeper.close()
             raise

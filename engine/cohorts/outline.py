@@ -12,9 +12,9 @@ from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import count_text
 from dr_engine.conventions.errors import DataError, OptionError, listing, printable
 from dr_engine.conventions.journal import Journal
-from dr_engine.runner import disclosure_control, machine_faults
+from dr_engine.run_analysis import disclosure_control, machine_faults
 from dr_engine.sql.execution.connect import connect
-from dr_engine.sql.registry.profiles import Profile, profile_of
+from dr_engine.sql.registry.table_profiles import Profile, profile_of
 from dr_engine.sql.sources.opening import open_source
 from dr_engine.sql.sources.source import folded
 

@@ -15,11 +15,11 @@ from ibis import Table
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor, Extent
 from dr_engine.sql.formulas.design import Designer
+from dr_engine.sql.formulas.dialects import in_sql
 from dr_engine.sql.formulas.expressions import Apply, Column, Expression, Period, columns_in, shifted, walk
-from dr_engine.sql.formulas.stored import in_sql
 from dr_engine.sql.formulas.terms import Factor, Formula
 from dr_engine.sql.person_periods import PersonPeriods
-from dr_engine.sql.timing.changes import before, change_sums, usual_changes
+from dr_engine.sql.timing.change_sums import before, change_sums, usual_changes
 
 _FEWEST_CHANGES, _BEYOND_CHANCE, _ROUNDING = 5, 3, 1e-9
 _KEEPS_ORDER = {"+", "-", "/", "log", "sqrt", "exp"}

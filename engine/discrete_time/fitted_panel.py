@@ -6,13 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from dr_engine.discrete_time.models import AnalysisPlan
+from dr_engine.discrete_time.pooled_models import AnalysisPlan
 from dr_engine.models.pooled.fit import Fit, Predictions, cause_hazards
 from dr_engine.models.pooled.model import models_of
 from dr_engine.models.pooled.panel import Outcomes, Panel, outcomes_of
-from dr_engine.models.pooled.propensity import tilt_on_panel
-from dr_engine.models.pooled.treatment import as_numerator, deviating_on_panel
-from dr_engine.models.pooled.weights import Martingales, PanelWeights, martingales, panel_weights
+from dr_engine.models.pooled.pooled_weights import Martingales, PanelWeights, martingales, panel_weights
+from dr_engine.models.pooled.treatment_models import as_numerator, deviating_on_panel, tilt_on_panel
 from dr_engine.sql.formulas.dialects import NUMPY
 from dr_engine.sql.weights.inverse_probability import inverse_chance
 

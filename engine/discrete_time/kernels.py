@@ -6,25 +6,23 @@ from functools import reduce
 
 import numpy as np
 
-from dr_engine.discrete_time.diagnostics.following import FollowingSums, following_sums
 from dr_engine.discrete_time.diagnostics.period_length import unseen_sums
-from dr_engine.discrete_time.diagnostics.weights import Shortfall, shortfall_of
-from dr_engine.discrete_time.estimators import aipcw, expectations, sequential
+from dr_engine.discrete_time.diagnostics.strategy_balance import FollowingSums, following_sums
+from dr_engine.discrete_time.diagnostics.weight_summaries import Shortfall, shortfall_of
+from dr_engine.discrete_time.estimators import aipcw, expectations, tmle
 from dr_engine.discrete_time.estimators.expectations import OfReplicates, SimulationSums
 from dr_engine.discrete_time.estimators.monte_carlo import weights_by_exit
 from dr_engine.discrete_time.estimators.sums import Expectations, Regressions, Sums, WholeGroup
 from dr_engine.discrete_time.estimators.widening import SquaredWeights, squared_weights
 from dr_engine.discrete_time.fitted_panel import FittedPanel, FittedRows
 from dr_engine.discrete_time.methods import AIPCW, SumsOf, estimator, named, summing
-from dr_engine.discrete_time.models import AnalysisPlan
+from dr_engine.discrete_time.pooled_models import AnalysisPlan
 from dr_engine.inference.bootstrap import joined
-from dr_engine.inference.clustered import Influences, Layout
-from dr_engine.inference.influence import Estimands, Moments, moments_of, summed_by
+from dr_engine.inference.influence import Estimands, Influences, Layout, Moments, moments_of, summed_by
 from dr_engine.models.design_matrix import CELLS, chunks
 from dr_engine.models.pooled.fit import Fit
-from dr_engine.models.pooled.panel import Panel
+from dr_engine.models.pooled.panel import Panel, UnitBlock
 from dr_engine.models.pooled.risk_sets import Counts, RiskSetSums, panel_counts, risk_set_sums
-from dr_engine.models.pooled.unit_blocks import UnitBlock
 
 
 @dataclass(frozen=True)
@@ -65,9 +63,7 @@ def first_pass(panel: Panel, plan: AnalysisPlan, estimands: Estimands, clusters:
         size=panel.case_weight @ rows.weights.members[0],
         counts=risk_set_sums(panel, rows.outcomes, rows.weights, fitted.uncapped.weights),
         expectations=expected.expectations if expected else None,
-        regressions=sequential.sums_of(rows, panel.multiplicity(1))
-        if summing(SumsOf.REGRESSIONS, plan.methods)
-        else None,
+        regressions=tmle.sums_of(rows, panel.multiplicity(1)) if summing(SumsOf.REGRESSIONS, plan.methods) else None,
         powers=powers,
         by_cluster=by_cluster,
         simulation=expected.simulation if expected else None,
@@ -101,7 +97,7 @@ def replicate_sums(
     depth = expecting.draws_at_once if expecting and plan.models.simulation else 8
     for _, rows, multiplicity in under_replicates(fitted, refits, replicates, depth):
         plain, weighted = panel_counts(multiplicity, rows.outcomes, rows.weights.weight)
-        regressions = sequential.sums_of(rows, multiplicity) if summing(SumsOf.REGRESSIONS, plan.methods) else None
+        regressions = tmle.sums_of(rows, multiplicity) if summing(SumsOf.REGRESSIONS, plan.methods) else None
         parts.append(Sums(plain, weighted, expecting.under(rows, multiplicity) if expecting else None, regressions))
     return {panel.group: joined(parts)}
 

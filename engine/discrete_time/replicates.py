@@ -5,19 +5,19 @@ from functools import partial
 
 import numpy as np
 
-from dr_engine.discrete_time.estimators import sequential
-from dr_engine.discrete_time.estimators.product_limit import risk_by
+from dr_engine.discrete_time.estimators import tmle
+from dr_engine.discrete_time.estimators.km_and_ipcw import risk_by
 from dr_engine.discrete_time.estimators.sums import Sums
 from dr_engine.discrete_time.kernels import replicate_sums
 from dr_engine.discrete_time.measures.sensitivity import Supposed, added_risks
 from dr_engine.discrete_time.methods import Method
-from dr_engine.discrete_time.models import AnalysisPlan
 from dr_engine.discrete_time.options import PeriodOptions
+from dr_engine.discrete_time.pooled_models import AnalysisPlan
 from dr_engine.discrete_time.risks import Risks
 from dr_engine.discrete_time.trial import Trial
 from dr_engine.inference.bootstrap import Footprint, bootstrap
-from dr_engine.models.pooled.fitting import fit_replicates
-from dr_engine.models.pooled.unit_blocks import panels_of
+from dr_engine.models.pooled.panel import panels_of
+from dr_engine.models.pooled.pooled_fitting import fit_replicates
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.resampling import Resample
 
@@ -66,7 +66,7 @@ def replicates_of(
         added = added_risks(panels, risks.plan, refits, sums, supposed) if supposed else None
         return Replicates(curves(sums), curves(summed(competing.plan)) if competing else {}, added)
 
-    regressions = len(trial.groups) * sequential.numbers_held(models) if risks.groups[0].steps else 0
+    regressions = len(trial.groups) * tmle.numbers_held(models) if risks.groups[0].steps else 0
     footprint = Footprint(cohort.size, max(risks.fitted.numbers_held, regressions, units.grid.periods))
     return bootstrap(
         executor, units.people.subjects, cohort.bootstrap_strata, options, footprint, refit, cohort.cluster_strata

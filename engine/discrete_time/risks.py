@@ -9,24 +9,23 @@ import numpy as np
 
 from dr_engine.conventions import schedule
 from dr_engine.conventions.disclosure import min_cell
-from dr_engine.discrete_time.diagnostics.behind import behind_the_models
-from dr_engine.discrete_time.estimators import aipcw, sequential
+from dr_engine.discrete_time.diagnostics.sample_sizes import behind_the_models
+from dr_engine.discrete_time.estimators import aipcw, tmle
+from dr_engine.discrete_time.estimators.km_and_ipcw import risk_by
 from dr_engine.discrete_time.estimators.monte_carlo import crude_squares, monte_carlo_errors, noise_share
-from dr_engine.discrete_time.estimators.product_limit import risk_by
 from dr_engine.discrete_time.estimators.sums import Sums, WholeGroup
 from dr_engine.discrete_time.kernels import Cause, FirstPass, first_pass, influences, moments_by_subject
 from dr_engine.discrete_time.methods import AIPCW, TMLE, Method, Needs, SumsOf, named, names_of, needing, summing
-from dr_engine.discrete_time.models import AnalysisPlan, Models, fit_models, leaving_in_sql, settled_by_the_data
 from dr_engine.discrete_time.options import PeriodOptions
+from dr_engine.discrete_time.pooled_models import AnalysisPlan, Models, fit_models, leaving_in_sql, settled_by_the_data
 from dr_engine.discrete_time.trial import Trial
-from dr_engine.inference.clustered import Layout, clustered_moments
 from dr_engine.inference.failures import MethodFailure
-from dr_engine.inference.influence import Estimands, Moments, moments_of, stacked_groups
-from dr_engine.models.behind import Behind
-from dr_engine.models.pooled.fitting import Fitted, Key
+from dr_engine.inference.influence import Estimands, Layout, Moments, clustered_moments, moments_of, stacked_groups
+from dr_engine.models.pooled.panel import Panels, panels_of
+from dr_engine.models.pooled.pooled_fitting import Fitted, Key
+from dr_engine.models.pooled.pooled_weights import caps_of
 from dr_engine.models.pooled.risk_sets import Weights
-from dr_engine.models.pooled.unit_blocks import Panels, panels_of
-from dr_engine.models.pooled.weights import caps_of
+from dr_engine.models.subjects_behind import Behind
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.resampling import ESTIMATE
 from dr_engine.sql.weights.inverse_probability import weight_columns
@@ -97,7 +96,7 @@ def estimate_risks(
     """
     units, models = trial.units, specified.serving(methods)
     if summing(SumsOf.REGRESSIONS, methods):
-        sequential.require_room(models, estimands)
+        tmle.require_room(models, estimands)
     panels = panels_of(executor, units, trial.cohort.bootstrap_strata, models.all, ESTIMATE)
     models = settled_by_the_data(executor.journal, units, panels, models)
     models, fitted = fit_models(executor, units, panels, models, may_step=options.may_step)
@@ -142,7 +141,7 @@ def _summed(
             expected = sums.expectations.expected
             if np.isnan(expected.from_baseline + expected.augmentation).any():
                 raise MethodFailure(simulation.failure(trial.units.in_group(g)), needing(Needs.COVARIATES))
-        steps = sequential.steps_of(sums.regressions, targeted=TMLE in plan.methods) if sums.regressions else None
+        steps = tmle.steps_of(sums.regressions, targeted=TMLE in plan.methods) if sums.regressions else None
         shortfall, borrows = passed[g].shortfall, trial.borrowed[g].any()
         off_balance = bool(borrows and shortfall and (np.abs(shortfall.total) > shortfall.notable).any())
         groups.append(WholeGroup(passed[g].size, sums, steps, estimands.of_group(g), off_balance))

@@ -20,8 +20,8 @@ from dr_engine.discrete_time.excessive_changes import ChangeTest
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.sql.cohort.case_weights import head_count
 from dr_engine.sql.cohort.cohort import Cohort, Variable
-from dr_engine.sql.cohort.exit_visits import encoded_exit_visits, settle_exit_visits
 from dr_engine.sql.cohort.measurements import stacked
+from dr_engine.sql.cohort.visits import encoded_exit_visits, settle_exit_visits
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.strategies import Cloning
 from dr_engine.sql.formulas.terms import Factor, Formula

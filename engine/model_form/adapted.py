@@ -15,8 +15,8 @@ from dr_engine.conventions.option_fields import flag_name, split_commas, unquote
 from dr_engine.conventions.remarks import SERIOUS
 from dr_engine.inference.failures import MethodFailure
 from dr_engine.model_form.candidates import Candidate
-from dr_engine.model_form.fits import Fits, Options, as_options, with_formulas
-from dr_engine.model_form.selection import MOST_ROUNDS, Selection, select
+from dr_engine.model_form.fitted_models import Fits, Options, as_options, with_formulas
+from dr_engine.model_form.forward_selection import MOST_ROUNDS, Selection, select
 from dr_engine.results import citations
 from dr_engine.results.findings import Findings
 from dr_engine.sql.cohort.cohort import Cohort

@@ -7,9 +7,8 @@ from itertools import combinations
 
 import numpy as np
 
-from dr_engine.model_form.candidates import MOST_COLUMNS_OF_A_PRODUCT, Candidate, Lacking, product_of
-from dr_engine.model_form.covariates import Covariate
-from dr_engine.model_form.fits import Fits
+from dr_engine.model_form.candidates import MOST_COLUMNS_OF_A_PRODUCT, Candidate, Covariate, Lacking, product_of
+from dr_engine.model_form.fitted_models import Fits
 from dr_engine.model_form.scores import Bins, ModelRows, Scores, ScoreSums, Tests, product_sums, score_sums
 from dr_engine.sql.formulas.expressions import Expression
 

@@ -1,18 +1,22 @@
 """Where results go: files and database tables, checked before the work and written after it."""
 
-from collections.abc import Callable, Iterable
+import io
+import json
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 from ibis import Table
 
-from dr_engine.conventions.errors import EstimationError, OptionError
+from dr_engine.conventions.errors import DrEngineError, EstimationError, OptionError
 from dr_engine.conventions.spelling import setting
 from dr_engine.options import AnalysisOptions
 from dr_engine.results import atomic, output_tables
 from dr_engine.results.findings import LABELS, NUMBERS, Findings
-from dr_engine.results.result import Result
+from dr_engine.results.result import JSON_FORMAT_VERSION, Result
+from dr_engine.results.spreadsheets import as_text
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.streaming import StreamingExecutor
 from dr_engine.sql.sources.opening import files_of
@@ -149,3 +153,19 @@ def _plots(findings: Findings, kind: str) -> bytes:
     if not findings.figures:
         raise EstimationError("There is no plot that --min-cell allows: too few had the event. Leave out --plot.")
     return render(list(findings.figures.values()), kind)
+
+
+# The results of a file's analyses, as one CSV or one JSON.
+
+
+def combined_csv(results: Mapping[str, Result]) -> str:
+    """Each one's own cells, and its name in a last column."""
+    tables = [pd.read_csv(io.StringIO(each.to_csv()), dtype=str, keep_default_na=False) for each in results.values()]
+    names = [as_text(name) for name, table in zip(results, tables, strict=True) for _ in range(len(table))]
+    return pd.concat(tables, ignore_index=True).assign(analysis=names).to_csv(index=False, lineterminator="\n")
+
+
+def combined_json(results: Mapping[str, Result], failures: Mapping[str, DrEngineError]) -> str:
+    analyses = {name: json.loads(each.to_json()) for name, each in results.items()}
+    failed = {"failed": {name: str(fault) for name, fault in failures.items()}} if failures else {}
+    return json.dumps({"format_version": JSON_FORMAT_VERSION, "analyses": analyses, **failed}, indent=1) + "\n"

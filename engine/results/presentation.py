@@ -7,11 +7,10 @@ from functools import cached_property
 from dr_engine.conventions.disclosure import WITHHELD
 from dr_engine.conventions.spelling import FLAGS, Spelling
 from dr_engine.results.answer import answer_of, title_of
-from dr_engine.results.causal_measures import causal_table
-from dr_engine.results.disclosure.diagnostics import COUNT_COLUMNS
+from dr_engine.results.disclosure.protected_tables import COUNT_COLUMNS
 from dr_engine.results.findings import Findings
 from dr_engine.results.headline import Headline, competing_table, headline_table, methods_table
-from dr_engine.results.measure_tables import follow_up_sections, measure_sections
+from dr_engine.results.measure_tables import causal_table, follow_up_sections, measure_sections
 from dr_engine.results.names import Names
 from dr_engine.results.readable import Section, as_section, heading, sections, shown_count
 from dr_engine.results.table_one_layout import table_one_sections

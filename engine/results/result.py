@@ -18,9 +18,9 @@ from dr_engine.conventions.remarks import SERIOUS, Severity
 from dr_engine.conventions.spelling import FLAGS, Spelling, speaking, spelling
 from dr_engine.results.findings import LABELS, Findings
 from dr_engine.results.names import Names
+from dr_engine.results.plain_text import result_text
 from dr_engine.results.presentation import Presentation
 from dr_engine.results.spreadsheets import as_text
-from dr_engine.results.text import result_text
 from dr_engine.version import __version__
 
 if TYPE_CHECKING:

@@ -4,7 +4,9 @@ A standardised difference is the difference in means from the reference group ov
 variance; for a level, the mean is its share. The variance is the same before and after weighting.
 """
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import fields
 
 import numpy as np
 import pandas as pd
@@ -14,13 +16,15 @@ from dr_engine.conventions import limits
 from dr_engine.conventions.disclosure import hidden_name, min_cell, released
 from dr_engine.conventions.errors import DataError
 from dr_engine.conventions.option_fields import label
+from dr_engine.options import AnalysisOptions
 from dr_engine.results.disclosure.rounding import significant, spread, step_of, to_step
 from dr_engine.results.findings import Comparison
 from dr_engine.sql.cohort.cohort import Described, Variable, among
-from dr_engine.sql.cohort.summaries import group_sizes, level_sums, number_off, number_sums
+from dr_engine.sql.cohort.table_one_sums import group_sizes, level_sums, number_off, number_sums
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.quantiles import quantiles_of
 from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.sources.opening import Sources
 
 _QUARTILES = {"lower_quartile": 0.25, "median": 0.5, "upper_quartile": 0.75}
 _STATISTICS = ["mean", "sd", *_QUARTILES, "difference", "weighted_mean", "weighted_difference"]
@@ -155,3 +159,30 @@ def _compared(block: pd.DataFrame, sizes: pd.Series, reference: int) -> pd.DataF
     step = step_of(np.sqrt(1 / block.known + 1 / other.known), np.fmin(block.behind, other.behind))
     shown = {name.removeprefix("shown_"): block[name] for name in block if name.startswith("shown_")}
     return block.assign(**shown, **{name: to_step(block[name], step) for name in ("difference", "weighted_difference")})
+
+
+# The columns of a Table 1 that a report needs, where --describe names none.
+
+_AT_ENTRY = "_at_entry"
+
+
+def usual_columns(
+    variables: Sequence[str], modelled: Sequence[str], sources: Sources, options: AnalysisOptions
+) -> tuple[tuple[str, ...], dict[str, str]]:
+    """A study's `variables`, or else the `modelled` columns, as --describe takes them; and names to show for some.
+
+    What is compared is left out, and what a model takes for categories is shown so.
+    """
+    compared = {str(getattr(options, name, "")).casefold() for name in ("treatment", "group", "by", "state")}
+    formulas = " ".join(str(getattr(options, each.name)) for each in fields(options) if each.name not in options.tables)
+    entries, names = [], {}
+    for name in dict.fromkeys(variables or modelled):
+        # The cohort has a varying variable's first value already, which saves reading the visits again.
+        column = name + _AT_ENTRY if variables and sources.subjects.matches(name + _AT_ENTRY) else name
+        if compared & {name.casefold(), column.casefold()} or not sources.has_column(column):
+            continue
+        is_factor = re.search(rf"\b(C|strata)\(\s*`?{re.escape(name)}({_AT_ENTRY})?`?\s*[,)]", formulas)
+        entries.append(f"C({column})" if is_factor else column)
+        if column not in modelled:
+            names[column] = name
+    return tuple(entries), names

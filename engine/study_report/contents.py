@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from dr_engine.conventions.errors import listing, plural, printable
-from dr_engine.results import figure_numbers
+from dr_engine.results import figures
 from dr_engine.results.figures import Figure, Surface
 from dr_engine.results.measure_tables import follow_up_sections
 from dr_engine.results.plots import render, saved
@@ -16,9 +16,8 @@ from dr_engine.results.presentation import Presentation
 from dr_engine.results.readable import Section, as_section
 from dr_engine.results.report import methods_text
 from dr_engine.results.table_one_layout import missing_sections, weighted_sections
-from dr_engine.study_report import checklist, comparison, protocol, reproduction
-from dr_engine.study_report.code_lists import code_list_tables
-from dr_engine.study_report.definitions import either
+from dr_engine.study_report import checklist, comparison, reproduction, target_trial_table
+from dr_engine.study_report.definitions import code_list_tables, either
 from dr_engine.study_report.drawing import flow_diagram, forest_plot
 from dr_engine.study_report.finished import Finished
 from dr_engine.study_report.flow import flow_of, what_is_counted
@@ -58,7 +57,7 @@ def page_of(finished: Finished) -> Page:
 def _plot(part: Part, figure: Figure) -> list[str]:
     """Its title becomes the caption, as journals have it."""
     untitled: Any = replace(figure, title="")
-    return part.figure(figure.title, render([untitled], "svg"), figure_numbers.numbers_of(figure))
+    return part.figure(figure.title, render([untitled], "svg"), figures.numbers_of(figure))
 
 
 def _follow_up(result: Presentation) -> list[Section]:
@@ -80,7 +79,7 @@ class _Contents:
             part.say(main.question)
             part.say(main.answer, kind="answer")
             part.say(*main.serious, kind="serious")
-            part.say("" if main.findings.comparison.causal else protocol.caveat(main))
+            part.say("" if main.findings.comparison.causal else target_trial_table.caveat(main))
             self.places |= {"answer": [part.name], "warnings": [part.name], "estimates": part.tables(main.headline())}
         else:
             part.say(
@@ -97,11 +96,11 @@ class _Contents:
 
     def protocol(self, part: Part) -> Part:
         if self.main:
-            self.places["protocol"] = part.tables([protocol.protocol_table(self.job, self.main)], prose=True)
+            self.places["protocol"] = part.tables([target_trial_table.protocol_table(self.job, self.main)], prose=True)
         else:
             part.say(_NO_MAIN)
         if self.job.study:
-            table = protocol.variables_table(self.job.study, self.finished.file.document, self.main)
+            table = target_trial_table.variables_table(self.job.study, self.finished.file.document, self.main)
             self.places["variables"] = part.tables(table, prose=True)
         else:
             part.say("The variables are columns of the data, which was made elsewhere. The authors must define them.")
@@ -199,7 +198,7 @@ class _Contents:
 
     def checklist(self, part: Part) -> Part:
         part.say("The TARGET statement lists what a report of an emulated trial should hold. Read each item there.")
-        if not (is_a_trial := protocol.emulates_a_trial(self.job)):
+        if not (is_a_trial := target_trial_table.emulates_a_trial(self.job)):
             part.say("The main analysis sets no treatment, so items 6 and 7 apply only if you state a trial yourself.")
         part.say(checklist.CITATION, kind="notes")
         part.tables([checklist.checklist_table(self.places, is_a_trial=is_a_trial)], prose=True)

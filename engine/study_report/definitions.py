@@ -1,12 +1,15 @@
 """A study file's records, steps of entry, treatment and variables, in words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import partial
 from pathlib import PurePath
 
-from dr_engine.conventions.errors import listing, plural
+from dr_engine.conventions import limits
+from dr_engine.conventions.errors import listing, plural, printable
 from dr_engine.conventions.option_fields import label
+from dr_engine.results.readable import Section, shown_count
 from dr_engine.sql.formulas.expressions import Apply, Column, Constant, Expression, membership
 from dr_engine.sql.registry.definition import (
     BY_OBSERVATION,
@@ -17,6 +20,7 @@ from dr_engine.sql.registry.definition import (
     RecordDefinition,
     Study,
 )
+from dr_engine.sql.registry.tallies import Tally
 from dr_engine.sql.registry.variables import Lookback
 
 _COMPARED = {"<": "is under", "<=": "is at most", ">": "is over", ">=": "is at least", "==": "is", "!=": "is not"}
@@ -224,3 +228,24 @@ def _value(expression: Expression, *, inner: bool = False) -> str:
     assert isinstance(expression, Apply)
     joined = f" {_ARITHMETIC[expression.operation]} ".join(_value(each, inner=True) for each in expression.arguments)
     return f"({joined})" if inner else joined
+
+
+# The appendix of records: what each is, how many there are, and under which codes.
+
+
+def code_list_tables(study: Study, tallies: Mapping[str, Tally], min_cell: int | None) -> list[Section]:
+    """The definitions first."""
+    count = partial(shown_count, small=f"<{min_cell}")
+    records, codes = [], []
+    for name in study.in_use:
+        tally, words = tallies[name], sentence(record_words(study.records[name], limits.STUDY_CODES))
+        records.append([printable(name), printable(words), count(tally.records), count(tally.people)])
+        lines = [[printable(row.code), count(row.records), count(row.people)] for row in tally.codes.itertuples()]
+        lines += [[plural(tally.others, "rarer code"), "", ""]] if tally.others else []
+        codes += [[printable(name) * (i == 0), *line] for i, line in enumerate(lines)]
+    where = "The counts are of the whole registry, at any date. A code's dots, spaces and letter case are ignored."
+    where += f" Counts are rounded to multiples of {min_cell}." if min_cell else ""
+    tables = [Section("The records", ["Record", "Definition", "Records", "People"], records, 2, where)]
+    return tables + [Section("The codes that were found", ["Record", "Code", "Records", "People"], codes, 2)] * bool(
+        codes
+    )

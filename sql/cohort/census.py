@@ -8,11 +8,10 @@ from ibis import Table
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import from_data, hidden_name, min_cell
 from dr_engine.conventions.option_fields import label
-from dr_engine.sql.cohort.cohort import ExitType
-from dr_engine.sql.cohort.endings import StatusCodes
+from dr_engine.sql.cohort.cohort import ExitType, Needs
+from dr_engine.sql.cohort.exit_types import StatusCodes
 from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
 from dr_engine.sql.cohort.levels import warn_of_near_twins
-from dr_engine.sql.cohort.needs import Needs
 from dr_engine.sql.cohort.record_checks import CheckedRecords, tally
 from dr_engine.sql.cohort.spells import FollowUp, spans
 from dr_engine.sql.execution.executor import Executor

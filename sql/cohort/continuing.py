@@ -10,7 +10,7 @@ from ibis import Table, Value
 from dr_engine.conventions import limits
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.option_fields import unquoted
-from dr_engine.sql.cohort.endings import positions_of
+from dr_engine.sql.cohort.exit_types import positions_of
 from dr_engine.sql.cohort.exits import NO_EXIT
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.numbers import PLAIN

@@ -11,11 +11,11 @@ from dr_engine.conventions.disclosure import min_cell
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.option_fields import label
 from dr_engine.conventions.remarks import ADVICE, SERIOUS, Remark, by_size
-from dr_engine.sql.cohort.endings import StatusCodes
-from dr_engine.sql.cohort.needs import Needs, Shape
+from dr_engine.sql.cohort.cohort import Needs, Shape
+from dr_engine.sql.cohort.exit_types import StatusCodes
 from dr_engine.sql.cohort.records import Records
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.sources.declared import Declared
+from dr_engine.sql.sources.source import Declared
 
 _BEYOND_CHANCE = 3
 _MISSING, _MOST_CELLS = "missing", 1_000_000  # past the limits on groups and codes, which refuse such data

@@ -13,7 +13,7 @@ from dr_engine.conventions.times import later
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import any_of
-from dr_engine.sql.sources.declared import DAY
+from dr_engine.sql.sources.source import DAY
 
 NO_EXIT = "(no exit)"  # the status of those who leave by none of --exits
 _MANY_AT_ONCE = 10

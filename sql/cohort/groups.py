@@ -11,12 +11,10 @@ from dr_engine.conventions import limits
 from dr_engine.conventions.errors import DataError, OptionError
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label, split_commas, unquoted
-from dr_engine.sql.cohort.endings import names_code
+from dr_engine.sql.cohort.exit_types import names_code
 from dr_engine.sql.cohort.levels import value_names, warn_of_near_twins
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.sources.declared import Declared
-from dr_engine.sql.sources.source import Source
-from dr_engine.sql.sources.wanted import Wanted
+from dr_engine.sql.sources.source import Declared, Source, Wanted
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.cohort import Variable
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
-from dr_engine.sql.sources.declared import Declared
+from dr_engine.sql.sources.source import Declared
 
 _LONGEST_CASE = 16
 

@@ -9,19 +9,17 @@ from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError
-from dr_engine.sql.cohort.covariates import Covariates
+from dr_engine.sql.cohort.cohort import Needs
+from dr_engine.sql.cohort.covariate_tables import Covariates
 from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
 from dr_engine.sql.cohort.missing import lacking_at_entry, remedy_for_missing
-from dr_engine.sql.cohort.needs import Needs
 from dr_engine.sql.cohort.record_checks import CheckedRecords
 from dr_engine.sql.cohort.records import Records
 from dr_engine.sql.cohort.spells import FollowUp, spans
 from dr_engine.sql.cohort.visits import complete_at_baseline, read_visits
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import any_of
-from dr_engine.sql.sources.declared import Declared
-from dr_engine.sql.sources.source import Source
-from dr_engine.sql.sources.wanted import Wanted
+from dr_engine.sql.sources.source import Declared, Source, Wanted
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import counted
 from dr_engine.conventions.times import later
 from dr_engine.sql.cohort.continuing import Continuing
-from dr_engine.sql.cohort.endings import canonical
+from dr_engine.sql.cohort.exit_types import canonical
 from dr_engine.sql.cohort.exits import NO_EXIT
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import any_of

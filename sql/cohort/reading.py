@@ -11,23 +11,22 @@ from dr_engine.conventions.times import later
 from dr_engine.sql.cohort import mistakes
 from dr_engine.sql.cohort.census import Census, take_census
 from dr_engine.sql.cohort.clusters import with_clusters
-from dr_engine.sql.cohort.cohort import Cohort, Variable
-from dr_engine.sql.cohort.covariates import Covariates, place_covariates
-from dr_engine.sql.cohort.described import described_columns, encoded, read_baselines
+from dr_engine.sql.cohort.cohort import Cohort, Needs, Shape, Variable
+from dr_engine.sql.cohort.covariate_tables import Covariates, place_covariates
 from dr_engine.sql.cohort.dropped import dropped_table, remark_on
 from dr_engine.sql.cohort.elapsed import ORIGIN_KEYS
-from dr_engine.sql.cohort.endings import StatusCodes
+from dr_engine.sql.cohort.exit_types import StatusCodes
 from dr_engine.sql.cohort.history import carry_forward
 from dr_engine.sql.cohort.indicators import as_known, with_indicators, with_indicators_over_time
 from dr_engine.sql.cohort.levels import coded, encode
 from dr_engine.sql.cohort.measurements import Measurements, foreign_rows, gather_measurements, require_baseline
-from dr_engine.sql.cohort.needs import Needs, Shape
+from dr_engine.sql.cohort.mistakes import status_codes, warn_of_outcome_as_covariate
 from dr_engine.sql.cohort.record_checks import check_records
 from dr_engine.sql.cohort.records import Records, read_records
 from dr_engine.sql.cohort.small_groups import without_small_groups
 from dr_engine.sql.cohort.spells import join_rows, spans
-from dr_engine.sql.cohort.status import status_codes, warn_of_outcome_as_covariate
-from dr_engine.sql.cohort.subgroups import with_subgroups
+from dr_engine.sql.cohort.subgroup_cohorts import with_subgroups
+from dr_engine.sql.cohort.table_one_sums import described_columns, encoded, read_baselines
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.opening import Sources
 

@@ -8,20 +8,17 @@ from ibis import Table, Value
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.errors import DataError
 from dr_engine.sql.cohort import exits
-from dr_engine.sql.cohort.closing import closed_by_date
+from dr_engine.sql.cohort.cohort import Needs, Shape
 from dr_engine.sql.cohort.continuing import Continuing
-from dr_engine.sql.cohort.covariates import Covariates
-from dr_engine.sql.cohort.elapsed import with_elapsed, without_placeholders
+from dr_engine.sql.cohort.covariate_tables import Covariates
+from dr_engine.sql.cohort.elapsed import closed_by_date, with_elapsed, without_placeholders
 from dr_engine.sql.cohort.groups import Grouping, group_columns, with_group
-from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.padding import without_padding
 from dr_engine.sql.cohort.selection import selections_of
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.sources.columns import Typed, read_columns
-from dr_engine.sql.sources.declared import DAY, SECONDS_PER_UNIT, Declared
-from dr_engine.sql.sources.source import Source
-from dr_engine.sql.sources.wanted import COVARIATE, Kind, Wanted
+from dr_engine.sql.sources.source import COVARIATE, DAY, SECONDS_PER_UNIT, Declared, Kind, Source, Wanted
 
 _DEFAULTS = {"entry": 0.0, "status": 1.0, "group": 0.0}
 

@@ -7,7 +7,7 @@ from ibis import Table
 
 from dr_engine.conventions.disclosure import min_cell
 from dr_engine.conventions.errors import DataError, counted
-from dr_engine.sql.cohort.needs import Needs
+from dr_engine.sql.cohort.cohort import Needs
 from dr_engine.sql.cohort.records import Records
 from dr_engine.sql.cohort.spells import FollowUp
 from dr_engine.sql.execution.executor import Executor

@@ -10,11 +10,11 @@ from ibis import Table
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.option_fields import label
 from dr_engine.conventions.times import later
+from dr_engine.sql.cohort.cohort import Needs, Shape
 from dr_engine.sql.cohort.dropped import Dropped
 from dr_engine.sql.cohort.elapsed import ORIGIN_KEYS
-from dr_engine.sql.cohort.endings import StatusCodes
+from dr_engine.sql.cohort.exit_types import StatusCodes
 from dr_engine.sql.cohort.faults import Fault, described, present, refuse_faults
-from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.record_checks import CheckedRecords
 from dr_engine.sql.cohort.records import Records
 from dr_engine.sql.execution.executor import Executor

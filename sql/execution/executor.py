@@ -14,7 +14,9 @@ import ibis
 import ibis.expr.operations as ops
 import pandas as pd
 import pyarrow as pa
+import sqlglot
 from ibis import Schema, Table, Value
+from sqlglot.errors import TokenError
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.disclosure import min_cell
@@ -22,9 +24,27 @@ from dr_engine.conventions.errors import DataError, DrEngineError
 from dr_engine.conventions.journal import Journal, logger
 from dr_engine.sql.execution.blocks import Blocks, Kernel
 from dr_engine.sql.execution.builtins import number_from
-from dr_engine.sql.execution.masking import without_values
 from dr_engine.sql.execution.outputs import Outputs
 from dr_engine.sql.execution.table_names import name_parts
+
+# SQL for a log under --min-cell. Our queries carry levels, extremes and counts as literals.
+
+
+def without_values(sql: str, dialect: Any) -> str:
+    """With ? for every string and number."""
+    try:
+        tokens = sqlglot.tokenize(sql, dialect)
+    except TokenError:
+        return "-- withheld"
+    parts, end = [], 0
+    for token in tokens:
+        if token.token_type.name.endswith(("STRING", "NUMBER")):
+            parts += [sql[end : token.start], "?"]
+            end = token.end + 1
+    return "".join([*parts, sql[end:]])
+
+
+# The one object that runs queries. It names and times steps, and owns the scratch tables.
 
 
 @dataclass

@@ -20,8 +20,8 @@ from dr_engine.conventions.errors import DataError, DrEngineError, OptionError, 
 from dr_engine.conventions.journal import Journal
 from dr_engine.sql.execution.blocks import Blocks, Kernel, subject_ranges
 from dr_engine.sql.execution.builtins import number_from
-from dr_engine.sql.execution.changes import data_changed
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.execution.source_changes import data_changed
 from dr_engine.sql.execution.spark_blocks import SparkBlocks
 from dr_engine.sql.execution.spark_clusters import cluster_of
 from dr_engine.sql.execution.spark_outputs import SparkOutputs

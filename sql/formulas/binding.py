@@ -25,7 +25,7 @@ from dr_engine.sql.formulas.expressions import (
 )
 from dr_engine.sql.formulas.terms import Factor, Formula, Term
 from dr_engine.sql.sources.date_spellings import iso_date
-from dr_engine.sql.sources.value_labels import check_comparison
+from dr_engine.sql.sources.labelled_values import check_comparison
 
 
 class Binder:

@@ -14,12 +14,12 @@ from dr_engine.conventions.disclosure import from_data, hidden_name, min_cell
 from dr_engine.conventions.errors import DataError, FormulaError, level_suggestion, listing
 from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.cohort import Cohort, Variable
-from dr_engine.sql.cohort.endings import names_code
+from dr_engine.sql.cohort.exit_types import names_code
 from dr_engine.sql.cohort.faults import Fault, refuse_faults
 from dr_engine.sql.cohort.small_groups import small_cells
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.binding import Binder
-from dr_engine.sql.formulas.dialects import NUMPY, SQL
+from dr_engine.sql.formulas.dialects import NUMPY, SQL, in_sql
 from dr_engine.sql.formulas.expressions import (
     TRIAL,
     Apply,
@@ -34,7 +34,6 @@ from dr_engine.sql.formulas.expressions import (
     walk,
 )
 from dr_engine.sql.formulas.splines import KNOT_QUANTILES, knots_of, spline_basis
-from dr_engine.sql.formulas.stored import in_sql
 from dr_engine.sql.formulas.terms import Factor, Formula, Term
 from dr_engine.sql.sources import detection_limits
 

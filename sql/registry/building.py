@@ -13,17 +13,15 @@ from dr_engine.conventions.errors import DrEngineError, FormulaError, OptionErro
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.registry import follow_up
 from dr_engine.sql.registry.commonest import commonest_columns
-from dr_engine.sql.registry.deaths import warn_of_unended_lives
 from dr_engine.sql.registry.definition import BY_OBSERVATION, OBSERVED, Study
+from dr_engine.sql.registry.drug_supply import episodes
 from dr_engine.sql.registry.entry import find_entrants, warn_of_a_blind_washout
 from dr_engine.sql.registry.evaluation import Evaluator
-from dr_engine.sql.registry.observation import read_periods
-from dr_engine.sql.registry.people import People, column_kinds, read_people
-from dr_engine.sql.registry.records import read_records
-from dr_engine.sql.registry.sharing import Reader
-from dr_engine.sql.registry.tables import Registry
+from dr_engine.sql.registry.follow_up import warn_of_unended_lives
+from dr_engine.sql.registry.people import People, column_kinds, read_people, read_periods
+from dr_engine.sql.registry.record_sets import read_records
+from dr_engine.sql.registry.tables import Reader, Registry
 from dr_engine.sql.registry.timeline import History
-from dr_engine.sql.registry.treatment import episodes
 from dr_engine.sql.sources.lookups import distinct_values, looked_up
 
 

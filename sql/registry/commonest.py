@@ -8,15 +8,14 @@ from ibis import Table
 from dr_engine.conventions.disclosure import min_cell
 from dr_engine.conventions.journal import Journal
 from dr_engine.sql.cohort.measurements import stacked
-from dr_engine.sql.registry.code_lists import CodeList
-from dr_engine.sql.registry.coded_rows import CodedRows
+from dr_engine.sql.registry.code_lists import CodedRows, CodeList
 from dr_engine.sql.registry.definition import Commonest, Study
 from dr_engine.sql.registry.people import People
-from dr_engine.sql.registry.records import descendants
+from dr_engine.sql.registry.record_sets import descendants
 from dr_engine.sql.registry.section import within
 from dr_engine.sql.registry.tables import Registry, id_of, with_days, with_subjects
 from dr_engine.sql.sources.columns import read_columns
-from dr_engine.sql.sources.wanted import Wanted
+from dr_engine.sql.sources.source import Wanted
 
 _OF_TREATMENT = "\0"  # the meaning of a code, or a concept, that makes a row one of the treatment's
 

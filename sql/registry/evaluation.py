@@ -14,8 +14,8 @@ from dr_engine.sql.registry.definition import UNTREATED, Study
 from dr_engine.sql.registry.people import People
 from dr_engine.sql.registry.section import within
 from dr_engine.sql.registry.variables import TREATMENT, Lookback, Named
+from dr_engine.sql.sources.labelled_values import check_comparison
 from dr_engine.sql.sources.lookups import distinct_values
-from dr_engine.sql.sources.value_labels import check_comparison
 
 _LOGICAL = ("and", "or", "not", *COMPARISONS.values())
 

@@ -1,6 +1,7 @@
 """Opening a study's tables, and reading their dates as days and their ids as people."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import ibis
@@ -11,20 +12,60 @@ from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, counted, for_example, listing
 from dr_engine.conventions.journal import Journal
-from dr_engine.conventions.remarks import Severity
+from dr_engine.conventions.remarks import ADVICE, Severity
 from dr_engine.sql.cohort.elapsed import NOT_YET, may_be_a_code, placeholder_warning, warn_of_unknown_zone
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.registry import omop
-from dr_engine.sql.registry.definition import TableDefinition
-from dr_engine.sql.registry.sharing import Reader, Relay
+from dr_engine.sql.registry.definition import Study, TableDefinition
+from dr_engine.sql.registry.tallies import Tally
 from dr_engine.sql.sources.columns import Typed
 from dr_engine.sql.sources.date_spellings import written
-from dr_engine.sql.sources.declared import DAY
 from dr_engine.sql.sources.opening import open_source
 from dr_engine.sql.sources.row_counts import RowCounts, with_rows_counted
-from dr_engine.sql.sources.source import Source
-from dr_engine.sql.sources.wanted import Wanted
+from dr_engine.sql.sources.source import DAY, Source, Wanted
+
+# Several studies that read their tables together, as a study and its variants do.
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """A study, and what is said in making its cohort. If it has `tallies`, they are filled in, by record."""
+
+    study: Study
+    journal: Journal = field(default_factory=Journal)
+    tallies: dict[str, Tally] | None = None
+
+
+@dataclass
+class Relay(Journal):
+    """The journal of the shared reading. It passes each message on, so that a study hears only what concerns it."""
+
+    readers: Sequence[Reader] = ()
+    concerns: Callable[[Reader, str], bool] = lambda reader, message: True
+
+    @contextmanager
+    def to(self, readers: Sequence[Reader], concerns: Callable[[Reader, str], bool] | None = None) -> Iterator[None]:
+        before = self.readers, self.concerns
+        self.readers, self.concerns = readers, concerns or self.concerns
+        try:
+            yield
+        finally:
+            self.readers, self.concerns = before
+
+    def _journals(self, message: str) -> list[Journal]:
+        return [reader.journal for reader in self.readers if self.concerns(reader, message)]
+
+    def note(self, message: str) -> None:
+        for journal in self._journals(message):
+            journal.note(self.reword(message))
+
+    def warn(self, message: str, severity: Severity = ADVICE) -> None:
+        for journal in self._journals(message):
+            journal.warn(self.reword(message), severity)
+
+
+# Opening a study's tables, and reading their dates as days and their ids as people.
 
 
 @dataclass

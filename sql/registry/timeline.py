@@ -15,8 +15,8 @@ from ibis import Table, Value
 
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
+from dr_engine.sql.registry.drug_supply import Episodes
 from dr_engine.sql.registry.people import People
-from dr_engine.sql.registry.treatment import Episodes
 from dr_engine.sql.registry.variables import Lookback
 
 _YEAR, _EPOCH = 365.25, date(1970, 1, 1)

@@ -8,7 +8,7 @@ from typing import Any
 
 from dr_engine.conventions import limits
 from dr_engine.conventions.errors import FormulaError, OptionError, listing, suggestion
-from dr_engine.sql.cohort import selection_dates
+from dr_engine.sql.cohort import selection
 from dr_engine.sql.formulas.expressions import (
     COMPARISONS,
     Apply,
@@ -22,8 +22,7 @@ from dr_engine.sql.formulas.expressions import (
 )
 from dr_engine.sql.registry.section import within
 from dr_engine.sql.sources.date_spellings import iso_date
-from dr_engine.sql.sources.declared import DAY
-from dr_engine.sql.sources.source import folded
+from dr_engine.sql.sources.source import DAY, folded
 
 _WINDOWED, _SINCE = ("any", "count", "last"), ("days_since", "years_since")
 
@@ -196,7 +195,7 @@ def read_variables(
 def _parsed(text: Any, records: Sequence[str], names: Mapping[str, Expression], levels: Sequence[str]) -> Expression:
     if not isinstance(text, str):
         raise OptionError(f'It needs an expression in quotes, as in "any(stroke, 365)", not {text!r}.')
-    selection_dates.refuse_unquoted(text, "the expression")
+    selection.refuse_unquoted(text, "the expression")
     parser = _Parser(text, records)
 
     def resolved(part: Expression) -> Expression:
@@ -208,7 +207,7 @@ def _parsed(text: Any, records: Sequence[str], names: Mapping[str, Expression], 
             value = other.value if isinstance(other, Constant) else None
             if column == TREATMENT and value is not None and value not in levels:
                 raise parser.refusal(f"the treatment's levels are {listing(levels)}, and never {value!r}")
-            if type(column) is Column and selection_dates.is_date(value):
+            if type(column) is Column and selection.is_date(value):
                 if (seconds := iso_date(str(value))) is None:
                     raise parser.refusal(f"there is no such date as {value}")
                 dates = Lookback(column.name, function="date", of_people=True), Constant(seconds / DAY)

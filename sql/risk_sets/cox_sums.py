@@ -13,9 +13,8 @@ from dr_engine.conventions.errors import DataError
 from dr_engine.conventions.times import later, merge_ties
 from dr_engine.sql.cohort.cohort import CONTINUES, Cohort, among
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.dialects import SQL, bounded_exp_of_column, total
+from dr_engine.sql.formulas.dialects import SQL, bounded_exp_of_column, in_sql, total
 from dr_engine.sql.formulas.expressions import Expression
-from dr_engine.sql.formulas.stored import in_sql
 from dr_engine.sql.resampling import Resample, with_multiplicity
 
 

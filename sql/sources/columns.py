@@ -6,21 +6,75 @@ from dataclasses import dataclass, replace
 from ibis import Table
 
 from dr_engine.conventions.data_options import DataOptions
+from dr_engine.conventions.errors import DataError, listing
 from dr_engine.conventions.journal import Journal
+from dr_engine.conventions.remarks import SERIOUS
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
-from dr_engine.sql.sources import value_labels
-from dr_engine.sql.sources.categories import with_categories
+from dr_engine.sql.sources import labelled_values
 from dr_engine.sql.sources.dates import as_labels, as_names, with_seconds
-from dr_engine.sql.sources.declared import SECONDS_PER_UNIT, Calendar, Declared
 from dr_engine.sql.sources.detection_limits import as_limits
-from dr_engine.sql.sources.flaws import report_flaws, with_error_cells
+from dr_engine.sql.sources.labelled_values import with_categories
 from dr_engine.sql.sources.missing_codes import MissingCodes
-from dr_engine.sql.sources.source import Source
+from dr_engine.sql.sources.source import SECONDS_PER_UNIT, UNCALCULATED, Calendar, Declared, Source, Wanted
 from dr_engine.sql.sources.stored_types import declared_by_type, from_type, stored_text
 from dr_engine.sql.sources.text_types import Found, from_text
-from dr_engine.sql.sources.wanted import Wanted
 from dr_engine.sql.sources.zones import offset_key
+
+# What a source knows to be wrong with a column. It is said only of those in use.
+
+_NEVER_BLANK = ("--time", "--status", "--origin", "--start", "--period-column")
+
+
+def report_flaws(journal: Journal, wanted: Wanted, declared: Declared, options: DataOptions) -> None:
+    column = f"Column {wanted.name!r}"
+    if declared.lacking:
+        trouble = f"{column} is not in {listing(declared.lacking, 3)}"
+        remedy = "If it has another name there, rename it; if it has no values there, add it as an empty column."
+        if wanted.blank_means_no_exit:
+            raise DataError(f"{trouble}, so nobody there would seem to leave that way. {remedy}")
+        if wanted.purpose in _NEVER_BLANK and not options.drops_missing:
+            raise DataError(
+                f"{trouble}. If it has another name there, rename it; or else choose the files with a glob."
+            )
+        journal.warn(f"{trouble}, and is read as missing in those rows. {remedy}")
+    if declared.added_later and wanted.blank_means_no_exit:
+        journal.warn(
+            f"{column} was added to the table after some rows were written, so none of those leaves that way. If they "
+            "have the date under another name, list that in --exits too.",
+            SERIOUS,
+        )
+    if declared.kinds:
+        trouble = f"{column} holds {' but '.join(declared.kinds[:2])}"
+        if wanted.blank_means_no_exit:
+            raise DataError(f"{trouble}. Write it with one type.")
+        journal.warn(f"{trouble}. They are merged, which can change values, as 1 into '1.0'. Write it with one type.")
+    if declared.half_converted:
+        journal.warn(
+            f"{column} has both date cells and dates as text, and no date cell has a day past 12. A spreadsheet does "
+            "that when it expects the other order, and it swaps the day and the month of those that it converts. "
+            "Import the original again with this column as text, or give the original file.",
+            SERIOUS,
+        )
+
+
+def with_error_cells(journal: Journal, wanted: Wanted, missing: MissingCodes, declared: Declared) -> MissingCodes:
+    """A spreadsheet's errors are missing values, except where a missing value would mean that nothing happened."""
+    if not (unlisted := [text for text in declared.errors if text not in missing.texts]):
+        return missing
+    if UNCALCULATED in unlisted:
+        raise DataError(
+            f"Column {wanted.name!r} has formulas that were saved without being calculated. Open the workbook in a "
+            f"spreadsheet, recalculate it, and save it. To read them as missing, list {UNCALCULATED} in --na-values."
+        )
+    trouble = f"Column {wanted.name!r} has cells with the error {listing(unlisted)}"
+    if wanted.blank_means_no_exit:
+        raise DataError(f"{trouble}. Correct them or, if they mean that there is no date, list them in --na-values.")
+    journal.warn(f"{trouble}, which are read as missing.")
+    return replace(missing, texts=[*missing.texts, *unlisted])
+
+
+# Giving each column in use the type that its purpose needs, from every one of its cells.
 
 
 @dataclass(frozen=True)
@@ -41,7 +95,7 @@ def read_columns(executor: Executor, source: Source, wanted: Mapping[str, Wanted
     loaded = source.load(sorted(set(positions.values())))
     table = loaded.select(*source.carried, **{key: loaded[f"s{position}"] for key, position in positions.items()})
     declared = {key: declared_by_type(table[key], source.declared(position)) for key, position in positions.items()}
-    declared = {key: replace(each, labels=value_labels.tidied(each.labels)) for key, each in declared.items()}
+    declared = {key: replace(each, labels=labelled_values.tidied(each.labels)) for key, each in declared.items()}
     missing = {}
     for key, each in wanted.items():
         report_flaws(executor.journal, each, declared[key], options)
@@ -66,7 +120,7 @@ def read_columns(executor: Executor, source: Source, wanted: Mapping[str, Wanted
         "detection_limits": bool(limited),
         "unit": any(each.tick for each in declared.values()),
         "categories": any(each.categories for each in declared.values()),
-        "label_clash": any(value_labels.clashing(each.labels) for each in declared.values()),
+        "label_clash": any(labelled_values.clashing(each.labels) for each in declared.values()),
         "date_epoch": any(not (declared[key].calendar or table[key].type().is_temporal()) for key in dates),
     }
     for key, each in wanted.items():
@@ -113,12 +167,12 @@ def _as_declared(
         table = table.mutate(**{key: missing.without_numbers(table[key])})
     if declared.calendar and _is_named(journal, wanted, declared.calendar, options):
         return as_names(executor, table, key, name, declared.calendar), Declared()
-    if value_labels.clashing(declared.labels):
+    if labelled_values.clashing(declared.labels):
         if options.label_clash:
-            return value_labels.resolved(executor, table, key, name, declared, options.label_clash)
+            return labelled_values.resolved(executor, table, key, name, declared, options.label_clash)
         if wanted.kind in ("number", "covariate") and wanted.purpose != "--where":
-            label_words = value_labels.described(name, declared.labels)
-            journal.warn(f"{label_words}. As a number, it has its codes. {value_labels.REMEDY}")
+            label_words = labelled_values.described(name, declared.labels)
+            journal.warn(f"{label_words}. As a number, it has its codes. {labelled_values.REMEDY}")
     if declared.categories:
         return with_categories(executor, table, key, wanted, declared, options.categories)
     return table, declared

@@ -6,7 +6,7 @@ from datetime import date, datetime, timedelta
 
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError
-from dr_engine.sql.sources.declared import DAY
+from dr_engine.sql.sources.source import DAY
 
 _MONTHS = "january february march april may june july august september october november december"
 CLOCK = "[T :_][0-9]{1,2}:[0-9]{2}.*$"

@@ -18,10 +18,9 @@ from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.sources import date_spellings
 from dr_engine.sql.sources.date_spellings import CLOCK, parse_clock, parse_date
-from dr_engine.sql.sources.declared import DAY, Calendar, Declared
 from dr_engine.sql.sources.lookups import distinct_values, looked_up
 from dr_engine.sql.sources.numbers import PLAIN, plain_number
-from dr_engine.sql.sources.wanted import Wanted
+from dr_engine.sql.sources.source import DAY, Calendar, Declared, Wanted
 from dr_engine.sql.sources.zones import offset_key, on_the_clock
 
 _TIMED = "T0:00"  # stands for any time of day

@@ -13,8 +13,7 @@ from dr_engine.conventions import limits
 from dr_engine.conventions.errors import DataError, counted, listing
 from dr_engine.conventions.option_fields import label
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.sources.declared import Declared
-from dr_engine.sql.sources.source import Source, folded
+from dr_engine.sql.sources.source import Declared, Source, folded
 
 
 def with_a_column_per_name(executor: Executor, source: Source, name_column: str, value_column: str) -> Source:

@@ -12,10 +12,8 @@ from dr_engine.conventions.errors import OptionError, suggestion
 from dr_engine.conventions.option_fields import unquoted
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.sources.date_spellings import iso_date
-from dr_engine.sql.sources.declared import DAY, Declared
 from dr_engine.sql.sources.numbers import PLAIN
-from dr_engine.sql.sources.source import Source
-from dr_engine.sql.sources.wanted import Wanted
+from dr_engine.sql.sources.source import DAY, Declared, Source, Wanted
 
 DEFAULT_MARKS = ("NA", "N/A", "#N/A", "NULL", "null", "NaN", "nan", "<NA>", ".")  # in text files
 

@@ -1,8 +1,9 @@
 """What DATA can be, and how each kind is opened."""
 
 import os
+from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,22 +17,56 @@ from dr_engine.conventions.option_fields import flag_name
 from dr_engine.sql.execution.connect import backend_of, is_spark_frame
 from dr_engine.sql.execution.duckdb import DuckDBExecutor
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.execution.source_changes import data_changed, differing_rows
 from dr_engine.sql.sources.databases import open_duckdb_file, open_sqlite_file, open_table
 from dr_engine.sql.sources.files import folders, lakes
 from dr_engine.sql.sources.files.archives import names_a_frame, unpacked
+from dr_engine.sql.sources.files.delimited_text import open_text
 from dr_engine.sql.sources.files.feather import open_feather
 from dr_engine.sql.sources.files.formats import STATISTICAL, format_of, unreadable
 from dr_engine.sql.sources.files.parquet import open_parquet
 from dr_engine.sql.sources.files.r_data import open_r_data
 from dr_engine.sql.sources.files.statistical import open_statistical
-from dr_engine.sql.sources.files.text import open_text
 from dr_engine.sql.sources.files.workbooks import open_workbook
 from dr_engine.sql.sources.frames import open_frame
 from dr_engine.sql.sources.long_visits import with_a_column_per_name
 from dr_engine.sql.sources.missing_codes import with_missing_codes
 from dr_engine.sql.sources.row_counts import RowCounts, with_rows_counted
-from dr_engine.sql.sources.snapshots import with_snapshots
 from dr_engine.sql.sources.source import Source
+
+# One state of a live table. Every later query reads a copy of the columns in use, made by a single statement.
+
+
+def with_snapshots(executor: Executor, subjects: Source, visits: Source | None = None) -> tuple[Source, Source | None]:
+    """Two copies belong together if one transaction made them, or if the first is still true after the second."""
+    copies: list[tuple[Sequence[int], Table]] = []
+
+    def load_subjects(used: Sequence[int]) -> Table:
+        copies.append((used, _copy(executor, subjects, used)))
+        return copies[-1][1]
+
+    def load_visits(used: Sequence[int]) -> Table:
+        assert visits
+        copy = _copy(executor, visits, used)
+        if "steady" not in (subjects.kept, visits.kept) and not executor.reads_one_state:
+            columns, earlier = copies[0]
+            now = subjects.load(columns)
+            if (
+                now.schema() != earlier.schema()
+                or executor.row("Check that the subjects are unchanged", differing_rows(earlier, now))["rows"]
+            ):
+                raise data_changed(f"{subjects.name} had other rows once the visits were read")
+        return copy
+
+    return replace(subjects, load=load_subjects), visits and replace(visits, load=load_visits)
+
+
+def _copy(executor: Executor, source: Source, used: Sequence[int]) -> Table:
+    rows = source.load(used)
+    return executor.store(f"Snapshot of {source.name}", rows) if source.kept == "live" else rows
+
+
+# What DATA can be, and how each kind is opened.
 
 
 @dataclass(frozen=True)

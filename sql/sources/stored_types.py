@@ -10,10 +10,9 @@ from dr_engine.conventions.errors import DataError
 from dr_engine.conventions.remarks import SERIOUS
 from dr_engine.sql.execution.builtins import trim
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.sources.declared import Declared
 from dr_engine.sql.sources.missing_codes import MissingCodes
 from dr_engine.sql.sources.numbers import as_entered, plain_number
-from dr_engine.sql.sources.wanted import Wanted
+from dr_engine.sql.sources.source import Declared, Wanted
 
 _EXACT_IN_SINGLE = 2**24
 

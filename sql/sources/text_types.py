@@ -10,12 +10,10 @@ from ibis import Table, Value
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.sql.execution.builtins import nfc_normalize, trim
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.sources.declared import DAY
 from dr_engine.sql.sources.detection_limits import as_limits
 from dr_engine.sql.sources.missing_codes import DEFAULT_MARKS, MissingCodes
 from dr_engine.sql.sources.numbers import PLAIN, decimal_mark, may_have_commas, parsed, sound_number
-from dr_engine.sql.sources.source import Source
-from dr_engine.sql.sources.wanted import Kind, Wanted
+from dr_engine.sql.sources.source import DAY, Kind, Source, Wanted
 
 _WHOLE = "^(0|-?[1-9][0-9]{0,17})([.]0+)?$"
 _MEASURES = ("number", "covariate")

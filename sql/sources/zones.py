@@ -12,8 +12,8 @@ from ibis import Table
 from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
-from dr_engine.sql.sources.declared import DAY
 from dr_engine.sql.sources.lookups import distinct_values, looked_up
+from dr_engine.sql.sources.source import DAY
 
 _FIRST_DAY, _LAST_DAY = -700_000, 2_900_000  # just inside the years that Python has
 

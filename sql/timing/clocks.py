@@ -14,7 +14,7 @@ from dr_engine.sql.cohort.measurements import stacked
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.person_periods import PersonPeriods
-from dr_engine.sql.timing.changes import before, change_sums, usual_changes
+from dr_engine.sql.timing.change_sums import before, change_sums, usual_changes
 
 _SUBJECTS = 20_000  # enough to see how a column runs
 _FEWEST_PAIRS, _MOST_UNEVEN, _SAME_PACE, _MOST_ROUNDING = 5, 0.5, 0.2, 1.1

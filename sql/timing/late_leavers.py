@@ -10,10 +10,10 @@ from ibis import Table
 from dr_engine.sql.cohort.case_weights import head_count, weight_columns_of, with_weights_of
 from dr_engine.sql.cohort.cohort import Cohort, among
 from dr_engine.sql.execution.executor import Executor
+from dr_engine.sql.formulas.dialects import in_sql
 from dr_engine.sql.formulas.expressions import Apply, Column, Expression, columns_in
-from dr_engine.sql.formulas.stored import in_sql
 from dr_engine.sql.person_periods import PersonPeriods, stored_with_lags
-from dr_engine.sql.timing.changes import before
+from dr_engine.sql.timing.change_sums import before
 from dr_engine.sql.units import LATE, Units
 
 

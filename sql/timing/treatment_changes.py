@@ -8,11 +8,10 @@ from ibis import Table
 
 from dr_engine.sql.cohort.case_weights import head_count, with_weights_of
 from dr_engine.sql.execution.executor import Executor
-from dr_engine.sql.formulas.dialects import any_of
-from dr_engine.sql.formulas.stored import in_sql
+from dr_engine.sql.formulas.dialects import any_of, in_sql
 from dr_engine.sql.formulas.strategies import Treatment
 from dr_engine.sql.person_periods import PersonPeriods
-from dr_engine.sql.timing.changes import before
+from dr_engine.sql.timing.change_sums import before
 
 
 @dataclass(frozen=True)

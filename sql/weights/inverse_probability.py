@@ -12,9 +12,8 @@ from ibis import Table, Value
 from dr_engine.sql.cohort.cohort import among
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.execution.quantiles import quantile_of_many
-from dr_engine.sql.formulas.dialects import SQL, Dialect, total
+from dr_engine.sql.formulas.dialects import SQL, Dialect, in_sql, lagged_key, total
 from dr_engine.sql.formulas.expressions import Expression, Period, columns_in, walk
-from dr_engine.sql.formulas.stored import in_sql, lagged_key
 from dr_engine.sql.units import LATE, Roles, Units, with_baseline
 
 

@@ -14,7 +14,7 @@ import pytest
 from support import COMMAND, FIXTURES, command, process
 
 from dr_engine.analyses.catalogue import ANALYSES
-from dr_engine.cli.help import EXAMPLES
+from dr_engine.cli.flags import EXAMPLES
 from dr_engine.conventions.option_fields import flag_name
 
 LUNG = [FIXTURES / "lung.csv", "--cause", "2", "--censored", "1"]

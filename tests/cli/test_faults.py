@@ -62,7 +62,7 @@ def test_a_terminal_that_hangs_up(tmp_path, places):
 
 _SWALLOWING = """
 import signal, time
-from dr_engine.cli.interruption import Interruption
+from dr_engine.cli.process import Interruption
 with Interruption():
     try:
         signal.raise_signal(signal.SIGTERM)

@@ -11,8 +11,7 @@ import dr_engine
 from dr_engine import DataError
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.journal import Journal
-from dr_engine.sql.execution.duckdb import DuckDBExecutor
-from dr_engine.sql.execution.table_files import TableFiles
+from dr_engine.sql.execution.duckdb import DuckDBExecutor, TableFiles
 
 STUDY = simulated("prevention", 400)
 PEOPLE = STUDY["subjects"].assign(status=lambda d: np.where(d.id % 4 == 0, 1, d.status))
@@ -74,7 +73,7 @@ def test_visits_in_order_of_id_are_not_sorted(monkeypatch, tmp_path):
     VISITS.to_parquet(tmp_path / "ordered.parquet")
     VISITS.sample(frac=1, random_state=1).to_parquet(tmp_path / "shuffled.parquet")
     ordered, shuffled = (run(tmp_path / f"{name}.parquet", group="arm") for name in ("ordered", "shuffled"))
-    assert "a pool of subjects at a time" in ordered.sql and "a pool of subjects at a time" not in shuffled.sql
+    assert "a stratum of subjects at a time" in ordered.sql and "a pool of subjects at a time" not in shuffled.sql
     assert_same(ordered, shuffled)
 
 
@@ -112,7 +111,7 @@ def test_a_column_that_varies_only_in_the_last_subjects_is_found(monkeypatch):
     first = VISITS.groupby("id").tc.transform("first")
     visits, options = VISITS.assign(tc=VISITS.tc.where(VISITS.id > 300, first)), {"method": "ipcw", "draws": None}
     whole = run(visits, **options)
-    monkeypatch.setattr("dr_engine.sql.cohort.survey._FIRST_SUBJECTS", 10)
+    monkeypatch.setattr("dr_engine.sql.cohort.history._FIRST_SUBJECTS", 10)
     assert_same(run(visits, **options), whole)
     assert not np.allclose(whole.table.estimate, run(VISITS.assign(tc=first), **options).table.estimate, 1e-6)
 
@@ -121,7 +120,7 @@ def test_a_column_that_varies_only_in_the_last_subjects_is_found(monkeypatch):
 def test_a_start_from_the_crude_rates_ends_where_statsmodels_leads(time_effect, monkeypatch):
     options = {"covariates": "x1,x2,tc", "time_effect": time_effect, "group": "arm"}
     fitted, given_up = run(VISITS, **options), []
-    monkeypatch.setattr("dr_engine.models.pooled.fitting.fit_patterns", lambda *_, **__: given_up.append(1))
+    monkeypatch.setattr("dr_engine.models.pooled.pooled_fitting.fit_patterns", lambda *_, **__: given_up.append(1))
     assert_same(run(VISITS, **options), fitted)
     assert len(given_up) == 6  # the censoring, event and covariate models of both arms
 
@@ -144,8 +143,8 @@ def test_ranges_samples_and_scratch_files_change_nothing(name, monkeypatch):
     whole = getattr(dr_engine, analysis)(data, **options)
     monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.sort_rows", 400)
     monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.few_subjects", 100)
-    monkeypatch.setattr("dr_engine.sql.cohort.survey._FIRST_SUBJECTS", 3)
-    monkeypatch.setattr("dr_engine.sql.execution.kept_blocks._MEMORY_BYTES", 0)
+    monkeypatch.setattr("dr_engine.sql.cohort.history._FIRST_SUBJECTS", 3)
+    monkeypatch.setattr("dr_engine.sql.execution.streaming._MEMORY_BYTES", 0)
     monkeypatch.setattr("dr_engine.sql.patterns._SAMPLED_ROWS", 100)
     monkeypatch.setattr("dr_engine.sql.patterns._SPARE", 2)
     pieces = getattr(dr_engine, analysis)(data, **options)
@@ -172,7 +171,7 @@ def test_disclosure_control_can_read_the_sql_of_ranges(monkeypatch):
 @pytest.mark.parametrize("width", [1, 30])
 def test_prepared_blocks_stay_in_memory_within_the_budget_if_a_tenth_of_them_fit(room, held, width, monkeypatch):
     """Twenty blocks of a thousand 8-byte keys, each laid out `width` times as large; `room` is in such blocks."""
-    monkeypatch.setattr("dr_engine.sql.execution.kept_blocks._MEMORY_BYTES", room * 8_000 * width)
+    monkeypatch.setattr("dr_engine.sql.execution.streaming._MEMORY_BYTES", room * 8_000 * width)
     with DuckDBExecutor(None, DataOptions(), Journal()) as executor:
         keys = executor.upload("Keys", pa.table({"subject": np.arange(20_000)}))
         blocks = executor.blocks({"keys": keys}, [20_000], 1_000, lambda b: b.tables["keys"]["subject"].repeat(width))

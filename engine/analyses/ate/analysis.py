@@ -5,36 +5,67 @@ from functools import partial
 
 import numpy as np
 
-from dr_engine.analyses.ate import description, diagnostics, support
-from dr_engine.analyses.ate.behind import add_those_behind
-from dr_engine.analyses.ate.estimators import AIPTW, IPTW, METHODS
-from dr_engine.analyses.ate.evidence import AteEvidence
-from dr_engine.analyses.ate.fitting import Fitted, fit_models
-from dr_engine.analyses.ate.form import Form
-from dr_engine.analyses.ate.formulas import read_formulas
-from dr_engine.analyses.ate.late_exits import late_exits
-from dr_engine.analyses.ate.measures import report_measures
-from dr_engine.analyses.ate.models import MODELLING, WEIGHTING, Models, specify_models, treatment_of, uses
+from dr_engine.analyses.ate import ate_findings, overlap_and_balance, support
+from dr_engine.analyses.ate.ate_evidence import AteEvidence, late_exits
+from dr_engine.analyses.ate.ate_findings import coefficient_table, report_risks, uncertainty_of
+from dr_engine.analyses.ate.ate_measures import report_measures
+from dr_engine.analyses.ate.ate_model_form import Form
+from dr_engine.analyses.ate.nuisance_fitting import Fitted, fit_models, fitted_propensities
+from dr_engine.analyses.ate.nuisance_models import (
+    MODELLING,
+    WEIGHTING,
+    Formulas,
+    Models,
+    read_formulas,
+    specify_models,
+    treatment_of,
+    uses,
+)
 from dr_engine.analyses.ate.options import AteOptions
-from dr_engine.analyses.ate.reporting import coefficient_table, report_risks, uncertainty_of
-from dr_engine.analyses.ate.risks import Risks, estimate_risks, replicates_of
-from dr_engine.analyses.ate.trimming import trimmed
+from dr_engine.analyses.ate.overlap_and_balance import add_those_behind
+from dr_engine.analyses.ate.risk_estimators import AIPTW, IPTW, METHODS
+from dr_engine.analyses.ate.standardised_risks import Risks, estimate_risks, replicates_of
 from dr_engine.analyses.ate.weights_table import members, weights_table
 from dr_engine.conventions import schedule
 from dr_engine.inference.failures import MethodFailure, with_working_methods
-from dr_engine.model_form.verdict import add_form
+from dr_engine.model_form.form_check import add_form
 from dr_engine.results.findings import Findings
-from dr_engine.results.population import population_of
+from dr_engine.results.population_words import population_of, too_much_trimmed
 from dr_engine.results.reporter import Reporter, reference_position
 from dr_engine.sql.cohort.case_weights import with_case_weights
 from dr_engine.sql.cohort.clusters import count_clusters, require_clusters
-from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.needs import Needs, Shape
+from dr_engine.sql.cohort.cohort import Cohort, Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort, stored
+from dr_engine.sql.cohort.subgroup_cohorts import subgroup_of
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import Designer
+from dr_engine.sql.formulas.dialects import SQL
 from dr_engine.sql.formulas.terms import Formula
 from dr_engine.sql.sources.opening import Sources
+
+# --trim: leaving out those who were all but certain of their treatment, before the models are fitted again.
+
+
+def trimmed(executor: Executor, cohort: Cohort, formulas: Formulas, options: AteOptions, limit: float) -> Cohort:
+    with executor.journal.quiet():
+        designer = Designer(executor, cohort)
+        treatment = treatment_of(designer, cohort, options.treatment or "", formulas)
+        designer.check_domains(formulas.all, cohort.spells)
+        models = specify_models(
+            executor, designer, cohort, treatment, formulas, [METHODS[IPTW]], efron=False, horizon=None
+        )
+        rows = fitted_propensities(executor, cohort, models)
+    rows = rows.filter(rows.least_chance >= SQL.constant(limit))
+    left = executor.fetch("Levels that are left after trimming", rows.select("group").distinct()).group
+    if gone := [name for g, name in enumerate(treatment.names) if g not in set(left)]:
+        raise too_much_trimmed(limit, f"nobody with treatment {gone[0]}")
+    spells = cohort.spells.semi_join(rows.select("subject"), "subject").mutate(subgroup=0)
+    kept = subgroup_of(executor, replace(cohort, spells=spells), 0, options.weights, options.cluster)
+    before, after = sum(cohort.people), sum(kept.people)
+    return replace(kept, flow=[*cohort.flow, ("Left out by --trim", before - after), ("Left after trimming", after)])
+
+
+# `ate`, from options to findings.
 
 
 def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOptions) -> Findings:
@@ -85,16 +116,18 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
     dominated = _dominated(risks, weighting)
     uncertainty = uncertainty_of(cohort, fitted, [risks], replicates.risks, dominated, "event")
 
-    findings = description.describe(options, cohort, treatment, reference, models, fitted, risks.checks.sizes)
+    findings = ate_findings.describe(options, cohort, treatment, reference, models, fitted, risks.checks.sizes)
     reporter = Reporter(findings.rows, options.level, treatment.names, reference)
     report_risks(reporter, options, uncertainty)
 
     if weighting:
         terms = [column.name for column in models.propensity.columns]
-        findings.diagnostics["overlap"] = diagnostics.overlap(
+        findings.diagnostics["overlap"] = overlap_and_balance.overlap(
             risks.checks, treatment.names, truncating=bool(options.truncate_weights)
         )
-        findings.diagnostics["balance"] = balance = diagnostics.balance(risks.checks, terms, treatment.names, reference)
+        findings.diagnostics["balance"] = balance = overlap_and_balance.balance(
+            risks.checks, terms, treatment.names, reference
+        )
         findings.weights = partial(weights_table, treatment, fitted, risks, options.at)
     findings.diagnostics["coefficients"] = coefficient_table(treatment.names, models, fitted)
     if not cohort.independent:
@@ -104,7 +137,7 @@ def ate(executor: Executor, sources: Sources, cohort: Cohort, options: AteOption
     if options.min_cell:
         findings.events = support.events_by_level(executor, cohort, models, treatment, fitted.exits)
         add_those_behind(findings.diagnostics, models, fitted, reference)
-    findings.figures = description.figures(options, treatment.names, models, risks, findings)
+    findings.figures = ate_findings.figures(options, treatment.names, models, risks, findings)
     evidence = AteEvidence(
         options,
         treatment,
@@ -163,5 +196,9 @@ def _dominated(risks: Risks, weighting: bool) -> np.ndarray:
     """(levels, horizons). The weights are known at the answer's horizon, and at the last that has any."""
     known = np.isfinite(risks.values[IPTW:]).any((0, 1))
     horizon = np.arange(len(known))
-    is_dominated = np.outer(diagnostics.dominated(risks.checks), horizon == np.flatnonzero(known).max(initial=-1))
-    return (is_dominated | np.outer(diagnostics.dominated(risks.answer_checks), horizon >= risks.answered)) & weighting
+    is_dominated = np.outer(
+        overlap_and_balance.dominated(risks.checks), horizon == np.flatnonzero(known).max(initial=-1)
+    )
+    return (
+        is_dominated | np.outer(overlap_and_balance.dominated(risks.answer_checks), horizon >= risks.answered)
+    ) & weighting

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from ibis import Table
 
-from dr_engine.analyses.ate.models import Models, Treatment
 from dr_engine.analyses.ate.nuisance import Hazard, Nuisance
+from dr_engine.analyses.ate.nuisance_models import Models, Treatment
 from dr_engine.conventions.times import later
 from dr_engine.models.cox.event_times import padded
 from dr_engine.models.design_matrix import row_multiplicity

@@ -1,6 +1,6 @@
 """The treatment weights W, in everyone or in another population, and perhaps capped.
 
-W = 1{A = a} h / e(a | W), with the tilt h and the membership m of `models/population.py`
+W = 1{A = a} h / e(a | W), with the tilt h and the membership m of `models/propensity.py`
 
 Every estimator's sum is divided by M, the sum of m. A cap would take weight from iptw's sum, and so bias it down. So
 iptw is also multiplied by U / C, the sums of the level's weights before and after capping.
@@ -13,8 +13,7 @@ import ibis
 import numpy as np
 from ibis import Table
 
-from dr_engine.models.population import Population
-from dr_engine.models.propensity import Propensity
+from dr_engine.models.propensity import Population, Propensity
 from dr_engine.models.sample import Sample
 from dr_engine.sql.execution.blocks import Block, Columns
 from dr_engine.sql.execution.quantiles import quantiles_of

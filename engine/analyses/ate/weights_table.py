@@ -7,11 +7,11 @@ import ibis
 import numpy as np
 from ibis import Table
 
-from dr_engine.analyses.ate.estimators import METHODS
-from dr_engine.analyses.ate.fitting import Fitted
-from dr_engine.analyses.ate.influence import Influence
-from dr_engine.analyses.ate.models import Models, Treatment
-from dr_engine.analyses.ate.risks import Risks
+from dr_engine.analyses.ate.nuisance_fitting import Fitted
+from dr_engine.analyses.ate.nuisance_models import Models, Treatment
+from dr_engine.analyses.ate.risk_estimators import METHODS
+from dr_engine.analyses.ate.standard_errors import Influence
+from dr_engine.analyses.ate.standardised_risks import Risks
 from dr_engine.analyses.ate.treatment_weights import with_weights
 from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.cohort import Cohort

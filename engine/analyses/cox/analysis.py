@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from dr_engine.analyses.cox import description
-from dr_engine.analyses.cox.baseline import report_baselines
-from dr_engine.analyses.cox.behind import add_those_behind
-from dr_engine.analyses.cox.clusters import clusters_by_column
+from dr_engine.analyses.cox import cox_findings
+from dr_engine.analyses.cox.coefficient_curves import drawn_splines, report_splines, schoenfeld_figures
+from dr_engine.analyses.cox.cox_evidence import CoxEvidence, clusters_by_column, modifiers_of
+from dr_engine.analyses.cox.cox_findings import (
+    report_baselines,
+    report_coefficients,
+    report_likelihood,
+    report_truncation,
+)
 from dr_engine.analyses.cox.estimation import Regression, fit_regression, refitted, solve_each
-from dr_engine.analyses.cox.evidence import CoxEvidence
-from dr_engine.analyses.cox.follow_up import count_follow_up
-from dr_engine.analyses.cox.interactions import modifiers_of
+from dr_engine.analyses.cox.events_by_term import add_those_behind, count_follow_up
+from dr_engine.analyses.cox.hypothesis_tests import WaldTests
 from dr_engine.analyses.cox.layout import Layout, lay_out
 from dr_engine.analyses.cox.options import CoxOptions
 from dr_engine.analyses.cox.prediction import Prediction, prepare, report_predictions
 from dr_engine.analyses.cox.profiles import read_profiles, with_design
-from dr_engine.analyses.cox.reporting import report_coefficients, report_likelihood, report_truncation
-from dr_engine.analyses.cox.schoenfeld import schoenfeld_figures
-from dr_engine.analyses.cox.spline_curves import drawn_splines, report_splines
-from dr_engine.analyses.cox.wald_tests import WaldTests
 from dr_engine.conventions.errors import DataError, EstimationError, OptionError
 from dr_engine.conventions.times import later
 from dr_engine.inference.bootstrap import Footprint, bootstrap
@@ -28,9 +28,8 @@ from dr_engine.inference.intervals import Estimate
 from dr_engine.results.findings import Findings, Rows
 from dr_engine.results.reporter import Reporter
 from dr_engine.sql.cohort.case_weights import zero_weights
-from dr_engine.sql.cohort.cohort import Clusters, Cohort
+from dr_engine.sql.cohort.cohort import Clusters, Cohort, Needs, Shape
 from dr_engine.sql.cohort.faults import Fault, present, refuse_faults
-from dr_engine.sql.cohort.needs import Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.terms import Formula, parse_formula
@@ -70,7 +69,7 @@ def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOption
     if options.bootstrap:
         replicates, predicted = _replicates(executor, cohort, layout, regression, prediction, options)
 
-    findings = description.describe(options, cohort, layout.model, solutions[0].method, robust)
+    findings = cox_findings.describe(options, cohort, layout.model, solutions[0].method, robust)
     findings.knots = {each.label: layout.designer.knots(each) for each in formula.factors if each.knots is not None}
     reporter = Reporter(findings.rows, options.level)
     estimates = [report_coefficients(reporter, regression, *pair) for pair in zip(solutions, replicates, strict=True)]
@@ -85,10 +84,10 @@ def cox(executor: Executor, sources: Sources, cohort: Cohort, options: CoxOption
     if options.baseline:  # people are shown it on a short grid
         findings.shown = Rows()
         findings.shown.extend(findings.rows)
-    strata = description.stratum_names(cohort, layout.model)
+    strata = cox_findings.stratum_names(cohort, layout.model)
     report_baselines(executor, findings, layout, solutions, strata, options)
     splines = {} if options.a0 else drawn_splines(layout, regression)
-    findings.figures = description.figures(options, layout.model, estimates, [factor.label for factor in splines])
+    findings.figures = cox_findings.figures(options, layout.model, estimates, [factor.label for factor in splines])
     # These come last, so that the other rows keep their places.
     wald.report_terms(findings)
     report_splines(findings, reporter, layout, splines, solutions[0], replicates[0])

@@ -14,7 +14,7 @@ from dr_engine.analyses.cox.truncation import Influence, Windows, solve_adjusted
 from dr_engine.conventions.errors import EstimationError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
-from dr_engine.models.cox.fitting import CoxFit, CoxModel, Fitter
+from dr_engine.models.cox.cox_fitting import CoxFit, CoxModel, Fitter
 from dr_engine.models.cox.partial_likelihood import CoxPoint
 from dr_engine.models.newton import sweep
 from dr_engine.models.sample import Sample

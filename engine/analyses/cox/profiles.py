@@ -16,14 +16,14 @@ from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
 from dr_engine.models.design_matrix import design_matrix
 from dr_engine.sql.cohort.cohort import Cohort, Variable
-from dr_engine.sql.cohort.endings import names_code
+from dr_engine.sql.cohort.exit_types import names_code
 from dr_engine.sql.execution.blocks import Columns
 from dr_engine.sql.execution.connect import connect, engine_of
 from dr_engine.sql.formulas.terms import Formula
 from dr_engine.sql.sources.columns import read_columns
 from dr_engine.sql.sources.files.formats import is_unicode
 from dr_engine.sql.sources.opening import files_of, open_sources
-from dr_engine.sql.sources.wanted import Wanted
+from dr_engine.sql.sources.source import Wanted
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dr_engine.inference.clustered import Influences, clustered_products
+from dr_engine.inference.influence import Influences, clustered_products
 from dr_engine.models.design_matrix import case_weights
 from dr_engine.models.sample import Sample
 from dr_engine.sql.execution.blocks import Block, Columns

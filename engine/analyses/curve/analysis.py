@@ -5,28 +5,26 @@ from functools import partial
 
 import numpy as np
 
-from dr_engine.analyses.curve import description
-from dr_engine.analyses.curve.clusters import Clusters
-from dr_engine.analyses.curve.counting import Counted, count_by_time, exits_by, life_table_ends, table_of
+from dr_engine.analyses.curve import curve_findings
+from dr_engine.analyses.curve.cluster_jackknife import Clusters
+from dr_engine.analyses.curve.counts_by_time import Counted, count_by_time, exits_by, life_table_ends, table_of
 from dr_engine.analyses.curve.counts_table import analyse_counts
-from dr_engine.analyses.curve.evidence import CurveEvidence
-from dr_engine.analyses.curve.gray import report_gray
-from dr_engine.analyses.curve.logrank import report_logrank
+from dr_engine.analyses.curve.curve_evidence import CurveEvidence
+from dr_engine.analyses.curve.curve_findings import report
+from dr_engine.analyses.curve.curve_summaries import Summariser, Summary
+from dr_engine.analyses.curve.group_tests import report_gray, report_logrank
 from dr_engine.analyses.curve.options import CurveOptions
-from dr_engine.analyses.curve.reporting import report
-from dr_engine.analyses.curve.summaries import Summariser, Summary
 from dr_engine.analyses.curve.uncertainty import covariance_of, replicate_summaries, variances_of
 from dr_engine.conventions.errors import OptionError, listing
 from dr_engine.conventions.times import JUST_BEFORE
+from dr_engine.results.crude_figures import add_follow_up, report_rates
 from dr_engine.results.figures import round_times
 from dr_engine.results.findings import CRUDE, Findings, Rows
-from dr_engine.results.follow_up import add_follow_up, report_rates
 from dr_engine.results.reporter import Reporter, reference_position
 from dr_engine.sql.cohort.clusters import clusters_by_group
-from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.needs import Needs, Shape
+from dr_engine.sql.cohort.cohort import Cohort, Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort, stored
-from dr_engine.sql.cohort.summaries import members_of
+from dr_engine.sql.cohort.table_one_sums import members_of
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.person_time import NO_HORIZON
 from dr_engine.sql.risk_sets.event_counts import at_risk_after
@@ -59,8 +57,8 @@ def curve(executor: Executor, sources: Sources, cohort: Cohort | None, options: 
 
     named = options.reference and cohort.spelled_out(options.reference)
     reference = reference_position(named, cohort.groups, cohort.group_codes)
-    findings = description.describe(options, cohort, summariser, reference)
-    findings.events = description.events_of(options, cohort, summariser, tables) if options.min_cell else {}
+    findings = curve_findings.describe(options, cohort, summariser, reference)
+    findings.events = curve_findings.events_of(options, cohort, summariser, tables) if options.min_cell else {}
     if options.from_time is not None:
         followed = at_risk_after(cohort.spells, options.from_time)
         findings.members = partial(members_of, replace(cohort, spells=followed))
@@ -112,7 +110,7 @@ def curve(executor: Executor, sources: Sources, cohort: Cohort | None, options: 
     findings.censors_competing = findings.headline != "aalen-johansen"
     if options.time_scale[1] != 1:
         tables = [table_of(counted.of_group(group), plotted, len(cohort.exit_types)) for group in groups]
-    findings.figures = description.figures(options, cohort.groups, tables, whole, plotted, counted.start)
+    findings.figures = curve_findings.figures(options, cohort.groups, tables, whole, plotted, counted.start)
     return findings
 
 

@@ -4,10 +4,10 @@ import ibis
 import numpy as np
 import pandas as pd
 
-from dr_engine.analyses.curve import description
+from dr_engine.analyses.curve import curve_findings
+from dr_engine.analyses.curve.curve_findings import report
+from dr_engine.analyses.curve.curve_summaries import life_table_summaries
 from dr_engine.analyses.curve.options import CurveOptions
-from dr_engine.analyses.curve.reporting import report
-from dr_engine.analyses.curve.summaries import life_table_summaries
 from dr_engine.conventions.disclosure import min_cell
 from dr_engine.conventions.errors import DataError, OptionError, counted
 from dr_engine.conventions.times import later, same_time
@@ -19,8 +19,7 @@ from dr_engine.sql.cohort.groups import group_columns, with_group
 from dr_engine.sql.cohort.mistakes import check_idle_options
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.sources.columns import read_columns
-from dr_engine.sql.sources.source import Source
-from dr_engine.sql.sources.wanted import Wanted
+from dr_engine.sql.sources.source import Source, Wanted
 
 _MOST_ROWS = 1_000_000
 
@@ -68,10 +67,10 @@ def analyse_counts(executor: Executor, source: Source, options: CurveOptions) ->
     findings.comparison = Comparison(options.group or "", groups, grouping.codes_of(values))
     for group, part in zip(groups, parts, strict=True):
         findings.events["", group, ""] = [Events(part.time.to_numpy(), part.events.to_numpy())]
-    description.add_methods(findings, options, ["life-table"])
+    curve_findings.add_methods(findings, options, ["life-table"])
     report(Reporter(findings.rows, options.level, groups), by_group, shared_times=False)
     lines = [
-        description.line_of(group, summaries[0], options, 0.0)
+        curve_findings.line_of(group, summaries[0], options, 0.0)
         for group, summaries in zip(groups, by_group, strict=True)
     ]
     findings.figures["life-table"] = Curves("Life table", options.time_label, "Survival", lines, "points")

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dr_engine.analyses.curve.clusters import Clusters
-from dr_engine.analyses.curve.counting import Counted, table_of, tied_counts
+from dr_engine.analyses.curve.cluster_jackknife import Clusters
+from dr_engine.analyses.curve.counts_by_time import Counted, table_of, tied_counts
+from dr_engine.analyses.curve.curve_summaries import Summariser, Summary
+from dr_engine.analyses.curve.nonparametric import Derivative, Variance, Variances, greenwood, jackknife
 from dr_engine.analyses.curve.options import CurveOptions
 from dr_engine.analyses.curve.risk_table import RiskTable
-from dr_engine.analyses.curve.summaries import Summariser, Summary
-from dr_engine.analyses.curve.variance import Derivative, Variance, Variances, greenwood, jackknife
 from dr_engine.conventions.journal import Journal
 from dr_engine.inference.bootstrap import Footprint, bootstrap, joined
 from dr_engine.sql.cohort.cohort import Cohort

@@ -8,27 +8,24 @@ from functools import partial, reduce
 from ibis import Table
 
 from dr_engine.analyses.emulate.cloning import set_up_trial
-from dr_engine.analyses.emulate.description import describe
 from dr_engine.analyses.emulate.eligibility import dated_columns
-from dr_engine.analyses.emulate.figures import diagnostic_figures
-from dr_engine.analyses.emulate.formulas import read_formulas
+from dr_engine.analyses.emulate.emulate_findings import describe, diagnostic_figures
 from dr_engine.analyses.emulate.options import EmulateOptions
-from dr_engine.analyses.emulate.population import set_up_in_population
-from dr_engine.analyses.emulate.trials import subjects_grid
+from dr_engine.analyses.emulate.protocol import read_formulas
+from dr_engine.analyses.emulate.sequential_trials import subjects_grid
+from dr_engine.analyses.emulate.target_population import set_up_in_population
 from dr_engine.conventions.errors import listing
-from dr_engine.discrete_time.estimates import estimate_curves
-from dr_engine.discrete_time.form import adapted
-from dr_engine.discrete_time.formulas import read_columns
-from dr_engine.discrete_time.measures.reporting import report_measures
+from dr_engine.discrete_time.measures.measure_rows import report_measures
 from dr_engine.discrete_time.methods import named
-from dr_engine.discrete_time.models import specify_models
-from dr_engine.discrete_time.periods import grid_of
-from dr_engine.discrete_time.reporting import last_rows, report
-from dr_engine.discrete_time.trial import Trial
+from dr_engine.discrete_time.pooled_formulas import read_columns
+from dr_engine.discrete_time.pooled_model_form import adapted
+from dr_engine.discrete_time.pooled_models import specify_models
+from dr_engine.discrete_time.result_rows import last_rows, report
+from dr_engine.discrete_time.risk_curves import estimate_curves
+from dr_engine.discrete_time.trial import Trial, grid_of
 from dr_engine.model_form.adapted import Adapted
 from dr_engine.results.findings import Findings
-from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.needs import Needs, Shape
+from dr_engine.sql.cohort.cohort import Cohort, Needs, Shape
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.expressions import TRIAL, Column
 from dr_engine.sql.formulas.terms import Factor, Formula

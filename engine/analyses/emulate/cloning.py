@@ -6,13 +6,10 @@ import numpy as np
 import pandas as pd
 from ibis import Table
 
-from dr_engine.analyses.emulate.adherence import adherence, report_earlier_use, require_followers
 from dr_engine.analyses.emulate.eligibility import Eligibility, find_eligible
-from dr_engine.analyses.emulate.formulas import Formulas
-from dr_engine.analyses.emulate.grace import with_observed_timing
 from dr_engine.analyses.emulate.options import EmulateOptions
-from dr_engine.analyses.emulate.protocol import Protocol, cloning_of, read_protocol
-from dr_engine.analyses.emulate.trials import (
+from dr_engine.analyses.emulate.protocol import Formulas, Protocol, cloning_of, read_protocol
+from dr_engine.analyses.emulate.sequential_trials import (
     beyond_the_data,
     starts_drift,
     starts_only_later,
@@ -21,20 +18,97 @@ from dr_engine.analyses.emulate.trials import (
     unfollowed_trials,
     with_trial,
 )
-from dr_engine.conventions.errors import DataError, listing
-from dr_engine.discrete_time.periods import grid_of, with_censoring_first
+from dr_engine.conventions.errors import DataError, EstimationError, counted, listing
+from dr_engine.conventions.remarks import ADVICE, NOTE, Remark, by_size
 from dr_engine.discrete_time.timing import read_before_changes, timing_of, with_late_leavers
-from dr_engine.discrete_time.trial import Trial
+from dr_engine.discrete_time.trial import Trial, grid_of, with_censoring_first
+from dr_engine.inference.product_limit import survival_of
 from dr_engine.results.reporter import reference_position
 from dr_engine.sql.clones import Changes, changes_within_periods, clone
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.cohort.history import as_varying
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.design import Designer
-from dr_engine.sql.formulas.strategies import Cloning
+from dr_engine.sql.formulas.strategies import Cloning, Strategy, Treatment, starting_at_random
 from dr_engine.sql.person_periods import Grid, PersonPeriods, expand
-from dr_engine.sql.trials import candidates, first_periods, person_trials, starts_by_period, waits_for_treatment
-from dr_engine.sql.units import Units, periods_of
+from dr_engine.sql.trials import (
+    candidates,
+    earlier_users,
+    first_periods,
+    person_trials,
+    starts_by_period,
+    waits_for_treatment,
+)
+from dr_engine.sql.units import DEVIATED, Units, periods_of
+
+# Who follows each strategy over time, and why the rest leave.
+
+
+def adherence(cohort: Cohort, clones: Units) -> pd.DataFrame:
+    """By strategy and period: who arrives, who deviates at its start, who follows, and how those then leave."""
+    count, tables = clones.grid.periods, []
+    for group, exits in clones.exits.groupby("group"):
+
+        def leaving(exit_types: list[int], exits: pd.DataFrame = exits) -> np.ndarray:
+            rows = exits[exits.exit_type.isin(exit_types)]
+            return np.bincount(rows["last"] - 1, rows.subjects, count).astype(int)
+
+        arrived, deviated = np.cumsum(leaving(list(exits.exit_type))[::-1])[::-1], leaving([DEVIATED])
+        columns = {"arrived": arrived, "deviated": deviated, "following": arrived - deviated}
+        columns |= {role: leaving(cohort.exit_types_with(role)) for role in ("event", "competing", "censored")}
+        table = pd.DataFrame({"group": clones.groups[group], "period": np.arange(count) + 1, **columns})
+        tables.append(table[arrived > 0])
+    return pd.concat(tables, ignore_index=True)
+
+
+def require_followers(table: pd.DataFrame, unit: str) -> None:
+    if not table.following.any():
+        raise EstimationError(
+            f"Nobody follows strategy {listing(table.group)} in period 1: of {counted(table.arrived.max(), unit)}, all "
+            "deviate. Choose a strategy that people follow, as with --grace or --itt."
+        )
+
+
+def report_earlier_use(executor: Executor, cohort: Cohort, treatment: Treatment, *, matters: bool) -> None:
+    if count := earlier_users(executor, cohort, treatment):
+        text = (
+            f"{treatment.name} is recorded as other than {treatment.names[0]} before "
+            f"{'their entry' if cohort.delayed else 'time 0'} for "
+            f"{counted(count, 'subject')}, but everyone counts as having had {treatment.names[0]} until then. For a "
+            "study of new users, mark them in a baseline column and leave them out with --where."
+        )
+        # Were their risk off by a half, this is the bias over the standard error of a proportion.
+        executor.journal.say(Remark(max(ADVICE, by_size(count / np.sqrt(cohort.size))) if matters else NOTE, text))
+
+
+# --grace-start observed: starting treatment with the timing of those who start it within the grace period.
+#
+# Let F be the product-limit share who have started by each period, among the units at risk. Someone who is still
+# untreated in period k <= N is started with the chance
+#
+#     s(k) = (F(k) - F(k-1)) / (F(N) - F(k-1))
+#
+# That is 1 in the last period in which anyone starts, so the strategy ends its grace there. s is held fixed.
+
+
+def waiting_and_starting(waits: pd.DataFrame, level: int, column: str, periods: int) -> tuple[np.ndarray, np.ndarray]:
+    """By period, a `column` of `waits_for_treatment` summed over those who arrive untreated, and those who start."""
+    exit_type = np.bincount(waits.period - 1, waits[column], periods)
+    starting = np.bincount(waits.period - 1, waits[column] * (waits.level == level), periods)
+    return np.cumsum(exit_type[::-1])[::-1], starting
+
+
+def with_observed_timing(strategy: Strategy, waits: pd.DataFrame, treatment: Treatment) -> Strategy:
+    if strategy.starts is None:
+        return strategy
+    last = int(waits.period[waits.level == strategy.starts].max()) if (waits.level == strategy.starts).any() else 1
+    waiting, starting = waiting_and_starting(waits, strategy.starts, "weight", last)
+    started = np.append(0, 1 - survival_of(starting[:last] / waiting[:last]))
+    chances = np.diff(started) / (started[-1] - started[:-1])
+    return starting_at_random(strategy.name, strategy.words, strategy.starts, chances[:-1].tolist(), treatment)
+
+
+# From the data to the clones of one trial, or of a sequence of them.
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import pandas as pd
 from ibis import Table, Value
 
-from dr_engine.analyses.emulate.formulas import Formulas
 from dr_engine.analyses.emulate.options import EmulateOptions
+from dr_engine.analyses.emulate.protocol import Formulas
 from dr_engine.conventions.errors import DataError, FormulaError, plural
-from dr_engine.results.population import too_much_trimmed
-from dr_engine.sql.cohort import selection_dates
+from dr_engine.results.population_words import too_much_trimmed
+from dr_engine.sql.cohort import selection
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.formulas.criteria import Criterion, are_counted_apart
 from dr_engine.sql.formulas.design import Designer
+from dr_engine.sql.formulas.dialects import in_sql
 from dr_engine.sql.formulas.expressions import COMPARISONS, Apply, Column, Constant, columns_in, walk
-from dr_engine.sql.formulas.stored import in_sql
 from dr_engine.sql.formulas.terms import Factor, Formula
 from dr_engine.sql.sources.opening import Sources
 from dr_engine.sql.trials import left_after_each_step, with_steps_passed
@@ -54,7 +54,7 @@ def dated_columns(executor: Executor, sources: Sources, formulas: Formulas) -> l
 
     def is_dated(name: str) -> bool:
         tables = [source for source in (sources.visits, sources.subjects) if source and source.matches(name)]
-        return bool(tables) and selection_dates.holds_dates(executor, tables[0], name)
+        return bool(tables) and selection.holds_dates(executor, tables[0], name)
 
     elsewhere = {name for formula in (*formulas.pooled.all, formulas.conditions) for name in formula.columns}
     dates: set[str] = set()
@@ -62,7 +62,7 @@ def dated_columns(executor: Executor, sources: Sources, formulas: Formulas) -> l
         for part in walk(criterion.expression):
             match part:
                 case Apply(test, (Column(name), Constant(day)) | (Constant(day), Column(name))):
-                    if test not in COMPARISONS.values() or not selection_dates.is_date(day):
+                    if test not in COMPARISONS.values() or not selection.is_date(day):
                         continue
                     is_ordered = test not in ("==", "!=")
                     if is_ordered and name in elsewhere:
@@ -71,9 +71,9 @@ def dated_columns(executor: Executor, sources: Sources, formulas: Formulas) -> l
                             "a column of numbers, such as the year."
                         )
                     dates |= {name} if is_ordered or is_dated(name) else set()
-        dates = selection_dates.compared_as_dates(criterion.expression, dates, is_dated) - elsewhere
+        dates = selection.compared_as_dates(criterion.expression, dates, is_dated) - elsewhere
     for criterion in formulas.eligible.values():
-        selection_dates.refuse_arithmetic(criterion.expression, dates, "--eligible")
+        selection.refuse_arithmetic(criterion.expression, dates, "--eligible")
     return sorted(dates)
 
 
@@ -127,7 +127,7 @@ def _warn_of_times_of_day(executor: Executor, cohort: Cohort, rows: Table, crite
     variables = {column.name: cohort.variables[column.name] for column in columns_in(criterion.expression)}
     if any(variable.is_date for variable in variables.values()):
         keys = {name: variable.key for name, variable in variables.items()}
-        selection_dates.warn_of_surprises(executor, rows, criterion.expression, keys, "--eligible")
+        selection.warn_of_surprises(executor, rows, criterion.expression, keys, "--eligible")
 
 
 def _require_entrants(table: pd.DataFrame, criteria: list[Criterion], options: EmulateOptions) -> None:

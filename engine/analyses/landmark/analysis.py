@@ -5,22 +5,21 @@ from functools import partial
 
 import numpy as np
 
-from dr_engine.analyses.landmark import description, diagnostics
-from dr_engine.analyses.landmark.clusters import lone_states, with_cluster_variances
-from dr_engine.analyses.landmark.counting import Clocks, StateSums, set_clocks, weighted_sums
-from dr_engine.analyses.landmark.curves import Replicates, StateCurves, replicate_curves, state_curves
+from dr_engine.analyses.landmark import landmark_findings, state_diagnostics
+from dr_engine.analyses.landmark.landmark_findings import report_at, report_ratios, report_whole
 from dr_engine.analyses.landmark.options import LandmarkOptions
-from dr_engine.analyses.landmark.reporting import report_at, report_ratios, report_whole
 from dr_engine.analyses.landmark.smart import StateCurve
+from dr_engine.analyses.landmark.smart_by_cluster import lone_states, with_cluster_variances
+from dr_engine.analyses.landmark.state_curves import Replicates, StateCurves, replicate_curves, state_curves
+from dr_engine.analyses.landmark.state_risk_sets import Clocks, StateSums, set_clocks, weighted_sums
 from dr_engine.analyses.landmark.states import States, place_sojourns, read_states, starting_in_state
 from dr_engine.conventions import schedule
 from dr_engine.conventions.errors import DataError, OptionError
 from dr_engine.inference.failures import MethodFailure, with_working_methods
+from dr_engine.results.crude_figures import add_follow_up
 from dr_engine.results.findings import Findings, Rows
-from dr_engine.results.follow_up import add_follow_up
 from dr_engine.results.reporter import Reporter, reference_position
-from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.needs import Needs, Shape
+from dr_engine.sql.cohort.cohort import Cohort, Needs, Shape
 from dr_engine.sql.cohort.reading import read_cohort, stored
 from dr_engine.sql.execution.executor import Executor
 from dr_engine.sql.person_time import episodes, exits_by
@@ -50,10 +49,10 @@ def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: Land
         curves = with_cluster_variances(executor, cohort, counter, clocks, sojourns, sums, curves, options.at)
     lone, clusters = lone_states(executor, cohort, steps, states.names, options)
 
-    findings = description.describe(options, cohort, states, reference, sojourns, curves.by_method)
+    findings = landmark_findings.describe(options, cohort, states, reference, sojourns, curves.by_method)
     by_start = starting_in_state(cohort, steps)
     findings.members = partial(by_start.select, "id", "group")
-    findings.events = description.events_of(states.names, clocks)
+    findings.events = landmark_findings.events_of(states.names, clocks)
     at = np.array(options.at) if options.at else clocks.marks[min(1, len(clocks.marks) - 1) :]
     findings.shown = None if options.at else Rows()
     reporter = Reporter(findings.shown or findings.rows, options.level, states.names, reference)
@@ -61,7 +60,7 @@ def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: Land
     dominated = {}
     for method in options.method:
         of_states = curves.by_method.get(method) or [_empty(state.starting_in_state.subjects) for state in sums]
-        dominated[method] = diagnostics.dominated(clocks, sums, method, of_states, at)
+        dominated[method] = state_diagnostics.dominated(clocks, sums, method, of_states, at)
         report_at(
             reporter, clocks, method, of_states, at, replicates.survival.get(method), lone[method], dominated[method]
         )
@@ -72,16 +71,16 @@ def landmark(executor: Executor, sources: Sources, cohort: Cohort, options: Land
             report_ratios(rows, curves.ratios, replicates.log_ratios, lone["cox"][:, 0])
     if options.describe:
         journal.note("Table 1 is by the state in which subjects start.")
-    findings.figures = description.figures(
+    findings.figures = landmark_findings.figures(
         options, states.names, clocks, curves.by_method, reporter.rows.frame(), at[-1]
     )
 
-    findings.diagnostics["states"] = sizes = diagnostics.state_sizes(states, clocks)
+    findings.diagnostics["states"] = sizes = state_diagnostics.state_sizes(states, clocks)
     if set(options.method) - {"km"}:
-        findings.diagnostics["weights"] = diagnostics.weights(states.names, clocks, sums, options.method, at)
+        findings.diagnostics["weights"] = state_diagnostics.weights(states.names, clocks, sums, options.method, at)
     add_follow_up(findings, exits_by(executor, cohort, episodes(by_start, "group"), at[-1]), at[-1])
     exits = exits_by_step(executor, cohort, steps.sojourns, options.time_grid) if options.time_grid else None
-    evidence = diagnostics.LandmarkEvidence(
+    evidence = state_diagnostics.LandmarkEvidence(
         options, findings.headline, states, clocks, sums, curves, at, sizes, dominated[findings.headline], exits
     )
     findings.evidence = {"landmark": evidence} | ({"clusters": clusters} if clusters else {})

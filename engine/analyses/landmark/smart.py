@@ -7,7 +7,7 @@ the current sojourn just before its length at u). K is the Kaplan–Meier curve 
 state, failing at an informative censoring; with several such codes, the product of a curve for each. Under
 `--weight-at at`, K is read at that length instead, and a sojourn that ends in the event stays in K's risk set then.
 
-SQL computes K (sql/weights/sojourns.py) and the sums of w (sql/risk_sets/landmark_counts.py), which `counting`
+SQL computes K (sql/weights/sojourns.py) and the sums of w (sql/risk_sets/landmark_counts.py), which `state_risk_sets`
 collects. The methods differ in whom they count: see `StateSums.counted_by`.
 
 Xie and Liu's variance is S(t)^2 x the sum of (1 - s)/(M s), with M = (sum of w)^2 / sum of w^2.
@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dr_engine.analyses.landmark.counting import RiskSums
+from dr_engine.analyses.landmark.state_risk_sets import RiskSums
 from dr_engine.inference.product_limit import ratio, reciprocal_of_staying, survival_of
 
 

@@ -13,7 +13,7 @@ from dr_engine.conventions.disclosure import hidden_name, min_cell
 from dr_engine.conventions.errors import DataError, OptionError
 from dr_engine.conventions.option_fields import label
 from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.endings import exit_types_named
+from dr_engine.sql.cohort.exit_types import exit_types_named
 from dr_engine.sql.cohort.levels import coded, value_names
 from dr_engine.sql.cohort.small_groups import small_cells
 from dr_engine.sql.execution.executor import Executor

@@ -11,7 +11,7 @@ one. When censoring comes first the censored miss the part that had passed inste
 
 import numpy as np
 
-from dr_engine.discrete_time.estimators import product_limit, sequential
+from dr_engine.discrete_time.estimators import km_and_ipcw, tmle
 from dr_engine.discrete_time.estimators.sums import WholeGroup
 from dr_engine.discrete_time.fitted_panel import FittedRows
 from dr_engine.inference.product_limit import ratio, survival_of
@@ -47,12 +47,12 @@ def cost_of(unseen: np.ndarray, group: WholeGroup, *, modelled: bool) -> np.ndar
 
     Without sequential regressions, M is that of the whole group. So is h1, if it is not `modelled`.
     """
-    at, (event, competing) = group.estimands.at, (each[0] for each in product_limit.hazards(group.sums.weighted))
+    at, (event, competing) = group.estimands.at, (each[0] for each in km_and_ipcw.hazards(group.sums.weighted))
     total = unseen[..., 0] * (1.0 if modelled else event)
     if group.steps:
-        later = np.einsum("lku,kut->lkt", unseen, sequential.coefficients_of_m(group.steps, at))
+        later = np.einsum("lku,kut->lkt", unseen, tmle.coefficients_of_m(group.steps, at))
     else:
-        risk = product_limit.risk(group.sums.weighted)[0]
+        risk = km_and_ipcw.risk(group.sums.weighted)[0]
         later = total[..., None] * ratio(
             (risk[at - 1] - risk[:, None]).clip(0), survival_of(event + competing)[:, None]
         )

@@ -19,7 +19,7 @@ from functools import reduce
 
 import numpy as np
 
-from dr_engine.discrete_time.estimators.futures import PathRisks
+from dr_engine.discrete_time.estimators.path_risks import PathRisks
 from dr_engine.discrete_time.estimators.paths import BASELINE, Paths
 from dr_engine.discrete_time.estimators.sums import Sums, WholeGroup
 from dr_engine.discrete_time.fitted_panel import FittedRows

@@ -10,7 +10,7 @@ model, bias the risk.
 
 import numpy as np
 
-from dr_engine.discrete_time.estimators.futures import PathRisks
+from dr_engine.discrete_time.estimators.path_risks import PathRisks
 from dr_engine.discrete_time.estimators.sums import Sums
 from dr_engine.discrete_time.fitted_panel import FittedRows
 from dr_engine.inference.product_limit import incidence_of, ratio

@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 
 from dr_engine.discrete_time.estimators import aipcw, dr, gformula
-from dr_engine.discrete_time.estimators.futures import PathRisks, follow_paths, observed_means
+from dr_engine.discrete_time.estimators.path_risks import PathRisks, follow_paths, observed_means
 from dr_engine.discrete_time.estimators.paths import BASELINE, CENSORED, SAMPLED, Paths, lay_paths, perturbations
 from dr_engine.discrete_time.estimators.sums import Expectations, Expected
 from dr_engine.discrete_time.fitted_panel import FittedPanel, FittedRows

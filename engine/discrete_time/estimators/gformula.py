@@ -10,7 +10,7 @@ from functools import reduce
 
 import numpy as np
 
-from dr_engine.discrete_time.estimators.futures import PathRisks
+from dr_engine.discrete_time.estimators.path_risks import PathRisks
 from dr_engine.discrete_time.estimators.paths import Paths
 from dr_engine.discrete_time.estimators.sums import Sums
 from dr_engine.inference.product_limit import just_before, survival_of

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dr_engine.discrete_time.estimators import product_limit
+from dr_engine.discrete_time.estimators import km_and_ipcw
 from dr_engine.discrete_time.estimators.sums import Expected, WholeGroup
 from dr_engine.discrete_time.methods import Method
 from dr_engine.inference.product_limit import area_under
@@ -20,13 +20,13 @@ def monte_carlo_errors(method: Method, group: WholeGroup, noise: Expected) -> np
     sums, expected = group.sums, group.sums.expectations
     assert expected
     shaken = replace(sums, expectations=replace(expected, expected=add(expected.expected, noise)))
-    change = product_limit.risk_by(method, shaken) - product_limit.risk_by(method, sums)
+    change = km_and_ipcw.risk_by(method, shaken) - km_and_ipcw.risk_by(method, sums)
     return np.sqrt(np.mean(np.array([change, group.estimands.area(change)]) ** 2, 1))[:, group.estimands.at - 1]
 
 
 def noise_share(method: Method, group: WholeGroup, errors: np.ndarray, squares: np.ndarray) -> float:
     """The largest of those `errors` as a share of the standard error, whose square (estimands,) is about `squares`."""
-    risk, estimands = product_limit.risk_by(method, group.sums)[0], group.estimands
+    risk, estimands = km_and_ipcw.risk_by(method, group.sums)[0], group.estimands
     binomial = np.abs(risk * (1 - risk)) / group.size
     variance = np.maximum(estimands.by_period(squares[None])[0], [binomial, area_under(binomial)])
     share = errors / np.sqrt(variance[:, estimands.at - 1])
@@ -49,6 +49,6 @@ def crude_squares(by_exit: Mapping[int, np.ndarray], roles: Roles, group: WholeG
         lasts = np.flatnonzero(weights) + 1
         for last in (lasts[run] for run in chunks(len(lasts), estimands.periods)):
             theirs = outcomes_of(exit_types_of(last, np.full(len(last), code), estimands.periods), roles)
-            values = estimands.of_curves(product_limit.influence(group.sums.plain, theirs, theirs.observed))
+            values = estimands.of_curves(km_and_ipcw.influence(group.sums.plain, theirs, theirs.observed))
             squares += weights[last - 1] @ values**2
     return squares

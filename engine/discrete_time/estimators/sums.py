@@ -27,7 +27,7 @@ class Expectations:
 
 @dataclass(frozen=True)
 class Regressions:
-    """In the symbols of `sequential.py`. Each is (replicates, periods, ...), where U has u columns and N has u + 2."""
+    """In the symbols of `tmle.py`. Each is (replicates, periods, ...), where U has u columns and N has u + 2."""
 
     arrivals: np.ndarray  # the number of rows that arrive, without sampling weights
     arrived: np.ndarray  # U'U over the rows that arrive, (u, u)

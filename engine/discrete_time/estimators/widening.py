@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dr_engine.discrete_time.estimators import product_limit
+from dr_engine.discrete_time.estimators import km_and_ipcw
 from dr_engine.discrete_time.fitted_panel import FittedRows
 from dr_engine.inference.product_limit import just_before, ratio, reciprocal_of_staying, survival_of
 from dr_engine.models.pooled.panel import Panel
@@ -49,8 +49,8 @@ def variance_gain(
     counts: RiskSets, squared: SquaredWeights, horizons: np.ndarray, variance: np.ndarray, *, modelled: bool
 ) -> np.ndarray:
     """What the `variance` of the risk gains at each of the `horizons`. The hazard is `modelled`, or else weighted."""
-    event, competing = (hazard[0] for hazard in product_limit.hazards(counts.weighted))
-    risk, surviving = product_limit.risk(counts.weighted)[0], just_before(survival_of(event + competing), 1.0)
+    event, competing = (hazard[0] for hazard in km_and_ipcw.hazards(counts.weighted))
+    risk, surviving = km_and_ipcw.risk(counts.weighted)[0], just_before(survival_of(event + competing), 1.0)
     still_to_come = risk[horizons - 1, None] - risk
     slope = surviving - still_to_come * reciprocal_of_staying(event + competing)
     a = ratio(slope, counts.weighted.at_risk[0]) * (np.arange(1, len(risk) + 1) <= horizons[:, None])

@@ -17,8 +17,7 @@ from dr_engine.discrete_time.kernels import Cause
 from dr_engine.discrete_time.methods import Method
 from dr_engine.discrete_time.risks import Risks, influence_moments
 from dr_engine.discrete_time.trial import Trial
-from dr_engine.inference.clustered import Layout
-from dr_engine.inference.influence import Estimands, Moments
+from dr_engine.inference.influence import Estimands, Layout, Moments
 from dr_engine.inference.intervals import settled
 from dr_engine.inference.product_limit import just_before, ratio
 from dr_engine.sql.execution.executor import Executor

@@ -1,6 +1,6 @@
 """--sensitivity: tmle's risk if the censored have d times the hazard of those like them who stay.
 
-A censored unit's risk r by the horizon then becomes 1 - (1 - r)^d. In the symbols of `sequential.py`, r is M(k) in its
+A censored unit's risk r by the horizon then becomes 1 - (1 - r)^d. In the symbols of `tmle.py`, r is M(k) in its
 last row, or Q(k) if it left before that period's events; either is held to [0, 1]. The risk gains
 
     the sum over the censored of (1 - (1 - r)^d - r) / (the product of g so far), over the number of units
@@ -15,18 +15,17 @@ from functools import partial
 import numpy as np
 
 from dr_engine.conventions.errors import OptionError, listing
-from dr_engine.discrete_time.estimators import sequential
+from dr_engine.discrete_time.estimators import tmle
 from dr_engine.discrete_time.estimators.sums import Steps, Sums
 from dr_engine.discrete_time.fitted_panel import FittedPanel, FittedRows, OtherLevel
 from dr_engine.discrete_time.kernels import under_replicates
-from dr_engine.discrete_time.models import AnalysisPlan
 from dr_engine.discrete_time.options import PeriodOptions
+from dr_engine.discrete_time.pooled_models import AnalysisPlan
 from dr_engine.models.design_matrix import is_among
 from dr_engine.models.pooled.fit import Fit
-from dr_engine.models.pooled.panel import Panel
-from dr_engine.models.pooled.unit_blocks import Panels
+from dr_engine.models.pooled.panel import Panel, Panels
 from dr_engine.sql.cohort.cohort import Cohort
-from dr_engine.sql.cohort.endings import exit_types_named
+from dr_engine.sql.cohort.exit_types import exit_types_named
 from dr_engine.sql.units import LATE
 
 # The risk is so smooth in log d that a cubic spline through these misses by under 1e-4 of its range.
@@ -63,7 +62,7 @@ def added_risks(
 ) -> np.ndarray:
     """(replicates, groups, factors, horizons), from each group's `fits` and `sums`."""
     regressions = [of_group.regressions for of_group in sums if of_group.regressions]
-    steps = [sequential.steps_of(of_group, targeted=True) for of_group in regressions]
+    steps = [tmle.steps_of(of_group, targeted=True) for of_group in regressions]
     kernel = partial(_added, plan=plan, fits=fits, steps=steps, supposed=supposed)
     totals = panels.reduce("Suppose another hazard for the censored", kernel)
     return np.stack([totals[g] / of_group.start[:, 0, None, None] for g, of_group in enumerate(regressions)], 1)
@@ -86,7 +85,7 @@ def _added(
         weights = multiplicity[:, unit] * fitted.following(rows)[:, *cell]
         for r, (total, weight) in enumerate(zip(totals[chunk], weights, strict=True)):
             terms = _terms_of_q(rows, r, cell, is_late, misses_its_period)
-            b = sequential.coefficients_of_q(own_steps, chunk.start + r, supposed.horizons)
+            b = tmle.coefficients_of_q(own_steps, chunk.start + r, supposed.horizons)
             for j, counted in enumerate(is_censored.T & (weight > 0)):
                 risk = np.vecdot(terms[counted], b[cell[1][counted], :, j]).clip(0, 1)
                 raised = np.where(np.isinf(factors[:, None]), 1.0, 1 - (1 - risk) ** factors[:, None])

@@ -7,10 +7,10 @@ import pandas as pd
 
 from dr_engine.conventions.disclosure import BEHIND
 from dr_engine.conventions.journal import Journal
-from dr_engine.models.behind import Behind
 from dr_engine.models.newton import Newton
 from dr_engine.models.pooled.fit import Fit
-from dr_engine.models.pooled.fitting import Fitted, Key
+from dr_engine.models.pooled.pooled_fitting import Fitted, Key
+from dr_engine.models.subjects_behind import Behind
 from dr_engine.sql.cohort.cohort import Cohort
 from dr_engine.sql.formulas.expressions import columns_in
 from dr_engine.sql.units import Units

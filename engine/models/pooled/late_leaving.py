@@ -14,9 +14,8 @@ import numpy as np
 from dr_engine.models.design_matrix import is_among
 from dr_engine.models.newton import inverse
 from dr_engine.models.pooled.fit import Fit
-from dr_engine.models.pooled.model import Leaf, Model, TimeEffect, models_of
+from dr_engine.models.pooled.model import Leaf, Model, TimeEffect, models_of, with_columns
 from dr_engine.models.pooled.panel import Panel
-from dr_engine.models.pooled.specification import with_columns
 from dr_engine.sql.execution.blocks import Summable
 from dr_engine.sql.formulas.design import DesignColumn, Designer
 from dr_engine.sql.formulas.dialects import NUMPY

@@ -9,10 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from dr_engine.models.design_matrix import CELLS, chunks, weighted_products
-from dr_engine.models.pooled.fit import Fit, expit, over_subjects
+from dr_engine.models.pooled.fit import Design, Fit, Runs, expit, over_subjects
 from dr_engine.models.pooled.model import Model
 from dr_engine.models.pooled.panel import Panel
-from dr_engine.models.pooled.runs import Design, Runs
 
 _MOST = 0.8
 _FACTORS = 16  # so many chances of 1e-16, the least that is not 0, have a product that a float can hold

@@ -8,7 +8,7 @@ from ibis import Table
 
 from dr_engine.models.pooled.fit import over_subjects
 from dr_engine.models.pooled.panel import Outcomes, Panel
-from dr_engine.models.pooled.weights import PanelWeights
+from dr_engine.models.pooled.pooled_weights import PanelWeights
 from dr_engine.sql.execution.blocks import Least
 from dr_engine.sql.units import Roles
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dr_engine.conventions.disclosure import WITHHELD, min_cell
 from dr_engine.conventions.journal import Journal
-from dr_engine.results.disclosure.diagnostics import COUNT_COLUMNS
+from dr_engine.results.disclosure.protected_tables import COUNT_COLUMNS
 from dr_engine.results.figures import Curves, Figure, Panels
 from dr_engine.results.findings import COUNTS, Findings, Rows
 from dr_engine.sql.cohort.membership import Membership

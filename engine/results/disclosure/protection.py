@@ -9,10 +9,9 @@ import pandas as pd
 from dr_engine.conventions.disclosure import BEHIND, WITHHELD, min_cell, released
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.journal import Journal
-from dr_engine.results.disclosure.diagnostics import COUNT_COLUMNS, protected_diagnostic
-from dr_engine.results.disclosure.estimates import protected_table
 from dr_engine.results.disclosure.event_spacing import Spacing
-from dr_engine.results.disclosure.figures import protected_figure
+from dr_engine.results.disclosure.protected_figures import protected_figure
+from dr_engine.results.disclosure.protected_tables import COUNT_COLUMNS, protected_diagnostic, protected_table
 from dr_engine.results.figures import Forest
 from dr_engine.results.findings import COUNTS, Findings, Rows
 

@@ -8,10 +8,9 @@ from ibis import Table
 
 from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.duckdb import DuckDBExecutor
-from dr_engine.sql.sources.arrow_columns import declared_by, plain, reading_a_schema
-from dr_engine.sql.sources.declared import Declared
 from dr_engine.sql.sources.files.scratch import view_of_chunks
-from dr_engine.sql.sources.source import Source
+from dr_engine.sql.sources.frames import declared_by, plain, reading_a_schema
+from dr_engine.sql.sources.source import Declared, Source
 
 
 def open_feather(executor: DuckDBExecutor, name: str, files: Sequence[Path]) -> Source:

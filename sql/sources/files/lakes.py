@@ -20,11 +20,10 @@ from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.duckdb import DuckDBExecutor
 from dr_engine.sql.execution.table_names import quote
-from dr_engine.sql.sources.arrow_columns import declared_by, plain
-from dr_engine.sql.sources.declared import Declared
-from dr_engine.sql.sources.files.parquet_parts import types_by_part
+from dr_engine.sql.sources.files.parquet import types_by_part
 from dr_engine.sql.sources.files.scratch import view_of_chunks
-from dr_engine.sql.sources.source import Source
+from dr_engine.sql.sources.frames import declared_by, plain
+from dr_engine.sql.sources.source import Declared, Source
 
 _CHUNK_ROWS = 2**19
 _HUDI_FILE = re.compile(r"(.+)_[\d-]+_(\d+)\.parquet")

@@ -1,8 +1,12 @@
 """SAS, Stata and SPSS files. The columns in use are copied to scratch Parquet, a chunk at a time."""
 
+import mmap
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +19,85 @@ from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import count_text
 from dr_engine.conventions.errors import DataError
 from dr_engine.sql.execution.duckdb import DuckDBExecutor
-from dr_engine.sql.sources.declared import Declared
-from dr_engine.sql.sources.files.display_formats import declared_by_format
-from dr_engine.sql.sources.files.sas_transport import check_whole
 from dr_engine.sql.sources.files.scratch import view_of_chunks
-from dr_engine.sql.sources.source import Source
+from dr_engine.sql.sources.source import DAY, Calendar, Declared, Source
+
+# Stata, SAS and SPSS keep dates and durations as numbers. Only a column's display format says what they count.
+
+_1960 = datetime(1960, 1, 1, tzinfo=UTC).timestamp()
+_1582 = datetime(1582, 10, 14, tzinfo=UTC).timestamp()
+
+
+def _months(length: int, mark: str, count: int) -> tuple[str, float]:
+    year, part = divmod(count, 12 // length)
+    return f"{1960 + year}{mark.format(part + 1)}", datetime(1960 + year, part * length + 1, 1, tzinfo=UTC).timestamp()
+
+
+def _week(count: int) -> tuple[str, float]:
+    """Stata's year has 52 weeks, of which the first starts on 1 January."""
+    year, week = divmod(count, 52)
+    return f"{1960 + year}W{week + 1:02}", (datetime(1960 + year, 1, 1, tzinfo=UTC) + timedelta(7 * week)).timestamp()
+
+
+def _year(year: int) -> tuple[str, float]:
+    return _months(12, "", year - 1960)
+
+
+_DAYS = Declared(calendar=Calendar("days since 1960", DAY, _1960))
+_SECONDS = Declared(tick=1.0)
+_SAS = {
+    r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|(E|B|IS)8601(D[NTXZ]|LX)|NLDATM.*"
+    r"|[A-Z]{3}DFDT": Declared(calendar=Calendar("seconds since 1960", 1.0, _1960)),
+    r"DATE|DAY|DOWNAME|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|JUL(DAY|IAN)|PDJUL[GI]|MON(NAME|TH|YY)|QTRR?|YEAR"
+    r"|YYMON|(WEEK|WORD)DAT[EX]|WEEKDAY|(YY)?WEEK[UVW]|(E|B|IS)8601DA|NLDATE.*|NENGO|MINGUO|H(EB)?DATE"
+    r"|[A-Z]{3}DF(DD|DE|DN|DWN|MN|MY|WDX|WKX)": _DAYS,
+    r"TIME|HHMM|TOD|TIMEAMPM|(E|B|IS)8601TM": _SECONDS,
+}
+_FORMATS = {
+    "SAS": _SAS,
+    "SAS transport": _SAS,
+    "SPSS": {
+        r"[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR": Declared(calendar=Calendar("seconds since 1582", 1.0, _1582)),
+        r"[DM]?TIME": _SECONDS,
+    },
+    "Stata": {
+        r"%-?T?D.*": _DAYS,
+        r"%-?TC.*": Declared(calendar=Calendar("milliseconds since 1960", 1e-3, _1960)),
+        r"%-?TW.*": Declared(calendar=Calendar("weeks since 1960", period=_week)),
+        r"%-?TM.*": Declared(calendar=Calendar("months since 1960", period=partial(_months, 1, "-{:02}"))),
+        r"%-?TQ.*": Declared(calendar=Calendar("quarters since 1960", period=partial(_months, 3, "Q{}"))),
+        r"%-?TH.*": Declared(calendar=Calendar("half-years since 1960", period=partial(_months, 6, "H{}"))),
+        r"%-?TY.*": Declared(calendar=Calendar("years", period=_year, otherwise="number")),
+    },
+}
+
+
+def declared_by_format(program: str, display_format: str | None) -> Declared:
+    name = re.sub(r"[0-9]*[.]?[0-9]*$", "", (display_format or "").strip().upper())  # without its width
+    return next((each for names, each in _FORMATS[program].items() if re.fullmatch(names, name)), Declared())
+
+
+# Whether a SAS transport file is whole. Its reader stops at the last complete row without a word.
+
+_RECORD = 80
+_HEADER = b"HEADER RECORD*******"
+
+
+def check_whole(file: Path, row_bytes: int) -> int | None:
+    """Refuse a file that ends inside a row. Returns the number of rows, which only version 8 states."""
+    with file.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        header = content.find(_HEADER + b"OBS")
+        if header >= 0 and content.find(_HEADER + b"MEMB", header) >= 0:
+            raise DataError(f"{file.name} holds several data sets. Export each to a file of its own.")
+        left_over = (len(content) - header - _RECORD) % max(row_bytes, 1)
+        padding = content[len(content) - left_over :]
+        if header < 0 or len(content) % _RECORD or left_over >= _RECORD or padding.strip(b" "):
+            raise DataError(f"{file.name} is truncated: it ends inside a row. Export or copy it again.")
+        stated = re.match(rb"OBSV8 +HEADER RECORD!+ +([0-9]+) ", content[header + len(_HEADER) : header + _RECORD])
+    return int(stated[1]) if stated else None
+
+
+# SAS, Stata and SPSS files. The columns in use are copied to scratch Parquet, a chunk at a time.
 
 _READERS = {"SAS": "read_sas7bdat", "SAS transport": "read_xport", "Stata": "read_dta", "SPSS": "read_sav"}
 CHUNK_ROWS = 500_000

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
-from dr_engine.sql.sources.declared import UNCALCULATED
+from dr_engine.sql.sources.source import UNCALCULATED
 
 Errors = dict[tuple[int, int], str]  # by row and column, from 0
 Range = tuple[tuple[int, int], tuple[int, int]]  # its first cell and its last

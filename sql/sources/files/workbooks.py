@@ -15,12 +15,11 @@ from dr_engine.conventions.errors import DataError, counted, listing, suggestion
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
 from dr_engine.sql.execution.duckdb import DuckDBExecutor
-from dr_engine.sql.sources.declared import Declared
+from dr_engine.sql.sources.files.delimited_text import open_text
 from dr_engine.sql.sources.files.scratch import write_rows
-from dr_engine.sql.sources.files.text import open_text
 from dr_engine.sql.sources.files.text_layout import find_layout
 from dr_engine.sql.sources.files.workbook_errors import Errors, Range, error_cells, merged_in_ods
-from dr_engine.sql.sources.source import Source, folded
+from dr_engine.sql.sources.source import Declared, Source, folded
 
 _DAY_AND_MONTH = re.compile(r"\s*\d\d?[-/.]\d\d?[-/.]\d\d")
 

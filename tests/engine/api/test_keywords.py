@@ -17,7 +17,7 @@ from dr_engine.analyses.catalogue import ANALYSES
 from dr_engine.cohorts.options import CohortOptions, RunOptions
 from dr_engine.conventions.option_fields import accepted_by
 from dr_engine.studies.commands import StudyName
-from dr_engine.studies.writing import STUDIES
+from dr_engine.studies.simulate import STUDIES
 from scripts import options_page, signatures
 
 

@@ -266,7 +266,7 @@ def test_adding_current_age_moves_nobody_else_and_does_not_mark_out_the_leavers(
 
 def test_order_splits_scales_blocks_and_singleton_clusters_change_nothing(referral, monkeypatch):
     people, options, wanted = referral
-    monkeypatch.setattr("dr_engine.models.pooled.unit_blocks.CELLS", 500)
+    monkeypatch.setattr("dr_engine.models.pooled.panel.CELLS", 500)
     scaled = shuffled(options["visits"].assign(lab=lambda v: 1e3 * v.lab + 1e6))
     again = estimate(shuffled(people), **options | {"visits": scaled}, cluster="id", memory_limit="100MB")
     assert_same(again, wanted, 1e-6)

@@ -13,17 +13,17 @@ from dr_engine.sql.execution.connect import connect
 from dr_engine.sql.resampling import resample_counts
 
 
-def drawn(pools, replicates, seed=1):
+def drawn(strata, replicates, seed=1):
     """Copies as (replicates, subjects)."""
     with connect(None, DataOptions(), Journal()) as executor:
-        subjects = executor.upload("subjects", {"subject": np.arange(sum(pools))})
-        counts = executor.fetch("counts", resample_counts(executor, subjects, pools, seed, range(replicates)))
-    copies = np.zeros((replicates, sum(pools)), int)
-    copies[counts.replicate, counts.subject] = counts.copies
+        subjects = executor.upload("subjects", {"subject": np.arange(sum(strata))})
+        counts = executor.fetch("counts", resample_counts(executor, subjects, strata, seed, range(replicates)))
+    copies = np.zeros((replicates, sum(strata)), int)
+    copies[counts.replicate, counts.subject] = counts.multiplicity
     return copies
 
 
-def test_draws_are_multinomial_within_each_pool():
+def test_draws_are_multinomial_within_each_stratum():
     copies = drawn([300, 1_700], 500)
     assert (copies[:, :300].sum(1) == 300).all() and (copies[:, 300:].sum(1) == 1_700).all()
     poisson = np.exp(-1) / np.array([1, 1, 2, 6, 24])

@@ -87,8 +87,8 @@ def test_tmle_adds_up_influence_by_cluster_before_squaring():
 @pytest.mark.parametrize("name", ["estimate", "trials"])
 def test_row_order_and_blocks_change_nothing(name, monkeypatch):
     whole = run(name, cluster="site", horizon=20, at=[3, 20])
-    monkeypatch.setattr("dr_engine.models.pooled.unit_blocks.CELLS", 5_000)
-    monkeypatch.setattr("dr_engine.inference.clustered._BLOCK_NUMBERS", 2_000)
+    monkeypatch.setattr("dr_engine.models.pooled.panel.CELLS", 5_000)
+    monkeypatch.setattr("dr_engine.inference.influence._BLOCK_NUMBERS", 2_000)
     pieces = run(name, shuffled(PEOPLE), shuffled(VISITS), cluster="site", horizon=20, at=[3, 20], threads=1)
     assert_same(pieces, whole, 1e-7)
 

@@ -6,7 +6,7 @@ import pytest
 from support import THERAPY, assert_same, cells, simulated
 
 from dr_engine import ate, emulate, estimate
-from dr_engine.model_form import suspects
+from dr_engine.model_form import form_check
 from dr_engine.model_form.scores import chi_square
 from dr_engine.model_form.screening import screen
 from validation.forms import FORMS
@@ -104,7 +104,7 @@ def test_under_right_models_a_chi_square_is_about_its_degrees_of_freedom(subject
         found.extend(chi_square(own.standardised(each)) for own in screened.values() for each in candidates)
         return screened
 
-    monkeypatch.setattr(suspects, "screen", watched)
+    monkeypatch.setattr(form_check, "screen", watched)
     people, visits = simulated("therapy", subjects).values()
     result = emulate(people.assign(w=1 + 9 * (people.id % 5 == 0)), visits=visits, **THERAPY, at=12, **options)
     statistic, degrees = np.sum(found, 0)

@@ -34,7 +34,7 @@ def test_sums_that_overflow_do_not_converge():
 @pytest.mark.parametrize("start", np.linspace(-4, 0, 9))
 def test_a_replicate_ends_within_a_hundred_thousandth_of_a_standard_error(start):
     events, rows = 100, 1_000
-    solver = Newton(np.array([[start]]), np.ones(1), REPLICATE_TOLERANCE, foresee=True)
+    solver = Newton(np.array([[start]]), np.ones(1), REPLICATE_TOLERANCE, skip_last_pass=True)
     while not solver.done:
         p = 1 / (1 + np.exp(-solver.coefficients[0]))
         likelihood = events * np.log(p) + (rows - events) * np.log(1 - p)

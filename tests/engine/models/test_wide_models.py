@@ -9,8 +9,8 @@ import statsmodels.api as sm
 from support import assert_same, cells, command, said, simulated
 
 import dr_engine
+from dr_engine.models.design_matrix import sparse_pairs
 from dr_engine.models.newton import ESTIMATE_TOLERANCE, Derivatives, Newton
-from dr_engine.models.sparse_products import sparse_pairs
 
 
 def solved(rows, events):
@@ -88,15 +88,15 @@ def test_runs_pairs_and_shared_columns_equal_the_plain_sums(monkeypatch, more):
     options = {"start": "start", "censored": [0, 2], "at": [15, 30], "covariates": [*FLAGS, "C(hospital)"], "draws": 2}
     quick = dr_engine.estimate(with_flags(), **options, **more)
     for name in (
-        "models.pooled.runs._FEWEST_SLOW",
+        "models.pooled.fit._FEWEST_SLOW",
         "models.sparse_products._FEWEST_COLUMNS",
         "models.design_matrix._WIDE",
         "models.starting_values._NARROW",
         "analyses.estimate.covariates.walk._WORTH_GATHERING",
     ):
         monkeypatch.setattr(f"dr_engine.{name}", 10**6)
-    influence = "dr_engine.discrete_time.estimators.sequential_influence"
-    monkeypatch.setattr(f"{influence}._backwards", dr_engine.discrete_time.estimators.sequential_influence._forwards)
+    influence = "dr_engine.discrete_time.estimators.tmle"
+    monkeypatch.setattr(f"{influence}._backwards", dr_engine.discrete_time.estimators.tmle._forwards)
     assert_same(quick, dr_engine.estimate(with_flags(), **options, **more), 1e-6)
 
 
@@ -121,7 +121,7 @@ def test_ate_is_the_same_with_its_risk_sets_from_blocks(monkeypatch, more):
     data = simulated("registry", 1_500)["subjects"]
     options = {"treatment": "a", "covariates": "x1,x2,x3", "at": 365} | more
     in_sql = dr_engine.ate(data.assign(k=1 + data.index % 3), **options)
-    monkeypatch.setattr("dr_engine.models.cox.wide_sums._FEWEST_COLUMNS", 1)
+    monkeypatch.setattr("dr_engine.models.cox.cox_fitting._FEWEST_COLUMNS", 1)
     in_blocks = dr_engine.ate(data.assign(k=1 + data.index % 3), **options)
     assert "by exit (in blocks" in in_blocks.sql and "by exit (in blocks" not in in_sql.sql
     assert_same(in_blocks, in_sql, 1e-7)

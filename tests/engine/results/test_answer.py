@@ -9,7 +9,7 @@ from support import FIXTURES, LUNG, ROOT, assert_same, cells, command, fixture, 
 
 from dr_engine import OptionError, ate, cox, curve, estimate
 from dr_engine.conventions.wording import time_scale
-from dr_engine.results.causal_measures import e_value
+from dr_engine.results.measure_tables import e_value
 
 PBC = [
     FIXTURES / "pbc_patients.csv",

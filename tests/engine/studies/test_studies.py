@@ -5,7 +5,7 @@ import pytest
 
 import dr_engine
 from dr_engine import OptionError
-from dr_engine.studies.writing import STUDIES, true_values
+from dr_engine.studies.simulate import STUDIES, true_values
 from validation.cohorts import COHORTS
 
 
@@ -42,7 +42,7 @@ def test_the_true_risks_of_the_dated_studies():
 
 
 def test_simulate_is_seeded_and_spares_other_files(tmp_path, monkeypatch):
-    monkeypatch.setattr("dr_engine.studies.writing._SUBJECTS_AT_ONCE", 100)
+    monkeypatch.setattr("dr_engine.studies.simulate._SUBJECTS_AT_ONCE", 100)
     for folder, kind in (("a", "csv"), ("b", "parquet"), ("a", "csv")):
         dr_engine.simulate(
             "prevention" if folder == "b" else "trial", output=tmp_path / folder, subjects=250, format=kind

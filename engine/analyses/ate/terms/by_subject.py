@@ -11,8 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from dr_engine.analyses.ate.terms.interpolation import Axis, boxes, lattices, whole_lattice
-from dr_engine.analyses.ate.terms.pairing import RUN_SUBJECTS, Pairing
+from dr_engine.analyses.ate.terms.interpolation import RUN_SUBJECTS, Axis, Pairing, boxes, lattices, whole_lattice
 from dr_engine.analyses.ate.terms.recursions import Censoring, Events, through_growth
 from dr_engine.models.design_matrix import chunks
 

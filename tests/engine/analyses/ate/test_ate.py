@@ -8,7 +8,7 @@ from support import assert_same, cells, fixture, nudged, said, shuffled, simulat
 
 from dr_engine import DataError, EstimationError, FormulaError, ate, curve
 from dr_engine.analyses.ate.terms import interpolation
-from dr_engine.studies.registries import Registry
+from dr_engine.studies.observational import Registry
 
 SATURATED = {"treatment": "a", "event_model": "strata(a)", "censoring_model": "strata(a)", "treatment_model": "1"}
 MODELS = {"treatment": "a", "covariates": "x1,x2,x3"}
@@ -47,8 +47,7 @@ def test_saturated_models_equal_aalen_johansen(registry, causes):
             )
 
 
-@pytest.mark.parametrize(("ties", "levels"), [("efron", 2), ("breslow", 3)])
-@pytest.mark.slow
+@pytest.mark.parametrize(("ties", "levels"), [("efron", 2), pytest.param("breslow", 3, marks=pytest.mark.slow)])
 def test_estimates_and_standard_errors_match_nudged_case_weights(registry, ties, levels):
     data = registry.head(70).assign(time=lambda d: np.ceil(d.time / 6), id=range(70))
     if levels == 3:
@@ -79,8 +78,10 @@ def test_the_bootstrap_draws_clusters_and_a_treatment_needs_several(registry):
         ate(once.assign(site=once.id * once.a), cluster="site", **options)
 
 
-@pytest.mark.parametrize(("whole_days", "causes"), [(True, 2), (False, 2), (False, 1), (True, 3)])
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("whole_days", "causes"),
+    [(True, 2), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(False, 2), (False, 1), (True, 3)])],
+)
 def test_interpolation_matches_the_direct_sum(monkeypatch, whole_days, causes):
     data = Registry(whole_days).draw(np.random.default_rng(4), np.arange(3_000 if causes < 3 else 9_000))["subjects"]
     data["status"] = np.where(data.status == 2, [0, 2, 2 + data.id % 2][causes - 1], data.status)

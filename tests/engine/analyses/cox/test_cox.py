@@ -246,7 +246,7 @@ def passes(result):
 def test_a_last_step_that_changes_nothing_is_not_summed_again(lung, monkeypatch):
     options = {"model": "age", "robust": True, "baseline": True, **LUNG}
     quick = cox(lung, **options)
-    monkeypatch.setattr("dr_engine.models.cox.fitting.Fitter._is_same", lambda *_: False)
+    monkeypatch.setattr("dr_engine.models.cox.cox_fitting.Fitter._is_same", lambda *_: False)
     thorough = cox(lung, **options)
     assert passes(quick) == passes(thorough) - 1
     assert_same(quick, thorough, 1e-9)
@@ -263,7 +263,7 @@ def test_a_last_step_is_summed_again_only_if_it_changes_a_result(monkeypatch):
         return [cox(people, model=model, baseline=True) for model in ("x", "year", "small")]
 
     quick = fits()
-    monkeypatch.setattr("dr_engine.models.cox.fitting.Fitter._is_same", lambda *_: False)
+    monkeypatch.setattr("dr_engine.models.cox.cox_fitting.Fitter._is_same", lambda *_: False)
     thorough = fits()
     assert [passes(other) - passes(one) for one, other in zip(quick, thorough, strict=True)] == [1, 0, 0]
     for one, other in zip(quick, thorough, strict=True):

@@ -73,7 +73,7 @@ def test_a_copy_of_everyone_adds_no_information(bootstrap):
 def test_frequencies_split_rows_order_and_blocks_change_nothing(monkeypatch):
     data, options = MGUS.assign(n=1 + MGUS.id % 3), BOTH | {"cluster": "site"}
     repeated = curve(data.loc[data.index.repeat(data.n)].drop(columns="id"), **options)
-    monkeypatch.setattr("dr_engine.analyses.curve.clusters._BLOCK_MOVES", 300)
+    monkeypatch.setattr("dr_engine.analyses.curve.cluster_jackknife._BLOCK_MOVES", 300)
     rows = shuffled(split_rows(data))
     assert_same(curve(rows, start="start", weights="n", weight_type="frequency", **options), repeated, 1e-8)
 

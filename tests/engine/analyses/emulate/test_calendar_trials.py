@@ -59,7 +59,7 @@ def test_calendar_trials_equal_the_expansion(washout, seen):
 )
 def test_what_changes_nothing(change, monkeypatch):
     whole = run(washout=2)
-    monkeypatch.setattr("dr_engine.models.pooled.unit_blocks.CELLS", 5_000)
+    monkeypatch.setattr("dr_engine.models.pooled.panel.CELLS", 5_000)
     assert_same(run(washout=2, **change), whole, 1e-6)
 
 

@@ -51,8 +51,8 @@ def test_the_size_of_blocks_changes_nothing_even_where_a_block_has_nobody_eligib
     people = PEOPLE.assign(late=PEOPLE.id >= 700)
     options = {"people": people, "eligible": "late == 1", "bands": True}
     whole = run(**options)
-    monkeypatch.setattr("dr_engine.models.pooled.unit_blocks.CELLS", 2_000)
-    monkeypatch.setattr("dr_engine.discrete_time.estimators.stretches.CELLS", 200)
+    monkeypatch.setattr("dr_engine.models.pooled.panel.CELLS", 2_000)
+    monkeypatch.setattr("dr_engine.discrete_time.estimators.regressors.CELLS", 200)
     monkeypatch.setattr("dr_engine.sql.execution.duckdb.DuckDBExecutor.sort_rows", 1_500)
     pieces = run(**options)
     assert_same(pieces, whole)

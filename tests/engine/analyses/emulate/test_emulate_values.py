@@ -7,7 +7,7 @@ import pytest
 from support import THERAPY, assert_same, cells, nudged, said, simulated, three_doses
 
 from dr_engine import emulate, estimate
-from dr_engine.studies.writing import STUDIES, true_values
+from dr_engine.studies.simulate import STUDIES, true_values
 
 EVERY = "km,ipcw,ice,tmle"
 

@@ -36,7 +36,7 @@ def test_observed_starts_by_hand():
 def test_observed_starts_do_not_depend_on_order_blocks_or_how_rows_are_counted(monkeypatch):
     twice = [pd.concat([each, each[each.id < 200].eval("id = -1 - id")]) for each in (PEOPLE, VISITS)]
     repeated = run(twice[0], visits=twice[1], **OBSERVED, trials=2)
-    monkeypatch.setattr("dr_engine.models.pooled.unit_blocks.CELLS", 2_000)
+    monkeypatch.setattr("dr_engine.models.pooled.panel.CELLS", 2_000)
     people = shuffled(PEOPLE.assign(n=1 + (PEOPLE.id < 200)))
     assert_same(run(people, **OBSERVED, trials=2, weights="n", weight_type="frequency"), repeated, 1e-7)
 

@@ -35,8 +35,9 @@ DESIGNS = {
 }
 
 
-@pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "design", [pytest.param(name, marks=[pytest.mark.slow] * (name != "grace")) for name in DESIGNS]
+)
 def test_cutting_trials_from_subjects_equals_the_expansion(design):
     """The lag, in the models and in who is eligible, reaches back before a trial's start."""
     options, *strategies = DESIGNS[design]
@@ -97,7 +98,7 @@ def test_the_mean_over_person_trials_recovers_the_truth():
 )
 def test_what_changes_nothing(change, monkeypatch):
     whole = run(bootstrap=3, bands=True)
-    monkeypatch.setattr("dr_engine.models.pooled.unit_blocks.CELLS", 5_000)
+    monkeypatch.setattr("dr_engine.models.pooled.panel.CELLS", 5_000)
     assert_same(run(bootstrap=3, bands=True, **change), whole, 1e-6)
 
 

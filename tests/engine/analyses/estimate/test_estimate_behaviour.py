@@ -42,10 +42,10 @@ def test_the_size_of_blocks_and_batches_changes_nothing(harsh, monkeypatch):
     subjects, options = harsh
     options |= {"covariates": "v,marker", "bootstrap": 4, "draws": 7}
     wanted = dr_engine.estimate(subjects, **options)
-    monkeypatch.setattr("dr_engine.models.pooled.unit_blocks.CELLS", 1_000)
+    monkeypatch.setattr("dr_engine.models.pooled.panel.CELLS", 1_000)
     monkeypatch.setattr("dr_engine.inference.bootstrap._BATCH_ROWS", 3_000)
     monkeypatch.setattr("dr_engine.discrete_time.estimators.expectations._PATH_CELLS", 1)
-    monkeypatch.setattr("dr_engine.sql.execution.kept_blocks._MEMORY_BYTES", 0)
+    monkeypatch.setattr("dr_engine.sql.execution.streaming._MEMORY_BYTES", 0)
     assert_same(dr_engine.estimate(subjects, **options), wanted)
 
 

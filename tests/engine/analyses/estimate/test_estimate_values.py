@@ -8,7 +8,7 @@ from support import PBC, cells, fixture, nudged, said, simulated
 
 import dr_engine
 from dr_engine.studies.commands import RIGHT_HAZARD, RIGHT_MARKER
-from dr_engine.studies.writing import STUDIES, true_values
+from dr_engine.studies.simulate import STUDIES, true_values
 
 
 def test_eight_subjects_by_hand():

@@ -95,7 +95,7 @@ def test_continuous_times_match_a_dense_implementation(rows):
 def test_shape_order_and_unit_of_time_change_nothing(rows, monkeypatch):
     options = OPTIONS | {"at": [7, 30], "bootstrap": 3, "method": "km,ipcw,smart,cox"}
     data, wanted = simulated("waitlist", 250), landmark(rows, start="start", **options)
-    monkeypatch.setattr("dr_engine.analyses.landmark.counting._ROWS_IN_HAND", 500)
+    monkeypatch.setattr("dr_engine.analyses.landmark.state_risk_sets._ROWS_IN_HAND", 500)
     assert_same(
         landmark(shuffled(data["subjects"]), visits=shuffled(data["visits"]), visit_time="at", **options), wanted
     )

@@ -39,8 +39,8 @@ def test_a_copy_of_everyone_adds_no_information(bootstrap):
 
 def test_row_order_and_batches_change_nothing(monkeypatch):
     whole = landmark(ROWS, cluster="site", **OPTIONS)
-    monkeypatch.setattr("dr_engine.analyses.landmark.counting._ROWS_IN_HAND", 1)
-    monkeypatch.setattr("dr_engine.analyses.landmark.clusters._BLOCK_NUMBERS", 50)
+    monkeypatch.setattr("dr_engine.analyses.landmark.state_risk_sets._ROWS_IN_HAND", 1)
+    monkeypatch.setattr("dr_engine.analyses.landmark.smart_by_cluster._BLOCK_NUMBERS", 50)
     assert_same(landmark(shuffled(ROWS), cluster="site", **OPTIONS), whole)
 
 

@@ -1,1 +1,0 @@
-"""Time-varying covariates: their models, and simulating them forward."""

@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 FOLDERS := $(shell find cli engine sql conventions -type d -not -name __pycache__)
 INSTALL = $(BIN)/python -m pip install --quiet $(BYTECODE) --config-settings editable_mode=strict --editable
 
-.PHONY: demo docs generate test lint test-slow test-warehouse test-browser test-versions test-windows bench validate
+.PHONY: demo docs generate test lint test-slow test-uncached test-warehouse test-browser test-r test-versions test-windows bench validate
 
 # The demo imports few of the installed modules, so Python compiles those as it goes, and keeps them.
 unexport PYTHONDONTWRITEBYTECODE
@@ -25,19 +25,32 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p dr_engine
 
+# Any warning fails the build, and a broken link is one. Open build/manual/index.html.
+docs: $(VENV)/installed-docs
+	rm -rf build/manual docs/reference/api
+	$(BIN)/sphinx-build --quiet --fail-on-warning --doctree-dir build/doctrees --fresh-env docs build/manual
+
 generate: $(VENV)/installed-test
 	$(BIN)/python -m scripts
 
 test-slow: $(VENV)/installed-test
 	$(BIN)/pytest -n auto --dist worksteal -m slow
 
+test-uncached: $(VENV)/installed-test
+	$(BIN)/pytest -n auto --dist worksteal --uncached tests/test_reference_cases.py tests/engine/discrete_time \
+	    tests/engine/inference tests/sql/registry
+
 # Needs PostgreSQL's server programs and Java 17.
 test-warehouse: $(VENV)/installed-test $(VENV)/installed-postgres $(VENV)/installed-spark
 	$(BIN)/pytest -m warehouse
 
 # Needs Chromium.
-test-browser: $(VENV)/installed-test
+test-browser: $(VENV)/installed-test docs
 	$(BIN)/pytest -m browser
+
+# Needs R and its packages reticulate and survival.
+test-r: $(VENV)/installed-test
+	$(BIN)/pytest -m r
 
 test-versions:
 	PYTHON=$(PYTHON) tests/platforms/oldest.sh

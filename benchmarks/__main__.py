@@ -129,11 +129,11 @@ def main() -> None:
     parser.add_argument(
         "--release", type=Path, default=ROOT / ".venv-release/bin/python", help="the Python that has release 0427cf0"
     )
-    parser.add_argument("--write", action="store_true", help="put these jobs' rows in docs/performance.md")
+    parser.add_argument("--write", action="store_true", help="put these jobs' rows in the manual")
     arguments = parser.parse_args()
     if set(arguments.jobs) - set(names):
         parser.error("name only known jobs")
-    page, agreed = ROOT / "docs" / "performance.md", True
+    page, agreed = ROOT / "docs" / "explanation" / "performance.md", True
     print(markdown(HEADER, []), flush=True)
     for name in arguments.jobs or names:
         row, agree = measured(JOBS[names.index(name)], arguments)

@@ -16,7 +16,7 @@ _HEAD = """\
 
 An option has one name, which is spelled in three ways. Errors and warnings spell it as you did.
 
-| where | one value | several values | a switch |
+| Where | One value | Several values | A switch |
 | --- | --- | --- | --- |
 | the command | `--truncate-weights 20` | `--at 12,24` | `--adapt` |
 | [Python](python.md) | `truncate_weights=20` | `at=[12, 24]` | `adapt=True` |
@@ -46,7 +46,7 @@ def _rows(kind: type[Options]) -> dict[str, str]:
 
 
 def _table(heading: str, rows: list[str]) -> str:
-    return "\n".join([heading, "", "| option | meaning |", "| --- | --- |", *rows, ""])
+    return "\n".join([heading, "", "| Option | Meaning |", "| --- | --- |", *rows, ""])
 
 
 def text() -> str:

@@ -3,7 +3,9 @@
 import ast
 import io
 import json
+import os
 import re
+import shutil
 import subprocess
 import sys
 from functools import cache
@@ -322,3 +324,11 @@ def shapes(people, visits):
         "periods": (rows.drop(columns="time"), None, codes | {"period_column": "start"}),
         "exits and names": (register, long, exits | {"visit_time": "at", "visit_name": "test", "visit_value": "value"}),
     }
+
+
+def chromium(folder, *words):
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={folder / 'profile'}"]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0)  # Chromium refuses to start as root without it
+    program = shutil.which("chromium") or "chromium-browser"
+    return subprocess.run([program, *flags, *words], capture_output=True, text=True, check=True, timeout=180).stdout

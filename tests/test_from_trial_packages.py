@@ -12,7 +12,7 @@ from support import FIXTURES, ROOT, cells, command, said, simulated
 from dr_engine import emulate
 
 pytestmark = pytest.mark.slow
-PAGE = (ROOT / "docs" / "from-causal-packages.md").read_text().split("## TrialEmulation and SEQTaRget")[1]
+PAGE = (ROOT / "docs" / "how-to" / "from-causal-packages.md").read_text().split("## TrialEmulation and SEQTaRget")[1]
 _PEOPLE, _VISITS = simulated("therapy", 600).values()
 ROWS = _VISITS.merge(_PEOPLE).rename(columns={"at": "month", "x1": "x", "marker": "lab"}).query("month < 8")
 ROWS = ROWS.assign(
@@ -31,7 +31,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def given(theirs=None, *more, rows=ROWS):
-        line = next(line for line in PAGE.splitlines() if theirs in line) if theirs else ""
+        line = next(line for line in PAGE.replace("\n  ", " ").splitlines() if theirs in line) if theirs else ""
         words = [*shlex.split("".join(re.findall(r"`(--[^`]+)`", line)[-1:]).replace("\\|", "|")), *more]
         defaults = {flag: value for flag, value in DEFAULTS.items() if flag not in words}
         defaults = {flag: value for flag, value in defaults.items() if flag != "--status" or "--exits" not in words}

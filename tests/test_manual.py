@@ -3,23 +3,26 @@
 import re
 import runpy
 import shlex
+import subprocess
+import sys
 import tomllib
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import FIXTURES, LUNG, ROOT, THERAPY, R, cells, command, fixture, said
+from support import FIXTURES, LUNG, ROOT, THERAPY, R, cells, chromium, command, fixture, said
 
-from dr_engine import ate, cox, curve, emulate, estimate
+from dr_engine import ate, cox, curve, emulate, run
 from dr_engine.conventions import limits
 from dr_engine.studies.simulate import STUDIES, true_values
 from validation.page import RESULTS, results, summaries, warning_scores
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TEXT = {page.name: page.read_text() for page in PAGES}
 
 
-def blocks(language):
-    return [block for page in PAGES for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)]
+def blocks(language, *pages):
+    return [block for page in pages or TEXT for block in re.findall(rf"```{language}\n(.*?)```", TEXT[page], re.DOTALL)]
 
 
 DEMO = (ROOT / "Makefile").read_text().replace("\t$(BIN)/", "")
@@ -30,6 +33,7 @@ COMMANDS = [
     if line.startswith("dr-engine ")
 ]
 OF_CLAIMS = [line for line in COMMANDS if "claims" in line]  # each needs those before it
+OF_CROSSOVER = [line for line in COMMANDS if "trial/" in line or "simulate crossover" in line]  # likewise
 
 
 @pytest.fixture
@@ -40,34 +44,36 @@ def clone(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("line", [line for line in COMMANDS if line not in OF_CLAIMS], ids=lambda line: line.split()[1])
+@pytest.mark.parametrize(
+    "line", [line for line in COMMANDS if line not in OF_CLAIMS + OF_CROSSOVER], ids=lambda line: line.split()[1]
+)
 @pytest.mark.slow
 def test_commands(clone, line):
     words = shlex.split(line)[1:]
-    run = command(*words)
-    assert run.returncode == 0 and "95% interval" in run.stdout, run.stderr
-    assert all((clone / words[i + 1]).stat().st_size for i, word in enumerate(words) if word in ("--plot", "--report"))
+    ran = command(*words)
+    assert ran.returncode == 0 and ("95% interval" in ran.stdout or "--output" in words), ran.stderr
+    written = [words[i + 1] for i, word in enumerate(words) if word in ("--plot", "--report", "--output")]
+    assert all((clone / file).stat().st_size for file in written)
 
 
 @pytest.mark.slow
-def test_the_tutorial_prints_what_it_shows_and_finds_the_truth(clone):
-    page, printed = (ROOT / "docs" / "tutorial.md").read_text(), ""
-    study = "".join(re.findall(r"```toml\n(.*?)```", page, re.DOTALL))
-    for line in OF_CLAIMS:
-        run = command(*shlex.split(line, comments=True)[1:])
-        assert run.returncode == 0 and "Warning" not in run.stdout + run.stderr, run.stderr
+def test_the_new_user_tutorial_prints_what_it_shows_and_finds_the_truth(clone):
+    study, printed = "".join(blocks("toml", "new-user-study.md")), ""
+    for line in sorted(OF_CLAIMS, key=lambda line: "--tables" in line):
+        ran = command(*shlex.split(line, comments=True)[1:])
+        assert ran.returncode == 0 and "Warning" not in ran.stdout + ran.stderr, ran.stderr
         (clone / "claims" / "study.toml").write_text(study)
-        printed += run.stdout
-    assert all(shown in printed for shown in re.findall(r"```text\n(.*?)```", page, re.DOTALL))
+        printed += ran.stdout
+    assert all(shown in printed for shown in blocks("text", "new-user-study.md"))
     assert tomllib.loads(study) == tomllib.loads((clone / "claims" / "analysis.toml").read_text())
     truth = 100 * pd.read_csv(clone / "claims" / "truth.csv").value[:3]
     *risks, lower, upper, difference, crude = quoted(
-        "tutorial.md",
+        "new-user-study.md",
         r"known: (\S+)% .*? and (\S+)% .*? interval (\S+) to (\S+)\)\. .*? of (\S+) points.*? gives (\S+),",
     )
     assert [*risks, difference] == pytest.approx(list(truth), abs=0.05) and crude < lower < difference < upper
     assert f"new vs old  {crude} pts" in printed and (clone / "claims" / "report.html").stat().st_size
-    further = "".join(re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "study-report.md").read_text(), re.DOTALL))
+    further = "".join(blocks("toml", "study-report.md"))
     assert tomllib.loads(study + further) == tomllib.loads((clone / "claims" / "paper.toml").read_text())
     assert "The TARGET checklist" in (clone / "paper.html").read_text() and (clone / "paper" / "contents.csv").exists()
 
@@ -79,20 +85,47 @@ def test_python(clone, code, capsys):
     assert "95% interval" in capsys.readouterr().out
 
 
+def test_the_analysis_file(clone):
+    (clone / "job.toml").write_text(*blocks("toml", "analysis-files.md"))
+    assert list(run("job.toml")) == ["curves", "cox"] and (clone / "cox.html").stat().st_size
+
+
+@pytest.mark.r
+def test_the_example_in_r_agrees_with_survfit_and_keeps_missing_values(clone):
+    (clone / ".venv").symlink_to(sys.prefix)
+    check = """
+    fit <- summary(survival::survfit(survival::Surv(time, status) ~ sex, lung), times = 365)
+    stopifnot(all.equal(headline$estimate[headline$quantity == "survival"], fit$surv), nrow(estimates) > nrow(headline))
+    refusal <- tryCatch(dr$cox(file, cause = 2, censored = 1, model = "ph.ecog"), error = conditionMessage)
+    stopifnot(is.integer(lung$ph.ecog), anyNA(lung$ph.ecog), grepl('missing="drop"', refusal))
+    """
+    (clone / "example.R").write_text("".join(blocks("r")) + check)
+    ran = subprocess.run(["Rscript", "example.R"], capture_output=True, text=True, check=False)
+    assert ran.returncode == 0 and "95% interval" in ran.stdout, ran.stderr
+
+
 def test_links_lead_somewhere():
-    links = [page.parent / link for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text())]
-    assert links and [link for link in links if not link.exists()] == []
+    """`make docs` checks the manual's too, but not the README's."""
+
+    def leads_somewhere(page, file, anchor):
+        target = page.parent / file if file else page
+        if not (anchor and target.exists()):
+            return target.exists()
+        headings = re.findall("^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+        return anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+    links = [(page, *link) for page in PAGES for link in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", TEXT[page.name])]
+    assert len(TEXT) == len(PAGES) and links and [link for link in links if not leads_somewhere(*link)] == []
 
 
 def quoted(page, pattern):
     """The numbers in a sentence of the manual."""
-    text = " ".join((ROOT / "docs" / page).read_text().split())
-    return [float(each.replace(",", "")) for each in re.search(pattern, text).groups()]
+    return [float(each.replace(",", "")) for each in re.search(pattern, " ".join(TEXT[page].split())).groups()]
 
 
 def test_the_quoted_sensitivity_analysis():
     result = cox(fixture("aids_transfusion"), time="incubation", truncation="window", model="under60", a0=0.5)
-    numbers = quoted("analyses.md", r"`under60` is ([\d.]+) if .*? rises to ([\d.]+) if half")
+    numbers = quoted("regression.md", r"`under60` is ([\d.]+) if .*? rises to ([\d.]+) if half")
     assert cells(result, "coefficient") == pytest.approx(numbers, abs=0.005)
 
 
@@ -103,21 +136,24 @@ def test_what_the_examples_are_said_to_show():
     assert said(melanoma, "Overlap is poor") and abs(melanoma.diagnostics["balance"].after[1]) > 0.5
 
 
-def test_the_crossover_example():
-    options = {"visits": fixture("crossover_visits"), "visit_time": "day", "group": "arm", "censored": [0, 2]}
-    options |= {"covariates": "progressed", "period": 10, "at": 360}
-    auto, grid = (estimate(fixture("crossover_subjects"), **options, timing=timing) for timing in ("auto", "grid"))
+@pytest.mark.slow
+def test_the_crossover_tutorial_prints_what_it_shows_and_finds_the_truth(clone):
+    runs = [command(*shlex.split(line)[1:]) for line in OF_CROSSOVER]
+    assert [each.returncode for each in runs] == [0] * 5
+    assert all(any(shown in each.stdout for each in runs) for shown in blocks("text", "crossover.md"))
     truth = 100 * true_values(STUDIES["crossover"]).value
-    assert quoted("analyses.md", r"from ([\d.]+)% to ([\d.]+)%") == pytest.approx(truth[:2], abs=0.05)
-    km, aipcw, moved, before = quoted(
-        "analyses.md", r"of (\S+) points, and `aipcw` gives (\S+), .*? that (\d+) patients.*? `aipcw` gives (\S+)\. "
+    *risks, lower, upper, difference, late, on_the_grid = quoted(
+        "crossover.md",
+        r"from (\S+)% to (\S+)%.*? -7.1 points \(95% interval (\S+) to (\S+)\).*? of (\S+) points"
+        r".*? that (\d+) patients.*? gives (\S+) points",
     )
-    found = [
-        cells(run, "risk_difference", method=m).item() for run, m in ((auto, "km"), (auto, "aipcw"), (grid, "aipcw"))
-    ]
-    assert [km, aipcw, before] == pytest.approx(100 * np.array(found), abs=0.05)
-    lower, upper = (100 * cells(auto, "risk_difference", end, method="aipcw") for end in ("lower", "upper"))
-    assert lower < truth[2] < upper and f"So {moved:.0f} censored" in " ".join(auto.notes)
+    assert [*risks, difference] == pytest.approx(truth[:3], abs=0.05) and lower < difference < upper
+    assert f"So {late:.0f} censored" in runs[2].stdout
+    assert f"{on_the_grid:+} points" in " ".join(
+        command(*shlex.split(OF_CROSSOVER[2])[1:], "--timing", "grid").stdout.split()
+    )
+    answer = pd.read_csv("trial.csv").query("method == 'aipcw' and quantity == 'risk_difference'")
+    assert answer.lower.item() < difference / 100 < answer.upper.item()
 
 
 @pytest.mark.slow
@@ -157,7 +193,7 @@ def test_the_examples_of_designs(clone):
     def printed(option):
         return command(*shlex.split(next(line for line in COMMANDS if option in line))[1:]).stdout
 
-    shown = re.search(r"```text\n(.*?)```", (ROOT / "docs" / "sequential-trials.md").read_text(), re.DOTALL)[1]
+    shown = blocks("text", "sequential-trials.md")[0]
     assert shown in printed("--observed-before")
     surgery = printed("surgery.csv")
     ipcw = [float(re.search(rf"op = {level} +\S+% +(\S+)% +\S+%\n", surgery)[1]) for level in "01"]
@@ -165,7 +201,7 @@ def test_the_examples_of_designs(clone):
 
 
 def test_the_quoted_limits():
-    rows = re.findall(r"^\|.*\| (\d.*) \|$", (ROOT / "docs" / "limits.md").read_text(), re.MULTILINE)
+    rows = re.findall(r"^\|.*\| (\d.*) \|$", TEXT["limits.md"], re.MULTILINE)
     listed = {float(number.replace(",", "")) for row in rows for number in re.findall(r"\d[\d,e]*", row)}
     assert listed == {value for name, value in vars(limits).items() if name.isupper()}
 
@@ -192,18 +228,18 @@ def test_the_readmes_speeds_are_the_measured_ones():
     jobs = {"claims-weekly": 60, "labs-million": 60, "estimate-large": 60, "ate-million": 1}  # seconds in the unit
     measured = {
         row[0]: [float(cell.split()[0].replace(",", "")) for cell in (row[2], row[4])]
-        for line in (ROOT / "docs" / "performance.md").read_text().splitlines()
+        for line in TEXT["performance.md"].splitlines()
         if (row := line.strip("| ").split(" | "))[0] in jobs
     }
-    gigabytes, *times = quoted("../README.md", r"within (\d+) GB of memory" + r".*? in under (\d+)" * len(jobs))
+    gigabytes, *times = quoted("README.md", r"within (\d+) GB of memory" + r".*? in under (\d+)" * len(jobs))
     for (job, unit), claimed in zip(jobs.items(), times, strict=True):
         assert measured[job][0] < unit * claimed and measured[job][1] < gigabytes
 
 
 def test_the_validation_page_summarises_the_stored_results():
-    page = (ROOT / "docs" / "validation.md").read_text()
+    page = TEXT["validation.md"]
     assert [name for name, table in summaries().items() if f"<!-- {name} -->\n{table}\n<!-- end -->" not in page] == []
-    assert warning_scores() in (ROOT / "docs" / "warnings.md").read_text()
+    assert warning_scores() in TEXT["warnings.md"]
 
 
 def is_biased(rows):
@@ -276,3 +312,15 @@ def test_the_validation_pages_conclusions_follow_from_the_results():
     assert coverage["smart"] < coverage["bootstrap"] < 0.95
     truncated = results("cox-truncation").query("quantity == 'coefficient'")
     assert set(truncated.method[is_biased(truncated)]) == {"cox"}
+
+
+@pytest.mark.browser
+def test_the_built_manual_is_searched_from_its_files_and_fetches_nothing(tmp_path):
+    site = ROOT / "build" / "manual"
+    for word, page in [("stockpile", "reference/study-files.html"), ("truncate_weights", "dr_engine.emulate.html")]:
+        results = chromium(
+            tmp_path, "--virtual-time-budget=20000", "--dump-dom", f"{site.as_uri()}/search.html?q={word}"
+        )
+        assert page in results.partition('id="search-results"')[2]
+    remote = r'(<script[^>]* src|<link[^>]* href|<img[^>]* src)="(https?:)?//'
+    assert [page for page in site.rglob("*.html") if re.search(remote, page.read_text())] == []

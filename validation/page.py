@@ -1,4 +1,4 @@
-"""The summary tables of docs/validation.md and docs/warnings.md, from the full results in `results/`."""
+"""The summary tables of the manual's pages on validation and warnings, from the full results in `results/`."""
 
 from pathlib import Path
 
@@ -8,7 +8,8 @@ import pandas as pd
 from benchmarks.pages import markdown, put_table
 
 RESULTS = Path(__file__).parent / "results"
-PAGE = Path(__file__).parent.parent / "docs" / "validation.md"
+MANUAL = Path(__file__).parent.parent / "docs"
+PAGE = MANUAL / "explanation" / "validation.md"
 _WRONG = {
     "right/right/right": "none",
     "right/right/wrong": "covariate",
@@ -206,4 +207,4 @@ def summaries() -> dict[str, str]:
 def update_page() -> None:
     for name, table in summaries().items():
         put_table(PAGE, name, table)
-    put_table(PAGE.with_name("warnings.md"), "warnings", warning_scores())
+    put_table(MANUAL / "reference" / "warnings.md", "warnings", warning_scores())

@@ -89,10 +89,10 @@ def test_runs_pairs_and_shared_columns_equal_the_plain_sums(monkeypatch, more):
     quick = dr_engine.estimate(with_flags(), **options, **more)
     for name in (
         "models.pooled.fit._FEWEST_SLOW",
-        "models.sparse_products._FEWEST_COLUMNS",
+        "models.design_matrix._FEWEST_COLUMNS",
         "models.design_matrix._WIDE",
         "models.starting_values._NARROW",
-        "analyses.estimate.covariates.walk._WORTH_GATHERING",
+        "analyses.estimate.forward_simulation._WORTH_GATHERING",
     ):
         monkeypatch.setattr(f"dr_engine.{name}", 10**6)
     influence = "dr_engine.discrete_time.estimators.tmle"

@@ -2,14 +2,11 @@
 
 import html
 import json
-import os
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
-from support import LUNG, every_analysis
+from support import LUNG, chromium, every_analysis
 
 import dr_engine
 
@@ -33,14 +30,6 @@ document.body.textContent = JSON.stringify({
   clipped: [...page.querySelectorAll('.wide')].some(table => table.scrollWidth > table.clientWidth),
   tops: ['.answer', 'table', 'img', 'h2'].map(name => page.querySelector(name).getBoundingClientRect().top),
   text: page.body.textContent})"></iframe>"""
-
-
-def chromium(folder, *words):
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
-    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={folder / 'profile'}"]
-    flags += ["--no-sandbox"] * (os.geteuid() == 0)  # Chromium refuses to start as root without it
-    program = shutil.which("chromium") or "chromium-browser"
-    return subprocess.run([program, *flags, *words], capture_output=True, text=True, check=True, timeout=180).stdout
 
 
 def inspected(folder):

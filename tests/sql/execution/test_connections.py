@@ -185,7 +185,7 @@ def test_the_guides_job_runs(port, admin, tmp_path):
     for name in ("pbc_patients", "pbc_visits"):
         put(admin, name, pd.read_csv(FIXTURES / f"{name}.csv"))
     (tmp_path / "job.toml").write_text(
-        (ROOT / "docs" / "warehouse.md").read_text().split("```toml\n")[1].split("```")[0]
+        (ROOT / "docs" / "how-to" / "warehouse.md").read_text().split("```toml\n")[1].split("```")[0]
     )
     environment = {
         "PGHOST": "127.0.0.1",

@@ -41,7 +41,8 @@ class EstimationError(DrEngineError):
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for the nearest known name, or nothing."""
     folded = {candidate.casefold(): candidate for candidate in known}
-    nearest = get_close_matches(name.casefold(), folded, n=1, cutoff=0.6)
+    nearest = get_close_matches(name.casefold(), folded, n=3, cutoff=0.6)
+    nearest.sort(key=lambda candidate: not candidate.startswith(name.casefold()))  # tie is ties, and not time
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
 
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any, ClassVar, Literal, Protocol, Self, TypeVar
 
+from dr_engine.conventions.credentials import is_url
 from dr_engine.conventions.errors import OptionError, suggestion
 
 Reader = Callable[[Any], Any]
@@ -97,7 +98,12 @@ class Options:
                 try:
                     values[name] = declared[name].metadata["read"](value)
                 except ValueError as fault:
-                    raise OptionError(f"{flag_name(name)} {fault}.") from None
+                    # A switch's flag would be respelled with a value that the caller did not give.
+                    named = f"`{name}`" if declared[name].default is False else flag_name(name)
+                    trouble = (
+                        "cannot be a URL. Give that as the data" if is_url(value) else fault
+                    )  # nor show its password
+                    raise OptionError(f"{named} {trouble}.") from None
         options = cls(**values)
         options.require(*cls.REQUIRED)
         options.check()
@@ -235,7 +241,7 @@ def several(read_one: Reader, *, split: bool = True, ordered: bool = False, dist
     return read
 
 
-@accepting(str | Iterable[str] | Mapping[str, str])
+@accepting(str | Iterable[str] | Mapping[Any, str])
 def named_conditions(value: Any) -> tuple[str, ...]:
     """Conditions, each perhaps as NAME: CONDITION; in Python and TOML also {name: condition}."""
     if isinstance(value, Mapping):

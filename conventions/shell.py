@@ -19,10 +19,3 @@ def _for_windows(word: str) -> str:
     if re.fullmatch(r"[\w.:/\\+=-]+", word):
         return word
     return '"' + re.sub(r'(\\+)(?="|$)', r"\1\1", word).replace('"', '""') + '"'
-
-
-def unquoted(word: str) -> str:
-    """Undo `quoted`."""
-    if sys.platform != "win32":
-        return "".join(shlex.split(word))
-    return re.sub(r'(\\+)\1(?="|$)', r"\1", word[1:-1].replace('""', '"')) if word.startswith('"') else word

@@ -4,6 +4,7 @@ Messages are written with flags. They arise everywhere, and reach the log at onc
 within `speaking`, every error and every message of the journal is put into it.
 """
 
+import ast
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,7 +17,7 @@ from dr_engine.conventions import shell
 from dr_engine.conventions.errors import DrEngineError
 from dr_engine.conventions.option_fields import Options, accepted_by, flag_name
 
-_QUOTED = r"""'[^']*'|"[^"]*\""""
+_QUOTED = r"'(?:\\.|[^'\\])*'" + r'|"(?:\\.|[^"\\])*"'  # as `repr` writes it
 _NUMBER = r"-?[0-9]+(?:\.[0-9]+)?(?:e[+-]?[0-9]+)?"
 # A flag; or text in quotes, which is the user's own and stays as it is. An apostrophe opens no quotation.
 _FLAG_OR_QUOTATION = re.compile(rf"(?<![\w`'\"-])(?:--(?P<flag>[a-z][a-z0-9]*(?:-[a-z]+)*)(?![\w-])|{_QUOTED})")
@@ -44,7 +45,7 @@ class Values:
     def pattern(self) -> str:
         one = "|".join([*map(re.escape, sorted(self.choices, reverse=True)), *[_NUMBER] * self.takes_numbers])
         bare = rf"|(?:{one})(?:,(?:{one}))*(?![\w-])" if one else ""
-        return rf" ((?:{_QUOTED})+{bare})"
+        return rf" ({_QUOTED}{bare})"
 
 
 @dataclass(frozen=True)
@@ -121,10 +122,8 @@ def _literal(text: str) -> str:
 
 
 def _literals(typed: str) -> list[str]:
-    if re.fullmatch(_QUOTED, typed):
-        return [typed]
     if typed[0] in "'\"":
-        return [_literal(shell.unquoted(typed))]
+        return [_literal(ast.literal_eval(typed)) if "\\" in typed else typed]
     items = [typed] if typed == "," else typed.split(",")
     return [item if re.fullmatch(_NUMBER, item) else _literal(item) for item in items]
 

@@ -83,7 +83,7 @@ def show_sql_option() -> bool:
 
 
 def min_cell_option() -> int | None:
-    about = "For disclosure control, round the counts to this number, and withhold whatever rests on fewer people."
+    about = "For disclosure control, round counts to multiples of this, and withhold what rests on fewer people."
     return option(None, whole(2, 10**6), OUTPUT, "N", about)
 
 

@@ -178,6 +178,6 @@ def clusters_at_risk(executor: Executor, units: Units) -> np.ndarray:
     followed = table.last - (table.exit_type <= DEVIATED).cast("int32")
     reach = table.group_by("group", "cluster").aggregate(reach=followed.max())
     by_reach = executor.fetch("Clusters by period", reach.group_by("group", "reach").aggregate(count=reach.count()))
-    exit_type = np.zeros((len(units.groups), units.grid.periods + 1), int)
-    exit_type[by_reach.group, by_reach.reach] = by_reach["count"]
-    return np.cumsum(exit_type[:, :0:-1], 1)[:, ::-1]
+    last_followed = np.zeros((len(units.groups), units.grid.periods + 1), int)
+    last_followed[by_reach.group, by_reach.reach] = by_reach["count"]
+    return np.cumsum(last_followed[:, :0:-1], 1)[:, ::-1]

@@ -88,7 +88,7 @@ def said(result, text):
 
 def advised(text):
     """The keywords that a message gives with their values, read as Python would read them."""
-    written = re.findall(r"""`(\w+=(?:"[^"]*"|'[^']*'|[^`"'])+)`""", text)
+    written = re.findall(r"""`(\w+=(?:"(?:\\.|[^"\\])*"|'[^']*'|[^`"'])+)`""", text)
     calls = [ast.parse(f"f({each})", mode="eval").body for each in written]
     return {keyword.arg: ast.literal_eval(keyword.value) for call in calls for keyword in call.keywords}
 

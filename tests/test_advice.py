@@ -112,33 +112,33 @@ ADVICE = [
     ("estimate", "staggered", ENTRY, r"cannot remain.*use (`at=\d+`)", None),
     ("estimate", "staggered", ENTRY | {"censoring_first": True}, "outside.* Report an earlier time", {"at": 3}),
     ("estimate", "lung", YEARS | {"event_model": "spared"}, "drop the term", {"event_model": "1"}),
-    ("estimate", "labs", LABS | {"event_model": "lab + log(lab + 1)"}, "not exist.*(`covariate_model='.*'`)", None),
+    ("estimate", "labs", LABS | {"event_model": "lab + log(lab + 1)"}, 'not exist.*(`covariate_model=".*"`)', None),
     (
         "estimate",
         "labs",
         LABS | {"event_model": "log(lab + 1) + sqrt(lab)"},
-        "not exist.*(`covariate_model='.*'`)",
+        'not exist.*(`covariate_model=".*"`)',
         None,
     ),
     (
         "estimate",
         "labs",
         LABS | {"event_model": "sqrt(lab)", "covariate_model": "lab ~ 1"},
-        "not exist.*(`covariate_model='.*'`)",
+        'not exist.*(`covariate_model=".*"`)',
         None,
     ),
     (
         "estimate",
         "labs",
         LABS | {"event_model": "I(lab > 0)", "covariate_model": "lab ~ 1"},
-        "means part.*(`covariate_model='.*'`)",
+        'means differ.*(`covariate_model=".*"`)',
         None,
     ),
     (
         "estimate",
         "labs",
         LABS | {"event_model": "lab + I(lab > 0)"},
-        "means part.*through one expression",
+        "means differ.*through one expression",
         {"event_model": "I(lab > 0)"},
     ),
     (
@@ -275,7 +275,7 @@ def test_the_adjusting_command_removes_the_confounding():
     """The true difference at a year is -0.028; the crude one is near -0.019, with standard errors of 0.002."""
     data, options = simulated("registry", 80_000)["subjects"], {"covariates": "x1,x2,x3,x4,x5,x6", "at": 365}
     crude = dr_engine.estimate(data, group="a", period=73, method="aipcw", **options)
-    analysis = re.search(r"use: `(\w+)`", crude.notes[-1])[1]
+    analysis = re.search(r"use `(\w+)`", crude.notes[-1])[1]
     adjusted = getattr(dr_engine, analysis)(data, method="aiptw", **advised(crude.notes[-1]), **options)
     assert cells(adjusted, "risk_difference") == pytest.approx(-0.0278, abs=0.005)
     assert cells(crude, "risk_difference") > cells(adjusted, "risk_difference") + 0.005

@@ -1,5 +1,6 @@
 """The README's and the manual's examples run as typed, and the reference pages stay true."""
 
+import io
 import re
 import runpy
 import shlex
@@ -33,7 +34,8 @@ COMMANDS = [
     if line.startswith("dr-engine ")
 ]
 OF_CLAIMS = [line for line in COMMANDS if "claims" in line]  # each needs those before it
-OF_CROSSOVER = [line for line in COMMANDS if "trial/" in line or "simulate crossover" in line]  # likewise
+OF_CROSSOVER = [line for line in COMMANDS if re.search("trial/|simulate crossover|delayed", line)]  # likewise
+_THE_ANSWER = "method == 'aipcw' and quantity == 'risk_difference'"
 
 
 @pytest.fixture
@@ -139,7 +141,7 @@ def test_what_the_examples_are_said_to_show():
 @pytest.mark.slow
 def test_the_crossover_tutorial_prints_what_it_shows_and_finds_the_truth(clone):
     runs = [command(*shlex.split(line)[1:]) for line in OF_CROSSOVER]
-    assert [each.returncode for each in runs] == [0] * 5
+    assert [each.returncode for each in runs] == [0] * 7
     assert all(any(shown in each.stdout for each in runs) for shown in blocks("text", "crossover.md"))
     truth = 100 * true_values(STUDIES["crossover"]).value
     *risks, lower, upper, difference, late, on_the_grid = quoted(
@@ -152,7 +154,14 @@ def test_the_crossover_tutorial_prints_what_it_shows_and_finds_the_truth(clone):
     assert f"{on_the_grid:+} points" in " ".join(
         command(*shlex.split(OF_CROSSOVER[2])[1:], "--timing", "grid").stdout.split()
     )
-    answer = pd.read_csv("trial.csv").query("method == 'aipcw' and quantity == 'risk_difference'")
+    words = shlex.split(OF_CROSSOVER[5])[1:]
+    with_lag, without = (
+        pd.read_csv(io.StringIO(command(*each, "--format", "csv").stdout)).query(_THE_ANSWER)
+        for each in (words, words[:-2])
+    )
+    assert with_lag.lower.item() < difference / 100 < with_lag.upper.item()
+    assert 1.7 < without.std_error.item() / with_lag.std_error.item() < 2
+    answer = pd.read_csv("trial.csv").query(_THE_ANSWER)
     assert answer.lower.item() < difference / 100 < answer.upper.item()
 
 

@@ -10,39 +10,33 @@ from dr_engine.results.result import Result
 def estimate(
     data: str | PathLike[str] | Frame | ArrowStream,
     *,
-    at: float | Iterable[float] = (),
+    at: float | Iterable[float] | None = (),
     period: float = 1.0,
     group: str | Iterable[str] | None = None,
     reference: str | float | None = None,
     method: Literal["km", "ipcw", "gformula", "dr", "aipcw", "tmle", "ice"]
-    | Iterable[Literal["km", "ipcw", "gformula", "dr", "aipcw", "tmle", "ice"]] = (
-        "km",
-        "ipcw",
-        "gformula",
-        "dr",
-        "aipcw",
-        "tmle",
-    ),
+    | Iterable[Literal["km", "ipcw", "gformula", "dr", "aipcw", "tmle", "ice"]]
+    | None = ("km", "ipcw", "gformula", "dr", "aipcw", "tmle"),
     horizon: float | None = None,
-    covariates: str | Iterable[str] = (),
-    covariate_model: str | Iterable[str] = (),
+    covariates: str | Iterable[str] | None = (),
+    covariate_model: str | Iterable[str] | None = (),
     adapt: bool = False,
-    candidates: str | Iterable[str] = (),
+    candidates: str | Iterable[str] | None = (),
     no_check: bool = False,
     truncate_weights: float | None = None,
-    censoring_model: str | Iterable[str] = (),
+    censoring_model: str | Iterable[str] | None = (),
     event_model: str | None = None,
     competing_model: str | None = None,
     time_effect: Literal["step", "linear", "spline"] | None = None,
-    knots: float | Iterable[float] = (),
+    knots: float | Iterable[float] | None = (),
     timing: Literal["auto", "grid"] = "auto",
     censoring_first: bool = False,
-    completed: str | float | Iterable[str | float] = (),
+    completed: str | float | Iterable[str | float] | None = (),
     competing_risks: bool = False,
     hazard_ratio: bool = False,
     rates: bool = False,
-    sensitivity: float | Iterable[float] = (),
-    sensitive_to: str | float | Iterable[str | float] = (),
+    sensitivity: float | Iterable[float] | None = (),
+    sensitive_to: str | float | Iterable[str | float] | None = (),
     visits: str | PathLike[str] | Frame | ArrowStream | None = None,
     visit_time: str | None = None,
     time: str = "time",
@@ -51,15 +45,15 @@ def estimate(
     censored: str | float | Iterable[str | float] | None = None,
     id: str | None = None,
     start: str | None = None,
-    exits: str | Iterable[str] = (),
+    exits: str | Iterable[str] | None = (),
     period_column: str | None = None,
     visits_table: str | None = None,
     visit_name: str | None = None,
     visit_value: str | None = None,
     repeats: Literal["refuse", "mean", "min", "max"] = "refuse",
-    where: str | Iterable[str] | Mapping[str, str] | None = None,
+    where: str | Iterable[str] | Mapping[Any, str] | None = None,
     by: str | None = None,
-    describe: str | Iterable[str] = (),
+    describe: str | Iterable[str] | None = (),
     missing: Literal["refuse", "drop", "rows", "indicator"] = "refuse",
     categories: Literal["sorted", "declared"] | None = None,
     label_clash: Literal["labels", "codes"] | None = None,
@@ -82,7 +76,7 @@ def estimate(
     weights_table: str | None = None,
     weights_output: str | PathLike[str] | None = None,
     details: bool = False,
-    labels: str | Iterable[str] | Mapping[str, str | Mapping[Any, str]] = (),
+    labels: str | Iterable[str] | Mapping[str, str | Mapping[Any, str]] | None = (),
     time_unit: str | None = None,
     title: str | None = None,
     origin: str | None = None,
@@ -243,7 +237,7 @@ def estimate(
     show_sql : bool, default False
         Have the command print every query, with its time, on standard error.
     min_cell : int, optional
-        For disclosure control, round the counts to this number, and withhold whatever rests on fewer people.
+        For disclosure control, round counts to multiples of this, and withhold what rests on fewer people.
     weights_table : str, optional
         Write the weights to this table of the data's database.
     weights_output : str or path, optional
@@ -330,17 +324,17 @@ def curve(
     data: str | PathLike[str] | Frame | ArrowStream,
     *,
     group: str | Iterable[str] | None = None,
-    at: float | Iterable[float] = (),
+    at: float | Iterable[float] | None = (),
     reference: str | float | None = None,
     method: Literal["km", "life-table", "aalen-johansen"]
     | Iterable[Literal["km", "life-table", "aalen-johansen"]]
     | None = None,
     horizon: float | None = None,
-    quantiles: float | Iterable[float] = (),
-    strata: str | Iterable[str] = (),
+    quantiles: float | Iterable[float] | None = (),
+    strata: str | Iterable[str] | None = (),
     from_time: float | None = None,
     rates: bool = False,
-    intervals: float | Iterable[float] = (),
+    intervals: float | Iterable[float] | None = (),
     events: str | None = None,
     withdrawals: str | None = None,
     entering: str | None = None,
@@ -352,7 +346,7 @@ def curve(
     weight_type: Literal["frequency", "sampling"] | None = None,
     id: str | None = None,
     start: str | None = None,
-    exits: str | Iterable[str] = (),
+    exits: str | Iterable[str] | None = (),
     period_column: str | None = None,
     visits: str | PathLike[str] | Frame | ArrowStream | None = None,
     visits_table: str | None = None,
@@ -360,9 +354,9 @@ def curve(
     visit_name: str | None = None,
     visit_value: str | None = None,
     repeats: Literal["refuse", "mean", "min", "max"] = "refuse",
-    where: str | Iterable[str] | Mapping[str, str] | None = None,
+    where: str | Iterable[str] | Mapping[Any, str] | None = None,
     by: str | None = None,
-    describe: str | Iterable[str] = (),
+    describe: str | Iterable[str] | None = (),
     missing: Literal["refuse", "drop", "rows", "indicator"] = "refuse",
     categories: Literal["sorted", "declared"] | None = None,
     label_clash: Literal["labels", "codes"] | None = None,
@@ -380,7 +374,7 @@ def curve(
     show_sql: bool = False,
     min_cell: int | None = None,
     details: bool = False,
-    labels: str | Iterable[str] | Mapping[str, str | Mapping[Any, str]] = (),
+    labels: str | Iterable[str] | Mapping[str, str | Mapping[Any, str]] | None = (),
     time_unit: str | None = None,
     title: str | None = None,
     origin: str | None = None,
@@ -512,7 +506,7 @@ def curve(
     show_sql : bool, default False
         Have the command print every query, with its time, on standard error.
     min_cell : int, optional
-        For disclosure control, round the counts to this number, and withhold whatever rests on fewer people.
+        For disclosure control, round counts to multiples of this, and withhold what rests on fewer people.
     details : bool, default False
         Print every estimate, model and diagnostic.
     labels : str, list or dict, optional
@@ -583,15 +577,15 @@ def cox(
     data: str | PathLike[str] | Frame | ArrowStream,
     *,
     model: str,
-    at: float | Iterable[float] = (),
+    at: float | Iterable[float] | None = (),
     baseline: bool = False,
     truncation: str | None = None,
-    a0: float | Iterable[float] = (),
+    a0: float | Iterable[float] | None = (),
     fine_gray: bool = False,
     predict: str | PathLike[str] | Frame | ArrowStream | None = None,
     ties: Literal["efron", "breslow"] | None = None,
-    changing: str | Iterable[str] = (),
-    change_at: float | Iterable[float] = (),
+    changing: str | Iterable[str] | None = (),
+    change_at: float | Iterable[float] | None = (),
     time: str = "time",
     status: str = "status",
     cause: str | float | Iterable[str | float] | None = None,
@@ -601,7 +595,7 @@ def cox(
     weight_type: Literal["frequency", "sampling"] | None = None,
     imputation: str | None = None,
     id: str | None = None,
-    exits: str | Iterable[str] = (),
+    exits: str | Iterable[str] | None = (),
     period_column: str | None = None,
     visits: str | PathLike[str] | Frame | ArrowStream | None = None,
     visits_table: str | None = None,
@@ -609,9 +603,9 @@ def cox(
     visit_name: str | None = None,
     visit_value: str | None = None,
     repeats: Literal["refuse", "mean", "min", "max"] = "refuse",
-    where: str | Iterable[str] | Mapping[str, str] | None = None,
+    where: str | Iterable[str] | Mapping[Any, str] | None = None,
     by: str | None = None,
-    describe: str | Iterable[str] = (),
+    describe: str | Iterable[str] | None = (),
     missing: Literal["refuse", "drop", "rows", "indicator"] = "refuse",
     categories: Literal["sorted", "declared"] | None = None,
     label_clash: Literal["labels", "codes"] | None = None,
@@ -629,7 +623,7 @@ def cox(
     show_sql: bool = False,
     min_cell: int | None = None,
     details: bool = False,
-    labels: str | Iterable[str] | Mapping[str, str | Mapping[Any, str]] = (),
+    labels: str | Iterable[str] | Mapping[str, str | Mapping[Any, str]] | None = (),
     time_unit: str | None = None,
     title: str | None = None,
     origin: str | None = None,
@@ -757,7 +751,7 @@ def cox(
     show_sql : bool, default False
         Have the command print every query, with its time, on standard error.
     min_cell : int, optional
-        For disclosure control, round the counts to this number, and withhold whatever rests on fewer people.
+        For disclosure control, round counts to multiples of this, and withhold what rests on fewer people.
     details : bool, default False
         Print every estimate, model and diagnostic.
     labels : str, list or dict, optional
@@ -828,9 +822,9 @@ def ate(
     data: str | PathLike[str] | Frame | ArrowStream,
     *,
     treatment: str,
-    at: float | Iterable[float] = (),
+    at: float | Iterable[float] | None = (),
     reference: str | float | None = None,
-    method: Literal["gformula", "iptw", "aiptw"] | Iterable[Literal["gformula", "iptw", "aiptw"]] = (
+    method: Literal["gformula", "iptw", "aiptw"] | Iterable[Literal["gformula", "iptw", "aiptw"]] | None = (
         "gformula",
         "iptw",
         "aiptw",
@@ -839,14 +833,14 @@ def ate(
     among: str | float | None = None,
     overlap: bool = False,
     trim: float | None = None,
-    covariates: str | Iterable[str] = (),
+    covariates: str | Iterable[str] | None = (),
     event_model: str | None = None,
-    competing_model: str | Iterable[str] = (),
+    competing_model: str | Iterable[str] | None = (),
     censoring_model: str | Iterable[str] | None = None,
     treatment_model: str | None = None,
     ties: Literal["efron", "breslow"] = "efron",
     adapt: bool = False,
-    candidates: str | Iterable[str] = (),
+    candidates: str | Iterable[str] | None = (),
     no_check: bool = False,
     truncate_weights: float | None = None,
     competing_risks: bool = False,
@@ -858,7 +852,7 @@ def ate(
     censored: str | float | Iterable[str | float] | None = None,
     id: str | None = None,
     start: str | None = None,
-    exits: str | Iterable[str] = (),
+    exits: str | Iterable[str] | None = (),
     period_column: str | None = None,
     visits: str | PathLike[str] | Frame | ArrowStream | None = None,
     visits_table: str | None = None,
@@ -866,9 +860,9 @@ def ate(
     visit_name: str | None = None,
     visit_value: str | None = None,
     repeats: Literal["refuse", "mean", "min", "max"] = "refuse",
-    where: str | Iterable[str] | Mapping[str, str] | None = None,
+    where: str | Iterable[str] | Mapping[Any, str] | None = None,
     by: str | None = None,
-    describe: str | Iterable[str] = (),
+    describe: str | Iterable[str] | None = (),
     missing: Literal["refuse", "drop", "rows", "indicator"] = "refuse",
     categories: Literal["sorted", "declared"] | None = None,
     label_clash: Literal["labels", "codes"] | None = None,
@@ -891,7 +885,7 @@ def ate(
     weights_table: str | None = None,
     weights_output: str | PathLike[str] | None = None,
     details: bool = False,
-    labels: str | Iterable[str] | Mapping[str, str | Mapping[Any, str]] = (),
+    labels: str | Iterable[str] | Mapping[str, str | Mapping[Any, str]] | None = (),
     time_unit: str | None = None,
     title: str | None = None,
     origin: str | None = None,
@@ -1043,7 +1037,7 @@ def ate(
     show_sql : bool, default False
         Have the command print every query, with its time, on standard error.
     min_cell : int, optional
-        For disclosure control, round the counts to this number, and withhold whatever rests on fewer people.
+        For disclosure control, round counts to multiples of this, and withhold what rests on fewer people.
     weights_table : str, optional
         Write the weights to this table of the data's database.
     weights_output : str or path, optional
@@ -1121,15 +1115,15 @@ def landmark(
     *,
     state: str,
     informative: str | float | Iterable[str | float],
-    at: float | Iterable[float] = (),
-    bins: float | Iterable[float] = (),
+    at: float | Iterable[float] | None = (),
+    bins: float | Iterable[float] | None = (),
     reference: str | float | None = None,
-    method: Literal["km", "ipcw", "smart", "cox"] | Iterable[Literal["km", "ipcw", "smart", "cox"]] = (
+    method: Literal["km", "ipcw", "smart", "cox"] | Iterable[Literal["km", "ipcw", "smart", "cox"]] | None = (
         "km",
         "ipcw",
         "smart",
     ),
-    strata: str | Iterable[str] = (),
+    strata: str | Iterable[str] | None = (),
     weight_at: Literal["before", "at"] = "before",
     time_grid: float | None = None,
     visits: str | PathLike[str] | Frame | ArrowStream | None = None,
@@ -1140,15 +1134,15 @@ def landmark(
     censored: str | float | Iterable[str | float] | None = None,
     id: str | None = None,
     start: str | None = None,
-    exits: str | Iterable[str] = (),
+    exits: str | Iterable[str] | None = (),
     period_column: str | None = None,
     visits_table: str | None = None,
     visit_name: str | None = None,
     visit_value: str | None = None,
     repeats: Literal["refuse", "mean", "min", "max"] = "refuse",
-    where: str | Iterable[str] | Mapping[str, str] | None = None,
+    where: str | Iterable[str] | Mapping[Any, str] | None = None,
     by: str | None = None,
-    describe: str | Iterable[str] = (),
+    describe: str | Iterable[str] | None = (),
     missing: Literal["refuse", "drop", "rows", "indicator"] = "refuse",
     categories: Literal["sorted", "declared"] | None = None,
     label_clash: Literal["labels", "codes"] | None = None,
@@ -1165,7 +1159,7 @@ def landmark(
     show_sql: bool = False,
     min_cell: int | None = None,
     details: bool = False,
-    labels: str | Iterable[str] | Mapping[str, str | Mapping[Any, str]] = (),
+    labels: str | Iterable[str] | Mapping[str, str | Mapping[Any, str]] | None = (),
     time_unit: str | None = None,
     title: str | None = None,
     origin: str | None = None,
@@ -1283,7 +1277,7 @@ def landmark(
     show_sql : bool, default False
         Have the command print every query, with its time, on standard error.
     min_cell : int, optional
-        For disclosure control, round the counts to this number, and withhold whatever rests on fewer people.
+        For disclosure control, round counts to multiples of this, and withhold what rests on fewer people.
     details : bool, default False
         Print every estimate, model and diagnostic.
     labels : str, list or dict, optional
@@ -1357,22 +1351,22 @@ def emulate(
     data: str | PathLike[str] | Frame | ArrowStream,
     *,
     treatment: str,
-    at: float | Iterable[float] = (),
+    at: float | Iterable[float] | None = (),
     period: float = 1.0,
-    strategy: str | Iterable[str] | Mapping[str, str] = (),
+    strategy: str | Iterable[str] | Mapping[Any, str] | None = (),
     untreated: str | float | None = None,
-    compare: str | float | Iterable[str | float] = (),
+    compare: str | float | Iterable[str | float] | None = (),
     itt: bool = False,
     grace: int | None = None,
     grace_start: Literal["natural", "observed"] = "natural",
-    eligible: str | Iterable[str] | Mapping[str, str] | None = None,
+    eligible: str | Iterable[str] | Mapping[Any, str] | None = None,
     trials: int | None = None,
     washout: int | None = None,
     observed_before: int | None = None,
     pool_trials: bool = False,
     group: str | Iterable[str] | None = None,
     reference: str | float | None = None,
-    method: Literal["km", "ipcw", "ice", "tmle"] | Iterable[Literal["km", "ipcw", "ice", "tmle"]] = (
+    method: Literal["km", "ipcw", "ice", "tmle"] | Iterable[Literal["km", "ipcw", "ice", "tmle"]] | None = (
         "km",
         "ipcw",
         "tmle",
@@ -1381,25 +1375,25 @@ def emulate(
     overlap: bool = False,
     trim: float | None = None,
     horizon: float | None = None,
-    covariates: str | Iterable[str] = (),
+    covariates: str | Iterable[str] | None = (),
     treatment_model: str | None = None,
     adapt: bool = False,
-    candidates: str | Iterable[str] = (),
+    candidates: str | Iterable[str] | None = (),
     no_check: bool = False,
     truncate_weights: float | None = None,
-    censoring_model: str | Iterable[str] = (),
+    censoring_model: str | Iterable[str] | None = (),
     event_model: str | None = None,
     competing_model: str | None = None,
     time_effect: Literal["step", "linear", "spline"] | None = None,
-    knots: float | Iterable[float] = (),
+    knots: float | Iterable[float] | None = (),
     timing: Literal["auto", "grid"] = "auto",
     censoring_first: bool = False,
-    completed: str | float | Iterable[str | float] = (),
+    completed: str | float | Iterable[str | float] | None = (),
     competing_risks: bool = False,
     hazard_ratio: bool = False,
     rates: bool = False,
-    sensitivity: float | Iterable[float] = (),
-    sensitive_to: str | float | Iterable[str | float] = (),
+    sensitivity: float | Iterable[float] | None = (),
+    sensitive_to: str | float | Iterable[str | float] | None = (),
     visits: str | PathLike[str] | Frame | ArrowStream | None = None,
     visit_time: str | None = None,
     time: str = "time",
@@ -1408,15 +1402,15 @@ def emulate(
     censored: str | float | Iterable[str | float] | None = None,
     id: str | None = None,
     start: str | None = None,
-    exits: str | Iterable[str] = (),
+    exits: str | Iterable[str] | None = (),
     period_column: str | None = None,
     visits_table: str | None = None,
     visit_name: str | None = None,
     visit_value: str | None = None,
     repeats: Literal["refuse", "mean", "min", "max"] = "refuse",
-    where: str | Iterable[str] | Mapping[str, str] | None = None,
+    where: str | Iterable[str] | Mapping[Any, str] | None = None,
     by: str | None = None,
-    describe: str | Iterable[str] = (),
+    describe: str | Iterable[str] | None = (),
     missing: Literal["refuse", "drop", "rows", "indicator"] = "refuse",
     categories: Literal["sorted", "declared"] | None = None,
     label_clash: Literal["labels", "codes"] | None = None,
@@ -1439,7 +1433,7 @@ def emulate(
     weights_table: str | None = None,
     weights_output: str | PathLike[str] | None = None,
     details: bool = False,
-    labels: str | Iterable[str] | Mapping[str, str | Mapping[Any, str]] = (),
+    labels: str | Iterable[str] | Mapping[str, str | Mapping[Any, str]] | None = (),
     time_unit: str | None = None,
     title: str | None = None,
     origin: str | None = None,
@@ -1633,7 +1627,7 @@ def emulate(
     show_sql : bool, default False
         Have the command print every query, with its time, on standard error.
     min_cell : int, optional
-        For disclosure control, round the counts to this number, and withhold whatever rests on fewer people.
+        For disclosure control, round counts to multiples of this, and withhold what rests on fewer people.
     weights_table : str, optional
         Write the weights to this table of the data's database.
     weights_output : str or path, optional

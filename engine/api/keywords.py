@@ -56,7 +56,7 @@ def _keyword(declared: Field[Any], *, required: bool) -> inspect.Parameter:
     accepted = accepted_by(declared.metadata["read"])
     if required:
         return inspect.Parameter(declared.name, inspect.Parameter.KEYWORD_ONLY, annotation=accepted)
-    accepted = accepted | None if declared.default is None else accepted
+    accepted = accepted | None if isinstance(declared.default, tuple | None) else accepted
     return inspect.Parameter(
         declared.name, inspect.Parameter.KEYWORD_ONLY, default=declared.default, annotation=accepted
     )

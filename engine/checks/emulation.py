@@ -6,11 +6,11 @@ import numpy as np
 
 from dr_engine.analyses.emulate.cloning import Emulation, waiting_and_starting
 from dr_engine.analyses.emulate.sequential_trials import shorter_trials, starts_more_often
-from dr_engine.conventions import shell
 from dr_engine.conventions.disclosure import count_text, from_data
 from dr_engine.conventions.errors import counted, listing, plural
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark
-from dr_engine.discrete_time.methods import IPCW, TMLE, Needs, named, needing
+from dr_engine.conventions.spelling import setting
+from dr_engine.discrete_time.methods import IPCW, TMLE, ModelKind, named, needing
 from dr_engine.sql.formulas.expressions import Column, as_term
 from dr_engine.sql.formulas.strategies import NO_PREVIOUS
 
@@ -46,8 +46,8 @@ def nobody_follows(emulation: Emulation) -> Iterator[Remark]:
         remedy = f"To estimate its risk, {earlier}choose a strategy that people follow"
         remedy += "." if options.grace or options.itt else ", as with --grace or --itt."
         if options.group and not options.strategy:
-            adhering = shell.quoted(f"adhere: {as_term(Column(name))} == {options.group}")
-            remedy = f"For adherence to an assigned arm, give one strategy, such as --strategy {adhering}."
+            adhering = setting(strategy=f"adhere: {as_term(Column(name))} == {options.group}")
+            remedy = f"For adherence to an assigned arm, give one strategy, such as {adhering}."
         yield Remark(
             ADVICE,
             f"Nobody follows strategy {units.strategy(g)} in period {row.period}: of "
@@ -123,7 +123,7 @@ def late_trials(emulation: Emulation) -> Iterator[Remark]:
     beyond, group = by_group[g], trial.units.cloning.cohort_group(g)
     reach, last_trial = int(beyond.argmax()), int(emulation.entrants.last_trials[group])
     methods = named(options.method)
-    allowed_for = not needing(Needs.WEIGHTS, methods) or (options.bootstrap and needing(Needs.HAZARDS, methods))
+    allowed_for = not needing(ModelKind.WEIGHTS, methods) or (options.bootstrap and needing(ModelKind.HAZARDS, methods))
     withheld = "" if options.bootstrap else " Their analytic intervals would be too narrow, and are empty."
     yield Remark(
         ADVICE if allowed_for else SERIOUS,

@@ -46,10 +46,11 @@ def parting_means(run: Estimates) -> Iterator[Remark]:
         remedy += f" Censoring could also explain it; to weight for that, add {IPCW} to --method."
     yield Remark(
         SERIOUS if run.headline in (GFORMULA, DR) else ADVICE,
-        f"Simulated and observed means part for {listing(parted.covariate.unique(), 6)}: in period {worst.period}"
-        f"{units.in_group(units.groups.index(worst.group))}, {worst.covariate} is {from_data(worst.simulated, '.3g')} "
-        f"where {from_data(worst.observed, '.3g')} is observed. So a model is wrong, most likely that of {column}; "
-        f"if so, {GFORMULA} and {DR} are biased, and {AIPCW} rests on the censoring model alone. {remedy}",
+        f"The simulation is off. Simulated and observed means differ for {listing(parted.covariate.unique(), 6)}: in "
+        f"period {worst.period}{units.in_group(units.groups.index(worst.group))}, {worst.covariate} is "
+        f"{from_data(worst.simulated, '.3g')} where {from_data(worst.observed, '.3g')} is observed. So a model is "
+        f"wrong, most likely that of {column}; if so, {GFORMULA} and {DR} are biased, and {AIPCW} rests on the "
+        f"censoring model alone. {remedy}",
     )
 
 

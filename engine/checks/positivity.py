@@ -8,7 +8,7 @@ from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, by_size
 from dr_engine.discrete_time.diagnostics.strategy_balance import UNLIKELY, doubt_about_the_stranded
-from dr_engine.discrete_time.methods import IPCW, TMLE, Needs
+from dr_engine.discrete_time.methods import IPCW, TMLE, ModelKind
 from dr_engine.discrete_time.risk_curves import Estimates
 from dr_engine.options import PopulationOptions
 from dr_engine.results.population_words import better_overlap
@@ -27,7 +27,7 @@ def cannot_stay(run: Estimates) -> Iterator[Remark]:
         k, shortfall, where = int(broken[g].argmax()), run.shortfalls[g], trial.units.in_group(g)
         share = (shortfall.total - shortfall.from_time_effect)[: run.answered].max() / shortfall.size
         matters = k < run.answered and share > run.answer_errors[g]
-        allowed_for = run.options.bootstrap and Needs.HAZARDS in run.headline.needs
+        allowed_for = run.options.bootstrap and ModelKind.HAZARDS in run.headline.needs
         remedy = f" To avoid that, use --at {k * length:.10g} or earlier." if matters and k else ""
         if not run.options.bootstrap:
             remedy += (

@@ -9,7 +9,7 @@ from dr_engine.conventions.errors import counted, listing
 from dr_engine.conventions.remarks import ADVICE, NOTE, SERIOUS, Remark, Severity
 from dr_engine.discrete_time.diagnostics.strategy_balance import weight_gained
 from dr_engine.discrete_time.estimators import km_and_ipcw
-from dr_engine.discrete_time.methods import Needs
+from dr_engine.discrete_time.methods import ModelKind
 from dr_engine.discrete_time.risk_curves import Estimates
 from dr_engine.results.reporter import caps_text
 
@@ -24,7 +24,7 @@ def _rests_on_event_model(run: Estimates, g: int) -> bool:
 
 def _of_wrong_weights(run: Estimates, g: int) -> Severity:
     """The event model is a second safeguard, unless there is none, or the answer already depends on it."""
-    has_safeguard = Needs.HAZARDS in run.headline.needs and run.models.hazards[0].columns
+    has_safeguard = ModelKind.HAZARDS in run.headline.needs and run.models.hazards[0].columns
     return ADVICE if has_safeguard and not _rests_on_event_model(run, g) else SERIOUS
 
 
@@ -36,7 +36,8 @@ def time_effect(run: Estimates) -> Iterator[Remark]:
             yield Remark(
                 SERIOUS if _rests_on_event_model(run, g) else ADVICE,
                 f"Censoring{where} comes at times that the time effect cannot follow, as at scheduled visits, so the "
-                f"weights are off by up to {misfit.max() / shortfall.size:.0%}. Use --time-effect step.",
+                f"weights are off by up to {misfit.max() / shortfall.size:.0%}. Use --time-effect step. If people "
+                "leave in the weeks after a covariate changes, the censoring model also needs a lag() of it.",
                 where,
                 "weights",
             )
@@ -53,8 +54,8 @@ def lost_weight(run: Estimates) -> Iterator[Remark]:
                 _of_wrong_weights(run, g) if k < run.answered else ADVICE,
                 f"By period {k + 1}{units.in_group(g)}, the weights of those who follow have "
                 f"{'gained' if gap[k] > 0 else 'lost'} {abs(gap[k]):.0%} of the cohort. The treatment model is off, "
-                f"the weights are capped, or some could not follow. If treatment changes at scheduled visits, use "
-                f"{remedy}.",
+                f"the weights are capped, or some could not follow. If treatment changes at scheduled visits, or as "
+                f"supplies of a fixed length run out, use {remedy}.",
                 units.in_group(g),
                 "weights",
             )

@@ -38,28 +38,28 @@ class ChangeTest:
 
     def after_treatment(self, rows: Table, keys: Sequence[str]) -> list[str]:
         """The columns whose changes are excessive for some kind of row. All kinds share the one group's u."""
-        terms = self._bent(keys)
+        terms = self._non_monotone(keys)
         count, sums = self._sums("Changes after a change of treatment", rows, keys, terms)
         excess = self._excess(count, sums, terms, pd.Series(0, count.index))
         return _columns_of(keys, terms, excess.index.unique("key"))
 
     def at_exits(self, rows: Table, keys: Sequence[str]) -> list[str]:
         """The columns whose changes are excessive in some group, or for two exit types in opposite directions."""
-        terms, exit_types = self._bent(keys), len(self.cohort.exit_types)
-        rows = rows.mutate(kind=rows.group * exit_types + rows.exit_type)
+        terms, type_count = self._non_monotone(keys), len(self.cohort.exit_types)
+        rows = rows.mutate(kind=rows.group * type_count + rows.exit_type)
         count, sums = self._sums("Changes up to the exit", rows, keys, terms)
         # A group as a whole is one more kind, numbered below 0.
-        whole = sums.rename(lambda kind: -1 - kind // exit_types, level="kind").groupby(sums.index.names).sum()
-        count = pd.concat([count, count.groupby(-1 - count.index // exit_types).sum()])
-        group = pd.Series(np.where(count.index < 0, -1 - count.index, count.index // exit_types), count.index)
+        whole = sums.rename(lambda kind: -1 - kind // type_count, level="kind").groupby(sums.index.names).sum()
+        count = pd.concat([count, count.groupby(-1 - count.index // type_count).sum()])
+        group = pd.Series(np.where(count.index < 0, -1 - count.index, count.index // type_count), count.index)
         excess = self._excess(count, pd.concat([sums, whole]), terms, group).rename("excess").reset_index()
         both_ways = excess.groupby([excess.kind.map(group), "key", "level"]).excess.transform(
             lambda e: e.min() * e.max()
         )
         return _columns_of(keys, terms, excess.key[(excess.kind < 0) | (both_ways < 0)])
 
-    def _bent(self, keys: Sequence[str]) -> dict[str, Expression]:
-        """The design columns that are of one of these numbers alone and may change its order, under new names."""
+    def _non_monotone(self, keys: Sequence[str]) -> dict[str, Expression]:
+        """The design columns that use just one of these numeric columns and need not be monotone in it, renamed."""
         designer, expressions = Designer(self.executor, self.cohort), []
         numbers = [[Column(key)] for key in keys if key not in self.factors]
         for term in self.terms:

@@ -100,7 +100,7 @@ class FittedPanel:
         this_period = inverse_chance([self.deviating(rows.fits)], NUMPY)
         if self._numerator is not None:
             this_period = this_period * np.where(self.outcomes.late, 1.0, self._numerator)
-        so_far, tilt = NUMPY.apply("capped", np.cumprod(this_period, -1)), rows.weights.tilt
+        so_far, tilt = NUMPY.apply("kept_finite", np.cumprod(this_period, -1)), rows.weights.tilt
         return np.minimum(so_far * tilt.factor if tilt else so_far, self._cap)
 
     def _hazards(self, predictions: Predictions, fits: Mapping[str, Fit]) -> list[np.ndarray]:

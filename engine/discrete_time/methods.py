@@ -9,7 +9,7 @@ from typing import Any
 from dr_engine.results import citations
 
 
-class Needs(Enum):
+class ModelKind(Enum):
     """The models that a method can need."""
 
     WEIGHTS = auto()  # of leaving late, of treatment and of censoring
@@ -34,7 +34,7 @@ class Method:
     """
 
     name: str
-    needs: tuple[Needs, ...]
+    needs: tuple[ModelKind, ...]
     sums: SumsOf
     risk: str
     influence: str | None
@@ -52,7 +52,7 @@ class Method:
     @property
     def safeguards(self) -> int:
         """How many sets of models it has, either of which is meant to suffice."""
-        return (Needs.WEIGHTS in self.needs) + (Needs.HAZARDS in self.needs)
+        return (ModelKind.WEIGHTS in self.needs) + (ModelKind.HAZARDS in self.needs)
 
 
 def estimator(function: str) -> Callable[..., Any]:
@@ -71,7 +71,7 @@ KM = Method(
 )
 IPCW = Method(
     name="ipcw",
-    needs=(Needs.WEIGHTS, Needs.POPULATION),
+    needs=(ModelKind.WEIGHTS, ModelKind.POPULATION),
     sums=SumsOf.COUNTS,
     risk="km_and_ipcw:weighted_risk",
     influence="km_and_ipcw:weighted_influence",
@@ -81,7 +81,7 @@ IPCW = Method(
 )
 GFORMULA = Method(
     name="gformula",
-    needs=(Needs.HAZARDS, Needs.COVARIATES),
+    needs=(ModelKind.HAZARDS, ModelKind.COVARIATES),
     sums=SumsOf.EXPECTATIONS,
     risk="gformula:risk",
     influence=None,
@@ -91,7 +91,7 @@ GFORMULA = Method(
 )
 DR = Method(
     name="dr",
-    needs=(Needs.WEIGHTS, Needs.HAZARDS, Needs.COVARIATES),
+    needs=(ModelKind.WEIGHTS, ModelKind.HAZARDS, ModelKind.COVARIATES),
     sums=SumsOf.EXPECTATIONS,
     risk="dr:risk",
     influence=None,
@@ -101,7 +101,7 @@ DR = Method(
 )
 AIPCW = Method(
     name="aipcw",
-    needs=(Needs.WEIGHTS, Needs.HAZARDS, Needs.COVARIATES),
+    needs=(ModelKind.WEIGHTS, ModelKind.HAZARDS, ModelKind.COVARIATES),
     sums=SumsOf.EXPECTATIONS,
     risk="aipcw:risk",
     influence="aipcw:influence",
@@ -112,7 +112,7 @@ AIPCW = Method(
 )
 ICE = Method(
     name="ice",
-    needs=(Needs.HAZARDS, Needs.POPULATION),
+    needs=(ModelKind.HAZARDS, ModelKind.POPULATION),
     sums=SumsOf.REGRESSIONS,
     risk="tmle:plain_risk",
     influence=None,
@@ -122,7 +122,7 @@ ICE = Method(
 )
 TMLE = Method(
     name="tmle",
-    needs=(Needs.WEIGHTS, Needs.HAZARDS, Needs.POPULATION),
+    needs=(ModelKind.WEIGHTS, ModelKind.HAZARDS, ModelKind.POPULATION),
     sums=SumsOf.REGRESSIONS,
     risk="tmle:targeted_risk",
     influence="tmle:influence",
@@ -148,7 +148,7 @@ def ranked(methods: Collection[Method]) -> list[Method]:
     return [method for method in METHODS if method in methods]
 
 
-def needing(models: Needs, methods: Iterable[Method] = METHODS) -> list[Method]:
+def needing(models: ModelKind, methods: Iterable[Method] = METHODS) -> list[Method]:
     return [method for method in methods if models in method.needs]
 
 

@@ -1,4 +1,4 @@
-"""The form of the pooled models: checking it, and choosing it under --adapt."""
+"""Score tests of the terms that the pooled models lack."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +10,7 @@ import numpy as np
 from dr_engine.discrete_time.estimators import tmle
 from dr_engine.discrete_time.estimators.sums import Regressions
 from dr_engine.discrete_time.fitted_panel import FittedPanel
-from dr_engine.discrete_time.methods import IPCW, TMLE, Needs, named, needing
+from dr_engine.discrete_time.methods import IPCW, TMLE, ModelKind, named, needing
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.discrete_time.pooled_formulas import PooledFormulas
 from dr_engine.discrete_time.pooled_models import AnalysisPlan, Models, fit_models, settled_by_the_data, specify_models
@@ -147,7 +147,7 @@ def adapted(
 
         return fit, formulas_of(options).candidates
 
-    weights, outcome = (bool(needing(side, named(options.method))) for side in (Needs.WEIGHTS, Needs.HAZARDS))
+    weights, outcome = (bool(needing(side, named(options.method))) for side in (ModelKind.WEIGHTS, ModelKind.HAZARDS))
     return adapt(executor.journal, options, fitting, weights=weights, outcome=outcome)
 
 

@@ -1,4 +1,4 @@
-"""Which pooled models a run has, and fitting them."""
+"""The pooled models of a run, including those of any simulated covariates."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import pandas as pd
 from dr_engine.conventions import limits
 from dr_engine.conventions.journal import Journal
 from dr_engine.discrete_time.estimators.paths import Paths
-from dr_engine.discrete_time.methods import Method, Needs, named, needing
+from dr_engine.discrete_time.methods import Method, ModelKind, named, needing
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.discrete_time.pooled_formulas import PooledFormulas
 from dr_engine.discrete_time.trial import Trial
@@ -107,12 +107,12 @@ class Models:
     propensity: Sequence[PropensityModel] = ()
 
     @property
-    def by_need(self) -> dict[Needs, Sequence[Model]]:
+    def by_need(self) -> dict[ModelKind, Sequence[Model]]:
         return {
-            Needs.WEIGHTS: [*self.treatment, *self.censoring, *self.late],
-            Needs.HAZARDS: self.hazards,
-            Needs.COVARIATES: self.simulation.models if self.simulation else [],
-            Needs.POPULATION: self.propensity,
+            ModelKind.WEIGHTS: [*self.treatment, *self.censoring, *self.late],
+            ModelKind.HAZARDS: self.hazards,
+            ModelKind.COVARIATES: self.simulation.models if self.simulation else [],
+            ModelKind.POPULATION: self.propensity,
         }
 
     @property
@@ -122,13 +122,13 @@ class Models:
     def serving(self, methods: Sequence[Method]) -> "Models":
         """Without the models that none of these methods needs."""
         models = self
-        if not needing(Needs.WEIGHTS, methods):
+        if not needing(ModelKind.WEIGHTS, methods):
             models = replace(models, late=[], treatment=[], censoring=[], decisions=None, balanced=())
-        if not needing(Needs.HAZARDS, methods):
+        if not needing(ModelKind.HAZARDS, methods):
             models = replace(models, hazards=[])
-        if not needing(Needs.POPULATION, methods):
+        if not needing(ModelKind.POPULATION, methods):
             models = replace(models, population=None, propensity=())
-        return models if needing(Needs.COVARIATES, methods) else replace(models, simulation=None)
+        return models if needing(ModelKind.COVARIATES, methods) else replace(models, simulation=None)
 
 
 @dataclass(frozen=True)
@@ -157,10 +157,10 @@ def specify_models(
     """Also refuses a term that does not exist in some unit's period, such as the log of 0."""
     cohort, units, methods, grid = trial.cohort, trial.units, named(options.method), trial.units.grid
     designer = Designer(executor, cohort, grid.periods, units.trials, units.rows)
-    effect, weighting = time_effect(options.time_effect, options.knots, grid), needing(Needs.WEIGHTS, methods)
+    effect, weighting = time_effect(options.time_effect, options.knots, grid), needing(ModelKind.WEIGHTS, methods)
     censoring = censoring_models(designer, cohort, units, formulas.censoring, effect) if weighting else []
     hazards: list[Model] = []
-    if needing(Needs.HAZARDS, methods) or (weighting and units.cloning):  # their terms' balance is checked
+    if needing(ModelKind.HAZARDS, methods) or (weighting and units.cloning):  # their terms' balance is checked
         hazards = hazard_models(designer, units, formulas.event, formulas.competing, effect)
     models, checked = Models(grid, units.roles, [], [], censoring, hazards), [*censoring, *hazards]
 
@@ -179,9 +179,11 @@ def specify_models(
     if trial.timing.late_leavers:
         models = replace(models, late=late_models(designer, units, models.censoring, trial.timing.late_leavers))
     if simulating:
-        models = replace(models, simulation=simulating(designer, hazards if needing(Needs.COVARIATES, methods) else []))
+        models = replace(
+            models, simulation=simulating(designer, hazards if needing(ModelKind.COVARIATES, methods) else [])
+        )
 
-    checked += models.by_need[Needs.COVARIATES]
+    checked += models.by_need[ModelKind.COVARIATES]
     in_use = [*(model.formula for model in checked), *([models.simulation.drawn] if models.simulation else [])]
     reads = [designer.bind(factor.expression) for formula in in_use for factor in formula.factors]
     designer.check_domains(in_use, units.rows(reads))
@@ -236,7 +238,7 @@ def fit_models(
     for need, side in models.by_need.items():
         for group, model in _unconverged(fitted, side):
             remedy = ", or use --time-effect linear" * (model.effect.kind in ("step", "spline"))
-            if model.effect.kind in ("linear", "spline") and can_step and need is Needs.WEIGHTS:
+            if model.effect.kind in ("linear", "spline") and can_step and need is ModelKind.WEIGHTS:
                 remedy = ", or use --time-effect step if nearly everyone leaves at one time"
             raise MethodFailure(
                 f"The {model.name} model did not converge{units.in_group(group)}. Simplify it or rescale extreme "

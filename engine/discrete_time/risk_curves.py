@@ -20,7 +20,7 @@ from dr_engine.discrete_time.diagnostics.weight_summaries import Shortfall, domi
 from dr_engine.discrete_time.estimators import km_and_ipcw
 from dr_engine.discrete_time.estimators.widening import variance_gain
 from dr_engine.discrete_time.measures.passes import Extras, extras_of
-from dr_engine.discrete_time.methods import Method, Needs, named, needing, ranked
+from dr_engine.discrete_time.methods import Method, ModelKind, named, needing, ranked
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.discrete_time.pooled_formulas import PooledFormulas
 from dr_engine.discrete_time.pooled_model_form import checked_form
@@ -93,7 +93,7 @@ class Estimates:
 
     @property
     def weighting(self) -> list[Method]:
-        return needing(Needs.WEIGHTS, self.curves)
+        return needing(ModelKind.WEIGHTS, self.curves)
 
     @property
     def shortfalls(self) -> list[Shortfall]:
@@ -184,7 +184,9 @@ def estimate_curves(
 
     def curves_of(passed: Risks, drawn: Mapping[Method, np.ndarray]) -> dict[Method, RiskCurves]:
         return {
-            method: _curves(method, passed, estimands, drawn.get(method), withheld & (Needs.WEIGHTS in method.needs))
+            method: _curves(
+                method, passed, estimands, drawn.get(method), withheld & (ModelKind.WEIGHTS in method.needs)
+            )
             for method in passed.plan.methods
         }
 
@@ -216,7 +218,7 @@ def _curves(
     widening = np.ones(risk.shape)
     if moments := risks.moments.get(method):
         variances, shared = estimands.by_period(moments.squares), estimands.by_period(moments.with_reference)
-    if moments and Needs.WEIGHTS in method.needs:
+    if moments and ModelKind.WEIGHTS in method.needs:
         widening = _widening(method, risks, estimands, moments.squares[:, : len(estimands.horizons)])
     variances = np.where(withheld[:, None], np.nan, variances * widening[:, None])
     eventless = np.array([np.cumsum(counts.event[0]) == 0 for counts in plain])
@@ -236,7 +238,7 @@ def _widening(method: Method, risks: Risks, estimands: Estimands, variances: np.
     """From the risks' `variances` (groups, horizons) to `RiskCurves.widening`."""
     factors = []
     for counts, passed, variance in zip(risks.weights.risk_sets, risks.passed, variances, strict=True):
-        modelled = Needs.HAZARDS in method.needs
+        modelled = ModelKind.HAZARDS in method.needs
         gain = variance_gain(counts, passed.squared_weights, estimands.horizons, variance, modelled=modelled)
         at_horizons = 1 + np.nan_to_num(ratio(gain, variance))
         factors.append(np.interp(np.arange(1, estimands.periods + 1), estimands.horizons, at_horizons))

@@ -15,7 +15,7 @@ from dr_engine.discrete_time.estimators.km_and_ipcw import risk_by
 from dr_engine.discrete_time.estimators.monte_carlo import crude_squares, monte_carlo_errors, noise_share
 from dr_engine.discrete_time.estimators.sums import Sums, WholeGroup
 from dr_engine.discrete_time.kernels import Cause, FirstPass, first_pass, influences, moments_by_subject
-from dr_engine.discrete_time.methods import AIPCW, TMLE, Method, Needs, SumsOf, named, names_of, needing, summing
+from dr_engine.discrete_time.methods import AIPCW, TMLE, Method, ModelKind, SumsOf, named, names_of, needing, summing
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.discrete_time.pooled_models import AnalysisPlan, Models, fit_models, leaving_in_sql, settled_by_the_data
 from dr_engine.discrete_time.trial import Trial
@@ -62,7 +62,7 @@ class Risks:
         """By method and group, if anything is simulated."""
         return {
             (method, g): monte_carlo_errors(method, self.groups[g], passed.simulation.noise)
-            for method in needing(Needs.COVARIATES, self.plan.methods)
+            for method in needing(ModelKind.COVARIATES, self.plan.methods)
             for g, passed in enumerate(self.passed)
             if passed.simulation
         }
@@ -140,7 +140,7 @@ def _summed(
         if simulation and sums.expectations:
             expected = sums.expectations.expected
             if np.isnan(expected.from_baseline + expected.augmentation).any():
-                raise MethodFailure(simulation.failure(trial.units.in_group(g)), needing(Needs.COVARIATES))
+                raise MethodFailure(simulation.failure(trial.units.in_group(g)), needing(ModelKind.COVARIATES))
         steps = tmle.steps_of(sums.regressions, targeted=TMLE in plan.methods) if sums.regressions else None
         shortfall, borrows = passed[g].shortfall, trial.borrowed[g].any()
         off_balance = bool(borrows and shortfall and (np.abs(shortfall.total) > shortfall.notable).any())

@@ -109,7 +109,10 @@ def read_before_changes(
 
 
 def with_late_leavers(executor: Executor, cohort: Cohort, units: Units, timing: Timing) -> tuple[Cohort, Units, Timing]:
-    """The cohort gains the late leavers' values, which may hold levels of their own."""
+    """Find the late leavers, and give each an extra row.
+
+    The cohort is returned too, since their values at exit may add levels to a factor.
+    """
     at_exit = _values_at_exit(executor, cohort, units, timing) if timing.automatic else None
     late = _late_leavers(executor, cohort, units, timing, at_exit[0]) if at_exit else None
     if not (at_exit and late):
@@ -134,7 +137,8 @@ def with_late_leavers(executor: Executor, cohort: Cohort, units: Units, timing: 
     fact = "Timing", f"{names} read at the exit of {counted(count, 'late leaver')}"
     sentence = (
         f"Censored subjects in whom {names} had changed in their last period left at the start of the next, with their "
-        "values at exit, and the chance of leaving so had a logistic model among those with new values."
+        "values at exit. The chance of leaving in this way was modelled by logistic regression, among all whose values "
+        "had changed."
     )
     assert cohort.history is not None
     history = stacked([cohort.history, movers.select("subject", *people.keys, at="exit", first=ibis.literal(False))])
@@ -164,7 +168,7 @@ def _values_at_exit(
 
 
 def _late_leavers(executor: Executor, cohort: Cohort, units: Units, timing: Timing, rows: Table) -> LateLeavers | None:
-    """Which columns prompt censoring, by the values at exit in these `rows`, and where that moves anyone."""
+    """Which columns prompt censoring, by the values at exit in these `rows`, and when people may leave late."""
     people, history, journal = units.people, cohort.history, executor.journal
     treatment = units.cloning.treatment.key if units.cloning else None
     keys = [key for key in dict.fromkeys(v.key for v in cohort.variables.values()) if key in rows.columns]

@@ -1,4 +1,4 @@
-"""The terms that a model may lack."""
+"""Candidate terms for a model, and the covariates that they are made from."""
 
 import math
 from collections.abc import Iterator, Sequence

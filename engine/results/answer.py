@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from dr_engine.conventions.errors import listing
-from dr_engine.results.headline import Headline, without_splines
+from dr_engine.results.headline import Headline, runs_away, without_splines
 from dr_engine.results.heterogeneity import tested_quantity
 from dr_engine.results.measure_tables import measure_sentences
 from dr_engine.results.names import Names
@@ -127,8 +127,7 @@ def _capitalised(text: str) -> str:
 
 
 def _value(headline: Headline, row: Any, lead: str) -> str:
-    runs_away = row.quantity == "hazard_ratio" and math.isnan(row.lower) and not 1e-3 < row.estimate < 1e3
-    if runs_away or math.isnan(row.estimate) or row.subgroup in headline.no_answer:
+    if runs_away(row) or math.isnan(row.estimate) or row.subgroup in headline.no_answer:
         return "not available"
     return headline.digits.both(row, " points", lead)
 

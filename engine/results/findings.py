@@ -232,10 +232,12 @@ def stacked_weights(parts: Mapping[str, Callable[[], Table]], column: str) -> Ta
 
 
 def compared_as_they_are(group: str) -> str:
-    command = "dr-engine ate" if spelling().caller == "command" else "`ate` with"
+    command = {"command": ": dr-engine ate", "python": " `ate` with", "toml": ' `command = "ate"` with'}[
+        spelling().caller
+    ]
     return (
         f"The groups of {group} are compared as they are, with no adjustment for confounding. To adjust for "
-        f"baseline covariates, use: {command} {setting(treatment=group)}"
+        f"baseline covariates, use{command} {setting(treatment=group)}"
     )
 
 

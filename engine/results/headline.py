@@ -59,10 +59,12 @@ class Headline:
         rows = self.rows
         if self.is_regression:
             rows = without_splines(rows[rows.quantity == "hazard_ratio"])
+            rows = rows.assign(estimate=[math.nan if runs_away(row) else row.estimate for row in rows.itertuples()])
         else:
             is_wanted = rows.quantity.isin((self.quantity, *CONTRASTS))
             rows = rows[is_wanted & (rows.time == self.time) & (rows.term == self.term)]
-        return rows.head(0) if self.is_crude else rows[~rows.subgroup.isin(list(self.no_answer))]
+        rows = rows[~rows.subgroup.isin(list(self.no_answer))]
+        return rows.head(0) if self.is_crude or rows.estimate.isna().all() else rows
 
     def contrasts(self, row: Any, quantities: Sequence[str] = CONTRASTS) -> dict[str, Any]:
         """A level's against the reference, by quantity; or whichever `quantities` it has."""
@@ -158,3 +160,8 @@ def methods_table(headline: Headline, names: Names) -> Section | None:
 def without_splines(rows: pd.DataFrame) -> pd.DataFrame:
     """A spline's coefficients mean nothing one by one."""
     return rows[~rows.term.str.contains(r"rcs\(")]
+
+
+def runs_away(row: Any) -> bool:
+    """Whether a hazard ratio is only where the fit stopped, on its way to 0 or infinity."""
+    return bool(row.quantity == "hazard_ratio" and math.isnan(row.lower) and not 1e-3 < row.estimate < 1e3)

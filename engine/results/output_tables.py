@@ -90,7 +90,9 @@ def _existing(executor: Executor, flag: str, name: str, if_exists: str) -> Table
             "Choose another name."
         )
     if existing is not None and if_exists == "refuse":
-        raise OptionError(f"The table {name!r} exists. Give --if-exists replace or append, or another name.")
+        raise OptionError(
+            f"The table {name!r} exists. Give --if-exists replace or --if-exists append, or another name."
+        )
     return existing
 
 

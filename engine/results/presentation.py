@@ -83,7 +83,7 @@ class Presentation:
     @property
     def cohort(self) -> list[tuple[str, str]]:
         """How the data was read."""
-        rows = [(stage, shown_count(count, self.small)) for stage, count in self.findings.flow]
+        rows = [(self.spelling.respelled(stage), shown_count(count, self.small)) for stage, count in self.findings.flow]
         for exit_type in self.findings.exit_types:
             name = self.names.exit_type(exit_type)
             read = f"{shown_count(exit_type.count, self.small)} read as {_READ_AS[exit_type.role]}"
@@ -99,7 +99,8 @@ class Presentation:
         if options.min_cell:
             rule = f"counts in multiples of {options.min_cell}; curves only at times that many events apart"
             facts.append(("Disclosure control", f"{rule}; estimates rounded, so that no one event shows"))
-        return [(name, self.names.filled(value)) for name, value in facts]
+        respelled = self.spelling.respelled
+        return [(respelled(name), self.names.filled(respelled(value))) for name, value in facts]
 
     @property
     def protocol(self) -> list[tuple[str, str]]:
@@ -117,7 +118,8 @@ class Presentation:
             for pair in self.protocol
             if pair[0].startswith("Strategy ") or (is_narrowed and pair[0] == "Eligibility")
         ]
-        return [("Cohort", flow), ("Status", status), *strategies, *(f for f in self.facts if f[0] in _BRIEF_FACTS)]
+        brief = set(map(self.spelling.respelled, _BRIEF_FACTS))
+        return [("Cohort", flow), ("Status", status), *strategies, *(fact for fact in self.facts if fact[0] in brief)]
 
     def headline(self, *, brief: bool = False) -> list[Section]:
         """The main table first. A `brief` one is cut short for the terminal."""

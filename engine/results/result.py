@@ -140,18 +140,22 @@ class Result:
         """The numbers to report, with the columns of `table`.
 
         These are each group's risk or survival, and its contrasts with the reference, by the recommended method and at
-        the time that the printed answer gives. For `cox` they are the hazard ratios, except those of a spline. There
-        are no rows where the printed result says that the data gives no answer.
+        the time that the printed answer gives. For `cox` they are the hazard ratios, except those of a spline. An
+        estimate that the answer calls not available is NaN. There are no rows if the data gives no answer at all.
         """
         return presentation_of(self).main_estimates.numbers[list(self._table)].reset_index(drop=True)
 
     def replicates(self) -> pd.DataFrame:
-        """The bootstrap's estimates, with a row for each replicate of each estimate that it gave an interval.
+        """The bootstrap's estimates, with a row for each replicate of each estimate that has a percentile interval.
 
         The columns are those that name a row of `table`, then `replicate`, which counts from 1, and `estimate`. Rows
         with the same number come from the same resample, so you can form an interval for any function of them. An
-        estimate is NaN where its replicate failed. An analysis with `imputation` or `by` has a last column of that
-        kind, and each of its parts is resampled on its own.
+        estimate is NaN if its replicate failed, or if the table has no interval for it. Tests, bands and tipping points
+        are worked out from other rows' replicates, and crude rates are not bootstrapped, so none of those is here.
+
+        With `by`, there is a last column `subgroup`, and each subgroup is resampled on its own. With `imputation`,
+        there is a column of that name. The data sets then share their resamples, and the table's interval comes from
+        Rubin's rules, and not from percentiles of these rows.
 
         Examples
         --------

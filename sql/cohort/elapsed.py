@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 import ibis
 from ibis import Table, Value
 
-from dr_engine.conventions import shell
 from dr_engine.conventions.data_options import DataOptions
 from dr_engine.conventions.disclosure import from_data
 from dr_engine.conventions.errors import DataError, OptionError, counted
@@ -167,8 +166,8 @@ def _without_later_rows(table: Table) -> Table:
 
 def _refuse_later_starts(executor: Executor, table: Table, options: DataOptions) -> None:
     def fault(rows: Value, name: str, problem: str, sign: str) -> Fault:
-        condition = shell.quoted(f'`{name}` {sign} "{options.closing_date}"')
-        remedy = f"Correct one, or leave them out with --where {condition}."
+        condition = setting(where=f'`{name}` {sign} "{options.closing_date}"')
+        remedy = f"Correct one, or leave them out with {condition}."
         return Fault((table.closed | table.beyond) & rows, f"Column {name!r} is {problem} --closing-date", remedy)
 
     assert options.origin

@@ -37,8 +37,10 @@ class StatusCodes:
 
     def fillers(self, informative: Sequence[str]) -> list[float | str]:
         """The codes that can stand in a row after which follow-up goes on."""
-        exit_type = positions_of(informative, list(zip(self.values, self.names, strict=True)))
-        return [value for i, value in enumerate(self.values) if self.roles[i] == "censored" and i not in exit_type]
+        informative_codes = positions_of(informative, list(zip(self.values, self.names, strict=True)))
+        return [
+            value for i, value in enumerate(self.values) if self.roles[i] == "censored" and i not in informative_codes
+        ]
 
 
 def names_code(given: str, code: object, name: str | None) -> bool:

@@ -1,4 +1,4 @@
-"""Carrying measurements forward: each value holds from its time until the next."""
+"""Each subject's history of measurements."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -75,7 +75,7 @@ def survey(executor: Executor, points: Table, keys: Sequence[str], extent: Exten
 
 # Carrying measurements forward: each value holds from its time until the next.
 
-REPEATS_REMEDY = "Keep one, or combine them with --repeats mean, min or max."
+REPEATS_REMEDY = "Keep one, or combine them with --repeats mean, --repeats min or --repeats max."
 _GLANCE = 10_000
 
 

@@ -82,7 +82,8 @@ def _filled(
         where = words[key].format(subjects=counted(totals[key], "subject"), rows=counted(totals[key], "row"))
         executor.journal.note(
             f"Column {variable.name!r} {where}. The models have the term missing({variable.name}), which compares "
-            f"that with the value {from_data((variable.levels or {}).get(low, label(low)))}."
+            f"that with the value {from_data((variable.levels or {}).get(low, label(low)))}. That value changes no "
+            "risk."
         )
     return rows.mutate(**columns) if columns else rows, variables, {key: totals[key] for key in missing}
 

@@ -1,4 +1,4 @@
-"""Checking each record by itself: ids, missing values, and values that cannot be."""
+"""Checks of the records that need no other table."""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""`--where`: choosing the cohort with an expression of the formula language."""
+"""Selecting subjects by conditions, which may compare dates."""
 
 import re
 from collections.abc import Callable, Mapping

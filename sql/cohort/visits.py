@@ -195,7 +195,7 @@ def _one_row_per_time(
         if key in _combinable(rows, covariates, typed, "mean"):
             remedy = REPEATS_REMEDY
         elif key in _combinable(rows, covariates, typed, "max"):
-            remedy = "Keep one, or choose with --repeats min or max."
+            remedy = "Keep one, or choose with --repeats min or --repeats max."
         refuse_faults(
             executor, "Look for contradictory measurements", merged, [Fault(merged[f"{key}_differs"], problem, remedy)]
         )

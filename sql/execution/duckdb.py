@@ -1,4 +1,4 @@
-"""DuckDB: our own in-memory database, or a caller's connection."""
+"""Running on DuckDB."""
 
 import re
 import tempfile

@@ -1,4 +1,4 @@
-"""The one object that runs queries. It names and times steps, and owns the scratch tables."""
+"""Running queries, and logging them."""
 
 import os
 import secrets

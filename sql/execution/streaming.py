@@ -1,4 +1,4 @@
-"""Engines whose blocks stream to this process: DuckDB and PostgreSQL."""
+"""Streaming blocks to this process, and keeping them between passes."""
 
 import pickle
 import tempfile

@@ -67,8 +67,8 @@ class RecordDefinition(Columns):
 class TreatmentDefinition:
     name: str
     levels: Sequence[str]
-    gap: int
-    stockpile: bool
+    gap: int  # the days for which a person still counts as treated once the supply has run out
+    stockpile: bool  # whether an early refill is added to the supply that is left
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,15 @@ _DUST = 1e-6  # of sums of fractional supplies
 
 @dataclass(frozen=True)
 class Episodes:
-    """`rows` has one for each day with a fill: subject, day, its level from 1, and the number of `levels` filled; the
-    same of the next such day; and whether it `is_first`.
+    """`rows` has one row for each day on which a subject has a fill, with these columns.
 
-    The person is on that level up to, but not on, the day `until`. The fill stands in the way of a new start up to and
-    on the day `unwashed`.
+    subject, day
+    level: the drug that is taken, as its position from 1 in the treatment's levels
+    levels: how many different drugs were filled that day
+    next_day, next_level, next_levels: the same, of the subject's next day with a fill
+    is_first: whether this is the subject's first such day
+    until: the first day on which this row no longer says what the person takes
+    unwashed: the last day of the washout after this fill, on which a fill would not yet be a new start
     """
 
     rows: Table
@@ -48,7 +52,10 @@ class Episodes:
 def episodes(
     executor: Executor, treatment: TreatmentDefinition, records: Mapping[str, Table], washout: int
 ) -> Episodes:
-    """Each round of windows sorts the fills again, so there are as few as can be."""
+    """Work out from each fill until when the person is treated: to the end of the supply, and the `gap` after it.
+
+    Every round of window functions sorts the fills again, so the steps are grouped into as few rounds as possible.
+    """
     levels = range(1, len(treatment.levels) + 1)
     fills = stacked(
         [
@@ -56,6 +63,8 @@ def episodes(
             for level, name in zip(levels, treatment.levels, strict=True)
         ]
     )
+    # Fills of one drug on one day add up under a stockpile; otherwise the longest counts. Of several drugs on one day,
+    # the last in the treatment's levels is taken, and the others' supplies are ignored.
     combine = fills.supply.sum if treatment.stockpile else fills.supply.max
     days = fills.group_by("subject", "day").aggregate(
         level=fills.level.max(), **{f"supply{level}": combine(where=fills.level == level) for level in levels}

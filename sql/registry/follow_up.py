@@ -117,8 +117,8 @@ def warn_of_unended_lives(journal: Journal, study: Study) -> None:
     """A record is taken for a death by its name, its table's, or that of its date."""
     exits = [study.records[name] for name in study.entry.exits]
     deaths = [each for each in study.records.values() if each.says_it_ends or _is_a_death(each)]
-    exit_type = [each for each in deaths if each in exits and each.ends_follow_up and not _is_narrowed(each)]
-    if exit_type or not deaths or any(each.says_it_ends is not None for each in deaths):
+    final = [each for each in deaths if each in exits and each.ends_follow_up and not _is_narrowed(each)]
+    if final or not deaths or any(each.says_it_ends is not None for each in deaths):
         return
     record = min(deaths, key=lambda each: (_is_narrowed(each), each not in exits))
     ends = "" if record.of_people else ", and give it ends_follow_up = true"
@@ -132,7 +132,9 @@ def warn_of_unended_lives(journal: Journal, study: Study) -> None:
         problem = "looks like death, but is not an exit, so the dead can enter, and pass for alive"
         remedy = f"Add it to the exits{ends}."
     journal.warn(
-        f"[records] {record.name} {problem}. {remedy} If that is meant, give it ends_follow_up = false.", SERIOUS
+        f"[records] {record.name} {problem}. {remedy} If follow-up should go on after it, give it ends_follow_up = "
+        "false instead.",
+        SERIOUS,
     )
 
 

@@ -21,7 +21,7 @@ from dr_engine.sql.sources.source import DAY, Source, Wanted, folded
 _FIRST_ROWS, _CODES_SHOWN = 2_000, 5
 _ID = r"(^|[^a-z])id$|^id[^a-z]|pid|pnr|lopnr|eid|mrn|pat|person|subj|member|bene"
 _CODE = r"code|atc|icd|dx|diag|ndc|test|loinc|concept|proc|drug"
-_DAYS, _VALUE = r"days|supply|duration", r"value|result"
+_DAYS, _VALUE = r"days|supply|duration", r"value|result|^val$"
 
 
 @dataclass(frozen=True)

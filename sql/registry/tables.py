@@ -1,4 +1,4 @@
-"""Opening a study's tables, and reading their dates as days and their ids as people."""
+"""A study's tables, which its variants may share."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""Giving each column in use the type that its purpose needs, from every one of its cells."""
+"""Typing the columns in use, and reporting their flaws."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

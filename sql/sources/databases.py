@@ -1,4 +1,4 @@
-"""Tables of a database: read where they are, or copied to this machine."""
+"""Databases as sources."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

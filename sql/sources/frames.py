@@ -1,4 +1,4 @@
-"""pandas, Polars and Arrow frames. Only the columns in use are converted."""
+"""Data frames and Arrow columns as sources."""
 
 import json
 import threading

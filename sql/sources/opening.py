@@ -1,4 +1,4 @@
-"""What DATA can be, and how each kind is opened."""
+"""Opening the data, in one state that no later change affects."""
 
 import os
 from collections.abc import Sequence
@@ -180,7 +180,10 @@ def _from_files(executor: Executor, name: str, options: DataOptions, place: _Pla
     given = files_of(name, executor.journal)
     given = given if path.is_file() else lakes.current_files(given)
     if not given:
-        raise DataError(f"There is no data at {redacted(name)!r}. Check the path; a folder needs Parquet or CSV files.")
+        raise DataError(
+            f"There is no data at {redacted(name)!r}. Check the path; a folder needs Parquet or CSV files. In a TOML "
+            "file, a path is relative to that file's folder."
+        )
     if not isinstance(executor, DuckDBExecutor):
         raise OptionError(f"{executor.engine} cannot read {name!r}. Load it there, and use --visits-table.")
     executor.files.add(file for file in given if format_of(file) not in ("DuckDB", "SQLite"))  # these have locks

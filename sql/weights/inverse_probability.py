@@ -23,12 +23,12 @@ def inverse_chance(log_odds: Sequence[Any], dialect: Dialect) -> Any:
     This and the next run on SQL columns, and on a panel's arrays.
     """
     by_reason = (1 + dialect.apply("bounded_exp", each) for each in log_odds)
-    return reduce(lambda one, other: dialect.apply("capped", one * other), by_reason)
+    return reduce(lambda one, other: dialect.apply("kept_finite", one * other), by_reason)
 
 
 def inverse_probabilities(this_period: Any, so_far: Any, dialect: Dialect) -> tuple[Any, Any]:
     """1/pi(k-1) and 1/pi(k), from the `inverse_chance` and its running product."""
-    return dialect.apply("capped", so_far / this_period), dialect.apply("capped", so_far)
+    return dialect.apply("kept_finite", so_far / this_period), dialect.apply("kept_finite", so_far)
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def weight_columns(executor: Executor, units: Units, leaving: Leaving, caps: np.
     if leaving.late:
         not_late = before_and_after("late")[1]
         before, after = before * not_late, ibis.ifelse(rows.exit_type <= LATE, before, after) * not_late
-        before, after = SQL.apply("capped", before), SQL.apply("capped", after)
+        before, after = SQL.apply("kept_finite", before), SQL.apply("kept_finite", after)
     rows = rows.mutate(uncensored=after if units.roles.censoring_first else before, following=following)
     rows = rows.mutate(untruncated=rows.following * rows.uncensored)
     if np.isinf(caps).all():

@@ -1,15 +1,15 @@
 """Messages name an option as the caller spells it, in a form that can be typed back."""
 
 import logging
+import re
 import tomllib
 
 import pytest
-from support import FIXTURES, LUNG, command
+from support import FIXTURES, LUNG, advised, command
 
 import dr_engine
 from dr_engine import DataError, OptionError
 from dr_engine.callers import KEYS, KEYWORDS
-from dr_engine.conventions import shell
 
 
 @pytest.mark.parametrize(
@@ -33,14 +33,21 @@ def test_flags_become_keywords_and_keys(message, in_python, in_toml):
     assert KEYS.respelled(message) == (in_toml or message) == KEYWORDS.respelled(in_toml or message)
 
 
-@pytest.mark.parametrize("system", ["linux", "win32"])
-def test_a_value_with_quotes_comes_back_whole(system, monkeypatch):
-    monkeypatch.setattr("sys.platform", system)
-    values = ["""name == "it's" """, r"a\b"]
-    assert [shell.unquoted(shell.quoted(value)) for value in values] == values
-    message = f"--where {shell.quoted(values[0])}"
-    assert tomllib.loads(KEYS.respelled(message).strip("`")) == {"where": values[0]}
+def test_a_value_with_quotes_and_backslashes_comes_back_whole():
+    values = ["""name == "it's --at 3" """, r"a\b"]
+    for value in values:
+        assert advised(KEYWORDS.respelled(f"No subject meets --where {value!r}.")) == {"where": value}
+        assert tomllib.loads(KEYS.respelled(f"--where {value!r}").strip("`")) == {"where": value}
     assert tomllib.loads(KEYS.setting(("where", value) for value in values).strip("`")) == {"where": values}
+
+
+def test_a_wrong_value_is_not_blamed_on_another_and_a_password_is_not_echoed(lung):
+    with pytest.raises(OptionError, match="^`robust` needs true or false, not 'no'"):
+        dr_engine.cox(lung, model="age", robust="no")
+    with pytest.raises(OptionError, match="^`at=` cannot be a URL. Give that as the data.$"):
+        dr_engine.curve(lung, at="postgresql://u:hunter2@host/db")
+    with pytest.raises(OptionError, match="Did you mean 'ties'"):
+        dr_engine.cox(lung, model="age", tie="efron")
 
 
 def test_each_caller_hears_of_its_own_spelling(tmp_path):
@@ -65,6 +72,6 @@ def test_each_caller_hears_of_its_own_spelling(tmp_path):
 
 def test_warnings_the_log_and_the_printed_result_speak_python_too(lung, caplog):
     with caplog.at_level(logging.WARNING, "dr_engine"):
-        result = dr_engine.estimate(lung, period=365, at=730, **LUNG)
+        result = dr_engine.estimate(lung, period=365, at=730, where="age > 40", **LUNG)
     assert any("Use `period=" in warning for warning in result.warnings) and "Use `period=" in caplog.text
-    assert "`details=True` adds" in str(result) and " --period" not in str(result)
+    assert "`details=True` adds" in str(result) and not re.search(" --[a-z]", result.to_text(details=True))

@@ -1,4 +1,4 @@
-"""`ate`, from options to findings."""
+"""`ate`, from options to findings, with any trimming of the cohort."""
 
 from dataclasses import replace
 from functools import partial

@@ -1,4 +1,4 @@
-"""What `ate` hands to the checks."""
+"""The evidence that the checks of `ate` judge."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The form of `ate`'s models: checking it, and choosing it under --adapt."""
+"""Score tests of the terms that `ate`'s models lack."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The models of `ate`: a Cox model for each cause and for censoring, and the propensity, on one stored table."""
+"""The models of `ate`: their formulas, and the table that they are fitted to."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""What `cox` hands to the checks."""
+"""The evidence that the checks of `cox` judge."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The rows of a Cox model, cut wherever a covariate changes, with their times as ranks."""
+"""Laying out the rows and columns of a Cox model."""
 
 import re
 from collections.abc import Collection, Sequence

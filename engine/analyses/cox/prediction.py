@@ -1,4 +1,4 @@
-"""`--predict`: each profile's risk and survival, from the fitted model and one of each competing event."""
+"""`--predict`: the risk and survival of covariate profiles, with their variances."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,10 +1,4 @@
-"""The curves, from D(u) events among N(u) at risk. Each comes with its variance, as arrays by the table's times.
-
-Kaplan–Meier    S(t) = prod over u <= t of (1 - D(u)/N(u))
-Nelson–Aalen    the sum over u <= t of D(u)/N(u)
-Aalen–Johansen  F(t) = sum over u <= t of S(u-) D(u, cause)/N(u)
-life table      the product over intervals of 1 - D/(N - C/2)
-"""
+"""The nonparametric curves, and their variances."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -60,8 +54,8 @@ def greenwood(table: RiskTable, derivative: Derivative) -> np.ndarray:
 
 def jumps_and_expected(table: RiskTable, derivative: Derivative) -> tuple[np.ndarray, np.ndarray]:
     """For alpha and beta: each event's slope / at risk (2, exit types, times), and `jackknife`'s G (2, times)."""
-    exit_types = len(table.ended) - 1
-    jumps, expected = np.zeros((2, exit_types, len(table.times))), np.zeros((2, len(table.times)))
+    exit_type_count = len(table.ended) - 1
+    jumps, expected = np.zeros((2, exit_type_count, len(table.times))), np.zeros((2, len(table.times)))
     for cause, slope in zip(derivative.causes, _slopes(derivative), strict=True):
         jumps[:, cause] = ratio(slope, table.at_risk)[:, None]
         expected += np.cumsum(ratio(slope, table.at_risk) * table.hazard(cause), 1)
@@ -101,6 +95,11 @@ class Variances:
 
 
 # The curves, from D(u) events among N(u) at risk. Each comes with its variance, as arrays by the table's times.
+#
+# Kaplan–Meier    S(t) = prod over u <= t of (1 - D(u)/N(u))
+# Nelson–Aalen    the sum over u <= t of D(u)/N(u)
+# Aalen–Johansen  F(t) = sum over u <= t of S(u-) D(u, cause)/N(u)
+# life table      the product over intervals of 1 - D/(N - C/2)
 
 _ON_THE_LEVEL = 1.5e-8  # how near a curve must be to a level to sit on it
 

@@ -1,4 +1,4 @@
-"""From the data to the clones of one trial, or of a sequence of them."""
+"""Cloning the eligible subjects into the strategies of `emulate`."""
 
 from dataclasses import dataclass, replace
 
@@ -93,9 +93,9 @@ def report_earlier_use(executor: Executor, cohort: Cohort, treatment: Treatment,
 
 def waiting_and_starting(waits: pd.DataFrame, level: int, column: str, periods: int) -> tuple[np.ndarray, np.ndarray]:
     """By period, a `column` of `waits_for_treatment` summed over those who arrive untreated, and those who start."""
-    exit_type = np.bincount(waits.period - 1, waits[column], periods)
+    wait_ends = np.bincount(waits.period - 1, waits[column], periods)
     starting = np.bincount(waits.period - 1, waits[column] * (waits.level == level), periods)
-    return np.cumsum(exit_type[::-1])[::-1], starting
+    return np.cumsum(wait_ends[::-1])[::-1], starting
 
 
 def with_observed_timing(strategy: Strategy, waits: pd.DataFrame, treatment: Treatment) -> Strategy:

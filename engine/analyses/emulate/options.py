@@ -22,7 +22,7 @@ from dr_engine.conventions.option_fields import (
     text,
     whole,
 )
-from dr_engine.discrete_time.methods import ICE, IPCW, KM, TMLE, Needs, named, names_of, needing
+from dr_engine.discrete_time.methods import ICE, IPCW, KM, TMLE, ModelKind, named, names_of, needing
 from dr_engine.discrete_time.options import PeriodOptions
 from dr_engine.options import (
     TIMES,
@@ -38,8 +38,8 @@ from dr_engine.options import (
 @accepting(accepted_by(named_conditions))
 def _strategies(value: Any) -> tuple[str, ...]:
     for name in value if isinstance(value, Mapping) else ():
-        if ":" in label(name):  # the first colon is where a name ends
-            raise ValueError(f"has a colon in the name {name!r}. Rename it")
+        if ":" in label(name) or "==" in label(name):  # either would be taken for the start of the condition
+            raise ValueError(f"has a colon or == in the name {name!r}. Rename it")
     return named_conditions(value)
 
 
@@ -176,5 +176,5 @@ class EmulateOptions(PeriodOptions, PopulationOptions):
             raise OptionError(
                 f"{KM} has no weights, so it cannot stand for another population. Add {TMLE} to --method."
             )
-        if not needing(Needs.WEIGHTS, named(self.method)) and (self.weights_table or self.weights_output):
+        if not needing(ModelKind.WEIGHTS, named(self.method)) and (self.weights_table or self.weights_output):
             raise OptionError(f"{KM} and {ICE} have no weights to write. Add {IPCW} or {TMLE} to --method.")

@@ -1,4 +1,4 @@
-"""The trial to emulate: the treatment's levels, and the strategies in each group."""
+"""The protocol of the trial to emulate, from the options."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,7 +8,6 @@ from dr_engine.conventions import limits
 from dr_engine.conventions.errors import DataError, FormulaError, OptionError, listing
 from dr_engine.conventions.journal import Journal
 from dr_engine.conventions.option_fields import label
-from dr_engine.conventions.spelling import setting
 from dr_engine.conventions.wording import placeholder
 from dr_engine.discrete_time.pooled_formulas import PooledFormulas, pooled_formulas
 from dr_engine.results.reporter import reference_position
@@ -141,7 +140,7 @@ def read_protocol(
     if looks_back and options.untreated is None and cohort.variable(treatment.key).is_text:
         raise OptionError(
             f"Column {treatment.name!r} holds text, so say which of {listing(treatment.names)} people have before "
-            f"follow-up begins, as in {setting(untreated=treatment.names[0])}."
+            "follow-up begins, with --untreated."
         )
     if formulas.strategies:
         strategies = [

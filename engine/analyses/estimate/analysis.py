@@ -1,4 +1,4 @@
-"""`estimate`, from options to findings."""
+"""`estimate`: running it, and putting the run in words."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,4 +1,4 @@
-"""The models of the time-varying columns that the hazards need."""
+"""The formulas of `estimate`, and the models of its time-varying covariates."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace

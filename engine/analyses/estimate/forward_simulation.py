@@ -15,9 +15,9 @@ from dr_engine.analyses.estimate.covariate_models import (
     shared_scale,
     undone,
 )
-from dr_engine.conventions import shell
 from dr_engine.conventions.errors import listing
 from dr_engine.conventions.journal import Journal
+from dr_engine.conventions.spelling import setting
 from dr_engine.discrete_time.estimators.paths import Paths
 from dr_engine.inference.noise import uniforms
 from dr_engine.models.pooled.fit import Fit, cause_hazards, expit
@@ -279,7 +279,9 @@ class Covariates:
             if column.levels or safe_scale([column.scale, *column.uses]) == column.scale:
                 continue
             scale, name = safe_scale(column.uses), columns_in(column.scale)[0].name
-            remedies.append(f"Use {_flag(scale)}." if scale else f"Let the models use {name!r} through one expression.")
+            remedies.append(
+                f"Use {_as_option(scale)}." if scale else f"Let the models use {name!r} through one expression."
+            )
         return (
             f"A simulated covariate{where} took a value at which a model term does not exist, such as the log of a "
             f"negative number. {' '.join(remedies) or 'Compute a term that combines columns as a column of its own.'}"
@@ -290,8 +292,8 @@ class Covariates:
         return column.name, _remedy(column)
 
 
-def _flag(scale: Expression) -> str:
-    return "--covariate-model " + shell.quoted(f"{as_term(scale)} ~ lag({as_term(scale)})")
+def _as_option(scale: Expression) -> str:
+    return setting(covariate_model=f"{as_term(scale)} ~ lag({as_term(scale)})")
 
 
 def _remedy(column: Simulated) -> str:
@@ -301,5 +303,8 @@ def _remedy(column: Simulated) -> str:
         name = columns_in(scale)[0].name
         beyond = not undone(scale) and not all(is_through(use, scale) for use in column.uses)
         others = f" In every --covariate-model, write {as_term(scale)} for {name}." if beyond else ""
-        return f"Model what the hazards use: {_flag(scale)}.{others}"
-    return "Give its --covariate-model more terms, or let the hazards use it through one expression."
+        return f"Model what the hazards use: {_as_option(scale)}.{others}"
+    return (
+        "Give it a --covariate-model with more terms. If the hazards have several terms of it, such as x and log(x), "
+        "you can instead let them use it through one expression."
+    )

@@ -1,4 +1,4 @@
-"""Every method's curves, for the estimate and for its bootstrap replicates alike."""
+"""The curves of `landmark`, by each method."""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass

@@ -3,23 +3,26 @@
 The definition is a backward loop. For a horizon t, start from M(t) = 0, and for k = t, t - 1, ..., 1:
 
 1. If k < t, M(k) is the least-squares prediction of Q(k+1) from U(k) = (1, h1, h2, the hazards' columns), on the rows
-   that go on. tmle adds the V-weighted mean of Q(k+1) - M(k).
+   that go on. A column is left out if it is aliased, or would make the prediction extrapolate: see `_least_squares`.
+   tmle adds the V-weighted mean of Q(k+1) - M(k).
 2. Q(k) = h1 + (1 - h1 - h2) M(k).
    tmle adds e(k), the W-weighted mean of Z(k) - Q(k), where Z(k) = Y + (1 - Y - D) M(k).
 
-The risk at t is the mean of Q(1), weighted by the membership m if it is about another population. W(k) weights the rows
-at risk and V(k) those that go on; Y and D mark the event and competing events. `tests/dense_trial.py` runs this loop as
-it stands, and the tests hold this file to it.
+The risk at t is the mean of Q(1), weighted by the membership m if it is about another population. h1 and h2 are the
+modelled hazards of the event and of competing events, which Y and D mark. W(k) weights the rows at risk, and V(k) those
+that go on. `tests/dense_trial.py` runs this loop as it stands, and the tests hold this file to it.
 
-The loop would need a pass over the data for each period and horizon. One pass is enough, for these reasons:
+The loop would need a pass over the data for each period and horizon. One pass is enough, because it is linear:
 
-- Whatever t is, step 2 makes Q(k) a linear combination of the same columns, N(k) = (1, h1, (1 - h1 - h2) U(k)). Call
-  its coefficients b(k), so that Q(k) = N(k)'b(k).
-- Least squares and weighted means are linear in Q(k+1). So regressing each column of N(k+1) on U(k), once, turns the
-  two steps into b(k) = carry(k) b(k+1) + source(k), where neither carry nor source depends on t. Both come from sums of
-  products by period, which `sums_of` collects and `steps_of` solves.
-- Unrolling that from b(t+1) = 0, period k adds mean N(1)' carry(1) ... carry(k-1) source(k) to the risk at every t >=
-k. So the whole curve is a cumulative sum.
+- Let beta(k) be the coefficients of M(k) on U(k). Whatever t is, step 2 then says that Q(k) = N(k)'b(k), with the
+  columns N(k) = (1, h1, (1 - h1 - h2) U(k)) and the coefficients b(k) = (e(k), 1, beta(k)).
+- Let F(k) be the coefficients of each column of N(k+1) on U(k), with tmle's weighted mean in the intercept. Then
+      beta(k) = F(k) b(k+1)
+      e(k) = the W-weighted mean of (Y - h1) + (h1 + h2 - Y - D) U(k)'beta(k)
+- Together, these are b(k) = carry(k) b(k+1) + source(k), where neither carry nor source depends on t. Both need only
+  sums of products by period, which `sums_of` collects and `steps_of` solves.
+- Unrolling that from b(t+1) = 0, period k adds mean N(1)' carry(1) ... carry(k-1) source(k) to the risk at every
+  t >= k. So the whole curve is a cumulative sum.
 
 Where a strategy gives treatment at random, N(k) is its mean over the levels. U(k) and Z(k) - Q(k) keep the row's own.
 """
@@ -105,7 +108,7 @@ def sums_of(rows: FittedRows, multiplicity: np.ndarray) -> Regressions:
 
 
 def _sums_of_n(weight: np.ndarray, u: Regressors, chance: np.ndarray, surviving: np.ndarray) -> np.ndarray:
-    """One level's part of them."""
+    """The weighted sums of N(k) under one level of the treatment, which has this `chance`."""
     share = weight * chance
     return np.column_stack([share.sum(1), np.vecdot(share, u.h1), u.sums(weight * surviving)])
 
@@ -135,6 +138,7 @@ def _least_squares(sums: Regressions) -> np.ndarray:
 
 
 def steps_of(sums: Regressions, *, targeted: bool) -> Steps:
+    """Solve for each period's carry and source, and for what it adds to the risk. `fitted` is F(k)."""
     fitted = _least_squares(sums)
     carry, source = np.zeros((*sums.v_next.shape, sums.v_next.shape[-1])), np.zeros(sums.v_next.shape)
     if targeted:
@@ -142,12 +146,12 @@ def steps_of(sums: Regressions, *, targeted: bool) -> Steps:
         carry[..., 0, :] = ratio(_times(fitted.mT, sums.w_carried), sums.w_total[..., None])
         source[..., 0] = ratio(sums.w_residual, sums.w_total)
     carry[..., 2:, :], source[..., 1] = fitted, 1
-    reach = sums.start / sums.start[:, :1]
-    added, of_constant = np.empty((2, *sums.w_total.shape))
+    carried_mean = sums.start / sums.start[:, :1]
+    added, reach = np.empty((2, *sums.w_total.shape))
     for k in range(sums.w_total.shape[1]):
-        added[:, k], of_constant[:, k] = (reach * source[:, k]).sum(1), reach[:, 0]
-        reach = _times(carry[:, k].mT, reach)
-    return Steps(carry, source, added, of_constant)
+        added[:, k], reach[:, k] = (carried_mean * source[:, k]).sum(1), carried_mean[:, 0]
+        carried_mean = _times(carry[:, k].mT, carried_mean)
+    return Steps(carry, source, added, reach)
 
 
 def coefficients_of_q(steps: Steps, replicate: int, horizons: np.ndarray) -> np.ndarray:
@@ -192,9 +196,9 @@ def targeted_risk(sums: Sums) -> np.ndarray:
 #
 # Where a strategy gives treatment at random, the terms in V(k-1) are means over its levels.
 #
-# The formula takes the weights to add up to the n x reach(k) whom they stand for. The estimate uses weighted means, and
-# does not care. So where they clearly do not add up, as can happen with pooled trials, W and V are scaled until they
-# do.
+# The formula assumes that each period's weights add up to the number of people expected to be event-free then, which is
+# n x `Steps.reach`. The estimate uses weighted means, and needs no such thing. So where the weights clearly do not add
+# up, as can happen with pooled trials, W and V are scaled until they do.
 
 
 def influence(rows: FittedRows, _: object, group: WholeGroup) -> np.ndarray:
@@ -243,13 +247,13 @@ def _forwards(contributions: Iterable[np.ndarray], carry: np.ndarray, source: np
 
 
 def _backwards(contributions: Iterable[np.ndarray], carry: np.ndarray, source: np.ndarray, subjects: int) -> np.ndarray:
-    """The same. Row t of `reach[k]` is carry(k) ... carry(k + t - 1) source(k + t)."""
-    reach = [source[-1:]]
+    """The same. Row t of `later_sources[k]` is carry(k) ... carry(k + t - 1) source(k + t)."""
+    later_sources = [source[-1:]]
     for k in reversed(range(len(source) - 1)):
-        reach.append(np.vstack([source[k], reach[-1] @ carry[k].T]))
+        later_sources.append(np.vstack([source[k], later_sources[-1] @ carry[k].T]))
     added = np.zeros((len(source), subjects))
     for k, f in enumerate(contributions):
-        added[k:, : f.shape[1]] += reach[-1 - k] @ f
+        added[k:, : f.shape[1]] += later_sources[-1 - k] @ f
     return added
 
 

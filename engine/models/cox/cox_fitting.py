@@ -1,4 +1,4 @@
-"""Fitting a Cox model by Newton steps on risk-set sums from SQL."""
+"""Fitting a Cox model, from risk-set sums that are made in SQL or in blocks."""
 
 from dataclasses import dataclass
 

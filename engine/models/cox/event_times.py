@@ -1,4 +1,4 @@
-"""A Cox model's risk sets at its event times, for a batch of replicates."""
+"""A Cox model's risk sets, and its tied events."""
 
 from dataclasses import dataclass
 from functools import cached_property

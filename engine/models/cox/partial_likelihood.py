@@ -1,11 +1,4 @@
-"""The partial likelihood's derivatives, and each row's share in them.
-
-With r = exp(x'b), S0(t) the risk set's sum of r, xbar(t) its r-weighted mean of x, and H a row's baseline hazard:
-
-log L = sum over events of x'b - log S0(t)
-score = sum over events of x - xbar(t)
-information = sum over rows of r H x x'  -  sum over events of xbar xbar'
-"""
+"""The partial likelihood of a Cox or Fine–Gray model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -71,6 +64,12 @@ class CensoringInfluence:
 
 
 # The partial likelihood's derivatives, and each row's share in them.
+#
+# With r = exp(x'b), S0(t) the risk set's sum of r, xbar(t) its r-weighted mean of x, and H a row's baseline hazard:
+#
+# log L = sum over events of x'b - log S0(t)
+# score = sum over events of x - xbar(t)
+# information = sum over rows of r H x x'  -  sum over events of xbar xbar'
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,4 @@
-"""Pooled logistic and linear models on a panel, and their predictions.
-
-The linear predictor is a part by period + a part by subject + a few columns that vary in both.
-"""
+"""A fitted pooled model, and the layout of the design that it predicts from."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -96,6 +93,8 @@ class Runs:
 
 
 # Pooled logistic and linear models on a panel, and their predictions.
+#
+# The linear predictor is a part by period + a part by subject + a few columns that vary in both.
 
 
 def expit(log_odds: np.ndarray) -> np.ndarray:

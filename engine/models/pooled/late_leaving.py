@@ -1,8 +1,9 @@
 """The models of leaving late, and mu(k), its fitted chance.
 
-mu is 0 in period 1 and on rows without new values. On the others it is logistic, with an intercept and no time effect:
-one fit for each group, and each censoring model. Leavers and stayers with new values can both be few, so columns enter
-in order of need, up to one for every ten of the fewer.
+A row has new values if a column that prompts censoring differs from the row before. mu is 0 in period 1, and on rows
+without new values. On the others it is logistic, with one fit for each group and each censoring model. It has a single
+intercept, in place of the other models' time effect. Leavers and stayers with new values can both be few, so columns
+enter in order of need, up to min(leavers, stayers) / 10 of them.
 """
 
 from collections.abc import Sequence
@@ -54,7 +55,7 @@ class LateModel(Model):
 def late_models(designer: Designer, units: Units, censoring: Sequence[Model], late: LateLeavers) -> list[LateModel]:
     """One for each censoring model in each group where some leave late for its reasons, with all its candidates."""
     models, ended, gone = [], units.last_rows, list[int]()
-    # The treatment is decided after leaving late. Part of a period's ageing would mark out the leavers exactly.
+    # The treatment is decided after leaving late. A column that runs with the clock would separate the fit.
     unusable = {Column(key) for key in (*late.clocks, *([units.cloning.treatment.key] if units.cloning else []))}
     for source in censoring:
         exit_types = [LATE - exit_type for exit_type in source.exit_types]
@@ -71,7 +72,7 @@ def late_models(designer: Designer, units: Units, censoring: Sequence[Model], la
 def _columns(
     designer: Designer, censoring: Model, prompting: Sequence[str], unusable: set[Column]
 ) -> list[DesignColumn]:
-    """Those that use a column that prompts censoring, the varying ones a period earlier, the others, and period."""
+    """The candidates in order: those that use a prompting column, the varying ones lagged, the others, and period."""
     every = [*censoring.in_formula_order, *censoring.timed]
     first = [each for each in every if set(prompting) & set(designer.varying_keys(each.expression))]
     earlier = [

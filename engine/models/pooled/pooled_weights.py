@@ -3,7 +3,8 @@
 W(k) = 1 / (L(k) G(k) pi(k-1)), or 1 / (L(k) G(k) pi(k)) when censoring comes first
 
 Each is a product over the periods j <= k: L of 1 - mu(j), the chance of not leaving late; G of g(j), a clone's chance
-of following its strategy; and pi of 1 - lam(j). In another population, W is also multiplied by the unit's tilt.
+of following its strategy; and pi of 1 - lam(j), the chance of not being censored. In another population, W is also
+multiplied by the unit's tilt, which `models/propensity.py` defines.
 
 A kernel applies the formula to a panel, for the estimate or for many replicates at once. In SQL it makes the weight
 columns that are exported, described, or cut at a quantile.
@@ -109,8 +110,8 @@ def panel_weights(
     not_late = None
     if late:
         stayed = before_and_after(late)[1]
-        not_late = before = NUMPY.apply("capped", before * stayed)
-        after = NUMPY.apply("capped", after * stayed)
+        not_late = before = NUMPY.apply("kept_finite", before * stayed)
+        after = NUMPY.apply("kept_finite", after * stayed)
     uncensored = before, after
     if deviating:
         followed, following = before_and_after(deviating, numerator)

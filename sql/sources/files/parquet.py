@@ -1,4 +1,4 @@
-"""Parquet, read in place. DuckDB ignores the Arrow schema inside, which alone knows of durations, zones and factors."""
+"""Reading Parquet files, and tables in several parts."""
 
 import base64
 import glob

@@ -1,4 +1,4 @@
-"""A data frame saved by R, as .rds or .RData. The whole file is held in memory."""
+"""Reading R's .rds and .RData files."""
 
 import re
 import warnings

@@ -1,4 +1,4 @@
-"""SAS, Stata and SPSS files. The columns in use are copied to scratch Parquet, a chunk at a time."""
+"""Reading SAS, Stata and SPSS files."""
 
 import mmap
 import re

@@ -129,7 +129,7 @@ def test_strategies_and_criteria_as_dicts_are_those_as_text():
     assert_same(as_dicts, as_text)
     assert list(as_dicts.headline.group[:2]) == list(strategies)
     assert list(as_dicts.diagnostics["eligibility"].step[-2:]) == list(criteria)
-    with pytest.raises(OptionError, match="`strategy=` has a colon in the name 'a: b'. Rename it"):
+    with pytest.raises(OptionError, match="`strategy=` has a colon or == in the name 'a: b'. Rename it"):
         dr_engine.emulate(people, strategy={"a: b": "drug == 0"}, **options)
 
 

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from support import LABELS, LUNG, every_analysis, fixture
+from support import LABELS, LUNG, every_analysis, fixture, flat
 
 import dr_engine
 from dr_engine import OptionError, ate, cox, curve
@@ -78,3 +78,9 @@ def test_replicates_are_refused_without_a_bootstrap_and_not_kept_under_min_cell(
     with pytest.raises(OptionError, match="`min_cell=` forbids"):
         protected.replicates()
     assert b"Replicates" not in pickle.dumps(protected)
+
+
+def test_the_headline_has_no_number_that_the_sentence_withholds(lung):
+    separated = cox(lung.assign(spared=1 * (lung.status == 1)), model="age + spared", **LUNG)
+    assert "not available" in flat(separated) and list(separated.headline.estimate.isna()) == [False, True]
+    assert curve(lung, group="sex", at=5_000, **LUNG).headline.empty

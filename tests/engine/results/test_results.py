@@ -129,7 +129,7 @@ def test_output_tables_replace_or_append_only_when_told(lung, tmp_path):
 
     options = LUNG | {"table": "lung", "period": 500, "at": 500, "output_table": "risks", "weights_table": "weights"}
     count = len(estimate(file, **options).table)
-    with pytest.raises(OptionError, match='`if_exists="replace"` or append'):
+    with pytest.raises(OptionError, match='`if_exists="replace"` or .*append'):
         estimate(file, **options)
     estimate(file, if_exists="append", **options)
     assert (rows("risks"), rows("weights")) == (2 * count, 2 * 228)

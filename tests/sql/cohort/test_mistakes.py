@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import LUNG, assert_same, cells, said
+from support import LUNG, advised, assert_same, cells, said
 
 from dr_engine import DataError, FormulaError, cox, curve
 
@@ -123,7 +123,7 @@ def test_entry_after_the_closing_date():
     options = {"origin": "born", "closing_date": "2015-01-11"}
     with pytest.raises(DataError, match="'born' is after `closing_date=") as refusal:
         curve(data, **options)
-    followed = curve(data, where=str(refusal.value).split("'")[-2], **options)
+    followed = curve(data, **advised(str(refusal.value)), **options)
     assert list(cells(followed, "at_risk", "time")) == [10]
 
 

@@ -164,8 +164,8 @@ REFUSALS = [
         "`grace=` needs two levels",
         {"grace": None, "strategy": "a: drug == 1 | period < 2"},
     ),
-    ({"visits": WORDS, "grace": 2}, OptionError, "as in `untreated=", {"untreated": "none"}),
-    ({"visits": WORDS, "event_model": "lag(drug)"}, OptionError, "as in `untreated=", {"untreated": "none"}),
+    ({"visits": WORDS, "grace": 2}, OptionError, "with `untreated=", {"untreated": "none"}),
+    ({"visits": WORDS, "event_model": "lag(drug)"}, OptionError, "with `untreated=", {"untreated": "none"}),
     ({"visits": WORDS, "untreated": "non"}, OptionError, "`untreated='non'` .* mean 'none'", {"untreated": "none"}),
     ({"strategy": LATE, "reference": "lat"}, OptionError, "mean 'late'", {"reference": "late"}),
     (

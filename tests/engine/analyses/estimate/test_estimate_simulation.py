@@ -38,7 +38,7 @@ def test_an_indicator_gives_the_true_risk():
     """The standard error is 0.008; drawing the lab itself as normal gives over 0.5."""
     result = estimate(PEOPLE, covariates="I(lab > 0)", **VISITS)
     assert cells(result, "risk", method="gformula") == pytest.approx(TRUE_RISK, abs=0.025)
-    assert not said(result, "means part")
+    assert not said(result, "means differ")
 
 
 def test_an_expression_on_the_left_gives_the_column_back_where_it_can():
@@ -55,7 +55,7 @@ def test_every_design_columns_mean_is_compared_and_plotted():
     means = result.diagnostics["covariate_means"].groupby("covariate")[["observed", "simulated"]].mean()
     assert means.loc["lab"].tolist() == pytest.approx([0.9, 0.9], abs=0.06)
     assert means.loc["I(lab > 0)"].tolist() == pytest.approx([0.3, 0.663], abs=0.02)
-    assert said(result, "means part for I(lab > 0):")
+    assert said(result, "means differ for I(lab > 0):")
     assert result.plots == ("risk", "mean lab", "mean I(lab > 0)", "methods")
     assert len(result.plot("mean I(lab > 0)").axes[0].lines) == 2
 

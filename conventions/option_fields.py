@@ -69,6 +69,14 @@ def default_sentence(declared: Field[Any]) -> str:
     return f" The default is {label(declared.default)}."
 
 
+def _refusal(declared: Field[Any], value: Any, fault: ValueError) -> str:
+    # A switch's flag would be respelled with a value that the caller did not give.
+    named = f"`{declared.name}`" if declared.default is False else flag_name(declared.name)
+    if is_url(value):  # the fault would quote its password
+        return f"{named} cannot be a URL. Give that as the data."
+    return f"{named} {fault}."
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """A frozen, checked set of options. Every run must give those that are `REQUIRED`, and most need the `USUAL`."""
@@ -98,12 +106,7 @@ class Options:
                 try:
                     values[name] = declared[name].metadata["read"](value)
                 except ValueError as fault:
-                    # A switch's flag would be respelled with a value that the caller did not give.
-                    named = f"`{name}`" if declared[name].default is False else flag_name(name)
-                    trouble = (
-                        "cannot be a URL. Give that as the data" if is_url(value) else fault
-                    )  # nor show its password
-                    raise OptionError(f"{named} {trouble}.") from None
+                    raise OptionError(_refusal(declared[name], value, fault)) from None
         options = cls(**values)
         options.require(*cls.REQUIRED)
         options.check()

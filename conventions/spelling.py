@@ -4,7 +4,6 @@ Messages are written with flags. They arise everywhere, and reach the log at onc
 within `speaking`, every error and every message of the journal is put into it.
 """
 
-import ast
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -123,7 +122,7 @@ def _literal(text: str) -> str:
 
 def _literals(typed: str) -> list[str]:
     if typed[0] in "'\"":
-        return [_literal(ast.literal_eval(typed)) if "\\" in typed else typed]
+        return [_literal(re.sub(r"""\\(['"\\])""", r"\1", typed[1:-1])) if "\\" in typed else typed]
     items = [typed] if typed == "," else typed.split(",")
     return [item if re.fullmatch(_NUMBER, item) else _literal(item) for item in items]
 

@@ -147,7 +147,7 @@ def test_the_crossover_tutorial_prints_what_it_shows_and_finds_the_truth(clone):
     *risks, lower, upper, difference, late, on_the_grid = quoted(
         "crossover.md",
         r"from (\S+)% to (\S+)%.*? -7.1 points \(95% interval (\S+) to (\S+)\).*? of (\S+) points"
-        r".*? that (\d+) patients.*? gives (\S+) points",
+        r".*? For (\d+) patients.*? gives (\S+) points",
     )
     assert [*risks, difference] == pytest.approx(truth[:3], abs=0.05) and lower < difference < upper
     assert f"So {late:.0f} censored" in runs[2].stdout

@@ -158,7 +158,7 @@ def estimate(
     rates : bool, default False
         Add the crude rates of the event, and their ratios.
     sensitivity : float or list, optional
-        Add a sensitivity analysis, in which the censored have these multiples of the hazard of their like who stay.
+        Add a sensitivity analysis, in which the censored have these multiples of the hazard of similar stayers.
     sensitive_to : str, float or list, optional
         The status codes of the censoring that `sensitivity=` is about. The default is all of them.
     visits : str, path or frame, optional
@@ -1548,7 +1548,7 @@ def emulate(
     rates : bool, default False
         Add the crude rates of the event, and their ratios.
     sensitivity : float or list, optional
-        Add a sensitivity analysis, in which the censored have these multiples of the hazard of their like who stay.
+        Add a sensitivity analysis, in which the censored have these multiples of the hazard of similar stayers.
     sensitive_to : str, float or list, optional
         The status codes of the censoring that `sensitivity=` is about. The default is all of them.
     visits : str, path or frame, optional

@@ -78,7 +78,7 @@ class PeriodOptions(RiskOptions):
         several(POSITIVE, ordered=True),
         MEASURES,
         "FACTORS",
-        "Add a sensitivity analysis, in which the censored have these multiples of the hazard of their like who stay.",
+        "Add a sensitivity analysis, in which the censored have these multiples of the hazard of similar stayers.",
     )
     sensitive_to: tuple[str, ...] = option(
         (),

@@ -138,7 +138,7 @@ def test_trimming_is_a_second_analysis_of_those_who_are_left():
     kept = data[(chance >= 0.1) & (chance <= 0.9)]
     result, by_hand = ate(shuffled(data), **options, trim=0.1), ate(kept, **options)
     assert_same(result, by_hand, 1e-7)
-    assert f"left out by --trim {len(data) - len(kept):,}" in flat(result)
+    assert f"left out by `trim=` {len(data) - len(kept):,}" in flat(result)
     pd.testing.assert_frame_equal(result.diagnostics["description"], by_hand.diagnostics["description"], atol=1e-6)
 
 

@@ -104,7 +104,7 @@ def test_several_strategies_in_each_group(design):
 
 @pytest.mark.slow
 def test_what_groups_refuse_and_advise():
-    assert said(run(ASSIGNED, group="arm"), "such as `strategy='adhere: drug == arm'`")
+    assert said(run(ASSIGNED, group="arm"), 'such as `strategy="adhere: drug == arm"`')
     with pytest.raises(DataError, match="Nobody in group 0 enters a trial"):
         run(group="x3", eligible="x3 == 1")
     with pytest.raises(OptionError, match="22 combinations, past the limit of 20"):

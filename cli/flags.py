@@ -8,7 +8,7 @@ import typer
 from typer.core import TyperCommand
 
 from dr_engine.conventions.errors import OptionError
-from dr_engine.conventions.option_fields import GROUPS, Options, default_sentence, flag_name
+from dr_engine.conventions.option_fields import GROUPS, Options, flag_name
 from dr_engine.studies.commands import example_command
 
 # `--help`: the usual options, the rest by purpose, and an example that runs as typed.
@@ -79,8 +79,7 @@ def with_flags(function: Callable[..., None], kind: type[Options], others: Mappi
         default = False if annotation.__origin__ is bool else inspect.Parameter.empty
         parameters.append(inspect.Parameter(name, keyword, default=default, annotation=annotation))
     for each in declared:
-        about, is_flag = each.metadata["about"] + default_sentence(each), each.default is False
-        about += " It is required." * (each.name in kind.REQUIRED) + " It can be repeated." * each.metadata["repeat"]
+        about, is_flag = kind.flag_help(each), each.default is False
         group = USUAL if each.name in kind.USUAL else each.metadata["group"]
         flag = typer.Option(flag_name(each.name), help=about, metavar=each.metadata["metavar"], rich_help_panel=group)
         # Values arrive as text for the options to read, so that a mistake gets one message everywhere.

@@ -62,13 +62,6 @@ def option(
     return field(default=default, metadata={"read": read, **described})
 
 
-def default_sentence(declared: Field[Any]) -> str:
-    """Where the default is one plain value. Any other is described with the option."""
-    if declared.default is None or isinstance(declared.default, bool | tuple):
-        return ""
-    return f" The default is {label(declared.default)}."
-
-
 def _refusal(declared: Field[Any], value: Any, fault: ValueError) -> str:
     # A switch's flag would be respelled with a value that the caller did not give.
     named = f"`{declared.name}`" if declared.default is False else flag_name(declared.name)
@@ -94,6 +87,18 @@ class Options:
             return declared.name not in cls.REQUIRED, GROUPS.index(declared.metadata["group"]), position
 
         return sorted(fields(cls), key=place)
+
+    @classmethod
+    def flag_help(cls, declared: Field[Any]) -> str:
+        """For `--help` and the manual. A default that is not one plain value is described with the option."""
+        sentences = [declared.metadata["about"]]
+        if not isinstance(declared.default, bool | tuple | None):
+            sentences.append(f"The default is {label(declared.default)}.")
+        if declared.name in cls.REQUIRED:
+            sentences.append("It is required.")
+        if declared.metadata["repeat"]:
+            sentences.append("It can be repeated.")
+        return " ".join(sentences)
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> Self:

@@ -151,7 +151,7 @@ def _cohorts_options(given: FileOptions, defaults: dict[str, Any], jobs: list[Jo
         cells := [job.options.min_cell for job in jobs if job.data is None and job.options.min_cell]
     ):
         from_defaults["min_cell"] = max(cells)
-    with speaking(KEYS):
+    with speaking(KEYS):  # alone first, so that a fault in the file is named by its key, and not as the caller's own
         type(given).read(from_defaults)
     return type(given).read(
         from_defaults | {each.name: getattr(given, each.name) for each in fields(given) if given.is_set(each.name)}

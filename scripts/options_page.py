@@ -1,12 +1,13 @@
 """The manual's page of options."""
 
+import re
 from dataclasses import Field
 from pathlib import Path
 from typing import Any
 
 from dr_engine.analyses.catalogue import ANALYSES
 from dr_engine.cohorts.options import CohortOptions, RunOptions
-from dr_engine.conventions.option_fields import GROUPS, Options, default_sentence, flag_name
+from dr_engine.conventions.option_fields import GROUPS, Options, flag_name
 
 FILE = Path(__file__).parent.parent / "docs" / "reference" / "options.md"
 _HEAD = """\
@@ -28,16 +29,9 @@ below, and those of [every analysis](#every-analysis). `dr-engine COMMAND --help
 
 
 def _row(declared: Field[Any], kind: type[Options]) -> str:
-    about = declared.metadata["about"] + default_sentence(declared)
-    about += (
-        " It is required." * (declared.name in kind.REQUIRED) + " It can be repeated." * declared.metadata["repeat"]
-    )
-    words = [
-        f"`{word.rstrip('.,')}`{word[len(word.rstrip('.,')) :]}" if word.startswith("--") else word
-        for word in about.split()
-    ]
+    about = re.sub(r"--[\w-]+|[<>][\d.]*\d", r"`\g<0>`", kind.flag_help(declared))
     typed = f"{flag_name(declared.name)} {declared.metadata['metavar']}".strip().replace("|", r"\|")
-    return f"| `{typed}` | {' '.join(words)} |".replace("<1.5 or >90", "`<1.5` or `>90`")
+    return f"| `{typed}` | {about} |"
 
 
 def _rows(kind: type[Options]) -> dict[str, str]:

@@ -49,13 +49,9 @@ class Uncertain:
         if self.replicates is None:
             return None
         replicates = np.where(self.withheld | np.isnan(self.value), np.nan, self.replicates)
-        return (
-            np.exp(replicates)
-            if self.shown_as == "exponential"
-            else 1 - replicates
-            if self.shown_as == "complement"
-            else replicates
-        )
+        if self.shown_as == "exponential":
+            return np.exp(replicates)
+        return 1 - replicates if self.shown_as == "complement" else replicates
 
     @cached_property
     def interval(self) -> Estimate:

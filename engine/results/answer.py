@@ -4,10 +4,8 @@ import math
 import re
 from typing import Any
 
-import pandas as pd
-
 from dr_engine.conventions.errors import listing
-from dr_engine.results.headline import Headline, runs_away, without_splines
+from dr_engine.results.headline import Headline, runs_away
 from dr_engine.results.heterogeneity import tested_quantity
 from dr_engine.results.measure_tables import measure_sentences
 from dr_engine.results.names import Names
@@ -48,7 +46,7 @@ def answer_of(headline: Headline, names: Names, analysis: str, serious: int) -> 
 
 
 def _of_ratios(headline: Headline, names: Names, interval: str) -> str:
-    ratios, subject = _plain_ratios(headline), f"The {_ratios_name(headline).lower()} for {names.event}"
+    ratios, subject = headline.plain_ratios, f"The {_ratios_name(headline).lower()} for {names.event}"
     if headline.rows.estimate[headline.rows.quantity == "hazard_ratio"].isna().all():
         return _NO_ESTIMATE
     if ratios.empty:
@@ -84,12 +82,6 @@ def _of_curves(headline: Headline, names: Names, analysis: str, interval: str) -
         for i, row in enumerate(rows)
     ]
     return f"{_capitalised(start)} is {_joined(parts)}.{_test(headline)}"
-
-
-def _plain_ratios(headline: Headline) -> pd.DataFrame:
-    """The hazard ratios, but for those of a spline's basis."""
-    rows = headline.rows[headline.rows.quantity == "hazard_ratio"]
-    return without_splines(rows)
 
 
 def _per(term: str) -> str:

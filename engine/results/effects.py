@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from dr_engine.results.headline import CONTRASTS, without_splines
+from dr_engine.results.headline import CONTRASTS
 from dr_engine.results.measure_tables import average_ratios
 from dr_engine.results.presentation import Presentation
 
@@ -135,7 +135,7 @@ def _is_across_groups(result: Presentation, contrast: str) -> bool:
 def _of_regression(result: Presentation) -> list[Effect]:
     """The model's first term is taken for the exposure."""
     headline, names, first = result.main_estimates, result.names, result.findings.terms[0]
-    rows = without_splines(headline.rows[headline.rows.quantity == "hazard_ratio"])
+    rows = headline.plain_ratios
     key = "subdistribution_hazard_ratio" if headline.method == "fine-gray" else "hazard_ratio"
     return [
         Effect(

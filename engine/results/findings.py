@@ -232,12 +232,10 @@ def stacked_weights(parts: Mapping[str, Callable[[], Table]], column: str) -> Ta
 
 
 def compared_as_they_are(group: str) -> str:
-    command = {"command": ": dr-engine ate", "python": " `ate` with", "toml": ' `command = "ate"` with'}[
-        spelling().caller
-    ]
+    naming_ate = {"command": ": dr-engine ate", "python": " `ate` with", "toml": ' `command = "ate"` with'}
     return (
         f"The groups of {group} are compared as they are, with no adjustment for confounding. To adjust for "
-        f"baseline covariates, use{command} {setting(treatment=group)}"
+        f"baseline covariates, use{naming_ate[spelling().caller]} {setting(treatment=group)}"
     )
 
 

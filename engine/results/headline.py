@@ -54,15 +54,19 @@ class Headline:
         return self.levels[(self.levels.time == self.time) & (self.levels.term == self.term)]
 
     @property
+    def plain_ratios(self) -> pd.DataFrame:
+        """A regression's hazard ratios, but for those of a spline's basis."""
+        return without_splines(self.rows[self.rows.quantity == "hazard_ratio"])
+
+    @property
     def numbers(self) -> pd.DataFrame:
         """The rows that the answer is about. There are none where it says that the data gives no answer."""
-        rows = self.rows
         if self.is_regression:
-            rows = without_splines(rows[rows.quantity == "hazard_ratio"])
+            rows = self.plain_ratios
             rows = rows.assign(estimate=[math.nan if runs_away(row) else row.estimate for row in rows.itertuples()])
         else:
-            is_wanted = rows.quantity.isin((self.quantity, *CONTRASTS))
-            rows = rows[is_wanted & (rows.time == self.time) & (rows.term == self.term)]
+            rows = self.rows[self.rows.quantity.isin((self.quantity, *CONTRASTS))]
+            rows = rows[(rows.time == self.time) & (rows.term == self.term)]
         rows = rows[~rows.subgroup.isin(list(self.no_answer))]
         return rows.head(0) if self.is_crude or rows.estimate.isna().all() else rows
 
